@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from otuq.core.result import Result as Result
     from otuq.core.runs import Runs as Runs
     from otuq.core.runs_file import read_runs as read_runs
+    from otuq.exact.products import product as product
+    from otuq.exact.sums import linear_combination as linear_combination
+    from otuq.exact.transforms.pushforward import pushforward as pushforward
     from otuq.monotone.probability import monotone_bounds as monotone_bounds
     from otuq.monotone.quantile import monotone_quantile as monotone_quantile
     from otuq.propagation.expansion import taylor as taylor
@@ -65,6 +68,9 @@ _HOMES = {
     "propagate": "otuq.propagation.sampling",
     "simulate": "otuq.propagation.sampling",
     "summarize": "otuq.propagation.summary",
+    "linear_combination": "otuq.exact.sums",
+    "product": "otuq.exact.products",
+    "pushforward": "otuq.exact.transforms.pushforward",
     "monte_carlo": "otuq.reliability.plain_sampling",
     "failure_probability": "otuq.reliability.automatic",
     "form": "otuq.reliability.first_order",

@@ -9,6 +9,7 @@ LAYERS = {
     "reliability": 1,
     "monotone": 1,
     "sensitivity": 1,
+    "exact": 1,
     "laws": 2,
     "wilks": 2,
     "study": 3,

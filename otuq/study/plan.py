@@ -17,7 +17,7 @@ from otuq.core.models.model import Model
 from otuq.core.runs import Runs
 
 # Public functions that describe a problem rather than answer a question.
-_NOT_WORKFLOWS = ("laws", "as_law", "read_runs")
+_NOT_WORKFLOWS = ("laws", "as_law", "read_runs", "pushforward", "product", "linear_combination")
 # Parameters that the study fills in.
 _SUPPLIED = ("model", "inputs", "runs")
 

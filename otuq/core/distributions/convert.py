@@ -7,6 +7,7 @@ from typing import Any
 import openturns as ot
 
 from otuq.core.checks import finite, is_number, shown
+from otuq.core.distributions.combinations import made_safe
 from otuq.core.distributions.from_openturns import OpenTurnsLaw, interval_ends
 from otuq.core.distributions.from_scipy import scipy_law
 from otuq.core.distributions.law import Law
@@ -55,4 +56,4 @@ def _from_openturns(distribution: Any) -> Law:
         return TruncatedLaw(parent, *ends, inner) if inner.isContinuous() else TruncatedAtoms(inner, parent, *ends)
     if inner.getClassName() == "Mixture" and not (inner.isContinuous() or inner.isDiscrete()):
         return MixedLaw(inner, [as_law(part) for part in inner.getDistributionCollection()])
-    return OpenTurnsLaw(inner)
+    return OpenTurnsLaw(made_safe(inner))

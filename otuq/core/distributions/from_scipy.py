@@ -69,6 +69,25 @@ class FrozenSciPyLaw(_SciPyLaw):
         generic = sys.modules["scipy.stats"].rv_continuous
         return self.is_continuous and type(self._law.dist)._cdf is generic._cdf
 
+    @property
+    def parameters(self) -> tuple[str, float, float, tuple[Any, ...]]:
+        """The family's name, the location, the scale and the shapes. A family of the user's own has no name."""
+        family = self._law.dist
+        shapes, location, scale = family._parse_args(*self._law.args, **self._law.kwds)
+        is_scipys = type(getattr(sys.modules["scipy.stats"], str(family.name), None)) is type(family)
+        is_plain = is_scipys and not any(map(np.ndim, shapes))
+        return family.name if is_plain else "", float(location), float(scale), tuple(map(float, shapes)) if is_plain else ()
+
+    def standard_form(self) -> FrozenSciPyLaw | None:
+        """The same family and shapes at location 0 and scale 1; None for a family of the user's own."""
+        given = self._law.dist._parse_args(*self._law.args, **self._law.kwds)[0]
+        return FrozenSciPyLaw(self._law.dist(*given), self.is_discrete) if self.parameters[0] else None
+
+    @property
+    def listed_atoms(self) -> Array | None:
+        """The values of a discrete law that was made from a list of them."""
+        return self._law.dist.xk + self.parameters[1] if hasattr(self._law.dist, "xk") else None
+
     def _at_atom_below(self, method: str, x: Array) -> Array:
         """Between the atoms of a discrete family, some of SciPy's CDFs are interpolated, and some are NaN."""
         family, keywords = self._law.dist, dict(self._law.kwds)

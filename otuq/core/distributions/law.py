@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -84,10 +84,12 @@ class Law(ABC):
         return _at_levels(self._isf, q, *reversed(self.support()))
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None, *, seed: Seed = None) -> Any:
-        """Random draws, by inverting the CDF. `seed` and SciPy's `random_state` mean the same."""
+        """Random draws. `seed` and SciPy's `random_state` mean the same."""
         shape = [] if size is None else [whole("size", length, least=0) for length in np.atleast_1d(size)]
         check_size(math.prod(shape), 1)
-        source = generator(resolve_seed(random_state if seed is None else seed), Stream.DESIGN)
+        return self._draw(shape, generator(resolve_seed(random_state if seed is None else seed), Stream.DESIGN))
+
+    def _draw(self, shape: Sequence[int], source: np.random.Generator) -> Any:
         return self.ppf(np.maximum(source.random(shape), SMALLEST_UNIFORM))
 
     def mean(self) -> float:
@@ -114,6 +116,11 @@ class Law(ABC):
         if not math.isfinite(sd):
             return math.nan, math.inf
         return self._integral(lambda x: ((x - mean) / sd) ** 3), self._integral(lambda x: ((x - mean) / sd) ** 4)
+
+    @property
+    def absolute_error(self) -> float:
+        """The error of the CDF, for a law that computes it and knows; else 0."""
+        return 0.0
 
     def from_tails(self, below: Array, above: Array) -> Array:
         """The quantile with probability `below` under it and `above` over it, taken from the smaller tail."""

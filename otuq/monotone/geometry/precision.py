@@ -48,7 +48,9 @@ def _floor(law: Law) -> float:
     if isinstance(law, FrozenSciPyLaw | SciPyVariable):
         return _QUADRATURE if law.integrates_its_density else 0.0
     family = getattr(law, "family", None)
-    return 0.0 if family in _PRECISE else _LAST_DIGITS if family in _CLOSED_FORMS else _NUMERICAL_RANGE
+    if family in _PRECISE | _CLOSED_FORMS:
+        return 0.0 if family in _PRECISE else _LAST_DIGITS
+    return _NUMERICAL_RANGE + 10 * law.absolute_error
 
 
 def _rims(law: Law) -> tuple[float, float]:

@@ -1,0 +1,72 @@
+"""A density as the numerics see it: smooth between knots, and asked for at an offset from a knot.
+
+A tail of 1e-30 can lie within 1e-15 of the end of a support, where a float has no digit left. The offset keeps them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from otuq.core.checks import Array, Indices
+
+EPS = float(np.finfo(float).eps)
+# The probability at which an endless tail is cut.
+FLOOR = 1e-50
+# A tail probability that has a larger relative error comes with a warning, unless it is below the smallest.
+PRECISION, SMALLEST_TAIL = 1e-8, 1e-30
+
+# The logarithm of some values, and their relative errors.
+Values: TypeAlias = tuple[Array, Array]
+
+
+class OutOfReach(Exception):
+    """A method would need more time or memory than it is allowed. The text completes "it cannot be computed: ..."."""
+
+
+@dataclass(frozen=True)
+class Density:
+    """`evaluate(index, offset)` gives the density at `knots[index] + offset`, for arrays that broadcast.
+
+    At a knot of order a, the rough part of the density is like distance^(a - 1): 1 is a jump and 2 a kink. A knot of
+    infinite order only marks a place of interest, or the cut of a tail. `lost` bounds the probability that is missing
+    from the lower and the upper tail. `mass` is what the density should integrate to.
+    """
+
+    knots: Array
+    orders: Array
+    evaluate: Callable[[Indices, Array], Values]
+    lost: tuple[float, float] = (0.0, 0.0)
+    mass: float = 1.0
+
+    def scaled(self, scale: float, pivot: float = 0.0) -> Density:
+        """The density of scale × (X - pivot)."""
+        step, last = (1 if scale > 0 else -1), len(self.knots) - 1
+
+        def evaluate(index: Indices, offset: Array) -> Values:
+            logs, errors = self.evaluate(index if scale > 0 else last - index, offset / scale)
+            return logs - np.log(abs(scale)), errors
+
+        below, above = self.lost[::step]
+        return Density(((self.knots - pivot) * scale)[::step], self.orders[::step], evaluate, (below, above), self.mass)
+
+
+def nearest_knots(knots: Array, x: Array) -> Indices:
+    """For each point, the index of the knot next to it."""
+    return np.searchsorted(knots[:-1] / 2 + knots[1:] / 2, x)
+
+
+def gap(total: Array, first: Array, second: Array, scale: float = 0.0) -> Array:
+    """total - first - second, or 0 if `total` is that sum but for rounding, of the terms or of numbers like `scale`."""
+    difference = total - (first + second)
+    return np.where(np.abs(difference) <= 4 * EPS * (np.abs(first) + np.abs(second) + scale), 0.0, difference)
+
+
+def ranges(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
+    """Every index of every range, with the number of the range that it belongs to."""
+    counts = np.maximum(stops - starts, 0)
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts - starts)[owners]

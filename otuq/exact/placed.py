@@ -1,0 +1,116 @@
+"""A computed law put back where it belongs on the line: its density, masses, tails and quantiles at plain numbers."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from otuq.core.checks import Array, Indices
+from otuq.exact.numerics.atoms import SAME_ATOM, Atoms
+from otuq.exact.numerics.convolution import Parts
+from otuq.exact.numerics.density import EPS, PRECISION, nearest_knots
+
+_POINTS_AT_ONCE = 65_536
+
+
+def world_knots(knots: Array, shift: float, support: tuple[float, float]) -> Array:
+    """knots + shift. A knot that is an end of the support but for rounding is that end exactly."""
+    moved = knots + shift
+    for index, end in zip((0, -1), support, strict=True):
+        if abs(moved[index] - end) <= 64 * EPS * (abs(shift) + abs(knots[index])):
+            moved[index] = end
+    return np.clip(moved, *support)
+
+
+class Steps:
+    """The staircase of some atoms. A point that differs from an atom by rounding, also that of `scale`, is the atom."""
+
+    def __init__(self, atoms: Atoms | None, shift: float = 0.0, scale: float = 0.0) -> None:
+        atoms = atoms or Atoms(np.zeros(0), np.zeros(0), error=0.0)
+        self.values, self.masses, self.lost, self.error = atoms.values + shift, atoms.masses, atoms.lost, atoms.error
+        gaps = np.diff(self.values, prepend=-np.inf, append=np.inf)
+        slack = np.minimum(SAME_ATOM * np.maximum(np.abs(self.values), scale), np.minimum(gaps[:-1], gaps[1:]) / 4)
+        slack *= (self.values % 1).any()
+        self._starts, self._stops = self.values - slack, self.values + slack
+        self.below, self.above = np.append(0, np.cumsum(self.masses)), np.append(np.cumsum(self.masses[::-1])[::-1], 0)
+
+    def passed(self, x: Array) -> Indices:
+        """How many atoms are at most `x`."""
+        return np.searchsorted(self._starts, x, side="right")
+
+    def mass_at(self, x: Array) -> Array:
+        """P(X = x)."""
+        passed = self.passed(x)
+        return np.where(x <= np.append(np.inf, self._stops)[passed], np.append(0, self.masses)[passed], 0.0)
+
+
+class Placed:
+    """`parts` plus `shift`, on that `support`. `scale` is the size of the numbers that its atoms were added up from."""
+
+    def __init__(self, parts: Parts, shift: float, support: tuple[float, float], scale: float = 0.0) -> None:
+        self.parts, self.shift, self.support = parts, shift, support
+        self.steps, self.cumulative = Steps(parts.atoms, shift, scale), parts.cumulative
+        self.knots = world_knots(self.cumulative.table.knots, shift, support) if self.cumulative else np.zeros(0)
+
+    def offsets(self, x: Array) -> tuple[Indices, Array]:
+        """The knot next to each point, and the offset from it."""
+        knot = nearest_knots(self.knots, x)
+        return knot, x - self.knots[knot]
+
+    def density(self, x: Array) -> Array:
+        """The density of the continuous part."""
+        if self.cumulative is None:
+            return np.zeros(len(x))
+        table = self.cumulative.table
+        return np.exp(table.logs(*table.locate(*self.offsets(x))))
+
+    def continuous_tails(self, x: Array) -> Array:
+        """Two lines: what the density holds below each point, and above."""
+        found = np.zeros((2, len(x)))
+        for start in range(0, len(x), _POINTS_AT_ONCE):
+            if self.cumulative is not None:
+                block = slice(start, start + _POINTS_AT_ONCE)
+                found[:, block] = self.cumulative.tails(*self.offsets(x[block]))
+        return found
+
+    def tails(self, x: Array) -> Array:
+        """Two lines: P(X ≤ x) and P(X > x)."""
+        passed = self.steps.passed(x)
+        return np.asarray(self.continuous_tails(x) + np.array([self.steps.below[passed], self.steps.above[passed]]))
+
+    def errors(self, x: Array) -> Array:
+        """The absolute errors of `tails`."""
+        passed, steps = self.steps.passed(x), self.steps
+        errors = np.array([steps.below[passed], steps.above[passed]]) * steps.error + np.array(steps.lost)[:, None]
+        if self.cumulative is not None:
+            errors += self.cumulative.errors(*self.offsets(x))
+        return np.asarray(errors)
+
+    @property
+    def trusted_tails(self) -> tuple[float, float]:
+        """The probabilities down to which each tail has the promised precision."""
+        of_curve = self.cumulative.trusted_tails if self.cumulative else (0.0, 0.0)
+        below, above = (
+            min(max(own, lost / PRECISION, float(self.steps.error > PRECISION)), 1.0)
+            for own, lost in zip(of_curve, self.steps.lost, strict=True)
+        )
+        return below, above
+
+    def quantiles(self, levels: Array, is_upper: bool) -> Array:
+        """The leftmost points with these probabilities below them, or above."""
+        steps, x, rest = self.steps, np.empty(len(levels)), levels
+        is_between = np.ones(len(levels), dtype=bool)
+        if len(steps.values):
+            below, above = self.tails(steps.values)
+            rising, targets = (-above, -levels) if is_upper else (below, levels)
+            # A level that rounding has put just past an atom belongs to it.
+            following = np.searchsorted(rising, targets - 64 * EPS * levels)
+            atom = np.minimum(following, len(rising) - 1)
+            is_between = (following > atom) | (rising[atom] - steps.masses[atom] > targets)
+            x, rest = steps.values[atom], levels - (steps.above if is_upper else steps.below)[following]
+        between = np.flatnonzero(is_between)
+        for start in range(0, len(between), _POINTS_AT_ONCE):
+            if self.cumulative is not None:
+                block = between[start : start + _POINTS_AT_ONCE]
+                knot, offset = self.cumulative.quantiles(rest[block], is_upper)
+                x[block] = self.knots[knot] + offset
+        return x

@@ -1,0 +1,183 @@
+"""Choosing how a sum is computed: by the series where it is short, and by convolution for the terms that spoil it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from otuq.core.checks import Array
+from otuq.core.limits import EXACT_CONVOLUTIONS
+from otuq.exact.numerics.atoms import Atoms
+from otuq.exact.numerics.convolution import Parts
+from otuq.exact.numerics.density import OutOfReach
+from otuq.exact.summation import Series
+from otuq.exact.terms.closed import Closed
+from otuq.exact.terms.column import Column
+from otuq.exact.terms.weighted import Discrete
+
+# Up to this length a series costs less than convolutions do; tilted ones, and those of last resort, may be longer.
+_SHORT, _LONGEST = 2**13, 2**18
+# A tail that reaches this many standard deviations of the sum cannot be tilted.
+_HEAVY = 300
+_PROMISED_TAIL = 1e-32
+_LAST_RESORT_FLOOR = 1e-16
+
+
+@dataclass
+class Terms:
+    """Independent terms and a constant. Those that have both atoms and a density are `mixed`, each with its count."""
+
+    columns: list[Column] = field(default_factory=list)
+    mixed: list[tuple[Parts, int]] = field(default_factory=list)
+    constants: list[float] = field(default_factory=list)
+    # The support and the first four cumulants of the mixed terms.
+    mixed_figures: Array = field(default_factory=lambda: np.zeros(6))
+
+    def total(self, figure: str) -> float:
+        """The sum of the constants and of the terms' "shift", "low" or "high", rounded once."""
+        parts = [getattr(column, figure) * column.count for column in self.columns]
+        own = {"shift": 0.0, "low": self.mixed_figures[0], "high": self.mixed_figures[1]}[figure]
+        return math.fsum([*self.constants, own, *(share for part in parts for share in _exact_sum(part))])
+
+    def cumulants(self) -> Array:
+        """The first four cumulants of the sum."""
+        return np.asarray(self.mixed_figures[2:] + sum(c.cumulants() for c in self.columns) + [self.total("shift"), 0, 0, 0])
+
+
+def _exact_sum(values: Array) -> tuple[float, float]:
+    """Two floats whose sum is that of `values`, far within a rounding: multiples of a coarse step add up exactly."""
+    largest = float(np.abs(values).max(initial=0)) * len(values)
+    if not 0 < largest < math.inf:
+        return float(values.sum()), 0.0
+    coarse = 2.0 ** (math.frexp(largest)[1] + 1)
+    rounded = (values + coarse) - coarse
+    return float(rounded.sum()), float((values - rounded).sum())
+
+
+class Solution:
+    """The law of a sum, without its shifts. If a `series` gives its bulk, the tails wait until they are asked for."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._columns, self._mixed = [column.merged() for column in terms.columns if len(column)], terms.mixed
+        self.series = None if self._mixed else _short_series(self._columns)
+
+    @functools.cached_property
+    def parts(self) -> Parts:
+        """The whole law."""
+        doubtful = None
+        if self.series is not None:
+            with suppress(OutOfReach):
+                doubtful = Parts(curve=self.series.density())
+                if _is_precise(doubtful):
+                    return doubtful
+        try:
+            return _by_convolution(self._columns, self._mixed, skips_whole=self.series is not None)
+        except OutOfReach:
+            if doubtful is not None and "cumulative" in vars(doubtful):
+                return doubtful
+            if self._mixed or all(isinstance(column.standard, Discrete) for column in self._columns):
+                raise
+            with suppress(OutOfReach):
+                return _by_long_series(self._columns)
+            raise
+
+
+def _is_precise(parts: Parts) -> bool:
+    return parts.cumulative is not None and max(parts.cumulative.trusted_tails) < _PROMISED_TAIL
+
+
+def _reaches(column: Column) -> Array:
+    """How far each term can be from its mean, where that weighs on the series."""
+    if isinstance(column.standard, Closed):
+        return np.zeros(len(column))
+    return np.asarray(np.maximum(column.ends[1] - column.mean, column.mean - column.ends[0]))
+
+
+def _is_heavy(series: Series) -> bool:
+    return bool(max(_reaches(column).max() for column in series.columns) > _HEAVY * series.sd)
+
+
+def _short_series(columns: Sequence[Column]) -> Series | None:
+    """The series of these terms, with its bulk computed, if that is the way to sum them."""
+    continuous = sum(column.count.sum() for column in columns if not isinstance(column.standard, Discrete))
+    if not continuous or sum(column.count.sum() for column in columns) == 1:
+        return None
+    series = Series(columns, _LONGEST // 2)
+    if not _is_heavy(series) and series.expected_terms <= _SHORT:
+        with suppress(OutOfReach):
+            return series if series.body else None
+    return None
+
+
+def _by_convolution(columns: Sequence[Column], mixed: Sequence[tuple[Parts, int]], skips_whole: bool) -> Parts:
+    """Take out the terms that spoil the series, largest first, until it serves for the rest; then put them back."""
+    taken, rest, failures = list(mixed), list(columns), int(skips_whole)
+    atoms: list[Column] = []
+    while rest:
+        if sum(_convolutions(count) for _, count in taken) > EXACT_CONVOLUTIONS:
+            raise OutOfReach(
+                f"more than {EXACT_CONVOLUTIONS} of its terms have heavy tails, or atoms beside a density, or sizes "
+                "too far apart. Truncate heavy tails with low= and high="
+            )
+        # Once a series has lost its tails, it will as long as it holds a tail that is not exponential.
+        endless = [_reaches(c) * (c.standard.lost.any(axis=0)[c.kind] & (failures > 0)) for c in rest]
+        if not skips_whole and not any(sizes.any() for sizes in endless) and (series := _short_series(rest)):
+            with suppress(OutOfReach):
+                if _is_precise(parts := Parts(curve=series.density())):
+                    taken.append((parts, 1))
+                    break
+            failures += 1
+            skips_whole = True
+            continue
+        skips_whole = False
+        if not any(sizes.any() for sizes in endless):
+            endless = [_reaches(c) if _is_heavy(Series(rest, 0)) else c.sd for c in rest]
+        number = int(np.argmax([sizes.max() for sizes in endless]))
+        column = rest.pop(number)
+        if isinstance(column.standard, Discrete):
+            atoms.append(column)
+            continue
+        density, count, others = column.pick(int(endless[number].argmax()))
+        taken.append((Parts(curve=density), count))
+        rest += [others] * bool(len(others))
+    summands = [parts.repeated(count) for parts, count in taken]
+    if atoms or not summands:
+        summands.append(Parts(_sum_of_atoms(atoms)))
+    total: Parts = functools.reduce(operator.add, summands)
+    return total
+
+
+def _convolutions(count: int) -> int:
+    return count.bit_length() + count.bit_count() - 1
+
+
+def _sum_of_atoms(columns: Sequence[Column]) -> Atoms:
+    """Laws of like spacing and width are added first, in pairs, which keeps the lattices short."""
+    laws = [Atoms(np.zeros(1), np.ones(1))] * (not columns)
+    for column in columns:
+        assert isinstance(column.standard, Discrete)
+        for kind, scale, pivot, count in zip(column.kind, column.scale, column.pivot, column.count, strict=True):
+            one = column.standard.atoms(kind).scaled(1.0, -pivot).scaled(scale)
+            laws.append(Parts(one).repeated(int(count)).atoms or one)
+    laws.sort(key=lambda law: (float(f"{np.diff(law.values).min(initial=np.inf):.9g}"), len(law.values)))
+    while len(laws) > 1:
+        laws = [functools.reduce(operator.add, laws[start : start + 2]) for start in range(0, len(laws), 2)]
+    return laws[0]
+
+
+def _by_long_series(columns: Sequence[Column]) -> Parts:
+    """The last resort. Heavy tails are cut where the series can no longer see them, and the law knows it."""
+    if is_heavy := _is_heavy(Series(columns, 0)):
+        floor = _LAST_RESORT_FLOOR / sum(column.count.sum() for column in columns)
+        columns = [dataclasses.replace(column, standard=column.standard.cut_at(floor)) for column in columns]
+    series = Series(columns, _LONGEST)
+    if series.expected_terms > _LONGEST:
+        raise OutOfReach("its Fourier series converges too slowly")
+    return Parts(curve=Parts(curve=series.density(is_tilted=not is_heavy)).cumulative)

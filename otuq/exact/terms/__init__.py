@@ -1,0 +1,1 @@
+"""The terms of a sum, in columns by family."""
