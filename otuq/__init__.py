@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from otuq.core.runs import Runs as Runs
     from otuq.core.runs_file import read_runs as read_runs
     from otuq.exact.products import product as product
+    from otuq.exact.stacks.linearization import linearize as linearize
+    from otuq.exact.stacks.tolerance import tolerance_stack as tolerance_stack
     from otuq.exact.sums import linear_combination as linear_combination
     from otuq.exact.transforms.pushforward import pushforward as pushforward
     from otuq.monotone.probability import monotone_bounds as monotone_bounds
@@ -71,6 +73,8 @@ _HOMES = {
     "linear_combination": "otuq.exact.sums",
     "product": "otuq.exact.products",
     "pushforward": "otuq.exact.transforms.pushforward",
+    "tolerance_stack": "otuq.exact.stacks.tolerance",
+    "linearize": "otuq.exact.stacks.linearization",
     "monte_carlo": "otuq.reliability.plain_sampling",
     "failure_probability": "otuq.reliability.automatic",
     "form": "otuq.reliability.first_order",

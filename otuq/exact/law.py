@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,6 +42,7 @@ class ExactLaw(Law):
     """
 
     _support: tuple[float, float]
+    _is_quiet = False
 
     @property
     @abstractmethod
@@ -86,6 +88,14 @@ class ExactLaw(Law):
     def warnings(self) -> tuple[str, ...]:
         """What is less precise than promised."""
         return tuple(dict.fromkeys(self._doubt(side) for side in (0, 1) if self.trusted_tails[side] > SMALLEST_TAIL))
+
+    @property
+    def quietly(self) -> Self:
+        """The same law, which does not warn at each use: for a result that has given its `warnings` once."""
+        _ = self.trusted_tails  # computed first, so that the two share their table
+        twin = copy.copy(self)
+        twin._is_quiet = True
+        return twin
 
     def error(self, x: ArrayLike) -> Any:
         """An estimate of the absolute error of `cdf(x)` or `sf(x)`, whichever is the smaller.
@@ -143,7 +153,7 @@ class ExactLaw(Law):
         own, other = tails[side], tails[1 - side]
         values = np.empty(len(x))
         values[order] = np.maximum.accumulate(np.where(own <= other, own, 1 - other))
-        if self.trusted_tails[side] > SMALLEST_TAIL:
+        if self.trusted_tails[side] > SMALLEST_TAIL and not self._is_quiet:
             is_inside = (x > self._support[0]) & (x < self._support[1])
             if (is_inside & (values < self.trusted_tails[side])).any():
                 warn(self._doubt(side))
@@ -157,7 +167,7 @@ class ExactLaw(Law):
 
     def _checked_quantiles(self, levels: Array, is_upper: bool) -> Array:
         for side, tails in enumerate((levels, 1 - levels)[:: -1 if is_upper else 1]):
-            if tails.min() < self.trusted_tails[side]:
+            if tails.min() < self.trusted_tails[side] and not self._is_quiet:
                 warn(self._doubt(side))
         return self._from_smaller_tail(levels, is_upper)
 

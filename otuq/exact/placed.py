@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from otuq.core.checks import Array, Indices
@@ -85,7 +87,7 @@ class Placed:
             errors += self.cumulative.errors(*self.offsets(x))
         return np.asarray(errors)
 
-    @property
+    @cached_property
     def trusted_tails(self) -> tuple[float, float]:
         """The probabilities down to which each tail has the promised precision."""
         of_curve = self.cumulative.trusted_tails if self.cumulative else (0.0, 0.0)

@@ -128,6 +128,10 @@ class Collector:
             self._terms.constants.append(found[1].get("shift", 0) * weight * count)
             self._counts[found[1].get("chance", -1), weight] += count * found[1].get("mean", found[1].get("trials", 0))
 
+    def add_column(self, column: Column) -> None:
+        """Add terms that are in a column already."""
+        self._terms.columns += [column] * bool(len(column))
+
     def _add_other(self, law: Law, weight: float, count: int) -> None:
         low, high = law.support()
         if low == high:

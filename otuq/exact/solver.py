@@ -20,10 +20,11 @@ from otuq.exact.numerics.density import OutOfReach
 from otuq.exact.summation import Series
 from otuq.exact.terms.closed import Closed
 from otuq.exact.terms.column import Column
+from otuq.exact.terms.integrated import Integrated
 from otuq.exact.terms.weighted import Discrete
 
 # Up to this length a series costs less than convolutions do; tilted ones, and those of last resort, may be longer.
-_SHORT, _LONGEST = 2**13, 2**18
+_SHORT, _SHORT_BY_QUADRATURE, _LONGEST = 2**13, 2**11, 2**18
 # A tail that reaches this many standard deviations of the sum cannot be tilted.
 _HEAVY = 300
 _PROMISED_TAIL = 1e-32
@@ -110,7 +111,8 @@ def _short_series(columns: Sequence[Column]) -> Series | None:
     if not continuous or sum(column.count.sum() for column in columns) == 1:
         return None
     series = Series(columns, _LONGEST // 2)
-    if not _is_heavy(series) and series.expected_terms <= _SHORT:
+    is_integrated = any(isinstance(column.standard, Integrated) for column in columns)
+    if not _is_heavy(series) and series.expected_terms <= (_SHORT_BY_QUADRATURE if is_integrated else _SHORT):
         with suppress(OutOfReach):
             return series if series.body else None
     return None

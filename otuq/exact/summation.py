@@ -49,11 +49,16 @@ class _Window:
     noise: float
 
     def log_noise(self, y: Array) -> Array:
-        """The logarithm of the density's absolute error."""
-        logs = self.level - self.tilt * y + math.log(self.noise)
-        return np.where((y >= self.start) & (y <= self.stop), logs, np.inf)
+        """The logarithm of the density's absolute error, which outside the window is all there is of it."""
+        return self.level - self.tilt * y + math.log(self.noise)
 
     def tilted_density(self, y: Array) -> Array:
+        """The density of the tilted law."""
+        values, is_inside = np.zeros(len(y)), (y >= self.start) & (y <= self.stop)
+        values[is_inside] = self._sum(y[is_inside])
+        return values
+
+    def _sum(self, y: Array) -> Array:
         """The sum of the series, as a product of matrices: wave aB + b is wave aB times wave b."""
         width = math.isqrt(len(self.coefficients)) + 1
         table = np.append(self.coefficients, np.zeros(-len(self.coefficients) % width)).reshape(-1, width)
@@ -113,10 +118,7 @@ class Series:
 
     def read_body(self, y: Array) -> tuple[Array, float]:
         """The density from the series without a tilt, and its absolute error."""
-        values, from_mean = np.zeros(len(y)), y - self.mean
-        inside = (from_mean >= self.body.start) & (from_mean <= self.body.stop)
-        values[inside] = self.body.tilted_density(from_mean[inside])
-        return values, self.body.noise
+        return self.body.tilted_density(y - self.mean), self.body.noise
 
     def density(self, is_tilted: bool = True) -> Density:
         """The density, read at each point from the tilt that has the least error there."""
@@ -138,10 +140,10 @@ class Series:
         def evaluate(index: Indices, offset: Array) -> Values:
             points = np.array([((places[index] - window.origin) + offset).ravel() for window in windows])
             noises = np.array([window.log_noise(y) for window, y in zip(windows, points, strict=True)])
-            best, least = noises.argmin(axis=0), noises.min(axis=0)
+            best = noises.argmin(axis=0)
             logs, errors = np.full(len(best), -np.inf), np.zeros(len(best))
             for number, window in enumerate(windows):
-                if (own := (best == number) & (least < np.inf)).any():
+                if (own := best == number).any():
                     y = points[number, own]
                     tilted = np.maximum(window.tilted_density(y), window.noise)
                     logs[own] = np.log(tilted) + (window.level - window.tilt * y)
@@ -159,7 +161,7 @@ class Series:
         first = self._grids[side].shape[1] - 1
         free = 0.25 / self.sd * 2 ** (np.arange(first, first + count) / _TILTS_IN_AN_OCTAVE)
         tilts = (2 * side - 1) / (1 / free + self._slowest[side])
-        levels = sum(column.log_mgf(tilts, np.zeros(1), None)[0].real for column in self.columns)
+        levels = sum(column.log_mgf(tilts, np.zeros(1), None, 0.0)[0].real for column in self.columns)
         self._grids[side] = np.hstack([self._grids[side], [tilts, levels]])
 
     def _tail(self, side: int, is_tilted: bool) -> tuple[list[_Window], float, float]:
@@ -214,10 +216,10 @@ class Series:
     def _coefficients(self, tilt: float, step: float, side: int | None) -> tuple[Any, Array, float, float]:
         """log φ of the tilted law, the sizes behind its rounding, the tilt's level, and the sum of the terms left out."""
         blocks, sizes, sums, bases = [], [], [np.inf], []
-        start, stop = 0, 32
+        start, stop, weight = 0, 32, 1.0
         while stop <= self._most_terms:
             frequencies = step * np.arange(start, stop)
-            found = [column.log_mgf(np.array([tilt]), frequencies, side) for column in self.columns]
+            found = [column.log_mgf(np.array([tilt]), frequencies, side, weight) for column in self.columns]
             bases = bases or [values[0].real for values, _ in found]
             own = [values - base for (values, _), base in zip(found, bases, strict=True)]
             blocks.append(np.sum(own, axis=0))
@@ -227,7 +229,7 @@ class Series:
             if sums[-1] < _CONVERGED * sum(np.exp(block.real).sum() for block in blocks):
                 remainder = sums[-1] * min(max(2 * sums[-1] / sums[-2], 0.01), 1)
                 return np.concatenate(blocks), np.concatenate(sizes), math.fsum(bases), remainder
-            start, stop = stop, 2 * stop
+            start, stop, weight = stop, 2 * stop, min(float(np.exp(envelope[-stop // 4 :].max())), 1.0)
         raise OutOfReach("its Fourier series converges too slowly")
 
 

@@ -65,11 +65,10 @@ class LinearCombination(ExactLaw):
     def describe(self) -> str:
         return self._description
 
-    def announced(self) -> LinearCombination:
-        """Issue the warnings that are known without computing the tails."""
-        for message in self.warnings if self._solution.series is None else ():
-            warn(message)
-        return self
+    @property
+    def known_warnings(self) -> tuple[str, ...]:
+        """The `warnings`, unless finding them out means computing tails that nobody has asked for."""
+        return self.warnings if self._solution.series is None else ()
 
     @property
     def ot(self) -> Any:
@@ -221,7 +220,10 @@ def linear_combination(
         terms = collector.terms()
     recipe = functools.partial(_given, [kept[id(law)] for law in given], factors, constant)
     kind = LinearCombination if method == "auto" else OpenTurnsCombination
-    return kind(terms, _described(given, factors, constant), recipe).announced()
+    total = kind(terms, _described(given, factors, constant), recipe)
+    for message in total.known_warnings:
+        warn(message)
+    return total
 
 
 def _described(laws: Sequence[Any], weights: Sequence[float], constant: float) -> str:

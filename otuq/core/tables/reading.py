@@ -24,19 +24,24 @@ def read_table(
     header_row: int | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    has_labels: bool = False,
 ) -> Table:
-    """The table in a text file or a workbook whose header holds the `wanted` names. The content decides the kind."""
+    """The table in a text file or a workbook whose header holds the `wanted` names. The content decides the kind.
+
+    If it `has_labels`, the first of those columns names the rows, which may hold little else.
+    """
     if decimal is not None:
         one_of("decimal mark", decimal, (".", ","))
     header_row = None if header_row is None else whole("header_row", header_row)
     content = read_bytes(path, TABLE_BYTES)
     with concerning(path.name):
         if content.startswith(_ZIP):
-            return WorkbookTable(content, wanted, decimal, header_row, sheet)
+            return WorkbookTable(content, wanted, decimal, header_row, sheet, has_labels)
         if content.startswith(_OLD_EXCEL):
             raise InputError("this is an old .xls workbook, or one with a password. Save it as .xlsx or as CSV.")
         if content.startswith(_GZIP):
             raise InputError("this file is compressed. Unpack it first.")
         if sheet is not None:
             raise InputError("sheet= is for workbooks, and this is a text file.")
-        return TextTable(decode(content, None if encoding is None else str(encoding)), wanted, decimal, header_row)
+        text = decode(content, None if encoding is None else str(encoding))
+        return TextTable(text, wanted, decimal, header_row, has_labels)

@@ -31,8 +31,8 @@ class Table(ABC):
 
     _comma_by_default = False
 
-    def __init__(self, header: Header, head: Sequence[Row], header_is_given: bool, decimal: str | None) -> None:
-        self.names, self._decimal = header.names, decimal
+    def __init__(self, header: Header, head: Sequence[Row], header_is_given: bool, decimal: str | None, has_labels: bool) -> None:
+        self.names, self._decimal, self._has_labels = header.names, decimal, has_labels
         if len(self.names) > TABLE_COLUMNS:
             raise InputError(f"the table has {len(self.names):,} columns; the limit is {TABLE_COLUMNS:,}.")
         self._header, self._finder = header, ColumnFinder(self.names)
@@ -120,6 +120,24 @@ class Table(ABC):
         """These columns, one row for each row of data. Only those in `may_be_missing` can hold NaN."""
         return self._parsed(self.rows(), columns, may_be_missing, self._notation(columns))
 
+    def texts(self, columns: Sequence[int]) -> tuple[list[int], list[list[str]]]:
+        """The number of each row of data, and these columns as text."""
+        return self._texts_of(self.rows(), columns)
+
+    @staticmethod
+    def _texts_of(rows: Iterable[Row], columns: Sequence[int]) -> tuple[list[int], list[list[str]]]:
+        numbers: list[int] = []
+        found: list[list[str]] = [[] for _ in columns]
+        for row in rows:
+            numbers.append(row.number)
+            for texts, column in zip(found, columns, strict=True):
+                texts.append(cell if isinstance(cell := row.cells[column], str) else cell_text(cell))
+        return numbers, found
+
+    def skipped_rows(self) -> list[Row]:
+        """The comments below the header that have as many cells as a row."""
+        return [row for row in self._skipped() if len(row.cells) >= self._width > 1 and any(row.cells[1:])]
+
     def columns_without_numbers(self, columns: Iterable[int]) -> list[int]:
         """Those of `columns` in which no cell at all is a number."""
         remaining = list(columns)
@@ -131,6 +149,10 @@ class Table(ABC):
 
     def _unit_rows(self, below: Sequence[Row]) -> Sequence[Row]:
         """The row of units, with the row of descriptions that may come before it; or none."""
+        if self._has_labels:  # a row that is labelled A or m is not one of units
+            label = self._header.columns[0][0]
+            is_unlabelled = below and [*below[0].cells, *[""] * self._width][label] in ("", *NO_UNIT[:-1], "[-]")
+            return below[:1] if is_unlabelled and are_units(below[0].cells) else []
         sample = [row for row in below[:20] if len(row.cells) >= self._width]
         # Text above a column of text, such as the name of the first job, says nothing.
         numeric = {column for columns in self._header.columns for column in columns}
@@ -161,9 +183,8 @@ class Table(ABC):
         if len(row.cells) > self._width:
             advice = "a column has no name, perhaps one of row labels, or numbers are cut in two at a decimal comma"
         else:
-            advice = (
-                f"column {shown(self.names[len(row.cells)])}, or one before it, has no cell; write NaN for a failed run"
-            )
+            remedy = "keep the separators of empty cells" if self._has_labels else "write NaN for a failed run"
+            advice = f"column {shown(self.names[len(row.cells)])}, or one before it, has no cell; {remedy}"
         return (
             f"row {row.number} has {max(used_width(row.cells), min(len(row.cells), self._width))} cells and the header "
             f"in row {self._header.row.number} has {self._width}: {advice}."
@@ -189,8 +210,9 @@ class Table(ABC):
     def _faulty(self, row: Row, column: int, error: CellError, may_be_missing: bool) -> str:
         cell, advice = row.cells[column], ""
         if isinstance(error, NotANumber):
-            advice = " For a failed run, write NaN." * may_be_missing
-            if self._first_row and row.number == self._first_row.number and not is_data(row):
+            advice = " For a failed run, write NaN." * (may_be_missing and not self._has_labels)
+            is_first = self._first_row and row.number == self._first_row.number
+            if is_first and not is_data(row) and not self._has_labels:
                 advice += " If this row holds units, put them in brackets, or start it with #."
         subject = "an empty cell" if cell == "" else shown(cell)
         return f"row {row.number}, column {shown(self.names[column])}: {subject} {error}{advice}"

@@ -7,6 +7,7 @@ cell by cell, which also finds the row and the column at fault. `ot.Sample.Impor
 from __future__ import annotations
 
 import itertools
+import operator
 import re
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
@@ -34,6 +35,8 @@ _QUOTED_COMMA = re.compile(r'(?:^|,) *"[^",\n]*,\d', re.MULTILINE)
 _COMMENT_LINE = re.compile(r"\n(?=[ \t]*[#%!/])")
 _COMMENT_OR_GAP = re.compile(r"\n(?=[ \t]*(?:[#%!/\n]|---|\"\"))")
 _MARK_BEFORE_NUMBER = re.compile(r"^([#%!/]+)\s+(?=[-+.\d])")
+# A line that is a comment or a ruler, starts with an escape, or has no cell filled.
+_NOT_PLAIN = re.compile(r"\n[ \t]*(?:[#%!/`'=_|+:-]|[ \t;,|]*\n)")
 _TAIL_CHARACTERS = 100_000
 _BLOCK_CHARACTERS = 1 << 20
 _HEAD_CHARACTERS = 1 << 21
@@ -42,7 +45,7 @@ _HEAD_CHARACTERS = 1 << 21
 class TextTable(Table):
     """A table with any of the usual separators."""
 
-    def __init__(self, text: str, wanted: Sequence[str], decimal: str | None, header_row: int | None) -> None:
+    def __init__(self, text: str, wanted: Sequence[str], decimal: str | None, header_row: int | None, has_labels: bool) -> None:
         self._text = text
         lines = self._head_lines(header_row)
         possible = [
@@ -51,7 +54,7 @@ class TextTable(Table):
         ways = {separator: list(read_rows(lines, 1, separator, in_head=True)) for separator in possible}
         header = find_header(ways, wanted, header_row)[0]
         self._separator, self._comma_by_default = header.way, header.way == ";"
-        super().__init__(header, ways[header.way], header_row is not None, decimal)
+        super().__init__(header, ways[header.way], header_row is not None, decimal, has_labels)
         heading = self._heading[-1]
         skipped = heading.number + sum(str(cell).count("\n") for cell in heading.cells)
         self._start, self._first_line = sum(len(line) + 1 for line in lines[:skipped]), skipped + 1
@@ -158,6 +161,32 @@ class TextTable(Table):
             table[filled : filled + len(values)] = values
             filled += len(values)
         return table[:filled]
+
+    def texts(self, columns: Sequence[int]) -> tuple[list[int], list[list[str]]]:
+        if self._has_cells_over_lines or self._separator in (SPACES, ONE_COLUMN):
+            return super().texts(columns)
+        numbers: list[int] = []
+        found: list[list[str]] = [[] for _ in columns]
+        for number, block in self._cut():
+            if (cells := self._plain_cells(block.rstrip("\n"))) is None:
+                rows, own = self._texts_of(self._checked(read_rows(block.split("\n"), number, self._separator)), columns)
+            else:
+                rows = list(range(number, number + len(cells) // len(self.names)))
+                own = [list(map(str.strip, cells[column :: len(self.names)])) for column in columns]
+            numbers += rows
+            for whole, part in zip(found, own, strict=True):
+                whole += part
+        return numbers, found
+
+    def _plain_cells(self, block: str) -> list[str] | None:
+        """All the cells of a block, row after row, if each of its lines is a whole row of data with no quotes."""
+        lines = block.split("\n")
+        is_plain = not _NOT_PLAIN.search(f"\n{block}\n") and '"' not in block
+        if not is_plain or set(map(operator.methodcaller("count", self._separator), lines)) != {len(self.names) - 1}:
+            return None
+        cells = block.replace("\n", self._separator).split(self._separator)
+        firsts = set(map(str.strip, cells[:: len(self.names)]))
+        return None if any(row.cells[0] in firsts for row in self._heading) else cells
 
     def _by_numpy(self, block: str, columns: Sequence[int], notation: Notation) -> Array | None:
         """The numbers of a block, or None if NumPy might not read it as the cell-by-cell reader would."""

@@ -58,7 +58,7 @@ class WorkbookTable(Table):
     """The sheet that holds the wanted columns."""
 
     def __init__(
-        self, content: bytes, wanted: Sequence[str], decimal: str | None, header_row: int | None, sheet: str | None
+        self, content: bytes, wanted: Sequence[str], decimal: str | None, header_row: int | None, sheet: str | None, has_labels: bool
     ) -> None:
         with _sheets(content) as sheets:
             titles = list(sheets) if sheet is None else [one_of("sheet", sheet, sheets)]
@@ -67,7 +67,7 @@ class WorkbookTable(Table):
             headers = find_header(heads, wanted, header_row)
             if len(with_numbers := [header.way for header in headers if header.score[1]]) > 1:
                 raise InputError(f"the sheets {listed(with_numbers)} all have these columns. Say which, with sheet=.")
-            super().__init__(headers[0], heads[headers[0].way], header_row is not None, decimal)
+            super().__init__(headers[0], heads[headers[0].way], header_row is not None, decimal, has_labels)
             body = [row for row in _rows(sheets[headers[0].way]) if row.number > self._heading[-1].number]
         self._data = _padded([headers[0].row, *(row for row in body if not row.is_comment)])[1:]
         self._comments = [row for row in body if row.is_comment]

@@ -148,14 +148,16 @@ class Cumulative:
         return self.table.cut[0] + float(lost[is_lower].sum()), self.table.cut[1] + float(lost[~is_lower].sum())
 
     def density(self, floor: float = FLOOR) -> Density:
-        """The table as a term of a further convolution: without its empty tails, and with a knot at its median."""
+        """The table as a term of a further convolution: without its empty tails, and with a knot in its bulk."""
         table, knots, orders = self.table, self.table.knots, self.table.orders
-        (low, median), (high,) = self.points([floor, table.mass / 2]), self.points([floor], is_upper=True)
+        low, left, median, right = self.points([floor, *table.mass * np.array([0.2, 0.5, 0.8])])
+        (high,) = self.points([floor], is_upper=True)
         # An end that the law comes near to is kept, for the sake of its offsets.
         low = knots[0] if np.isfinite(orders[0]) and low - knots[0] < NEAR_THE_END * (median - knots[0]) else low
         high = knots[-1] if np.isfinite(orders[-1]) and knots[-1] - high < NEAR_THE_END * (knots[-1] - median) else high
         kept = dict.fromkeys([low, high], np.inf)
-        if not (np.isfinite(orders).all() and (low, high) == (knots[0], knots[-1])):
+        is_bounded = np.isfinite(orders).all() and (low, high) == (knots[0], knots[-1])
+        if not is_bounded and not ((knots >= left) & (knots <= right)).any():
             kept[median] = np.inf
         kept |= {knot: order for knot, order in zip(knots, orders, strict=True) if low <= knot <= high}
         places, defect = np.array(sorted(kept)), self.defect

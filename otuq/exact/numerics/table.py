@@ -17,21 +17,20 @@ _NEGLIGIBLE = 1e4 * FLOOR
 _AT_THE_END = 1e-20
 _DEEPEST = 1e-170
 _PURE_NOISE = 0.05
-_MOST_PANELS = 300_000
 _BLOCK = 8192
 
 
 class Table:
     """The table of `density`. It keeps no reference to the function that it was made from.
 
-    `errors` is the relative error of each panel, and `lost` the probability of those that had to be left empty.
+    Its values may be off by up to `noise` without saying so. `errors` is the relative error of each panel, and `lost` the probability of those that had to be left empty.
     Next to a knot where the density vanishes or explodes, the last panel is a pure power of the distance: its entry of
     `powers` is then the knot's order, and NaN otherwise.
     """
 
-    def __init__(self, density: Density) -> None:
+    def __init__(self, density: Density, noise: float = 1e-11, most_panels: int = 300_000) -> None:
         self.knots, self.orders, self.cut, self.mass = density.knots, density.orders, density.lost, density.mass
-        panels, columns = _fit(density)
+        panels, columns = _fit(density, noise, most_panels)
         order = np.lexsort((panels.near, panels.end))
         self.panels = panels.take(order)
         coefficients, self.errors, self.lost, self.powers = (column[order] for column in columns)
@@ -75,15 +74,15 @@ class Table:
         return self.logs(panel, u).reshape(len(self.errors), -1)
 
 
-def _fit(density: Density) -> tuple[Panels, list[Array]]:
+def _fit(density: Density, most_noise: float, most_panels: int) -> tuple[Panels, list[Array]]:
     """Split the panels until each is a polynomial, a power, or nothing worth keeping."""
     lengths = np.diff(density.knots)
     panels = Panels.halves(lengths)
-    earlier, stalls = np.full(len(panels.end), np.inf), np.zeros(len(panels.end))
+    earlier = np.full(len(panels.end), np.inf)
     done: list[Panels] = []
     columns: list[tuple[Array, ...]] = []
     while len(panels.end):
-        if len(panels.end) + sum(len(part.end) for part in done) > _MOST_PANELS:
+        if len(panels.end) + sum(len(part.end) for part in done) > most_panels:
             raise OutOfReach("its density has too many features to be tabulated")
         distances, slopes = panels.distances(np.maximum(_FIT.nodes, _AT_THE_END))
         logs, noise = density.evaluate((panels.end[:, None] + 1) // 2, distances * panels.inwards[:, None])
@@ -92,19 +91,19 @@ def _fit(density: Density) -> tuple[Panels, list[Array]]:
         usable = np.where(is_finite[:, None], logs, 0.0)
         coefficients = _FIT.coefficients(usable)
         misfit = np.where(is_finite, np.abs(coefficients[:, -3:]).max(axis=1), np.inf)
-        # Noise that nobody declared shows as a misfit that splitting does not reduce.
-        stalls = np.where(misfit > earlier / 1.5, stalls + 1, 0)
         least, most = noise.min(axis=1), noise.max(axis=1)
         rounding = EPS * (np.abs(usable).max(axis=1) + 2 * np.ptp(usable, axis=1))
         fits = (misfit <= _TOLERANCE + rounding + least) & (most <= 1e-11 + 30 * least)
-        fits |= ((stalls >= 2) & (misfit < 1e-9)) | ((stalls >= 3) & (misfit < 1e-4))
+        # Noise that nobody declared is a misfit that splitting leaves in both parts; a kink stays in one.
+        is_stalled = (misfit > earlier / 30) & (misfit > np.abs(coefficients[:, 9:13]).max(axis=1) / 10)
+        fits |= is_stalled & np.roll(is_stalled, len(fits) // 2) & (misfit < most_noise)
         fits &= least < _PURE_NOISE
         slopes[panels.touches, 0] = distances[panels.touches, 0]
         masses = np.exp(np.nan_to_num(logs + np.log(slopes), nan=-np.inf).max(axis=1))
         is_deepest = panels.touches & (panels.far < _DEEPEST * lengths[panels.end // 2])
         is_over = fits | (masses < _NEGLIGIBLE) | (least >= _PURE_NOISE) | panels.is_narrowest | is_deepest
 
-        errors, powers = misfit + rounding / 2 + most, np.full(len(fits), np.nan)
+        errors, powers = 4 * misfit + rounding + most, np.full(len(fits), np.nan)
         # The slopes of the logarithm on either side of the second node tell whether it is a straight line.
         inner, outer = np.diff(usable[:, [0, 1, -1]]).T / np.diff(np.log(distances[:, [0, 1, -1]])).T
         is_power = ~fits & panels.touches & is_finite & (inner > -1) & ((np.abs(inner - outer) < 1e-6) | is_deepest)
@@ -116,5 +115,5 @@ def _fit(density: Density) -> tuple[Panels, list[Array]]:
         done.append(panels.take(is_over))
         columns.append(tuple(column[is_over] for column in (coefficients, errors, masses * is_empty, powers)))
         panels = panels.take(~is_over).split(lengths)
-        earlier, stalls = np.tile(misfit[~is_over], 2), np.tile(stalls[~is_over], 2)
+        earlier = np.tile(misfit[~is_over], 2)
     return Panels.joined(done), [np.concatenate(column) for column in zip(*columns, strict=True)]

@@ -36,6 +36,9 @@ class Closed(Standard):
     def draw(self, kinds: Indices, size: int, source: np.random.Generator) -> Array:
         """`size` rows of independent draws, one for each of `kinds`."""
 
+    def mean_and_variance(self, kinds: Indices) -> Array:
+        return np.array([self.mean[kinds], self.sd[kinds] ** 2])
+
     def density(self, kind: int) -> Density:
         return Shaped(self.family, self.shapes[:, [kind]], self.ends[:, [kind]]).density(0)
 

@@ -21,18 +21,20 @@ from otuq.exact.terms.families import Family
 from otuq.exact.terms.integrated import Shaped
 from otuq.exact.terms.standard import DEGREES, Arguments, Standard
 
-# A term is small when |z| × radius is below this: the cumulants left out are then within rounding.
-_SMALL = 1 / 8
+# A term is small when |z| × radius is below the first: the cumulants left out are then within rounding. Where fewer
+# digits will do, the bound rises up to the second.
+_SMALL, _FAIRLY_SMALL = 1 / 8, 1 / 2
 _TERMS_AT_ONCE = 8192
 _VALUES_AT_ONCE = 32_768
 _MOST_VALUES = 100_000_000
 
 
 class _Octaves(NamedTuple):
-    """Radii are below 2^exponent. `series[k]` is for all the terms up to octave k, in powers of z × 2^exponent."""
+    """`radii` are the largest so far, below 2^exponent. `series[k]` is for all the terms up to octave k, in powers of z × 2^exponent."""
 
     of_terms: Indices
     exponents: Indices
+    radii: Array
     series: Array
 
 
@@ -163,7 +165,9 @@ class Column:
                     sums[line] += np.bincount(octave[rows], powers * coefficients, sums.shape[1])
         for step in range(1, sums.shape[1]):
             sums[:, step] += sums[:, step - 1] * 0.5**DEGREES
-        return _Octaves(octave, lowest + np.arange(sums.shape[1]), sums.T)
+        exponents, largest = lowest + np.arange(sums.shape[1]), np.zeros(sums.shape[1])
+        np.maximum.at(largest, octave, np.abs(fractions))
+        return _Octaves(octave, exponents, np.maximum.accumulate(np.ldexp(largest, exponents)), sums.T)
 
     def decay(self, frequencies: Array) -> Array:
         """A guess at log |φ|: each octave of terms falls like the gamma law of its variance and its orders."""
@@ -173,20 +177,21 @@ class Column:
         variances, orders = variances[orders > 0], orders[orders > 0]
         return np.asarray(np.log1p(np.outer((frequencies * unit) ** 2, variances / orders)) @ (-orders / 2))
 
-    def log_mgf(self, tilts: Array, frequencies: Array, side: int | None) -> tuple[Any, Array]:
+    def log_mgf(self, tilts: Array, frequencies: Array, side: int | None, weight: float = 1.0) -> tuple[Any, Array]:
         """log E exp(z (Y - origin)) at z = tilt + i frequency, and the size of what was added up to get it.
 
         There is one tilt and evenly spaced frequencies, or else one frequency, 0. The origin of the sum Y is its mean,
-        or its end on that `side`.
+        or its end on that `side`. Values that count with a small `weight` are given to fewer digits.
         """
         z, octaves = tilts + 1j * frequencies, self._octaves
-        smalls = np.searchsorted(octaves.exponents, np.log2(_SMALL / np.abs(z)), side="right")
+        bound = _SMALL / max(weight ** (1 / DEGREES[-1]), _SMALL / _FAIRLY_SMALL)
+        smalls = np.searchsorted(octaves.radii, bound / np.abs(z), side="right")
         values, sizes = np.zeros(len(z), dtype=complex), np.zeros(len(z))
         for run in np.split(np.arange(len(z)), np.flatnonzero(np.diff(smalls)) + 1):
             small, at = int(smalls[run[0]]), z[run]
             if small:
                 scaled = at * 2.0 ** float(octaves.exponents[small - 1])
-                values[run] = np.polyval(octaves.series[small - 1, ::-1], scaled) * scaled * scaled
+                values[run] = np.vander(scaled, DEGREES[-1] + 1, increasing=True)[:, 2:] @ octaves.series[small - 1]
                 if side is not None:
                     values[run] += at * (self.count * (self.mean - self.ends[side]))[octaves.of_terms < small].sum()
             if small < len(octaves.exponents):

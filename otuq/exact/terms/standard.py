@@ -76,6 +76,10 @@ class Standard(ABC):
         factors = np.array([[2], [6], [24]]) * self.radius[kinds] ** DEGREES[:3, None]
         return np.vstack([self.mean[kinds], self.series(kinds)[:3] * factors])
 
+    def mean_and_variance(self, kinds: Indices) -> Array:
+        """The first two lines of `cumulants`."""
+        return self.cumulants(kinds)[:2]
+
     def cut_at(self, floor: float) -> Standard:
         """The same laws, with their endless tails cut at that probability."""
         return self

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -33,7 +34,8 @@ class Image:
         self._f, self._source, self._cumulative = f, source, source.cumulative
         self._survey = found = survey(f, self._first_edges(), self._between)
         kept = self._defined(found.x, found.y)
-        self.pieces = pieces = branches(f, found.x[kept], found.y[kept], found.is_flat[kept.start : kept.stop - 1])
+        is_flat = self._true_flats(found.x[kept], found.is_flat[kept.start : kept.stop - 1])
+        self.pieces = pieces = branches(f, found.x[kept], found.y[kept], is_flat)
         starts, stops = pieces.x[pieces.first], pieces.x[pieces.last]
         masses, is_flat = self._between(starts, stops), pieces.signs == 0
         # What lies between two floats, as the riser of a step does, is no piece.
@@ -75,6 +77,14 @@ class Image:
             )
         lower, upper = np.flatnonzero(holes & (below < above)), np.flatnonzero(holes & (below >= above))
         return slice(int(lower.max(initial=-1)) + 1, int(upper.min(initial=len(x))))
+
+    def _true_flats(self, x: Array, is_flat: Mask) -> Mask:
+        """Without the flat pieces that rounding makes, beside a jump or a kink: they are a mere speck of their tail."""
+        starts, stops = np.flatnonzero(np.diff(is_flat, prepend=False, append=False)).reshape(-1, 2).T
+        is_speck = self._between(x[starts], x[stops]) < 1e-12 * self._source.continuous_tails(x[starts]).min(axis=0)
+        is_flat = is_flat.copy()
+        is_flat[ranges(starts[is_speck], stops[is_speck])[1]] = False
+        return is_flat
 
     def _between(self, starts: Array, stops: Array) -> Array:
         """The probability of each interval. That of a narrow one would cancel out, and is integrated instead."""
@@ -179,12 +189,8 @@ class Image:
     @property
     def span(self) -> tuple[float, float]:
         """The lowest and the highest value of the sloped pieces."""
-        return float(self._lows.min()), float(self._highs.max())
-
-    @property
-    def piece_count(self) -> int:
-        """How many sloped pieces there are."""
-        return len(self._signs)
+        values = self.pieces.y[self._points]
+        return float(values[np.isfinite(values)].min()), float(values[np.isfinite(values)].max())
 
     @property
     def is_regular(self) -> bool:
@@ -200,8 +206,12 @@ class Image:
         """Where the density of the image may jump or explode."""
         table, x = self._cumulative.table, self.pieces.x
         knots = self._source.knots[np.isfinite(table.orders)]
-        values = np.concatenate([self._lows, self._highs, self._f(knots[(knots > x[0]) & (knots < x[-1])])])
-        return np.unique(values[np.isfinite(values)])
+        ends = np.append(self._first, self._last)
+        # The cut of a tail is no knot.
+        is_cut = (np.isinf(table.orders[0]) & (ends == 0)) | (np.isinf(table.orders[-1]) & (ends == len(x) - 1))
+        values = np.append(self.pieces.y[ends[~is_cut]], self._f(knots[(knots > x[0]) & (knots < x[-1])]))
+        values = np.unique(np.clip(values[np.isfinite(values)], *self.span))
+        return values[np.diff(values, prepend=-np.inf) > 8 * EPS * np.abs(values)]
 
     def poles(self) -> tuple[bool, bool]:
         """Whether the function goes to -∞, and to +∞, at a point that floats cannot reach."""
@@ -211,6 +221,7 @@ class Image:
         bulk = np.abs(y[np.diff(edges)[panel] > 1e-9 * np.ptp(x)]).max(initial=0)
         return bool((y[is_rough] < -1.1 * bulk).any()), bool((y[is_rough] > 1.1 * bulk).any())
 
+    @functools.cached_property
     def quadrature(self) -> tuple[Array, Array]:
         """Values of the function and weights, which integrate its powers."""
         source, x = self._source, self.pieces.x

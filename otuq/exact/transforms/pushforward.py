@@ -9,24 +9,27 @@ from typing import Any
 
 import numpy as np
 import openturns as ot
+from scipy.optimize import elementwise
 
 from otuq.core.checks import Array
 from otuq.core.distributions.convert import as_law
-from otuq.core.distributions.law import Law, invert_increasing
+from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError, concerning, warn
+from otuq.core.formatting import spread_out
 from otuq.core.openturns_calls import quiet_log
 from otuq.exact.law import ExactLaw, computing
 from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.numerics.convolution import Parts
-from otuq.exact.numerics.density import FLOOR, PRECISION, OutOfReach
+from otuq.exact.numerics.density import FLOOR, PRECISION
 from otuq.exact.placed import Placed, Steps
 from otuq.exact.recognition import parts_of
 from otuq.exact.sums import in_words
-from otuq.exact.terms.opaque import table_of_density
+from otuq.exact.terms.opaque import Opaque
 from otuq.exact.transforms.function import Function
 from otuq.exact.transforms.image import Image
 
 _RELATIVE_ERROR = 1e-13
+_MOST_TABLE_KNOTS = 12
 _FAR = 10.0 ** np.array([0.5, 1, 2, 4, 8, 16, 32, 64, 128, 256])
 
 
@@ -55,7 +58,7 @@ class Pushforward(ExactLaw):
         """The values that were met, and the limits of those beyond the cuts of the variable's tails."""
         image, source = self._image, self._source
         met = np.append(atoms, image.pieces.y if image else [])
-        low, high = float(met.min()), float(met.max())
+        low, high, width = float(met.min()), float(met.max()), float(np.ptp(met))
         for sign, end in zip((-1, 1), self._law.support(), strict=True):
             cut = sign * (sign * np.append(source.knots, source.steps.values)).max()
             if cut == end:
@@ -66,11 +69,11 @@ class Pushforward(ExactLaw):
             is_limit = np.isfinite(beyond[-1])
             beyond = beyond[~np.isnan(beyond)]
             # An oscillation that has no limit, and keeps within what was met, adds nothing.
-            slack = 0.0 if is_limit else 1e-9 * (high - low)
+            slack = 0.0 if is_limit else 1e-9 * width
             if beyond.size and beyond.min() < low - slack:
-                low = float(beyond.min()) if is_limit or beyond.min() > low - 10 * (high - low) else -math.inf
+                low = float(beyond.min()) if is_limit or beyond.min() > low - 10 * width else -math.inf
             if beyond.size and beyond.max() > high + slack:
-                high = float(beyond.max()) if is_limit or beyond.max() < high + 10 * np.ptp(met) else math.inf
+                high = float(beyond.max()) if is_limit or beyond.max() < high + 10 * width else math.inf
         falls, rises = image.poles() if image else (False, False)
         return -math.inf if falls else low, math.inf if rises else high
 
@@ -88,11 +91,13 @@ class Pushforward(ExactLaw):
         image, curve = self._image, None
         if image and image.mass:
             with computing(self.describe()):
-                rough = image.rough_values()
-                marks = np.append(rough[[0, -1]], self._f(self._source.quantiles(np.array([0.5]), False)))
-                finite = image.pieces.y[np.isfinite(image.pieces.y)]
-                marks = np.clip([*marks, finite.min(), finite.max()], *image.span)
-                curve = table_of_density(image.density, rough, marks[np.isfinite(marks)], (self._lost,) * 2, image.mass)
+                values, weights = image.quadrature
+                is_sloped = ~np.isin(values, image.flat_values)
+                low, median, high = np.quantile(
+                    values[is_sloped], [0.25, 0.5, 0.75], weights=weights[is_sloped], method="inverted_cdf"
+                )
+                opaque = Opaque(image.density, high - low or np.ptp(image.span), (self._lost, self._lost), image.mass)
+                curve = opaque.table(image.rough_values(), np.array([*image.span, median]))
         return Placed(Parts(self._atoms, curve), 0.0, self._support)
 
     @property
@@ -135,21 +140,42 @@ class Pushforward(ExactLaw):
 
     def _quantiles(self, levels: Array, is_upper: bool) -> Array:
         if self._image and self.is_continuous and (sign := self._image.monotone_sign()):
-            x = self._source.quantiles(levels, is_upper == (sign > 0))
+            # A level that rounding has put just past a jump belongs before it.
+            nudge = 0.0 if self._image.is_regular else 1e-14 if is_upper else -1e-14
+            x = self._source.quantiles(levels * (1 + nudge), is_upper == (sign > 0))
             return self._f(np.clip(x, *self._image.pieces.x[[0, -1]]))
         if self._has_a_good_table:
             return super()._quantiles(levels, is_upper)
-        if is_upper:
-            return invert_increasing(lambda y: -self._tails(y)[1], -levels, *np.nan_to_num(self._support))
-        return invert_increasing(lambda y: self._tails(y)[0], levels, *np.nan_to_num(self._support))
+        # The roots of the exact tail, each between two values at which it is known.
+        y, tails = self._known_tails
+        side, sign = int(is_upper), -1 if is_upper else 1
+        rising, targets = np.maximum.accumulate(sign * tails[side]), sign * levels
+        right = np.clip(np.searchsorted(rising, targets - 1e-14 * levels), 0, len(y) - 1)
+        x = y[right]
+        if (is_between := (right > 0) & (rising[right] - self._mass(x) > targets)).any():
+            x[is_between] = elementwise.find_root(
+                lambda at, target: sign * self._tails(at)[side] / np.abs(target) - sign,
+                (y[right - 1][is_between], x[is_between]),
+                args=(targets[is_between],),
+                tolerances={"xatol": 1e-300, "fatol": 1e-13},
+            ).x
+        return np.where(np.isnan(x), y[right], x)
+
+    @functools.cached_property
+    def _known_tails(self) -> tuple[Array, Array]:
+        assert self._image is not None
+        met = np.sort(self._image.pieces.y[np.isfinite(self._image.pieces.y)])
+        y = np.unique([*met[spread_out(len(met), 1000)], *self._steps.values])
+        return y, self._tails(y)
 
     @functools.cached_property
     def _has_a_good_table(self) -> bool:
-        if self._image and self._image.piece_count > 200:
+        """A table is far quicker on many levels, but each turning value makes it dearer."""
+        if self._image and self._image.mass and len(self._image.rough_values()) > _MOST_TABLE_KNOTS:
             return False
         try:
-            return self.placed.cumulative is None or self.placed.cumulative.defect < 1e-9
-        except (InputError, OutOfReach):
+            return self.placed.cumulative is None or self.placed.cumulative.defect < 1e-11
+        except InputError:
             return False
 
     def _draw(self, shape: Sequence[int], source: np.random.Generator) -> Any:
@@ -158,7 +184,7 @@ class Pushforward(ExactLaw):
     def _cumulants(self) -> Array:
         values, weights = self._f(self._source.steps.values), self._source.steps.masses
         if self._image:
-            values, weights = map(np.append, (values, weights), self._image.quadrature())
+            values, weights = map(np.append, (values, weights), self._image.quadrature)
         values, weights = values[np.isfinite(values)], weights[np.isfinite(values)]
         weights = weights / weights.sum()
         centre = values[weights.argmax()]

@@ -1,0 +1,70 @@
+"""The law of a part that is known by its measurements: a kernel estimate with their mean and their variance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from otuq.core.checks import Array, finite_vector, one_of, shown
+from otuq.core.errors import InputError, concerning
+from otuq.core.files import as_path
+from otuq.core.tables.reading import read_table
+from otuq.exact.stacks.sheet import Sheet, is_path
+from otuq.exact.terms.column import Column
+from otuq.exact.terms.named import columns_of, lay_out
+from otuq.exact.terms.weighted import Discrete
+
+FEWEST = 5
+
+
+def add_measurements(sheet: Sheet, given: Any) -> None:
+    """Put measurements that came by name, in a dict, a data frame or a file, in the rows of their parts."""
+    if is_path(given):
+        parents = set(sheet.parents)
+        bare = [name for row, name in enumerate(sheet.names) if not sheet.laws[row] and name not in parents and row not in sheet.lists.get("measurements", {})]
+        if not (names := list(dict.fromkeys(bare))):
+            raise InputError("measurements are given, but every part has a law. Leave that of a measured part empty.")
+        table = read_table(path := as_path(given), names)
+        with concerning(path.name):
+            columns = [table.find(name)[0] for name in names]
+            values = table.numbers(columns, may_be_missing=columns)
+            sheet.notes += [f"{path.name}: {note}" for note in table.doubts()]
+        given = dict(zip(names, values.T, strict=True))
+    if not isinstance(given, Mapping) and not hasattr(given, "columns"):
+        raise InputError(f"measurements must be a file, or a dict from names of parts to values; got {shown(given)}.")
+    by_name, known = {}, dict.fromkeys(sheet.names)
+    for name in given:
+        with concerning(f"the measurements of {shown(name)}"):
+            values = np.ma.masked_where(np.asarray(given[name]) != np.asarray(given[name]), given[name]).compressed()
+            by_name[one_of("part", str(name), known)] = finite_vector("they", values)
+    own = sheet.lists.setdefault("measurements", {})
+    for row, name in enumerate(sheet.names):
+        if name in by_name:
+            if row in own:
+                sheet.refuse(row, "its measurements are given twice, in the table and beside it.")
+            own[row] = by_name[name]
+
+
+def smoothed(values: Array) -> tuple[float, Array, Array, float]:
+    """The mean, the kernels' offsets from it with their masses, and their width, by Silverman's rule.
+
+    The offsets are drawn in a little, so that the kernels add no variance to that of the measurements.
+    """
+    if len(values) < FEWEST:
+        raise InputError(f"a law needs at least {FEWEST} measurements, got {len(values)}.")
+    if values.min() == values.max():
+        raise InputError(f"all its measurements are {values[0]:.12g}. Measure more finely, or make its law 'constant'.")
+    mean, sd, (low, high) = float(values.mean()), float(values.std(ddof=1)), np.quantile(values, [0.25, 0.75])
+    width = 0.9 * max(min(sd, (high - low) / 1.34), sd / 4) * len(values) ** -0.2
+    distinct, counts = np.unique(values - mean, return_counts=True)
+    return mean, distinct * np.sqrt(sd**2 - width**2) / values.std(), counts / len(values), float(width)
+
+
+def measured_columns(kernels: list[tuple[float, Array, Array, float]]) -> list[Column]:
+    """Two terms for each part: the choice of a kernel, and the kernel."""
+    means, offsets, masses, widths = zip(*kernels, strict=True)
+    choices = Discrete(np.concatenate(offsets), np.concatenate(masses), np.array([len(own) for own in offsets]))
+    ((normals, _),) = columns_of(lay_out("normal", {"mean": np.array(means), "sd": np.array(widths)}, len(means)))
+    return [Column.placed(choices, np.arange(len(means)), 0.0, 1.0, *choices.ends, choices.ends), normals]
