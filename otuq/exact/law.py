@@ -115,7 +115,9 @@ class ExactLaw(Law):
     def from_tails(self, below: Array, above: Array) -> Array:
         # A search in standard space may stray far out, which says nothing against its answer.
         floors = np.minimum(self.trusted_tails, SMALLEST_TAIL)
-        return super().from_tails(*(np.where(p > 0, np.maximum(p, floor), p) for p, floor in zip((below, above), floors, strict=True)))
+        return super().from_tails(
+            *(np.where(p > 0, np.maximum(p, floor), p) for p, floor in zip((below, above), floors, strict=True))
+        )
 
     def _doubt(self, side: int) -> str:
         if min(self.trusted_tails) > 0.1:

@@ -127,7 +127,9 @@ def _multiplied(a: _Factor, b: _Factor) -> Parts:
         values = np.append(values, np.outer(a.atoms.values, b.atoms.values) + 0.0)
         masses = np.append(masses, np.outer(a.atoms.masses, b.atoms.masses))
     error = sum(factor.atoms.error for factor in (a, b) if factor.atoms)
-    return Parts(Atoms.merged(values, masses, lost, error) if masses.any() else None, superposed(shares) if shares else None)
+    return Parts(
+        Atoms.merged(values, masses, lost, error) if masses.any() else None, superposed(shares) if shares else None
+    )
 
 
 class Product(ExactLaw):

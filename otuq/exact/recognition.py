@@ -89,7 +89,10 @@ def spelling(law: Any) -> Spelling | None:
         if parent is None or parent[0] not in _TRUNCATABLE:
             return None
         name, keywords = parent
-        return name, keywords | {"low": max(low, keywords.get("low", low)), "high": min(high, keywords.get("high", high))}
+        return name, keywords | {
+            "low": max(low, keywords.get("low", low)),
+            "high": min(high, keywords.get("high", high)),
+        }
     if family not in _FROM_OPENTURNS:
         return None
     point = inner.getParameter()
@@ -141,17 +144,25 @@ class Collector:
                 self.add(term, weight * factor, count)
         elif isinstance(law, FrozenSciPyLaw) and (standard := law.standard_form()):
             name, location, scale, shapes = law.parameters
-            self._others.setdefault((name, *shapes), (standard, []))[1].append((location * weight, scale * weight, count))
+            self._others.setdefault((name, *shapes), (standard, []))[1].append(
+                (location * weight, scale * weight, count)
+            )
         else:
             is_plain = type(law) is OpenTurnsLaw and not isinstance(concrete(law.ot), ot.Distribution)
-            key = (law.family, *law.ot.getParameter()) if isinstance(law, OpenTurnsLaw) and is_plain and _is_simple(law) else id(law)
+            key = (
+                (law.family, *law.ot.getParameter())
+                if isinstance(law, OpenTurnsLaw) and is_plain and _is_simple(law)
+                else id(law)
+            )
             self._others.setdefault(key, (law, []))[1].append((0.0, weight, count))
 
     def terms(self) -> Terms:
         """All that was added."""
         terms = self._terms
         for name, entries in self._named.items():
-            keywords = {key: np.array([entry[0].get(key, np.nan) for entry in entries], float) for key in KEYWORDS[name]}
+            keywords = {
+                key: np.array([entry[0].get(key, np.nan) for entry in entries], float) for key in KEYWORDS[name]
+            }
             weights, repeats = np.array([entry[1:] for entry in entries], float).T
             for column, rows in columns_of(lay_out(name, keywords, len(entries))):
                 terms.columns.append(column.times(weights[rows], repeats[rows]))
@@ -169,7 +180,7 @@ class Collector:
         if self._discrete:
             laws, shifts, supports, weights, repeats = zip(*self._discrete, strict=True)
             kinds, limits = np.arange(len(laws)), np.array(supports).T
-            column = Column.placed(Discrete.of(laws), kinds, shifts, 1.0, *limits, limits - shifts)
+            column = Column.placed(Discrete.of(laws), kinds, shifts, 1.0, limits[0], limits[1], limits - shifts)
             terms.columns.append(column.times(np.array(weights), np.array(repeats)))
         return terms
 
@@ -203,7 +214,10 @@ class Collector:
 def _is_simple(law: OpenTurnsLaw) -> bool:
     """Whether OpenTURNS' parameters say all of a law. Those that are made of other laws or functions do not."""
     inner = concrete(law.ot)
-    return not any(hasattr(inner, f"get{part}") for part in ("Distribution", "DistributionCollection", "Function", "Left", "Kernel"))
+    return not any(
+        hasattr(inner, f"get{part}")
+        for part in ("Distribution", "DistributionCollection", "Function", "Left", "Kernel")
+    )
 
 
 def _moments(law: Law, shift: float) -> tuple[float, float, float, float]:

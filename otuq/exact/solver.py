@@ -49,7 +49,9 @@ class Terms:
 
     def cumulants(self) -> Array:
         """The first four cumulants of the sum."""
-        return np.asarray(self.mixed_figures[2:] + sum(c.cumulants() for c in self.columns) + [self.total("shift"), 0, 0, 0])
+        return np.asarray(
+            self.mixed_figures[2:] + sum(c.cumulants() for c in self.columns) + [self.total("shift"), 0, 0, 0]
+        )
 
 
 def _exact_sum(values: Array) -> tuple[float, float]:
@@ -129,7 +131,7 @@ def _by_convolution(columns: Sequence[Column], mixed: Sequence[tuple[Parts, int]
                 "too far apart. Truncate heavy tails with low= and high="
             )
         # Once a series has lost its tails, it will as long as it holds a tail that is not exponential.
-        endless = [_reaches(c) * (c.standard.lost.any(axis=0)[c.kind] & (failures > 0)) for c in rest]
+        endless = [_reaches(c) * ((c.standard.lost.sum(axis=0)[c.kind] > 0) & (failures > 0)) for c in rest]
         if not skips_whole and not any(sizes.any() for sizes in endless) and (series := _short_series(rest)):
             with suppress(OutOfReach):
                 if _is_precise(parts := Parts(curve=series.density())):

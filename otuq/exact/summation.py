@@ -36,7 +36,7 @@ _POINTS_AT_ONCE = 2048
 
 @dataclass(frozen=True)
 class _Window:
-    """The series for one tilt. It holds from `start` to `stop` of the `origin`; `level` is log E exp(tilt (Y - origin))."""
+    """The series for one tilt, from `start` to `stop` of the `origin`. `level` is log E exp(tilt (Y - origin))."""
 
     tilt: float
     origin: float
@@ -102,7 +102,9 @@ class Series:
     @property
     def expected_terms(self) -> float:
         """About how long the series is, from the sizes and the orders of the terms alone."""
-        reach = max((np.subtract(*c.ends[::-1]).max() for c in self.columns if isinstance(c.standard, Weighted)), default=0)
+        reach = max(
+            (np.subtract(*c.ends[::-1]).max() for c in self.columns if isinstance(c.standard, Weighted)), default=0
+        )
         period = min(self.ends[1] - self.ends[0], 18 * self.sd + _OUTSIDE * sum(self._slowest) + reach / 3)
         scaled = 2 ** np.arange(2, 26, 0.5)
         decay = sum(column.decay(scaled / self.sd) for column in self.columns)
@@ -128,13 +130,15 @@ class Series:
             is_hard = self._is_hard(side) and 1 - reach / (self.ends[side] - self.mean) < NEAR_THE_END
             windows += more
             knots.append(self.ends[side] if is_hard else self.mean + reach)
-            orders.append(sum(column.count @ column.standard.order[column.kind] for column in self.columns) if is_hard else np.inf)
+            orders.append(
+                sum(column.count @ column.standard.order[column.kind] for column in self.columns) if is_hard else np.inf
+            )
             lost.append(beyond + sum(c.count @ c.on_side(c.standard.lost, side) for c in self.columns))
         inner = np.array([self.mean])
         if any(column.standard.revival for column in self.columns):
             # A comb can have teeth as narrow as the fastest wave, which coarser panels might all miss.
             spacing = 10 * math.pi / (self.body.step * len(self.body.coefficients))
-            inner = np.linspace(*knots, int((knots[1] - knots[0]) / spacing) + 3)[1:-1]
+            inner = np.linspace(knots[0], knots[1], int((knots[1] - knots[0]) / spacing) + 3)[1:-1]
         places = np.array([knots[0], *inner, knots[1]])
 
         def evaluate(index: Indices, offset: Array) -> Values:
@@ -162,7 +166,7 @@ class Series:
         free = 0.25 / self.sd * 2 ** (np.arange(first, first + count) / _TILTS_IN_AN_OCTAVE)
         tilts = (2 * side - 1) / (1 / free + self._slowest[side])
         levels = sum(column.log_mgf(tilts, np.zeros(1), None, 0.0)[0].real for column in self.columns)
-        self._grids[side] = np.hstack([self._grids[side], [tilts, levels]])
+        self._grids[side] = np.hstack([self._grids[side], np.array([tilts, levels])])
 
     def _tail(self, side: int, is_tilted: bool) -> tuple[list[_Window], float, float]:
         """The fewest tilts that cover one tail, how far from the mean they reach, and Chernoff's bound on the rest."""
@@ -214,17 +218,19 @@ class Series:
         return _Window(tilt, origin, start, stop, levels, step, waves[:kept], normal, noise)
 
     def _coefficients(self, tilt: float, step: float, side: int | None) -> tuple[Any, Array, float, float]:
-        """log φ of the tilted law, the sizes behind its rounding, the tilt's level, and the sum of the terms left out."""
-        blocks, sizes, sums, bases = [], [], [np.inf], []
+        """log φ of the tilted law, the sizes behind its rounding, the tilt's level, and what is left out."""
+        blocks, sizes, sums, bases = [], [], [np.inf], list[float]()
         start, stop, weight = 0, 32, 1.0
         while stop <= self._most_terms:
-            frequencies = step * np.arange(start, stop)
+            frequencies = step * np.arange(start, stop, dtype=float)
             found = [column.log_mgf(np.array([tilt]), frequencies, side, weight) for column in self.columns]
             bases = bases or [values[0].real for values, _ in found]
             own = [values - base for (values, _), base in zip(found, bases, strict=True)]
             blocks.append(np.sum(own, axis=0))
             sizes.append(np.sum([size for _, size in found], axis=0))
-            envelope = sum(_envelope(column, logs.real, frequencies) for column, logs in zip(self.columns, own, strict=True))
+            envelope = np.sum(
+                [_envelope(column, logs, frequencies) for column, logs in zip(self.columns, own, strict=True)], axis=0
+            )
             sums.append(float(np.exp(envelope)[-stop // 2 :].sum()))
             if sums[-1] < _CONVERGED * sum(np.exp(block.real).sum() for block in blocks):
                 remainder = sums[-1] * min(max(2 * sums[-1] / sums[-2], 0.01), 1)
@@ -233,11 +239,14 @@ class Series:
         raise OutOfReach("its Fourier series converges too slowly")
 
 
-def _envelope(column: Column, logs: Array, frequencies: Array) -> Array:
+def _envelope(column: Column, values: Any, frequencies: Array) -> Array:
     """log |φ|, raised to where it may come back: the series must not stop in the lull between two peaks of a comb."""
+    logs: Array = values.real
     if isinstance(column.standard, Discrete):
         return np.zeros(len(logs))
     if column.standard.revival is None:
         return logs
     height, until = column.standard.revival
-    return np.where(frequencies * np.abs(column.scale).min() < until, np.maximum(logs, height * column.count.sum()), logs)
+    return np.where(
+        frequencies * np.abs(column.scale).min() < until, np.maximum(logs, height * column.count.sum()), logs
+    )

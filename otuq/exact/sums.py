@@ -60,7 +60,9 @@ class LinearCombination(ExactLaw):
     def placed(self) -> Placed:
         with computing(self._description):
             parts = self._solution.parts
-            return Placed(parts, self._shift, self._support, abs(self._shift) + (parts.atoms.size if parts.atoms else 0))
+            return Placed(
+                parts, self._shift, self._support, abs(self._shift) + (parts.atoms.size if parts.atoms else 0)
+            )
 
     def describe(self) -> str:
         return self._description
@@ -72,7 +74,7 @@ class LinearCombination(ExactLaw):
 
     @property
     def ot(self) -> Any:
-        """OpenTURNS' own law of the sum, in a form that cannot crash. A sum that it refuses is otuq's, as a law of its."""
+        """OpenTURNS' own law of the sum, in a form that cannot crash; or this law, if OpenTURNS has none."""
         if self.is_continuous:
             try:
                 return self._combination()
@@ -201,7 +203,9 @@ def linear_combination(
     given, constant = list(laws), finite("constant", constant)
     factors = [1.0] * len(given) if weights is None else finite_vector("weights", weights).tolist()
     if not given or len(factors) != len(given):
-        raise InputError(f"there are {len(given)} laws and {len(factors)} weights: give a law at least, and a weight each.")
+        raise InputError(
+            f"there are {len(given)} laws and {len(factors)} weights: give a law at least, and a weight each."
+        )
     collector, uses = Collector(), Counter(zip(map(id, given), factors, strict=True))
     positions = {id(law): position for position, law in reversed(list(enumerate(given)))}
     # Copies, since OpenTURNS' laws can be changed afterwards.

@@ -47,7 +47,7 @@ def read_study(path: Path) -> Study:
             input_notes=input_notes,
             model=model,
             runs=runs,
-            sources=(path.absolute(), *section.sources),
+            sources=(path.absolute(), *section.sources, *_tables_of(steps, folder)),
             warnings=notes(),
         )
         rehearse(study)
@@ -118,6 +118,12 @@ def _read_steps(entries: object, folder: Path) -> tuple[Step, ...]:
             target = folder / as_path(text("save_runs", options.pop("save_runs"))) if "save_runs" in options else None
             steps.append(Step.of(do, options, title, target))
     return tuple(steps)
+
+
+def _tables_of(steps: tuple[Step, ...], folder: Path) -> list[Path]:
+    """The files that steps read for themselves, which no report may overwrite."""
+    names = (step.options.get(key) for step in steps for key in ("table", "measurements"))
+    return [folder / as_path(name) for name in names if isinstance(name, str)]
 
 
 @contextmanager

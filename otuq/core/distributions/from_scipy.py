@@ -76,7 +76,12 @@ class FrozenSciPyLaw(_SciPyLaw):
         shapes, location, scale = family._parse_args(*self._law.args, **self._law.kwds)
         is_scipys = type(getattr(sys.modules["scipy.stats"], str(family.name), None)) is type(family)
         is_plain = is_scipys and not any(map(np.ndim, shapes))
-        return family.name if is_plain else "", float(location), float(scale), tuple(map(float, shapes)) if is_plain else ()
+        return (
+            family.name if is_plain else "",
+            float(location),
+            float(scale),
+            tuple(map(float, shapes)) if is_plain else (),
+        )
 
     def standard_form(self) -> FrozenSciPyLaw | None:
         """The same family and shapes at location 0 and scale 1; None for a family of the user's own."""

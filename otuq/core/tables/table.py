@@ -31,7 +31,9 @@ class Table(ABC):
 
     _comma_by_default = False
 
-    def __init__(self, header: Header, head: Sequence[Row], header_is_given: bool, decimal: str | None, has_labels: bool) -> None:
+    def __init__(
+        self, header: Header, head: Sequence[Row], header_is_given: bool, decimal: str | None, has_labels: bool
+    ) -> None:
         self.names, self._decimal, self._has_labels = header.names, decimal, has_labels
         if len(self.names) > TABLE_COLUMNS:
             raise InputError(f"the table has {len(self.names):,} columns; the limit is {TABLE_COLUMNS:,}.")

@@ -45,7 +45,9 @@ _HEAD_CHARACTERS = 1 << 21
 class TextTable(Table):
     """A table with any of the usual separators."""
 
-    def __init__(self, text: str, wanted: Sequence[str], decimal: str | None, header_row: int | None, has_labels: bool) -> None:
+    def __init__(
+        self, text: str, wanted: Sequence[str], decimal: str | None, header_row: int | None, has_labels: bool
+    ) -> None:
         self._text = text
         lines = self._head_lines(header_row)
         possible = [
@@ -169,7 +171,9 @@ class TextTable(Table):
         found: list[list[str]] = [[] for _ in columns]
         for number, block in self._cut():
             if (cells := self._plain_cells(block.rstrip("\n"))) is None:
-                rows, own = self._texts_of(self._checked(read_rows(block.split("\n"), number, self._separator)), columns)
+                rows, own = self._texts_of(
+                    self._checked(read_rows(block.split("\n"), number, self._separator)), columns
+                )
             else:
                 rows = list(range(number, number + len(cells) // len(self.names)))
                 own = [list(map(str.strip, cells[column :: len(self.names)])) for column in columns]

@@ -58,7 +58,13 @@ class WorkbookTable(Table):
     """The sheet that holds the wanted columns."""
 
     def __init__(
-        self, content: bytes, wanted: Sequence[str], decimal: str | None, header_row: int | None, sheet: str | None, has_labels: bool
+        self,
+        content: bytes,
+        wanted: Sequence[str],
+        decimal: str | None,
+        header_row: int | None,
+        sheet: str | None,
+        has_labels: bool,
     ) -> None:
         with _sheets(content) as sheets:
             titles = list(sheets) if sheet is None else [one_of("sheet", sheet, sheets)]

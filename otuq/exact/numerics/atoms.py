@@ -15,7 +15,7 @@ from scipy import fft
 
 from otuq.core.checks import Array
 from otuq.core.limits import EXACT_ATOMS
-from otuq.exact.numerics.density import EPS, FLOOR, OutOfReach
+from otuq.exact.numerics.density import EPS, FLOOR, OutOfReach, sums_by
 
 # Values that differ by less than this share of their size are one atom.
 SAME_ATOM = 8 * EPS
@@ -86,7 +86,7 @@ class Atoms:
         return Atoms.merged(values.ravel(), masses.ravel(), lost, error, self.size + other.size).trimmed()
 
     def _on_lattice(self, step: float) -> Array:
-        return np.bincount(np.rint((self.values - self.values[0]) / step).astype(np.intp), self.masses)
+        return sums_by(np.rint((self.values - self.values[0]) / step).astype(np.intp), self.masses)
 
 
 def _common_step(first: Atoms, second: Atoms) -> float:

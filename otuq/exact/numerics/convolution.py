@@ -12,7 +12,7 @@ import numpy as np
 from otuq.core.checks import Array, Indices
 from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.numerics.cumulative import Cumulative
-from otuq.exact.numerics.density import EPS, Density, OutOfReach, Values, gap, nearest_knots, ranges
+from otuq.exact.numerics.density import EPS, Density, OutOfReach, Values, gap, nearest_knots, ranges, sums_by
 from otuq.exact.numerics.quadrature import refine
 from otuq.exact.numerics.table import Table
 
@@ -154,7 +154,7 @@ def shifted_copies(atoms: Atoms, density: Density, scale: float = 0.0) -> Share:
         is_inside = ((knot > 0) | (away > 0)) & ((knot < len(knots) - 1) | (away < 0))
         logs, errors = density.evaluate(knot[is_inside], away[is_inside])
         terms, point = np.exp(logs) * atoms.masses[atom[is_inside]], point[is_inside]
-        return np.bincount(point, terms, len(z)), np.bincount(point, terms * (errors + atoms.error), len(z))
+        return sums_by(point, terms, len(z)), sums_by(point, terms * (errors + atoms.error), len(z))
 
     overlap = np.searchsorted(atoms.values, atoms.values + np.ptp(knots)) - np.arange(len(atoms.values))
     sums, orders = _knot_sums(atoms.values, np.zeros(len(atoms.values)), density)
@@ -180,9 +180,8 @@ def convolved(first: Density, second: Density, scale: float = 0.0) -> Share:
             gap(anchors[point], a[i + di], b[j + dj], scale) + offsets[point] for di in (0, 1) for dj in (0, 1)
         )
         lengths = np.minimum(np.minimum(a[i + 1] - a[i], b[j + 1] - b[j]), np.minimum(both_low, -both_high))
-        f_knot, f_start = _anchors(i, np.maximum(g_high, 0), np.maximum(-f_high, 0), lengths)
-        g_knot, g_start = (x[:, ::-1] for x in _anchors(j, np.maximum(f_high, 0), np.maximum(-g_high, 0), lengths))
-        f_knot, f_start, g_knot, g_start = (x.reshape(-1, 1) for x in (f_knot, f_start, g_knot, g_start))
+        f_knot, f_start = _anchors(i, np.maximum(g_high, 0), np.maximum(-f_high, 0), lengths, 1)
+        g_knot, g_start = _anchors(j, np.maximum(f_high, 0), np.maximum(-g_high, 0), lengths, -1)
 
         def integrand(end: Indices, t: Array) -> Values:
             f_logs, f_errors = f.evaluate(f_knot[end], f_start[end] + t)
@@ -193,8 +192,8 @@ def convolved(first: Density, second: Density, scale: float = 0.0) -> Share:
         values, errors = np.zeros((2, len(anchors)))
         for nodes in refine(integrand, lengths, point, finest=finest):
             terms, owners = np.exp(nodes.logs), point[nodes.end // 2]
-            values += np.bincount(owners, terms.sum(axis=1), len(anchors))
-            errors += np.bincount(owners, (terms * nodes.errors).sum(axis=1), len(anchors))
+            values += sums_by(owners, terms.sum(axis=1), len(anchors))
+            errors += sums_by(owners, (terms * nodes.errors).sum(axis=1), len(anchors))
         return values, errors + 8 * EPS * values
 
     overlap = len(a) + len(b) * min(np.ptp(a) / np.ptp(b), 1)
@@ -203,8 +202,9 @@ def convolved(first: Density, second: Density, scale: float = 0.0) -> Share:
     return Share(_in_blocks(read, overlap), *_knot_sums(a, f.orders, g), lost, f.mass * g.mass, features)
 
 
-def _anchors(piece: Indices, before: Array, after: Array, lengths: Array) -> tuple[Indices, Array]:
-    """For both ends of a stretch of a piece, with `before` and `after` left of the piece: the nearer knot, the offset."""
+def _anchors(piece: Indices, before: Array, after: Array, lengths: Array, way: int) -> tuple[Indices, Array]:
+    """For both ends of a stretch of a piece, which leaves `before` and `after`: the nearer knot, and the offset."""
     from_left, from_right = np.column_stack([before, before + lengths]), np.column_stack([after + lengths, after])
     is_right = from_right < from_left
-    return piece[:, None] + is_right, np.where(is_right, -from_right, from_left)
+    knots, offsets = piece[:, None] + is_right, np.where(is_right, -from_right, from_left)
+    return knots[:, ::way].reshape(-1, 1), offsets[:, ::way].reshape(-1, 1)

@@ -86,7 +86,11 @@ class Cumulative:
         masses, powers = self._masses[cell], self._powers[cell]
         nearer = np.where(np.isnan(powers), v * chebyshev_sum(self._means, cell, v), masses * v**powers)
         nearer = np.clip(nearer, 0, masses)
-        nearer, farther, is_rightwards = nearer * self._factor, (masses - nearer) * self._factor, self._inwards[cell] > 0
+        nearer, farther, is_rightwards = (
+            nearer * self._factor,
+            (masses - nearer) * self._factor,
+            self._inwards[cell] > 0,
+        )
         return self._place[cell], np.where(is_rightwards, nearer, farther), np.where(is_rightwards, farther, nearer)
 
     def quantiles(self, levels: Array, is_upper: bool) -> tuple[Indices, Array]:
@@ -104,7 +108,7 @@ class Cumulative:
         return (panels.end + 1) // 2, distances * panels.inwards
 
     def _coordinates(self, cell: Indices, nearer: Array) -> Array:
-        """Where in each cell that much probability is reached: Newton's method, from an exponential through its ends."""
+        """Where in each cell that probability is reached: Newton's method, from an exponential through its ends."""
         shares, powers = np.nan_to_num(nearer / self._masses[cell]), self._powers[cell]
         ratios = self._shapes.sum(axis=0) / ((-1.0) ** np.arange(len(self._shapes)) @ self._shapes)
         rates = np.nan_to_num(np.log(ratios), posinf=0, neginf=0)[cell]
@@ -117,7 +121,7 @@ class Cumulative:
             v[active] = np.clip(at - np.nan_to_num(steps), 0, 1)
             if not (active := active[np.abs(v[active] - at) > 1e-8 * at]).size:
                 break
-        return v
+        return np.asarray(v)
 
     def points(self, levels: list[float], is_upper: bool = False) -> Array:
         """The quantiles as plain numbers."""

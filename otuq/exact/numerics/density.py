@@ -65,6 +65,11 @@ def gap(total: Array, first: Array, second: Array, scale: float = 0.0) -> Array:
     return np.where(np.abs(difference) <= 4 * EPS * (np.abs(first) + np.abs(second) + scale), 0.0, difference)
 
 
+def sums_by(owners: Indices, values: Array, count: int = 0) -> Array:
+    """The sum of the values of each owner, for `count` owners at least."""
+    return np.asarray(np.bincount(owners, values, count), dtype=float)
+
+
 def ranges(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
     """Every index of every range, with the number of the range that it belongs to."""
     counts = np.maximum(stops - starts, 0)

@@ -48,7 +48,7 @@ class Panels(NamedTuple):
     @property
     def inwards(self) -> Array:
         """+1 where the distance grows to the right, -1 where it grows to the left."""
-        return 1.0 - 2 * (self.end % 2)
+        return np.where(self.end % 2, -1.0, 1.0)
 
     @property
     def spans(self) -> Array:

@@ -23,7 +23,9 @@ _BLOCK = 8192
 class Table:
     """The table of `density`. It keeps no reference to the function that it was made from.
 
-    Its values may be off by up to `noise` without saying so. `errors` is the relative error of each panel, and `lost` the probability of those that had to be left empty.
+    That function's values may be off by up to `noise` without saying so.
+
+    `errors` is the relative error of each panel, and `lost` the probability of those that had to be left empty.
     Next to a knot where the density vanishes or explodes, the last panel is a pure power of the distance: its entry of
     `powers` is then the knot's order, and NaN otherwise.
     """
@@ -87,7 +89,7 @@ def _fit(density: Density, most_noise: float, most_panels: int) -> tuple[Panels,
         distances, slopes = panels.distances(np.maximum(_FIT.nodes, _AT_THE_END))
         logs, noise = density.evaluate((panels.end[:, None] + 1) // 2, distances * panels.inwards[:, None])
         noise = np.broadcast_to(noise, logs.shape)
-        is_finite = np.isfinite(logs).all(axis=1)
+        is_finite = np.asarray(np.isfinite(logs).all(axis=1))
         usable = np.where(is_finite[:, None], logs, 0.0)
         coefficients = _FIT.coefficients(usable)
         misfit = np.where(is_finite, np.abs(coefficients[:, -3:]).max(axis=1), np.inf)

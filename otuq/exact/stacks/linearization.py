@@ -51,7 +51,9 @@ class Linearization(Stack):
         return f"{super().answer()} The error of linearising {error}."
 
     def tables(self) -> list[Grid]:
-        gaps = zip(("typical size", "in the lower tail", "in the upper tail"), (self.error, *self.tail_errors), strict=True)
+        gaps = zip(
+            ("typical size", "in the lower tail", "in the upper tail"), (self.error, *self.tail_errors), strict=True
+        )
         rows = [[where, number(gap, 2), number(gap / self.sd if self.sd else math.nan, 2)] for where, gap in gaps]
         header = ["error of linearising", self._in_unit("gap"), "in standard deviations"]
         return [*super().tables(), Grid(header, rows, f"From {counted(self.calls, 'run')}", _ERRORS)]
@@ -91,18 +93,27 @@ def linearize(
     sheet = Sheet(names, [AN_OBJECT] * len(names), numbers={"nominal": centre[columns]})
     sheet.objects = {row: laws[name] for row, name in enumerate(names)}
     with as_model(model).running(inputs, output=output, scalar=True, progress=progress) as runner:
-        moves = np.zeros((0, 2)) if runner.has_gradient else _moves([laws[name] for name in names], centre[columns], step * spreads)
+        moves = (
+            np.zeros((0, 2))
+            if runner.has_gradient
+            else _moves([laws[name] for name in names], centre[columns], step * spreads)
+        )
         stencil = np.tile(centre, (1 + moves.size, 1))
         stencil[1 + np.arange(moves.size), np.repeat(columns, 2)[: moves.size]] += moves.ravel()
         x = np.vstack([stencil, inputs.sample(checks, "lhs", seed=0)]) if checks else stencil
         runner.expect(len(x) + 2 * bool(checks))
         y = runner.run(x)
         value = y[0, 0]
-        slopes = runner.gradient(centre)[columns] if runner.has_gradient else _slopes(moves, y[1 : len(stencil), 0] - value)
+        slopes = (
+            runner.gradient(centre)[columns] if runner.has_gradient else _slopes(moves, y[1 : len(stencil), 0] - value)
+        )
         if not np.isfinite([value, *slopes]).all():
             culprits = listed(name for name, slope in zip(names, slopes, strict=True) if not np.isfinite(slope))
             problem = f"has no finite slope along {culprits}" if np.isfinite(value) else "failed"
-            raise ModelError(f"the model {problem} at the nominal point, so it cannot be linearised there.", runs=runner.table(x, y, None))
+            raise ModelError(
+                f"the model {problem} at the nominal point, so it cannot be linearised there.",
+                runs=runner.table(x, y, None),
+            )
         if checks:
             x = np.vstack([x, _tail_points(inputs, centre, columns, slopes, spreads, value, limits)])
             y = runner.run(x, y)
@@ -140,13 +151,20 @@ def _nominal_point(inputs: Inputs, nominal: Any) -> Array:
     if not inputs.random_names:
         raise InputError("every input is a constant, so there is nothing to add up.")
     if not isinstance(nominal, Mapping):
-        raise InputError(f"nominal must be a dict from the inputs' names to their nominal values, got {shown(nominal)}.")
+        raise InputError(
+            f"nominal must be a dict from the inputs' names to their nominal values, got {shown(nominal)}."
+        )
     known, constants = inputs.laws, inputs.constants
-    point = {one_of("input in nominal", name, known): finite(f"the nominal value of {shown(name)}", x) for name, x in nominal.items()}
+    point = {
+        one_of("input in nominal", name, known): finite(f"the nominal value of {shown(name)}", x)
+        for name, x in nominal.items()
+    }
     if missing := [name for name in inputs.random_names if name not in point]:
         raise InputError(f"nominal has no value for {listed(missing)}.")
     for name in (name for name, constant in constants.items() if point.get(name, constant) != constant):
-        raise InputError(f"{shown(name)} is the constant {constants[name]:.12g}, so its nominal value cannot be {point[name]:.12g}.")
+        raise InputError(
+            f"{shown(name)} is the constant {constants[name]:.12g}, so its nominal value cannot be {point[name]:.12g}."
+        )
     return np.array([(point | constants)[name] for name in inputs.names])
 
 
@@ -159,7 +177,9 @@ def _moves(laws: list[Law], centre: Array, steps: Array) -> Array:
     """Two moves for each input: one each way, or both inwards at a limit, beyond which the model may not be defined."""
     low, high = np.array([law.support() for law in laws]).T
     steps = np.maximum(steps, 1000 * np.spacing(np.abs(centre)))
-    factors = np.where((centre - steps < low)[:, None], [1, 2], np.where((centre + steps > high)[:, None], [-1, -2], [1, -1]))
+    factors = np.where(
+        (centre - steps < low)[:, None], [1, 2], np.where((centre + steps > high)[:, None], [-1, -2], [1, -1])
+    )
     return np.asarray((centre[:, None] + factors * steps[:, None]) - centre[:, None])
 
 
@@ -169,7 +189,9 @@ def _slopes(moves: Array, changes: Array) -> Array:
     return np.asarray((change_a / a * b - change_b / b * a) / (b - a))
 
 
-def _tail_points(inputs: Inputs, centre: Array, columns: list[int], slopes: Array, spreads: Array, value: float, limits: Limits) -> Array:
+def _tail_points(
+    inputs: Inputs, centre: Array, columns: list[int], slopes: Array, spreads: Array, value: float, limits: Limits
+) -> Array:
     """On the line of steepest change in normal scores, the points where the plane reaches each limit."""
     laws = [inputs.laws[name] for name in inputs.random_names]
     direction = slopes * spreads if slopes.any() else np.ones(len(laws))
@@ -189,7 +211,9 @@ def _doubts(error: float, tails: Array, sd: float, rounding: float) -> list[str]
     worst = float(np.abs(np.nan_to_num(tails)).max())
     if not (error > _LARGEST_ERROR * sd + rounding or worst > _LARGEST_TAIL_ERROR * sd + rounding):
         return []
-    size = f"{error / sd:.2g} standard deviations typically, and {worst / sd:.2g} in a tail" if sd else "all its scatter"
+    size = (
+        f"{error / sd:.2g} standard deviations typically, and {worst / sd:.2g} in a tail" if sd else "all its scatter"
+    )
     return [
         f"the model differs from its tangent plane by {size}, so the stack's quantiles and reject rates are in doubt. "
         "Use failure_probability on the model itself; if the model is noisy, raise step."

@@ -23,7 +23,11 @@ def add_measurements(sheet: Sheet, given: Any) -> None:
     """Put measurements that came by name, in a dict, a data frame or a file, in the rows of their parts."""
     if is_path(given):
         parents = set(sheet.parents)
-        bare = [name for row, name in enumerate(sheet.names) if not sheet.laws[row] and name not in parents and row not in sheet.lists.get("measurements", {})]
+        bare = [
+            name
+            for row, name in enumerate(sheet.names)
+            if not sheet.laws[row] and name not in parents and row not in sheet.lists.get("measurements", {})
+        ]
         if not (names := list(dict.fromkeys(bare))):
             raise InputError("measurements are given, but every part has a law. Leave that of a measured part empty.")
         table = read_table(path := as_path(given), names)
@@ -67,4 +71,7 @@ def measured_columns(kernels: list[tuple[float, Array, Array, float]]) -> list[C
     means, offsets, masses, widths = zip(*kernels, strict=True)
     choices = Discrete(np.concatenate(offsets), np.concatenate(masses), np.array([len(own) for own in offsets]))
     ((normals, _),) = columns_of(lay_out("normal", {"mean": np.array(means), "sd": np.array(widths)}, len(means)))
-    return [Column.placed(choices, np.arange(len(means)), 0.0, 1.0, *choices.ends, choices.ends), normals]
+    return [
+        Column.placed(choices, np.arange(len(means)), 0.0, 1.0, choices.ends[0], choices.ends[1], choices.ends),
+        normals,
+    ]

@@ -25,7 +25,16 @@ from otuq.exact.terms.named import KEYWORDS, Layout, columns_of, lay_out
 
 # The tolerance of a law without limits, in standard deviations, as the trade has it.
 SIGMAS = 3.0
-_BOUNDED = ("uniform", "loguniform", "arcsine", "beta", "triangular", "trapezoid", "curvilinear_trapezoid", "from_knowledge")
+_BOUNDED = (
+    "uniform",
+    "loguniform",
+    "arcsine",
+    "beta",
+    "triangular",
+    "trapezoid",
+    "curvilinear_trapezoid",
+    "from_knowledge",
+)
 _OF_THE_ROW = ("nominal", "tolerance", "weight")
 _MEASURED = "measured"
 _BUILD: dict[str, Callable[..., Any]] = {name: getattr(families, name) for name in (*KEYWORDS, "histogram", "poisson")}
@@ -67,7 +76,9 @@ class Parts:
         self.mean, self.variance, self.low, self.high = np.zeros((4, len(first)))
         self._columns: list[tuple[Column, Indices]] = []
         self._others: dict[int, Any] = {}
-        self.measured = {row: len(values) for row, values in sheet.lists.get("measurements", {}).items() if self.is_part[row]}
+        self.measured = {
+            row: len(values) for row, values in sheet.lists.get("measurements", {}).items() if self.is_part[row]
+        }
         for code, law in enumerate(laws):
             rows = np.flatnonzero(self.is_part & (codes == code) if code else codes == 0)
             keywords = self._keywords(law, rows)
@@ -80,9 +91,13 @@ class Parts:
         differences = {"law": self._codes[again] != self._codes[first[again]]}
         for key, values in sheet.numbers.items():
             here, there = values[again], values[first[again]]
-            differences[key] = (here != there) & ~(np.isnan(here) & np.isnan(there)) & (self._codes[again] > 0) & (key != "weight")
+            differences[key] = (
+                (here != there) & ~(np.isnan(here) & np.isnan(there)) & (self._codes[again] > 0) & (key != "weight")
+            )
         for key, lists in sheet.lists.items():
-            differences[key] = np.array([not np.array_equal(lists.get(row, []), lists.get(first[row], [])) for row in again], bool)
+            differences[key] = np.array(
+                [not np.array_equal(lists.get(row, []), lists.get(int(first[row]), [])) for row in again], bool
+            )
         if sheet.objects:
             described = {row: repr(sheet.objects.get(row)) for row in (*again, *first[again])}
             differences["law"] |= np.array([described[row] != described[first[row]] for row in again], bool)
@@ -101,18 +116,34 @@ class Parts:
             if key in _TAKES[law] and key in sheet.numbers:
                 found[key] = sheet.numbers[key][rows]
             elif key not in (*_TAKES[law], *_OF_THE_ROW):
-                is_filled = np.isin(rows, list(sheet.lists[key])) if key in sheet.lists else ~np.isnan(sheet.numbers[key][rows])
+                is_filled = (
+                    np.isin(rows, list(sheet.lists[key])) if key in sheet.lists else ~np.isnan(sheet.numbers[key][rows])
+                )
                 for row in rows[is_filled][:1]:
                     advice = " Did you mean the column 'weight'?" if key == "weights" else " Leave that cell empty."
-                    sheet.refuse(row, f"{key} is filled in, but " + (f"its law does not take it.{advice}" if law else "it has no law."))
+                    sheet.refuse(
+                        row,
+                        f"{key} is filled in, but "
+                        + (f"its law does not take it.{advice}" if law else "it has no law."),
+                    )
         nominal, tolerance = self.nominal[rows], sheet.column("tolerance")[rows]
         has_tolerance, absent = ~np.isnan(tolerance), np.full(len(rows), np.nan)
         for row in rows[has_tolerance & ~((tolerance > 0) & (tolerance < np.inf)) & (law not in ("constant", ""))][:1]:
-            sheet.refuse(row, f"its tolerance must be positive, got {sheet.numbers['tolerance'][row]:g}. A fixed dimension is 'constant'.")
-        implied = {"low": nominal - tolerance, "high": nominal + tolerance} if law in _BOUNDED and has_tolerance.any() else {}
+            sheet.refuse(
+                row,
+                f"its tolerance must be positive, got {sheet.numbers['tolerance'][row]:g}. "
+                "A fixed dimension is 'constant'.",
+            )
+        implied = (
+            {"low": nominal - tolerance, "high": nominal + tolerance} if law in _BOUNDED and has_tolerance.any() else {}
+        )
         for key, values in implied.items():
             for row in rows[np.abs(found.get(key, absent) - values) > 1e-6 * tolerance][:1]:
-                sheet.refuse(row, f"its {key} is {exact(sheet.numbers[key][row])}, which is not nominal ± tolerance. Give one or the other.")
+                sheet.refuse(
+                    row,
+                    f"its {key} is {exact(sheet.numbers[key][row])}, which is not nominal ± tolerance. "
+                    "Give one or the other.",
+                )
         implied |= {"triangular": {"mode": nominal}, "normal": {"mean": nominal, "sd": tolerance / SIGMAS}}.get(law, {})
         implied |= {"value": nominal} if law == "constant" else {}
         for key, values in implied.items():
@@ -175,7 +206,9 @@ class Parts:
 
     def _set_limits(self) -> None:
         sd, tolerance = np.sqrt(self.variance), self.sheet.column("tolerance")
-        is_off = (self.nominal < self.low) | (self.nominal > self.high) | (np.abs(self.nominal - self.mean) > _FAR_OFF * sd)
+        is_off = (
+            (self.nominal < self.low) | (self.nominal > self.high) | (np.abs(self.nominal - self.mean) > _FAR_OFF * sd)
+        )
         self._far_off = np.flatnonzero(is_off & (np.abs(self.nominal - self.mean) > SIGMAS * sd))
         is_stated = self.is_part & ~np.isnan(tolerance)
         for limits, sign in ((self.low, -1), (self.high, 1)):
@@ -193,7 +226,7 @@ class Parts:
         ]
 
     def _is_constant(self) -> Mask:
-        return self.is_part & (self._codes == [*self._laws, "constant"].index("constant"))
+        return np.asarray(self.is_part & (self._codes == [*self._laws, "constant"].index("constant")))
 
     def terms(self, weights: Array, constant: float = 0.0) -> Terms:
         """The terms of the sum with these weights."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from otuq.exact.stacks.result import Stack
 
 _RAREST = 1e-12
-_NORMAL = {"color": plotting.ORANGE, "linestyle": "--", "label": "normal law"}
+_NORMAL: dict[str, Any] = {"color": plotting.ORANGE, "linestyle": "--", "label": "normal law"}
 
 
 def density(ax: Axes, stack: Stack) -> None:
@@ -28,7 +28,9 @@ def density(ax: Axes, stack: Stack) -> None:
         ax.plot(x, values, color=plotting.BLUE, label="exact law")
         ax.fill_between(x, values, color=plotting.BLUE, alpha=0.15, linewidth=0)
         if math.isfinite(stack.sd):
-            ax.plot(x, np.exp(-(((x - stack.mean) / stack.sd) ** 2) / 2) / (stack.sd * math.sqrt(2 * math.pi)), **_NORMAL)
+            ax.plot(
+                x, np.exp(-(((x - stack.mean) / stack.sd) ** 2) / 2) / (stack.sd * math.sqrt(2 * math.pi)), **_NORMAL
+            )
         ax.set(ylabel="density", xlim=(x[0], x[-1]), ylim=(0, None))
     else:
         law.plot(ax)
@@ -61,7 +63,10 @@ def dispersion(ax: Axes, stack: Stack) -> None:
 
 
 def _rules(stack: Stack) -> list[tuple[str, tuple[float, float], str, str]]:
-    return [("root sum square", stack.rss, plotting.GREEN, ":"), ("worst case", stack.worst_case, plotting.PURPLE, "-.")]
+    return [
+        ("root sum square", stack.rss, plotting.GREEN, ":"),
+        ("worst case", stack.worst_case, plotting.PURPLE, "-."),
+    ]
 
 
 def _extent(stack: Stack, tail: float) -> tuple[float, float]:
@@ -75,11 +80,24 @@ def _extent(stack: Stack, tail: float) -> tuple[float, float]:
 
 def _marks(ax: Axes, stack: Stack) -> None:
     start, end = ax.get_xlim()
-    marks = [("nominal", (stack.nominal,), plotting.GREY, "-"), *_rules(stack), ("limits", stack.limits, plotting.RED, "-")]
+    marks = [
+        ("nominal", (stack.nominal,), plotting.GREY, "-"),
+        *_rules(stack),
+        ("limits", stack.limits, plotting.RED, "-"),
+    ]
     for label, places, colour, dashes in marks:
         if shown := [x for x in places if x is not None and start <= x <= end]:
             width = 0.8 if label == "nominal" else 1.4
-            ax.vlines(shown, 0, 1, transform=ax.get_xaxis_transform(), color=colour, linestyle=dashes, linewidth=width, label=label)
+            ax.vlines(
+                shown,
+                0,
+                1,
+                transform=ax.get_xaxis_transform(),
+                color=colour,
+                linestyle=dashes,
+                linewidth=width,
+                label=label,
+            )
     ax.set_xlabel(plotting.label(stack.name, {stack.name: stack.unit} if stack.unit else {}))
     if ax.get_legend_handles_labels()[0]:
         plotting.legend(ax)

@@ -103,7 +103,9 @@ class Stack(Result):
         )
         has_limits = stack.limits != (None, None)
         notes += law.warnings if has_limits else law.known_warnings
-        object.__setattr__(stack, "warnings", (*notes, *(stack._beyond_data(stack._rejected(*stack.limits)) if has_limits else ())))
+        object.__setattr__(
+            stack, "warnings", (*notes, *(stack._beyond_data(stack._rejected(*stack.limits)) if has_limits else ()))
+        )
         return stack
 
     @functools.cached_property
@@ -177,7 +179,11 @@ class Stack(Result):
         return min(sum(self._sides(low, high, is_quiet)), 1.0)
 
     def _beyond_data(self, rate: float) -> list[str]:
-        measured = [row for row in self._parts.measured if self._shares[row] >= _MEASURED_SHARE and rate * self._parts.measured[row] < 1]
+        measured = [
+            row
+            for row in self._parts.measured
+            if self._shares[row] >= _MEASURED_SHARE and rate * self._parts.measured[row] < 1
+        ]
         return [
             f"{shown(self._parts.sheet.names[row])} makes {100 * self._shares[row]:.0f} % of the variance, and its "
             f"{self._parts.measured[row]:,} measurements cannot show a tail as rare as this reject rate. Give it a law "
@@ -188,12 +194,21 @@ class Stack(Result):
     def answer(self) -> str:
         unit = f" {self.unit}" * bool(self.unit)
         count = counted(int(np.count_nonzero(self._weights[self._parts.is_part])), "part")
-        text = f"From {count}, {moments_in_words(self.name, self.mean, self.sd, unit)}; its nominal value is {exact(self.nominal)}{unit}."
+        moments = moments_in_words(self.name, self.mean, self.sd, unit)
+        text = f"From {count}, {moments}; its nominal value is {exact(self.nominal)}{unit}."
         if self.limits == (None, None):
             return text
         low, high = self.limits
-        where = f"above {exact(high or 0)}" if low is None else f"below {exact(low)}" if high is None else f"outside [{exact(low)}, {exact(high)}]"
-        return f"{text} The reject rate, {where}{unit}, is {self._rate_in_words(self._rejected(low, high), self.limits)}."
+        where = (
+            f"above {exact(high or 0)}"
+            if low is None
+            else f"below {exact(low)}"
+            if high is None
+            else f"outside [{exact(low)}, {exact(high)}]"
+        )
+        return (
+            f"{text} The reject rate, {where}{unit}, is {self._rate_in_words(self._rejected(low, high), self.limits)}."
+        )
 
     def _rate_in_words(self, rate: float, limits: Limits) -> str:
         (low, high), (start, end) = limits, self.law.support()
@@ -223,9 +238,16 @@ class Stack(Result):
             # The sum of the limits and the limit of the sum differ by rounding.
             slack = 1e-9 * (ends[1] - ends[0])
             limits = (ends[0] - slack, ends[1] + slack)
-            found.append((label, ends, self._rate_in_words(self._rejected(*limits), limits) if math.isfinite(slack) else MISSING))
+            found.append(
+                (label, ends, self._rate_in_words(self._rejected(*limits), limits) if math.isfinite(slack) else MISSING)
+            )
         rows = [
-            [label, interval(*ends), outside, number((ends[1] - ends[0]) / abs(self.nominal), 3) if self.nominal else MISSING]
+            [
+                label,
+                interval(*ends),
+                outside,
+                number((ends[1] - ends[0]) / abs(self.nominal), 3) if self.nominal else MISSING,
+            ]
             for label, ends, outside in found
         ]
         return Grid(["", self._in_unit("interval"), "share outside", "δ"], rows, note=_INTERVALS)
@@ -237,12 +259,16 @@ class Stack(Result):
             figures = [number(self._weights[row]), exact(parts.nominal[row]), near(parts.mean[row], sd), number(sd, 3)]
             rows.append([parts.sheet.names[row], *figures, _percent(self._shares[row])])
         if (rest := len(self._ranked()) - len(rows)) > 0:
-            rows.append([counted(rest, "other"), "", "", "", "", _percent(1 - self._shares[self._ranked(_MOST_ROWS)].sum())])
+            rows.append(
+                [counted(rest, "other"), "", "", "", "", _percent(1 - self._shares[self._ranked(_MOST_ROWS)].sum())]
+            )
         return Grid(["part", "weight", "nominal", "mean", "sd", "share of the variance"], rows)
 
     def _assemblies_table(self) -> list[Grid]:
         tree, parts = self._tree, self._parts
-        inside = np.array([row for name, row in tree.assemblies.items() if self._weights[row] and name != self.name], np.intp)
+        inside = np.array(
+            [row for name, row in tree.assemblies.items() if self._weights[row] and name != self.name], np.intp
+        )
         if not inside.size or not 0 < self.sd < math.inf:
             return []
         shares = (self._weights * tree.totals(self._weights * parts.variance)[:-1])[inside] / self.sd**2
@@ -251,7 +277,7 @@ class Stack(Result):
             [parts.sheet.names[row], number(self._weights[row]), exact(nominals[row]), _percent(share)]
             for row, share in zip(inside[order], shares[order], strict=True)
         ]
-        note = "A sub-assembly's share is its covariance with the whole; it includes those of the sub-assemblies inside it."
+        note = "A sub-assembly's share is its covariance with the whole, and includes those inside it."
         return [Grid(["sub-assembly", "weight", "nominal", "share of the variance"], rows, note=note)]
 
     def to_dict(self) -> dict[str, Any]:
@@ -261,9 +287,11 @@ class Stack(Result):
             "law": self.law.describe(),
             "reject_rate": self._rejected(*self.limits) if has_limits else None,
             "intervals": intervals,
-            "dispersion": {q: (high - low) / abs(self.nominal) if self.nominal else None for q, (low, high) in intervals.items()},
+            "dispersion": {
+                q: (high - low) / abs(self.nominal) if self.nominal else None for q, (low, high) in intervals.items()
+            },
         }
-        return super().to_dict() | json_ready(added) | {"contributions": dict(self.contributions)}
+        return super().to_dict() | dict(json_ready(added)) | {"contributions": dict(self.contributions)}
 
     def plot(self, ax: Axes | None = None, *, view: str = "density") -> Axes:
         """Draw the "density", the "tails" on a logarithmic scale, the "dispersion" δ(q), or the "contributions"."""
@@ -272,7 +300,9 @@ class Stack(Result):
             self.dispersion(0.5)
         ax = plotting.axes(ax)
         if view == "contributions":
-            plotting.ranked_bars(ax, {"": self._by_name(self._shares, 12)}, plotting.literal(f"share of the variance of {self.name}"))
+            plotting.ranked_bars(
+                ax, {"": self._by_name(self._shares, 12)}, plotting.literal(f"share of the variance of {self.name}")
+            )
             ax.set_ylabel(f"first 12 of {count:,} parts" if (count := len(self._ranked())) > 12 else "")
         else:
             getattr(plots, view)(ax, self)

@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, SupportsInt
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from otuq.core.checks import Array, finite_vector, is_number, listed, nearest, s
 from otuq.core.errors import InputError, concerning
 from otuq.core.files import as_path
 from otuq.core.limits import STACK_ROWS
-from otuq.core.tables.cells import CellError, Notation, is_numeric
+from otuq.core.tables.cells import CellError, Notation, is_numeric, readings
 from otuq.core.tables.header import split_unit
 from otuq.core.tables.reading import read_table
 from otuq.exact.terms.named import KEYWORDS
@@ -56,7 +56,7 @@ class Sheet:
         name = f" ({shown(self.names[row])})" if self.names[row] else ""
         return f"row {row + 1 if self.lines is None else self.lines[row]}{name}"
 
-    def refuse(self, row: int, complaint: str) -> NoReturn:
+    def refuse(self, row: SupportsInt, complaint: str) -> NoReturn:
         """Raise the error of one row."""
         raise InputError(f"{self.label(int(row))}: {complaint}")
 
@@ -82,7 +82,9 @@ def read_sheet(table: Any, reading: Mapping[str, Any]) -> Sheet:
     _check_size(len(columns["name"]))
     for key, cells in columns.items():
         if len(cells) != len(columns["name"]):
-            raise InputError(f"column {key!r} has {len(cells):,} entries, and column 'name' has {len(columns['name']):,}.")
+            raise InputError(
+                f"column {key!r} has {len(cells):,} entries, and column 'name' has {len(columns['name']):,}."
+            )
     sheet = Sheet(_texts(columns["name"]))
     sheet.laws = _texts(columns["law"], sheet.objects)
     sheet.numbers = {key: _numbers(sheet, key, cells) for key, cells in columns.items() if key in NUMBERS}
@@ -95,7 +97,10 @@ def _from_file(path: Path, reading: Mapping[str, Any]) -> Sheet:
     table = read_table(path, ["name", "law"], has_labels=True, **reading)
     with concerning(path.name):
         positions, others = _recognised(table.names)
-        textual, numeric = [key for key in positions if key not in NUMBERS or key == "weight"], [key for key in positions if key in NUMBERS]
+        textual, numeric = (
+            [key for key in positions if key not in NUMBERS or key == "weight"],
+            [key for key in positions if key in NUMBERS],
+        )
         lines, texts = table.texts([*(positions[key] for key in textual), *others])
         _check_size(len(lines))
         columns = dict(zip(textual, texts, strict=False))
@@ -113,9 +118,13 @@ def _from_file(path: Path, reading: Mapping[str, Any]) -> Sheet:
                 f"{f', like {len(skipped) - 1:,} more' if len(skipped) > 1 else ''}. If it is a part, rename it."
             )
         with_numbers = [
-            table.names[at] for at, cells in zip(others, texts[len(textual) :], strict=True) if any(map(is_numeric, cells[:100]))
+            table.names[at]
+            for at, cells in zip(others, texts[len(textual) :], strict=True)
+            if any(map(is_numeric, cells[:100]))
         ]
-        return _completed(sheet, columns, {key: table.unit(position) for key, position in positions.items()}, with_numbers)
+        return _completed(
+            sheet, columns, {key: table.unit(position) for key, position in positions.items()}, with_numbers
+        )
 
 
 def _check_size(rows: int) -> None:
@@ -148,7 +157,9 @@ def _recognised(headers: Sequence[str]) -> tuple[dict[str, int], list[int]]:
     return positions, others
 
 
-def _completed(sheet: Sheet, columns: Mapping[str, Any], units: Mapping[str, str], with_numbers: Sequence[str]) -> Sheet:
+def _completed(
+    sheet: Sheet, columns: Mapping[str, Any], units: Mapping[str, str], with_numbers: Sequence[str]
+) -> Sheet:
     if "" in sheet.names:
         sheet.refuse(sheet.names.index(""), "it has no name.")
     sheet.parents = _texts(columns["parent"]) if "parent" in columns else []
@@ -158,10 +169,14 @@ def _completed(sheet: Sheet, columns: Mapping[str, Any], units: Mapping[str, str
         raise InputError(f"the columns are in different units, {listed(sorted(of_columns))}, and nothing is converted.")
     stated = of_columns | (set(_texts(columns.get("unit", []))) - {""})
     if len(stated) > 1:
-        sheet.notes.append(f"the rows are in {listed(sorted(stated))}, and nothing is converted: the weights must do that.")
+        sheet.notes.append(
+            f"the rows are in {listed(sorted(stated))}, and nothing is converted: the weights must do that."
+        )
     sheet.unit = stated.pop() if len(stated) == 1 else ""
     if with_numbers:
-        sheet.notes.append(f"column {listed(with_numbers)} holds numbers, and is not one that a stack reads: it is left out.")
+        sheet.notes.append(
+            f"column {listed(with_numbers)} holds numbers, and is not one that a stack reads: it is left out."
+        )
     return sheet
 
 
@@ -174,7 +189,9 @@ def _cells(key: str, column: Any) -> Any:
 
 
 def _is_blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, float | np.floating) and math.isnan(cell)) or type(cell).__name__ == "NAType"
+    return (
+        cell is None or (isinstance(cell, float | np.floating) and math.isnan(cell)) or type(cell).__name__ == "NAType"
+    )
 
 
 def _texts(cells: Any, objects: dict[int, Any] | None = None) -> list[str]:
@@ -209,12 +226,10 @@ def _numbers(sheet: Sheet, key: str, cells: Any) -> Array:
             return float(cell)
         if _is_blank(cell) or (isinstance(cell, str) and cell.strip() in _BLANKS):
             return math.nan
-        try:
-            if isinstance(cell, str) and is_numeric(cell.strip()):
-                return Notation().read(cell.strip())
-        except CellError:
-            pass
-        sheet.refuse(row, f"its {key} is {shown(cell)}, which is not a number.")
+        found = readings(cell) if isinstance(cell, str) else {}
+        if "." not in found or found["."][1]:
+            sheet.refuse(row, f"its {key} is {shown(cell)}, which is not a number.")
+        return found["."][0]
 
     return np.array([cell if type(cell) is float else number(row, cell) for row, cell in enumerate(cells)], dtype=float)
 

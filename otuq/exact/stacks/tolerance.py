@@ -58,11 +58,16 @@ def tolerance_stack(
     source = as_path(table).name if is_path(table) else ""
     with concerning(source) if source else nullcontext():
         parts, tree = assembled(rows)
-    notes = [f"{source}: {note}" if source else note for note in (*rows.notes, *tree.notes, *parts.notes, *_unused(rows, parts, tree))]
+    notes = [
+        f"{source}: {note}" if source else note
+        for note in (*rows.notes, *tree.notes, *parts.notes, *_unused(rows, parts, tree))
+    ]
     at_top = np.flatnonzero(tree.parent == TOP)
     is_named = len(at_top) == 1 and not parts.is_part[at_top[0]] and tree.weight[at_top[0]] == 1
     own_name = rows.names[at_top[0]] if is_named else "Y"
-    return Stack.of(parts, tree, name=given_name or own_name, unit=unit or rows.unit, limits=limits, warnings=notes).announced()
+    return Stack.of(
+        parts, tree, name=given_name or own_name, unit=unit or rows.unit, limits=limits, warnings=notes
+    ).announced()
 
 
 def assembled(sheet: Sheet) -> tuple[Parts, Tree]:
@@ -87,5 +92,7 @@ def _unused(sheet: Sheet, parts: Parts, tree: Tree) -> list[str]:
                 f"{exact(found[at])}, which is what counts. Check their weights, or add the offset as a 'constant'."
             )
     for row in rows[np.nan_to_num(sheet.column("tolerance")[rows]) != 0][:1]:
-        notes.append(f"{sheet.label(row)} is a sub-assembly, so its tolerance is not used. Its own scatter needs a row below it.")
+        notes.append(
+            f"{sheet.label(row)} is a sub-assembly, so its tolerance is not used. Its own scatter needs a row below it."
+        )
     return notes

@@ -34,7 +34,9 @@ class Tree:
 
     def __init__(self, sheet: Sheet, first: Indices, is_assembly: Mask) -> None:
         self.first, self.size = first, len(first)
-        self.assemblies = {sheet.names[row]: row for row in np.flatnonzero(is_assembly & (first == np.arange(self.size))).tolist()}
+        self.assemblies = {
+            sheet.names[row]: row for row in np.flatnonzero(is_assembly & (first == np.arange(self.size))).tolist()
+        }
         self.weight = np.nan_to_num(sheet.column("weight"), nan=1.0, posinf=np.inf, neginf=-np.inf)
         if np.isinf(self.weight).any():
             sheet.refuse(np.isinf(self.weight).argmax(), "its weight is not finite.")
@@ -54,7 +56,9 @@ class Tree:
             if name in sheet.names:
                 sheet.refuse(row, f"its parent is {sheet.label(sheet.names.index(name))}, a part. A parent has no law.")
             meant = nearest(name, itertools.islice(self.assemblies, _MOST_SUGGESTED))
-            advice = f"Did you mean {shown(meant)}?" if meant else "Give it a row with no law, or leave the parent empty."
+            advice = (
+                f"Did you mean {shown(meant)}?" if meant else "Give it a row with no law, or leave the parent empty."
+            )
             sheet.refuse(row, f"its parent {shown(name)} is not a sub-assembly of this table. {advice}")
         return parent
 
@@ -63,22 +67,34 @@ class Tree:
         rows = rows[np.argsort(self.parent[rows], kind="stable")]
         parents, waiting = self.parent[rows], np.bincount(self.first[rows], minlength=self.size)
         levels, reached = [], np.array([TOP])
-        while (level := rows[ranges(np.searchsorted(parents, reached), np.searchsorted(parents, reached, "right"))[1]]).size:
+        while (
+            level := rows[ranges(np.searchsorted(parents, reached), np.searchsorted(parents, reached, "right"))[1]]
+        ).size:
             levels.append(level)
             np.subtract.at(waiting, self.first[level], 1)
             reached = np.unique(self.first[level])
             reached = reached[waiting[reached] == 0]
         if waiting.any():
-            above = {int(self.first[row]): int(self.parent[row]) for row in rows if self.parent[row] != TOP and waiting[self.parent[row]]}
+            above = {
+                int(self.first[row]): int(self.parent[row])
+                for row in rows
+                if self.parent[row] != TOP and waiting[self.parent[row]]
+            }
             path, row = {}, int(waiting.argmax())
             while row not in path:
                 path[row], row = sheet.names[row], above[row]
             cycle = [*list(path.values())[list(path).index(row) :], sheet.names[row]]
-            chain = " in ".join(map(shown, cycle)) if len(cycle) <= 8 else counted(len(cycle) - 1, "sub-assembly", "sub-assemblies")
+            chain = (
+                " in ".join(map(shown, cycle))
+                if len(cycle) <= 8
+                else counted(len(cycle) - 1, "sub-assembly", "sub-assemblies")
+            )
             sheet.refuse(row, f"it is inside itself, by a cycle of parents: {chain}.")
         is_parent = np.bincount(self.parent + 1, minlength=self.size + 1)[1:] > 0
         for row in np.sort(rows[~is_parent[self.first[rows]]])[:1]:
-            sheet.refuse(row, "it has no law, and no row has it as parent. Give its law; a fixed dimension is 'constant'.")
+            sheet.refuse(
+                row, "it has no law, and no row has it as parent. Give its law; a fixed dimension is 'constant'."
+            )
         return levels
 
     def _repeats(self, sheet: Sheet) -> list[str]:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otuq.core.checks import Array, Indices, Mask
-from otuq.exact.numerics.density import Density, OutOfReach
+from otuq.exact.numerics.density import Density, OutOfReach, sums_by
 from otuq.exact.terms.closed import CLOSED, Gamma, Normal
 from otuq.exact.terms.families import Family
 from otuq.exact.terms.integrated import Shaped
@@ -30,7 +30,10 @@ _MOST_VALUES = 100_000_000
 
 
 class _Octaves(NamedTuple):
-    """`radii` are the largest so far, below 2^exponent. `series[k]` is for all the terms up to octave k, in powers of z × 2^exponent."""
+    """`radii` are the largest radii, below 2^exponent. `series[k]` is in powers of z × 2^exponent.
+
+    Both are for all the terms up to octave k.
+    """
 
     of_terms: Indices
     exponents: Indices
@@ -58,7 +61,9 @@ class Column:
     def placed(cls, standard: Standard, kind: Any, origin: Any, scale: Any, low: Any, high: Any, limits: Any) -> Column:
         """The laws origin + scale × Z, on [low, high], whose ends are `limits` in standard form."""
         kind = np.atleast_1d(kind)
-        origin, scale, low, high = (np.broadcast_to(np.asarray(x, float), len(kind)) for x in (origin, scale, low, high))
+        origin, scale, low, high = (
+            np.broadcast_to(np.asarray(x, float), len(kind)) for x in (origin, scale, low, high)
+        )
         shift, pivot = origin, np.zeros(len(kind))
         for end, limit in zip((low, high), limits, strict=True):
             if (is_nearer := np.abs(end) < np.abs(shift)).any():
@@ -71,9 +76,11 @@ class Column:
         limits = np.array(family.support, dtype=float)[:, None]
         if family.support[1] != 1:
             limits = np.clip((np.array([low, high]) - origin) / scale, *limits)
-        if family in CLOSED and (limits.T == family.support).all():
+        if family in CLOSED and np.all(np.equal(limits.T, family.support)):
             kind = np.arange(len(origin)) if len(shapes) else np.zeros(len(origin), np.intp)
-            return cls.placed(CLOSED[family](shapes if len(shapes) else shapes[:, :1]), kind, origin, scale, low, high, limits)
+            return cls.placed(
+                CLOSED[family](shapes if len(shapes) else shapes[:, :1]), kind, origin, scale, low, high, limits
+            )
         limits = np.broadcast_to(limits, (2, len(origin)))
         distinct, kind = np.unique(np.vstack([limits, shapes]), axis=1, return_inverse=True)
         return cls.placed(Shaped(family, distinct[2:], distinct[:2]), kind.ravel(), origin, scale, low, high, limits)
@@ -88,10 +95,18 @@ class Column:
     def times(self, weights: Array, counts: Array | None = None) -> Column:
         """The terms times their weights, without those of weight 0; and `counts` times as many of each."""
         if not weights.all():
-            return self.take(weights != 0).times(weights[weights != 0], None if counts is None else counts[weights != 0])
+            return self.take(weights != 0).times(
+                weights[weights != 0], None if counts is None else counts[weights != 0]
+            )
         one, other = self.low * weights, self.high * weights
-        low, high, count = np.minimum(one, other), np.maximum(one, other), self.count * (1 if counts is None else counts)
-        return Column(self.standard, self.kind, self.scale * weights, self.pivot, self.shift * weights, low, high, count)
+        low, high, count = (
+            np.minimum(one, other),
+            np.maximum(one, other),
+            self.count * (1 if counts is None else counts),
+        )
+        return Column(
+            self.standard, self.kind, self.scale * weights, self.pivot, self.shift * weights, low, high, count
+        )
 
     def merged(self) -> Column:
         """The same sum but for the shifts, with one term for all normal laws, and one for gamma laws of a scale."""
@@ -101,7 +116,7 @@ class Column:
             return Column.placed(self.standard, 0, 0, sd, -np.inf, np.inf, (0, 0))
         if isinstance(self.standard, Gamma):
             scales, kind = np.unique(self.scale, return_inverse=True)
-            shapes = np.bincount(kind, self.count * self.standard.shapes[0, self.kind])
+            shapes = sums_by(kind, self.count * self.standard.shapes[0, self.kind])
             return Column.placed(Gamma(shapes[None]), np.arange(len(scales)), 0, scales, -np.inf, np.inf, (0, 0))
         return self
 
@@ -162,7 +177,7 @@ class Column:
             for line, coefficients in enumerate(self.standard.series(self.kind[rows])):
                 powers *= fractions[rows]
                 if coefficients.any():
-                    sums[line] += np.bincount(octave[rows], powers * coefficients, sums.shape[1])
+                    sums[line] += sums_by(octave[rows], powers * coefficients, sums.shape[1])
         for step in range(1, sums.shape[1]):
             sums[:, step] += sums[:, step - 1] * 0.5**DEGREES
         exponents, largest = lowest + np.arange(sums.shape[1]), np.zeros(sums.shape[1])
@@ -172,8 +187,8 @@ class Column:
     def decay(self, frequencies: Array) -> Array:
         """A guess at log |φ|: each octave of terms falls like the gamma law of its variance and its orders."""
         octave, unit = self._sizes[1], self.sd.max()
-        variances = np.bincount(octave, self.count * (self.sd / unit) ** 2)
-        orders = np.bincount(octave, self.count * np.minimum(self.standard.order, 1e9)[self.kind])
+        variances = sums_by(octave, self.count * (self.sd / unit) ** 2)
+        orders = sums_by(octave, self.count * np.minimum(self.standard.order, 1e9)[self.kind])
         variances, orders = variances[orders > 0], orders[orders > 0]
         return np.asarray(np.log1p(np.outer((frequencies * unit) ** 2, variances / orders)) @ (-orders / 2))
 
@@ -210,7 +225,7 @@ class Column:
             if len(large) > 16:
                 keys = large.scale + 1j * self.standard.keys[large.kind]
                 _, rows, alike = np.unique(keys, return_index=True, return_inverse=True)
-                large = dataclasses.replace(large.take(rows), count=np.bincount(alike, large.count))
+                large = dataclasses.replace(large.take(rows), count=sums_by(alike, large.count))
             self._large_by_octave[octave] = large
         return self._large_by_octave[octave]
 
@@ -218,7 +233,9 @@ class Column:
         if len(self) * len(z) > _MOST_VALUES:
             raise OutOfReach("its characteristic function takes too long")
         if (size := max(_VALUES_AT_ONCE // len(z), 1)) < len(self):
-            blocks = [self.take(np.arange(at, min(at + size, len(self))))._direct(z, side) for at in range(0, len(self), size)]
+            blocks = [
+                self.take(np.arange(at, min(at + size, len(self))))._direct(z, side) for at in range(0, len(self), size)
+            ]
             return sum(block[0] for block in blocks), np.linalg.norm([block[1] for block in blocks], axis=0)
         if z.imag.any():
             step = (z[-1].imag - z[0].imag) / max(len(z) - 1, 1)
@@ -230,7 +247,12 @@ class Column:
         origins = self.standard.mean[self.kind] if side is None else self.on_side(self.standard.ends, side)
         slopes = (self.count * self.scale)[:, None] * (edges - origins[:, None])
         # Each term is brought to the origin by itself, so that what cancels is small.
-        real, imaginary = self.count[:, None] * real + slopes * z.real, self.count[:, None] * imaginary + slopes * z.imag
-        bulk = self.count * (1 + (self.standard.sd / self.standard.radius)[self.kind] ** 2 + self.standard.error / 2e-16)
+        real, imaginary = (
+            self.count[:, None] * real + slopes * z.real,
+            self.count[:, None] * imaginary + slopes * z.imag,
+        )
+        bulk = self.count * (
+            1 + (self.standard.sd / self.standard.radius)[self.kind] ** 2 + self.standard.error / 2e-16
+        )
         sizes = np.linalg.norm(bulk) + np.abs(z) * np.linalg.norm(slopes, axis=0)
         return real.sum(axis=0) + 1j * imaginary.sum(axis=0), sizes

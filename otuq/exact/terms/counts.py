@@ -57,7 +57,7 @@ def atoms_of(law: Law, listed: Array | None = None) -> Atoms:
     for sign, end, tail in ((-1, low, lambda x: law.cdf(x - 1)), (1, high, law.sf)):
         count = 64
         while True:
-            values = centre + sign * np.arange(min(count, round(min(abs(end - centre), count)) + 1))
+            values = centre + sign * np.arange(min(count, round(min(abs(end - centre), count)) + 1), dtype=float)
             masses = law.pmf(values)
             if len(values) < count or masses[count // 2 :].sum() < FLOOR or count >= _LONGEST_TAIL:
                 break
@@ -65,7 +65,9 @@ def atoms_of(law: Law, listed: Array | None = None) -> Atoms:
         last = int(np.flatnonzero(masses)[-1])
         sides.append((values[: last + 1], masses[: last + 1]))
         is_whole = len(values) < count and last == len(values) - 1
-        lost.append(0.0 if is_whole else max(float(masses[last]), float(tail(values[last])) * (masses[last] > FLOOR), FLOOR))
+        lost.append(
+            0.0 if is_whole else max(float(masses[last]), float(tail(values[last])) * (masses[last] > FLOOR), FLOOR)
+        )
     values, masses = (np.concatenate([below[:0:-1], above]) for below, above in zip(*sides, strict=True))
     defect = abs(1 - math.fsum(masses))
     return Atoms(values[masses > 0], masses[masses > 0], (lost[0], lost[1]), max(defect - sum(lost), EPS)).trimmed()

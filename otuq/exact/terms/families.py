@@ -83,7 +83,9 @@ def _student_moments(dof: Array) -> Sequence[Array]:
 
 
 UNIFORM = Family(lambda anchor, offset: np.zeros(offset.shape), (0, 1), lambda: (1, 1), lambda: ())
-TRIANGULAR = Family(_triangular, (0, 1), lambda mode: (1 + (mode > 0), 1 + (mode < 1)), lambda mode: (mode,), inner_order=2)
+TRIANGULAR = Family(
+    _triangular, (0, 1), lambda mode: (1 + (mode > 0), 1 + (mode < 1)), lambda mode: (mode,), inner_order=2
+)
 NORMAL = Family(lambda anchor, offset: -((anchor + offset) ** 2) / 2, (-INF, INF))
 GAMMA = Family(_gamma, (0, INF), lambda shape: (shape, INF), lambda shape: (shape,), np.sqrt)
 BETA = Family(
@@ -91,7 +93,12 @@ BETA = Family(
 )
 # Its density vanishes at 0 faster than any power.
 LOGNORMAL = Family(
-    _lognormal, (0, INF), lambda sigma: (100, INF), lambda sigma: (1.0,), lambda sigma: sigma, moments=_lognormal_moments
+    _lognormal,
+    (0, INF),
+    lambda sigma: (100, INF),
+    lambda sigma: (1.0,),
+    lambda sigma: sigma,
+    moments=_lognormal_moments,
 )
 WEIBULL = Family(_weibull, (0, INF), lambda shape: (shape, INF), lambda shape: (1.0,), lambda shape: 1 / shape)
 GUMBEL = Family(lambda anchor, offset: -(anchor + offset) - np.exp(-(anchor + offset)), (-INF, INF))

@@ -59,7 +59,7 @@ class Integrated(Weighted):
                 is_strict=is_tail.ravel() if frequencies is None else None,
             )
         )
-        end, offsets, logs = (np.concatenate([nodes[field] for nodes in found]) for field in range(3))
+        end, offsets, logs, _ = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(end, kind="stable")
         rows = np.repeat(row[end[order], 0], offsets.shape[1])
         return Points(rows, (from_edge[end] + offsets)[order].ravel(), logs[order].ravel())
@@ -73,11 +73,17 @@ class Shaped(Integrated):
         kinds = np.arange(shapes.shape[1])
 
         def lines(values: Sequence[Array | float]) -> Array:
-            return np.array([np.broadcast_to(value, len(kinds)) for value in values], dtype=float).reshape(-1, len(kinds))
+            return np.array([np.broadcast_to(value, len(kinds)) for value in values], dtype=float).reshape(
+                -1, len(kinds)
+            )
 
         inner = np.clip(lines(family.inner(*shapes)), *limits)
         is_natural = limits == np.array(family.support)[:, None]
-        ends, orders, lost = limits.copy(), np.where(is_natural, lines(family.orders(*shapes)), 1.0), np.zeros(limits.shape)
+        ends, orders, lost = (
+            limits.copy(),
+            np.where(is_natural, lines(family.orders(*shapes)), 1.0),
+            np.zeros(limits.shape),
+        )
         centres = inner[0] if len(inner) else limits.mean(axis=0)
         if len(inner) and np.isinf(family.inner_order):
             spread = np.minimum(family.spread(*shapes), np.ptp(limits, axis=0))
@@ -123,7 +129,9 @@ class Tabulated(Integrated):
     ) -> None:
         self._cumulative, self._moments_of_law, self.error = cumulative, moments, cumulative.mean_error
         density = cumulative.density(floor)
-        self._lay_out(density.knots[None], density.orders[None], np.array(density.lost)[:, None], cumulative.points([0.5]))
+        self._lay_out(
+            density.knots[None], density.orders[None], np.array(density.lost)[:, None], cumulative.points([0.5])
+        )
         self.revival = self._revival()
 
     def log_density(self, kinds: Indices, anchors: Array, offsets: Array) -> Array:

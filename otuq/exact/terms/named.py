@@ -30,7 +30,9 @@ class Piece(NamedTuple):
 
     def column(self) -> Column:
         """The terms, whose scales must be positive."""
-        origin, scale, low, high, *shapes = np.broadcast_arrays(self.origin, self.scale, self.low, self.high, *self.shapes)
+        origin, scale, low, high, *shapes = np.broadcast_arrays(
+            self.origin, self.scale, self.low, self.high, *self.shapes
+        )
         start, end = self.family.support
         if end != 1:
             low, high = np.fmax(low, origin if start == 0 else start), np.fmin(high, end)
@@ -45,7 +47,9 @@ class Layout(NamedTuple):
 
 
 def _bounded(family: families.Family, low: Array, high: Array, is_valid: Any = True, *shapes: Any) -> Layout:
-    return Layout(is_valid & (low < high) & np.isfinite(high - low), [Piece(family, low, high - low, shapes, low, high)])
+    return Layout(
+        is_valid & (low < high) & np.isfinite(high - low), [Piece(family, low, high - low, shapes, low, high)]
+    )
 
 
 def _open(family: families.Family, origin: Array, scale: Array, low: Array, high: Array, *shapes: Any) -> Layout:
@@ -106,7 +110,9 @@ def lognormal(mean: Array, sd: Array, mu_log: Array, sigma_log: Array, shift: Ar
     excess, by_moments = mean - _or(shift, 0), np.isnan(mu_log)
     sigma = np.where(by_moments, np.sign(sd) * np.sqrt(np.log1p((sd / excess) ** 2)), sigma_log)
     median = np.where(by_moments, excess * np.exp(-(sigma**2) / 2), np.exp(mu_log))
-    return _one_pair(_open(families.LOGNORMAL, _or(shift, 0), median, low, high, sigma), (mean, sd), (mu_log, sigma_log))
+    return _one_pair(
+        _open(families.LOGNORMAL, _or(shift, 0), median, low, high, sigma), (mean, sd), (mu_log, sigma_log)
+    )
 
 
 def gumbel(mean: Array, sd: Array, mode: Array, scale: Array, low: Array, high: Array) -> Layout:

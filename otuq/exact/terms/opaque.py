@@ -42,7 +42,9 @@ class Opaque:
         inner = [x for x in marks if x in (marks.min(), marks.max()) or not (np.abs(rough - x) < near).any()]
         knots = np.unique([*rough, *inner])
         anchors, inwards = np.repeat(knots, 2)[1:-1], np.tile([1.0, -1.0], len(knots) - 1)
-        exponents, slopes, depths, doubts, orders = self._rims(anchors, inwards, np.isin(anchors, rough), np.diff(knots))
+        exponents, slopes, depths, doubts, orders = self._rims(
+            anchors, inwards, np.isin(anchors, rough), np.diff(knots)
+        )
 
         def evaluate(index: Indices, offset: Array) -> Values:
             end = np.clip(2 * index - (offset < 0), 0, len(anchors) - 1)
@@ -91,7 +93,9 @@ def table_of_law(law: Law, rough: Sequence[float] = ()) -> Cumulative:
     low, quartile, median, upper_quartile, high = law.ppf([1e-4, 0.25, 0.5, 0.75, 1 - 1e-4])
     starts, support, spread = np.array([low, high]), np.array(law.support()), upper_quartile - quartile
     steps = np.full(2, max(spread, 1e-3 * (high - low)))
-    ways, lost = cut_of_tail(lambda offsets: np.log(law.pdf(starts + offsets)), support - starts, steps, FLOOR, np.zeros(2))
+    ways, lost = cut_of_tail(
+        lambda offsets: np.log(law.pdf(starts + offsets)), support - starts, steps, FLOOR, np.zeros(2)
+    )
     ends = np.where(lost > 0, starts + ways, support)
     knots = np.array([*ends[lost == 0], *(x for x in rough if ends[0] < x < ends[1])])
     opaque = Opaque(law.pdf, spread, (float(lost[0]), float(lost[1])))

@@ -92,13 +92,16 @@ class Weighted(Standard):
         side = (tilts > 0).astype(np.intp)
         edges = np.where(self.is_hard[side, kinds] & (tilts != 0), self.ends[side, kinds], self.mean[kinds])
         highest = np.abs(firsts + (size - 1) * steps)
-        if (highest * np.ptp(self.ends, axis=0)[kinds] / (1 + np.abs(tilts) * self.sd[kinds])).sum() * size > 10 * _MOST_WAVES:
+        if (
+            highest * np.ptp(self.ends, axis=0)[kinds] / (1 + np.abs(tilts) * self.sd[kinds])
+        ).sum() * size > 10 * _MOST_WAVES:
             raise OutOfReach("its characteristic function takes too long")
         real, imaginary = np.empty((2, len(kinds), size))
         for start in range(0, len(kinds), _KINDS_AT_ONCE):
             rows = slice(start, start + _KINDS_AT_ONCE)
             points = self.points(kinds[rows], edges[rows], tilts[rows], highest[rows])
-            points = Points(*(column[points.weights()[0] > 1e-20] for column in points))
+            counts = points.weights()[0] > 1e-20
+            points = Points(points.rows[counts], points.x[counts], points.logs[counts])
             if len(points.x) * size > _MOST_WAVES:
                 raise OutOfReach("its characteristic function takes too long")
             weights, tops, starts = points.weights()

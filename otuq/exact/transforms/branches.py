@@ -50,7 +50,7 @@ def survey(f: Curve, edges: Array, probability: Callable[[Array, Array], Array])
         x = starts[:, None] + (stops - starts)[:, None] * _FIT.nodes
         x[:, -1] = stops
         y = _beside_holes(f, x)
-        is_finite = np.isfinite(y).all(axis=1)
+        is_finite = np.asarray(np.isfinite(y).all(axis=1))
         usable = np.where(is_finite[:, None], y, 0.0)
         coefficients, ranges = _FIT.coefficients(usable), np.ptp(usable, axis=1)
         misfit, rounding = np.abs(coefficients[:, -3:]).max(axis=1), 8 * EPS * np.abs(usable).max(axis=1)
@@ -59,7 +59,12 @@ def survey(f: Curve, edges: Array, probability: Callable[[Array, Array], Array])
         # Rounding inside the function shows as a misfit that is tiny for the function as a whole, and stays.
         if not done and is_finite.any():
             noise = 1e-14 * float(np.ptp(np.quantile(usable[is_finite], [0.2, 0.8])))
-        fits |= is_finite & (misfit < noise) & (misfit > earlier / 1.2) & (np.abs(np.diff(np.sign(np.diff(usable)))).sum(axis=1) > 4)
+        fits |= (
+            is_finite
+            & (misfit < noise)
+            & (misfit > earlier / 1.2)
+            & (np.abs(np.diff(np.sign(np.diff(usable)))).sum(axis=1) > 4)
+        )
         is_over = fits | (floats < 64) | np.isnan(y).all(axis=1) | (np.isinf(y).all(axis=1) & (y[:, 0] == y[:, -1]))
         is_over[~is_over] = probability(starts[~is_over], stops[~is_over]) < FLOOR
         count += int(is_over.sum())

@@ -24,7 +24,8 @@ class Function:
 
     def __init__(self, source: Any, probes: Array) -> None:
         self._model = source if isinstance(source, Model) else None
-        self._source = source = source.f if isinstance(source, Model) else source
+        source = source.f if isinstance(source, Model) else source
+        self._source: Any = source
         self._formula, self._variable = None, "x"
         if isinstance(source, str):
             self._formula = Formula.parse(source)
@@ -73,7 +74,9 @@ class Function:
         except Exception as error:
             if self._takes_arrays:
                 return math.nan
-            raise ModelError(f"f raised {type(error).__name__}: {error} at {x:.9g}. It must take one number.") from error
+            raise ModelError(
+                f"f raised {type(error).__name__}: {error} at {x:.9g}. It must take one number."
+            ) from error
         found = np.asarray(value)
         if found.size != 1 or found.dtype.kind not in "biufc":
             raise ModelError(f"f must return one number, and gave {shown(value)} at {x:.9g}.")

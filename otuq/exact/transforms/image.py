@@ -11,7 +11,7 @@ from scipy.optimize import elementwise
 
 from otuq.core.checks import Array, Indices, Mask
 from otuq.core.errors import InputError
-from otuq.exact.numerics.density import EPS, FLOOR, Values, nearest_knots, ranges
+from otuq.exact.numerics.density import EPS, FLOOR, Values, nearest_knots, ranges, sums_by
 from otuq.exact.numerics.panels import Interpolation, chebyshev_sum
 from otuq.exact.numerics.quadrature import refine
 from otuq.exact.placed import Placed
@@ -56,7 +56,11 @@ class Image:
     def _first_edges(self) -> Array:
         source, mass = self._source, self._cumulative.table.mass
         low, high = source.knots[[0, -1]]
-        tails = [source.knots[knot] + offset for upper in (False, True) for knot, offset in [self._cumulative.quantiles(_LEVELS * mass, upper)]]
+        tails = [
+            source.knots[knot] + offset
+            for upper in (False, True)
+            for knot, offset in [self._cumulative.quantiles(_LEVELS * mass, upper)]
+        ]
         edges = np.concatenate([source.knots, *tails, np.linspace(tails[0][6], tails[1][6], 33)])
         # Functions often turn or break at 0, and an edge that is almost 0 would hide it.
         edges = edges[(np.abs(edges) > 1e-12 * (tails[1][6] - tails[0][6])) | (low * high >= 0)]
@@ -94,8 +98,10 @@ class Image:
             widths = (stops - starts)[narrow]
             x = starts[narrow, None] + widths[:, None] * (_GAUSS_POINTS + 1) / 2
             integrals = self._source.density(x.ravel()).reshape(x.shape) @ _GAUSS_WEIGHTS * widths / 2
-            masses[narrow] = np.where(np.abs(integrals - masses[narrow]) < 1e-13 * sizes[narrow], integrals, masses[narrow])
-        return np.maximum(masses, 0)
+            masses[narrow] = np.where(
+                np.abs(integrals - masses[narrow]) < 1e-13 * sizes[narrow], integrals, masses[narrow]
+            )
+        return np.asarray(np.maximum(masses, 0))
 
     @staticmethod
     def _key(pieces: Indices, y: Array) -> Array:
@@ -103,10 +109,10 @@ class Image:
         return pieces + 1j * np.clip(y, -_HUGE, _HUGE)
 
     def _crossings(self, y: Array) -> Iterator[tuple[Indices, Indices, Array, Mask]]:
-        """For each value and each piece that spans it: their numbers, the root, and whether the function jumps there."""
+        """For each value and each piece that spans it: their numbers, the root, and whether it is at a jump."""
         order = np.argsort(y)
-        starts, stops = np.searchsorted(y[order], self._lows), np.searchsorted(y[order], self._highs)
-        totals = np.cumsum(stops - starts)
+        starts, stops = np.searchsorted(y[order], [self._lows, self._highs])
+        totals = np.asarray(np.cumsum(stops - starts))
         for start in range(0, int(totals.max(initial=0)), _PAIRS_AT_ONCE):
             pair = np.arange(start, min(start + _PAIRS_AT_ONCE, totals[-1]))
             piece = np.searchsorted(totals, pair, side="right")
@@ -130,7 +136,9 @@ class Image:
         at_end = np.where(np.nan_to_num(found.f_bracket[0] * signs) > 0, known.x[left], known.x[left + 1])
         at_end = np.where(misses.min(axis=0) == 0, known.x[left + misses.argmin(axis=0)], at_end)
         roots = np.where(is_at_end, at_end, found.x)
-        panel = np.clip(np.searchsorted(self._survey.edges, (starts + stops) / 2) - 1, 0, len(self._survey.is_smooth) - 1)
+        panel = np.clip(
+            np.searchsorted(self._survey.edges, (starts + stops) / 2) - 1, 0, len(self._survey.is_smooth) - 1
+        )
         residuals = np.where(is_at_end, misses.min(axis=0), np.abs(found.f_x))
         rise = np.abs(known.y[left + 1] - known.y[left])
         return roots, ~self._survey.is_smooth[panel] & (residuals > 0) & (rise > 1000 * EPS * np.abs(y))
@@ -143,8 +151,8 @@ class Image:
         for value, piece, roots, _ in self._crossings(y):
             left = self._between(self.pieces.x[self._first[piece]], roots)
             right = self._between(roots, self.pieces.x[self._last[piece]])
-            below += np.bincount(value, np.where(self._signs[piece] > 0, left, right), len(y))
-            above += np.bincount(value, np.where(self._signs[piece] > 0, right, left), len(y))
+            below += sums_by(value, np.where(self._signs[piece] > 0, left, right), len(y))
+            above += sums_by(value, np.where(self._signs[piece] > 0, right, left), len(y))
         return np.array([below, above])
 
     def density(self, y: Array) -> Array:
@@ -154,7 +162,9 @@ class Image:
         y = np.where(y == self._highs.max(initial=-np.inf), np.nextafter(y, -np.inf), y)
         for value, _, roots, is_jump in self._crossings(y):
             roots, value = roots[~is_jump], value[~is_jump]
-            values += np.bincount(value, np.nan_to_num(self._source.density(roots) / self._slopes(roots), posinf=np.inf), len(y))
+            values += sums_by(
+                value, np.nan_to_num(self._source.density(roots) / self._slopes(roots), posinf=np.inf), len(y)
+            )
         return values
 
     def _slopes(self, x: Array) -> Array:
@@ -169,10 +179,16 @@ class Image:
             widths = stops - starts
             y = self._f(starts[:, None] + widths[:, None] * _LOCAL.nodes)
             coefficients = _LOCAL.coefficients(y)
-            found = chebyshev_sum(chebyshev.chebder(coefficients.T), np.arange(len(active)), (x[active] - starts) / widths)
+            found = chebyshev_sum(
+                np.asarray(chebyshev.chebder(coefficients.T), float),
+                np.arange(len(active)),
+                (x[active] - starts) / widths,
+            )
             found = 2 * np.abs(found) / widths
             noise = EPS * (np.abs(y).max(axis=1) + found * np.abs(x[active]))
-            own = np.nan_to_num(20 * (np.abs(coefficients[:, -2:]).max(axis=1) + noise) / widths, nan=np.inf, posinf=np.inf)
+            own = np.nan_to_num(
+                20 * (np.abs(coefficients[:, -2:]).max(axis=1) + noise) / widths, nan=np.inf, posinf=np.inf
+            )
             is_better = own < errors[active]
             slopes[active[is_better]], errors[active[is_better]] = found[is_better], own[is_better]
             is_open = (is_better | np.isinf(errors[active])) & ~(own < 1e-12 * found)
@@ -211,7 +227,7 @@ class Image:
         is_cut = (np.isinf(table.orders[0]) & (ends == 0)) | (np.isinf(table.orders[-1]) & (ends == len(x) - 1))
         values = np.append(self.pieces.y[ends[~is_cut]], self._f(knots[(knots > x[0]) & (knots < x[-1])]))
         values = np.unique(np.clip(values[np.isfinite(values)], *self.span))
-        return values[np.diff(values, prepend=-np.inf) > 8 * EPS * np.abs(values)]
+        return np.asarray(values[np.diff(values, prepend=-np.inf) > 8 * EPS * np.abs(values)])
 
     def poles(self) -> tuple[bool, bool]:
         """Whether the function goes to -∞, and to +∞, at a point that floats cannot reach."""

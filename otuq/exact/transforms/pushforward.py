@@ -41,7 +41,9 @@ class Pushforward(ExactLaw):
         with computing(self.describe()):
             self._source = source = Placed(*parts_of(law), law.support())
             self._image = image = Image(self._f, source) if source.cumulative else None
-            self._lost = sum(source.steps.lost) + (image.lost + sum(source.cumulative.lost) if image and source.cumulative else 0)
+            self._lost = sum(source.steps.lost) + (
+                image.lost + sum(source.cumulative.lost) if image and source.cumulative else 0
+            )
             values, masses = self._f(source.steps.values), source.steps.masses
             if image:
                 values, masses = np.append(values, image.flat_values), np.append(masses, image.flat_masses)
@@ -107,7 +109,7 @@ class Pushforward(ExactLaw):
 
     @property
     def ot(self) -> Any:
-        """OpenTURNS' `CompositeDistribution`, cut at the turning points. If that cannot hold the law, the law itself."""
+        """OpenTURNS' `CompositeDistribution`, cut at the turning points; or this law, if that cannot hold it."""
         image = self._image
         if image is None or not (self.is_continuous and self._law.is_continuous and image.is_regular):
             return super().ot
