@@ -32,13 +32,25 @@ class Row:
 
     def cells(self) -> list[str]:
         target = (
-            f"ratio <= {self.most_ratio:g}" if self.most_ratio else f"<= {self.most:g} {self.unit}" if self.most else ""
+            f"ratio <= {self.most_ratio:.3g}"
+            if self.most_ratio
+            else f"<= {self.most:g} {self.unit}"
+            if self.most
+            else ""
         )
         verdict = target and ("MISSED" if self.is_missed else "met")
         ours, baseline = (
             f"{value:{'.3g' if value < 1000 else ',.0f'}} {self.unit}" for value in (self.ours, self.baseline)
         )
-        return [self.name, ours, self.baseline_name, baseline, f"{self.ratio:.2f}", target, verdict]
+        return [
+            self.name,
+            ours,
+            self.baseline_name,
+            baseline,
+            f"{self.ratio:.2f}" if self.ratio > 0.1 else f"{self.ratio:.2g}",
+            target,
+            verdict,
+        ]
 
 
 def timed(*calls: Callable[[], object], repeats: int = REPEATS) -> list[float]:

@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median
 
+import exact_laws
 import numpy as np
 import openturns as ot
 import problems
@@ -162,7 +163,11 @@ def harder_reliability() -> Iterator[Row]:
 
 GROUPS = {
     group.__name__: group
-    for group in (propagate, monte_carlo, read_runs, imports, reliability, harder_reliability, *sure_bounds.GROUPS)
+    for group in (
+        *(propagate, monte_carlo, read_runs, imports, reliability, harder_reliability),
+        *sure_bounds.GROUPS,
+        *exact_laws.GROUPS,
+    )
 }
 WIDTHS = (38, 11, 20, 11, 6, 13, 7)
 

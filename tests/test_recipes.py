@@ -61,3 +61,36 @@ def test_the_sure_flood_bounds_enclose_a_quadrature():
     assert first.lower < overflow.lower < flood_exceedance(0) < overflow.upper < first.upper
     assert overflow.probability == pytest.approx(flood_exceedance(0), rel=0.1)
     assert flood_exceedance(rare.lower) > 1e-4 > flood_exceedance(rare.upper)
+
+
+def test_the_wing_joint_matches_a_simulation_of_its_drawing(tmp_path, capsys):
+    assert (
+        main(["run", str(ROOT / "recipes/wing_joint.toml"), "--report", str(tmp_path / "r.html"), "--json", "-"]) == 0
+    )
+    (gap,) = json.loads(capsys.readouterr().out)["steps"]
+    source, n = np.random.default_rng(0), 2_000_000
+
+    def even(half):
+        return source.uniform(-half, half, n)
+
+    def bell(sd):
+        return source.normal(0, sd, n)
+
+    def cycle(half):
+        return half * np.sin(even(np.pi))
+
+    lug = 0.05 * source.beta(2, 4, n) - 2 * bell(0.005) - cycle(0.02)
+    rib = (
+        bell(0.03)
+        + source.triangular(-0.1, -0.05, 0.2, n)
+        + stats.truncnorm.rvs(-2, 2, 0, 0.05, n, random_state=source)
+        + lug / 2
+    )
+    fuselage = even(0.45) + even(0.225) + even(0.075) + rib
+    clevis = 0.0075 + bell(0.022) + (even(0.009) - 0.009 + 2 * bell(0.004) + cycle(0.015)) / 2
+    wing = even(0.35) + even(0.125) + even(0.125) + cycle(0.08) + bell(0.04) + 4 * even(0.02) + clevis
+    y = 1.5 + 0.1 * even(0.4) + fuselage - wing
+    rejected = np.mean((y < 0.25) | (y > 2.7))
+    assert (gap["nominal"], gap["warnings"]) == (pytest.approx(1.5), [])
+    assert (gap["mean"], gap["sd"]) == pytest.approx((y.mean(), y.std()), abs=4 * y.std() / math.sqrt(n))
+    assert gap["reject_rate"] == pytest.approx(rejected, abs=4 * math.sqrt(rejected / n))

@@ -40,6 +40,9 @@ WORKFLOWS = {
         )
         for name, options in {"monotone_bounds": {"above": 1}, "monotone_quantile": {"level": 0.95}}.items()
     },
+    "linearize": lambda model, inputs, **seed: uq.linearize(
+        model, independent(inputs), nominal={HOSTILE: 0.1, "b": 0}, high=2, output=-1
+    ),
     "wilks.study": lambda model, inputs, **seed: uq.wilks.study(model, inputs, side="both", **seed),
     "wilks.bracket": lambda model, inputs, **seed: uq.wilks.bracket(uq.simulate(model, inputs, n=80, **seed)),
     "correlations": lambda model, inputs, seed=None: uq.correlations(

@@ -109,7 +109,7 @@ class ExactLaw(Law):
         with np.errstate(all="ignore"):
             tails = self._tails(at)
             errors[inside] = np.where(tails[0] <= tails[1], *self._errors(at)) + 4 * EPS * tails.min(axis=0)
-            errors[inside] += np.nan_to_num(self.pdf(at) * np.spacing(np.abs(at)), posinf=0)
+            errors[inside] += np.nan_to_num(self.quietly.pdf(at) * np.spacing(np.abs(at)), posinf=0)
         return errors.reshape(points.shape)[()]
 
     def from_tails(self, below: Array, above: Array) -> Array:

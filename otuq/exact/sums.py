@@ -140,7 +140,7 @@ class OpenTurnsCombination(LinearCombination):
 
     def _compare(self, what: str, theirs: Array, ours: Array, floor: float = 0.0) -> Array:
         gaps = np.abs(theirs - ours) / (ours + floor + 1e-300)
-        if gaps.size and gaps.max() > _DISAGREEMENT:
+        if gaps.size and gaps.max() > _DISAGREEMENT and not self._is_quiet:
             warn(
                 f"OpenTURNS gives a {what} of {theirs[gaps.argmax()]:.3g} where it is {ours[gaps.argmax()]:.3g}: it is "
                 "not precise in the tails, nor for few terms. Leave out method='openturns'."

@@ -96,7 +96,7 @@ class Parts:
             )
         for key, lists in sheet.lists.items():
             differences[key] = np.array(
-                [not np.array_equal(lists.get(row, []), lists.get(int(first[row]), [])) for row in again], bool
+                [not np.array_equal(lists.get(int(row), []), lists.get(int(first[row]), [])) for row in again], bool
             )
         if sheet.objects:
             described = {row: repr(sheet.objects.get(row)) for row in (*again, *first[again])}

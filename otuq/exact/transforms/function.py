@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ class Function:
     """
 
     def __init__(self, source: Any, probes: Array) -> None:
+        self._given = (source, probes)
         self._model = source if isinstance(source, Model) else None
         source = source.f if isinstance(source, Model) else source
         self._source: Any = source
@@ -41,6 +43,9 @@ class Function:
         elif not callable(source):
             raise InputError(f"f must be a formula or a function of one variable, got {shown(source)}.")
         self._takes_arrays = isinstance(self._source, str | ot.Evaluation) or self._works_on_arrays(probes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Function, self._given
 
     def describe(self) -> str:
         """The formula, or the function's name."""
@@ -68,7 +73,8 @@ class Function:
 
     def _at(self, x: float) -> float:
         try:
-            value = self._source(x)
+            if isinstance(value := self._source(x), numbers.Real):
+                return float(value)
         except (ArithmeticError, ValueError):
             return math.nan
         except Exception as error:

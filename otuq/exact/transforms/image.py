@@ -39,7 +39,7 @@ class Image:
         starts, stops = pieces.x[pieces.first], pieces.x[pieces.last]
         masses, is_flat = self._between(starts, stops), pieces.signs == 0
         # What lies between two floats, as the riser of a step does, is no piece.
-        is_sloped = ~is_flat & (stops - starts > 128 * np.spacing(np.maximum(-starts, stops))) & (masses > FLOOR)
+        is_sloped = ~is_flat & (stops - starts > 128 * np.spacing(np.maximum(-starts, stops))) & (masses > 1e4 * FLOOR)
         self.flat_values, self.flat_masses = pieces.y[pieces.first[is_flat]], masses[is_flat]
         self._first, self._last, self._signs = pieces.first[is_sloped], pieces.last[is_sloped], pieces.signs[is_sloped]
         self._masses, self.mass = masses[is_sloped], float(masses[is_sloped].sum())
@@ -52,6 +52,7 @@ class Image:
         is_wide &= (rough_starts >= pieces.x[0]) & (rough_stops <= pieces.x[-1])
         outside = source.continuous_tails(pieces.x[[0, -1]]).diagonal().sum()
         self.lost = float(self._between(rough_starts[is_wide], rough_stops[is_wide]).sum() + outside)
+        self.lost += float(masses[~is_flat & (masses <= 1e4 * FLOOR)].sum())
 
     def _first_edges(self) -> Array:
         source, mass = self._source, self._cumulative.table.mass

@@ -1,0 +1,281 @@
+import math
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import openturns as ot
+import pytest
+from cases import ignoring_warnings
+from exact_cases import LEVELS, NORMAL, SUMS, UNIT, Truth, assert_exact, boxes, exponentials, gamma, listing_4
+from scipy import integrate, special, stats
+
+import otuq as uq
+
+
+@pytest.mark.parametrize("name", SUMS)
+def test_a_sum_matches_its_closed_form_down_to_1e_30(name):
+    laws, weights, truth = SUMS[name]()
+    found = assert_exact(uq.linear_combination(laws, weights), truth)
+    assert found.cdf < 1e-12
+    assert found.density < 1e-12 or len(laws) < 10
+
+
+UNKNOWN_FAMILIES = {
+    "inverse Gaussian": ([stats.invgauss(0.5)] * 30, None, Truth.of(stats.invgauss(0.5 / 30, scale=900))),
+    "Weibull of shape 1": ([uq.laws.weibull(shape=1, scale=1)] * 300, None, Truth.of(stats.gamma(300))),
+    "beta of shapes 1": ([stats.beta(1, 1)] * 12, None, boxes([1] * 12)),
+    "triangles": ([stats.triang(0.5, 0, 2)] * 20, None, boxes([1] * 40)),
+    "trapezoids": ([uq.laws.trapezoid(low=0, high=3, beta=1 / 3)] * 2, None, boxes([1, 2, 1, 2])),
+    "histograms": ([uq.laws.histogram(edges=[0, 0.25, 1], weights=[1, 3])] * 3, None, boxes([1] * 3)),
+    "Gumbel difference": ([uq.laws.gumbel(mode=1, scale=1)] * 2, [1, -1], Truth.of(stats.logistic())),
+    "Cauchy": ([stats.cauchy(), uq.laws.student(dof=1, scale=2)], None, Truth.of(stats.cauchy(0, 3))),
+    "Lévy": ([stats.levy()] * 2, None, Truth.of(stats.levy(0, 4))),
+    "half normals": ([uq.laws.normal(mean=0, sd=1, low=0)], [2], Truth.of(stats.halfnorm(0, 2))),
+    "Rayleigh": ([ot.Rayleigh(1)], None, Truth.of(stats.rayleigh())),
+    "SciPy's newer kind": ([stats.Normal(mu=1, sigma=3), stats.Normal(sigma=4)], None, Truth.of(stats.norm(1, 5))),
+    "a die and two boxes": ([stats.randint(0, 4), UNIT, UNIT], None, boxes([4, 1])),
+    "geometric": ([ot.Geometric(0.3)] * 4, None, Truth.of(stats.nbinom(4, 0.3, loc=4))),
+    "a sum of sums": ([uq.linear_combination([UNIT] * 2), UNIT], [2, 1], boxes([2, 2, 1])),
+}
+
+
+@pytest.mark.parametrize("name", UNKNOWN_FAMILIES)
+def test_any_law_can_be_a_term(name):
+    laws, weights, truth = UNKNOWN_FAMILIES[name]
+    assert assert_exact(uq.linear_combination(laws, weights), truth).cdf < 1e-12
+
+
+def test_a_kink_that_scipy_does_not_announce_is_found():
+    x = np.array([0.0, 0.3, 5, 70])
+    assert uq.linear_combination([stats.laplace(0.25), stats.laplace(-0.25)]).sf(x) == pytest.approx(
+        (2 + x) * np.exp(-x) / 4, rel=1e-10, abs=0
+    )
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        uq.laws.loguniform(low=0.01, high=100),
+        uq.laws.arcsine(low=-1, high=3),
+        uq.laws.lognormal(mean=10, sd=2, shift=1, high=15),
+        uq.laws.gumbel(mean=3, sd=2, low=1),
+        uq.laws.curvilinear_trapezoid(low=1, high=3, slack=0.5),
+        uq.laws.exponential(rate=2, shift=-1, high=2),
+        uq.laws.weibull(shape=0.7, scale=2, shift=1),
+        uq.laws.student(dof=5, mean=1, scale=2, low=-3, high=9),
+        uq.laws.triangular(low=0, mode=0, high=2),
+        stats.truncnorm(-1, 2, 5, 3),
+        stats.lognorm(0.4, 1, 3),
+        stats.chi2(3, 1, 2),
+        ot.Trapezoidal(0, 1, 1.5, 4),
+    ],
+    ids=lambda law: uq.as_law(law).describe(),
+)
+def test_one_term_is_its_own_law_weighted_and_shifted(law):
+    given, found = uq.as_law(law), uq.linear_combination([law], [-2], 7)
+    x = given.ppf([1e-4, 0.1, 0.5, 0.9, 1 - 1e-4])
+    assert found.sf(7 - 2 * x) == pytest.approx(given.cdf(x), rel=1e-7)
+    assert found.pdf(7 - 2 * x) == pytest.approx(given.pdf(x) / 2, rel=1e-7)
+    assert (found.mean(), found.std()) == pytest.approx((7 - 2 * given.mean(), 2 * given.std()), rel=1e-6)
+    assert found.support() == pytest.approx([7 - 2 * end for end in given.support()[::-1]])
+
+
+@pytest.mark.parametrize("sd", [0.01, 0.2, 3])
+def test_a_count_plus_noise_keeps_its_comb(sd):
+    law, counts = uq.linear_combination([ot.Poisson(3), uq.laws.normal(mean=0, sd=sd)]), np.arange(120)
+    parts, weights = stats.norm(counts, sd), stats.poisson(3).pmf(counts)
+    truth = Truth(*(lambda x, f=f: f(np.asarray(x)[..., None]) @ weights for f in (parts.cdf, parts.sf, parts.pdf)))
+    assert law.is_continuous
+    assert assert_exact(law, truth).cdf < 1e-12
+
+
+def test_the_series_does_not_stop_in_the_lull_between_two_peaks():
+    twin = ot.Mixture([ot.Normal(0, 0.02), ot.Normal(1, 0.02)])
+    x, heads = np.linspace(48, 52, 41), np.arange(101)
+    expected = stats.norm.pdf(x[:, None], heads, 0.2) @ stats.binom.pmf(heads, 100, 0.5)
+    assert uq.linear_combination([twin] * 100).pdf(x) == pytest.approx(expected, abs=1e-12)
+
+
+def test_terms_with_an_atom_and_a_density_keep_both():
+    sometimes = ot.Mixture([ot.Dirac(0), ot.Exponential(1)], [0.75, 0.25])
+    law, x, k = uq.linear_combination([sometimes] * 3, constant=1), np.array([0.5, 3, 60]), np.arange(1, 4)
+    assert (law.is_continuous, law.is_discrete) == (False, False)
+    assert (law.pmf(1), law.cdf(1), law.ppf(0.4), law.mean()) == pytest.approx((0.75**3, 0.75**3, 1, 1.75))
+    assert law.sf(1 + x) == pytest.approx(stats.gamma.sf(x[:, None], k) @ stats.binom.pmf(k, 3, 0.25), rel=1e-10, abs=0)
+
+
+def test_fractional_weights_find_their_lattice():
+    law = uq.linear_combination([stats.binom(3, 0.5), stats.bernoulli(0.5)], [0.1, 0.25])
+    assert law.pmf([0.3, 0.55, 0.31]) == pytest.approx([1 / 16, 1 / 16, 0])
+    assert law.cdf([0.2999, 0.3]) == pytest.approx([8 / 16, 9 / 16])
+    assert (law.pdf(0.3), law.ppf(0.5), law.isf(0.5)) == pytest.approx((0, 0.25, 0.25))
+
+
+def test_weights_on_no_lattice_give_every_sum():
+    law = uq.linear_combination([stats.binom(2, 0.5)] * 2, [1, math.sqrt(2)])
+    assert law.pmf([1 + math.sqrt(2), 2, math.sqrt(8)]) == pytest.approx([1 / 4, 1 / 16, 1 / 16])
+
+
+def test_long_lattices_keep_their_tails():
+    law, truth = uq.linear_combination([stats.geom(0.002)] * 3), stats.nbinom(3, 0.002, loc=3)
+    x = np.array([3, 10, 1500, 20_000, 38_000])
+    assert np.minimum(law.cdf(x), law.sf(x)) == pytest.approx(np.minimum(truth.cdf(x), truth.sf(x)), rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_sum_is_a_law_with_the_right_moments(seed):
+    source = np.random.default_rng(seed)
+    choices = [UNIT, NORMAL, gamma(2), stats.triang(0.2), stats.beta(2, 3), stats.binom(4, 0.3), stats.arcsine()]
+    laws = [UNIT] + [choices[index] for index in source.integers(len(choices), size=source.choice([1, 2, 12, 40]))]
+    weights = source.choice([-1, 1], len(laws)) * 10 ** source.uniform(-1, 0, len(laws))
+    law, terms = uq.linear_combination(laws, weights, 2), [uq.as_law(term) for term in laws]
+    assert law.mean() == pytest.approx(2 + weights @ [term.mean() for term in terms])
+    assert law.var() == pytest.approx(weights**2 @ [term.var() for term in terms])
+    x = np.linspace(law.ppf(1e-30) - law.std(), law.isf(1e-30) + law.std(), 200_001)
+    below, (low, high) = law.cdf(x), law.support()
+    assert law.pdf(x).min() >= 0
+    assert np.diff(below).min() >= 0 >= np.diff(law.sf(x)).max()
+    assert not (below[x <= low].any() or law.sf(x[x >= high]).any() or law.pdf(x[(x < low) | (x > high)]).any())
+    assert x[-1] - integrate.trapezoid(below, x) == pytest.approx(law.mean(), abs=1e-7)
+    assert law.cdf(law.ppf(LEVELS[:5])) == pytest.approx(LEVELS[:5], rel=1e-9)
+    assert stats.kstest(law.rvs(2000, seed=seed), law.cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("n", [2, 12])
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_units_change_no_probability(n, unit):
+    y = np.array([0.01, 1, 40])
+    law = uq.linear_combination(exponentials(n), [unit] * n)
+    assert law.cdf(unit * y) == pytest.approx(listing_4(n).cdf(y), rel=1e-10, abs=0)
+    assert law.sf(unit * y) == pytest.approx(listing_4(n).sf(y), rel=1e-10, abs=0)
+
+
+def test_narrow_parts_far_from_zero_lose_no_digit():
+    law = uq.linear_combination([uq.laws.uniform(low=2**20, high=2**20 + 2**-10)] * 12, [1, -1] * 6)
+    x = np.array([0.05, 1, 5.5])
+    assert law.cdf((x - 6) * 2**-10) == pytest.approx(boxes([1] * 12).cdf(x), rel=1e-10, abs=0)
+
+
+@pytest.mark.parametrize("n", [3, 10, 200])
+def test_a_sum_knows_its_error(n):
+    law, truth = uq.linear_combination([UNIT] * n), boxes([1] * n)
+    x = law.ppf(LEVELS)
+    assert (np.abs(law.cdf(x) - truth.cdf(x)) <= law.error(x)).all()
+    assert (law.error(x) < 1e-9 * LEVELS).all()
+    assert law.error(-1) == 0
+    assert max(law.trusted_tails) < 1e-30
+    assert not law.warnings
+
+
+def test_a_quantile_beyond_the_cut_warns():
+    with pytest.warns(uq.UQWarning, match="upper tail"):
+        uq.linear_combination([NORMAL] * 2).isf(1e-100)
+
+
+def test_many_heavy_tails_warn_and_stay_within_their_error():
+    sigmas = np.linspace(0.55, 0.6, 40)
+    with pytest.warns(uq.UQWarning, match="less precise") as caught:
+        law = uq.linear_combination([stats.lognorm(sigma) for sigma in sigmas])
+    assert caught[0].filename == __file__
+    x = np.linspace(10, 150, 20_001)
+    assert integrate.simpson(x * law.pdf(x), x=x) == pytest.approx(np.exp(sigmas**2 / 2).sum(), rel=1e-8)
+    assert law.sf(60) > 1e6 * law.error(60)
+    with pytest.warns(uq.UQWarning, match="upper tail"):
+        found = law.sf(400)
+    # At least one term must be large, or all of them fairly so; one alone past 400 is enough.
+    assert stats.lognorm.sf(400, sigmas).max() <= found + law.error(400)
+
+
+def test_many_terms_without_a_variance_are_refused():
+    with pytest.raises(uq.InputError, match="heavy tails"):
+        uq.linear_combination([stats.cauchy(0, 1 + i) for i in range(100)])
+
+
+def test_moments_that_do_not_exist_are_not_made_up():
+    assert math.isnan(uq.linear_combination([stats.cauchy()]).mean())
+    assert uq.linear_combination([stats.t(2)], constant=1).std() == math.inf
+    assert uq.linear_combination([stats.t(2.5)], [2]).var() == pytest.approx(20)
+
+
+@pytest.mark.parametrize("laws", [exponentials(30), [UNIT] * 12, [UNIT, NORMAL, stats.triang(0.3), ot.Poisson(2)]])
+def test_openturns_agrees_where_it_is_right(laws):
+    weights = np.resize([1, -0.8, 1.3], len(laws))
+    ours, theirs = (uq.linear_combination(laws, weights, 2, method=method) for method in ("auto", "openturns"))
+    x = ours.ppf([0.01, 0.2, 0.5, 0.9])
+    # OpenTURNS chooses a period that may leave out a probability of 1e-6.
+    assert theirs.pdf(x) == pytest.approx(ours.pdf(x), abs=1e-6)
+    assert theirs.cdf(x) == pytest.approx(ours.cdf(x), abs=1e-6)
+    assert theirs.ppf([0.01, 0.9]) == pytest.approx(x[[0, 3]], abs=1e-5)
+    assert theirs.pdf(x[1]) == ours.ot.computePDF(x[1])
+    assert ours.ot.getClassName() in ("LinearCombinationDistribution", "RandomMixture")
+
+
+def test_openturns_warns_where_it_loses_a_tail():
+    law = uq.linear_combination(exponentials(5), method="openturns")
+    y = -np.log(special.betaincinv(1.5, 5, 1e-12))
+    with pytest.warns(uq.UQWarning, match="OpenTURNS gives a probability .* where it is 1e-12"):
+        found = law.sf(y)
+    assert law.error(y) == pytest.approx(abs(found - 1e-12), rel=0.01)
+
+
+def test_no_form_of_openturns_sum_ends_the_interpreter():
+    program = """
+import openturns as ot, otuq as uq
+ot.Log.Show(ot.Log.NONE)
+terms = [ot.Exponential(i + 1.5) for i in range(150)]
+ours = uq.linear_combination(terms)
+raw = (getattr(ot, "LinearCombinationDistribution", None) or ot.RandomMixture)(terms)
+joint = uq.Inputs({"y": ours}).distribution
+theirs = uq.linear_combination(terms, method="openturns")
+print(ours.ot.computeCDF(5), joint.computeCDF([5]), theirs.cdf(5), uq.as_law(raw).cdf(5), uq.linear_combination([raw]).cdf(5))
+print([ot.ResourceMap.Get(key) for key in ot.ResourceMap.GetKeys() if key.endswith(("nDistribution-SmallSize", "RandomMixture-SmallSize"))][0])
+"""
+    *values, setting = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert list(map(float, values)) == pytest.approx([listing_4(150).cdf(5)] * 5, abs=1e-7)
+    assert setting == "100"
+
+
+def test_a_discrete_sum_has_a_law_in_openturns():
+    law = uq.linear_combination([ot.Poisson(3), ot.Binomial(10, 0.3), ot.Geometric(0.6)])
+    assert law.ot.isDiscrete()
+    assert law.ot.computePDF(1) == pytest.approx(math.exp(-3) * 0.7**10 * 0.6)
+
+
+def test_a_sum_is_an_input_like_any_other():
+    inputs = uq.Inputs({"y": pickle.loads(pickle.dumps(uq.linear_combination(exponentials(10)))), "u": UNIT})
+    assert uq.form("y", inputs, above=15).probability == pytest.approx(listing_4(10).sf(15), rel=1e-4)
+    assert stats.kstest(inputs.sample(2000, seed=0)[:, 0], listing_4(10).cdf).pvalue > 1e-4
+
+
+def test_constants_and_zero_weights_leave_a_point():
+    law = uq.linear_combination([2, UNIT, ot.Dirac(1)], [3, 0, 1], -1)
+    assert (law.support(), law.pmf(6), law.std(), law.ppf(0.3), law.rvs(seed=0)) == ((6, 6), 1, 0, 6, 6)
+
+
+def test_a_law_that_is_changed_afterwards_does_not_change_the_sum():
+    term = ot.Normal(0, 1)
+    law = uq.linear_combination([term, UNIT])
+    term.setParameter([5, 1])
+    assert (law.mean(), law.ot.getMean()[0]) == (0.5, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (([],), "0 laws"),
+        ((UNIT,), "list of laws"),
+        (({"a": UNIT},), "list of laws"),
+        (([UNIT], [1, 2]), "1 laws? and 2 weights"),
+        (([UNIT], [np.nan]), "weights must be finite"),
+        (([UNIT], None, np.inf), "constant must be"),
+        (([UNIT, "normal"],), r"laws\[1\]: expected a law"),
+        (([ot.Normal(2)],), "2 dimensions"),
+        (([stats.binom(50, 0.5)] * 6, np.sqrt([2, 3, 5, 7, 11, 13])), "Round the weights"),
+    ],
+)
+def test_bad_terms_are_refused(arguments, message):
+    with ignoring_warnings(), pytest.raises(uq.InputError, match=message):
+        uq.linear_combination(*arguments)
