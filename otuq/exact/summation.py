@@ -78,11 +78,12 @@ class _Window:
 
 def _powers(angles: Array, count: int) -> Any:
     """exp(i k angle) for each k below `count`, by doubling."""
-    powers, filled = np.ones((count, len(angles)), dtype=complex), 1
+    powers, filled, factor = np.empty((count, len(angles)), dtype=complex), 1, np.exp(1j * angles)
+    powers[0] = 1
     while filled < count:
         more = min(filled, count - filled)
-        np.multiply(powers[:more], np.exp(1j * filled * angles), out=powers[filled : filled + more])
-        filled += more
+        np.multiply(powers[:more], factor, out=powers[filled : filled + more])
+        filled, factor = filled + more, factor * factor
     return powers
 
 
@@ -99,7 +100,7 @@ class Series:
         self._slowest = [max(max((sign * c.scale).max() / c.standard.pole for c in columns), 0.0) for sign in (-1, 1)]
         self._grids = [np.zeros((2, 1)), np.zeros((2, 1))]
 
-    @property
+    @cached_property
     def expected_terms(self) -> float:
         """About how long the series is, from the sizes and the orders of the terms alone."""
         reach = max(
@@ -213,14 +214,15 @@ class Series:
             waves -= np.exp(1j * mean * frequencies - variance * frequencies**2 / 2)
             normal = (mean, math.sqrt(variance))
         waves[0] /= 2
-        kept = max(int((np.cumsum(np.abs(waves[::-1])) > EPS / 10).sum()), 2)
-        noise = float(step / math.pi * (rounding + remainder))
+        kept = max(int((np.cumsum(np.abs(waves[::-1])) > rounding / 10).sum()), 2)
+        noise = float(step / math.pi * (1.1 * rounding + remainder))
         return _Window(tilt, origin, start, stop, levels, step, waves[:kept], normal, noise)
 
     def _coefficients(self, tilt: float, step: float, side: int | None) -> tuple[Any, Array, float, float]:
         """log φ of the tilted law, the sizes behind its rounding, the tilt's level, and what is left out."""
         blocks, sizes, sums, bases = [], [], [np.inf], list[float]()
-        start, stop, weight = 0, 32, 1.0
+        # The guess errs on the long side.
+        start, stop, weight = 0, 32 if tilt else 2 ** int(np.log2(np.clip(self.expected_terms / 2, 32, 1024))), 1.0
         while stop <= self._most_terms:
             frequencies = step * np.arange(start, stop, dtype=float)
             found = [column.log_mgf(np.array([tilt]), frequencies, side, weight) for column in self.columns]

@@ -25,6 +25,7 @@ from otuq.core.distributions.openturns_view import OpenTurnsView
 from otuq.core.errors import InputError, warn
 from otuq.core.formatting import exact
 from otuq.core.openturns_calls import OPENTURNS_ERRORS, as_sample, is_distribution, openturns_refusal, quiet_log
+from otuq.core.threads import one_thread
 from otuq.exact.law import ExactLaw, computing
 from otuq.exact.placed import Placed
 from otuq.exact.recognition import Collector, spelling
@@ -93,7 +94,8 @@ class LinearCombination(ExactLaw):
     def _density(self, x: Array) -> Array:
         if self._solution.series is None:
             return super()._density(x)
-        values, noise = self._solution.series.read_body(x - self._shift)
+        with one_thread():
+            values, noise = self._solution.series.read_body(x - self._shift)
         is_inside = (x >= self._support[0]) & (x <= self._support[1])
         if (is_doubtful := is_inside & (values * _BULK_PRECISION < noise)).any():
             values[is_doubtful] = super()._density(x[is_doubtful])
@@ -109,7 +111,8 @@ class LinearCombination(ExactLaw):
         for column in columns:
             assert isinstance(column.standard, Closed)
             rows = np.repeat(np.arange(len(column)), column.count.astype(np.intp))
-            sums += (column.standard.draw(column.kind[rows], size, source) - column.pivot[rows]) @ column.scale[rows]
+            draws = column.standard.draw(column.kind[rows], size, source) - column.pivot[rows]
+            sums += np.einsum("dt,t->d", draws, column.scale[rows])
         return np.clip(sums + self._shift, *self._support).reshape(shape)[()]
 
 

@@ -15,7 +15,8 @@ from scipy import special
 from otuq.core import plotting
 from otuq.core.checks import Array, finite, one_of, real_array, shown
 from otuq.core.errors import InputError, warn
-from otuq.core.formatting import MISSING, Grid, counted, exact, interval, moments_in_words, near, number
+from otuq.core.formatting import MISSING, Grid, counted, exact, moments_in_words, near, number
+from otuq.core.outputs import with_unit
 from otuq.core.result import Result, json_ready
 from otuq.exact.law import computing
 from otuq.exact.numerics.density import EPS, SMALLEST_TAIL
@@ -194,8 +195,9 @@ class Stack(Result):
     def answer(self) -> str:
         unit = f" {self.unit}" * bool(self.unit)
         count = counted(int(np.count_nonzero(self._weights[self._parts.is_part])), "part")
+        nominal = min(exact(self.nominal), near(self.nominal, self.sd), key=len) if self.sd else exact(self.nominal)
         moments = moments_in_words(self.name, self.mean, self.sd, unit)
-        text = f"From {count}, {moments}; its nominal value is {exact(self.nominal)}{unit}."
+        text = f"From {count}, {moments}; its nominal value is {nominal}{unit}."
         if self.limits == (None, None):
             return text
         low, high = self.limits
@@ -220,7 +222,7 @@ class Stack(Result):
         return [*rates, self._intervals_table(), self._parts_table(), *self._assemblies_table()]
 
     def _in_unit(self, header: str) -> str:
-        return f"{header} [{self.unit}]" if self.unit else header
+        return with_unit(header, {header: self.unit} if self.unit else {})
 
     def _rates_table(self) -> Grid:
         rows = []
@@ -244,7 +246,7 @@ class Stack(Result):
         rows = [
             [
                 label,
-                interval(*ends),
+                f"[{near(ends[0], self.sd)}, {near(ends[1], self.sd)}]",
                 outside,
                 number((ends[1] - ends[0]) / abs(self.nominal), 3) if self.nominal else MISSING,
             ]

@@ -59,6 +59,7 @@ class Uniform(Closed):
     """On [0, 1]."""
 
     family = families.UNIFORM
+    is_precise_near_zero = True
 
     def _figures(self, *shapes: Array) -> tuple[Any, Any, Any, Any]:
         return 0.5, 12**-0.5, 1.0, 1 / (2 * math.pi)
@@ -113,6 +114,7 @@ class Normal(Closed):
     """Of mean 0 and standard deviation 1."""
 
     family = families.NORMAL
+    is_precise_near_zero = True
 
     def _figures(self, *shapes: Array) -> tuple[Any, Any, Any, Any]:
         return 0.0, 1.0, np.inf, 1.0
@@ -132,6 +134,7 @@ class Gamma(Closed):
     """Of scale 1."""
 
     family = families.GAMMA
+    is_precise_near_zero = True
     pole = 1.0
 
     def _figures(self, *shapes: Array) -> tuple[Any, Any, Any, Any]:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from otuq.core.checks import Array, Indices, Mask
-from otuq.exact.numerics.density import Density, OutOfReach, sums_by
+from otuq.exact.numerics.density import EPS, Density, OutOfReach, sums_by
 from otuq.exact.terms.closed import CLOSED, Gamma, Normal
 from otuq.exact.terms.families import Family
 from otuq.exact.terms.integrated import Shaped
@@ -24,6 +24,7 @@ from otuq.exact.terms.standard import DEGREES, Arguments, Standard
 # A term is small when |z| × radius is below the first: the cumulants left out are then within rounding. Where fewer
 # digits will do, the bound rises up to the second.
 _SMALL, _FAIRLY_SMALL = 1 / 8, 1 / 2
+_FEW_TERMS, _LITTLE_ROUNDING = 128, 32
 _TERMS_AT_ONCE = 8192
 _VALUES_AT_ONCE = 32_768
 _MOST_VALUES = 100_000_000
@@ -198,7 +199,11 @@ class Column:
         There is one tilt and evenly spaced frequencies, or else one frequency, 0. The origin of the sum Y is its mean,
         or its end on that `side`. Values that count with a small `weight` are given to fewer digits.
         """
-        z, octaves = tilts + 1j * frequencies, self._octaves
+        z = tilts + 1j * frequencies
+        if self._is_short:
+            values, sizes = self._direct(z, side)
+            return values, sizes + np.abs(values)
+        octaves = self._octaves
         bound = _SMALL / max(weight ** (1 / DEGREES[-1]), _SMALL / _FAIRLY_SMALL)
         smalls = np.searchsorted(octaves.radii, bound / np.abs(z), side="right")
         values, sizes = np.zeros(len(z), dtype=complex), np.zeros(len(z))
@@ -213,6 +218,18 @@ class Column:
                 direct, sizes[run] = self._large(small)._direct(at, side)
                 values[run] += direct
         return values, sizes + np.abs(values)
+
+    @cached_property
+    def _bulk(self) -> Array:
+        """The rounding of each term's own generating function, in units of the last digit."""
+        standard = self.standard
+        return np.asarray(self.count * (1 + (standard.sd / standard.radius)[self.kind] ** 2 + standard.error / EPS))
+
+    @cached_property
+    def _is_short(self) -> bool:
+        """Whether the terms are so few that setting the small ones apart gains neither time nor digits."""
+        is_few = len(self) <= _FEW_TERMS and self.standard.is_precise_near_zero
+        return bool(is_few and np.linalg.norm(self._bulk) <= _LITTLE_ROUNDING)
 
     @cached_property
     def _large_by_octave(self) -> dict[int, Column]:
@@ -251,8 +268,5 @@ class Column:
             self.count[:, None] * real + slopes * z.real,
             self.count[:, None] * imaginary + slopes * z.imag,
         )
-        bulk = self.count * (
-            1 + (self.standard.sd / self.standard.radius)[self.kind] ** 2 + self.standard.error / 2e-16
-        )
-        sizes = np.linalg.norm(bulk) + np.abs(z) * np.linalg.norm(slopes, axis=0)
+        sizes = np.linalg.norm(self._bulk) + np.abs(z) * np.linalg.norm(slopes, axis=0)
         return real.sum(axis=0) + 1j * imaginary.sum(axis=0), sizes

@@ -56,6 +56,7 @@ class Standard(ABC):
     keys: Array
     pole = np.inf
     error = 0.0
+    is_precise_near_zero = False
     # For a law with several peaks: the logarithm of the height to which |φ| may come back, and up to which frequency.
     revival: tuple[float, float] | None = None
 
