@@ -72,3 +72,24 @@ def test_an_infinite_slope_is_an_error_that_keeps_its_runs():
     with pytest.raises(uq.ModelError, match="no finite slope along 'x'") as caught:
         uq.linearize("sqrt(x)", uniforms("x"), nominal={"x": 0})
     assert len(caught.value.runs) == 21
+
+
+def test_an_input_with_no_slope_is_pushed_by_itself():
+    inputs = uq.Inputs({"a": uq.laws.normal(mean=10, sd=0.01), "b": uq.laws.normal(mean=9.92, sd=0.03)})
+    with pytest.warns(uq.UQWarning, match="far out"):
+        uq.linearize("max(a, b)", inputs, nominal={"a": 10, "b": 9.92})
+
+
+def test_a_small_error_warns_where_it_decides_the_reject_rate():
+    inputs = uq.Inputs({"l": uq.laws.uniform(low=99.98, high=100.02), "a": uq.laws.normal(mean=0, sd=0.002)})
+    stack = uq.linearize("l * cos(a)", inputs, nominal={"l": 100, "a": 0})
+    assert stack.reject_rate(low=99.99) == pytest.approx(0.25)
+    with pytest.warns(uq.UQWarning, match="anywhere from 0 to 0.00"):
+        stack.reject_rate(low=99.98)
+
+
+def test_a_nominal_value_that_is_zero_but_for_rounding_is_zero():
+    nominal = {"a": 10.1, "b": 20.2, "c": 30.3}
+    inputs = uq.Inputs({name: uq.laws.normal(mean=value, sd=0.01) for name, value in nominal.items()})
+    with pytest.raises(uq.InputError, match="is 0"):
+        uq.linearize("a + b - c", inputs, nominal=nominal).dispersion(0.01)

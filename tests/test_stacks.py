@@ -3,9 +3,10 @@ import math
 import pickle
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
-from exact_cases import UNIT, boxes, dominated_table, mixed_table
+from exact_cases import boxes, dominated_table, mixed_table
 from scipy import stats
 
 import otuq as uq
@@ -180,7 +181,7 @@ def test_a_measured_part_keeps_its_mean_its_variance_and_its_peaks(tmp_path):
         uq.tolerance_stack(bare, measurements=tmp_path / "gauge.csv"),
     ):
         assert same.reject_rate(high=10.1) == pytest.approx(stack.reject_rate(high=10.1))
-    with pytest.warns(uq.UQWarning, match="200 measurements cannot show"):
+    with pytest.warns(uq.UQWarning, match="cannot show a tail rarer than about 5e-03"):
         stack.reject_rate(high=10.3)
 
 
@@ -205,7 +206,7 @@ def changed(row, **cells):
         (changed(1, nominal=None), "row 2 .*needs a nominal"),
         (changed(1, tolerance=None), "row 2 .*needs 'low', 'high', or a tolerance"),
         (changed(1, tolerance=-0.5), "row 2 .*must be positive"),
-        (changed(1, tolerance="±0.5"), "row 2 .*not a number"),
+        (changed(1, tolerance="5 %"), "row 2 .*not a number"),
         (changed(1, low=49), "row 2 .*not nominal ± tolerance"),
         (changed(1, sd=1), "row 2 .*sd is filled in"),
         (changed(2, sd=1), "row 3 .*has no law"),
@@ -275,7 +276,7 @@ def test_a_file_names_its_own_lines_and_units(tmp_path):
     with pytest.warns(uq.UQWarning, match="parts.csv: row 5 .*left out as a comment"):
         assert uq.tolerance_stack(path).unit == "mm"
     path.write_text(f"{header}\na,uniform,1,0.1,#N/A\n")
-    with pytest.raises(uq.InputError, match=r"parts.csv: row 3 \('a'\): its weight is '#N/A'"):
+    with pytest.raises(uq.InputError, match="parts.csv: row 3, column 'weight': '#N/A' is not a number"):
         uq.tolerance_stack(path)
     path.write_text("name,law,nominal [mm],tolerance [µm]\na,uniform,1,10\n", encoding="utf-8")
     with pytest.raises(uq.InputError, match="different units"):
@@ -310,5 +311,123 @@ def test_both_are_study_steps_and_the_table_is_not_overwritten(tmp_path, capsys)
 
 
 def test_a_law_object_must_be_repeated_as_it_is():
-    with pytest.raises(uq.InputError, match="row 2 .*its law"):
-        uq.tolerance_stack({"name": ["a", "a"], "law": [UNIT, stats.uniform(0, 2)], "nominal": [0.5, 0.5]})
+    def twice(*laws):
+        return uq.tolerance_stack(
+            {
+                "name": ["a", "s", "a"],
+                "parent": ["", "", "s"],
+                "law": [laws[0], None, laws[1]],
+                "nominal": [1250, None, 1250],
+            }
+        )
+
+    assert twice(stats.norm(1250, 1), stats.norm(1250, 1)).sd == 2
+    with pytest.raises(uq.InputError, match="row 3 .*its law"):
+        twice(*(uq.laws.uniform(low=1250.001, high=high) for high in (1250.003, 1250.004)))
+
+
+def test_measured_parts_count_together_and_for_every_far_tail():
+    source, names = np.random.default_rng(0), [f"m{index}" for index in range(25)]
+    bare = {"name": names, "law": [""] * 25, "nominal": [10] * 25}
+    stack = uq.tolerance_stack(bare, measurements={name: source.normal(10, 0.01, 8) for name in names})
+    assert "beyond the measurements, q = 1e-09" in str(stack)
+    assert stack.reject_rate(high=stack.mean) == pytest.approx(0.5, abs=0.02)
+    for question in (lambda: stack.dispersion(1e-9), lambda: stack.reject_rate(high=stack.mean + 5 * stack.sd)):
+        with pytest.warns(uq.UQWarning, match="100 % of the variance is that of measured parts"):
+            question()
+
+
+@pytest.mark.parametrize(
+    "cell", ["1,250.01 1,250.02 1,250.04 1,250.05 1,250.03", "1250.01,1250.02,1250.04,1250.05,1250.03"]
+)
+def test_a_cell_of_measurements_is_cut_between_its_numbers(cell):
+    assert one_part(nominal=1250, law="", measurements=cell).mean == pytest.approx(1250.03)
+
+
+@pytest.mark.parametrize(
+    "cell", ["1 250,01 1 250,02 1 250,04 1 250,05 1 250,03", np.ones((6, 2)), [[1], [1, 2]]], ids=range(3)
+)
+def test_measurements_that_read_two_ways_are_refused(cell):
+    with pytest.raises(uq.InputError, match="row 1 .*measurements"):
+        one_part(law="", measurements=cell)
+
+
+def test_a_workbook_is_read_as_it_is_shown(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [
+        COLUMNS,
+        ("a", "s", "uniform", 10, 1, -1),
+        ("b", None, "uniform", 10, 1),
+        ("s", None, None, None, None, 2),
+    ]:
+        book.active.append(row)
+    book.active.merge_cells("B2:B3")
+    book.active.merge_cells("F2:F3")
+    book.save(tmp_path / "merged.xlsx")
+    assert uq.tolerance_stack(tmp_path / "merged.xlsx").weights == {"a": -2, "b": -2}
+    book.active["E2"].number_format = "0%"
+    book.save(tmp_path / "percent.xlsx")
+    with pytest.raises(uq.InputError, match="row 2, column 'tolerance': '100%'"):
+        uq.tolerance_stack(tmp_path / "percent.xlsx")
+
+
+def renamed(**headers):
+    return {headers.get(key, key): cells for key, cells in table().items()}
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        (renamed(tolerance="tolerance (µm)"), "nominal values are taken to be"),
+        (renamed(weight="Weight (kg)"), "it is the coefficient"),
+        (table(sigma=[None] * 6 + [0.05]), "'sigma' holds numbers"),
+        (table(side=list("+-+++++")), "'side' holds numbers"),
+        (changed(6, name="Jig"), "row 6 .* and row 7 .* are two variables"),
+        (changed(1, nominal=0.3, tolerance=None, law="normal", mean=0, sd=0.05), "not its deviation"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_what_would_change_the_answer_is_not_passed_over(columns, message):
+    with pytest.warns(uq.UQWarning, match=message):
+        uq.tolerance_stack(columns)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"), [(renamed(tolerance="tolerance [%]"), "is in %"), (renamed(weight="sign"), "'weight'")]
+)
+def test_a_column_that_means_something_else_is_refused(columns, message):
+    with pytest.raises(uq.InputError, match=message):
+        uq.tolerance_stack(columns)
+
+
+def test_the_habits_of_a_drawing_office_are_understood(tmp_path):
+    (tmp_path / "fit.csv").write_text(
+        "name,parent,law,nominal (mm),tolerance (± mm),low,high,weight\n100,,,,,,,\n"
+        "101,100.0,Rectangular,20,-,19.980,19.993,-1\n102,100.0,gaussian,20,±0.03,-,inf,\n",
+        encoding="utf-8",
+    )
+    stack = uq.tolerance_stack(tmp_path / "fit.csv")
+    assert (stack.name, stack.unit, stack.nominal) == ("100", "mm", 0)
+    assert (stack.mean, stack.sd) == pytest.approx((0.0135, math.hypot(0.01, 0.013 / math.sqrt(12))))
+
+
+def test_rows_may_be_dicts_and_later_changes_do_not_reach_the_stack():
+    assert uq.tolerance_stack([dict(zip(COLUMNS, row, strict=True)) for row in ROWS]).nominal == NOMINAL
+    columns = {"name": ["a"], "law": ["uniform"], "nominal": np.ones(1), "tolerance": np.ones(1), "revision": 3}
+    stack = uq.tolerance_stack(columns)
+    columns["tolerance"] *= 5
+    assert stack.law.ot.getRange().getUpperBound()[0] == pytest.approx(2)
+
+
+def test_a_subassembly_lists_only_its_own():
+    inner = uq.tolerance_stack(table()).subassemblies["pack"].subassemblies
+    assert (list(inner), inner.get("pack")) == (["inner"], None)
+
+
+def test_many_histograms_are_summed_in_columns():
+    rows = [
+        {"name": str(i), "law": "histogram", "nominal": 2, "edges": [0, 1, 2, 3, 4], "weights": [i + 1] * 4}
+        for i in range(600)
+    ]
+    x = np.array([1000, 1150, 1200])
+    assert uq.tolerance_stack(rows).law.cdf(x) == pytest.approx(boxes([4] * 600).cdf(x), rel=1e-9, abs=0)

@@ -228,8 +228,8 @@ ours = uq.linear_combination(terms)
 raw = (getattr(ot, "LinearCombinationDistribution", None) or ot.RandomMixture)(terms)
 joint = uq.Inputs({"y": ours}).distribution
 theirs = uq.linear_combination(terms, method="openturns")
-print(ours.ot.computeCDF(5), joint.computeCDF([5]), theirs.cdf(5), uq.as_law(raw).cdf(5), uq.linear_combination([raw]).cdf(5))
-print([ot.ResourceMap.Get(key) for key in ot.ResourceMap.GetKeys() if key.endswith(("nDistribution-SmallSize", "RandomMixture-SmallSize"))][0])
+print(ours.ot.computeCDF(5), joint.computeCDF([5]), theirs.cdf(5))
+print(uq.as_law(raw).cdf(5), uq.linear_combination([raw]).cdf(5), ot.ResourceMap.Get(raw.getClassName() + "-SmallSize"))
 """
     *values, setting = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, check=True

@@ -173,7 +173,9 @@ class Collector:
                 atoms = counts.poisson(size) if chance < 0 else counts.binomial(size, chance)
                 self._discrete.append((atoms, 0.0, (0, math.inf if chance < 0 else size), weight, 1))
         if sum(law.is_continuous for law, _ in self._others.values()) > EXACT_TABLES:
-            raise OutOfReach(f"more than {EXACT_TABLES} different laws of its terms are not among those of uq.laws")
+            raise OutOfReach(
+                f"more than {EXACT_TABLES} different laws of its terms need a table each, as histograms and other libraries' families do"
+            )
         for law, uses in self._others.values():
             with concerning(law.describe()):
                 self._add_parts(law, *_parts(law), uses)

@@ -45,7 +45,7 @@ class Terms:
         """The sum of the constants and of the terms' "shift", "low" or "high", rounded once."""
         parts = [getattr(column, figure) * column.count for column in self.columns]
         own = {"shift": 0.0, "low": self.mixed_figures[0], "high": self.mixed_figures[1]}[figure]
-        return math.fsum([*self.constants, own, *(share for part in parts for share in _exact_sum(part))])
+        return math.fsum([*self.constants, own, *(share for part in parts for share in exact_sum(part))])
 
     def cumulants(self) -> Array:
         """The first four cumulants of the sum."""
@@ -54,7 +54,7 @@ class Terms:
         )
 
 
-def _exact_sum(values: Array) -> tuple[float, float]:
+def exact_sum(values: Array) -> tuple[float, float]:
     """Two floats whose sum is that of `values`, far within a rounding: multiples of a coarse step add up exactly."""
     largest = float(np.abs(values).max(initial=0)) * len(values)
     if not 0 < largest < math.inf:

@@ -37,6 +37,8 @@ def as_law(law: Any) -> Law:
         return _from_openturns(law)
     converted = scipy_law(law)
     if converted is None:
+        if isinstance(getattr(law, "law", None), Law):
+            raise InputError("expected a law, got a result. Pass its .law.")
         advice = " Call it with its parameters." if callable(law) else ""
         raise InputError(
             f"expected a law from uq.laws, OpenTURNS or scipy.stats, or a number, got {shown(law)}.{advice}"

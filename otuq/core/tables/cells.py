@@ -12,6 +12,8 @@ from typing import TypeAlias
 Cell: TypeAlias = str | float
 
 MINUS_SIGNS = "−–‐‑‒"
+# What libraries and people write in a cell that is meant to be empty.
+BLANKS = frozenset(["", "-", "nan", "NaN", "NAN", "NA", "n/a", "N/A", "<NA>", "None"])
 _TO_ASCII = str.maketrans(MINUS_SIGNS + "’", "-" * len(MINUS_SIGNS) + "'")
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 # Fortran writes D for E, and drops the letter when the exponent has three digits: 1.0-100.

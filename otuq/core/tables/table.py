@@ -13,7 +13,7 @@ from otuq.core.checks import Array, listed, shown
 from otuq.core.errors import InputError
 from otuq.core.limits import TABLE_COLUMNS
 from otuq.core.outputs import series_of
-from otuq.core.tables.cells import CellError, NotANumber, Notation, infer_notation, is_missing, is_numeric
+from otuq.core.tables.cells import BLANKS, Cell, CellError, NotANumber, Notation, infer_notation, is_missing, is_numeric
 from otuq.core.tables.header import ColumnFinder, Header, Row, cell_text, is_data, split_unit, used_width
 from otuq.core.tables.units import NO_UNIT, are_units
 
@@ -24,6 +24,19 @@ _SUMMARY_LABEL = re.compile(
     r"(?i)(?:grand )?(?:total|sum|mean|average|avg|median|min|max|minimum|maximum|std|sd|st\.? ?dev|standard deviation|"
     r"variance|count|somme|moyenne|médiane|[ée]cart.type|summe|mittelwert) ?[:.]?"
 )
+
+
+def _sparse_value(cell: Cell, notation: Notation) -> float:
+    """Where an empty cell stands for a default, a spreadsheet's #N/A must not pass for one, nor an infinity."""
+    if not isinstance(cell, str):
+        return cell
+    if cell in BLANKS:
+        return math.nan
+    if cell.casefold().lstrip("+-") in ("inf", "infinity"):
+        return float(cell)
+    if math.isnan(value := notation.read(cell.removeprefix("±").lstrip())):
+        raise NotANumber("is not a number.")
+    return value
 
 
 class Table(ABC):
@@ -200,7 +213,7 @@ class Table(ABC):
                 for column in columns:
                     cell = row.cells[column]
                     try:
-                        value = notation.read(cell)
+                        value = _sparse_value(cell, notation) if self._has_labels else notation.read(cell)
                         if not math.isfinite(value) and column not in may_be_missing:
                             raise CellError("is not a finite number, and only an output may be missing.")
                     except CellError as error:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import bisect
+import functools
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -78,6 +81,25 @@ class WorkbookTable(Table):
         self._data = _padded([headers[0].row, *(row for row in body if not row.is_comment)])[1:]
         self._comments = [row for row in body if row.is_comment]
         self._mark_unevaluated(content, headers[0].way)
+        if has_labels:
+            self._read_as_shown(content, headers[0].way)
+
+    def _read_as_shown(self, content: bytes, title: str) -> None:
+        """Where an empty cell is a default, one that is merged with the cell above is not empty; and 5 % is not 0.05."""
+        rows: dict[int, Any] = {row.number: row.cells for row in self._data}
+        with _sheets(content) as sheets:
+            for line in sheets[title].iter_rows():
+                for column, cell in enumerate(line):
+                    if is_number(cell.value) and cell.number_format.endswith("%") and cell.row in rows:
+                        rows[cell.row][column] = f"{100 * cell.value:g}%"
+            with sheets[title]._get_source() as source:  # a sheet that is only read does not list its merged cells
+                merged = re.findall(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"', source.read())
+        numbers = list(rows)
+        for letters, first, last in merged:
+            column = functools.reduce(lambda total, letter: 26 * total + letter - 64, letters, 0) - 1
+            if int(first) in rows and column < self._width:
+                for number in numbers[bisect.bisect(numbers, int(first)) : bisect.bisect(numbers, int(last))]:
+                    rows[number][column] = rows[int(first)][column]
 
     def _mark_unevaluated(self, content: bytes, title: str) -> None:
         """A formula that no spreadsheet has computed yet has no value, and would pass for a failed run."""

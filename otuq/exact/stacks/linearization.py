@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array, finite, listed, one_of, positive, shown, whole
+from otuq.core.checks import Array, Indices, finite, listed, one_of, positive, shown, whole
 from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError, ModelError
 from otuq.core.formatting import Grid, counted, number
@@ -18,16 +18,24 @@ from otuq.core.limits import check_size
 from otuq.core.models.model import ModelLike, as_model
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
+from otuq.exact.numerics.density import SMALLEST_TAIL
+from otuq.exact.stacks.cells import AN_OBJECT
+from otuq.exact.stacks.grids import in_unit
 from otuq.exact.stacks.result import Limits, Stack, checked_limits
-from otuq.exact.stacks.sheet import AN_OBJECT, Sheet
+from otuq.exact.stacks.sheet import Sheet
 from otuq.exact.stacks.tolerance import assembled
 
 _FEWEST_CHECKS = 4
 # Where the tails are checked if no limits say: a reject rate of about 1e-6.
 _SCORE, _LARGEST_SCORE = 4.9, 8.0
 # In standard deviations. At five of them from the mean, a gap of 0.05 changes a reject rate by a quarter.
-_LARGEST_ERROR, _LARGEST_TAIL_ERROR = 0.05, 0.1
-_ERRORS = "The gap is the model minus the stack. The last two runs push every input towards one tail of the stack."
+_LARGEST_ERROR, _LARGEST_TAIL_ERROR, _LARGEST_LONE_ERROR = 0.05, 0.1, 1.0
+# An input that the line to a tail moves by less than this share is also pushed by itself.
+_WEAK = 0.5
+# A reject rate that the error could change by this factor gets a warning.
+_LARGEST_FACTOR = 1.5
+_ROUNDING = 1e-15
+_ERRORS = "The gap is the model minus the stack. In a tail, it is taken where the stack most likely gets there."
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -45,6 +53,20 @@ class Linearization(Stack):
     tail_errors: tuple[float, float]
     runs: Runs
 
+    def _doubts(self, limits: Limits) -> list[str]:
+        """Next to the end of a support, a gap that is tiny for the bulk decides the reject rate."""
+        gaps = np.nan_to_num(np.fmax(self.error, np.abs(self.tail_errors)))
+        rates = []
+        for way in (-1, 0, 1):
+            low, high = (None if x is None else x + way * gap for x, gap in zip(limits, gaps * [1, -1], strict=True))
+            rates.append(self._rejected((low, high)))
+        if rates[2] <= _LARGEST_FACTOR * rates[1] + SMALLEST_TAIL:
+            return []
+        return [
+            f"within the error of linearising, the reject rate may be anywhere from {number(rates[0], 2)} to "
+            f"{number(rates[2], 2)}. Use failure_probability on the model itself."
+        ]
+
     def answer(self) -> str:
         unit = f" {self.unit}" * bool(self.unit)
         error = "is not known" if math.isnan(self.error) else f"is about {number(self.error, 2)}{unit}"
@@ -55,7 +77,7 @@ class Linearization(Stack):
             ("typical size", "in the lower tail", "in the upper tail"), (self.error, *self.tail_errors), strict=True
         )
         rows = [[where, number(gap, 2), number(gap / self.sd if self.sd else math.nan, 2)] for where, gap in gaps]
-        header = ["error of linearising", self._in_unit("gap"), "in standard deviations"]
+        header = ["error of linearising", in_unit("gap", self), "in standard deviations"]
         return [*super().tables(), Grid(header, rows, f"From {counted(self.calls, 'run')}", _ERRORS)]
 
 
@@ -74,8 +96,8 @@ def linearize(
     """The stack of g(nominal) + Σ ∂g/∂x (X - nominal), for independent inputs, with the error of that approximation.
 
     The slopes of a formula are exact. Other models take 2d more runs, for differences over `step` standard deviations:
-    raise it for a code that prints few digits. `checks` runs over the laws, and one in each tail, compare the model
-    with the plane; a warning follows if they disagree. `low` and `high` are the limits of the specification.
+    raise it for a code that prints few digits. `checks` runs over the laws, and a few far out, compare the model with
+    the plane; a warning follows if they disagree. `low` and `high` are the limits of the specification.
 
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"a": uq.laws.uniform(low=2.99, high=3.02), "b": uq.laws.uniform(low=3.99, high=4.01)})
@@ -87,58 +109,61 @@ def linearize(
     if 0 < checks < _FEWEST_CHECKS:
         raise InputError(f"checks must be 0, or at least {_FEWEST_CHECKS}; got {checks}.")
     centre = _nominal_point(require_inputs(inputs), nominal)
-    names, laws = inputs.random_names, inputs.laws
-    columns, spreads = [inputs.names.index(name) for name in names], np.array([_spread(laws[name]) for name in names])
-    check_size(2 * len(names) + checks + 3, len(centre))
-    sheet = Sheet(names, [AN_OBJECT] * len(names), numbers={"nominal": centre[columns]})
-    sheet.objects = {row: laws[name] for row, name in enumerate(names)}
+    names, laws = inputs.random_names, [inputs.laws[name] for name in inputs.random_names]
+    columns, spreads = np.flatnonzero(np.isin(inputs.names, names)), np.array([_spread(law) for law in laws])
+    check_size(4 * len(names) + checks + 3, len(centre))
+
+    def placed(values: Array) -> Array:
+        """Rows of all the inputs, from those of the random ones."""
+        rows = np.tile(centre, (len(values), 1))
+        rows[:, columns] = values
+        return rows
+
     with as_model(model).running(inputs, output=output, scalar=True, progress=progress) as runner:
-        moves = (
-            np.zeros((0, 2))
-            if runner.has_gradient
-            else _moves([laws[name] for name in names], centre[columns], step * spreads)
+        moves = np.zeros((0, 2)) if runner.has_gradient else _moves(laws, centre[columns], step * spreads)
+        stencil = np.vstack(
+            [centre, placed(_one_at_a_time(centre[columns], moves + centre[columns][: len(moves), None]))]
         )
-        stencil = np.tile(centre, (1 + moves.size, 1))
-        stencil[1 + np.arange(moves.size), np.repeat(columns, 2)[: moves.size]] += moves.ravel()
         x = np.vstack([stencil, inputs.sample(checks, "lhs", seed=0)]) if checks else stencil
-        runner.expect(len(x) + 2 * bool(checks))
+        runner.expect(len(x))
         y = runner.run(x)
-        value = y[0, 0]
-        slopes = (
-            runner.gradient(centre)[columns] if runner.has_gradient else _slopes(moves, y[1 : len(stencil), 0] - value)
-        )
+        value, changes = float(y[0, 0]), y[1 : len(stencil), 0] - y[0, 0]
+        slopes = runner.gradient(centre)[columns] if runner.has_gradient else _slopes(moves, changes)
         if not np.isfinite([value, *slopes]).all():
             culprits = listed(name for name, slope in zip(names, slopes, strict=True) if not np.isfinite(slope))
             problem = f"has no finite slope along {culprits}" if np.isfinite(value) else "failed"
-            raise ModelError(
-                f"the model {problem} at the nominal point, so it cannot be linearised there.",
-                runs=runner.table(x, y, None),
-            )
+            message = f"the model {problem} at the nominal point, so it cannot be linearised there."
+            raise ModelError(message, runs=runner.table(x, y, None))
         if checks:
-            x = np.vstack([x, _tail_points(inputs, centre, columns, slopes, spreads, value, limits)])
+            far = _far_points(
+                laws, centre[columns], slopes, spreads, [None if at is None else at - value for at in limits]
+            )
+            runner.expect(len(x := np.vstack([x, placed(far)])))
             y = runner.run(x, y)
         runs = runner.table(x, y, None)
     gaps = (y[:, 0] - value - (x - centre)[:, columns] @ slopes)[len(stencil) :]
-    typical, tails = gaps[:-2][~np.isnan(gaps[:-2])], gaps[-2:] if checks else np.full(2, np.nan)
-    error, name = math.sqrt(np.mean(typical**2)) if typical.size else math.nan, runs.outputs.columns[0]
-    sheet.numbers["weight"] = slopes
+    gaps[np.abs(gaps) < _ROUNDING * (abs(value) + np.abs(slopes) @ np.abs(centre[columns]))] = 0
+    typical, tails, aside = np.split(gaps, [checks, checks + 2])
+    error = math.sqrt(np.nanmean(typical**2)) if not np.isnan(typical).all() else math.nan
+    sheet = Sheet(names, [AN_OBJECT] * len(names), numbers={"nominal": centre[columns], "weight": slopes})
+    sheet.objects, name = dict(enumerate(laws)), runs.outputs.columns[0]
     parts, tree = assembled(sheet)
-    notes = [note.partition(" (")[2].replace(")", "", 1) for note in parts.notes]
-    rounding = 1e-13 * float(np.nanmax(np.abs(y)))
+    notes = [parts.stray_note(row, f"input {shown(names[row])}") for row in parts.strays[:1].tolist()]
+    notes += _misfits(error, tails, aside, float(np.linalg.norm(slopes * spreads)))
     return Linearization.of(
         parts,
         tree,
-        nominal=float(value),
+        nominal=value,
         name=name,
         unit=runs.units.get(name, ""),
         limits=limits,
         gradient=dict(zip(names, slopes.tolist(), strict=True)),
         error=error,
-        tail_errors=(float(tails[0]), float(tails[1])),
+        tail_errors=(float(tails[0]), float(tails[1])) if checks else (math.nan, math.nan),
         runs=runs,
         calls=runs.calls,
         new_calls=runs.new_calls,
-        warnings=[*runs.warnings, *notes, *_doubts(error, tails, float(np.linalg.norm(slopes * spreads)), rounding)],
+        warnings=[*runs.warnings, *notes],
     ).announced()
 
 
@@ -150,6 +175,7 @@ def _nominal_point(inputs: Inputs, nominal: Any) -> Array:
         )
     if not inputs.random_names:
         raise InputError("every input is a constant, so there is nothing to add up.")
+    nominal = nominal.to_dict() if hasattr(nominal, "to_dict") else nominal
     if not isinstance(nominal, Mapping):
         raise InputError(
             f"nominal must be a dict from the inputs' names to their nominal values, got {shown(nominal)}."
@@ -189,31 +215,38 @@ def _slopes(moves: Array, changes: Array) -> Array:
     return np.asarray((change_a / a * b - change_b / b * a) / (b - a))
 
 
-def _tail_points(
-    inputs: Inputs, centre: Array, columns: list[int], slopes: Array, spreads: Array, value: float, limits: Limits
-) -> Array:
-    """On the line of steepest change in normal scores, the points where the plane reaches each limit."""
-    laws = [inputs.laws[name] for name in inputs.random_names]
+def _one_at_a_time(centre: Array, values: Array, inputs: Indices | None = None) -> Array:
+    """For each of the first inputs, or of these, two points that move it alone to its two `values`."""
+    points, moved = np.tile(centre, (values.size, 1)), np.arange(len(values)) if inputs is None else inputs
+    points[np.arange(values.size), np.repeat(moved, 2)] = values.ravel()
+    return points
+
+
+def _far_points(laws: list[Law], centre: Array, slopes: Array, spreads: Array, limits: list[float | None]) -> Array:
+    """Where the plane reaches each limit, on its line of steepest change; then each input that this line hardly moves.
+
+    The limits are counted from the plane's value at the centre.
+    """
     direction = slopes * spreads if slopes.any() else np.ones(len(laws))
-    scores = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, 321)
-    line = np.tile(centre, (len(scores), 1))
-    for law, column, share in zip(laws, columns, direction / np.linalg.norm(direction), strict=True):
-        line[:, column] = law.from_normal(share * scores)
-    plane = value + (line - centre)[:, columns] @ slopes
+    direction, scores = direction / np.linalg.norm(direction), np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, 321)
+    line = np.column_stack([law.from_normal(share * scores) for law, share in zip(laws, direction, strict=True)])
+    plane = (line - centre) @ slopes
     rows = [
-        np.abs(scores - sign * _SCORE).argmin() if limit is None or not slopes.any() else np.abs(plane - limit).argmin()
+        np.abs(scores - sign * _SCORE if limit is None or not slopes.any() else plane - limit).argmin()
         for sign, limit in zip((-1, 1), limits, strict=True)
     ]
-    return line[rows]
+    weak = np.flatnonzero(np.abs(direction) < _WEAK)
+    extremes = np.array([laws[index].from_normal(np.array([-_SCORE, _SCORE])) for index in weak]).reshape(-1, 2)
+    return np.vstack([line[rows], _one_at_a_time(centre, extremes, weak)])
 
 
-def _doubts(error: float, tails: Array, sd: float, rounding: float) -> list[str]:
-    worst = float(np.abs(np.nan_to_num(tails)).max())
-    if not (error > _LARGEST_ERROR * sd + rounding or worst > _LARGEST_TAIL_ERROR * sd + rounding):
+def _misfits(error: float, tails: Array, aside: Array, sd: float) -> list[str]:
+    in_tail, alone = (float(np.abs(np.nan_to_num(gaps)).max(initial=0)) for gaps in (tails, aside))
+    if not (error > _LARGEST_ERROR * sd or in_tail > _LARGEST_TAIL_ERROR * sd or alone > _LARGEST_LONE_ERROR * sd):
         return []
-    size = (
-        f"{error / sd:.2g} standard deviations typically, and {worst / sd:.2g} in a tail" if sd else "all its scatter"
-    )
+    size = "all its scatter"
+    if sd:
+        size = f"{error / sd:.2g} standard deviations typically, and by up to {max(in_tail, alone) / sd:.2g} far out"
     return [
         f"the model differs from its tangent plane by {size}, so the stack's quantiles and reject rates are in doubt. "
         "Use failure_probability on the model itself; if the model is noisy, raise step."

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array, finite_vector, one_of, shown
+from otuq.core.checks import Array, one_of, shown
 from otuq.core.errors import InputError, concerning
 from otuq.core.files import as_path
 from otuq.core.tables.reading import read_table
+from otuq.exact.stacks.cells import several
 from otuq.exact.stacks.sheet import Sheet, is_path
 from otuq.exact.terms.column import Column
 from otuq.exact.terms.named import columns_of, lay_out
@@ -19,7 +20,7 @@ from otuq.exact.terms.weighted import Discrete
 FEWEST = 5
 
 
-def add_measurements(sheet: Sheet, given: Any) -> None:
+def add_measurements(sheet: Sheet, given: Any, decimal: str | None, encoding: str | None) -> None:
     """Put measurements that came by name, in a dict, a data frame or a file, in the rows of their parts."""
     if is_path(given):
         parents = set(sheet.parents)
@@ -30,7 +31,7 @@ def add_measurements(sheet: Sheet, given: Any) -> None:
         ]
         if not (names := list(dict.fromkeys(bare))):
             raise InputError("measurements are given, but every part has a law. Leave that of a measured part empty.")
-        table = read_table(path := as_path(given), names)
+        table = read_table(path := as_path(given), names, decimal=decimal, encoding=encoding)
         with concerning(path.name):
             columns = [table.find(name)[0] for name in names]
             values = table.numbers(columns, may_be_missing=columns)
@@ -41,8 +42,7 @@ def add_measurements(sheet: Sheet, given: Any) -> None:
     by_name, known = {}, dict.fromkeys(sheet.names)
     for name in given:
         with concerning(f"the measurements of {shown(name)}"):
-            values = np.ma.masked_where(np.asarray(given[name]) != np.asarray(given[name]), given[name]).compressed()
-            by_name[one_of("part", str(name), known)] = finite_vector("they", values)
+            by_name[one_of("part", str(name), known)] = several("measurements", given[name])
     own = sheet.lists.setdefault("measurements", {})
     for row, name in enumerate(sheet.names):
         if name in by_name:
@@ -66,12 +66,11 @@ def smoothed(values: Array) -> tuple[float, Array, Array, float]:
     return mean, distinct * np.sqrt(sd**2 - width**2) / values.std(), counts / len(values), float(width)
 
 
-def measured_columns(kernels: list[tuple[float, Array, Array, float]]) -> list[Column]:
-    """Two terms for each part: the choice of a kernel, and the kernel."""
-    means, offsets, masses, widths = zip(*kernels, strict=True)
+def blurred_columns(
+    offsets: Sequence[Array], masses: Sequence[Array], law: str, keywords: Mapping[str, Array]
+) -> list[Column]:
+    """Two terms for each part: the choice among its `offsets`, and a continuous law."""
     choices = Discrete(np.concatenate(offsets), np.concatenate(masses), np.array([len(own) for own in offsets]))
-    ((normals, _),) = columns_of(lay_out("normal", {"mean": np.array(means), "sd": np.array(widths)}, len(means)))
-    return [
-        Column.placed(choices, np.arange(len(means)), 0.0, 1.0, choices.ends[0], choices.ends[1], choices.ends),
-        normals,
-    ]
+    ((blurs, _),) = columns_of(lay_out(law, keywords, len(offsets)))
+    low, high = choices.ends
+    return [Column.placed(choices, np.arange(len(offsets)), 0.0, 1.0, low, high, choices.ends), blurs]

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
     from otuq.exact.stacks.result import Stack
 
-_RAREST = 1e-12
+_RAREST, _MOST_BARS, _LONGEST_NAME = 1e-12, 12, 30
+# A heavy tail is drawn out to this many interquartile ranges.
+_FARTHEST = 12
 _NORMAL: dict[str, Any] = {"color": plotting.ORANGE, "linestyle": "--", "label": "normal law"}
 
 
@@ -23,7 +25,7 @@ def density(ax: Axes, stack: Stack) -> None:
     """The density, or the probabilities of a discrete stack."""
     law = stack.law.quietly
     if law.is_continuous:
-        x = np.linspace(*_extent(stack, 1e-4 if math.isfinite(stack.sd) else 0.02), 601)
+        x = np.linspace(*_extent(stack, 1e-4), 601)
         values = np.nan_to_num(law.pdf(x), posinf=np.nan)
         ax.plot(x, values, color=plotting.BLUE, label="exact law")
         ax.fill_between(x, values, color=plotting.BLUE, alpha=0.15, linewidth=0)
@@ -40,7 +42,7 @@ def density(ax: Axes, stack: Stack) -> None:
 def tails(ax: Axes, stack: Stack) -> None:
     """The share of assemblies beyond each value."""
     law = stack.law.quietly
-    x = np.linspace(*_extent(stack, _RAREST if math.isfinite(stack.sd) else 1e-4), 1001)
+    x = np.linspace(*_extent(stack, _RAREST), 1001)
     ax.semilogy(x, np.maximum(np.minimum(law.cdf(x), law.sf(x)), 1e-300), color=plotting.BLUE, label="exact law")
     if 0 < stack.sd < math.inf:
         ax.semilogy(x, np.maximum(special.ndtr(-np.abs(x - stack.mean) / stack.sd), 1e-300), **_NORMAL)
@@ -62,6 +64,15 @@ def dispersion(ax: Axes, stack: Stack) -> None:
     plotting.legend(ax)
 
 
+def contributions(ax: Axes, stack: Stack) -> None:
+    """The largest shares of the variance."""
+    shares, count = stack._by_name(stack._shares, _MOST_BARS), len(stack._ranked)
+    plotting.ranked_bars(ax, {"": shares}, plotting.literal(f"share of the variance of {stack.name}"))
+    names = [name if len(name) <= _LONGEST_NAME else f"{name[:14]}…{name[-14:]}" for name in shares]
+    ax.set_yticks(range(len(names)), map(plotting.literal, names))
+    ax.set_ylabel(f"first {_MOST_BARS} of {count:,} parts" if count > _MOST_BARS else "")
+
+
 def _rules(stack: Stack) -> list[tuple[str, tuple[float, float], str, str]]:
     return [
         ("root sum square", stack.rss, plotting.GREEN, ":"),
@@ -73,6 +84,9 @@ def _extent(stack: Stack, tail: float) -> tuple[float, float]:
     """The range between two quantiles, and out to the limits unless they would squash it."""
     law = stack.law.quietly
     low, high = float(law.ppf(tail)), float(law.isf(tail))
+    first, middle, third = law.ppf([0.25, 0.5, 0.75])
+    if third > first:
+        low, high = max(low, middle - _FARTHEST * (third - first)), min(high, middle + _FARTHEST * (third - first))
     near = [x for x in (*stack.limits, stack.nominal) if x is not None and 2 * low - high <= x <= 2 * high - low]
     low, high = min([low, *near]), max([high, *near])
     return low - 0.05 * (high - low), high + 0.05 * (high - low)
@@ -99,5 +113,8 @@ def _marks(ax: Axes, stack: Stack) -> None:
                 label=label,
             )
     ax.set_xlabel(plotting.label(stack.name, {stack.name: stack.unit} if stack.unit else {}))
+    # With an offset, the axis would read like a deviation.
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.locator_params(axis="x", nbins=6)
     if ax.get_legend_handles_labels()[0]:
         plotting.legend(ax)

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from otuq.core import plotting
-from otuq.core.checks import Array, finite, one_of, real_array, shown
+from otuq.core.checks import Array, Indices, finite, listed, one_of, real_array, shown, suggestion
+from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError, warn
-from otuq.core.formatting import MISSING, Grid, counted, exact, moments_in_words, near, number
-from otuq.core.outputs import with_unit
+from otuq.core.formatting import Grid, exact
 from otuq.core.result import Result, json_ready
 from otuq.exact.law import computing
-from otuq.exact.numerics.density import EPS, SMALLEST_TAIL
-from otuq.exact.stacks import plots
+from otuq.exact.numerics.density import EPS
+from otuq.exact.solver import exact_sum
+from otuq.exact.stacks import grids, plots
 from otuq.exact.stacks.parts import Parts
 from otuq.exact.stacks.tree import TOP, Tree
 from otuq.exact.sums import LinearCombination
@@ -28,14 +28,8 @@ from otuq.exact.sums import LinearCombination
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEVELS = (0.0027, 1e-6, 1e-9)
-_MOST_ROWS = 8
 # From this share of the variance on, the measured parts shape the tails.
 _MEASURED_SHARE = 0.1
-_INTERVALS = (
-    "q is the share of assemblies outside the interval, half on each side, and δ its width over the nominal value. The "
-    "last two rows add up the parts' tolerances, taken as ± 3 sd where a part has neither a tolerance nor limits."
-)
 Limits = tuple[float | None, float | None]
 
 
@@ -69,6 +63,7 @@ class Stack(Result):
     limits: Limits
     _parts: Parts
     _tree: Tree
+    _root: int
     _weights: Array
 
     @classmethod
@@ -76,10 +71,8 @@ class Stack(Result):
         """The stack of what `root` holds. If it is given a `nominal` value, it adds the parts' deviations to that."""
         weights, notes = tree.weights(root), list(fields.pop("warnings", ()))
         terms = weights * parts.nominal
-        total = math.fsum(terms[terms != 0].tolist()) if len(terms) < 10_000 else float(terms.sum())
-        constant = 0.0 if nominal is None else nominal - total
-        if nominal is None:
-            nominal = 0.0 if abs(total) <= 4 * EPS * np.abs(terms).sum() else total
+        total = math.fsum(exact_sum(terms))
+        constant, nominal = (0.0, total) if nominal is None else (nominal - total, nominal)
         with computing(shown(fields["name"])):
             recipe = functools.partial(parts.recipe, weights, constant)
             law = LinearCombination(parts.terms(weights, constant), f"the stack {shown(fields['name'])}", recipe)
@@ -88,25 +81,24 @@ class Stack(Result):
             centre, halves = constant + float(weight @ (low + high)) / 2, np.abs(weight) * (high - low) / 2
             worst, rss = float(halves.sum()), math.sqrt(halves @ halves)
             mean, sd = constant + float(weight @ parts.mean[used]), math.sqrt(weight**2 @ parts.variance[used])
-        if not math.isfinite(worst):
-            centre, sd = nominal, math.inf
+        rounding = 2 * EPS * float(np.abs(terms).sum())
+        centre = centre if math.isfinite(worst) else nominal
         stack = cls(
             law=law,
-            nominal=nominal,
-            mean=mean,
+            nominal=0.0 if abs(nominal) <= rounding else nominal,
+            mean=0.0 if abs(mean) < 1e-14 * sd < math.inf else mean,
             sd=sd,
             worst_case=(centre - worst, centre + worst),
             rss=(centre - rss, centre + rss),
             _parts=parts,
             _tree=tree,
+            _root=root,
             _weights=weights,
             **fields,
         )
         has_limits = stack.limits != (None, None)
-        notes += law.warnings if has_limits else law.known_warnings
-        object.__setattr__(
-            stack, "warnings", (*notes, *(stack._beyond_data(stack._rejected(*stack.limits)) if has_limits else ()))
-        )
+        notes += [*law.warnings, *stack._doubts(stack.limits)] if has_limits else law.known_warnings
+        object.__setattr__(stack, "warnings", tuple(notes))
         return stack
 
     @functools.cached_property
@@ -117,13 +109,11 @@ class Stack(Result):
             variances = variances if math.isfinite(self.sd) else 1.0 * ~np.isfinite(variances)
             return np.asarray(variances / (variances.sum() or 1))
 
-    def _ranked(self, most: int | None = None) -> list[int]:
-        rows = np.flatnonzero(self._parts.is_part & ((self._weights != 0) | self._is_whole))
-        return list(rows[np.argsort(-self._shares[rows], kind="stable")[:most]].tolist())
-
-    @property
-    def _is_whole(self) -> bool:
-        return self.name not in self._tree.assemblies or self._weights[self._tree.assemblies[self.name]] != 0
+    @functools.cached_property
+    def _ranked(self) -> Indices:
+        """The rows of the parts that this stack holds, by falling share of the variance."""
+        rows = np.flatnonzero(self._parts.is_part & self._tree.inside(self._root))
+        return rows[np.argsort(-self._shares[rows], kind="stable")]
 
     @functools.cached_property
     def contributions(self) -> dict[str, float]:
@@ -136,19 +126,39 @@ class Stack(Result):
         return self._by_name(self._weights)
 
     def _by_name(self, figures: Array, most: int | None = None) -> dict[str, float]:
-        rows = self._ranked(most)
+        rows = self._ranked[:most].tolist()
         return dict(zip(map(self._parts.sheet.names.__getitem__, rows), figures[rows].tolist(), strict=True))
 
     @property
     def subassemblies(self) -> Mapping[str, Stack]:
         """Each sub-assembly as a stack of its own, before its weight in its parent. It is computed when asked for."""
-        return _Subassemblies(self)
+        return _Subassemblies(self, self._assemblies)
+
+    @functools.cached_property
+    def _assemblies(self) -> dict[str, int]:
+        is_held = self._tree.inside(self._root)
+        return {name: row for name, row in self._tree.assemblies.items() if is_held[row]}
+
+    def _assembly_figures(self) -> dict[str, dict[str, float]]:
+        with np.errstate(all="ignore"):
+            covariances = self._tree.totals(self._weights * self._parts.variance)[:-1]
+            shares, nominals = (
+                self._weights * covariances / np.float64(self.sd) ** 2,
+                self._tree.totals(self._parts.nominal),
+            )
+        return {
+            name: {"weight": self._weights[row], "nominal": nominals[row], "share": shares[row]}
+            for name, row in self._assemblies.items()
+            if name != self.name
+        }
 
     def interval(self, q: ArrayLike) -> tuple[Any, Any]:
         """The interval that leaves out a share `q` of the assemblies, half on each side."""
         shares = real_array("q", q)
         if not ((shares >= 0) & (shares <= 1)).all():
             raise InputError(f"q is the share of assemblies that is left out, from 0 to 1; got {shown(q)}.")
+        for message in self._beyond_data(float(shares.min(initial=1))):
+            warn(message)
         return self.law.ppf(shares / 2), self.law.isf(shares / 2)
 
     def dispersion(self, q: ArrayLike) -> Any:
@@ -166,134 +176,53 @@ class Stack(Result):
         limits = self.limits if low is None and high is None else checked_limits(low, high)
         if low is None and high is None and limits == (None, None):
             raise InputError("a reject rate needs low=, high= or both.")
-        rate = self._rejected(*limits, is_quiet=False)
-        for message in self._beyond_data(rate):
+        for message in self._doubts(limits):
             warn(message)
-        return rate
+        return self._rejected(limits, self.law)
 
-    def _sides(self, low: float | None, high: float | None, is_quiet: bool = True) -> tuple[float, float]:
-        law = self.law.quietly if is_quiet else self.law
+    def _rejected(self, limits: Limits, law: Law | None = None) -> float:
+        (low, high), law = limits, law or self.law.quietly
         below = 0.0 if low is None else max(float(law.cdf(low) - law.pmf(low)), 0.0)
-        return below, 0.0 if high is None else float(law.sf(high))
+        return min(below + (0.0 if high is None else float(law.sf(high))), 1.0)
 
-    def _rejected(self, low: float | None, high: float | None, is_quiet: bool = True) -> float:
-        return min(sum(self._sides(low, high, is_quiet)), 1.0)
+    def _doubts(self, limits: Limits) -> list[str]:
+        """What makes the reject rate for these limits less sure than the law is."""
+        return self._beyond_data(self._rejected(limits)) if self._rarest_seen else []
+
+    @functools.cached_property
+    def _rarest_seen(self) -> float:
+        """One over the number of measurements that the variance rests on, in effect; 0 if they matter little."""
+        shares, counts = self._shares[list(self._parts.measured)], np.array(list(self._parts.measured.values()))
+        return float((shares**2 / counts).sum()) if shares.sum() >= _MEASURED_SHARE else 0.0
 
     def _beyond_data(self, rate: float) -> list[str]:
-        measured = [
-            row
-            for row in self._parts.measured
-            if self._shares[row] >= _MEASURED_SHARE and rate * self._parts.measured[row] < 1
-        ]
+        if rate >= self._rarest_seen:
+            return []
+        rows = sorted(self._parts.measured, key=lambda row: -self._shares[row])
         return [
-            f"{shown(self._parts.sheet.names[row])} makes {100 * self._shares[row]:.0f} % of the variance, and its "
-            f"{self._parts.measured[row]:,} measurements cannot show a tail as rare as this reject rate. Give it a law "
-            "that its process warrants, and compare."
-            for row in measured[:1]
+            f"{100 * self._shares[rows].sum():.0f} % of the variance is that of measured parts, "
+            f"{shown(self._parts.sheet.names[rows[0]])} first, and their measurements cannot show a tail rarer than "
+            f"about {self._rarest_seen:.0e}. Give them the laws that their processes warrant, and compare."
         ]
 
     def answer(self) -> str:
-        unit = f" {self.unit}" * bool(self.unit)
-        count = counted(int(np.count_nonzero(self._weights[self._parts.is_part])), "part")
-        nominal = min(exact(self.nominal), near(self.nominal, self.sd), key=len) if self.sd else exact(self.nominal)
-        moments = moments_in_words(self.name, self.mean, self.sd, unit)
-        text = f"From {count}, {moments}; its nominal value is {nominal}{unit}."
-        if self.limits == (None, None):
-            return text
-        low, high = self.limits
-        where = (
-            f"above {exact(high or 0)}"
-            if low is None
-            else f"below {exact(low)}"
-            if high is None
-            else f"outside [{exact(low)}, {exact(high)}]"
-        )
-        return (
-            f"{text} The reject rate, {where}{unit}, is {self._rate_in_words(self._rejected(low, high), self.limits)}."
-        )
-
-    def _rate_in_words(self, rate: float, limits: Limits) -> str:
-        (low, high), (start, end) = limits, self.law.support()
-        is_possible = (low is not None and low > start) or (high is not None and high < end)
-        return f"below {SMALLEST_TAIL:g}" if rate < SMALLEST_TAIL and is_possible else number(rate, 3)
+        return grids.answer(self)
 
     def tables(self) -> list[Grid]:
-        rates = [self._rates_table()] if self.limits != (None, None) else []
-        return [*rates, self._intervals_table(), self._parts_table(), *self._assemblies_table()]
-
-    def _in_unit(self, header: str) -> str:
-        return with_unit(header, {header: self.unit} if self.unit else {})
-
-    def _rates_table(self) -> Grid:
-        rows = []
-        for side, (limit, rate) in enumerate(zip(self.limits, self._sides(*self.limits), strict=True)):
-            if limit is not None:
-                own = self._rate_in_words(rate, (limit, None) if side == 0 else (None, limit))
-                score = (limit - self.mean) / self.sd * (1 - 2 * side) if self.sd else math.nan
-                rows.append([f"{('below', 'above')[side]} {exact(limit)}", own, number(float(special.ndtr(score)), 3)])
-        return Grid([self._in_unit("rejected"), "rate", "if it were normal"], rows)
-
-    def _intervals_table(self) -> Grid:
-        law = self.law.quietly
-        found = [(f"exact, q = {q:g}", (float(law.ppf(q / 2)), float(law.isf(q / 2))), number(q, 2)) for q in _LEVELS]
-        for label, ends in (("root sum square", self.rss), ("worst case", self.worst_case)):
-            # The sum of the limits and the limit of the sum differ by rounding.
-            slack = 1e-9 * (ends[1] - ends[0])
-            limits = (ends[0] - slack, ends[1] + slack)
-            found.append(
-                (label, ends, self._rate_in_words(self._rejected(*limits), limits) if math.isfinite(slack) else MISSING)
-            )
-        rows = [
-            [
-                label,
-                f"[{near(ends[0], self.sd)}, {near(ends[1], self.sd)}]",
-                outside,
-                number((ends[1] - ends[0]) / abs(self.nominal), 3) if self.nominal else MISSING,
-            ]
-            for label, ends, outside in found
-        ]
-        return Grid(["", self._in_unit("interval"), "share outside", "δ"], rows, note=_INTERVALS)
-
-    def _parts_table(self) -> Grid:
-        parts, rows = self._parts, []
-        for row in self._ranked(_MOST_ROWS):
-            sd = math.sqrt(parts.variance[row])
-            figures = [number(self._weights[row]), exact(parts.nominal[row]), near(parts.mean[row], sd), number(sd, 3)]
-            rows.append([parts.sheet.names[row], *figures, _percent(self._shares[row])])
-        if (rest := len(self._ranked()) - len(rows)) > 0:
-            rows.append(
-                [counted(rest, "other"), "", "", "", "", _percent(1 - self._shares[self._ranked(_MOST_ROWS)].sum())]
-            )
-        return Grid(["part", "weight", "nominal", "mean", "sd", "share of the variance"], rows)
-
-    def _assemblies_table(self) -> list[Grid]:
-        tree, parts = self._tree, self._parts
-        inside = np.array(
-            [row for name, row in tree.assemblies.items() if self._weights[row] and name != self.name], np.intp
-        )
-        if not inside.size or not 0 < self.sd < math.inf:
-            return []
-        shares = (self._weights * tree.totals(self._weights * parts.variance)[:-1])[inside] / self.sd**2
-        nominals, order = tree.totals(parts.nominal), np.argsort(-shares, kind="stable")[:_MOST_ROWS]
-        rows = [
-            [parts.sheet.names[row], number(self._weights[row]), exact(nominals[row]), _percent(share)]
-            for row, share in zip(inside[order], shares[order], strict=True)
-        ]
-        note = "A sub-assembly's share is its covariance with the whole, and includes those inside it."
-        return [Grid(["sub-assembly", "weight", "nominal", "share of the variance"], rows, note=note)]
+        return grids.tables(self)
 
     def to_dict(self) -> dict[str, Any]:
-        law, has_limits = self.law.quietly, self.limits != (None, None)
-        intervals = {f"{q:g}": (law.ppf(q / 2), law.isf(q / 2)) for q in _LEVELS}
+        law = self.law.quietly
+        intervals = {f"{q:g}": (law.ppf(q / 2), law.isf(q / 2)) for q in grids.LEVELS}
         added = {
-            "law": self.law.describe(),
-            "reject_rate": self._rejected(*self.limits) if has_limits else None,
+            "law": law.describe(),
+            "reject_rate": None if self.limits == (None, None) else self._rejected(self.limits),
             "intervals": intervals,
-            "dispersion": {
-                q: (high - low) / abs(self.nominal) if self.nominal else None for q, (low, high) in intervals.items()
-            },
+            "dispersion": {q: (high - low) / (abs(self.nominal) or math.nan) for q, (low, high) in intervals.items()},
+            "subassemblies": self._assembly_figures(),
         }
-        return super().to_dict() | dict(json_ready(added)) | {"contributions": dict(self.contributions)}
+        by_part = {"contributions": dict(self.contributions), "weights": dict(self.weights)}
+        return super().to_dict() | dict(json_ready(added)) | by_part
 
     def plot(self, ax: Axes | None = None, *, view: str = "density") -> Axes:
         """Draw the "density", the "tails" on a logarithmic scale, the "dispersion" δ(q), or the "contributions"."""
@@ -301,13 +230,7 @@ class Stack(Result):
         if view == "dispersion":
             self.dispersion(0.5)
         ax = plotting.axes(ax)
-        if view == "contributions":
-            plotting.ranked_bars(
-                ax, {"": self._by_name(self._shares, 12)}, plotting.literal(f"share of the variance of {self.name}")
-            )
-            ax.set_ylabel(f"first 12 of {count:,} parts" if (count := len(self._ranked())) > 12 else "")
-        else:
-            getattr(plots, view)(ax, self)
+        getattr(plots, view)(ax, self)
         return ax
 
     def views(self) -> list[dict[str, Any]]:
@@ -315,27 +238,30 @@ class Stack(Result):
         return [{"view": view} for view in views]
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:z.1f} %"
+class _UnknownSubassembly(InputError, KeyError):
+    """Bad input, and also what a mapping raises."""
+
+    __str__ = InputError.__str__
 
 
 class _Subassemblies(Mapping[str, Stack]):
-    def __init__(self, stack: Stack) -> None:
-        self._stack = stack
+    def __init__(self, stack: Stack, rows: dict[str, int]) -> None:
+        self._stack, self._rows = stack, rows
 
     def __getitem__(self, name: str) -> Stack:
-        stack = self._stack
-        row = stack._tree.assemblies[one_of("sub-assembly", name, stack._tree.assemblies)]
-        return Stack.of(stack._parts, stack._tree, row, name=name, unit=stack.unit, limits=(None, None)).announced()
+        if name not in self._rows:
+            raise _UnknownSubassembly(f"unknown sub-assembly {shown(name)}. {suggestion(name, self._rows)}")
+        parts, tree, unit = self._stack._parts, self._stack._tree, self._stack.unit
+        return Stack.of(parts, tree, self._rows[name], name=name, unit=unit, limits=(None, None)).announced()
 
     def __contains__(self, name: object) -> bool:
-        return name in self._stack._tree.assemblies
+        return name in self._rows
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._stack._tree.assemblies)
+        return iter(self._rows)
 
     def __len__(self) -> int:
-        return len(self._stack._tree.assemblies)
+        return len(self._rows)
 
     def __repr__(self) -> str:
-        return f"sub-assemblies {shown(list(self))}"
+        return f"sub-assemblies {listed(self)}"

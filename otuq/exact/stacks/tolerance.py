@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import name_list, shown
+from otuq.core.checks import listed, name_list, shown
 from otuq.core.errors import InputError, concerning
 from otuq.core.files import as_path
 from otuq.core.formatting import exact
 from otuq.exact.law import computing
 from otuq.exact.stacks.measured import add_measurements
-from otuq.exact.stacks.parts import Parts, law_rows
+from otuq.exact.stacks.parts import Parts
 from otuq.exact.stacks.result import Stack, checked_limits
+from otuq.exact.stacks.rows import law_rows
 from otuq.exact.stacks.sheet import Sheet, is_path, read_sheet
 from otuq.exact.stacks.tree import TOP, Tree, first_rows
 
@@ -52,15 +53,20 @@ def tolerance_stack(
     if unit is not None and not isinstance(unit, str):
         raise InputError(f"unit must be a text, got {shown(unit)}.")
     given_name = None if name is None else name_list("name", [name])[0]
-    rows = read_sheet(table, {"decimal": decimal, "header_row": header_row, "sheet": sheet, "encoding": encoding})
+    reading = {"decimal": decimal, "header_row": header_row, "sheet": sheet, "encoding": encoding}
+    if not (is_path(table) or is_path(measurements)) and (stray := [key for key in reading if reading[key]]):
+        raise InputError(f"{listed(stray)} is for a file, and this table is not one.")
+    rows = read_sheet(table, reading)
     if measurements is not None:
-        add_measurements(rows, measurements)
+        add_measurements(rows, measurements, decimal, encoding)
+    if unit and rows.unit not in ("", unit):
+        rows.notes.append(f"the table is in {rows.unit}, and nothing is converted: unit={shown(unit)} is a label.")
     source = as_path(table).name if is_path(table) else ""
     with concerning(source) if source else nullcontext():
         parts, tree = assembled(rows)
     notes = [
         f"{source}: {note}" if source else note
-        for note in (*rows.notes, *tree.notes, *parts.notes, *_unused(rows, parts, tree))
+        for note in (*rows.notes, *tree.notes, *_strays(parts), *_unused(rows, parts, tree))
     ]
     at_top = np.flatnonzero(tree.parent == TOP)
     is_named = len(at_top) == 1 and not parts.is_part[at_top[0]] and tree.weight[at_top[0]] == 1
@@ -76,6 +82,11 @@ def assembled(sheet: Sheet) -> tuple[Parts, Tree]:
     with computing("the stack"):
         parts = Parts(sheet, laws, codes, first)
     return parts, Tree(sheet, first, codes == 0)
+
+
+def _strays(parts: Parts) -> list[str]:
+    others = f", and so do {len(parts.strays) - 1:,} more rows" if len(parts.strays) > 1 else ""
+    return [parts.stray_note(row, parts.sheet.label(row), others) for row in parts.strays[:1].tolist()]
 
 
 def _unused(sheet: Sheet, parts: Parts, tree: Tree) -> list[str]:

@@ -8,12 +8,15 @@ import numpy as np
 
 from otuq.core.checks import Array, Indices, Mask, nearest, shown
 from otuq.core.formatting import counted
+from otuq.core.tables.cells import BLANKS
 from otuq.exact.numerics.density import ranges
 from otuq.exact.stacks.sheet import Sheet
 
 TOP = -1
 _UNKNOWN = -2
 _MOST_SUGGESTED = 2000
+# Slips of spelling are looked for in tables that a person may have typed.
+_MOST_TYPED = 10_000
 
 
 def first_rows(names: list[str]) -> Indices:
@@ -27,6 +30,18 @@ def first_rows(names: list[str]) -> Indices:
         for row in np.flatnonzero(np.isin(hashes, repeated)).tolist():
             first[row] = seen.setdefault(names[row], row)
     return first
+
+
+def _near_repeats(sheet: Sheet) -> list[str]:
+    """Jig and jig are likely one part, unlike D and d."""
+    seen: dict[str, int] = {}
+    for row, name in enumerate(sheet.names if len(sheet.names) <= _MOST_TYPED else ()):
+        other = seen.setdefault(" ".join(name.split()).casefold(), row)
+        if sheet.names[other] != name and len(name) > 2:
+            return [
+                f"{sheet.label(other)} and {sheet.label(row)} are two variables. If they are one, spell them alike."
+            ]
+    return []
 
 
 class Tree:
@@ -43,13 +58,15 @@ class Tree:
         self.parent = self._parents(sheet)
         self._of_parts, self._levels = np.flatnonzero(~is_assembly), self._ordered(sheet, np.flatnonzero(is_assembly))
         self.depth = len(self._levels) + 1
-        self.notes = self._repeats(sheet)
+        self.notes = self._repeats(sheet) + _near_repeats(sheet)
 
     def _parents(self, sheet: Sheet) -> Indices:
         if not sheet.parents:
             parent = np.full(self.size, TOP)
         else:
-            known = {"": TOP, "nan": TOP, "NaN": TOP, "None": TOP, "NA": TOP} | self.assemblies
+            # A data frame saves part numbers as 100.0 in a column that has empty cells.
+            known = {f"{name}.0": row for name, row in self.assemblies.items() if name.isdecimal()}
+            known |= dict.fromkeys(BLANKS, TOP) | self.assemblies
             parent = np.fromiter(map(known.get, sheet.parents, itertools.repeat(_UNKNOWN)), np.intp, self.size)
         if (parent == _UNKNOWN).any():
             name = sheet.parents[row := int((parent == _UNKNOWN).argmax())]
@@ -106,6 +123,15 @@ class Tree:
             "If it is another part of the same kind, give it a name of its own."
             for row in np.delete(rows, once)[:1].tolist()
         ]
+
+    def inside(self, root: int) -> Mask:
+        """By first row, whether `root` holds each part and sub-assembly, with whatever weight."""
+        is_held = np.zeros(self.size + 1, dtype=bool)
+        is_held[root] = True
+        for rows in (*self._levels, self._of_parts):
+            is_held[self.first[rows[is_held[self.parent[rows]]]]] = True
+        is_held[root] = False
+        return is_held[:-1]
 
     def weights(self, root: int = TOP) -> Array:
         """By first row, the coefficient of each part and sub-assembly in `root`: a sum over the ways down to it."""
