@@ -78,3 +78,16 @@ def test_units_change_no_probability(unit):
 def test_a_bad_factor_is_named():
     with pytest.raises(uq.InputError, match="second factor"):
         uq.product(UNIT, "x")
+
+
+def test_the_density_is_followed_up_to_its_pole():
+    assert uq.product(NORMAL, NORMAL).pdf([0, 1e-100]) == pytest.approx([math.inf, special.k0(1e-100) / math.pi])
+
+
+def test_an_atom_that_is_zero_but_for_rounding_is_zero():
+    tenths = uq.linear_combination([stats.binom(10, 0.5)], [0.1], -0.3)
+    assert (uq.product(tenths, NORMAL).pmf(0), uq.pushforward("x", tenths).pmf(0)) == pytest.approx([120 / 1024] * 2)
+
+
+def test_openturns_own_product_is_not_given_where_it_is_wrong():
+    assert uq.product(stats.cauchy(), UNIT).ot.computePDF(0.5) == pytest.approx(math.log(5) / (2 * math.pi))

@@ -142,3 +142,45 @@ def test_what_has_no_law_is_refused(f, law, message):
 def test_a_function_of_two_variables_is_refused():
     with pytest.raises(uq.ModelError, match="must take one number"):
         uq.pushforward(lambda x, y: x + y, NORMAL)
+
+
+@pytest.mark.parametrize(
+    ("f", "law", "support"),
+    [
+        ("log(x)", stats.expon(), (-math.inf, math.inf)),
+        ("x^2", stats.norm(20, 1), (0, math.inf)),
+        ("1 / x", stats.norm(20, 1), (-math.inf, math.inf)),
+        ("sqrt(k)", ot.Poisson(1000), (0, math.inf)),
+        ("1 / (x - 0.3)", UNIT, (-math.inf, math.inf)),
+        ("1 / (abs(x - 0.3) + 1e-9)", UNIT, (1 / 0.7, 1e9)),
+        ("exp(-x^2)", NORMAL, (0, 1)),
+    ],
+)
+def test_the_support_goes_beyond_the_cuts_and_tells_a_pole_from_a_cusp(f, law, support):
+    assert uq.pushforward(f, law).support() == pytest.approx(support, rel=1e-6)
+
+
+def test_a_moment_that_converges_slowly_warns_and_is_not_called_infinite():
+    with pytest.warns(uq.UQWarning, match="may be off by"):
+        assert uq.pushforward("x", stats.t(2.2)).var() == pytest.approx(11, rel=1e-3)
+    assert uq.pushforward("x", stats.t(2)).var() == math.inf
+
+
+@pytest.mark.parametrize(
+    ("f", "law", "y", "truth"), [("1 - x", UNIT, 1e-20, 1e-20), ("x^2 - 2 * x + 1", NORMAL, 4.27e-24, 1e-12)]
+)
+def test_a_tail_that_the_function_has_no_digits_for_warns(f, law, y, truth):
+    image = uq.pushforward(f, law)
+    with pytest.warns(uq.UQWarning, match="no more digits"):
+        assert abs(image.cdf(y) - truth) <= image.error(y)
+
+
+def test_the_ends_of_a_piece_have_its_density_and_no_atom():
+    assert uq.pushforward("x + 1", UNIT).pdf([1, 1 + 1e-12, 2]) == pytest.approx([1, 1, 1])
+    assert uq.pushforward(lambda x: np.clip(x, -1, 1), NORMAL).pdf([-1, 1]) == pytest.approx([stats.norm.pdf(1)] * 2)
+    assert uq.pushforward("cos(x)", uq.laws.uniform(low=0, high=math.pi)).is_continuous
+    assert uq.pushforward("log(1 + x)", stats.expon()).sf(2) == pytest.approx(math.exp(1 - math.e**2))
+
+
+def test_openturns_own_image_is_not_given_where_it_is_wrong():
+    assert uq.pushforward("x^2", stats.norm(0, 1e-9)).ot.computeCDF(1e-18) == pytest.approx(math.erf(0.5**0.5))

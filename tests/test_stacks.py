@@ -110,7 +110,6 @@ def test_a_nominal_value_of_zero_has_no_dispersion():
         ({"law": "poisson", "mean": 10}, stats.poisson(10)),
         ({"law": stats.logistic(10)}, stats.logistic(10)),
     ],
-    ids=str,
 )
 def test_a_row_describes_the_dimension_itself(cells, law):
     stack, x = one_part(**cells), law.ppf([0.001, 0.3, 0.9])

@@ -279,3 +279,64 @@ def test_a_law_that_is_changed_afterwards_does_not_change_the_sum():
 def test_bad_terms_are_refused(arguments, message):
     with ignoring_warnings(), pytest.raises(uq.InputError, match=message):
         uq.linear_combination(*arguments)
+
+
+def test_a_far_mode_behind_a_gap_is_not_lost():
+    counts = ot.TruncatedDistribution(ot.Mixture([ot.Poisson(1), ot.Poisson(1000)], [0.7, 0.3]), ot.Interval(0, 2000))
+    assert uq.linear_combination([counts, UNIT]).sf(500) == pytest.approx(0.3)
+    for rare in (
+        stats.Mixture([stats.Normal(), stats.Normal(mu=100, sigma=1)], weights=[1 - 1e-9, 1e-9]),
+        stats.rv_histogram(([1e9 - 1, 0, 1], [0, 1, 99, 100]), density=False),
+    ):
+        assert uq.linear_combination([rare, NORMAL]).sf(50) == pytest.approx(1e-9, rel=1e-6)
+
+
+def test_a_long_lattice_keeps_its_ties():
+    assert uq.linear_combination([stats.randint(0, 10_000)]).ppf([0.25, 0.5, 0.9]).tolist() == [2499, 4999, 8999]
+
+
+def test_atoms_of_very_different_weights_stay_apart():
+    law = uq.linear_combination([ot.Poisson(1), ot.Bernoulli(0.5)], [1e7, 1e-7])
+    assert (law.cdf(0), law.pmf(1e-7)) == pytest.approx([0.5 / math.e] * 2)
+
+
+def test_a_heavy_tail_of_counts_warns_and_keeps_its_moments():
+    with pytest.warns(uq.UQWarning, match="upper tail"):
+        law = uq.linear_combination([stats.zipf(4.5)])
+    assert (law.mean(), law.var()) == pytest.approx(stats.zipf(4.5).stats())
+
+
+def test_a_scipy_law_with_a_list_of_parameters_is_a_term():
+    assert uq.linear_combination([stats.poisson_binom([0.1, 0.6, 0.7])]).pmf(3) == pytest.approx(0.042)
+
+
+def test_u_shaped_terms_keep_their_ripple():
+    t = np.linspace(0, 60, 60_001)
+    phi = special.hyp0f1(0.6, -(t**2) / 16) ** 100
+    law = uq.linear_combination([uq.laws.beta(a=0.1, b=0.1)] * 100)
+    assert law.pdf(50) == pytest.approx(integrate.trapezoid(phi, t) / math.pi, abs=1e-12)
+
+
+def test_many_atoms_under_a_rough_density_are_summed_at_each_point():
+    widths, counts = [10, 12, 14], np.arange(60)
+    law = uq.linear_combination([*[UNIT] * 3, ot.Poisson(5), ot.Poisson(5)], [*widths, 0.011, 0.0321])
+    shifts = np.add.outer(0.011 * counts, 0.0321 * counts).ravel()
+    masses = np.outer(*[stats.poisson.pmf(counts, 5)] * 2).ravel()
+    for level in (1e-3, 1e-12):
+        assert masses @ np.maximum(law.ppf(level) - shifts, 0) ** 3 / 6 / 1680 == pytest.approx(level, rel=1e-9)
+    assert (law.pdf(3), law.mean()) == pytest.approx((masses @ np.maximum(3 - shifts, 0) ** 2 / 2 / 1680, 18.2155))
+    assert law.error(3) < 1e-14
+
+
+def test_forty_students_warn_and_keep_their_bulk():
+    dofs = np.linspace(4, 29, 40)
+    with pytest.warns(uq.UQWarning, match="less precise"):
+        law = uq.linear_combination([stats.t(dof) for dof in dofs])
+    t = np.linspace(1e-9, 4, 40_001)
+    halves, scaled = dofs[:, None] / 2, np.sqrt(dofs)[:, None] * t
+    phi = np.prod(2 * special.kv(halves, scaled) * (scaled / 2) ** halves / special.gamma(halves), axis=0)
+    assert law.sf(15) == pytest.approx(0.5 - integrate.simpson(phi * np.sin(15 * t) / t, x=t) / math.pi, abs=1e-8)
+
+
+def test_a_pole_of_the_density_is_not_a_zero():
+    assert uq.linear_combination([gamma(0.5), gamma(0.5, 2)], [1, -1]).pdf(0) == math.inf

@@ -6,8 +6,8 @@ import copy
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, Self
 
 import numpy as np
@@ -15,10 +15,13 @@ from numpy.typing import ArrayLike
 
 from otuq.core.checks import Array, real_array
 from otuq.core.distributions.law import Law
+from otuq.core.distributions.openturns_view import OpenTurnsView
 from otuq.core.errors import InputError, warn
+from otuq.core.openturns_calls import OPENTURNS_ERRORS, quiet_log
 from otuq.core.threads import one_thread
-from otuq.exact.numerics.density import EPS, PRECISION, SMALLEST_TAIL, OutOfReach
+from otuq.exact.numerics.density import EPS, PRECISION, SMALLEST_TAIL, OutOfReach, limited_work
 from otuq.exact.placed import Placed
+from otuq.exact.solver import Terms
 
 _SIDES = ("lower", "upper")
 
@@ -27,7 +30,7 @@ _SIDES = ("lower", "upper")
 def computing(subject: str) -> Iterator[None]:
     """The numerics work with infinities on purpose, and on small matrices. Where they give up, the user is told."""
     try:
-        with np.errstate(all="ignore"), one_thread():
+        with np.errstate(all="ignore"), one_thread(), limited_work():
             yield
     except OutOfReach as reason:
         raise InputError(
@@ -43,6 +46,8 @@ class ExactLaw(Law):
 
     _support: tuple[float, float]
     _is_quiet = False
+    # Those of a sum, which a further sum takes over one by one.
+    terms: Terms | None = None
 
     @property
     @abstractmethod
@@ -59,8 +64,9 @@ class ExactLaw(Law):
     @functools.cached_property
     def cumulants(self) -> Array:
         """The mean, the variance, and the next two cumulants."""
+        low, high = self._support
         with np.errstate(all="ignore"):
-            return self._cumulants()
+            return np.array([low, 0, 0, 0]) if low == high else self._cumulants()
 
     def mean(self) -> float:
         return float(self.cumulants[0])
@@ -118,6 +124,16 @@ class ExactLaw(Law):
         return super().from_tails(
             *(np.where(p > 0, np.maximum(p, floor), p) for p, floor in zip((below, above), floors, strict=True))
         )
+
+    def _if_right(self, build: Callable[[], Any]) -> Any:
+        """The OpenTURNS law that `build` makes, if it is ours to a few digits; else this law, dressed as one."""
+        x = self.quietly.ppf([0.1, 0.45, 0.8])
+        with suppress(*OPENTURNS_ERRORS), quiet_log():
+            theirs = build()
+            below, densities = np.array([[theirs.computeCDF(value), theirs.computePDF(value)] for value in x]).T
+            if np.allclose([below, densities], [self.quietly.cdf(x), self.pdf(x)], rtol=1e-4, atol=0):
+                return theirs
+        return OpenTurnsView(self)
 
     def _doubt(self, side: int) -> str:
         if min(self.trusted_tails) > 0.1:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import elementwise
 
 from otuq.core.checks import Array, Indices
 from otuq.exact.numerics.atoms import SAME_ATOM, Atoms
 from otuq.exact.numerics.convolution import Parts
-from otuq.exact.numerics.density import EPS, PRECISION, nearest_knots
+from otuq.exact.numerics.density import EPS, PRECISION, nearest_knots, running_sums
 
 _POINTS_AT_ONCE = 65_536
 
@@ -23,6 +26,24 @@ def world_knots(knots: Array, shift: float, support: tuple[float, float]) -> Arr
     return np.clip(moved, *support)
 
 
+def quantiles_by_roots(
+    tails: Callable[[Array], Array], x: Array, known: Array, masses: Array, levels: Array, is_upper: bool
+) -> Array:
+    """The roots of a tail, each between two of the points `x`, where the tails are `known` and any atoms are."""
+    side, sign = int(is_upper), -1 if is_upper else 1
+    rising, targets = np.maximum.accumulate(sign * known[side]), sign * levels
+    right = np.clip(np.searchsorted(rising, targets - 1e-14 * levels), 0, len(x) - 1)
+    found = x[right]
+    if (is_between := (right > 0) & (rising[right] - masses[right] > targets)).any():
+        found[is_between] = elementwise.find_root(
+            lambda at, level: tails(at)[side] / level - 1,
+            (x[right - 1][is_between], found[is_between]),
+            args=(levels[is_between],),
+            tolerances={"xatol": 1e-300, "fatol": 1e-13},
+        ).x
+    return np.where(np.isnan(found), x[right], found)
+
+
 class Steps:
     """The staircase of some atoms. A point that differs from an atom by rounding, also that of `scale`, is the atom."""
 
@@ -32,8 +53,12 @@ class Steps:
         gaps = np.diff(self.values, prepend=-np.inf, append=np.inf)
         slack = np.minimum(SAME_ATOM * np.maximum(np.abs(self.values), scale), np.minimum(gaps[:-1], gaps[1:]) / 4)
         slack *= (self.values % 1).any()
+        # Such a value as 0.30000000000000004 or 5e-17 is a short decimal, which a function of it must be given.
+        if (size := max(scale, np.abs(self.values).max(initial=0))) and slack.any():
+            decimals = np.round(self.values, 11 - math.floor(math.log10(size))) + 0.0
+            self.values = np.where(np.abs(decimals - self.values) <= slack, decimals, self.values)
         self._starts, self._stops = self.values - slack, self.values + slack
-        self.below, self.above = np.append(0, np.cumsum(self.masses)), np.append(np.cumsum(self.masses[::-1])[::-1], 0)
+        self.below, self.above = running_sums(self.masses)
 
     def passed(self, x: Array) -> Indices:
         """How many atoms are at most `x`."""
@@ -46,12 +71,17 @@ class Steps:
 
 
 class Placed:
-    """`parts` plus `shift`, on that `support`. `scale` is the size of the numbers that its atoms were added up from."""
+    """`parts` plus `shift`, on that `support`. If its atoms are sums, they have the rounding of the largest."""
 
-    def __init__(self, parts: Parts, shift: float, support: tuple[float, float], scale: float = 0.0) -> None:
+    def __init__(self, parts: Parts, shift: float, support: tuple[float, float], is_sum: bool = False) -> None:
         self.parts, self.shift, self.support = parts, shift, support
+        scale = abs(shift) + parts.atoms.size if is_sum and parts.atoms else 0.0
         self.steps, self.cumulative = Steps(parts.atoms, shift, scale), parts.cumulative
         self.knots = world_knots(self.cumulative.table.knots, shift, support) if self.cumulative else np.zeros(0)
+
+    def tabulated(self) -> Placed:
+        """The same law with `parts` that hold all of it."""
+        return self
 
     def offsets(self, x: Array) -> tuple[Indices, Array]:
         """The knot next to each point, and the offset from it."""

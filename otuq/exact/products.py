@@ -18,13 +18,12 @@ from otuq.core.distributions.convert import as_law
 from otuq.core.distributions.law import Law
 from otuq.core.errors import concerning, warn
 from otuq.core.limits import EXACT_ATOMS
-from otuq.core.openturns_calls import quiet_log
 from otuq.exact.law import ExactLaw, computing
 from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.numerics.convolution import Parts, Share, convolved, shifted_copies, superposed
 from otuq.exact.numerics.density import Density, OutOfReach, Values, nearest_knots
 from otuq.exact.placed import Placed, world_knots
-from otuq.exact.recognition import parts_of
+from otuq.exact.recognition import placed_of
 from otuq.exact.sums import in_words
 
 # How far the logarithm of a variable that comes down to 0 is followed.
@@ -102,8 +101,9 @@ def _share(first: _Side, second: _Side) -> Share:
 
 class _Factor:
     def __init__(self, law: Law) -> None:
-        parts, shift = parts_of(law)
-        self.atoms, density = parts.atoms and parts.atoms.scaled(1.0, shift), parts.density
+        placed = placed_of(law)
+        atoms, density, shift = placed.parts.atoms, placed.parts.density, placed.shift
+        self.atoms = atoms and dataclasses.replace(atoms, values=placed.steps.values)
         self.mass = density.mass if density else 0.0
         self.lost = sum(sum(part.lost) for part in (self.atoms, density) if part)
         knots = world_knots(density.knots, shift, law.support()) if density else np.zeros(0)
@@ -153,11 +153,10 @@ class Product(ExactLaw):
 
     @property
     def ot(self) -> Any:
-        """OpenTURNS' own product of two continuous laws; else this law, as a law of OpenTURNS."""
+        """OpenTURNS' own product of two continuous laws, if it is right; else this law."""
         if not all(law.is_continuous for law in self._factors):
             return super().ot
-        with quiet_log():
-            return ot.ProductDistribution(*(law.ot for law in self._factors))
+        return self._if_right(lambda: ot.ProductDistribution(*(law.ot for law in self._factors)))
 
     def _cumulants(self) -> Array:
         """With A and B the centred factors, the centred product is A B + mean(b) A + mean(a) B."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 import operator
@@ -14,9 +13,13 @@ import numpy as np
 
 from otuq.core.checks import Array
 from otuq.core.limits import EXACT_CONVOLUTIONS
+from otuq.exact.copies import Copies
 from otuq.exact.numerics.atoms import Atoms
-from otuq.exact.numerics.convolution import Parts
+from otuq.exact.numerics.convolution import Parts, overlap
+from otuq.exact.numerics.cumulative import Cumulative
 from otuq.exact.numerics.density import OutOfReach
+from otuq.exact.numerics.table import Table
+from otuq.exact.placed import Placed
 from otuq.exact.summation import Series
 from otuq.exact.terms.closed import Closed
 from otuq.exact.terms.column import Column
@@ -28,7 +31,10 @@ _SHORT, _SHORT_BY_QUADRATURE, _LONGEST = 2**13, 2**11, 2**18
 # A tail that reaches this many standard deviations of the sum cannot be tilted.
 _HEAVY = 300
 _PROMISED_TAIL = 1e-32
-_LAST_RESORT_FLOOR = 1e-16
+# Where such a tail is cut, if there are too many to be convolved.
+_LAST_RESORT_REACH = 200
+# Knots times the copies that overlap at each, and those copies alone.
+_MOST_COPIES, _MOST_OVERLAP = 200_000, 50_000
 
 
 @dataclass
@@ -65,31 +71,38 @@ def exact_sum(values: Array) -> tuple[float, float]:
 
 
 class Solution:
-    """The law of a sum, without its shifts. If a `series` gives its bulk, the tails wait until they are asked for."""
+    """The law of a sum. If a `series` gives its bulk, the tails wait until they are asked for."""
 
     def __init__(self, terms: Terms) -> None:
-        self._columns, self._mixed = [column.merged() for column in terms.columns if len(column)], terms.mixed
-        self.series = None if self._mixed else _short_series(self._columns)
+        self._terms, self._columns = terms, [column.merged() for column in terms.columns if len(column)]
+        self.series = None if terms.mixed else _short_series(self._columns)
 
     @functools.cached_property
-    def parts(self) -> Parts:
+    def placed(self) -> Placed:
         """The whole law."""
+        parts, copies = self._parts()
+        shift, support = self._terms.total("shift"), (self._terms.total("low"), self._terms.total("high"))
+        return Copies(parts, copies, shift, support) if copies else Placed(parts, shift, support, is_sum=True)
+
+    def _parts(self) -> tuple[Parts, Atoms | None]:
         doubtful = None
         if self.series is not None:
             with suppress(OutOfReach):
-                doubtful = Parts(curve=self.series.density())
-                if _is_precise(doubtful):
-                    return doubtful
+                if _is_precise(doubtful := _tabulated(self.series)):
+                    return doubtful, None
         try:
-            return _by_convolution(self._columns, self._mixed, skips_whole=self.series is not None)
+            return _by_convolution(self._columns, self._terms.mixed, has_failed=self.series is not None)
         except OutOfReach:
-            if doubtful is not None and "cumulative" in vars(doubtful):
-                return doubtful
-            if self._mixed or all(isinstance(column.standard, Discrete) for column in self._columns):
-                raise
-            with suppress(OutOfReach):
-                return _by_long_series(self._columns)
+            if doubtful is not None:
+                return doubtful, None
+            if not (self._terms.mixed or all(isinstance(column.standard, Discrete) for column in self._columns)):
+                with suppress(OutOfReach):
+                    return _by_long_series(self._columns), None
             raise
+
+
+def _tabulated(series: Series, is_tilted: bool = True) -> Parts:
+    return Parts(curve=Cumulative(Table(series.density(is_tilted))))
 
 
 def _is_precise(parts: Parts) -> bool:
@@ -120,10 +133,15 @@ def _short_series(columns: Sequence[Column]) -> Series | None:
     return None
 
 
-def _by_convolution(columns: Sequence[Column], mixed: Sequence[tuple[Parts, int]], skips_whole: bool) -> Parts:
-    """Take out the terms that spoil the series, largest first, until it serves for the rest; then put them back."""
-    taken, rest, failures = list(mixed), list(columns), int(skips_whole)
-    atoms: list[Column] = []
+def _by_convolution(
+    columns: Sequence[Column], mixed: Sequence[tuple[Parts, int]], has_failed: bool
+) -> tuple[Parts, Atoms | None]:
+    """Take out the terms that spoil the series, largest first, until it serves for the rest; then put them back.
+
+    `has_failed` says that the series of all the terms has lost its tails. Atoms that are too many to be put back are
+    returned apart.
+    """
+    taken, rest, discrete, is_tried = list(mixed), list(columns), [], has_failed
     while rest:
         if sum(_convolutions(count) for _, count in taken) > EXACT_CONVOLUTIONS:
             raise OutOfReach(
@@ -131,31 +149,41 @@ def _by_convolution(columns: Sequence[Column], mixed: Sequence[tuple[Parts, int]
                 "too far apart. Truncate heavy tails with low= and high="
             )
         # Once a series has lost its tails, it will as long as it holds a tail that is not exponential.
-        endless = [_reaches(c) * ((c.standard.lost.sum(axis=0)[c.kind] > 0) & (failures > 0)) for c in rest]
-        if not skips_whole and not any(sizes.any() for sizes in endless) and (series := _short_series(rest)):
-            with suppress(OutOfReach):
-                if _is_precise(parts := Parts(curve=series.density())):
-                    taken.append((parts, 1))
-                    break
-            failures += 1
-            skips_whole = True
-            continue
-        skips_whole = False
-        if not any(sizes.any() for sizes in endless):
-            endless = [_reaches(c) if _is_heavy(Series(rest, 0)) else c.sd for c in rest]
-        number = int(np.argmax([sizes.max() for sizes in endless]))
-        column = rest.pop(number)
-        if isinstance(column.standard, Discrete):
-            atoms.append(column)
-            continue
-        density, count, others = column.pick(int(endless[number].argmax()))
-        taken.append((Parts(curve=density), count))
-        rest += [others] * bool(len(others))
-    summands = [parts.repeated(count) for parts, count in taken]
-    if atoms or not summands:
-        summands.append(Parts(_sum_of_atoms(atoms)))
-    total: Parts = functools.reduce(operator.add, summands)
-    return total
+        sizes = [_reaches(c) * (c.standard.lost.sum(axis=0)[c.kind] > 0) * has_failed for c in rest]
+        if not any(own.any() for own in sizes):
+            if not is_tried and (series := _short_series(rest)):
+                with suppress(OutOfReach):
+                    if _is_precise(parts := _tabulated(series)):
+                        taken.append((parts, 1))
+                        break
+                has_failed = is_tried = True
+                continue
+            is_heavy = _is_heavy(Series(rest, 0))
+            sizes = [_reaches(column) if is_heavy else column.sd for column in rest]
+        number, is_tried = int(np.argmax([own.max() for own in sizes])), False
+        if isinstance((column := rest.pop(number)).standard, Discrete):
+            discrete.append(column)
+        else:
+            density, count, others = column.pick(int(sizes[number].argmax()))
+            taken.append((Parts(curve=density), count))
+            rest += [others] * bool(len(others))
+    if not taken:
+        return Parts(_sum_of_atoms(discrete)), None
+    atoms = _sum_of_atoms(discrete) if discrete else None
+    total: Parts = functools.reduce(operator.add, (parts.repeated(count) for parts, count in taken))
+    if atoms is None:
+        return total, None
+    if total.atoms is None and total.density and _is_dear(atoms, total.density.knots):
+        return Parts(curve=total.cumulative), atoms
+    return total + Parts(atoms), None
+
+
+def _is_dear(atoms: Atoms, knots: Array) -> bool:
+    """Whether the table of so many copies of a density would take more than a few seconds."""
+    count, overlaps = len(atoms.values) * len(knots), overlap(atoms, knots)
+    if overlaps > _MOST_OVERLAP:
+        raise OutOfReach("its discrete terms take too many values. Round their weights")
+    return bool(count * (overlaps + 20) > _MOST_COPIES)
 
 
 def _convolutions(count: int) -> int:
@@ -168,7 +196,7 @@ def _sum_of_atoms(columns: Sequence[Column]) -> Atoms:
     for column in columns:
         assert isinstance(column.standard, Discrete)
         for kind, scale, pivot, count in zip(column.kind, column.scale, column.pivot, column.count, strict=True):
-            one = column.standard.atoms(kind).scaled(1.0, -pivot).scaled(scale)
+            one = column.standard.laws[kind].scaled(1.0, -pivot).scaled(scale)
             laws.append(Parts(one).repeated(int(count)).atoms or one)
     laws.sort(key=lambda law: (float(f"{np.diff(law.values).min(initial=np.inf):.9g}"), len(law.values)))
     while len(laws) > 1:
@@ -177,11 +205,19 @@ def _sum_of_atoms(columns: Sequence[Column]) -> Atoms:
 
 
 def _by_long_series(columns: Sequence[Column]) -> Parts:
-    """The last resort. Heavy tails are cut where the series can no longer see them, and the law knows it."""
-    if is_heavy := _is_heavy(Series(columns, 0)):
-        floor = _LAST_RESORT_FLOOR / sum(column.count.sum() for column in columns)
-        columns = [dataclasses.replace(column, standard=column.standard.cut_at(floor)) for column in columns]
-    series = Series(columns, _LONGEST)
-    if series.expected_terms > _LONGEST:
-        raise OutOfReach("its Fourier series converges too slowly")
-    return Parts(curve=Parts(curve=series.density(is_tilted=not is_heavy)).cumulative)
+    """The last resort. Heavy tails are cut as far out as the series can afford, and the law knows what it has lost."""
+    whole = Series(columns, _LONGEST)
+    if not _is_heavy(whole):
+        if whole.expected_terms > _LONGEST:
+            raise OutOfReach("its Fourier series converges too slowly")
+        return _tabulated(whole)
+    # The standard deviation may owe everything to the tails that are about to be cut.
+    bulk = whole.sd
+    for _ in range(2):
+        cut = [column.cut_within(_LAST_RESORT_REACH * bulk) for column in columns]
+        if (series := Series(cut, _LONGEST)).sd > bulk / 2:
+            break
+        bulk = series.sd
+    if series.expected_terms > 4 * _SHORT:
+        raise OutOfReach("its tails are too heavy")
+    return _tabulated(series, is_tilted=False)

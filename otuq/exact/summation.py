@@ -22,7 +22,7 @@ from otuq.core.checks import Array, Indices
 from otuq.exact.numerics.density import EPS, FLOOR, Density, OutOfReach, Values
 from otuq.exact.numerics.tails import NEAR_THE_END
 from otuq.exact.terms.column import Column
-from otuq.exact.terms.weighted import Discrete, Weighted
+from otuq.exact.terms.weighted import Weighted
 
 # Minus the logarithm of the probability that a period leaves out, and of that where the tilts stop.
 _OUTSIDE, _DEPTH = 39.0, -math.log(FLOOR)
@@ -136,7 +136,7 @@ class Series:
             )
             lost.append(beyond + sum(c.count @ c.on_side(c.standard.lost, side) for c in self.columns))
         inner = np.array([self.mean])
-        if any(column.standard.revival for column in self.columns):
+        if any(column.standard.has_peaks for column in self.columns):
             # A comb can have teeth as narrow as the fastest wave, which coarser panels might all miss.
             spacing = 10 * math.pi / (self.body.step * len(self.body.coefficients))
             inner = np.linspace(knots[0], knots[1], int((knots[1] - knots[0]) / spacing) + 3)[1:-1]
@@ -244,11 +244,8 @@ class Series:
 def _envelope(column: Column, values: Any, frequencies: Array) -> Array:
     """log |φ|, raised to where it may come back: the series must not stop in the lull between two peaks of a comb."""
     logs: Array = values.real
-    if isinstance(column.standard, Discrete):
-        return np.zeros(len(logs))
-    if column.standard.revival is None:
+    if not column.standard.has_peaks:
         return logs
-    height, until = column.standard.revival
-    return np.where(
-        frequencies * np.abs(column.scale).min() < until, np.maximum(logs, height * column.count.sum()), logs
-    )
+    heights = column.standard.rebound(column.kind, frequencies[-1] / 2 * np.abs(column.scale))
+    # A term that is past its last rebound still has its own |φ|, which only lowers the product.
+    return np.maximum(logs, column.count @ np.nan_to_num(heights, neginf=0)) if np.isfinite(heights).any() else logs

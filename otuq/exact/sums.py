@@ -26,9 +26,10 @@ from otuq.core.errors import InputError, warn
 from otuq.core.formatting import exact
 from otuq.core.openturns_calls import OPENTURNS_ERRORS, as_sample, is_distribution, openturns_refusal, quiet_log
 from otuq.core.threads import one_thread
+from otuq.exact.known_families import spelling
 from otuq.exact.law import ExactLaw, computing
 from otuq.exact.placed import Placed
-from otuq.exact.recognition import Collector, spelling
+from otuq.exact.recognition import Collector
 from otuq.exact.solver import Solution, Terms
 from otuq.exact.terms.closed import Closed
 from otuq.exact.terms.named import KEYWORDS
@@ -48,7 +49,8 @@ class LinearCombination(ExactLaw):
     """The law of a sum. `linear_combination` and the tolerance stacks make one."""
 
     def __init__(self, terms: Terms, description: str, recipe: Recipe) -> None:
-        self._terms, self._description, self._recipe = terms, description, recipe
+        self.terms = self._terms = terms
+        self._description, self._recipe = description, recipe
         self._support, self._shift = (terms.total("low"), terms.total("high")), terms.total("shift")
         is_discrete = [isinstance(column.standard, Discrete) for column in terms.columns if len(column)]
         self.is_continuous, self.is_discrete = not all(is_discrete), all(is_discrete) and not terms.mixed
@@ -60,10 +62,7 @@ class LinearCombination(ExactLaw):
     @functools.cached_property
     def placed(self) -> Placed:
         with computing(self._description):
-            parts = self._solution.parts
-            return Placed(
-                parts, self._shift, self._support, abs(self._shift) + (parts.atoms.size if parts.atoms else 0)
-            )
+            return self._solution.placed
 
     def describe(self) -> str:
         return self._description
@@ -76,7 +75,7 @@ class LinearCombination(ExactLaw):
     @property
     def ot(self) -> Any:
         """OpenTURNS' own law of the sum, in a form that cannot crash; or this law, if OpenTURNS has none."""
-        if self.is_continuous:
+        if self.is_continuous and not self._terms.mixed:
             try:
                 return self._combination()
             except OPENTURNS_ERRORS:

@@ -37,7 +37,8 @@ class OpenTurnsLaw(Law):
         self._distribution = ot.Distribution(inner)
         self.family: str = inner.getClassName()
         self.is_continuous, self.is_discrete = bool(inner.isContinuous()), bool(inner.isDiscrete())
-        self._support = interval_ends(inner.getRange())
+        # OpenTURNS gives the Poisson law no lower end.
+        self._support = (0.0, math.inf) if self.family == "Poisson" else interval_ends(inner.getRange())
         self._parameters = tuple(inner.getParameter()) if self.family in QUANTILES | SPELLINGS else ()
 
     @property

@@ -75,7 +75,7 @@ class FrozenSciPyLaw(_SciPyLaw):
         family = self._law.dist
         shapes, location, scale = family._parse_args(*self._law.args, **self._law.kwds)
         is_scipys = type(getattr(sys.modules["scipy.stats"], str(family.name), None)) is type(family)
-        is_plain = is_scipys and not any(map(np.ndim, shapes))
+        is_plain = is_scipys and not any(map(np.ndim, (*self._law.args, *self._law.kwds.values())))
         return (
             family.name if is_plain else "",
             float(location),
@@ -85,8 +85,10 @@ class FrozenSciPyLaw(_SciPyLaw):
 
     def standard_form(self) -> FrozenSciPyLaw | None:
         """The same family and shapes at location 0 and scale 1; None for a family of the user's own."""
-        given = self._law.dist._parse_args(*self._law.args, **self._law.kwds)[0]
-        return FrozenSciPyLaw(self._law.dist(*given), self.is_discrete) if self.parameters[0] else None
+        if not self.parameters[0]:
+            return None
+        shapes = self._law.dist._parse_args(*self._law.args, **self._law.kwds)[0]
+        return FrozenSciPyLaw(self._law.dist(*shapes), self.is_discrete)
 
     @property
     def listed_atoms(self) -> Array | None:

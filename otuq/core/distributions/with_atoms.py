@@ -64,6 +64,7 @@ class TruncatedAtoms(OpenTurnsLaw):
     def __init__(self, distribution: Any, parent: Law, low: float, high: float) -> None:
         super().__init__(distribution)
         self.parent, self._low, self._high = parent, low, high
+        self._support = (max(self._support[0], parent.support()[0]), self._support[1])
         self.kept = float(parent.pmf(low) + kept_probability(parent, low, high))
 
     def _cdf(self, x: Array) -> Array:

@@ -85,7 +85,7 @@ class WorkbookTable(Table):
             self._read_as_shown(content, headers[0].way)
 
     def _read_as_shown(self, content: bytes, title: str) -> None:
-        """Where an empty cell is a default, one that is merged with the cell above is not empty; and 5 % is not 0.05."""
+        """Where an empty cell is a default, one merged with the cell above is not empty; and 5 % is not 0.05."""
         rows: dict[int, Any] = {row.number: row.cells for row in self._data}
         with _sheets(content) as sheets:
             for line in sheets[title].iter_rows():

@@ -36,12 +36,18 @@ class Atoms:
 
     @classmethod
     def merged(
-        cls, values: Array, masses: Array, lost: tuple[float, float] = (0.0, 0.0), error: float = EPS, scale: float = 0
+        cls,
+        values: Array,
+        masses: Array,
+        lost: tuple[float, float] = (0.0, 0.0),
+        error: float = EPS,
+        scale: Array | float = 0,
     ) -> Atoms:
-        """Atoms in any order. Values that differ by rounding, their own or that of `scale`, become the shortest."""
+        """Atoms in any order. Values that differ by rounding, their own or that of `scale`, become one."""
         order = np.argsort(values[masses > 0], kind="stable")
+        sizes = np.maximum(np.abs(values), scale)[masses > 0][order]
         values, masses = values[masses > 0][order], masses[masses > 0][order]
-        is_new = np.diff(values, prepend=-np.inf) > SAME_ATOM * np.maximum(np.abs(values), scale)
+        is_new = np.diff(values, prepend=-np.inf) > SAME_ATOM * np.maximum(sizes, np.append(0, sizes[:-1]))
         starts = np.flatnonzero(is_new)
         return cls(values[starts], np.add.reduceat(masses, starts) if len(starts) else masses, lost, error)
 
@@ -83,7 +89,8 @@ class Atoms:
                 f"it takes more than {EXACT_ATOMS:,} values. Round the weights, so that the values fall on a lattice"
             )
         values, masses = np.add.outer(self.values, other.values), np.outer(self.masses, other.masses)
-        return Atoms.merged(values.ravel(), masses.ravel(), lost, error, self.size + other.size).trimmed()
+        sizes = np.add.outer(np.abs(self.values), np.abs(other.values)).ravel()
+        return Atoms.merged(values.ravel(), masses.ravel(), lost, error, sizes).trimmed()
 
     def _on_lattice(self, step: float) -> Array:
         return sums_by(np.rint((self.values - self.values[0]) / step).astype(np.intp), self.masses)

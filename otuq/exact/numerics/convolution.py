@@ -12,7 +12,7 @@ import numpy as np
 from otuq.core.checks import Array, Indices
 from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.numerics.cumulative import Cumulative
-from otuq.exact.numerics.density import EPS, Density, OutOfReach, Values, gap, nearest_knots, ranges, sums_by
+from otuq.exact.numerics.density import EPS, Density, OutOfReach, Values, gap, nearest_knots, ranges, spend, sums_by
 from otuq.exact.numerics.quadrature import refine
 from otuq.exact.numerics.table import Table
 
@@ -20,7 +20,7 @@ from otuq.exact.numerics.table import Table
 _SMOOTH_ORDER = 6.5
 _FEWEST_SMOOTH_KNOTS = 24
 _MOST_KNOTS = 30_000
-_MOST_PAIRS = 2_000_000
+_VALUES_IN_A_PAIR = 50
 _PAIRS_AT_ONCE = 20_000
 
 # At anchor + offset, for flat arrays: a density, and its absolute error.
@@ -125,18 +125,22 @@ def _knot_sums(knots: Array, orders: Array, density: Density) -> tuple[Array, Ar
 
 
 def _in_blocks(read: Reader, pairs_per_point: float) -> Reader:
-    """The same reader in bounded memory, and with a limit on its work."""
-    size, spent = max(int(_PAIRS_AT_ONCE / pairs_per_point), 1), [0.0]
+    """The same reader in bounded memory."""
+    size = max(int(_PAIRS_AT_ONCE / pairs_per_point), 1)
 
     def read_blocks(anchors: Array, offsets: Array) -> tuple[Array, Array]:
-        spent[0] += pairs_per_point * len(anchors)
-        if spent[0] > _MOST_PAIRS:
-            raise OutOfReach("the convolution of its terms would take too long")
+        # The least that the pairs will cost, counted ahead so that a hopeless case is refused at once.
+        spend(_VALUES_IN_A_PAIR * pairs_per_point * len(anchors) / 2)
         blocks = [read(anchors[at : at + size], offsets[at : at + size]) for at in range(0, len(anchors), size)]
         values, errors = np.concatenate(blocks, axis=1) if blocks else np.zeros((2, 0))
         return values, errors
 
     return read_blocks
+
+
+def overlap(atoms: Atoms, knots: Array) -> float:
+    """How many copies of a density with these knots, one at each atom, reach a typical point."""
+    return float((np.searchsorted(atoms.values, atoms.values + np.ptp(knots)) - np.arange(len(atoms.values))).mean())
 
 
 def shifted_copies(atoms: Atoms, density: Density, scale: float = 0.0) -> Share:
@@ -156,11 +160,17 @@ def shifted_copies(atoms: Atoms, density: Density, scale: float = 0.0) -> Share:
         terms, point = np.exp(logs) * atoms.masses[atom[is_inside]], point[is_inside]
         return sums_by(point, terms, len(z)), sums_by(point, terms * (errors + atoms.error), len(z))
 
-    overlap = np.searchsorted(atoms.values, atoms.values + np.ptp(knots)) - np.arange(len(atoms.values))
     sums, orders = _knot_sums(atoms.values, np.zeros(len(atoms.values)), density)
     lost = (atoms.lost[0] + density.lost[0] * atoms.mass, atoms.lost[1] + density.lost[1] * atoms.mass)
     # A pair costs one value of the density here, and a whole integral in `convolved`.
-    return Share(_in_blocks(read, (overlap.mean() + 1) / 50), sums, orders, lost, atoms.mass * density.mass, len(sums))
+    return Share(
+        _in_blocks(read, (overlap(atoms, knots) + 1) / _VALUES_IN_A_PAIR),
+        sums,
+        orders,
+        lost,
+        atoms.mass * density.mass,
+        len(sums),
+    )
 
 
 def convolved(first: Density, second: Density, scale: float = 0.0) -> Share:
@@ -184,6 +194,7 @@ def convolved(first: Density, second: Density, scale: float = 0.0) -> Share:
         g_knot, g_start = _anchors(j, np.maximum(f_high, 0), np.maximum(-g_high, 0), lengths, -1)
 
         def integrand(end: Indices, t: Array) -> Values:
+            spend(t.size)
             f_logs, f_errors = f.evaluate(f_knot[end], f_start[end] + t)
             g_logs, g_errors = g.evaluate(g_knot[end], g_start[end] - t)
             return f_logs + g_logs, f_errors + g_errors
@@ -196,10 +207,10 @@ def convolved(first: Density, second: Density, scale: float = 0.0) -> Share:
             errors += sums_by(owners, (terms * nodes.errors).sum(axis=1), len(anchors))
         return values, errors + 8 * EPS * values
 
-    overlap = len(a) + len(b) * min(np.ptp(a) / np.ptp(b), 1)
+    pairs = len(a) + len(b) * min(np.ptp(a) / np.ptp(b), 1)
     features = 3 * max(int((density.orders <= _SMOOTH_ORDER).sum()) for density in (f, g)) + len(b)
     lost = (f.lost[0] * g.mass + g.lost[0] * f.mass, f.lost[1] * g.mass + g.lost[1] * f.mass)
-    return Share(_in_blocks(read, overlap), *_knot_sums(a, f.orders, g), lost, f.mass * g.mass, features)
+    return Share(_in_blocks(read, pairs), *_knot_sums(a, f.orders, g), lost, f.mass * g.mass, features)
 
 
 def _anchors(piece: Indices, before: Array, after: Array, lengths: Array, way: int) -> tuple[Indices, Array]:

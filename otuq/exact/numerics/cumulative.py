@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from otuq.core.checks import Array, Indices
-from otuq.exact.numerics.density import EPS, FLOOR, PRECISION, Density, Values, ranges
+from otuq.exact.numerics.density import EPS, FLOOR, PRECISION, Density, Values, ranges, running_sums
 from otuq.exact.numerics.panels import Interpolation, chebyshev_sum
 from otuq.exact.numerics.table import Table
 from otuq.exact.numerics.tails import NEAR_THE_END
@@ -53,10 +53,10 @@ class Cumulative:
         masses = self._masses[self._by_place]
         self._factor = table.mass / masses.sum()
         self.defect = abs(1 / self._factor - 1)
-        self.before, self.after = _both_ways(masses * self._factor)
+        self.before, self.after = running_sums(masses * self._factor)
         self._lost = (table.lost[self._panel] * self._width)[self._by_place]
         errors = masses * (table.errors[self._panel][self._by_place] + self.defect + 2 * EPS) + self._lost
-        self._error_before, self._error_after = _both_ways(errors)
+        self._error_before, self._error_after = running_sums(errors)
 
     def tails(self, knot: Indices, offset: Array) -> tuple[Array, Array]:
         """The probabilities below and above each point, given by its nearest knot."""
@@ -172,10 +172,6 @@ class Cumulative:
 
         lost = (self.lost[0] + floor * (low > knots[0]), self.lost[1] + floor * (high < knots[-1]))
         return Density(places, np.array([kept[x] for x in places]), evaluate, lost, table.mass)
-
-
-def _both_ways(masses: Array) -> tuple[Array, Array]:
-    return np.append(0.0, np.cumsum(masses)), np.append(np.cumsum(masses[::-1])[::-1], 0.0)
 
 
 def _cells(table: Table) -> tuple[Indices, Array, Array, Array]:

@@ -5,7 +5,9 @@ A tail of 1e-30 can lie within 1e-15 of the end of a support, where a float has 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -25,6 +27,29 @@ Values: TypeAlias = tuple[Array, Array]
 
 class OutOfReach(Exception):
     """A method would need more time or memory than it is allowed. The text completes "it cannot be computed: ..."."""
+
+
+_WORK_LEFT: ContextVar[list[float] | None] = ContextVar("work left", default=None)
+# Values of a density, at some five million a second.
+_MOST_WORK = 1.5e8
+
+
+@contextmanager
+def limited_work() -> Iterator[None]:
+    """Within this, `spend` counts."""
+    token = _WORK_LEFT.set(_WORK_LEFT.get() or [_MOST_WORK])
+    try:
+        yield
+    finally:
+        _WORK_LEFT.reset(token)
+
+
+def spend(values: float) -> None:
+    """Count the values that convolutions ask for, and give up past the limit."""
+    if left := _WORK_LEFT.get():
+        left[0] -= values
+        if left[0] < 0:
+            raise OutOfReach("the convolution of its terms would take too long")
 
 
 @dataclass(frozen=True)
@@ -63,6 +88,14 @@ def gap(total: Array, first: Array, second: Array, scale: float = 0.0) -> Array:
     """total - first - second, or 0 if `total` is that sum but for rounding, of the terms or of numbers like `scale`."""
     difference = total - (first + second)
     return np.where(np.abs(difference) <= 4 * EPS * (np.abs(first) + np.abs(second) + scale), 0.0, difference)
+
+
+def running_sums(masses: Array) -> tuple[Array, Array]:
+    """The sums before and after each boundary between `masses`. Multiples of 2^-40 add up with no rounding at all."""
+    coarse = np.floor(masses * 2.0**40) / 2.0**40
+    parts = np.array([coarse, masses - coarse])
+    before, after = np.cumsum(parts, axis=1).sum(axis=0), np.cumsum(parts[:, ::-1], axis=1).sum(axis=0)
+    return np.append(0.0, before), np.append(after[::-1], 0.0)
 
 
 def sums_by(owners: Indices, values: Array, count: int = 0) -> Array:

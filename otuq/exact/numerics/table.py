@@ -103,7 +103,9 @@ def _fit(density: Density, most_noise: float, most_panels: int) -> tuple[Panels,
         slopes[panels.touches, 0] = distances[panels.touches, 0]
         masses = np.exp(np.nan_to_num(logs + np.log(slopes), nan=-np.inf).max(axis=1))
         is_deepest = panels.touches & (panels.far < _DEEPEST * lengths[panels.end // 2])
-        is_over = fits | (masses < _NEGLIGIBLE) | (least >= _PURE_NOISE) | panels.is_narrowest | is_deepest
+        # However little it holds, a pole is followed, so that the density is not 0 on it.
+        is_negligible = (masses < _NEGLIGIBLE) & ~(logs.max(axis=1) + np.log(lengths[panels.end // 2]) > -30)
+        is_over = fits | is_negligible | (least >= _PURE_NOISE) | panels.is_narrowest | is_deepest
 
         errors, powers = 4 * misfit + rounding + most, np.full(len(fits), np.nan)
         # The slopes of the logarithm on either side of the second node tell whether it is a straight line.

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from otuq.core.checks import Array
+from otuq.exact.numerics.density import FLOOR
 
 # An end stays if the law comes this near to it, as a share of the way from its centre.
 NEAR_THE_END = 0.05
@@ -15,7 +16,7 @@ _HALVINGS = 12
 
 
 def cut_of_tail(
-    log_density: Callable[[Array], Array], ways: Array, spreads: Array, floor: float, level: Array | None = None
+    log_density: Callable[[Array], Array], ways: Array, spreads: Array, floor: Array | float, level: Array | None = None
 ) -> tuple[Array, Array]:
     """For several laws, the offset from the centre at which the tail falls to `floor`, and what lies beyond.
 
@@ -42,5 +43,5 @@ def cut_of_tail(
         is_beyond = log_mass(middle) < np.log(floor / 20)
         inner, outer = np.where(is_beyond, inner, middle), np.where(is_beyond, middle, outer)
     # A density that drops to 0 all at once, or never falls far enough, has lost more than the floor.
-    lost = np.maximum(floor, 10 * np.exp(log_mass(inner)))
+    lost = np.maximum(FLOOR, 2 * np.exp(log_mass(inner)))
     return signs * spreads * 2**inner, np.where(is_cut | (is_open & np.isinf(ways)), lost, 0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -100,10 +101,7 @@ def _split(key: str, cell: str) -> list[float]:
     words = [word for word in re.split(r"[ \t\r\n;|]+|,\s+", cell.strip("[]() ")) if word]
     words = words[0].split(",") if len(words) == 1 else words
     has_points = "." in cell
-    if any(
-        re.fullmatch(r"[-+]?\d{1,3}", a) and re.fullmatch(r"\d{3}[.,]\d+", b)
-        for a, b in zip(words, words[1:], strict=False)
-    ):
+    if any(re.fullmatch(r"[-+]?\d{1,3}", a) and re.fullmatch(r"\d{3}[.,]\d+", b) for a, b in itertools.pairwise(words)):
         raise InputError(f"{key} may have spaces inside its numbers: {shown(cell)}. Write them without.")
     try:
         return [Notation("." if has_points else ",", groups=has_points).read(word) for word in words if word]

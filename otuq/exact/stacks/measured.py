@@ -11,6 +11,7 @@ from otuq.core.checks import Array, one_of, shown
 from otuq.core.errors import InputError, concerning
 from otuq.core.files import as_path
 from otuq.core.tables.reading import read_table
+from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.stacks.cells import several
 from otuq.exact.stacks.sheet import Sheet, is_path
 from otuq.exact.terms.column import Column
@@ -70,7 +71,7 @@ def blurred_columns(
     offsets: Sequence[Array], masses: Sequence[Array], law: str, keywords: Mapping[str, Array]
 ) -> list[Column]:
     """Two terms for each part: the choice among its `offsets`, and a continuous law."""
-    choices = Discrete(np.concatenate(offsets), np.concatenate(masses), np.array([len(own) for own in offsets]))
+    choices = Discrete([Atoms(*law) for law in zip(offsets, masses, strict=True)])
     ((blurs, _),) = columns_of(lay_out(law, keywords, len(offsets)))
     low, high = choices.ends
     return [Column.placed(choices, np.arange(len(offsets)), 0.0, 1.0, low, high, choices.ends), blurs]

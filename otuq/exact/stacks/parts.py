@@ -89,7 +89,7 @@ class Parts:
             self._add_one_by_one(law, rows, keywords)
 
     def _add_even_histograms(self, rows: Indices) -> Indices:
-        """With classes of one width, a histogram is the choice of a class plus a uniform law. The other rows are left."""
+        """With classes of one width, a histogram is a choice of class plus a uniform law. Returns the other rows."""
         all_edges, all_weights = (self.sheet.lists.get(key, {}) for key in ("edges", "weights"))
         found = {}
         for row in rows.tolist():

@@ -109,6 +109,12 @@ class Column:
             self.standard, self.kind, self.scale * weights, self.pivot, self.shift * weights, low, high, count
         )
 
+    def cut_within(self, reach: float) -> Column:
+        """The same terms, with their heavy tails cut at about that distance."""
+        largest = np.zeros(len(self.standard.mean))
+        np.maximum.at(largest, self.kind, np.abs(self.scale))
+        return dataclasses.replace(self, standard=self.standard.cut_within(reach / largest))
+
     def merged(self) -> Column:
         """The same sum but for the shifts, with one term for all normal laws, and one for gamma laws of a scale."""
         if isinstance(self.standard, Normal):
@@ -247,7 +253,8 @@ class Column:
         return self._large_by_octave[octave]
 
     def _direct(self, z: Any, side: int | None) -> tuple[Any, Array]:
-        if len(self) * len(z) > _MOST_VALUES:
+        # Without a frequency, each value takes a quadrature of its own.
+        if len(self) * len(z) * self.standard.cost ** (1 if z.imag.any() else 1.7) > _MOST_VALUES:
             raise OutOfReach("its characteristic function takes too long")
         if (size := max(_VALUES_AT_ONCE // len(z), 1)) < len(self):
             blocks = [

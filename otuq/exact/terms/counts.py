@@ -17,6 +17,8 @@ from otuq.exact.numerics.density import EPS, FLOOR, OutOfReach
 
 # Where a heavy tail of counts is given up.
 _LONGEST_TAIL = 2**19
+# Many laws compute a tail as a difference from 1.
+_NOISE_OF_A_TAIL = 1e-13
 
 
 def _by_ratios(mean: float, sd: float, most: float, log_ratio: Callable[[Array], Array]) -> Atoms:
@@ -59,15 +61,17 @@ def atoms_of(law: Law, listed: Array | None = None) -> Atoms:
         while True:
             values = centre + sign * np.arange(min(count, round(min(abs(end - centre), count)) + 1), dtype=float)
             masses = law.pmf(values)
-            if len(values) < count or masses[count // 2 :].sum() < FLOOR or count >= _LONGEST_TAIL:
+            # A stretch without probability may be a gap before another mode, which the law's own tail tells.
+            is_over = masses[count // 2 :].sum() < FLOOR and not tail(values[-1]) > _NOISE_OF_A_TAIL
+            if len(values) < count or is_over or count >= _LONGEST_TAIL:
                 break
             count *= 2
         last = int(np.flatnonzero(masses)[-1])
         sides.append((values[: last + 1], masses[: last + 1]))
         is_whole = len(values) < count and last == len(values) - 1
-        lost.append(
-            0.0 if is_whole else max(float(masses[last]), float(tail(values[last])) * (masses[last] > FLOOR), FLOOR)
-        )
+        rest = float(tail(values[last]))
+        is_seen = masses[last] > FLOOR or rest > _NOISE_OF_A_TAIL
+        lost.append(0.0 if is_whole else max(float(masses[last]), rest * is_seen, FLOOR))
     values, masses = (np.concatenate([below[:0:-1], above]) for below, above in zip(*sides, strict=True))
     defect = abs(1 - math.fsum(masses))
     return Atoms(values[masses > 0], masses[masses > 0], (lost[0], lost[1]), max(defect - sum(lost), EPS)).trimmed()

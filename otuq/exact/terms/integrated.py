@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
 from otuq.core.checks import Array, Indices
 from otuq.exact.numerics.cumulative import Cumulative
 from otuq.exact.numerics.density import EPS, FLOOR, Density, OutOfReach, Values
 from otuq.exact.numerics.quadrature import refine
 from otuq.exact.numerics.tails import cut_of_tail
-from otuq.exact.terms.families import Family
+from otuq.exact.terms.families import BETA, Family
 from otuq.exact.terms.standard import Arguments, Standard
-from otuq.exact.terms.weighted import Points, Weighted
+from otuq.exact.terms.weighted import Moments, Points, Weighted
 
 _MOST_PROBES = 2048
+_FLOORS = (1e-20, 1e-17, 1e-15, 1e-13, 1e-12, 1e-11, 1e-10, 1e-9)
 
 
 class Integrated(Weighted):
@@ -68,7 +70,7 @@ class Integrated(Weighted):
 class Shaped(Integrated):
     """A family, with a line of `shapes` for each parameter and a column for each kind, truncated to `limits`."""
 
-    def __init__(self, family: Family, shapes: Array, limits: Array, floor: float = FLOOR) -> None:
+    def __init__(self, family: Family, shapes: Array, limits: Array, floor: Array | float = FLOOR) -> None:
         self.family, self.shapes, self.limits = family, shapes, limits
         kinds = np.arange(shapes.shape[1])
 
@@ -85,17 +87,27 @@ class Shaped(Integrated):
             np.zeros(limits.shape),
         )
         centres = inner[0] if len(inner) else limits.mean(axis=0)
-        if len(inner) and np.isinf(family.inner_order):
-            spread = np.minimum(family.spread(*shapes), np.ptp(limits, axis=0))
-            for side in (0, 1):
-                ends[side], lost[side] = cut_of_tail(
-                    lambda offsets: family.log_density(centres, offsets, *shapes), limits[side] - centres, spread, floor
-                )
-                ends[side] = np.where(lost[side] > 0, centres + ends[side], limits[side])
+        self._centres, self._has_tails = centres, len(inner) and np.isinf(family.inner_order)
+        if self._has_tails:
+            ways, lost = self._cuts(floor)
+            ends = np.where(lost > 0, centres + ways, limits)
             orders[lost > 0] = np.inf
+        self.has_peaks = family is BETA and bool((shapes < 1).all())
         self._is_whole = is_natural.all(axis=0)
         all_orders = np.vstack([orders[0], np.full(inner.shape, family.inner_order), orders[1]])
         self._lay_out(np.vstack([ends[0], inner, ends[1]]).T, all_orders.T, lost, centres)
+
+    def _cuts(self, floor: Array | float) -> tuple[Array, Array]:
+        """For both tails, the offset of the cut from the centre, and what lies beyond."""
+        spread = np.minimum(self.family.spread(*self.shapes), np.ptp(self.limits, axis=0))
+
+        def log_density(offsets: Array) -> Array:
+            return np.asarray(self.family.log_density(self._centres, offsets, *self.shapes))
+
+        ways, lost = zip(
+            *(cut_of_tail(log_density, way, spread, floor) for way in self.limits - self._centres), strict=True
+        )
+        return np.array(ways), np.array(lost)
 
     def log_density(self, kinds: Indices, anchors: Array, offsets: Array) -> Array:
         return np.asarray(self.family.log_density(anchors, offsets, *self.shapes[:, kinds]))
@@ -110,8 +122,18 @@ class Shaped(Integrated):
 
         return Density(knots, orders, evaluate, (float(self.lost[0, kind]), float(self.lost[1, kind])))
 
-    def cut_at(self, floor: float) -> Standard:
-        return Shaped(self.family, self.shapes, self.limits, floor)
+    def rebound(self, kinds: Indices, frequencies: Array) -> Array:
+        """The two ends of a U-shaped beta law come into phase at each turn."""
+        (a, b), logs = self.shapes[:, kinds], np.log(np.maximum(frequencies, 5))
+        ends = np.logaddexp(-special.gammaln(b) - a * logs, -special.gammaln(a) - b * logs)
+        return np.asarray(np.minimum(special.gammaln(a + b) + ends, 0))
+
+    def cut_within(self, reaches: Array) -> Standard:
+        floors, ways = np.full(len(reaches), FLOOR), self.ends - self._centres
+        for floor in _FLOORS if self._has_tails else ():
+            floors[np.abs(ways).max(axis=0) > reaches] = floor
+            ways = self._cuts(floors)[0]
+        return Shaped(self.family, self.shapes, self.limits, floors) if floors.max() > FLOOR else self
 
     def _heavy_moments(self, kinds: Indices) -> Sequence[Array | float]:
         unknown = super()._heavy_moments(kinds)
@@ -124,15 +146,14 @@ class Shaped(Integrated):
 class Tabulated(Integrated):
     """One law, from its table. `moments` gives what `_heavy_moments` asks for."""
 
-    def __init__(
-        self, cumulative: Cumulative, moments: Callable[[], Sequence[float]] | None = None, floor: float = FLOOR
-    ) -> None:
+    def __init__(self, cumulative: Cumulative, moments: Moments | None = None, floor: float = FLOOR) -> None:
         self._cumulative, self._moments_of_law, self.error = cumulative, moments, cumulative.mean_error
         density = cumulative.density(floor)
         self._lay_out(
             density.knots[None], density.orders[None], np.array(density.lost)[:, None], cumulative.points([0.5])
         )
-        self.revival = self._revival()
+        self._comeback = self._revival()
+        self.has_peaks = self._comeback is not None
 
     def log_density(self, kinds: Indices, anchors: Array, offsets: Array) -> Array:
         return self._cumulative.table.at(anchors, offsets)[0]
@@ -140,11 +161,18 @@ class Tabulated(Integrated):
     def density(self, kind: int) -> Density:
         return self._cumulative.density()
 
-    def cut_at(self, floor: float) -> Standard:
-        return Tabulated(self._cumulative, self._moments_of_law, floor)
+    def cut_within(self, reaches: Array) -> Standard:
+        fitting = (
+            floor for floor in (FLOOR, *_FLOORS) if np.ptp(self._cumulative.density(floor).knots) <= 2 * reaches[0]
+        )
+        return Tabulated(self._cumulative, self._moments_of_law, next(fitting, _FLOORS[-1]))
 
     def _heavy_moments(self, kinds: Indices) -> Sequence[Array | float]:
         return self._moments_of_law() if self._moments_of_law else super()._heavy_moments(kinds)
+
+    def rebound(self, kinds: Indices, frequencies: Array) -> Array:
+        height, until = self._comeback or (0.0, 0.0)
+        return np.where(frequencies < until, height, -np.inf)
 
     def _revival(self) -> tuple[float, float] | None:
         """Beyond twice the total variation of the density, |φ| stays under one half; up to there, it is looked at."""

@@ -155,8 +155,9 @@ def columns_of(layout: Layout) -> list[tuple[Column, Any]]:
     for piece in layout.pieces:
         is_cut = np.isfinite(np.fmax(piece.low, piece.high)) | np.isfinite(np.fmin(piece.low, piece.high))
         is_cut = is_cut & (piece.family.support[1] != 1)
-        # Truncated laws are kept apart, so that the others keep their closed form.
-        for chosen in (~is_cut, is_cut):
+        # Truncated laws are kept apart, so that the others keep their closed form; and so are those with two peaks.
+        is_apart = (piece.shapes[0] < 1) & (piece.shapes[1] < 1) if piece.family is families.BETA else is_cut
+        for chosen in (np.logical_not(is_apart), is_apart):
             if (rows := np.flatnonzero(chosen & (piece.scale > 0))).size:
                 origin, scale, low, high, *shapes = (
                     x[rows] if np.ndim(x) and len(rows) < len(x) else x

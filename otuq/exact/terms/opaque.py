@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from otuq.core.checks import Array, Indices, Mask
 from otuq.core.distributions.law import Law
+from otuq.core.openturns_calls import OPENTURNS_ERRORS
 from otuq.exact.numerics.cumulative import Cumulative
 from otuq.exact.numerics.density import EPS, FLOOR, Density, Values
 from otuq.exact.numerics.table import Table
 from otuq.exact.numerics.tails import cut_of_tail
 
 _MOST_KINKS, _MOST_PANELS, _MOST_NOISE = 500, 30_000, 1e-3
+_MOST_MODES, _CHECKED_TAILS = 5, [1e-3, 1e-6, 1e-10, 1e-15, 1e-22, 1e-32]
 # Where the order of a knot is measured, as a share of its size: if the first shows a pure power, it has more digits.
 _PROBES = (1e-7, 1e-11)
 
@@ -91,19 +95,41 @@ class Opaque:
 def table_of_law(law: Law, rough: Sequence[float] = ()) -> Cumulative:
     """The table of `law`, whose density may jump, bend or explode at its ends and at the `rough` places."""
     low, quartile, median, upper_quartile, high = law.ppf([1e-4, 0.25, 0.5, 0.75, 1 - 1e-4])
-    starts, support, spread = np.array([low, high]), np.array(law.support()), upper_quartile - quartile
+    support, spread = np.array(law.support()), upper_quartile - quartile
     steps = np.full(2, max(spread, 1e-3 * (high - low)))
-    ways, lost = cut_of_tail(
-        lambda offsets: np.log(law.pdf(starts + offsets)), support - starts, steps, FLOOR, np.zeros(2)
-    )
-    ends = np.where(lost > 0, starts + ways, support)
-    knots = np.array([*ends[lost == 0], *(x for x in rough if ends[0] < x < ends[1])])
-    opaque = Opaque(law.pdf, spread, (float(lost[0]), float(lost[1])))
-    table = opaque.table(knots, np.array([*ends, median]))
-    if table.defect > 1e-9:  # a narrow peak may have gone unseen
-        second = opaque.table(knots, np.array([*ends, *law.ppf(np.linspace(0, 1, 201)[1:-1]), low, high]))
+
+    def tabulate(marks: Array) -> Cumulative:
+        starts = np.array([min(low, *marks), max(high, *marks)])
+        ways, lost = cut_of_tail(lambda way: np.log(law.pdf(starts + way)), support - starts, steps, FLOOR, np.zeros(2))
+        ends = np.where(lost > 0, starts + ways, support)
+        knots = np.array([*ends[lost == 0], *(x for x in rough if ends[0] < x < ends[1])])
+        return Opaque(law.pdf, spread, (float(lost[0]), float(lost[1]))).table(knots, np.array([*ends, *marks]))
+
+    table = tabulate(marks := np.array([median]))
+    for _ in range(_MOST_MODES):
+        if not (unseen := _unseen(law, table)).size:
+            break
+        table = tabulate(marks := np.append(marks, unseen))
+    if table.defect > 1e-9:  # a narrow peak in the bulk may have gone unseen
+        second = tabulate(np.append(marks, law.ppf(np.linspace(0, 1, 201)[1:-1])))
         table = second if second.defect < table.defect / 2 else table
     return table
+
+
+def _unseen(law: Law, table: Cumulative) -> Array:
+    """Points of a far mode that the table lacks: the law's own tail has more beyond a quantile than it should."""
+    found = []
+    for is_upper, tail, quantile in ((False, law.cdf, law.ppf), (True, law.sf, law.isf)):
+        with suppress(*OPENTURNS_ERRORS, ArithmeticError), warnings.catch_warnings(action="ignore"):
+            tails = tail(table.points(_CHECKED_TAILS, is_upper))
+            if (is_more := tails > 2 * np.array(_CHECKED_TAILS)).any():
+                x = quantile(tails[is_more][-1] * np.array([0.999, 0.9, 0.5, 0.1, 0.001]))
+                # A tail that is only rounding leads to points where the density has nothing new.
+                x = x[np.isfinite(x)]
+                found.append(
+                    x[law.pdf(x) > 100 * np.exp(table.table.at(x, np.zeros(len(x)))[0]) + 1e10 * FLOOR / np.abs(x)]
+                )
+    return np.concatenate([[], *found])
 
 
 def _kinks(table: Table) -> Array:

@@ -57,8 +57,9 @@ class Standard(ABC):
     pole = np.inf
     error = 0.0
     is_precise_near_zero = False
-    # For a law with several peaks: the logarithm of the height to which |φ| may come back, and up to which frequency.
-    revival: tuple[float, float] | None = None
+    # Whether the laws have several peaks, and the cost of one value of the generating function, in those of a formula.
+    has_peaks = False
+    cost = 1
 
     @abstractmethod
     def series(self, kinds: Indices) -> Array:
@@ -77,12 +78,16 @@ class Standard(ABC):
         factors = np.array([[2], [6], [24]]) * self.radius[kinds] ** DEGREES[:3, None]
         return np.vstack([self.mean[kinds], self.series(kinds)[:3] * factors])
 
+    def rebound(self, kinds: Indices, frequencies: Array) -> Array:
+        """With several peaks, the logarithm of the height to which |φ| may come back past these frequencies."""
+        return np.zeros(len(kinds))
+
     def mean_and_variance(self, kinds: Indices) -> Array:
         """The first two lines of `cumulants`."""
         return self.cumulants(kinds)[:2]
 
-    def cut_at(self, floor: float) -> Standard:
-        """The same laws, with their endless tails cut at that probability."""
+    def cut_within(self, reaches: Array) -> Standard:
+        """The same laws, with each heavy tail cut no farther than `reaches` from the bulk, or else at 1e-9."""
         return self
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,9 @@ _MOST_WAVES = 400_000_000
 _EXACT_EVERY = 32
 # A far tail weighs on the generating function long before it shows in sixteen cumulants.
 _REACH_PER_RADIUS = 400
+
+# The mean, the variance, the skewness and the excess kurtosis.
+Moments = Callable[[], Sequence[float]]
 
 
 class Points(NamedTuple):
@@ -37,6 +40,8 @@ class Points(NamedTuple):
 
 class Weighted(Standard):
     """A subclass sets `ends`, `is_hard`, `lost` and `order`, and then calls `_measure`."""
+
+    cost = 30
 
     @abstractmethod
     def points(self, kinds: Indices, edges: Array, tilts: Array, frequencies: Array | None) -> Points:
@@ -118,33 +123,33 @@ class Weighted(Standard):
 
 
 class Discrete(Weighted):
-    """Discrete laws, of which kind k has `sizes[k]` increasing values. None of them is a constant."""
+    """One kind for each of `laws`, none of which is a constant. `moments` give what `_heavy_moments` asks for."""
 
-    revival = (0.0, np.inf)
+    has_peaks = True
 
-    def __init__(self, values: Array, masses: Array, sizes: Indices, lost: Array | None = None) -> None:
-        self._values, self._masses, self._stops = values, masses, np.cumsum(sizes)
+    def __init__(self, laws: Sequence[Atoms], moments: Sequence[Moments | None] = ()) -> None:
+        self.laws, self._moments_of_laws = laws, moments
+        self._values, self._masses = (
+            np.concatenate([law.values for law in laws]),
+            np.concatenate([law.masses for law in laws]),
+        )
+        sizes = np.array([len(law.values) for law in laws])
+        self._stops = np.cumsum(sizes)
         self._starts = self._stops - sizes
-        self.ends = np.array([values[self._starts], values[self._stops - 1]])
-        self.lost = np.zeros(self.ends.shape) if lost is None else lost
+        self.ends, self.lost = self._values[[self._starts, self._stops - 1],], np.array([law.lost for law in laws]).T
         self.is_hard, self.order = self.lost == 0, np.zeros(len(sizes))
-        self._measure(np.add.reduceat(values * masses, self._starts))
+        # The rounding of the masses themselves is no noise of the series.
+        self.error = max((law.error for law in laws if law.error > 1e-11), default=0.0)
+        self._measure(np.add.reduceat(self._values * self._masses, self._starts))
 
-    @classmethod
-    def of(cls, laws: Sequence[Atoms]) -> Discrete:
-        """One kind for each of `laws`."""
-        values, masses = np.concatenate([law.values for law in laws]), np.concatenate([law.masses for law in laws])
-        return cls(values, masses, np.array([len(law.values) for law in laws]), np.array([law.lost for law in laws]).T)
+    def _heavy_moments(self, kinds: Indices) -> Sequence[Array | float]:
+        unknown, known = super()._heavy_moments(kinds), dict(enumerate(self._moments_of_laws))
+        return list(np.array([own() if (own := known.get(int(kind))) else unknown for kind in kinds]).T)
 
     def points(self, kinds: Indices, edges: Array, tilts: Array, frequencies: Array | None) -> Points:
         rows, index = ranges(self._starts[kinds], self._stops[kinds])
         x = self._values[index] - edges[rows]
         return Points(rows, x, np.log(self._masses[index]) + tilts[rows] * x)
-
-    def atoms(self, kind: int) -> Atoms:
-        """The law of one kind."""
-        own = slice(self._starts[kind], self._stops[kind])
-        return Atoms(self._values[own], self._masses[own], (float(self.lost[0, kind]), float(self.lost[1, kind])))
 
     def density(self, kind: int) -> Density:
         raise TypeError("a discrete law has no density")

@@ -56,15 +56,11 @@ def survey(f: Curve, edges: Array, probability: Callable[[Array, Array], Array])
         misfit, rounding = np.abs(coefficients[:, -3:]).max(axis=1), 8 * EPS * np.abs(usable).max(axis=1)
         floats = (stops - starts) / np.spacing(np.maximum(np.abs(starts), np.abs(stops)))
         fits = is_finite & (misfit <= rounding + ranges * (_TOLERANCE + np.minimum(4 / floats, 1e-3)))
-        # Rounding inside the function shows as a misfit that is tiny for the function as a whole, and stays.
+        # Rounding inside the function is a misfit that is tiny for the function as a whole, and stays in both halves.
         if not done and is_finite.any():
             noise = 1e-14 * float(np.ptp(np.quantile(usable[is_finite], [0.2, 0.8])))
-        fits |= (
-            is_finite
-            & (misfit < noise)
-            & (misfit > earlier / 1.2)
-            & (np.abs(np.diff(np.sign(np.diff(usable)))).sum(axis=1) > 4)
-        )
+        is_stalled = is_finite & (misfit < noise) & (misfit > earlier / 30)
+        fits |= is_stalled & np.roll(is_stalled, len(fits) // 2)
         is_over = fits | (floats < 64) | np.isnan(y).all(axis=1) | (np.isinf(y).all(axis=1) & (y[:, 0] == y[:, -1]))
         is_over[~is_over] = probability(starts[~is_over], stops[~is_over]) < FLOOR
         count += int(is_over.sum())

@@ -6,18 +6,18 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
+from numpy.polynomial import legendre
 from scipy.optimize import elementwise
 
 from otuq.core.checks import Array, Indices, Mask
 from otuq.core.errors import InputError
 from otuq.exact.numerics.density import EPS, FLOOR, Values, nearest_knots, ranges, sums_by
-from otuq.exact.numerics.panels import Interpolation, chebyshev_sum
 from otuq.exact.numerics.quadrature import refine
 from otuq.exact.placed import Placed
 from otuq.exact.transforms.branches import Curve, branches, survey
+from otuq.exact.transforms.extremes import is_pole
+from otuq.exact.transforms.slopes import noise_of, slopes_of
 
-_LOCAL = Interpolation(13)
 _GAUSS_POINTS, _GAUSS_WEIGHTS = legendre.leggauss(8)
 _LEVELS = np.concatenate([[1e-30, 1e-20, 1e-14, 1e-10, 1e-7, 1e-5, 1e-3], np.linspace(0, 0.5, 33)[1:]])
 # The function may be undefined on this much of a tail, which is then left out.
@@ -32,6 +32,9 @@ class Image:
     def __init__(self, f: Curve, source: Placed) -> None:
         assert source.cumulative is not None
         self._f, self._source, self._cumulative = f, source, source.cumulative
+        self._spread = float(
+            np.ptp(self._cumulative.points([share * self._cumulative.table.mass for share in (0.1, 0.9)]))
+        )
         self._survey = found = survey(f, self._first_edges(), self._between)
         kept = self._defined(found.x, found.y)
         is_flat = self._true_flats(found.x[kept], found.is_flat[kept.start : kept.stop - 1])
@@ -63,6 +66,9 @@ class Image:
             for knot, offset in [self._cumulative.quantiles(_LEVELS * mass, upper)]
         ]
         edges = np.concatenate([source.knots, *tails, np.linspace(tails[0][6], tails[1][6], 33)])
+        # Right next to an end, a function would seem flat for want of digits.
+        for end, order in zip((low, high), self._cumulative.table.orders[[0, -1]], strict=True):
+            edges = edges[(np.abs(edges - end) > 1e-3 * self._spread) | np.isinf(order)]
         # Functions often turn or break at 0, and an edge that is almost 0 would hide it.
         edges = edges[(np.abs(edges) > 1e-12 * (tails[1][6] - tails[0][6])) | (low * high >= 0)]
         edges = np.unique(np.clip([*edges, low, 0.0, high], low, high))
@@ -87,6 +93,7 @@ class Image:
         """Without the flat pieces that rounding makes, beside a jump or a kink: they are a mere speck of their tail."""
         starts, stops = np.flatnonzero(np.diff(is_flat, prepend=False, append=False)).reshape(-1, 2).T
         is_speck = self._between(x[starts], x[stops]) < 1e-12 * self._source.continuous_tails(x[starts]).min(axis=0)
+        is_speck |= x[stops] - x[starts] < 1e-13 * self._spread
         is_flat = is_flat.copy()
         is_flat[ranges(starts[is_speck], stops[is_speck])[1]] = False
         return is_flat
@@ -161,47 +168,41 @@ class Image:
         values = np.zeros(len(y))
         # At the very top, the density is that just below.
         y = np.where(y == self._highs.max(initial=-np.inf), np.nextafter(y, -np.inf), y)
-        for value, _, roots, is_jump in self._crossings(y):
-            roots, value = roots[~is_jump], value[~is_jump]
-            values += sums_by(
-                value, np.nan_to_num(self._source.density(roots) / self._slopes(roots), posinf=np.inf), len(y)
+        for value, piece, roots, is_jump in self._crossings(y):
+            slopes = self._slopes(piece[~is_jump], roots[~is_jump])
+            terms = np.nan_to_num(self._source.density(roots[~is_jump]) / slopes, posinf=np.inf)
+            values += sums_by(value[~is_jump], terms, len(y))
+        return values
+
+    def blur(self, y: Array) -> Array:
+        """The probability that the rounding of the roots, and of the function, leaves on no sure side of `y`."""
+        values = np.zeros(len(y))
+        for value, piece, roots, is_jump in self._crossings(y):
+            ends = (self.pieces.x[self._first[piece]], self.pieces.x[self._last[piece]])
+            shifts = np.fmin(
+                noise_of(self._f, roots, ends, self._spread) / self._slopes(piece, roots), 1e-7 * self._spread
+            )
+            doubt = np.spacing(np.abs(roots)) + shifts * ~is_jump
+            values += sums_by(value, self._between(roots - doubt, roots + doubt), len(y))
+        # Beyond the last value that floats reach, as before a pole, lies what is between two of them.
+        for index, sign in ((self.pieces.y.argmin(), -1), (self.pieces.y.argmax(), 1)):
+            x = self.pieces.x[[index]]
+            values += (sign * y >= sign * self.pieces.y[index]) * self._between(
+                x - np.spacing(abs(x)), x + np.spacing(abs(x))
             )
         return values
 
-    def _slopes(self, x: Array) -> Array:
-        """|f'|, from a polynomial on a stretch around each point that shrinks as long as its error does."""
-        edges = self._survey.edges
+    def _slopes(self, piece: Indices, x: Array) -> Array:
+        edges, known = self._survey.edges, self.pieces.x
         panel = np.clip(np.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
-        low, high = edges[panel], edges[panel + 1]
-        slopes, errors, reach = np.zeros(len(x)), np.full(len(x), np.inf), (high - low) / 2
-        active = np.arange(len(x))
-        while active.size:
-            starts, stops = np.maximum(x - reach, low)[active], np.minimum(x + reach, high)[active]
-            widths = stops - starts
-            y = self._f(starts[:, None] + widths[:, None] * _LOCAL.nodes)
-            coefficients = _LOCAL.coefficients(y)
-            found = chebyshev_sum(
-                np.asarray(chebyshev.chebder(coefficients.T), float),
-                np.arange(len(active)),
-                (x[active] - starts) / widths,
-            )
-            found = 2 * np.abs(found) / widths
-            noise = EPS * (np.abs(y).max(axis=1) + found * np.abs(x[active]))
-            own = np.nan_to_num(
-                20 * (np.abs(coefficients[:, -2:]).max(axis=1) + noise) / widths, nan=np.inf, posinf=np.inf
-            )
-            is_better = own < errors[active]
-            slopes[active[is_better]], errors[active[is_better]] = found[is_better], own[is_better]
-            is_open = (is_better | np.isinf(errors[active])) & ~(own < 1e-12 * found)
-            active = active[is_open & (widths > 1e4 * np.spacing(np.abs(x[active]))) & (widths > 1e-250)]
-            reach[active] /= 8
-        return slopes
+        ends = (known[self._first[piece]], known[self._last[piece]])
+        return slopes_of(self._f, x, (edges[panel], edges[panel + 1]), ends, self._spread)
 
     def slope(self, x: float) -> float:
         """f' at one point."""
-        piece = np.clip(np.searchsorted(self.pieces.x[self.pieces.first], x, side="right") - 1, 0, None)
+        piece = np.maximum(np.searchsorted(self.pieces.x[self._first], [x], side="right") - 1, 0)
         with np.errstate(all="ignore"):
-            return float(self.pieces.signs[piece] * self._slopes(np.array([x]))[0])
+            return float((self._signs[piece] * self._slopes(piece, np.array([x])))[0])
 
     @property
     def span(self) -> tuple[float, float]:
@@ -232,11 +233,11 @@ class Image:
 
     def poles(self) -> tuple[bool, bool]:
         """Whether the function goes to -∞, and to +∞, at a point that floats cannot reach."""
-        edges, x, y = self._survey.edges, self.pieces.x, self.pieces.y
-        panel = np.clip(np.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
-        is_rough = ~self._survey.is_smooth[panel]
-        bulk = np.abs(y[np.diff(edges)[panel] > 1e-9 * np.ptp(x)]).max(initial=0)
-        return bool((y[is_rough] < -1.1 * bulk).any()), bool((y[is_rough] > 1.1 * bulk).any())
+        x, y = self.pieces.x, self.pieces.y
+        falls, rises = (
+            not self.is_regular and is_pole(self._f, x[(sign * y).argmax()], sign, self._spread) for sign in (-1, 1)
+        )
+        return falls, rises
 
     @functools.cached_property
     def quadrature(self) -> tuple[Array, Array]:

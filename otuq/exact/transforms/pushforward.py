@@ -9,28 +9,28 @@ from typing import Any
 
 import numpy as np
 import openturns as ot
-from scipy.optimize import elementwise
 
 from otuq.core.checks import Array
 from otuq.core.distributions.convert import as_law
 from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError, concerning, warn
 from otuq.core.formatting import spread_out
-from otuq.core.openturns_calls import quiet_log
 from otuq.exact.law import ExactLaw, computing
 from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.numerics.convolution import Parts
-from otuq.exact.numerics.density import FLOOR, PRECISION
-from otuq.exact.placed import Placed, Steps
-from otuq.exact.recognition import parts_of
+from otuq.exact.numerics.density import EPS, FLOOR, PRECISION, SMALLEST_TAIL
+from otuq.exact.placed import Placed, Steps, quantiles_by_roots
+from otuq.exact.recognition import placed_of
 from otuq.exact.sums import in_words
 from otuq.exact.terms.opaque import Opaque
+from otuq.exact.transforms.extremes import beyond_the_cut, moments, widened
 from otuq.exact.transforms.function import Function
 from otuq.exact.transforms.image import Image
 
 _RELATIVE_ERROR = 1e-13
 _MOST_TABLE_KNOTS = 12
-_FAR = 10.0 ** np.array([0.5, 1, 2, 4, 8, 16, 32, 64, 128, 256])
+# Tails from which the rounding of the function is looked at, and the share by which it may move a quantile.
+_CHECKED_TAIL, _QUANTILE_PRECISION = 1e-6, 1e-6
 
 
 class Pushforward(ExactLaw):
@@ -39,7 +39,7 @@ class Pushforward(ExactLaw):
     def __init__(self, f: Any, law: Law) -> None:
         self._law, self._f = law, Function(f, law.ppf([0.1, 0.35, 0.6, 0.9]))
         with computing(self.describe()):
-            self._source = source = Placed(*parts_of(law), law.support())
+            self._source = source = placed_of(law)
             self._image = image = Image(self._f, source) if source.cumulative else None
             self._lost = sum(source.steps.lost) + (
                 image.lost + sum(source.cumulative.lost) if image and source.cumulative else 0
@@ -60,22 +60,11 @@ class Pushforward(ExactLaw):
         """The values that were met, and the limits of those beyond the cuts of the variable's tails."""
         image, source = self._image, self._source
         met = np.append(atoms, image.pieces.y if image else [])
-        low, high, width = float(met.min()), float(met.max()), float(np.ptp(met))
-        for sign, end in zip((-1, 1), self._law.support(), strict=True):
-            cut = sign * (sign * np.append(source.knots, source.steps.values)).max()
-            if cut == end:
-                continue
-            way = sign * (abs(cut) + abs(cut - self._law.median())) * _FAR
-            x = np.append(cut + way if math.isinf(end) else end + (cut - end) / _FAR, end)
-            beyond = self._f(x if self._law.is_continuous or math.isfinite(end) else np.round(x))
-            is_limit = np.isfinite(beyond[-1])
-            beyond = beyond[~np.isnan(beyond)]
-            # An oscillation that has no limit, and keeps within what was met, adds nothing.
-            slack = 0.0 if is_limit else 1e-9 * width
-            if beyond.size and beyond.min() < low - slack:
-                low = float(beyond.min()) if is_limit or beyond.min() > low - 10 * width else -math.inf
-            if beyond.size and beyond.max() > high + slack:
-                high = float(beyond.max()) if is_limit or beyond.max() < high + 10 * width else math.inf
+        low, high, finite = float(met.min()), float(met.max()), met[np.isfinite(met)]
+        for sign, end in zip((-1, 1), source.support, strict=True):
+            if (cut := sign * (sign * np.append(source.knots, source.steps.values)).max()) != end:
+                x = beyond_the_cut(cut, end, self._law.median(), self._law.is_discrete)
+                low, high = widened(low, high, float(np.ptp(finite)), self._f(x))
         falls, rises = image.poles() if image else (False, False)
         return -math.inf if falls else low, math.inf if rises else high
 
@@ -122,8 +111,7 @@ class Pushforward(ExactLaw):
         function = ot.PythonFunction(
             1, 1, func_sample=lambda x: self._f(np.array(x)), gradient=lambda x: [[image.slope(x[0])]]
         )
-        with quiet_log():
-            return ot.CompositeDistribution(function, antecedent, bounds.tolist(), values.tolist())
+        return self._if_right(lambda: ot.CompositeDistribution(function, antecedent, bounds.tolist(), values.tolist()))
 
     def _density(self, x: Array) -> Array:
         return self._image.density(x) if self._image else np.zeros(len(x))
@@ -137,8 +125,33 @@ class Pushforward(ExactLaw):
         return tails + self._image.tails(x) if self._image else tails
 
     def _errors(self, x: Array) -> Array:
-        source = self._source.cumulative
-        return np.asarray(self._tails(x) * (_RELATIVE_ERROR + (source.mean_error if source else 0)) + self._lost)
+        source, blur = self._source.cumulative, self._image.blur(x) if self._image else 0.0
+        return np.asarray(self._tails(x) * (_RELATIVE_ERROR + (source.mean_error if source else 0)) + self._lost + blur)
+
+    def _tail(self, x: Array, side: int) -> Array:
+        values = super()._tail(x, side)
+        self._check_rounding(x, values, False)
+        return values
+
+    def _checked_quantiles(self, levels: Array, is_upper: bool) -> Array:
+        x = super()._checked_quantiles(levels, is_upper)
+        self._check_rounding(x, np.minimum(levels, 1 - levels), True)
+        return x
+
+    def _check_rounding(self, x: Array, tails: Array, is_quantile: bool) -> None:
+        """Warn where the function's rounding spoils a far tail, by more than the rounding of `x` itself must."""
+        is_far = (tails < _CHECKED_TAIL) & (x > self._support[0]) & (x < self._support[1])
+        if self._image is None or self._is_quiet or not is_far.any():
+            return
+        x, tails = x[is_far], tails[is_far]
+        blur, density = self._image.blur(x), self._image.density(x)
+        allowed = np.nan_to_num(density * np.abs(x) * (_QUANTILE_PRECISION if is_quantile else 32 * EPS), posinf=np.inf)
+        if (is_spoilt := blur > PRECISION * np.maximum(tails, SMALLEST_TAIL) + allowed).any():
+            at = int(is_spoilt.argmax())
+            warn(
+                f"at {x[at]:.6g}, the tail of {self.describe()} is {tails[at]:.3g} give or take {blur[at]:.0e}: the "
+                "function, or its variable, has no more digits there. Rewrite it so that nothing cancels."
+            )
 
     def _quantiles(self, levels: Array, is_upper: bool) -> Array:
         if self._image and self.is_continuous and (sign := self._image.monotone_sign()):
@@ -148,20 +161,8 @@ class Pushforward(ExactLaw):
             return self._f(np.clip(x, *self._image.pieces.x[[0, -1]]))
         if self._has_a_good_table:
             return super()._quantiles(levels, is_upper)
-        # The roots of the exact tail, each between two values at which it is known.
         y, tails = self._known_tails
-        side, sign = int(is_upper), -1 if is_upper else 1
-        rising, targets = np.maximum.accumulate(sign * tails[side]), sign * levels
-        right = np.clip(np.searchsorted(rising, targets - 1e-14 * levels), 0, len(y) - 1)
-        x = y[right]
-        if (is_between := (right > 0) & (rising[right] - self._mass(x) > targets)).any():
-            x[is_between] = elementwise.find_root(
-                lambda at, target: sign * self._tails(at)[side] / np.abs(target) - sign,
-                (y[right - 1][is_between], x[is_between]),
-                args=(targets[is_between],),
-                tolerances={"xatol": 1e-300, "fatol": 1e-13},
-            ).x
-        return np.where(np.isnan(x), y[right], x)
+        return quantiles_by_roots(self._tails, y, tails, self._mass(y), levels, is_upper)
 
     @functools.cached_property
     def _known_tails(self) -> tuple[Array, Array]:
@@ -183,25 +184,36 @@ class Pushforward(ExactLaw):
     def _draw(self, shape: Sequence[int], source: np.random.Generator) -> Any:
         return np.clip(self._f(np.asarray(self._law._draw(shape, source))), *self._support)[()]
 
+    @functools.cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            values, weights = self._f(self._source.steps.values), self._source.steps.masses
+            if self._image:
+                values, weights = map(np.append, (values, weights), self._image.quadrature)
+            return moments(
+                values[np.isfinite(values)], weights[np.isfinite(values)], bool(np.isfinite(self._support).all())
+            )
+
     def _cumulants(self) -> Array:
-        values, weights = self._f(self._source.steps.values), self._source.steps.masses
-        if self._image:
-            values, weights = map(np.append, (values, weights), self._image.quadrature)
-        values, weights = values[np.isfinite(values)], weights[np.isfinite(values)]
-        weights = weights / weights.sum()
-        centre = values[weights.argmax()]
-        mean = centre + weights @ (values - centre)
-        sizes = np.abs(values - mean)
-        is_extreme = (sizes > sizes.max() / 1.05) & np.isinf(self._support).any()
-        moments = [mean, *(weights @ (values - mean) ** order for order in (2, 3, 4))]
-        for order, missing in enumerate((np.nan, np.inf, np.nan, np.inf), 1):
-            # If the most extreme values that floats can reach still count, so would those beyond.
-            terms = weights * (sizes / sizes.max()) ** order
-            if terms[is_extreme].sum() > 1e-8 * terms.sum():
-                moments[order - 1] = missing
-        if math.isnan(moments[0]) and np.isfinite(self._support).any():
-            moments[0] = sum(self._support)
-        return np.array([*moments[:3], moments[3] - 3 * moments[1] ** 2 if math.isfinite(moments[3]) else math.inf])
+        found, missing = self._moments
+        one_sided = sum(self._support) if np.isfinite(self._support).any() else math.nan
+        mean, variance, third, fourth = np.where(missing < 1, found, [one_sided, math.inf, math.nan, math.inf])
+        return np.array([mean, variance, third, fourth - 3 * variance**2 if math.isfinite(fourth) else math.inf])
+
+    def mean(self) -> float:
+        self._check_moment(0, "mean")
+        return super().mean()
+
+    def std(self) -> float:
+        self._check_moment(1, "variance")
+        return super().std()
+
+    def _check_moment(self, index: int, name: str) -> None:
+        if PRECISION < (missing := self._moments[1][index]) < 1:
+            warn(
+                f"the {name} of {self.describe()} comes from so far in its tail "
+                f"that it may be off by {missing:.0e}, relatively."
+            )
 
 
 def pushforward(f: Any, law: Any) -> Pushforward:

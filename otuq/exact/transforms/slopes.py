@@ -1,0 +1,62 @@
+"""The slope of a function that may have kinks nearby, and the noise of its values."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from otuq.core.checks import Array, Indices
+from otuq.exact.numerics.density import EPS
+from otuq.exact.numerics.panels import Interpolation, chebyshev_sum
+from otuq.exact.transforms.branches import Curve
+
+_FIT = Interpolation(13)
+_GOOD, _FAIR = 1e-12, 1e-9
+
+
+def slopes_of(f: Curve, x: Array, panels: tuple[Array, Array], pieces: tuple[Array, Array], spread: float) -> Array:
+    """|f'| at each point, which has a smooth panel and a monotone piece.
+
+    It comes from a polynomial on a stretch of the panel, which shrinks as long as the slope's error does.
+    """
+    (low, high), found = panels, np.zeros(len(x))
+    errors, reach, active = np.full(len(x), np.inf), (high - low) / 2, np.arange(len(x))
+
+    def improve(rows: Indices, starts: Array, stops: Array) -> Array:
+        """Keep what these stretches give where it is better, and return their errors."""
+        widths = stops - starts
+        y = f(starts[:, None] + widths[:, None] * _FIT.nodes)
+        coefficients = _FIT.coefficients(y)
+        derivatives = np.asarray(chebyshev.chebder(coefficients.T), float)
+        slopes = 2 * np.abs(chebyshev_sum(derivatives, np.arange(len(rows)), (x[rows] - starts) / widths)) / widths
+        misfit = np.abs(coefficients[:, -2:]).max(axis=1)
+        own = 20 * (misfit + EPS * (np.abs(y).max(axis=1) + slopes * np.abs(x[rows]))) / widths
+        # On a stretch where the values never change, the function is below its own resolution.
+        own = np.where(np.isfinite(own) & (np.ptp(y, axis=1) > 0), own, np.inf)
+        is_better = own < errors[rows]
+        found[rows[is_better]], errors[rows[is_better]] = slopes[is_better], own[is_better]
+        return np.asarray(own)
+
+    while active.size:
+        starts, stops = np.maximum(x - reach, low)[active], np.minimum(x + reach, high)[active]
+        own = improve(active, starts, stops)
+        is_open = (own <= errors[active]) & ~(own < _GOOD * found[active])
+        active = active[is_open & (stops - starts > 1e4 * np.spacing(np.abs(x[active]))) & (stops - starts > 1e-250)]
+        reach[active] /= 8
+    # Beside a kink the panels are too narrow to show a slope, but the function is smooth on one side.
+    for width in spread * np.array([1e-2, -1e-2, 1e-5, -1e-5]):
+        rows = np.flatnonzero(~(errors < _FAIR * found))
+        other = np.clip(x[rows] + width, pieces[0][rows], pieces[1][rows])
+        improve(rows, np.minimum(x[rows], other), np.maximum(x[rows], other))
+    return found
+
+
+def noise_of(f: Curve, x: Array, pieces: tuple[Array, Array], spread: float) -> Array:
+    """The rounding of f at each point: the least that a polynomial leaves, on any stretch where f changes at all."""
+    noise = np.full(len(x), np.inf)
+    for width in (*(spread * 10.0 ** np.arange(-2, -12, -2)), 1e-3 * np.abs(x), 1e-7 * np.abs(x)):
+        starts, stops = np.maximum(x - width, pieces[0]), np.minimum(x + width, pieces[1])
+        y = f(starts[:, None] + (stops - starts)[:, None] * _FIT.nodes)
+        misfit = 4 * np.abs(_FIT.coefficients(y)[:, -5:]).max(axis=1)
+        noise = np.where(np.ptp(y, axis=1) > 0, np.fmin(noise, misfit), noise)
+    return noise
