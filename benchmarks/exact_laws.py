@@ -66,7 +66,7 @@ def raw_densities(table: dict) -> np.ndarray:
 def peak_megabytes(rows: int) -> float:
     """Of a fresh process that makes the table, the stack, its densities and a reject rate."""
     program = (
-        "import resource, runpy, numpy, otuq\n"
+        "import runpy, numpy, otuq\n"
         f"stack = otuq.tolerance_stack(runpy.run_path({str(CASES_FILE)!r})['mixed_table']({rows}, 0))\n"
         "stack.law.pdf(stack.mean + stack.sd * numpy.linspace(-5, 5, 1000))\n"
         "stack.reject_rate(high=stack.mean + 6 * stack.sd)\n"

@@ -118,8 +118,8 @@ def test_weights_on_no_lattice_give_every_sum():
 
 
 def test_long_lattices_keep_their_tails():
-    law, truth = uq.linear_combination([stats.geom(0.002)] * 3), stats.nbinom(3, 0.002, loc=3)
-    x = np.array([3, 10, 1500, 20_000, 38_000])
+    law, truth = uq.linear_combination([stats.geom(0.001)] * 3), stats.nbinom(3, 0.001, loc=3)
+    x = np.array([3, 10, 1500, 20_000, 76_000])
     assert np.minimum(law.cdf(x), law.sf(x)) == pytest.approx(np.minimum(truth.cdf(x), truth.sf(x)), rel=1e-8, abs=0)
 
 
@@ -328,14 +328,16 @@ def test_many_atoms_under_a_rough_density_are_summed_at_each_point():
     assert law.error(3) < 1e-14
 
 
-def test_forty_students_warn_and_keep_their_bulk():
-    dofs = np.linspace(4, 29, 40)
+@pytest.mark.parametrize(
+    ("dofs", "scales"), [(np.linspace(4, 29, 40), np.ones(40)), (np.full(2000, 5), np.linspace(1, 3, 2000) / 14)]
+)
+def test_many_students_warn_and_keep_their_bulk(dofs, scales):
     with pytest.warns(uq.UQWarning, match="less precise"):
-        law = uq.linear_combination([stats.t(dof) for dof in dofs])
-    t = np.linspace(1e-9, 4, 40_001)
-    halves, scaled = dofs[:, None] / 2, np.sqrt(dofs)[:, None] * t
+        law = uq.linear_combination([ot.Student(float(dof)) for dof in dofs], scales)
+    t = np.linspace(1e-9, 2, 801)
+    halves, scaled = dofs[:, None] / 2, (scales * np.sqrt(dofs))[:, None] * t
     phi = np.prod(2 * special.kv(halves, scaled) * (scaled / 2) ** halves / special.gamma(halves), axis=0)
-    assert law.sf(15) == pytest.approx(0.5 - integrate.simpson(phi * np.sin(15 * t) / t, x=t) / math.pi, abs=1e-8)
+    assert law.sf(15) == pytest.approx(0.5 - integrate.trapezoid(phi * np.sin(15 * t) / t, t) / math.pi, abs=1e-8)
 
 
 def test_a_pole_of_the_density_is_not_a_zero():

@@ -98,15 +98,17 @@ class Series:
         self.ends = [math.fsum((column.count * column.ends[side]).sum() for column in columns) for side in (0, 1)]
         # The scale of the slowest exponential tail on each side, where the generating function has a pole.
         self._slowest = [max(max((sign * c.scale).max() / c.standard.pole for c in columns), 0.0) for sign in (-1, 1)]
+        self._reach = max(
+            (np.subtract(*c.ends[::-1]).max() for c in columns if isinstance(c.standard, Weighted)), default=0.0
+        )
+        # A tail that goes far takes over the tilted law long before the bulk has moved.
+        self._least_tilt = 0.25 / max(self.sd, self._reach / 40)
         self._grids = [np.zeros((2, 1)), np.zeros((2, 1))]
 
     @cached_property
     def expected_terms(self) -> float:
         """About how long the series is, from the sizes and the orders of the terms alone."""
-        reach = max(
-            (np.subtract(*c.ends[::-1]).max() for c in self.columns if isinstance(c.standard, Weighted)), default=0
-        )
-        period = min(self.ends[1] - self.ends[0], 18 * self.sd + _OUTSIDE * sum(self._slowest) + reach / 3)
+        period = min(self.ends[1] - self.ends[0], 18 * self.sd + _OUTSIDE * sum(self._slowest) + self._reach / 3)
         scaled = 2 ** np.arange(2, 26, 0.5)
         decay = sum(column.decay(scaled / self.sd) for column in self.columns)
         enough = scaled[decay + np.log(scaled) < math.log(_CONVERGED)]
@@ -116,7 +118,7 @@ class Series:
     def body(self) -> _Window:
         """The series without a tilt."""
         for side in (0, 1):
-            self._extend(side, 6 * _TILTS_IN_AN_OCTAVE + 1)
+            self._extend(side, round(math.log2(16 / self.sd / self._least_tilt) * _TILTS_IN_AN_OCTAVE) + 1)
         return self._window(0.0, 0.0, None)
 
     def read_body(self, y: Array) -> tuple[Array, float]:
@@ -164,7 +166,7 @@ class Series:
     def _extend(self, side: int, count: int) -> None:
         """Add tilts on one side, and their levels about the mean. They crowd towards a pole, without reaching it."""
         first = self._grids[side].shape[1] - 1
-        free = 0.25 / self.sd * 2 ** (np.arange(first, first + count) / _TILTS_IN_AN_OCTAVE)
+        free = self._least_tilt * 2 ** (np.arange(first, first + count) / _TILTS_IN_AN_OCTAVE)
         tilts = (2 * side - 1) / (1 / free + self._slowest[side])
         levels = sum(column.log_mgf(tilts, np.zeros(1), None, 0.0)[0].real for column in self.columns)
         self._grids[side] = np.hstack([self._grids[side], np.array([tilts, levels])])

@@ -20,7 +20,7 @@ from otuq.exact.numerics.density import EPS, FLOOR, OutOfReach, sums_by
 # Values that differ by less than this share of their size are one atom.
 SAME_ATOM = 8 * EPS
 _LARGEST_DENOMINATOR = 10_000
-_MOST_PRODUCTS = 10**9
+_MOST_PRODUCTS = 5 * 10**9
 _MOST_TILTS = 16
 _WANTED = 1e-11
 

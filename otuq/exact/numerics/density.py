@@ -30,8 +30,8 @@ class OutOfReach(Exception):
 
 
 _WORK_LEFT: ContextVar[list[float] | None] = ContextVar("work left", default=None)
-# Values of a density, at some five million a second.
-_MOST_WORK = 1.5e8
+# Values of a density, at some three million a second.
+_MOST_WORK = 9e7
 
 
 @contextmanager

@@ -13,9 +13,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from otuq.core.checks import Array, Indices, Mask
 from otuq.exact.numerics.density import EPS, Density, OutOfReach, sums_by
+from otuq.exact.numerics.panels import Interpolation
 from otuq.exact.terms.closed import CLOSED, Gamma, Normal
 from otuq.exact.terms.families import Family
 from otuq.exact.terms.integrated import Shaped
@@ -24,6 +26,8 @@ from otuq.exact.terms.standard import DEGREES, Arguments, Standard
 # A term is small when |z| × radius is below the first: the cumulants left out are then within rounding. Where fewer
 # digits will do, the bound rises up to the second.
 _SMALL, _FAIRLY_SMALL = 1 / 8, 1 / 2
+# From so many large terms on, those of one kind with |z| × sd below the second are interpolated in their scale.
+_MANY_TERMS, _SMOOTH, _SCALES = 1000, 0.5, Interpolation(12)
 _FEW_TERMS, _LITTLE_ROUNDING = 128, 32
 _TERMS_AT_ONCE = 8192
 _VALUES_AT_ONCE = 32_768
@@ -221,7 +225,11 @@ class Column:
                 if side is not None:
                     values[run] += at * (self.count * (self.mean - self.ends[side]))[octaves.of_terms < small].sum()
             if small < len(octaves.exponents):
-                direct, sizes[run] = self._large(small)._direct(at, side)
+                large = self._large(small)
+                is_plain = side is None and (weight == 0 or not at.real.any())
+                if is_plain and len(large) > _MANY_TERMS and large.standard.cost > 1:
+                    large = large._interpolated(_SMOOTH / np.abs(at).max())
+                direct, sizes[run] = large._direct(at, side)
                 values[run] += direct
         return values, sizes + np.abs(values)
 
@@ -251,6 +259,32 @@ class Column:
                 large = dataclasses.replace(large.take(rows), count=sums_by(alike, large.count))
             self._large_by_octave[octave] = large
         return self._large_by_octave[octave]
+
+    def _interpolated(self, largest_sd: float) -> Column:
+        """Nearly the same sum, where many terms differ by their scale alone: a few stand for each octave of them.
+
+        Their counts are sums of Lagrange's polynomials. That needs a function that is smooth in the scale, as it is for
+        terms up to that standard deviation.
+        """
+        fractions, exponents = np.frexp(self.scale)
+        keys = self.kind + 1j * np.sign(fractions) * np.ldexp(1.0, exponents)
+        distinct, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+        is_dense = (sizes > 2 * len(_SCALES.nodes)) & (
+            np.abs(distinct.imag) * self.standard.sd[distinct.real.astype(np.intp)] <= largest_sd
+        )
+        if not (is_replaced := is_dense[groups]).any():
+            return self
+        basis = chebyshev.chebvander(2 * np.log2(2 * np.abs(fractions[is_replaced])) - 1, len(_SCALES.nodes) - 1)
+        sums = np.column_stack(
+            [sums_by(groups[is_replaced], self.count[is_replaced] * line, len(distinct)) for line in basis.T]
+        )
+        counts = sums[is_dense] @ _SCALES.coefficients(np.eye(len(_SCALES.nodes))).T
+        kept = self.take(~is_replaced)
+        kinds = np.append(kept.kind, np.repeat(distinct.real[is_dense].astype(np.intp), len(_SCALES.nodes)))
+        scales = np.append(kept.scale, np.outer(distinct.imag[is_dense], 2 ** (_SCALES.nodes - 1)))
+        return dataclasses.replace(
+            Column.placed(self.standard, kinds, 0, scales, -np.inf, np.inf, (0, 0)), count=np.append(kept.count, counts)
+        )
 
     def _direct(self, z: Any, side: int | None) -> tuple[Any, Array]:
         # Without a frequency, each value takes a quadrature of its own.

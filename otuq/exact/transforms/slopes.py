@@ -57,6 +57,7 @@ def noise_of(f: Curve, x: Array, pieces: tuple[Array, Array], spread: float) -> 
     for width in (*(spread * 10.0 ** np.arange(-2, -12, -2)), 1e-3 * np.abs(x), 1e-7 * np.abs(x)):
         starts, stops = np.maximum(x - width, pieces[0]), np.minimum(x + width, pieces[1])
         y = f(starts[:, None] + (stops - starts)[:, None] * _FIT.nodes)
-        misfit = 4 * np.abs(_FIT.coefficients(y)[:, -5:]).max(axis=1)
+        # A coefficient holds about a tenth of the noise in the values.
+        misfit = 10 * np.abs(_FIT.coefficients(y)[:, -5:]).max(axis=1)
         noise = np.where(np.ptp(y, axis=1) > 0, np.fmin(noise, misfit), noise)
     return noise
