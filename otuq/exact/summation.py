@@ -22,6 +22,7 @@ from otuq.core.checks import Array, Indices
 from otuq.exact.numerics.density import EPS, FLOOR, Density, OutOfReach, Values
 from otuq.exact.numerics.tails import NEAR_THE_END
 from otuq.exact.terms.column import Column
+from otuq.exact.terms.generating import Generating
 from otuq.exact.terms.weighted import Weighted
 
 # Minus the logarithm of the probability that a period leaves out, and of that where the tilts stop.
@@ -106,11 +107,15 @@ class Series:
         self._grids = [np.zeros((2, 1)), np.zeros((2, 1))]
 
     @cached_property
+    def _functions(self) -> list[Generating]:
+        return [Generating(column) for column in self.columns]
+
+    @cached_property
     def expected_terms(self) -> float:
         """About how long the series is, from the sizes and the orders of the terms alone."""
         period = min(self.ends[1] - self.ends[0], 18 * self.sd + _OUTSIDE * sum(self._slowest) + self._reach / 3)
         scaled = 2 ** np.arange(2, 26, 0.5)
-        decay = sum(column.decay(scaled / self.sd) for column in self.columns)
+        decay = sum(function.decay(scaled / self.sd) for function in self._functions)
         enough = scaled[decay + np.log(scaled) < math.log(_CONVERGED)]
         return float(enough[0] / self.sd * period / math.pi) if enough.size else math.inf
 
@@ -168,7 +173,7 @@ class Series:
         first = self._grids[side].shape[1] - 1
         free = self._least_tilt * 2 ** (np.arange(first, first + count) / _TILTS_IN_AN_OCTAVE)
         tilts = (2 * side - 1) / (1 / free + self._slowest[side])
-        levels = sum(column.log_mgf(tilts, np.zeros(1), None, 0.0)[0].real for column in self.columns)
+        levels = sum(function.log_mgf(tilts, np.zeros(1), None, 0.0)[0].real for function in self._functions)
         self._grids[side] = np.hstack([self._grids[side], np.array([tilts, levels])])
 
     def _tail(self, side: int, is_tilted: bool) -> tuple[list[_Window], float, float]:
@@ -227,7 +232,7 @@ class Series:
         start, stop, weight = 0, 32 if tilt else 2 ** int(np.log2(np.clip(self.expected_terms / 2, 32, 1024))), 1.0
         while stop <= self._most_terms:
             frequencies = step * np.arange(start, stop, dtype=float)
-            found = [column.log_mgf(np.array([tilt]), frequencies, side, weight) for column in self.columns]
+            found = [function.log_mgf(np.array([tilt]), frequencies, side, weight) for function in self._functions]
             bases = bases or [values[0].real for values, _ in found]
             own = [values - base for (values, _), base in zip(found, bases, strict=True)]
             blocks.append(np.sum(own, axis=0))
