@@ -184,3 +184,12 @@ def test_the_ends_of_a_piece_have_its_density_and_no_atom():
 
 def test_openturns_own_image_is_not_given_where_it_is_wrong():
     assert uq.pushforward("x^2", stats.norm(0, 1e-9)).ot.computeCDF(1e-18) == pytest.approx(math.erf(0.5**0.5))
+
+
+def test_a_value_that_is_taken_at_one_point_alone_counts_for_nothing():
+    law = uq.pushforward("floor(x)", UNIT)
+    assert (law.support(), law.mean(), law.std()) == ((0, 0), 0, 0)
+
+
+def test_a_mean_whose_terms_grow_far_out_is_infinite():
+    assert uq.pushforward("exp(x)", stats.lognorm(0.3)).mean() == math.inf

@@ -1,3 +1,4 @@
+import functools
 import math
 import pickle
 import subprocess
@@ -33,7 +34,7 @@ UNKNOWN_FAMILIES = {
     "histograms": ([uq.laws.histogram(edges=[0, 0.25, 1], weights=[1, 3])] * 3, None, boxes([1] * 3)),
     "Gumbel difference": ([uq.laws.gumbel(mode=1, scale=1)] * 2, [1, -1], Truth.of(stats.logistic())),
     "Cauchy": ([stats.cauchy(), uq.laws.student(dof=1, scale=2)], None, Truth.of(stats.cauchy(0, 3))),
-    "Lévy": ([stats.levy()] * 2, None, Truth.of(stats.levy(0, 4))),
+    "Lévy": ([stats.levy()] * 3, None, Truth.of(stats.levy(0, 9))),
     "half normals": ([uq.laws.normal(mean=0, sd=1, low=0)], [2], Truth.of(stats.halfnorm(0, 2))),
     "Rayleigh": ([ot.Rayleigh(1)], None, Truth.of(stats.rayleigh())),
     "SciPy's newer kind": ([stats.Normal(mu=1, sigma=3), stats.Normal(sigma=4)], None, Truth.of(stats.norm(1, 5))),
@@ -344,3 +345,23 @@ def test_many_students_warn_and_keep_their_bulk(dofs, scales):
 
 def test_a_pole_of_the_density_is_not_a_zero():
     assert uq.linear_combination([gamma(0.5), gamma(0.5, 2)], [1, -1]).pdf(0) == math.inf
+
+
+@pytest.mark.parametrize("n", [4, 6, 8, 20, 80])
+def test_decimal_weights_of_both_signs_keep_their_lattice(n):
+    source = np.random.default_rng(n)
+    for _ in range(600 // n):
+        cents = source.integers(1, 30 if n < 20 else 300, n) * source.choice([-1, 1], n)
+        masses = functools.reduce(np.convolve, (np.bincount([0, abs(step)]) / 2 for step in cents))
+        values = (cents[cents < 0].sum() + np.arange(len(masses))) / 100
+        law = uq.linear_combination([ot.Bernoulli(0.5)] * n, cents / 100)
+        assert np.allclose(law.pmf(values), masses, rtol=1e-10, atol=0)
+
+
+def test_a_long_chain_of_convolutions_keeps_its_precision():
+    losses = [uq.product(stats.bernoulli(0.1), gamma(1, 1 + index / 10)) for index in range(10)]
+    law, scales = uq.linear_combination(losses), 1 + np.arange(10) / 10
+    # The survival is a sum of exponentials, whose factors are the residues of the generating function.
+    residues = [0.1 * np.prod(0.9 + 0.1 / (1 - np.delete(scales, k) / scales[k])) for k in range(10)]
+    assert law.sf([20, 100]) == pytest.approx(np.exp(-np.outer([20, 100], 1 / scales)) @ residues, rel=1e-9, abs=0)
+    assert not law.warnings

@@ -103,7 +103,7 @@ class _Factor:
     def __init__(self, law: Law) -> None:
         placed = placed_of(law)
         atoms, density, shift = placed.parts.atoms, placed.parts.density, placed.shift
-        self.atoms = atoms and dataclasses.replace(atoms, values=placed.steps.values)
+        self.atoms = atoms and dataclasses.replace(atoms, values=placed.steps.values, addends=None)
         self.mass = density.mass if density else 0.0
         self.lost = sum(sum(part.lost) for part in (self.atoms, density) if part)
         knots = world_knots(density.knots, shift, law.support()) if density else np.zeros(0)

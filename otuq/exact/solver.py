@@ -101,7 +101,7 @@ class Solution:
             raise
 
 
-def _tabulated(series: Series, is_tilted: bool = True) -> Parts:
+def _tabulated(series: Series, is_tilted: Sequence[bool] = (True, True)) -> Parts:
     return Parts(curve=Cumulative(Table(series.density(is_tilted))))
 
 
@@ -220,4 +220,5 @@ def _by_long_series(columns: Sequence[Column]) -> Parts:
         bulk = series.sd
     if series.expected_terms > 4 * _SHORT:
         raise OutOfReach("its tails are too heavy")
-    return _tabulated(series, is_tilted=False)
+    is_light = [all(np.abs(c.ends[side] - c.mean).max() < 10 * series.sd for c in cut) for side in (0, 1)]
+    return _tabulated(series, is_light)

@@ -130,11 +130,11 @@ class Series:
         """The density from the series without a tilt, and its absolute error."""
         return self.body.tilted_density(y - self.mean), self.body.noise
 
-    def density(self, is_tilted: bool = True) -> Density:
+    def density(self, is_tilted: Sequence[bool] = (True, True)) -> Density:
         """The density, read at each point from the tilt that has the least error there."""
         windows, knots, orders, lost = [self.body], [], [], []
         for side in (0, 1):
-            more, reach, beyond = self._tail(side, is_tilted)
+            more, reach, beyond = self._tail(side, is_tilted[side])
             is_hard = self._is_hard(side) and 1 - reach / (self.ends[side] - self.mean) < NEAR_THE_END
             windows += more
             knots.append(self.ends[side] if is_hard else self.mean + reach)

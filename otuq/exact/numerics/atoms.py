@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from otuq.core.checks import Array
+from otuq.core.checks import Array, Mask
 from otuq.core.limits import EXACT_ATOMS
 from otuq.exact.numerics.density import EPS, FLOOR, OutOfReach, sums_by
 
@@ -27,12 +27,16 @@ _WANTED = 1e-11
 
 @dataclass(frozen=True)
 class Atoms:
-    """Increasing `values` and their `masses`, which may add up to less than 1. `lost` is as for a `Density`."""
+    """Increasing `values` and their `masses`, which may add up to less than 1. `lost` is as for a `Density`.
+
+    A value that is a sum has the rounding of its `addends`, the sum of their magnitudes, however small it is itself.
+    """
 
     values: Array
     masses: Array
     lost: tuple[float, float] = (0.0, 0.0)
     error: float = EPS
+    addends: Array | None = None
 
     @classmethod
     def merged(
@@ -49,7 +53,9 @@ class Atoms:
         values, masses = values[masses > 0][order], masses[masses > 0][order]
         is_new = np.diff(values, prepend=-np.inf) > SAME_ATOM * np.maximum(sizes, np.append(0, sizes[:-1]))
         starts = np.flatnonzero(is_new)
-        return cls(values[starts], np.add.reduceat(masses, starts) if len(starts) else masses, lost, error)
+        if not starts.size:
+            return cls(values, masses, lost, error)
+        return cls(values[starts], np.add.reduceat(masses, starts), lost, error, np.maximum.reduceat(sizes, starts))
 
     @cached_property
     def mass(self) -> float:
@@ -58,14 +64,22 @@ class Atoms:
 
     @property
     def size(self) -> float:
-        """The largest magnitude among the values."""
-        return float(max(-self.values[0], self.values[-1]))
+        """The largest magnitude that the values were computed from."""
+        return float(self._sizes.max())
+
+    @property
+    def _sizes(self) -> Array:
+        return np.abs(self.values) if self.addends is None else self.addends
+
+    def _some(self, kept: slice | Mask, lost: tuple[float, float], error: float) -> Atoms:
+        return Atoms(self.values[kept], self.masses[kept], lost, error, self._sizes[kept])
 
     def scaled(self, weight: float, shift: float = 0.0) -> Atoms:
         """The law of weight × X + shift."""
         step = 1 if weight > 0 else -1
         below, above = self.lost[::step]
-        return Atoms((weight * self.values + shift)[::step], self.masses[::step], (below, above), self.error)
+        values, sizes = weight * self.values + shift, abs(weight) * self._sizes + abs(shift)
+        return Atoms(values[::step], self.masses[::step], (below, above), self.error, sizes[::step])
 
     def trimmed(self) -> Atoms:
         """Without the tails beyond the floor."""
@@ -73,7 +87,7 @@ class Atoms:
         if not (first or last) or first + last >= len(self.masses):
             return self
         kept, lost = slice(first, len(self.masses) - last), (self.lost[0] + FLOOR, self.lost[1] + FLOOR)
-        return Atoms(self.values[kept], self.masses[kept], lost, self.error)
+        return self._some(kept, lost, self.error)
 
     def __add__(self, other: Atoms) -> Atoms:
         """The law of the sum of two independent variables."""
@@ -83,13 +97,14 @@ class Atoms:
         if length <= min(pairs, EXACT_ATOMS):
             masses, errors = _product(self._on_lattice(step), other._on_lattice(step))
             values = self.values[0] + other.values[0] + step * np.arange(len(masses))
-            return _with_errors(Atoms(values, masses, lost, error), errors).trimmed()
+            sizes = np.full(len(values), self.size + other.size)
+            return _with_errors(Atoms(values, masses, lost, error, sizes), errors).trimmed()
         if pairs > EXACT_ATOMS:
             raise OutOfReach(
                 f"it takes more than {EXACT_ATOMS:,} values. Round the weights, so that the values fall on a lattice"
             )
         values, masses = np.add.outer(self.values, other.values), np.outer(self.masses, other.masses)
-        sizes = np.add.outer(np.abs(self.values), np.abs(other.values)).ravel()
+        sizes = np.add.outer(self._sizes, other._sizes).ravel()
         return Atoms.merged(values.ravel(), masses.ravel(), lost, error, sizes).trimmed()
 
     def _on_lattice(self, step: float) -> Array:
@@ -123,6 +138,13 @@ def _product(first: Array, second: Array) -> tuple[Array, Array]:
     Long ones are multiplied on circles by Fourier's transform, whose error is absolute; so each stretch of a tail gets
     the radius that makes it the bulk.
     """
+    sparse, dense = sorted((first, second), key=np.count_nonzero)
+    filled = np.flatnonzero(sparse)
+    if 10 * len(filled) < len(sparse) and 10 * len(filled) * len(dense) <= _MOST_PRODUCTS:
+        masses = np.zeros(len(first) + len(second) - 1)
+        for start in filled:
+            masses[start : start + len(dense)] += sparse[start] * dense
+        return masses, np.zeros(len(masses))
     if len(first) * len(second) <= _MOST_PRODUCTS:
         masses = np.convolve(first, second)
         return masses, np.zeros(len(masses))
@@ -159,4 +181,4 @@ def _with_errors(atoms: Atoms, errors: Array) -> Atoms:
         excess = errors * (errors > 10 * _WANTED * masses) * (errors > _WANTED / len(masses) * np.minimum(below, above))
         lost = (lost[0] + 5 * float(excess[below <= above].sum()), lost[1] + 5 * float(excess[below > above].sum()))
         error += 10 * _WANTED
-    return Atoms(atoms.values[masses > 0], masses[masses > 0], lost, error)
+    return atoms._some(masses > 0, lost, error)

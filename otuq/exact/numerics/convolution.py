@@ -12,12 +12,21 @@ import numpy as np
 from otuq.core.checks import Array, Indices
 from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.numerics.cumulative import Cumulative
-from otuq.exact.numerics.density import EPS, Density, OutOfReach, Values, gap, nearest_knots, ranges, spend, sums_by
+from otuq.exact.numerics.density import (
+    EPS,
+    SMOOTH_ORDER,
+    Density,
+    OutOfReach,
+    Values,
+    gap,
+    nearest_knots,
+    ranges,
+    spend,
+    sums_by,
+)
 from otuq.exact.numerics.quadrature import refine
 from otuq.exact.numerics.table import Table
 
-# From this order on, a table follows a density across a knot at less cost than it takes to know the knot.
-_SMOOTH_ORDER = 6.5
 _FEWEST_SMOOTH_KNOTS = 24
 _MOST_KNOTS = 30_000
 _VALUES_IN_A_PAIR = 50
@@ -105,10 +114,11 @@ def _merged(knots: Array, orders: Array) -> tuple[Array, Array]:
 
 
 def _thinned(knots: Array, orders: Array, features: int) -> tuple[Array, Array]:
-    """The rough knots, and of the smooth ones those that border a gap much wider than the one on their other side."""
+    """The rough knots, and of the others first the true ones, then those at the rim of a cluster."""
     gaps = np.diff(knots)
     interest = np.abs(np.diff(np.log(gaps))) + np.maximum(gaps[:-1], gaps[1:]) / gaps.max()
-    smooth = np.flatnonzero(orders[1:-1] > _SMOOTH_ORDER)
+    interest += 5 * np.isfinite(orders[1:-1])
+    smooth = np.flatnonzero(orders[1:-1] > SMOOTH_ORDER)
     dropped = smooth[np.argsort(-interest[smooth], kind="stable")[max(features, _FEWEST_SMOOTH_KNOTS) :]] + 1
     return np.delete(knots, dropped), np.delete(orders, dropped)
 
@@ -208,7 +218,7 @@ def convolved(first: Density, second: Density, scale: float = 0.0) -> Share:
         return values, errors + 8 * EPS * values
 
     pairs = len(a) + len(b) * min(np.ptp(a) / np.ptp(b), 1)
-    features = 3 * max(int((density.orders <= _SMOOTH_ORDER).sum()) for density in (f, g)) + len(b)
+    features = 3 * max(int((density.orders <= SMOOTH_ORDER).sum()) for density in (f, g)) + len(b)
     lost = (f.lost[0] * g.mass + g.lost[0] * f.mass, f.lost[1] * g.mass + g.lost[1] * f.mass)
     return Share(_in_blocks(read, pairs), *_knot_sums(a, f.orders, g), lost, f.mass * g.mass, features)
 

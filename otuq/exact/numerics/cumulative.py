@@ -8,6 +8,7 @@ from numpy.polynomial import chebyshev, legendre
 from otuq.core.checks import Array, Indices
 from otuq.exact.numerics.density import EPS, FLOOR, PRECISION, Density, Values, ranges, running_sums
 from otuq.exact.numerics.panels import Interpolation, chebyshev_sum
+from otuq.exact.numerics.pruning import needed_knots
 from otuq.exact.numerics.table import Table
 from otuq.exact.numerics.tails import NEAR_THE_END
 
@@ -18,6 +19,7 @@ _HALVINGS = 8
 _NEWTON_STEPS = 12
 # A loss that is smaller than this share of the tail around it is no concern of the tails further out.
 _LOCAL_LOSS = 1e-11
+_CLEAN_TAIL = 1e-36
 
 
 def _running_mean() -> Array:
@@ -55,7 +57,8 @@ class Cumulative:
         self.defect = abs(1 / self._factor - 1)
         self.before, self.after = running_sums(masses * self._factor)
         self._lost = (table.lost[self._panel] * self._width)[self._by_place]
-        errors = masses * (table.errors[self._panel][self._by_place] + self.defect + 2 * EPS) + self._lost
+        relative = table.errors(self._panel, self._start + self._width / 2)
+        errors = masses * (relative[self._by_place] + self.defect + 2 * EPS) + self._lost
         self._error_before, self._error_after = running_sums(errors)
 
     def tails(self, knot: Indices, offset: Array) -> tuple[Array, Array]:
@@ -142,7 +145,7 @@ class Cumulative:
                 (self.before, self.after), (self._error_before, self._error_after), self.table.cut, strict=True
             )
         )
-        return below, above
+        return float(below), float(above)
 
     @property
     def lost(self) -> tuple[float, float]:
@@ -152,7 +155,7 @@ class Cumulative:
         return self.table.cut[0] + float(lost[is_lower].sum()), self.table.cut[1] + float(lost[~is_lower].sum())
 
     def density(self, floor: float = FLOOR) -> Density:
-        """The table as a term of a further convolution: without its empty tails, and with a knot in its bulk."""
+        """The table as a term of a further convolution: without empty tails or idle knots, with a knot in its bulk."""
         table, knots, orders = self.table, self.table.knots, self.table.orders
         low, left, median, right = self.points([floor, *table.mass * np.array([0.2, 0.5, 0.8])])
         (high,) = self.points([floor], is_upper=True)
@@ -160,11 +163,13 @@ class Cumulative:
         low = knots[0] if np.isfinite(orders[0]) and low - knots[0] < NEAR_THE_END * (median - knots[0]) else low
         high = knots[-1] if np.isfinite(orders[-1]) and knots[-1] - high < NEAR_THE_END * (knots[-1] - median) else high
         kept = dict.fromkeys([low, high], np.inf)
-        is_bounded = np.isfinite(orders).all() and (low, high) == (knots[0], knots[-1])
-        if not is_bounded and not ((knots >= left) & (knots <= right)).any():
-            kept[median] = np.inf
         kept |= {knot: order for knot, order in zip(knots, orders, strict=True) if low <= knot <= high}
-        places, defect = np.array(sorted(kept)), self.defect
+        places = np.array(sorted(kept))
+        # Next to a cut, the table has the traces of earlier cuts.
+        trusted = (self.points([_CLEAN_TAIL])[0], self.points([_CLEAN_TAIL], is_upper=True)[0])
+        places, defect = places[needed_knots(table, places, np.array([kept[x] for x in places]), trusted)], self.defect
+        if not (all(np.isfinite(kept[x]) for x in places) or ((places >= left) & (places <= right)).any()):
+            places, kept[median] = np.sort([*places, median]), np.inf
 
         def evaluate(index: Indices, offset: Array) -> Values:
             logs, errors = table.at(places[index], offset)

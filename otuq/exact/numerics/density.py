@@ -20,6 +20,8 @@ EPS = float(np.finfo(float).eps)
 FLOOR = 1e-50
 # A tail probability that has a larger relative error comes with a warning, unless it is below the smallest.
 PRECISION, SMALLEST_TAIL = 1e-8, 1e-30
+# From this order on, a table follows a density across a knot at less cost than it takes to know the knot.
+SMOOTH_ORDER = 6.5
 
 # The logarithm of some values, and their relative errors.
 Values: TypeAlias = tuple[Array, Array]

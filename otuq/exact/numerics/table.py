@@ -12,6 +12,9 @@ from otuq.exact.numerics.panels import Interpolation, Panels, chebyshev_sum
 
 _FIT = Interpolation(20)
 _TOLERANCE = 1e-14
+# The error is kept along each panel: its largest value would spread further at each convolution.
+_BINS = 8
+_NODES_OF_BINS = np.abs(_FIT.nodes - (np.arange(_BINS)[:, None] + 0.5) / _BINS).argmin(axis=1)
 _NEGLIGIBLE = 1e4 * FLOOR
 # Stands for the end itself, where the density has two values or none.
 _AT_THE_END = 1e-20
@@ -25,7 +28,7 @@ class Table:
 
     That function's values may be off by up to `noise` without saying so.
 
-    `errors` is the relative error of each panel, and `lost` the probability of those that had to be left empty.
+    `lost` is the probability of each panel that had to be left empty.
     Next to a knot where the density vanishes or explodes, the last panel is a pure power of the distance: its entry of
     `powers` is then the knot's order, and NaN otherwise.
     """
@@ -35,7 +38,7 @@ class Table:
         panels, columns = _fit(density, noise, most_panels)
         order = np.lexsort((panels.near, panels.end))
         self.panels = panels.take(order)
-        coefficients, self.errors, self.lost, self.powers = (column[order] for column in columns)
+        coefficients, self._errors, self.lost, self.powers = (column[order] for column in columns)
         self.coefficients = np.ascontiguousarray(coefficients.T)
         self.spans = self.panels.spans
         # Complex numbers sort by their real part first.
@@ -62,18 +65,22 @@ class Table:
             found[is_power] += exponents[is_power] * np.log(u[is_power])
         return np.where(panel < 0, -np.inf, found)
 
+    def errors(self, panel: Indices, u: Array) -> Array:
+        """The relative error of the density at the same places."""
+        return self._errors.take(_BINS * panel + np.clip(u * _BINS, 0, _BINS - 1).astype(np.intp))
+
     def at(self, anchor: Array, offset: Array) -> Values:
         """The density at anchor + offset, where no digit of the offset is lost if the anchor is a knot."""
         knot = nearest_knots(self.knots, anchor + offset)
         panel, u = self.locate(knot.ravel(), ((anchor - self.knots[knot]) + offset).ravel())
-        return self.logs(panel, u).reshape(knot.shape), self.errors[panel].reshape(knot.shape)
+        return self.logs(panel, u).reshape(knot.shape), self.errors(panel, u).reshape(knot.shape)
 
     @cached_property
     def node_logs(self) -> Array:
         """The logarithm of the density at the nodes of each panel, one row a panel."""
-        panel = np.repeat(np.arange(len(self.errors)), len(_FIT.nodes))
-        u = np.tile(np.maximum(_FIT.nodes, _AT_THE_END), len(self.errors))
-        return self.logs(panel, u).reshape(len(self.errors), -1)
+        panel = np.repeat(np.arange(len(self.lost)), len(_FIT.nodes))
+        u = np.tile(np.maximum(_FIT.nodes, _AT_THE_END), len(self.lost))
+        return self.logs(panel, u).reshape(len(self.lost), -1)
 
 
 def _fit(density: Density, most_noise: float, most_panels: int) -> tuple[Panels, list[Array]]:
@@ -93,21 +100,23 @@ def _fit(density: Density, most_noise: float, most_panels: int) -> tuple[Panels,
         usable = np.where(is_finite[:, None], logs, 0.0)
         coefficients = _FIT.coefficients(usable)
         misfit = np.where(is_finite, np.abs(coefficients[:, -3:]).max(axis=1), np.inf)
-        least, most = noise.min(axis=1), noise.max(axis=1)
+        least = noise.min(axis=1)
         rounding = EPS * (np.abs(usable).max(axis=1) + 2 * np.ptp(usable, axis=1))
-        fits = (misfit <= _TOLERANCE + rounding + least) & (most <= 1e-11 + 30 * least)
+        fits = misfit <= _TOLERANCE + rounding + least / 4
         # Noise that nobody declared is a misfit that splitting leaves in both parts; a kink stays in one.
         is_stalled = (misfit > earlier / 30) & (misfit > np.abs(coefficients[:, 9:13]).max(axis=1) / 10)
         fits |= is_stalled & np.roll(is_stalled, len(fits) // 2) & (misfit < most_noise)
         fits &= least < _PURE_NOISE
         slopes[panels.touches, 0] = distances[panels.touches, 0]
         masses = np.exp(np.nan_to_num(logs + np.log(slopes), nan=-np.inf).max(axis=1))
+        # This far out, the traces of the cuts of earlier tails are not worth following.
+        fits |= (misfit < 0.01) & (misfit * masses < 100 * _NEGLIGIBLE) & (least < _PURE_NOISE) & ~panels.touches
         is_deepest = panels.touches & (panels.far < _DEEPEST * lengths[panels.end // 2])
         # However little it holds, a pole is followed, so that the density is not 0 on it.
         is_negligible = (masses < _NEGLIGIBLE) & ~(logs.max(axis=1) + np.log(lengths[panels.end // 2]) > -30)
         is_over = fits | is_negligible | (least >= _PURE_NOISE) | panels.is_narrowest | is_deepest
 
-        errors, powers = 4 * misfit + rounding + most, np.full(len(fits), np.nan)
+        own, powers = 4 * misfit, np.full(len(fits), np.nan)
         # The slopes of the logarithm on either side of the second node tell whether it is a straight line.
         inner, outer = np.diff(usable[:, [0, 1, -1]]).T / np.diff(np.log(distances[:, [0, 1, -1]])).T
         is_power = ~fits & panels.touches & is_finite & (inner > -1) & ((np.abs(inner - outer) < 1e-6) | is_deepest)
@@ -115,7 +124,9 @@ def _fit(density: Density, most_noise: float, most_panels: int) -> tuple[Panels,
         coefficients[~fits] = 0
         coefficients[is_power, 0], coefficients[is_empty, 0] = usable[is_power, -1], -np.inf
         powers[is_power] = 1 + inner[is_power]
-        errors[is_power], errors[is_empty] = (np.abs(inner - outer) + rounding + most)[is_power], 0
+        own[is_power] = np.abs(inner - outer)[is_power]
+        errors = np.hypot(own[:, None], noise[:, _NODES_OF_BINS]) + rounding[:, None]
+        errors[is_empty] = 0
         done.append(panels.take(is_over))
         columns.append(tuple(column[is_over] for column in (coefficients, errors, masses * is_empty, powers)))
         panels = panels.take(~is_over).split(lengths)

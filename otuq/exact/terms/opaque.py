@@ -57,8 +57,11 @@ class Opaque:
             seen, is_modelled = np.abs(x - anchor), distance < depths[end]
             logs = np.log(np.maximum(np.nan_to_num(self.pdf(x.ravel()), posinf=1e300), 0)).reshape(x.shape)
             # The rounding of x counts as much as the density is steep. A table asks for a row of points a panel.
-            steepness = np.nan_to_num(np.abs(np.gradient(logs, axis=1) / np.gradient(x, axis=1)), posinf=0)
-            steepness = np.maximum(np.median(steepness, axis=1, keepdims=True), np.abs(exponents[end]) / seen)
+            steepness = np.nan_to_num(np.abs(np.gradient(logs, axis=1) / np.gradient(np.log(seen), axis=1)), posinf=0)
+            typical = np.median(steepness, axis=1, keepdims=True) / np.maximum(
+                seen, np.median(seen, axis=1, keepdims=True)
+            )
+            steepness = np.maximum(typical, np.abs(exponents[end]) / seen)
             logs += exponents[end] * np.log(distance / seen) + is_modelled * slopes[end] * (distance - seen)
             return logs, EPS * (8 + steepness * np.abs(x)) + is_modelled * doubts[end]
 

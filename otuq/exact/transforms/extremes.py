@@ -60,5 +60,6 @@ def moments(values: Array, weights: Array, is_bounded: bool) -> tuple[Array, Arr
         for order in range(4):
             terms = weights * (sizes / sizes.max()) ** (order + 1)
             outer, inner = (terms[parts == part].sum() / terms.sum() for part in (0, 1))
-            missing[order] = 1.0 if outer > 0.8 * inner and outer > 1e-8 else outer**2 / (inner - outer or 1)
+            diverges = (outer > 0.8 * inner and outer > 1e-8) or outer > 10 * inner > 0
+            missing[order] = 1.0 if diverges else outer**2 / (inner - outer or 1)
     return np.array([mean, *(weights @ (values - mean) ** order for order in (2, 3, 4))]), np.abs(missing)

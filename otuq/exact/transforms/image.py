@@ -252,6 +252,7 @@ class Image:
 
         found = list(refine(integrand, np.diff(edges), np.arange(len(edges) - 1)))
         points = np.concatenate([(anchors[nodes.end] + nodes.offsets).ravel() for nodes in found])
+        points = np.clip(points, np.nextafter(x[0], np.inf), np.nextafter(x[-1], -np.inf))
         values, weights = self._f(points), np.exp(np.concatenate([nodes.logs.ravel() for nodes in found]))
         is_kept = np.isfinite(values) & (weights > 0)
         return values[is_kept], weights[is_kept]

@@ -59,7 +59,7 @@ class Pushforward(ExactLaw):
     def _range(self, atoms: Array) -> tuple[float, float]:
         """The values that were met, and the limits of those beyond the cuts of the variable's tails."""
         image, source = self._image, self._source
-        met = np.append(atoms, image.pieces.y if image else [])
+        met = np.append(atoms, image.pieces.y if image and image.mass else [])
         low, high, finite = float(met.min()), float(met.max()), met[np.isfinite(met)]
         for sign, end in zip((-1, 1), source.support, strict=True):
             if (cut := sign * (sign * np.append(source.knots, source.steps.values)).max()) != end:
