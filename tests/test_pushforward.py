@@ -193,3 +193,22 @@ def test_a_value_that_is_taken_at_one_point_alone_counts_for_nothing():
 
 def test_a_mean_whose_terms_grow_far_out_is_infinite():
     assert uq.pushforward("exp(x)", stats.lognorm(0.3)).mean() == math.inf
+
+
+def test_an_image_with_a_pole_is_a_term_that_knows_what_it_has_lost():
+    cauchy = uq.pushforward("tan(x)", uq.laws.uniform(low=0, high=math.pi))
+    with pytest.warns(uq.UQWarning):
+        law = uq.linear_combination([cauchy], [2])
+    assert abs(law.quietly.sf(100) - stats.cauchy.sf(50)) <= law.error(100) < 1e-9
+
+
+def test_the_density_stays_right_on_the_way_to_a_pole():
+    y = np.geomspace(1e3, 1e10, 200)
+    assert uq.pushforward("1 / (x - 1)", NORMAL).pdf(y) == pytest.approx(
+        stats.norm.pdf(1 + 1 / y) / y**2, rel=1e-3, abs=0
+    )
+
+
+def test_a_turning_point_away_from_zero_keeps_the_digits_that_it_has():
+    law = uq.pushforward("(x - 10)^2", stats.norm(10, 0.1))
+    assert abs(law.cdf(1e-12) - stats.chi2.cdf(1e-10, 1)) <= law.error(1e-12) < 1e-13

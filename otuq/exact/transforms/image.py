@@ -16,7 +16,7 @@ from otuq.exact.numerics.quadrature import refine
 from otuq.exact.placed import Placed
 from otuq.exact.transforms.branches import Curve, branches, survey
 from otuq.exact.transforms.extremes import is_pole
-from otuq.exact.transforms.slopes import noise_of, slopes_of
+from otuq.exact.transforms.slopes import blur_of, slopes_of
 
 _GAUSS_POINTS, _GAUSS_WEIGHTS = legendre.leggauss(8)
 _LEVELS = np.concatenate([[1e-30, 1e-20, 1e-14, 1e-10, 1e-7, 1e-5, 1e-3], np.linspace(0, 0.5, 33)[1:]])
@@ -179,9 +179,7 @@ class Image:
         values = np.zeros(len(y))
         for value, piece, roots, is_jump in self._crossings(y):
             ends = (self.pieces.x[self._first[piece]], self.pieces.x[self._last[piece]])
-            shifts = np.fmin(
-                noise_of(self._f, roots, ends, self._spread) / self._slopes(piece, roots), 1e-7 * self._spread
-            )
+            shifts = blur_of(self._f, roots, self._slopes(piece, roots), ends, self._spread)
             doubt = np.spacing(np.abs(roots)) + shifts * ~is_jump
             values += sums_by(value, self._between(roots - doubt, roots + doubt), len(y))
         # Beyond the last value that floats reach, as before a pole, lies what is between two of them.
@@ -209,6 +207,17 @@ class Image:
         """The lowest and the highest value of the sloped pieces."""
         values = self.pieces.y[self._points]
         return float(values[np.isfinite(values)].min()), float(values[np.isfinite(values)].max())
+
+    @functools.cached_property
+    def clear_span(self) -> Array:
+        """`span`, short of the values so near a pole that the floats before it show as steps."""
+        x, y, ends = self.pieces.x, self.pieces.y, np.array(self.span)
+        for side, is_endless in enumerate(self.poles()):
+            sign = 2 * side - 1
+            if is_endless and abs(pole := x[(sign * y).argmax()]) > 1e-30 * self._spread:
+                near = self._f(pole + np.array([-1e5, 1e5]) * np.spacing(abs(pole)))
+                ends[side] = sign * min(np.nanmax(sign * near), sign * ends[side])
+        return ends
 
     @property
     def is_regular(self) -> bool:

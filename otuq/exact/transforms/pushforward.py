@@ -87,8 +87,11 @@ class Pushforward(ExactLaw):
                 low, median, high = np.quantile(
                     values[is_sloped], [0.25, 0.5, 0.75], weights=weights[is_sloped], method="inverted_cdf"
                 )
-                opaque = Opaque(image.density, high - low or np.ptp(image.span), (self._lost, self._lost), image.mass)
-                curve = opaque.table(image.rough_values(), np.array([*image.span, median]))
+                span, rough = image.clear_span, image.rough_values()
+                below, above = image.tails(span).diagonal() * (span != image.span)
+                lost, mass = (self._lost + below, self._lost + above), image.mass - below - above
+                opaque = Opaque(image.density, high - low or np.ptp(span), lost, mass)
+                curve = opaque.table(rough[(rough >= span[0]) & (rough <= span[1])], np.array([*span, median]))
         return Placed(Parts(self._atoms, curve), 0.0, self._support)
 
     @property
@@ -141,7 +144,7 @@ class Pushforward(ExactLaw):
     def _check_rounding(self, x: Array, tails: Array, is_quantile: bool) -> None:
         """Warn where the function's rounding spoils a far tail, by more than the rounding of `x` itself must."""
         is_far = (tails < _CHECKED_TAIL) & (x > self._support[0]) & (x < self._support[1])
-        if self._image is None or self._is_quiet or not is_far.any():
+        if self._image is None or self.is_discrete or self._is_quiet or not is_far.any():
             return
         x, tails = x[is_far], tails[is_far]
         blur, density = self._image.blur(x), self._image.density(x)
@@ -175,6 +178,8 @@ class Pushforward(ExactLaw):
     def _has_a_good_table(self) -> bool:
         """A table is far quicker on many levels, but each turning value makes it dearer."""
         if self._image and self._image.mass and len(self._image.rough_values()) > _MOST_TABLE_KNOTS:
+            return False
+        if self._image and self._image.mass and (self._image.clear_span != self._image.span).any():
             return False
         try:
             return self.placed.cumulative is None or self.placed.cumulative.defect < 1e-11

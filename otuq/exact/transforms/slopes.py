@@ -22,8 +22,8 @@ def slopes_of(f: Curve, x: Array, panels: tuple[Array, Array], pieces: tuple[Arr
     (low, high), found = panels, np.zeros(len(x))
     errors, reach, active = np.full(len(x), np.inf), (high - low) / 2, np.arange(len(x))
 
-    def improve(rows: Indices, starts: Array, stops: Array) -> Array:
-        """Keep what these stretches give where it is better, and return their errors."""
+    def improve(rows: Indices, starts: Array, stops: Array, worst: float = np.inf) -> Array:
+        """Keep what these stretches give where it is better, up to that relative error; return their errors."""
         widths = stops - starts
         y = f(starts[:, None] + widths[:, None] * _FIT.nodes)
         coefficients = _FIT.coefficients(y)
@@ -33,7 +33,7 @@ def slopes_of(f: Curve, x: Array, panels: tuple[Array, Array], pieces: tuple[Arr
         own = 20 * (misfit + EPS * (np.abs(y).max(axis=1) + slopes * np.abs(x[rows]))) / widths
         # On a stretch where the values never change, the function is below its own resolution.
         own = np.where(np.isfinite(own) & (np.ptp(y, axis=1) > 0), own, np.inf)
-        is_better = own < errors[rows]
+        is_better = (own < errors[rows]) & ~(own > worst * slopes)
         found[rows[is_better]], errors[rows[is_better]] = slopes[is_better], own[is_better]
         return np.asarray(own)
 
@@ -47,17 +47,23 @@ def slopes_of(f: Curve, x: Array, panels: tuple[Array, Array], pieces: tuple[Arr
     for width in spread * np.array([1e-2, -1e-2, 1e-5, -1e-5]):
         rows = np.flatnonzero(~(errors < _FAIR * found))
         other = np.clip(x[rows] + width, pieces[0][rows], pieces[1][rows])
-        improve(rows, np.minimum(x[rows], other), np.maximum(x[rows], other))
+        improve(rows, np.minimum(x[rows], other), np.maximum(x[rows], other), 100 * _FAIR)
     return found
 
 
-def noise_of(f: Curve, x: Array, pieces: tuple[Array, Array], spread: float) -> Array:
-    """The rounding of f at each point: the least that a polynomial leaves, on any stretch where f changes at all."""
-    noise = np.full(len(x), np.inf)
-    for width in (*(spread * 10.0 ** np.arange(-2, -12, -2)), 1e-3 * np.abs(x), 1e-7 * np.abs(x)):
+def blur_of(f: Curve, x: Array, slopes: Array, pieces: tuple[Array, Array], spread: float) -> Array:
+    """How far from each point f may seem to take the same value, by its own rounding.
+
+    That rounding is the least that a polynomial leaves, on any stretch where f changes at all.
+    """
+    noise, stretches = np.full(len(x), np.inf), []
+    for width in (*(spread * 10.0 ** np.arange(-2, -16, -2)), *(np.abs(x) * 10.0**power for power in (-3, -7, -14))):
         starts, stops = np.maximum(x - width, pieces[0]), np.minimum(x + width, pieces[1])
         y = f(starts[:, None] + (stops - starts)[:, None] * _FIT.nodes)
         # A coefficient holds about a tenth of the noise in the values.
-        misfit = 10 * np.abs(_FIT.coefficients(y)[:, -5:]).max(axis=1)
-        noise = np.where(np.ptp(y, axis=1) > 0, np.fmin(noise, misfit), noise)
-    return noise
+        misfit, change = 10 * np.abs(_FIT.coefficients(y)[:, -5:]).max(axis=1), np.ptp(y, axis=1)
+        noise = np.where(change > 0, np.fmin(noise, misfit), noise)
+        stretches.append((width, change))
+    # At a turning point there is no slope, but a stretch on which f clearly changes is wide enough.
+    clear = np.min([np.where(change > 10 * noise, width, 1e-7 * spread) for width, change in stretches], axis=0)
+    return np.asarray(np.fmin(noise / slopes, clear))
