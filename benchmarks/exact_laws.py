@@ -37,6 +37,9 @@ def exact_precision() -> Iterator[Row]:
                 x, far = law.ppf([0.01, 0.1, 0.5, 0.9]), law.isf(1e-12)
                 gaps = np.abs([raw.pdf(x) - truth.pdf(x), raw.cdf(x) - truth.cdf(x)]).max(axis=1) * (len(laws) >= 10)
                 theirs.append([*gaps, abs(raw.sf(far) / truth.sf(far) - 1)])
+    for n in range(1, 1001):
+        ours.append(CASES["errors"](uq.linear_combination(CASES["exponentials"](n)), CASES["listing_4"](n)))
+        many += ours[-1:] * (n >= 10)
     density, cdf, tail = np.max(theirs, axis=0)
     yield Row("density, from 10 terms", max(e.density for e in many), "OpenTURNS", density, "", most=1e-12)
     yield Row("CDF, from 10 terms", max(e.cdf for e in many), "OpenTURNS", cdf, "", most=1e-12)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import elementwise
 
 from otuq.core.checks import Array, Indices
 from otuq.exact.numerics.atoms import SAME_ATOM, Atoms
@@ -30,6 +29,8 @@ def quantiles_by_roots(
     tails: Callable[[Array], Array], x: Array, known: Array, masses: Array, levels: Array, is_upper: bool
 ) -> Array:
     """The roots of a tail, each between two of the points `x`, where the tails are `known` and any atoms are."""
+    from scipy.optimize import elementwise
+
     side, sign = int(is_upper), -1 if is_upper else 1
     rising, targets = np.maximum.accumulate(sign * known[side]), sign * levels
     right = np.clip(np.searchsorted(rising, targets - 1e-14 * levels), 0, len(x) - 1)

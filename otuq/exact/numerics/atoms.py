@@ -11,7 +11,6 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
 
 from otuq.core.checks import Array, Mask
 from otuq.core.limits import EXACT_ATOMS
@@ -148,6 +147,8 @@ def _product(first: Array, second: Array) -> tuple[Array, Array]:
     if len(first) * len(second) <= _MOST_PRODUCTS:
         masses = np.convolve(first, second)
         return masses, np.zeros(len(masses))
+    from scipy import fft
+
     length = len(first) + len(second) - 1
     size, masses, errors = fft.next_fast_len(length, real=True), np.zeros(length), np.full(length, np.inf)
 

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.optimize import elementwise
 
 from otuq.core.checks import Array, Indices, Mask
 from otuq.core.errors import InputError
@@ -128,6 +127,8 @@ class Image:
             yield (value, piece, *self._roots(piece, y[value]))
 
     def _roots(self, piece: Indices, y: Array) -> tuple[Array, Mask]:
+        from scipy.optimize import elementwise
+
         signs, known = self._signs[piece], self.pieces
         left = self._points[np.maximum(np.searchsorted(self._keys, self._key(piece, signs * y), side="right") - 1, 0)]
         left = np.clip(left, self._first[piece], self._last[piece] - 1)
