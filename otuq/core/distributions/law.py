@@ -143,16 +143,20 @@ class Law(ABC):
         ax = plotting.axes(ax)
         if not self.is_continuous:
             atoms = np.unique(self.ppf(np.linspace(0.0005, 0.9995, 2000)))
-            ax.vlines(atoms, 0, self.pmf(atoms), color=plotting.BLUE, linewidth=2.5)
+            colour = plotting.BLUE if self.is_discrete else plotting.ORANGE
+            ax.vlines(atoms, 0, self.pmf(atoms), color=colour, linewidth=2.5, zorder=3)
         if not self.is_discrete:
             low, high = self._plot_range()
-            x = np.linspace(low, high, 501)
+            x = np.linspace(low, high, 500)  # an even number, which steps over a pole at the centre
             density = self.pdf(x)
             density[~np.isfinite(density)] = np.nan
             ax.plot(x, density, color=plotting.BLUE)
             ax.fill_between(x, density, color=plotting.BLUE, alpha=0.15, linewidth=0)
         ax.set_ylim(bottom=0)
-        ax.set(xlabel="value", ylabel="probability" if self.is_discrete else "density")
+        quantity = (
+            "probability" if self.is_discrete else "density" if self.is_continuous else "density; bars: probability"
+        )
+        ax.set(xlabel="value", ylabel=quantity)
         return ax
 
     def __repr__(self) -> str:
