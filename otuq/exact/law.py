@@ -75,10 +75,10 @@ class ExactLaw(Law):
         return math.sqrt(self.cumulants[1]) if self.cumulants[1] >= 0 else math.inf
 
     def skewness_and_kurtosis(self) -> tuple[float, float]:
-        _, variance, third, fourth = self.cumulants
-        if not 0 < self.std() < math.inf:
-            return math.nan, math.inf if self.std() else math.nan
-        return float(third / variance / self.std()), float(3 + fourth / variance / variance)
+        (_, variance, third, fourth), sd = self.cumulants, self.std()
+        if not 0 < sd < math.inf:
+            return math.nan, math.inf if sd else math.nan
+        return float(third / variance / sd), float(3 + fourth / variance / variance)
 
     @property
     def trusted_tails(self) -> tuple[float, float]:

@@ -170,7 +170,7 @@ def placed_of(law: Any) -> Placed:
         return law.placed.tabulated()
     collector = Collector()
     collector.add(law)
-    return Solution(collector.terms()).placed.tabulated()
+    return Solution(collector.terms()).placed().tabulated()
 
 
 def _parts(law: Law) -> tuple[Parts, float]:

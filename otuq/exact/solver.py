@@ -77,9 +77,8 @@ class Solution:
         self._terms, self._columns = terms, [column.merged() for column in terms.columns if len(column)]
         self.series = None if terms.mixed else _short_series(self._columns)
 
-    @functools.cached_property
     def placed(self) -> Placed:
-        """The whole law."""
+        """Compute the whole law."""
         parts, copies = self._parts()
         shift, support = self._terms.total("shift"), (self._terms.total("low"), self._terms.total("high"))
         return Copies(parts, copies, shift, support) if copies else Placed(parts, shift, support, is_sum=True)

@@ -48,8 +48,10 @@ Recipe = Callable[[], tuple[Sequence[Any], Sequence[float], float]]
 class LinearCombination(ExactLaw):
     """The law of a sum. `linear_combination` and the tolerance stacks make one."""
 
+    terms: Terms
+
     def __init__(self, terms: Terms, description: str, recipe: Recipe) -> None:
-        self.terms = self._terms = terms
+        self.terms = terms
         self._description, self._recipe = description, recipe
         self._support, self._shift = (terms.total("low"), terms.total("high")), terms.total("shift")
         is_discrete = [isinstance(column.standard, Discrete) for column in terms.columns if len(column)]
@@ -62,7 +64,7 @@ class LinearCombination(ExactLaw):
     @functools.cached_property
     def placed(self) -> Placed:
         with computing(self._description):
-            return self._solution.placed
+            return self._solution.placed()
 
     def describe(self) -> str:
         return self._description
@@ -75,7 +77,7 @@ class LinearCombination(ExactLaw):
     @property
     def ot(self) -> Any:
         """OpenTURNS' own law of the sum, in a form that cannot crash; or this law, if OpenTURNS has none."""
-        if self.is_continuous and not self._terms.mixed:
+        if self.is_continuous and not self.terms.mixed:
             try:
                 return self._combination()
             except OPENTURNS_ERRORS:
@@ -88,7 +90,7 @@ class LinearCombination(ExactLaw):
             return safe_combination([_as_openturns(law) for law in laws], weights, constant)
 
     def _cumulants(self) -> Array:
-        return self._terms.cumulants()
+        return self.terms.cumulants()
 
     def _density(self, x: Array) -> Array:
         if self._solution.series is None:
@@ -102,8 +104,8 @@ class LinearCombination(ExactLaw):
 
     def _draw(self, shape: Sequence[int], source: np.random.Generator) -> Any:
         """Few draws of few terms cost less than the table that inverting the CDF needs."""
-        columns, size = self._terms.columns, math.prod(shape)
-        is_cheap = size * sum(column.count.sum() for column in columns) <= _MOST_DRAWS and not self._terms.mixed
+        columns, size = self.terms.columns, math.prod(shape)
+        is_cheap = size * sum(column.count.sum() for column in columns) <= _MOST_DRAWS and not self.terms.mixed
         if not (is_cheap and all(isinstance(column.standard, Closed) for column in columns)):
             return super()._draw(shape, source)
         sums = np.zeros(size)
@@ -136,7 +138,7 @@ class OpenTurnsCombination(LinearCombination):
                 values[inside] = np.array(getattr(self._theirs, method)(as_sample(x[inside])))[:, 0]
         return np.maximum(values, 0)
 
-    def _their_tails(self, x: Array) -> Array:
+    def _tails(self, x: Array) -> Array:
         below = np.minimum(self._ask("computeCDF", x) + (x > self._support[1]), 1)
         return np.array([below, np.minimum(self._ask("computeComplementaryCDF", x) + (x < self._support[0]), 1)])
 
@@ -153,14 +155,11 @@ class OpenTurnsCombination(LinearCombination):
         ours = super()._density(x)
         return self._compare("density", self._ask("computePDF", x), ours, ours.max() / 1000)
 
-    def _tails(self, x: Array) -> Array:
-        return self._their_tails(x)
-
     def _tail(self, x: Array, side: int) -> Array:
         return self._compare("probability", super()._tail(x, side), self.placed.tails(x)[side])
 
     def _errors(self, x: Array) -> Array:
-        return np.asarray(super()._errors(x) + np.abs(self._their_tails(x) - self.placed.tails(x)))
+        return np.asarray(super()._errors(x) + np.abs(self._tails(x) - self.placed.tails(x)))
 
     def _quantiles(self, levels: Array, is_upper: bool) -> Array:
         with openturns_refusal("OpenTURNS cannot compute this sum"):

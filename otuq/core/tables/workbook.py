@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bisect
-import functools
 import io
 import itertools
 import re
@@ -86,6 +85,8 @@ class WorkbookTable(Table):
 
     def _read_as_shown(self, content: bytes, title: str) -> None:
         """Where an empty cell is a default, one merged with the cell above is not empty; and 5 % is not 0.05."""
+        from openpyxl.utils import column_index_from_string
+
         rows: dict[int, Any] = {row.number: row.cells for row in self._data}
         with _sheets(content) as sheets:
             for line in sheets[title].iter_rows():
@@ -96,7 +97,7 @@ class WorkbookTable(Table):
                 merged = re.findall(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"', source.read())
         numbers = list(rows)
         for letters, first, last in merged:
-            column = functools.reduce(lambda total, letter: 26 * total + letter - 64, letters, 0) - 1
+            column = column_index_from_string(letters.decode()) - 1
             if int(first) in rows and column < self._width:
                 for number in numbers[bisect.bisect(numbers, int(first)) : bisect.bisect(numbers, int(last))]:
                     rows[number][column] = rows[int(first)][column]

@@ -57,7 +57,6 @@ class Tree:
             sheet.refuse(np.isinf(self.weight).argmax(), "its weight is not finite.")
         self.parent = self._parents(sheet)
         self._of_parts, self._levels = np.flatnonzero(~is_assembly), self._ordered(sheet, np.flatnonzero(is_assembly))
-        self.depth = len(self._levels) + 1
         self.notes = self._repeats(sheet) + _near_repeats(sheet)
 
     def _parents(self, sheet: Sheet) -> Indices:

@@ -16,7 +16,7 @@ DEGREES = np.arange(2, DEGREE + 1)
 
 
 class Arguments(NamedTuple):
-    """Row r is wanted at the `count` points tilts[r] + i (firsts[r] + l steps[r]), for the law of kind `kinds[r]`."""
+    """Row r is wanted at the `size` points tilts[r] + i (firsts[r] + l steps[r]), for the law of kind `kinds[r]`."""
 
     kinds: Indices
     tilts: Array
