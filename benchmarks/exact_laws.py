@@ -2,8 +2,6 @@
 
 import functools
 import runpy
-import subprocess
-import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -12,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import openturns as ot
 import pandas as pd
-from rows import Row, timed
+from rows import Row, peak_megabytes, timed
 from scipy import stats
 
 import otuq as uq
@@ -66,16 +64,14 @@ def raw_densities(table: dict) -> np.ndarray:
     return np.ravel(total.computePDF((total.getMean()[0] + total.getStandardDeviation()[0] * SCORES)[:, None]))
 
 
-def peak_megabytes(rows: int) -> float:
+def stack_memory(rows: int) -> float:
     """Of a fresh process that makes the table, the stack, its densities and a reject rate."""
-    program = (
+    return peak_megabytes(
         "import runpy, numpy, otuq\n"
         f"stack = otuq.tolerance_stack(runpy.run_path({str(CASES_FILE)!r})['mixed_table']({rows}, 0))\n"
         "stack.law.pdf(stack.mean + stack.sd * numpy.linspace(-5, 5, 1000))\n"
-        "stack.reject_rate(high=stack.mean + 6 * stack.sd)\n"
-        "print([line.split()[1] for line in open('/proc/self/status') if line.startswith('VmHWM')][0])"
+        "stack.reject_rate(high=stack.mean + 6 * stack.sd)"
     )
-    return float(subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stdout) / 1000
 
 
 def stacks() -> Iterator[Row]:
@@ -92,7 +88,7 @@ def stacks() -> Iterator[Row]:
     yield Row("the same, from a CSV file", of_file, "raw, from memory", raw)
     yield Row("1,000,000 parts", large, "100,000 parts", ours, most_ratio=12)
     yield Row(
-        "1,000,000 parts, memory", peak_megabytes(1_000_000), "100,000 parts", peak_megabytes(100_000), "MB", most=1000
+        "1,000,000 parts, memory", stack_memory(1_000_000), "100,000 parts", stack_memory(100_000), "MB", most=1000
     )
 
     dominated, tail = CASES["dominated_table"](100_000, 1e-4)

@@ -1,8 +1,11 @@
-"""One line of the benchmarks, and how times are taken."""
+"""One line of the benchmarks, and how times and memory are taken."""
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import median
 
 import numpy as np
@@ -61,3 +64,21 @@ def timed(*calls: Callable[[], object], repeats: int = REPEATS) -> list[float]:
         call()
         times.append(time.perf_counter() - start)
     return [median(times[index :: len(calls)]) for index in range(len(calls))]
+
+
+def in_fresh_python(program: str) -> float:
+    """The number that `program` prints."""
+    return float(subprocess.check_output([sys.executable, "-c", program], cwd=Path(__file__).parent))
+
+
+def peak_megabytes(program: str) -> float:
+    """The peak memory of a fresh process that runs `program`."""
+    # On Linux getrusage would report the parent's peak, which a new process inherits.
+    return in_fresh_python(
+        f"{program}\n"
+        "import re, resource, sys\n"
+        "if sys.platform == 'linux':\n"
+        "    print(int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) * 1024 / 1e6)\n"
+        "else:\n"
+        "    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)"
+    )

@@ -9,7 +9,6 @@ The exit status is 1 if a target is missed. docs/benchmarks.md holds the current
 import functools
 import os
 import platform
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -22,30 +21,14 @@ import openturns as ot
 import problems
 import sure_bounds
 import trials
-from rows import REPEATS, Row, timed
+from flood import FLOOD, FLOOD_LAWS
+from rows import REPEATS, Row, in_fresh_python, peak_megabytes, timed
 
 import otuq as uq
-
-FLOOD = "Zv + (Q / (B * Ks * sqrt((Zm - Zv) / L)))^0.6 - Hd - Cb"
-FLOOD_LAWS = {
-    "Q": uq.laws.gumbel(mode=1013, scale=558, low=500, high=3000),
-    "Ks": uq.laws.normal(mean=30, sd=8, low=15),
-    "Zv": uq.laws.triangular(low=49, mode=50, high=51),
-    "Zm": uq.laws.triangular(low=54, mode=55, high=56),
-    "Hd": uq.laws.uniform(low=0, high=2),
-    "Cb": uq.laws.triangular(low=55, mode=55.5, high=56),
-    "L": uq.laws.triangular(low=4990, mode=5000, high=5010),
-    "B": uq.laws.triangular(low=295, mode=300, high=305),
-}
 
 
 def flood(Q, Ks, Zv, Zm, Hd, Cb, L, B):
     return Zv + (Q / (B * Ks * np.sqrt((Zm - Zv) / L))) ** 0.6 - Hd - Cb
-
-
-def in_fresh_python(program: str) -> float:
-    """The number that `program` prints."""
-    return float(subprocess.check_output([sys.executable, "-c", program], cwd=Path(__file__).parent))
 
 
 def propagate() -> Iterator[Row]:
@@ -66,22 +49,17 @@ def propagate() -> Iterator[Row]:
 
 
 def monte_carlo() -> Iterator[Row]:
-    def peak_megabytes(n: int) -> float:
-        # On Linux getrusage would report the parent's peak, which a new process inherits.
-        return in_fresh_python(
-            "import re, resource, sys, otuq as uq, run\n"
-            f"uq.monte_carlo(run.FLOOD, uq.Inputs(run.FLOOD_LAWS), above=0, n={n}, progress=False)\n"
-            "if sys.platform == 'linux':\n"
-            "    print(int(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1]) * 1024 / 1e6)\n"
-            "else:\n"
-            "    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)"
+    def memory(n: int) -> float:
+        return peak_megabytes(
+            "import otuq as uq, flood\n"
+            f"uq.monte_carlo(flood.FLOOD, uq.Inputs(flood.FLOOD_LAWS), above=0, n={n}, progress=False)"
         )
 
     yield Row(
         "monte_carlo, 1e8 runs, peak memory",
-        peak_megabytes(10**8),
+        memory(10**8),
         "at 1e6 runs",
-        peak_megabytes(10**6),
+        memory(10**6),
         "MB",
         most=500,
     )
