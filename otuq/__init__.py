@@ -45,6 +45,14 @@ if TYPE_CHECKING:
     from otuq.reliability.second_order import sorm as sorm
     from otuq.reliability.subsets import subset_simulation as subset_simulation
     from otuq.sensitivity.correlation import correlations as correlations
+    from otuq.sensitivity.derivative_measures import dgsm as dgsm
+    from otuq.sensitivity.distances import cdf_sensitivity as cdf_sensitivity
+    from otuq.sensitivity.factorial_effects import factorial as factorial
+    from otuq.sensitivity.pick_freeze import sobol as sobol
+    from otuq.sensitivity.screening import morris as morris
+    from otuq.sensitivity.shapley_effects import shapley as shapley
+    from otuq.surrogates.chaos import chaos as chaos
+    from otuq.surrogates.chaos import chaos_by_projection as chaos_by_projection
 
 __version__ = "0.1.0"
 
@@ -87,6 +95,14 @@ _HOMES = {
     "monotone_bounds": "otuq.monotone.probability",
     "monotone_quantile": "otuq.monotone.quantile",
     "correlations": "otuq.sensitivity.correlation",
+    "chaos": "otuq.surrogates.chaos",
+    "chaos_by_projection": "otuq.surrogates.chaos",
+    "factorial": "otuq.sensitivity.factorial_effects",
+    "morris": "otuq.sensitivity.screening",
+    "dgsm": "otuq.sensitivity.derivative_measures",
+    "sobol": "otuq.sensitivity.pick_freeze",
+    "shapley": "otuq.sensitivity.shapley_effects",
+    "cdf_sensitivity": "otuq.sensitivity.distances",
 }
 
 if not TYPE_CHECKING:

@@ -74,7 +74,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     analyse.add_argument("--inputs", metavar="A,B", help="the input columns (default: every other column of numbers)")
     analyse.add_argument("--design", choices=["random", "lhs", "sobol", "adaptive"], help="how the runs were drawn")
-    analyse.add_argument("--seed", type=int, default=0, help="the seed of the bootstrap (default: 0)")
+    analyse.add_argument(
+        "--seed", type=int, default=0, help="the seed of the bootstrap and of the dummy input (default: 0)"
+    )
     analyse.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or , where the file leaves a doubt")
     analyse.add_argument("--header-row", type=int, metavar="N", help="the row of the column names, likewise")
     analyse.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook, likewise")

@@ -5,6 +5,7 @@ from cases import ROOT
 
 LAYERS = {
     "core": 0,
+    "surrogates": 0.5,
     "propagation": 1,
     "reliability": 1,
     "monotone": 1,

@@ -50,6 +50,10 @@ class UQWarning(UserWarning):
     """An answer is less trustworthy than it looks. The message gives the cause and the next step."""
 
 
+class Inherited(str):
+    """A warning on where runs came from, such as a poor surrogate. Whatever analyses those runs repeats it."""
+
+
 def warn(message: str) -> None:
     """Issue a `UQWarning` that points at the user's own line."""
     frame, level = inspect.currentframe(), 1

@@ -130,12 +130,24 @@ class Inputs:
         axis = {name: index for index, name in enumerate(self.random_names)}
         ties = [([axis[name] for name in group.names], group.copula) for group in self._groups]
         for levels in level_blocks(one_of("design", design, DESIGNS), n, len(axis), ties, seed):
-            by_input, x = levels.T.copy(), np.empty((len(self._laws), len(levels)))
-            for row, (name, law) in enumerate(self._laws.items()):
-                x[row] = law.ppf(by_input[axis[name]]) if name in axis else law.support()[0]
-                if not np.isfinite(x[row]).all():
-                    raise InputError(f"input {shown(name)}: {law.describe()} gives values that are not finite.")
-            yield x.T
+            yield self.at_levels(levels)
+
+    def at_levels(self, levels: Array) -> Array:
+        """Rows of all the inputs, from rows of the probability levels of the random ones."""
+        by_input = dict(zip(self.random_names, levels.T.copy(), strict=True))
+        x = np.empty((len(self._laws), len(levels)))
+        for row, (name, law) in enumerate(self._laws.items()):
+            x[row] = law.ppf(by_input[name]) if name in by_input else law.support()[0]
+            if not np.isfinite(x[row]).all():
+                raise InputError(f"input {shown(name)}: {law.describe()} gives values that are not finite.")
+        return x.T
+
+    def with_constants(self, values: Array) -> Array:
+        """Rows of all the inputs, from rows of the values of the random ones."""
+        constants = self.constants
+        x = np.tile([constants.get(name, 0.0) for name in self._laws], (*values.shape[:-1], 1))
+        x[..., [name not in constants for name in self._laws]] = values
+        return x
 
     def standard_space(self, transform: Transform = "auto", order: Sequence[str] | None = None) -> StandardSpace:
         """The transform to standard space as an object, with its `kind` and the `distribution` that it leads to."""
@@ -194,3 +206,10 @@ def require_inputs(inputs: object) -> Inputs:
         advice = " Wrap the dict: uq.Inputs({...})." if isinstance(inputs, Mapping) else ""
         raise InputError(f"inputs must be a uq.Inputs, got {shown(inputs)}.{advice}")
     return inputs
+
+
+def require_random_names(inputs: object) -> list[str]:
+    """The names of the inputs that vary, of which there must be one at least."""
+    if not (names := require_inputs(inputs).random_names):
+        raise InputError("every input is a constant, so there is no effect to measure. Give one of them a law.")
+    return names

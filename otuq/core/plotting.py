@@ -79,7 +79,8 @@ def empirical_cdf(ax: Axes, values: Array) -> None:
     ax.set(ylabel="share of the runs below", ylim=(0, 1.03))
 
 
-def _strongest(values: Mapping[str, Any], most: int) -> list[str]:
+def strongest(values: Mapping[str, Any], most: int) -> list[str]:
+    """The names of the `most` values of largest size, the largest first."""
     return sorted(values, key=lambda name: -np.nan_to_num(np.abs(values[name])).max())[:most]
 
 
@@ -91,7 +92,7 @@ def ranked_bars(
 ) -> None:
     """For each input, a horizontal bar for each measure; the inputs that the first measure ranks highest on top."""
     first = next(iter(measures.values()))
-    names, height = _strongest(first, _MOST_BARS), 0.8 / len(measures)
+    names, height = strongest(first, _MOST_BARS), 0.8 / len(measures)
     for index, (measure, values) in enumerate(measures.items()):
         positions = np.arange(len(names)) + (index + 0.5) * height - 0.4
         ax.barh(positions, [values[name] for name in names], height, color=COLOURS[index], label=measure)
@@ -115,7 +116,7 @@ def curves_by_input(
     intervals: Mapping[str, Any] | None = None,
 ) -> None:
     """One curve over time for each of the inputs with the largest values."""
-    names = _strongest(values, len(COLOURS))
+    names = strongest(values, len(COLOURS))
     for name, colour, dashes in zip(names, COLOURS, itertools.cycle(["-", "--", "-."])):
         ax.plot(times, values[name], color=colour, linestyle=dashes, label=literal(name))
         if intervals is not None:
@@ -124,6 +125,16 @@ def curves_by_input(
     ax.set(xlabel=time_label(units), ylabel=quantity)
     if names:
         legend(ax, title=_shown_of(len(names), len(values)) or None)
+
+
+def name_points(ax: Axes, points: Mapping[str, tuple[float, float]], spans: tuple[float, float]) -> None:
+    """Write a name beside each point. Points that lie close, for axes of these `spans`, share one text."""
+    clusters: dict[tuple[float, float], list[str]] = {}
+    for name, point in points.items():
+        close = (other for other in clusters if (np.abs(np.subtract(other, point)) < np.multiply(spans, 0.05)).all())
+        clusters.setdefault(next(close, point), []).append(name)
+    for point, names in clusters.items():
+        ax.annotate(literal(", ".join(names)), point, xytext=(4, 5), textcoords="offset points", fontsize="small")
 
 
 def _shown_of(shown: int, total: int) -> str:

@@ -52,7 +52,7 @@ class Result:
     def announced(self) -> Self:
         """Issue the warnings. A public function calls this once, on the result that it returns."""
         for message in self.warnings:
-            warn(message)
+            warn(str(message))
         return self
 
     def to_dict(self) -> dict[str, Any]:
@@ -86,9 +86,13 @@ def json_ready(value: Any) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if isinstance(value, Mapping):
-        return {",".join(key) if isinstance(key, tuple) else str(key): json_ready(item) for key, item in value.items()}
+        return {_json_key(key): json_ready(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [json_ready(item) for item in value]
     if dataclasses.is_dataclass(value):
         return {field.name: json_ready(getattr(value, field.name)) for field in dataclasses.fields(value)}
     return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def _json_key(key: object) -> str:
+    return ",".join(map(str, key)) if isinstance(key, tuple) else str(key)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from otuq.core import plotting
 from otuq.core.checks import Array, Mask, listed, name_list, one_of, real_array, shown, unit_table
 from otuq.core.designs import DESIGN_TITLES
-from otuq.core.errors import InputError
+from otuq.core.errors import Inherited, InputError
 from otuq.core.formatting import Grid, counted, near, spread_out
 from otuq.core.outputs import OutputChoice, Outputs, checked_times, series_columns, with_unit
 from otuq.core.result import Result, json_ready
@@ -153,8 +153,13 @@ class Runs(Result):
             self.x, y, self.input_names, names, copy=False, **{name: getattr(self, name) for name in kept} | changes
         )
 
+    @property
+    def inherited(self) -> list[str]:
+        """The warnings that go with these runs into any analysis."""
+        return [message for message in self.warnings if isinstance(message, Inherited)]
+
     def finished(self, least: int, purpose: str) -> tuple[Array, Array, list[str]]:
-        """The rows of `x` and `y_table` that did not fail, and the warning that leaving out the others calls for."""
+        """The rows of `x` and `y_table` that did not fail, and the warnings that an analysis of them must carry."""
         failures = int(self.failed.sum())
         if len(self) - failures < least:
             raise InputError(
@@ -162,13 +167,13 @@ class Runs(Result):
                 + (f": {failures:,} failed." if failures else ".")
             )
         if not failures:
-            return self.x, self.y_table, []
+            return self.x, self.y_table, self.inherited
         warning = (
             f"{failures:,} of {len(self):,} runs failed and {'is' if failures == 1 else 'are'} left out of {purpose}, "
             "which is biased if failures have to do with the output. Find their cause, or use a Wilks bound, which "
             "counts them as the worst."
         )
-        return self.x[~self.failed], self.y_table[~self.failed], [warning]
+        return self.x[~self.failed], self.y_table[~self.failed], [*self.inherited, warning]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table at full precision. `read_runs` gives it back, with its `design`."""

@@ -31,6 +31,8 @@ class Stream(IntEnum):
     UNDECIDED = 7
     IDLE_INPUTS = 8
     AUDIT = 9
+    FOLDS = 10
+    DUMMY = 11
 
 
 def resolve_seed(seed: Seed) -> int:

@@ -78,7 +78,7 @@ class StandardSpace:
 
     def to_standard(self, x: Any) -> Array:
         """Input values to standard space. An atom of a discrete law goes to the middle of its probability."""
-        values, is_point = _as_rows("x", x, list(self._laws), self._constants)
+        values, is_point = as_rows("x", x, list(self._laws), self._constants)
         below, above = np.empty((2, len(values), len(self.names)))
         for column, (name, law) in enumerate(self._laws.items()):
             if name in self._axis:
@@ -100,7 +100,7 @@ class StandardSpace:
 
     def from_standard(self, u: Any) -> Array:
         """Points of standard space to input values, constants included."""
-        points, is_point = _as_rows("u", u, self.names, {})
+        points, is_point = as_rows("u", u, self.names, {})
         below, above = self._levels(points)
         x = np.empty((len(points), len(self._laws)))
         for column, (name, law) in enumerate(self._laws.items()):
@@ -135,7 +135,7 @@ class StandardSpace:
         return names
 
 
-def _as_rows(what: str, given: Any, names: list[str], defaults: Mapping[str, float]) -> tuple[Array, bool]:
+def as_rows(what: str, given: Any, names: list[str], defaults: Mapping[str, float]) -> tuple[Array, bool]:
     """`given` as an (n, d) array, and whether it was a single point."""
     if hasattr(given, "keys"):  # a dict, a data frame or one of its rows
         by_name = {**defaults, **{key: given[key] for key in given.keys()}}  # noqa: SIM118

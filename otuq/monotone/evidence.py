@@ -138,7 +138,8 @@ class Evidence:
 
     def read(self, table: Runs) -> None:
         """Start from the runs of `table`, whose columns are matched to the inputs and the output by name."""
-        x, self.notes = matched_inputs(table, self.cube.inputs)
+        x, notes = matched_inputs(table, self.cube.inputs)
+        self.notes = [*table.inherited, *notes]
         choice, name = self.request.output, self.runner and self.runner.output_name
         if name in table.output_names:
             choice = name
@@ -186,7 +187,9 @@ def gathering(cube: Cube, request: Request, seed: int, threshold: float | None =
     with ExitStack() as stack:
         if request.model is not None:
             options: dict[str, Any] = {"output": request.output, "progress": request.progress, "scalar": True}
-            running = as_model(request.model).running(cube.inputs, seed=seed, expected=new, budget=new, **options)
+            running = as_model(request.model).running(
+                cube.inputs, seed=seed, expected=new, budget=new, in_tails=True, **options
+            )
             evidence.runner = stack.enter_context(running)
         stack.enter_context(one_thread())
         if request.table is not None:

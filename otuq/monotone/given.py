@@ -9,24 +9,15 @@ from otuq.core.errors import InputError
 from otuq.core.formatting import counted, exact
 from otuq.core.inputs import Inputs
 from otuq.core.limits import MONOTONE_TABLE_RUNS
+from otuq.core.matching import columns_by_input
 from otuq.core.runs import Runs
-from otuq.core.tables.header import split_unit
 
 
 def matched_inputs(table: Runs, inputs: Inputs) -> tuple[Array, list[str]]:
-    """The table's columns in the order of the inputs, and warnings. `Q [m3/s]` stands for `Q`."""
+    """The table's columns in the order of the inputs, and warnings."""
     if len(table) > MONOTONE_TABLE_RUNS:
         raise InputError(f"{len(table):,} runs are past the limit of {MONOTONE_TABLE_RUNS:,} for sure bounds.")
-    columns, units = dict(zip(table.input_names, table.x.T, strict=True)), dict(table.units)
-    for header in table.input_names:
-        name, unit = split_unit(header)
-        if header not in inputs.names and name in inputs.names and name not in columns:
-            columns[name], units[name] = columns.pop(header), unit
-    if missing := [name for name in inputs.random_names if name not in columns]:
-        raise InputError(
-            f"the runs have no column for {listed(missing)}; they have {listed(table.input_names)}. Given the "
-            "names as inputs=, read_runs also finds columns in another case."
-        )
+    columns, units = columns_by_input(table, inputs)
     for name, value in inputs.constants.items():
         values = columns.setdefault(name, np.full(len(table), value))
         if (other := np.flatnonzero(np.abs(values - value) > 1e-12 * abs(value))).size:

@@ -14,10 +14,10 @@ from otuq.core import plotting
 from otuq.core.checks import Array, flag, fraction, listed, one_of, real_array, shown
 from otuq.core.errors import InputError, warn
 from otuq.core.formatting import Grid, interval, moments_in_words, near, number, percent
+from otuq.core.moment_intervals import mean_half_width, sd_interval
 from otuq.core.outputs import Output, OutputChoice, unit_suffix, with_unit
 from otuq.core.result import Result, json_ready
 from otuq.core.runs import Runs, require_runs
-from otuq.propagation.moment_intervals import mean_half_width, sd_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -276,7 +276,7 @@ def summary_of(runs: Runs, confidence: float, just_made: bool) -> Summary:
         runs=runs,
         calls=runs.calls,
         new_calls=runs.new_calls if just_made else 0,
-        warnings=(*(runs.warnings if just_made else ()), *notes),
+        warnings=tuple(dict.fromkeys([*(runs.warnings if just_made else ()), *notes])),
         seed=runs.seed,
     )
 

@@ -241,7 +241,7 @@ def open_limit_state(
     if not space.names:
         raise InputError("every input is a constant, so there is no probability to compute. Give one of them a law.")
     with as_model(model).running(
-        inputs, seed=seed, output=output, scalar=True, progress=progress, budget=budget
+        inputs, seed=seed, output=output, scalar=True, progress=progress, budget=budget, in_tails=True
     ) as runner:
         limit_state = LimitState(runner, inputs, space, event, budget)
         try:

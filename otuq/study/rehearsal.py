@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 
 from otuq.core.checks import shown
 from otuq.core.errors import InputError, concerning
+from otuq.core.inputs import Inputs
 from otuq.core.models.adapters import Adapter
 from otuq.core.models.model import Model
 from otuq.core.runs import Runs
@@ -29,8 +30,8 @@ def _stop(*_: Any) -> NoReturn:
 
 
 class _StoppedModel(Model):
-    def _adapter(self, names: list[str]) -> Adapter:
-        return dataclasses.replace(super()._adapter(names), call=_stop)
+    def _adapter(self, inputs: Inputs) -> Adapter:
+        return dataclasses.replace(super()._adapter(inputs), call=_stop)
 
 
 class _StoppedRuns(Runs):

@@ -10,12 +10,15 @@ from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from otuq.core.checks import one_of
 from otuq.core.errors import InputError, UQWarning, concerning, warn
 from otuq.core.files import as_path, decode, read_bytes
 from otuq.core.limits import STUDY_BYTES
 from otuq.core.runs_file import read_runs
 from otuq.core.seeds import resolve_seed
+from otuq.sensitivity.distances import FEWEST_RUNS
 from otuq.study.plan import Step, Study
 from otuq.study.rehearsal import rehearse
 from otuq.study.sections import ModelSection, read_inputs, table, text
@@ -67,6 +70,9 @@ def table_study(path: Path, outputs: list[str], seed: int | None, **reading: Any
             if name == "wilks.bound" and member.times is not None:
                 options["joint"] = False
             steps.append(Step.of(name, options))
+    if runs.input_names and np.count_nonzero(~runs.failed) >= FEWEST_RUNS:
+        # After all the others, whose places in the JSON scripts rely on.
+        steps += [Step.of("cdf_sensitivity", {"output": output}) for output in runs.outputs.members]
     return Study(
         title=f"Analysis of {path.name}",
         seed=resolve_seed(seed),

@@ -7,7 +7,7 @@ import inspect
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import openturns as ot
 
 from otuq.core.checks import Array, listed, name_list, shown, suggestion
 from otuq.core.errors import InputError, concerning
+from otuq.core.inputs import Inputs
 from otuq.core.models.derivatives import Dual, differentiate
 from otuq.core.models.formula import Formula
 from otuq.core.openturns_calls import as_sample
@@ -28,7 +29,7 @@ class Adapter:
 
     `output_names` is what the model itself says of its outputs before any run, and `times` of its series.
     With `gives_numbers`, each output is known to be one number. `jacobian` takes one row, and returns the exact
-    derivatives of each output, if the model has any.
+    derivatives of each output, if the model has any. `tail_warnings` concern only questions on rare values.
     """
 
     call: Callable[[Array], Any]
@@ -38,6 +39,16 @@ class Adapter:
     gives_numbers: bool = False
     warnings: Sequence[str] = ()
     jacobian: Callable[[Array], Array] | None = None
+    tail_warnings: Sequence[str] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+
+
+class Surrogate:
+    """A fitted stand-in for a model. It knows its inputs by name, and what its users must be told."""
+
+    def adapter(self, inputs: Inputs) -> Adapter:
+        """How to run it in a study of these `inputs`, which may not be those of the fit."""
+        raise NotImplementedError
 
 
 def parse_formulas(source: str | Mapping[str, str]) -> dict[str, Formula]:
@@ -55,8 +66,11 @@ def parse_formulas(source: str | Mapping[str, str]) -> dict[str, Formula]:
     return formulas
 
 
-def adapt(source: Any, names: list[str], vectorized: bool) -> Adapter:
-    """The adapter of `source` for inputs with these `names`."""
+def adapt(source: Any, inputs: Inputs, vectorized: bool) -> Adapter:
+    """The adapter of `source` for these `inputs`."""
+    names = inputs.names
+    if isinstance(source, Surrogate):
+        return source.adapter(inputs)
     if isinstance(source, str | Mapping):
         return _formulas(parse_formulas(source), names)
     if isinstance(source, OPENTURNS_FUNCTIONS):

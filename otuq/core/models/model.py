@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -24,7 +25,7 @@ FailurePolicy: TypeAlias = Literal["raise", "skip", "worst"]
 
 
 class Model:
-    """A formula, a dict of formulas, a Python function or an OpenTURNS function, with how to run it.
+    """A formula, a dict of formulas, a Python function, an OpenTURNS function or a surrogate, with how to run it.
 
     A Python function receives the inputs that it names, or one array if its single parameter is no input's name.
     With `vectorized=True` these are columns, or one (n, d) array. It returns a number, a vector such as a time
@@ -80,15 +81,19 @@ class Model:
         expected: int | None = None,
         progress: bool = True,
         budget: int | None = None,
+        in_tails: bool = False,
     ) -> Iterator[Runner]:
         """The `Runner` that makes the runs of one workflow call, of which about `expected` are planned.
 
         With `scalar`, `output` must come down to one number. Meanwhile the global generators of NumPy and OpenTURNS
         start from `seed`, so that a model that draws from them is repeatable too; afterwards they are as they were.
         The workflow keeps to its `budget`; the runner is told, so that it repeats no failed batch past it.
+        `in_tails` says that the question is on rare values, which a surrogate has to warn of.
         """
         names = require_inputs(inputs).names
-        adapter = self._adapter(names)
+        adapter = self._adapter(inputs)
+        if in_tails:
+            adapter = dataclasses.replace(adapter, warnings=[*adapter.warnings, *adapter.tail_warnings])
         reader = ReturnReader(adapter, names, self.output_names, self.times)
         reader.check_choice(output, scalar)
         if declared := reader.declared_names:
@@ -101,8 +106,8 @@ class Model:
                 self, adapter, reader, inputs, output=output, scalar=scalar, seed=seed, progress=bar, budget=budget
             )
 
-    def _adapter(self, names: list[str]) -> Adapter:
-        return adapt(self.f, names, self.vectorized)
+    def _adapter(self, inputs: Inputs) -> Adapter:
+        return adapt(self.f, inputs, self.vectorized)
 
     def options(self) -> dict[str, Any]:
         """The keywords that make this model again from its `f`."""

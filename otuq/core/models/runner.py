@@ -69,7 +69,7 @@ class Runner:
         self._output, self._scalar, self._seed, self._progress = output, scalar, seed, progress
         self._budget = math.inf if budget is None else budget
         self.on_failure = model.on_failure
-        self.units = inputs.units | model.units
+        self.units = {**adapter.units, **inputs.units, **model.units}
         self.calls = self.failures = 0
         self._repeated = 0
         self._first_failure = ""

@@ -1,0 +1,164 @@
+"""What the results that give a measure for each input and each output share: their sentences, tables and plots."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import numpy as np
+
+from otuq.core import plotting
+from otuq.core.checks import Array
+from otuq.core.formatting import MISSING, Grid
+from otuq.core.outputs import Output, Outputs
+from otuq.core.result import Result
+from otuq.core.runs import Runs
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Key = TypeVar("Key")
+
+_OUTPUTS_IN_DETAIL = 3
+_ROWS_SHOWN = 20
+_INPUTS_ACROSS = 8
+_NAMES_IN_A_SENTENCE = 8
+
+
+def packed(keys: Iterable[Key], outputs: Outputs, values: Array) -> dict[Key, Any]:
+    """One row of `values` for each key, shaped as users get it."""
+    return dict(zip(keys, map(outputs.pack, values), strict=True))
+
+
+def packed_intervals(keys: Iterable[Key], outputs: Outputs, low: Array, high: Array) -> dict[Key, Any]:
+    """As `packed`, with a pair (low, high) for each output."""
+    return dict(zip(keys, map(outputs.pack_interval, low, high), strict=True))
+
+
+def share(value: float) -> str:
+    """An index, which lies around [0, 1]."""
+    return MISSING if math.isnan(value) else f"{value:z.3f}"
+
+
+def in_a_sentence(names: Sequence[str]) -> str:
+    """Names with commas between them, cut short when they are many."""
+    rest = len(names) - _NAMES_IN_A_SENTENCE
+    return ", ".join(names) if rest < 3 else f"{', '.join(names[:_NAMES_IN_A_SENTENCE])} and {rest} more"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ByInput(Result):
+    """A subclass names its `measures`, fields that are dicts by input, with their titles. The first one ranks.
+
+    A field `NAME_interval` holds the intervals of the measure `NAME`.
+    """
+
+    measures: ClassVar[Mapping[str, str]] = {}
+    glossary: ClassVar[str] = ""
+    row_title: ClassVar[str] = "input"
+
+    runs: Runs
+
+    def _sentence(self, column: int, subject: str) -> str:
+        """The answer for one column of the outputs."""
+        raise NotImplementedError
+
+    def _written(self, value: float) -> str:
+        return share(value)
+
+    def _caption(self, column: int) -> str:
+        """What the table of one column adds to its caption."""
+        return ""
+
+    def _more_columns(self, column: int) -> dict[str, dict[str, str]]:
+        """Further columns of that table, by title, as texts by input."""
+        return {}
+
+    def _at(self, field: str, column: int) -> dict[Any, Any]:
+        """One column's values of a field: floats, or pairs for intervals. Empty when the field is."""
+        values = getattr(self, field, None) or {}
+        return {key: self.runs.outputs.unpack(value)[..., column] for key, value in values.items()}
+
+    def _ranking(self, column: int, field: str | None = None) -> dict[Any, float]:
+        values = self._at(field or next(iter(self.measures)), column)
+        return dict(sorted(values.items(), key=lambda item: -abs(np.nan_to_num(item[1]))))
+
+    def _telling_column(self, member: Output) -> int:
+        """The step at which a series is most spread."""
+        y = self.runs.y_table[~self.runs.failed][:, member.columns]
+        return member.columns[int((y / (np.abs(y).max() or 1)).std(axis=0).argmax())]
+
+    def _subject(self, member: Output) -> str:
+        if member.times is None:
+            return member.name
+        return f"{self.runs.output_names[self._telling_column(member)]} (the most spread step)"
+
+    def answer(self) -> str:
+        members, sentences = list(self.runs.outputs.members.values()), []
+        for member in members[:_OUTPUTS_IN_DETAIL]:
+            column = self._telling_column(member)
+            is_flat = np.isnan(list(self._ranking(column).values())).all()
+            sentences.append(
+                f"{member.name} does not vary." if is_flat else self._sentence(column, self._subject(member))
+            )
+        return " ".join(sentences + ["The tables have the other outputs."] * (len(members) > _OUTPUTS_IN_DETAIL))
+
+    def tables(self) -> list[Grid]:
+        members, steps = self.runs.outputs.members.values(), self.runs.outputs.listed_columns()
+        if len(members) > _OUTPUTS_IN_DETAIL:
+            return [self._overview(steps)]
+        return [
+            self._detail(member.columns.start)
+            if member.times is None
+            else self._overview([column for column in steps if column in member.columns])
+            for member in members
+        ]
+
+    def _cells(self, field: str, column: int) -> dict[Any, str]:
+        cells, intervals = {}, self._at(f"{field}_interval", column)
+        for key, value in self._at(field, column).items():
+            cells[key] = self._written(value)
+            if intervals and not np.isnan(intervals[key]).any():
+                cells[key] += f" [{', '.join(map(self._written, intervals[key]))}]"
+        return cells
+
+    def _detail(self, column: int) -> Grid:
+        cells = {title: self._cells(field, column) for field, title in self.measures.items()}
+        cells |= self._more_columns(column)
+        names = list(self._ranking(column))
+        rows = [[name, *(texts[name] for texts in cells.values())] for name in names[:_ROWS_SHOWN]]
+        caption = f"{self.runs.output_names[column]}, from {self.calls:,} runs{self._caption(column)}"
+        caption += f"; the first {len(rows)} of {len(names)}" * (len(rows) < len(names))
+        return Grid([self.row_title, *cells], rows, caption, self.glossary)
+
+    def _overview(self, columns: list[int]) -> Grid:
+        field, title = next(iter(self.measures.items()))
+        values = {name: self.runs.outputs.unpack(value)[columns] for name, value in getattr(self, field).items()}
+        names = plotting.strongest(values, _INPUTS_ACROSS)
+        rows = [
+            [self.runs.output_names[column], *(self._written(values[name][row]) for name in names)]
+            for row, column in enumerate(columns)
+        ]
+        return Grid(["output", *names], rows, f"{title[0].upper()}{title[1:]}, from {self.calls:,} runs", self.glossary)
+
+    def _draw(self, ax: Axes | None, output: str | None, fields: Sequence[str], quantity: str) -> Axes:
+        """Bars of these measures for each input, or the first of them over time for a series."""
+        ax, member, unpack = plotting.axes(ax), self.runs.outputs.shown_one(output), self.runs.outputs.unpack
+        values, ends = {}, {}
+        for field in fields:
+            title, intervals = self.measures[field], getattr(self, f"{field}_interval", None) or {}
+            values[title] = {name: member.take(unpack(value)) for name, value in getattr(self, field).items()}
+            ends[title] = {name: [member.take(end) for end in unpack(pair)] for name, pair in intervals.items()}
+        first = self.measures[fields[0]]
+        if member.times is None:
+            label = plotting.literal(f"{quantity if len(fields) > 1 else first}, for {member.name}")
+            plotting.ranked_bars(ax, values, label, ends if all(ends.values()) else None)
+        else:
+            label = plotting.literal(f"{first}, for {member.name}")
+            plotting.curves_by_input(ax, member.times, values[first], label, self.runs.units, ends[first] or None)
+        return ax
+
+    def views(self) -> list[dict[str, Any]]:
+        return self.runs.outputs.views()

@@ -1,0 +1,186 @@
+"""`dgsm`: mean squares of the derivatives, and the upper bounds that they put on total Sobol indices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from otuq.core.by_input import ByInput, in_a_sentence, packed, packed_intervals
+from otuq.core.checks import Array, fraction, listed, shown, whole
+from otuq.core.distributions.law import Law
+from otuq.core.errors import InputError
+from otuq.core.formatting import number, percent
+from otuq.core.inputs import Inputs, require_random_names
+from otuq.core.limits import check_size
+from otuq.core.models.model import ModelLike
+from otuq.core.outputs import OutputChoice
+from otuq.core.runs import Runs
+from otuq.core.seeds import Seed, resolve_seed
+from otuq.sensitivity.experiments import FEWEST_ROWS, few_carry, ratio_half_widths, run_experiment, sobol_levels
+from otuq.sensitivity.poincare import has_gap, poincare_root
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SLIGHT = 0.01
+_LONGEST_STEP = 0.1
+_FALSE_ALARM = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DerivativeMeasures(ByInput):
+    """`nu` is E[(∂y/∂x)²], by input. `total_upper_bound` is `poincare` × `nu` / `variance`, and may pass 1.
+
+    Where a long tail makes the Poincaré constant infinite, the bound comes from the slope along the normal score.
+    """
+
+    title = "Derivative-based measures"
+    measures: ClassVar[Mapping[str, str]] = {"total_upper_bound": "upper bound on the total index", "nu": "ν"}
+    glossary = (
+        "ν is the mean square of the derivative. For a continuous model it bounds the total Sobol index: a small bound "
+        "shows that an input can be fixed, and a large one shows nothing."
+    )
+
+    nu: dict[str, Any]
+    total_upper_bound: dict[str, Any]
+    nu_interval: dict[str, Any]
+    total_upper_bound_interval: dict[str, Any]
+    poincare: dict[str, float]
+    variance: Any
+    confidence: float
+
+    def _sentence(self, column: int, subject: str) -> str:
+        ends = self._at("total_upper_bound_interval", column)
+        leaders = [f"{name} ({number(value, 2)})" for name, value in self._ranking(column).items()][:3]
+        idle = [name for name in ends if ends[name][1] < _SLIGHT]
+        text = f"The largest bounds on the total indices for {subject} are: {', '.join(leaders)}."
+        return text + f" Under 1 % each: {in_a_sentence(idle)}." * bool(idle)
+
+    def _written(self, value: float) -> str:
+        return number(value, 3)
+
+    def _caption(self, column: int) -> str:
+        return f", with {percent(self.confidence)} intervals"
+
+    def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
+        """Draw the bounds with their intervals; for a series, over time."""
+        return self._draw(ax, output, ["total_upper_bound"], "")
+
+
+def dgsm(
+    model: ModelLike,
+    inputs: Inputs,
+    *,
+    n: int = 128,
+    step: float = 1e-3,
+    confidence: float = 0.95,
+    output: OutputChoice = None,
+    seed: Seed = None,
+    progress: bool = True,
+) -> DerivativeMeasures:
+    """Bound each total Sobol index from above by Poincaré's inequality, in n (d + 1) runs.
+
+    Slopes are differences over `step` times an input's interquartile range. Raise it for a noisy or rounded output.
+
+    >>> import otuq as uq
+    >>> inputs = uq.Inputs({"R": uq.laws.normal(mean=4, sd=0.3), "S": uq.laws.normal(mean=2, sd=0.4)})
+    >>> result = uq.dgsm("2 * R - S", inputs, n=1024, seed=1)
+    >>> round(result.nu["R"], 6), round(result.total_upper_bound["S"], 1)
+    (4.0, 0.3)
+    """
+    n, confidence, seed = whole("n", n, least=FEWEST_ROWS), fraction("confidence", confidence), resolve_seed(seed)
+    if fraction("step", step) > _LONGEST_STEP:
+        raise InputError(f"step must be at most {_LONGEST_STEP}, got {step:g}. For long steps, use uq.morris.")
+    names = require_random_names(inputs)
+    laws = [inputs.laws[name] for name in names]
+    _require_slopes_to_tell(inputs, names, laws)
+    check_size(n * (len(names) + 1), len(inputs.names) + 1)
+    levels = sobol_levels(n, len(names), seed)
+    base = np.column_stack([law.ppf(each) for law, each in zip(laws, levels.T, strict=True)])
+    spreads = np.array([np.ptp(law.ppf([0.25, 0.75])) for law in laws])
+    # Towards the median, so that no step leaves the support, and the errors of one-sided differences mostly cancel.
+    moved = base + np.where(levels < 0.5, step, -step) * spreads
+    if stuck := [name for name, same in zip(names, (moved == base).T, strict=True) if same.any()]:
+        raise InputError(f"a step of {step:g} is lost in the rounding of {listed(stuck)}. Raise step.")
+    is_moved = np.eye(len(names) + 1, len(names), -1, dtype=bool)[:, None, :]
+    design = inputs.with_constants(np.where(is_moved, moved, base))
+    experiment = run_experiment(model, inputs, design, output, seed, progress)
+    z, notes = experiment.complete_rows()
+    kept, runs = experiment.is_whole, experiment.runs
+    # For the standardised output, and for one interquartile range of the input.
+    squared_slopes = ((z[1:] - z[0]) / ((moved - base) / spreads)[kept].T[:, :, None]) ** 2
+    roots = np.array([poincare_root(law) for law in laws])
+    weights = [_weight(*each) for each in zip(laws, roots, base[kept].T, levels[kept].T, strict=True)]
+    energies = squared_slopes * (np.array(weights)[:, :, None] / spreads[:, None, None]) ** 2
+    squares = (z[0] - z[0].mean(axis=0)) ** 2 * (len(z[0]) / (len(z[0]) - 1))
+    nu = _with_interval(squared_slopes, np.ones_like(squares), bool(kept.all()), confidence)
+    bounds = _with_interval(energies, squares, bool(kept.all()), confidence)
+    notes += _unseen_variance(runs, names, levels[kept], z[0], bounds[2]) or few_carry(
+        energies.sum(axis=0), runs, "the slopes"
+    )
+    with np.errstate(over="ignore"):
+        nu *= (experiment.sd / spreads[:, None]) ** 2
+        variance = squares.mean(axis=0) * experiment.sd**2
+    return DerivativeMeasures(
+        nu=packed(names, runs.outputs, nu[0]),
+        total_upper_bound=packed(names, runs.outputs, bounds[0]),
+        nu_interval=packed_intervals(names, runs.outputs, *nu[1:]),
+        total_upper_bound_interval=packed_intervals(names, runs.outputs, *bounds[1:]),
+        poincare=dict(zip(names, (roots**2).tolist(), strict=True)),
+        variance=runs.outputs.pack(variance),
+        confidence=confidence,
+        **experiment.shared_fields("it has no indices to bound", notes),
+    ).announced()
+
+
+def _require_slopes_to_tell(inputs: Inputs, names: list[str], laws: list[Law]) -> None:
+    if inputs.groups:
+        raise InputError(
+            f"Poincaré's bound needs independent inputs, and {listed(inputs.groups[0].names)} depend on each other. "
+            "Use uq.shapley."
+        )
+    if broken := [name for name, law in zip(names, laws, strict=True) if not law.is_continuous or has_gap(law)]:
+        raise InputError(
+            f"the law of {listed(broken)} has atoms or a gap, across which no derivative tells its effect. Use "
+            "uq.morris or uq.sobol."
+        )
+
+
+def _weight(law: Law, root: float, x: Array, levels: Array) -> Array:
+    """What multiplies a slope in the bound: √C, or else dx/dz, since a normal score z has the constant 1."""
+    if math.isfinite(root):
+        return np.full(len(x), root)
+    return np.asarray(np.exp(-(special.ndtri(levels) ** 2) / 2) / (math.sqrt(2 * math.pi) * law.pdf(x)))
+
+
+def _with_interval(terms: Array, divisor: Array, is_net: bool, confidence: float) -> Array:
+    """Each input's ratio of means and its two ends. Squares are skewed, so the upper end is on a logarithmic scale."""
+    half_widths = np.array([ratio_half_widths(each, divisor, is_net, confidence) for each in terms])
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        values = np.where(divisor.any(axis=0), terms.mean(axis=1) / divisor.mean(axis=0), np.nan)
+        return np.array(
+            [values, np.maximum(values - half_widths, 0), values * np.exp(np.nan_to_num(half_widths / values))]
+        )
+
+
+def _unseen_variance(runs: Runs, names: list[str], levels: Array, z: Array, tops: Array) -> list[str]:
+    """The warning on false bounds. Total indices add up to 1 at least, and each passes a squared correlation."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        linear = np.abs((levels - levels.mean(axis=0)).T @ (z - z.mean(axis=0))) / len(z)
+        linear /= np.outer(levels.std(axis=0), z.std(axis=0))
+        margin = -special.ndtri(_FALSE_ALARM / linear.size) / math.sqrt(len(z) - 3)
+        least = np.tanh(np.maximum(np.arctanh(np.minimum(linear, 1 - 1e-12)) - margin, 0)) ** 2
+    is_short, is_under = tops.sum(axis=0) < 0.9, tops < 0.9 * least
+    if not (columns := np.flatnonzero(is_short | is_under.any(axis=0))).size:
+        return []
+    culprits = [name for name, under in zip(names, is_under[:, columns[0]], strict=True) if under]
+    return [
+        f"the bounds do not hold: {shown(runs.output_names[columns[0]])} varies more"
+        f"{f' with {listed(culprits)}' * bool(culprits)} than its slopes allow. The model has jumps, or its output is "
+        "rounded. Raise step, or use uq.morris or uq.sobol."
+    ]

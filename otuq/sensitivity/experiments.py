@@ -1,0 +1,124 @@
+"""Running the designs of sensitivity analysis, whose rows only make sense together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from otuq.core.checks import Array, Indices, Mask, listed, shown
+from otuq.core.constancy import constant_output_warnings, standardised
+from otuq.core.designs import Ties, level_blocks
+from otuq.core.errors import ModelError
+from otuq.core.inputs import Inputs
+from otuq.core.models.model import ModelLike, as_model
+from otuq.core.moment_intervals import mean_half_width
+from otuq.core.outputs import OutputChoice
+from otuq.core.runs import Runs
+
+FEWEST_ROWS = 8
+# The intervals assume that a mean of products is close to normal, which takes more than a few large ones.
+_FEWEST_CARRYING = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """`z` holds the standardised outputs, with shape (blocks, rows, columns). Failed runs are NaN."""
+
+    runs: Runs
+    z: Array
+    mean: Array
+    sd: Array
+
+    @property
+    def is_whole(self) -> Mask:
+        """For each row, whether its runs finished in every block."""
+        return np.asarray(~np.isnan(self.z).any(axis=(0, 2)))
+
+    def complete_rows(self) -> tuple[Array, list[str]]:
+        """`z` without the rows that have a failed run in any block, and the warning that this calls for."""
+        is_whole = self.is_whole
+        if is_whole.all():
+            return self.z, []
+        lost = f"{np.count_nonzero(~is_whole):,} of the {len(is_whole):,} base points"
+        if is_whole.sum() < FEWEST_ROWS:
+            raise ModelError(f"failed runs spoil {lost}, which leaves too few: {self.runs.warnings[0]}", runs=self.runs)
+        return self.z[:, is_whole], [
+            f"failed runs spoil {lost}, which are left out. The answer is biased if failures have to do with the "
+            "inputs, as they mostly do. Mend the model, or narrow the laws to where it works."
+        ]
+
+    def shared_fields(self, consequence: str, notes: list[str]) -> dict[str, Any]:
+        """The fields that every result has. `consequence` completes the warning on an output that does not vary."""
+        runs = self.runs
+        flat = constant_output_warnings(runs.outputs, self.sd > 0, consequence)
+        cost = {name: getattr(runs, name) for name in ("calls", "new_calls", "seed")}
+        return {"runs": runs, "warnings": (*runs.warnings, *notes, *flat), **cost}
+
+
+def run_experiment(
+    model: ModelLike, inputs: Inputs, design: Array, output: OutputChoice, seed: int | None, progress: bool
+) -> Experiment:
+    """Run a `design` of shape (blocks, rows, inputs) in one batch. A point that it holds twice is run once."""
+    x, owners = _distinct(design.reshape(-1, len(inputs.names)))
+    with as_model(model).running(inputs, seed=seed, output=output, expected=len(x), progress=progress) as runner:
+        runs = runner.table(x, runner.run(x), "adaptive")
+    if runs.failed.all():
+        raise ModelError(f"no run finished: {runs.warnings[0]}", runs=runs)
+    z = np.full(runs.y_table.shape, np.nan)
+    z[~runs.failed], mean, sd = standardised(runs.y_table[~runs.failed])
+    return Experiment(runs, z[owners].reshape(*design.shape[:2], -1), mean, sd)
+
+
+def _distinct(x: Array) -> tuple[Array, Indices | slice]:
+    """The distinct rows, in their order, and the place of each row among them."""
+    # Sorting rows is slow, and a design of continuous inputs seldom needs it.
+    marks = np.zeros(len(x), dtype=np.uint64)
+    for column in x.T:
+        marks = (marks ^ (marks >> np.uint64(29)) ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    if np.diff(np.sort(marks)).all():
+        return x, slice(None)
+    _, first, owners = np.unique(x, axis=0, return_index=True, return_inverse=True)
+    return x[np.sort(first)], np.argsort(np.argsort(first))[owners.ravel()]
+
+
+def dependence_ignored(inputs: Inputs) -> list[str]:
+    """The warning of a method that moves each input on its own."""
+    if not inputs.groups:
+        return []
+    return [
+        f"{listed(inputs.groups[0].names)} depend on each other, and this method ignores that: it runs combinations "
+        "that may never occur, and measures the model rather than the spread of its output. For that, use uq.shapley."
+    ]
+
+
+def sobol_levels(n: int, dimension: int, seed: int, ties: Ties = ()) -> Array:
+    """A scrambled Sobol design, as probability levels."""
+    return np.vstack(list(level_blocks("sobol", n, dimension, ties, seed)))
+
+
+def ratio_half_widths(terms: Array, divisor: Array, is_net: bool, confidence: float) -> Array:
+    """Half the interval on mean(terms) / mean(divisor), by the delta method. Both have one row for each base point.
+
+    `is_net` says that the rows are still a whole Sobol design, whose blocks then serve as replicates.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scale = divisor.mean(axis=0)
+        influence = (terms - terms.mean(axis=0) / scale * divisor) / scale
+    return mean_half_width(influence, influence, influence.std(axis=0, ddof=1), "sobol" if is_net else None, confidence)
+
+
+def few_carry(squares: Array, runs: Runs, what: str) -> list[str]:
+    """The warning on an output whose `squares`, one row for each base point, owe their mean to a few of those."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = squares / squares.sum(axis=0)
+        carrying = np.nan_to_num(1 / (shares**2).sum(axis=0), nan=np.inf)
+    worst = int(carrying.argmin())
+    if carrying[worst] >= max(_FEWEST_CARRYING, np.sqrt(len(squares)) / 2):
+        return []
+    return [
+        f"about {carrying[worst]:.0f} of the {len(squares):,} base points carry {what} of "
+        f"{shown(runs.output_names[worst])}, so the answer may be far off, and its intervals too narrow. Raise n; if "
+        "the output has a heavy tail, study its logarithm, or use uq.cdf_sensitivity."
+    ]

@@ -1,0 +1,164 @@
+"""`sobol`: Sobol indices by sampling, with OpenTURNS' estimators on a scrambled Sobol design.
+
+The intervals are native, since OpenTURNS' assume independent draws and would hide what the design gains. So is the
+second order: OpenTURNS subtracts two first-order estimates from a third, and finds noise where nothing acts.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import openturns as ot
+
+from otuq.core.checks import Array, flag, fraction, whole
+from otuq.core.inputs import Inputs
+from otuq.core.limits import check_size
+from otuq.core.models.model import ModelLike
+from otuq.core.openturns_calls import as_sample, quiet_log
+from otuq.core.outputs import OutputChoice
+from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.sobol_indices import SobolIndices, factors_of, index_fields
+from otuq.sensitivity.experiments import FEWEST_ROWS, few_carry, ratio_half_widths, run_experiment, sobol_levels
+
+_ROUGH = 0.2
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SampledIndices(SobolIndices):
+    """Estimates, which chance may put a little outside [0, 1]. The intervals stay inside."""
+
+    _pick_freeze: Array = dataclasses.field(repr=False)
+
+    @property
+    def ot(self) -> Any:
+        """OpenTURNS' estimator on these runs, for the columns of the outputs that vary, each scaled to variance 1."""
+        blocks = self._pick_freeze
+        return _estimator(ot.MauntzKucherenkoSensitivityAlgorithm, blocks[:, :, blocks[0].var(axis=0) > 0])
+
+
+def sobol(
+    model: ModelLike,
+    inputs: Inputs,
+    *,
+    n: int = 1024,
+    second_order: bool = False,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    confidence: float = 0.95,
+    output: OutputChoice = None,
+    seed: Seed = None,
+    progress: bool = True,
+) -> SampledIndices:
+    """The share of the output's variance that each input explains, alone and with its interactions.
+
+    It takes n (d + 2) runs, or n (2d + 2) with `second_order`; a power of two suits `n` best. Each of `groups` counts
+    as one input. It assumes nothing of the model; on a smooth one, `chaos` does better with far fewer runs.
+
+    >>> import otuq as uq
+    >>> inputs = uq.Inputs({"R": uq.laws.normal(mean=4, sd=0.3), "S": uq.laws.normal(mean=2, sd=0.4)})
+    >>> result = uq.sobol("R - S", inputs, n=4096, seed=1)
+    >>> result.calls, round(result.first["R"], 2), round(result.total["S"], 2)
+    (16384, 0.36, 0.64)
+    """
+    n, confidence, seed = whole("n", n, least=FEWEST_ROWS), fraction("confidence", confidence), resolve_seed(seed)
+    factors = factors_of(inputs, groups)
+    names, count = list(factors), len(factors)
+    sides = 1 + flag("second_order", second_order)
+    check_size(n * (2 + sides * count), len(inputs.names) + 1)
+    design = _design(inputs, list(factors.values()), n, sides, seed)
+    experiment = run_experiment(model, inputs, design, output, seed, progress)
+    z, notes = experiment.complete_rows()
+    z = z - z[:2].mean(axis=(0, 1))
+    squares, pairs = (z[:2] ** 2).mean(axis=0), list(itertools.combinations(range(count), 2)) * (sides - 1)
+    values, half_widths = np.array(
+        [_ratio(terms, squares, len(squares) == n, confidence) for terms in _terms(z, count, pairs)]
+    ).transpose(1, 0, 2)
+    values[: 2 * count] = _first_and_total(z, count, sides)
+    values[-1] = 1 - values[:count].sum(axis=0)
+    ends = np.clip([values - half_widths, values + half_widths], 0, 1)
+    notes += few_carry(np.where(experiment.sd > 0, (z**2).mean(axis=0), 0), experiment.runs, "the variance")
+    if not notes and (widest := np.nan_to_num(half_widths[: 2 * count]).max()) > _ROUGH:
+        notes.append(
+            f"the indices are rough: some are known only to ±{widest:.2f}. Raise n, or fit uq.chaos on these runs."
+        )
+    sets = [tuple(names[index] for index in pair) for pair in pairs] if second_order else None
+    sd = experiment.sd * np.sqrt(squares.mean(axis=0))
+    return SampledIndices(
+        **index_fields(names, sets, experiment.runs.outputs, sd, values, ends),
+        **experiment.shared_fields("it has no indices", notes),
+        confidence=confidence,
+        method="sampling",
+        _pick_freeze=z[: 2 + count],
+    ).announced()
+
+
+def _design(inputs: Inputs, factors: list[list[int]], n: int, sides: int, seed: int) -> Array:
+    """Blocks A and B; A with each factor from B; and for two `sides`, B with each factor from A."""
+    names = inputs.random_names
+    # An input's two draws take neighbouring axes of the sequence, so that adding an input leaves the others' alone.
+    ties = [
+        ([2 * names.index(name) + side for name in group.names], group.copula)
+        for group in inputs.groups
+        for side in (0, 1)
+    ]
+    levels = sobol_levels(n, 2 * len(names), seed, ties)
+    bases = [inputs.at_levels(levels[:, side::2]) for side in (0, 1)]
+    columns = np.array([inputs.names.index(name) for name in names])
+    x = np.empty((2 + sides * len(factors), n, len(inputs.names)))
+    x[:2] = bases
+    for block, (side, axes) in enumerate(itertools.product(range(sides), factors), 2):
+        x[block] = bases[side]
+        x[block][:, columns[axes]] = bases[1 - side][:, columns[axes]]
+    return x
+
+
+def _views(z: Array, count: int) -> list[tuple[Array, Array, Array]]:
+    """(A, B, A with each factor from B), and the same with A and B swapped if those blocks were run."""
+    return [(z[0], z[1], z[2 : 2 + count])] + [(z[1], z[0], z[2 + count :])] * (len(z) > 2 + count)
+
+
+def _terms(z: Array, count: int, pairs: list[tuple[int, int]]) -> Iterator[Array]:
+    """For each index in the order of `index_fields`, what each base point adds to its variance."""
+    views = _views(z, count)
+    changes = [mixed - a for a, _, mixed in views]
+    firsts = np.mean([b * change for (_, b, _), change in zip(views, changes, strict=True)], axis=0)
+    yield from firsts
+    yield from np.mean(np.square(changes), axis=0) / 2
+    for i, j in pairs:
+        yield (changes[0][i] * changes[1][j] + changes[0][j] * changes[1][i]) / 2
+    yield (z[:2] ** 2).mean(axis=0) - firsts.sum(axis=0)
+
+
+def _ratio(terms: Array, squares: Array, is_net: bool, confidence: float) -> tuple[Array, Array]:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        values = np.where(squares.any(axis=0), terms.mean(axis=0) / squares.mean(axis=0), np.nan)
+    return values, ratio_half_widths(terms, squares, is_net, confidence)
+
+
+def _estimator(algorithm: Any, blocks: Array) -> Any:
+    count, n, columns = len(blocks) - 2, blocks.shape[1], blocks.shape[2]
+    with quiet_log():
+        # Of the input design, it reads only the size.
+        return algorithm(ot.Sample(len(blocks) * n, count), as_sample(blocks.reshape(-1, columns)), n)
+
+
+def _first_and_total(z: Array, count: int, sides: int) -> Array:
+    """Mauntz and Kucherenko's estimator, and Jansen's. Both are precise on small indices, and exact on null ones."""
+    indices, variance = np.full((sides, 2 * count, z.shape[2]), np.nan), z[:2].var(axis=(0, 1), ddof=1)
+    for side, (a, b, mixed) in enumerate(_views(z, count)):
+        own = a.var(axis=0, ddof=1)
+        columns = np.flatnonzero(own > 1e-24)
+        if not len(columns):
+            continue
+        blocks = np.concatenate([[a, b], mixed])[:, :, columns]
+        first = _estimator(ot.MauntzKucherenkoSensitivityAlgorithm, blocks)
+        total = _estimator(ot.JansenSensitivityAlgorithm, blocks)
+        for place, column in enumerate(columns):
+            found = [*first.getFirstOrderIndices(place), *total.getTotalOrderIndices(place)]
+            # OpenTURNS takes the variance from A alone, and B halves its error.
+            indices[side, :, column] = np.multiply(found, own[column] / variance[column])
+    return np.asarray(indices.mean(axis=0))

@@ -1,0 +1,147 @@
+"""`shapley`: the variance shared among inputs that may depend on each other. Native: OpenTURNS has no Shapley effects.
+
+Each base point gets a random order, and its inputs are drawn again one more at a time, given those that stay. Half the
+squared change of the output estimates the variance that the redrawn inputs leave, and each input is credited with
+what it adds to that (the cost of Song, Nelson and Staum, 2016, at Goda's n (d + 1) runs).
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from otuq.core.by_input import ByInput, packed, packed_intervals
+from otuq.core.checks import Array, Indices, fraction, listed, whole
+from otuq.core.dependence.groups import Group
+from otuq.core.distributions.law import LARGEST_UNIFORM, SMALLEST_UNIFORM
+from otuq.core.formatting import percent
+from otuq.core.inputs import Inputs, require_random_names
+from otuq.core.limits import check_size
+from otuq.core.models.model import ModelLike
+from otuq.core.outputs import OutputChoice
+from otuq.core.seeds import Seed, resolve_seed
+from otuq.sensitivity.experiments import FEWEST_ROWS, few_carry, ratio_half_widths, run_experiment, sobol_levels
+from otuq.sensitivity.trajectories import walked
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Shapley(ByInput):
+    """`effects` are shares of the `variance` that add up to 1, by input. Values are shaped as in a `Summary`."""
+
+    title = "Shapley effects"
+    measures: ClassVar[Mapping[str, str]] = {"effects": "Shapley effect"}
+    glossary = (
+        "Shapley effects add up to 1: what inputs share, by interaction or by dependence, is split evenly among them. "
+        "An input that the model ignores gets a share if it depends on one that matters."
+    )
+
+    effects: dict[str, Any]
+    effects_interval: dict[str, Any]
+    variance: Any
+    confidence: float
+
+    def _sentence(self, column: int, subject: str) -> str:
+        leaders = [f"{name} ({value:z.2f})" for name, value in self._ranking(column).items()][:3]
+        return f"The largest Shapley effects on {subject} are: {', '.join(leaders)}."
+
+    def _caption(self, column: int) -> str:
+        return f", with {percent(self.confidence)} intervals"
+
+    def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
+        """Draw the effects with their intervals; for a series, over time."""
+        return self._draw(ax, output, ["effects"], "")
+
+
+def shapley(
+    model: ModelLike,
+    inputs: Inputs,
+    *,
+    n: int = 4096,
+    confidence: float = 0.95,
+    output: OutputChoice = None,
+    seed: Seed = None,
+    progress: bool = True,
+) -> Shapley:
+    """Share the output's variance among the inputs, dependent or not, in n (d + 1) runs.
+
+    For an expensive code, fit a `chaos` first and give that as the model.
+
+    >>> import otuq as uq
+    >>> inputs = uq.Inputs(dict.fromkeys("ab", uq.laws.normal(mean=0, sd=1)), correlation={("a", "b"): 0.6})
+    >>> round(uq.shapley("a", inputs, n=2**14, seed=1).effects["b"], 2)  # ρ² / 2
+    0.18
+    """
+    n, confidence, seed = whole("n", n, least=FEWEST_ROWS), fraction("confidence", confidence), resolve_seed(seed)
+    names = require_random_names(inputs)
+    count = len(names)
+    check_size(n * (count + 1), len(inputs.names) + 1)
+    levels = sobol_levels(n, 3 * count, seed)
+    # The step, from 0, at which each input is drawn again.
+    turns = levels[:, 2 * count :].argsort(axis=1).argsort(axis=1)
+    design = _chains(inputs, levels[:, : 2 * count], turns)
+    experiment = run_experiment(model, inputs, design, output, seed, progress)
+    z, notes = experiment.complete_rows()
+    turns = turns[experiment.is_whole]
+    costs = (z - z[0]) ** 2 / 2
+    gains = np.take_along_axis(np.diff(costs, axis=0), turns.T[:, :, None], axis=0)
+    variance = costs[-1].mean(axis=0)
+    effects = gains.mean(axis=1) / np.where(variance > 0, variance, np.nan)
+    half_widths = np.array([ratio_half_widths(gain, costs[-1], len(turns) == n, confidence) for gain in gains])
+    notes += few_carry(costs.mean(axis=0), experiment.runs, "the variance")
+    if stepped := [name for group in inputs.groups for name in group.names if not inputs.laws[name].is_continuous]:
+        notes.append(
+            f"{listed(stepped)} has atoms and depends on other inputs. Its effect is that of its level in the copula, "
+            "which tells more of the others than its value does, so it may be overstated."
+        )
+    outputs, ends = experiment.runs.outputs, np.clip([effects - half_widths, effects + half_widths], 0, 1)
+    with np.errstate(over="ignore"):
+        variance = variance * experiment.sd**2
+    return Shapley(
+        effects=packed(names, outputs, effects),
+        effects_interval=packed_intervals(names, outputs, *ends),
+        variance=outputs.pack(variance),
+        confidence=confidence,
+        **experiment.shared_fields("it has no effects", notes),
+    ).announced()
+
+
+def _chains(inputs: Inputs, draws: Array, turns: Indices) -> Array:
+    """Block k has the first k inputs of each row's order drawn again. `draws` holds two levels for each input."""
+    names, n = inputs.random_names, len(turns)
+    columns = [inputs.names.index(name) for name in names]
+    x = walked(inputs.at_levels(draws[:, 0::2])[:, columns], inputs.at_levels(draws[:, 1::2])[:, columns], turns)
+    for group in inputs.groups:
+        axes = np.array([names.index(name) for name in group.names])
+        versions = _redrawn(
+            group, special.ndtri(draws[:, 2 * axes]), special.ndtri(draws[:, 2 * axes + 1]), turns[:, axes]
+        )
+        stage = (turns[:, axes] < np.arange(len(x))[:, None, None]).sum(axis=2)
+        for place, name in enumerate(group.names):
+            x[:, :, axes[place]] = inputs.laws[name].ppf(versions[:, :, place])[stage, np.arange(n)]
+    return inputs.with_constants(x)
+
+
+def _redrawn(group: Group, kept: Array, fresh: Array, turns: Indices) -> Array:
+    """The levels of a group's inputs after 0, 1, ... of them are drawn again, from two sets of normal scores.
+
+    Rosenblatt's transform takes them in the reverse of their turns, so that those that stay condition the others.
+    """
+    size, rows_by_order = len(group.names), defaultdict(list)
+    for row, order in enumerate(np.argsort(-turns, axis=1).tolist()):
+        rows_by_order[tuple(order)].append(row)
+    levels = np.empty((size + 1, len(turns), size))
+    is_fresh = (np.arange(size) >= size - np.arange(size + 1)[:, None])[:, None, :]
+    for order, rows in rows_by_order.items():
+        cells = np.ix_(rows, order)
+        scores = np.where(is_fresh, fresh[cells], kept[cells])
+        found = group.copula.marginal(order).from_normal(scores.reshape(-1, size))[0]
+        levels[:, *cells] = found.reshape(scores.shape)
+    return np.clip(levels, SMALLEST_UNIFORM, LARGEST_UNIFORM)

@@ -1,0 +1,1 @@
+"""Cheap stand-ins for a model, fitted on its runs."""

@@ -1,0 +1,326 @@
+"""A fitted polynomial chaos: a result, a function, and a model for the other workflows."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from otuq.core import plotting
+from otuq.core.by_input import packed, share
+from otuq.core.checks import Array, Mask, flag, fraction, shown, whole
+from otuq.core.errors import Inherited, InputError
+from otuq.core.formatting import MISSING, Grid, counted, moments_in_words, near, number, outwards, spread_out
+from otuq.core.inputs import Inputs
+from otuq.core.limits import check_size
+from otuq.core.models.adapters import Adapter, Surrogate
+from otuq.core.outputs import OutputChoice, unit_suffix, with_unit
+from otuq.core.progress import progress_bar
+from otuq.core.result import Result
+from otuq.core.runs import Runs
+from otuq.core.seeds import Seed, Stream, generator, resolve_seed
+from otuq.core.sobol_indices import SobolIndices, factors_of, index_fields
+from otuq.core.standard_space import as_rows
+from otuq.core.threads import one_thread
+from otuq.surrogates.doubts import use_warnings
+from otuq.surrogates.polynomials.bootstrap import intervals
+from otuq.surrogates.polynomials.expansion import Expansion, variance_shares
+from otuq.surrogates.polynomials.regression import Fitted
+from otuq.surrogates.polynomials.search import Search
+from otuq.surrogates.polynomials.to_openturns import chaos_result
+from otuq.surrogates.polynomials.truncations import Terms
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GOOD_Q2 = 0.95
+_FEWEST_RESAMPLES = 20
+_INPUTS_SHOWN = 12
+_POINTS_DRAWN = 1000
+
+
+def written_q2(q2: float) -> str:
+    """Q², rounded down, with the digits that show how far it is from 1."""
+    if math.isnan(q2):
+        return MISSING
+    if q2 > 1 - 1e-6:
+        return f"1 - {outwards(max(1 - q2, 1e-16), 1, True)}"
+    return outwards(q2, max(2, 1 - math.floor(math.log10(1 - q2))), False)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Chaos(Result, Surrogate):
+    """Call it on rows of inputs, or give it to any workflow as the model. Values are shaped as in a `Summary`.
+
+    `coefficients` maps each term, a tuple of degrees in the order of `names`, to its coefficient on the orthonormal
+    `polynomials`. `q2` is the share of the variance that it predicts on runs it has not seen. `degree` and `q_norm`
+    are the truncation that was chosen. `first` and `total` are the Sobol indices, or None for dependent inputs.
+    """
+
+    title = "Polynomial chaos"
+
+    mean: Any
+    variance: Any
+    sd: Any
+    q2: Any
+    first: dict[str, Any] | None
+    total: dict[str, Any] | None
+    names: list[str]
+    polynomials: dict[str, str]
+    coefficients: dict[tuple[int, ...], Any]
+    offset: Any
+    degree: int
+    q_norm: float
+    method: str
+    runs: Runs
+    _fitted: Fitted
+    _x: Array
+    _search: Search | None
+
+    @property
+    def _expansion(self) -> Expansion:
+        return self._fitted.expansion
+
+    @property
+    def inputs(self) -> Inputs:
+        """The inputs that it was fitted for."""
+        return self._expansion.basis.inputs
+
+    @property
+    def ot(self) -> Any:
+        """The same expansion as an `ot.FunctionalChaosResult`, on the random inputs."""
+        y, search = self.runs.y_table[~self.runs.failed], self._search
+        result = chaos_result(self._expansion, self._x, y)
+        result.setIsLeastSquares(search is not None)
+        result.setInvolvesModelSelection(bool(search and search.is_sparse))
+        return result
+
+    def __call__(self, x: Any) -> Any:
+        """The outputs at (n, d) rows in the order of `inputs.names`, at one row, or at a dict by name."""
+        every = self.inputs.names
+        rows, is_point = as_rows("x", x, every, self.inputs.constants)
+        y = self._values(rows, [every.index(name) for name in self.names])
+        y = y[:, 0] if y.shape[1] == 1 else y
+        return y[0] if is_point else y
+
+    def _values(self, x: Array, columns: list[int]) -> Array:
+        check_size(len(x), len(self.runs.output_names))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._expansion(x if columns == list(range(x.shape[1])) else x[:, columns])
+
+    def adapter(self, inputs: Inputs) -> Adapter:
+        notes = [*map(_on_the_surrogate, self.warnings), *use_warnings(self.inputs, inputs, "chaos")]
+        columns, outputs = [inputs.names.index(name) for name in self.names], self.runs.output_names
+        tails = (
+            "the model is a polynomial chaos, so this answer adds the surrogate's error to the sampling error, which "
+            "is all that its interval or bounds allow for. A chaos is least accurate in the tails, where failures "
+            "lie, however good its Q². Confirm with runs of the model itself."
+        )
+        return Adapter(
+            lambda x: dict(zip(outputs, self._values(x, columns).T, strict=True)),
+            takes_batches=True,
+            output_names=outputs,
+            gives_numbers=True,
+            warnings=[Inherited(note) for note in notes],
+            tail_warnings=[tails],
+            units=self.runs.units,
+        )
+
+    def sobol(
+        self,
+        bootstrap: int = 0,
+        *,
+        order: int = 2,
+        groups: Mapping[str, Sequence[str]] | None = None,
+        confidence: float = 0.95,
+        output: OutputChoice = None,
+        seed: Seed = None,
+        progress: bool = True,
+    ) -> SobolIndices:
+        """The Sobol indices, from the coefficients, with no further run.
+
+        `order` is the size of the largest sets whose own interaction is given. With `bootstrap` resamples of the runs,
+        200 say, the terms are selected again on each, and the intervals also allow for what Q² leaves unexplained.
+        """
+        resamples, order = whole("bootstrap", bootstrap, least=0), whole("order", order)
+        confidence, seed, progress = fraction("confidence", confidence), resolve_seed(seed), flag("progress", progress)
+        if resamples and resamples < (fewest := max(_FEWEST_RESAMPLES, round(1 / (1 - confidence)))):
+            raise InputError(f"bootstrap must be 0, or at least {fewest} at this confidence; got {resamples}.")
+        if resamples and self._search is None:
+            raise InputError("the nodes of a quadrature rule cannot be resampled. For intervals, fit with uq.chaos.")
+        factors, runs = factors_of(self.inputs, groups), self.runs.select(output)
+        if self._expansion.basis.is_weighted:
+            raise InputError("the Soize-Ghanem basis gives no Sobol indices. Use uq.shapley on this chaos.")
+        full, columns = self._expansion, list(self.runs.outputs.choose(output))
+        chosen = Expansion(
+            full.basis, full.terms, full.coefficients[:, columns], full.offset[columns], full.scale[columns]
+        )
+        names, axes = list(factors), list(factors.values())
+        sets = _interacting_sets(chosen.terms, axes, order)
+        check_size(len(sets) + 2 * len(names), len(columns) * max(resamples, 1))
+
+        def shares(terms: Terms, coefficients: Array) -> Array:
+            return variance_shares(terms, coefficients, axes, sets)
+
+        ends = None
+        if resamples and self._search is not None:
+            unexplained = np.clip(np.nan_to_num(1 - self.runs.outputs.unpack(self.q2)[columns], nan=1), 0, 1)
+            with one_thread(), progress_bar(resamples, "resample", progress) as bar:
+                ends = intervals(
+                    chosen, self._search, (self._x, runs.y_table[~runs.failed]), runs.outputs, unexplained, shares,
+                    resamples=resamples, confidence=confidence, source=generator(seed, Stream.BOOTSTRAP), bar=bar,
+                )  # fmt: skip
+        keys = [tuple(names[index] for index in members) for members in sets] if order > 1 else None
+        values = shares(chosen.terms, chosen.coefficients)
+        return SobolIndices(
+            **index_fields(names, keys, runs.outputs, chosen.moments()[1], values, ends),
+            confidence=confidence,
+            method="a polynomial chaos",
+            runs=runs,
+            calls=self.calls,
+            warnings=self.warnings,
+            seed=seed if resamples else None,
+        ).announced()
+
+    def answer(self) -> str:
+        outputs = self.runs.outputs
+        q2, mean, sd = (outputs.unpack(value) for value in (self.q2, self.mean, self.sd))
+        text = f"A chaos of {counted(len(self.coefficients), 'term')}, by {self.method} on {counted(self.calls, 'run')}"
+        if np.isnan(q2).all():
+            text += ", has no Q²."
+        else:
+            text += f", has Q² = {written_q2(np.nanmin(q2))}{' at worst' * (len(q2) > 1)}."
+        if len(q2) > 1:
+            return text
+        name = outputs.columns[0]
+        return f"{text} {moments_in_words(name, mean[0], sd[0], unit_suffix(name, self.runs.units))}."
+
+    def tables(self) -> list[Grid]:
+        outputs, degrees = self.runs.outputs, dict(zip(self.names, self._expansion.terms.max(axis=0), strict=True))
+        header, caption = (
+            ["input", "polynomials", "highest degree"],
+            f"Truncation: degree {self.degree}, q-norm {self.q_norm:g}",
+        )
+        rows = {name: [name, self.polynomials[name], str(degrees[name])] for name in self.names}
+        names, tables = sorted(self.names, key=lambda name: -degrees[name]), []
+        if len(outputs.columns) > 1:
+            q2, mean, sd = (outputs.unpack(value) for value in (self.q2, self.mean, self.sd))
+            lines = [
+                [with_unit(outputs.columns[c], self.runs.units), near(mean[c], sd[c]), number(sd[c]), written_q2(q2[c])]
+                for c in outputs.listed_columns()
+            ]
+            tables.append(Grid(["output", "mean", "sd", "Q²"], lines))
+        elif self.first and self.total:
+            header, names = [*header, "total index", "first-order index"], plotting.strongest(self.total, len(names))
+            rows = {name: [*rows[name], share(self.total[name]), share(self.first[name])] for name in names}
+        caption += f"; the first {_INPUTS_SHOWN} of {len(names)} inputs" * (len(names) > _INPUTS_SHOWN)
+        return [*tables, Grid(header, [rows[name] for name in names[:_INPUTS_SHOWN]], caption)]
+
+    def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
+        """Draw runs against their prediction by a fit that has not seen them; for a series, 1 - Q² over time."""
+        ax, member, units = plotting.axes(ax), self.runs.outputs.shown_one(output), self.runs.units
+        q2 = member.take(self.runs.outputs.unpack(self.q2))
+        if member.times is not None:
+            ax.plot(member.times, np.maximum(1 - q2, 1e-16), color=plotting.BLUE, marker=".", label="chaos")
+            ax.axhline(1 - GOOD_Q2, color=plotting.RED, linestyle="--", label="poor above")
+            ax.set(yscale="log", xlabel=plotting.time_label(units), ylabel=plotting.literal(f"1 - Q² of {member.name}"))
+        else:
+            drawn, column = spread_out(len(self._fitted.held_out), _POINTS_DRAWN), member.columns.start
+            real = self.runs.y_table[~self.runs.failed][self._fitted.held_out[drawn], column]
+            ax.plot(real, self._fitted.checked[drawn, column], ".", color=plotting.BLUE, label=f"Q² = {written_q2(q2)}")
+            ends = [real.min(), real.max()] if len(real) else []
+            ax.plot(ends, ends, color=plotting.GREY, linewidth=0.8, label="exact")
+            ax.set(xlabel=f"{plotting.label(member.name, units)}, from the model", ylabel="predicted without that run")
+        plotting.legend(ax)
+        return ax
+
+    def views(self) -> list[dict[str, Any]]:
+        return self.runs.outputs.views()
+
+
+def _on_the_surrogate(warning: str) -> str:
+    return f"the model is a chaos, whose fit warned: {warning}"
+
+
+def _interacting_sets(terms: Terms, factors: list[list[int]], order: int) -> list[tuple[int, ...]]:
+    """Every set of 2 to `order` factors; where those are too many, the pairs and the sets that some term involves."""
+    sizes = range(2, min(order, len(factors)) + 1)
+    if sum(math.comb(len(factors), size) for size in sizes[1:]) <= 10_000:
+        return [members for size in sizes for members in itertools.combinations(range(len(factors)), size)]
+    involved = np.column_stack([terms[:, axes].any(axis=1) for axes in factors])
+    larger = {tuple(np.flatnonzero(row).tolist()) for row in involved if 2 < row.sum() <= order}
+    return [*itertools.combinations(range(len(factors)), 2), *sorted(larger, key=lambda key: (len(key), key))]
+
+
+def chaos_of(
+    fitted: Fitted, runs: Runs, x: Array, search: Search | None, method: str, notes: list[str], **cost: Any
+) -> Chaos:
+    """The result of a fit on the finished `runs`, whose random inputs are `x`, with the doubts that it calls for."""
+    expansion, outputs, y = fitted.expansion, runs.outputs, runs.y_table[~runs.failed]
+    basis, (mean, sd), q2 = expansion.basis, expansion.moments(), np.full(y.shape[1], np.nan)
+    moves = expansion.scale > 0
+    if len(fitted.held_out):
+        # Quadrature nodes are no sample of the output, whose spread is then better known from the expansion.
+        spread = expansion.scale if search else np.where(sd > 1e-6 * expansion.scale, sd, expansion.scale)
+        q2[moves] = 1 - (((y[fitted.held_out] - fitted.checked)[:, moves] / spread[moves]) ** 2).mean(axis=0)
+        notes = notes + _poor_fit(runs, q2, moves, "Take more runs" if search else "Raise the degree")
+    if search and not notes and (far := sd > 2 * expansion.scale).any():
+        worst = int(far.argmax())
+        notes = [
+            f"the chaos gives {shown(outputs.columns[worst])} an sd of {number(sd[worst])}, and the runs only "
+            f"{number(expansion.scale[worst])}: most of its variance lies in tails that no run has reached, where Q² "
+            "says nothing. Take more runs, bound the laws, or fit the logarithm of the output."
+        ]
+    coefficients = expansion.coefficients * expansion.scale
+    coefficients[0] += 0 if basis.is_weighted else expansion.offset
+    first = total = None
+    if not basis.inputs.groups:
+        count = len(basis.names)
+        values = variance_shares(expansion.terms, expansion.coefficients, [[axis] for axis in range(count)], [])
+        first, total = (packed(basis.names, outputs, values[start : start + count]) for start in (0, count))
+    with np.errstate(over="ignore"):
+        variance = sd**2
+    return Chaos(
+        mean=outputs.pack(mean),
+        variance=outputs.pack(variance),
+        sd=outputs.pack(sd),
+        q2=outputs.pack(q2),
+        first=first,
+        total=total,
+        names=basis.names,
+        polynomials=basis.described(),
+        coefficients=packed(map(tuple, expansion.terms.tolist()), outputs, coefficients),
+        offset=outputs.pack(expansion.offset * basis.is_weighted),
+        degree=fitted.degree,
+        q_norm=fitted.q_norm,
+        method=method,
+        runs=runs,
+        calls=runs.calls,
+        warnings=tuple(dict.fromkeys(notes)),
+        _fitted=fitted,
+        _x=x,
+        _search=search,
+        **cost,
+    )
+
+
+def _poor_fit(runs: Runs, q2: Array, moves: Mask, remedy: str) -> list[str]:
+    if np.isnan(q2[moves]).any():
+        return [
+            "Q² is unknown: the chaos passes through some runs whatever their outputs, so it may be far off between "
+            "them. Take more runs, lower the degree, or use sparse=True."
+        ]
+    if not (poor := q2 < GOOD_Q2).any():
+        return []
+    worst = int(np.nanargmin(q2))
+    others = f", and under {GOOD_Q2} for {counted(int(poor.sum()) - 1, 'other column')}" * int(poor.sum() > 1)
+    missed = "all" if q2[worst] <= 0 else f"about {100 * (1 - q2[worst]):.0f} %"
+    return [
+        f"the chaos is poor: Q² is {written_q2(q2[worst])} for {shown(runs.output_names[worst])}{others}. It misses "
+        f"{missed} of the variance, and its indices may be off by as much. {remedy}; if the model is noisy, or has "
+        "jumps, use uq.sobol on the model itself."
+    ]

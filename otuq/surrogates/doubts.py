@@ -1,0 +1,139 @@
+"""What may be amiss between a surrogate's runs, the laws that it was fitted for, and those that it is used with."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from otuq.core.checks import Array, listed, shown
+from otuq.core.distributions.law import Law
+from otuq.core.errors import InputError
+from otuq.core.formatting import counted, exact, interval
+from otuq.core.inputs import Inputs
+from otuq.core.matching import columns_by_input
+from otuq.core.runs import Runs
+
+# The chance that runs drawn from the stated laws are doubted, for each kind of test.
+_FALSE_ALARM = 1e-4
+_TESTED_RUNS = 20_000
+_ROUNDED = 1e-5
+_CONSEQUENCE = (
+    "The mean, the variance and the indices are those under the stated laws, and Q² only holds near the runs."
+)
+
+
+def matched_runs(runs: Runs, inputs: Inputs) -> tuple[Array, list[str]]:
+    """The columns of the random inputs in the finished runs, and the ways in which those do not fit the laws."""
+    every, units = columns_by_input(runs, inputs)
+    columns, laws, notes = {name: values[~runs.failed] for name, values in every.items()}, inputs.laws, []
+    if unknown := [name for name, values in columns.items() if name not in laws and np.ptp(values)]:
+        notes.append(
+            f"{listed(unknown)} varies among the runs and is not in the inputs, so any effect of it is taken for "
+            "noise. Give it a law, or leave it out with read_runs(inputs=...)."
+        )
+    for name, value in inputs.constants.items():
+        if name in columns and (np.abs(columns[name] - value) > _ROUNDED * abs(value)).any():
+            notes.append(
+                f"{shown(name)} is the constant {exact(value)} in the inputs, but not in the runs, and the fit ignores "
+                "it. Fit with its law, and then use the fit with inputs.fix(...)."
+            )
+    names, stated = inputs.random_names, inputs.units
+    for name in names:
+        if units.get(name) and stated.get(name) and units[name] != stated[name]:
+            notes.append(
+                f"{shown(name)} is in {units[name]} in the runs and in {stated[name]} in the inputs. "
+                "Nothing is converted."
+            )
+    x = np.column_stack([columns[name] for name in names])
+    misfits = [f"{shown(name)} {how}" for name in names if (how := _misfit(columns[name], laws[name], len(names)))]
+    if misfits := misfits or _other_dependence(x, inputs):
+        more = f"; and {len(misfits) - 3} more" * (len(misfits) > 3)
+        notes.append(
+            f"the runs do not follow the stated laws: {'; '.join(misfits[:3])}{more}. {_CONSEQUENCE} Check the laws "
+            "and their units, or draw runs with uq.simulate."
+        )
+    return x, notes
+
+
+def _misfit(values: Array, law: Law, tests: int) -> str:
+    low, high = law.support()
+    slack = _ROUNDED * np.ptp(values)
+    if outside := int(np.sum((values < low - slack) | (values > high + slack))):
+        return f"is outside [{exact(low)}, {exact(high)}] in {counted(outside, 'run')}"
+    points, counts = np.unique(values[:: -(-len(values) // _TESTED_RUNS)], return_counts=True)
+    if law.is_discrete and (strays := int(np.sum(law.pmf(points) == 0))) > len(points) / 2:
+        return f"takes {counted(strays, 'value')} that its law does not have"
+    # Designs that move one input at a time repeat values, which are then no independent draws.
+    n = len(points) if law.is_continuous and len(points) > 10 else counts.sum()
+    reached, cdf = np.cumsum(counts) / counts.sum(), law.cdf(points)
+    before = cdf - law.pmf(points)
+    gap = max(np.abs(reached - cdf).max(), np.abs(reached - counts / counts.sum() - before).max())
+    # Kolmogorov's distance is blind to a tail that is missing or overdrawn, where a polynomial goes furthest astray.
+    beyond, within = before[0] + law.sf(points[-1]), min(cdf[0], law.sf(points[-1]) + cdf[-1] - before[-1])
+    chances = [2 * math.exp(-2 * n * gap**2), special.bdtr(1, n, min(beyond, 1)), 2 * n * within if within else 1]
+    if min(chances) >= _FALSE_ALARM / tests / len(chances):
+        return ""
+    return f"spans {interval(values.min(), values.max())} with median {np.median(values):.4g}, for {law.describe()}"
+
+
+def _other_dependence(x: Array, inputs: Inputs) -> list[str]:
+    """The pair of inputs whose rank correlation in the runs is furthest from the stated one, if it is clearly off."""
+    x = x[:: -(-len(x) // _TESTED_RUNS)]
+    n, dimension = max(len(np.unique(column)) for column in x.T), x.shape[1]
+    n = n if n > 10 else len(x)
+    if dimension < 2 or n < 8:
+        return []
+    seen, stated, names = _rank_correlations(x), np.eye(dimension), inputs.random_names
+    if inputs.groups:
+        stated = _rank_correlations(inputs.sample(_TESTED_RUNS, "lhs", 0)[:, [inputs.names.index(k) for k in names]])
+    gaps = np.triu(np.abs(np.arctanh(0.999 * seen) - np.arctanh(0.999 * stated)), 1)
+    noise = 1.2 * math.sqrt(1 / (n - 3) + bool(inputs.groups) / _TESTED_RUNS)
+    if gaps.max() < -special.ndtri(_FALSE_ALARM / dimension**2) * noise:
+        return []
+    i, j = np.unravel_index(gaps.argmax(), gaps.shape)
+    return [
+        f"{shown(names[i])} and {shown(names[j])} have a rank correlation of {seen[i, j]:.2f}, not {stated[i, j]:z.2f}"
+    ]
+
+
+def _rank_correlations(x: Array) -> Array:
+    ordered = np.sort(x, axis=0)
+    ranks = [
+        sum(np.searchsorted(o, c, side) for side in ("left", "right")) for o, c in zip(ordered.T, x.T, strict=True)
+    ]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.asarray(np.nan_to_num(np.corrcoef(ranks)))
+
+
+def use_warnings(fitted: Inputs, used: Inputs, kind: str) -> list[str]:
+    """The warnings of a surrogate that was `fitted` for some inputs and is `used` with others."""
+    laws, own = used.laws, fitted.laws
+    if missing := [name for name in fitted.random_names if name not in laws]:
+        raise InputError(f"the {kind} needs {listed(missing)}, and the inputs are {listed(used.names)}.")
+    constants, notes = fitted.constants, []
+    if moved := [name for name, value in constants.items() if name in laws and laws[name].support() != (value, value)]:
+        notes.append(f"the {kind} was fitted with {listed(moved)} constant, and ignores any other value. Fit it again.")
+    if wider := [
+        name for name in fitted.random_names if laws[name] is not own[name] and _strays(laws[name], own[name])
+    ]:
+        notes.append(
+            f"the law of {listed(wider)} reaches beyond the one that the {kind} was fitted for, so the {kind} "
+            "extrapolates, with an error that Q² does not measure. Fit it on runs drawn from these laws."
+        )
+    if loosened := [
+        group.names for group in fitted.groups if group.describe() not in [g.describe() for g in used.groups]
+    ]:
+        notes.append(
+            f"the {kind} was fitted with {listed(loosened[0])} tied in another way, so it meets combinations that "
+            "its runs did not cover, with an error that Q² does not measure."
+        )
+    return notes
+
+
+def _strays(law: Law, fitted: Law) -> bool:
+    (low, high), (start, end) = law.ppf([0.001, 0.999]), fitted.support()
+    slack = _ROUNDED * (high - low)
+    start, end = (start if start > -math.inf else fitted.ppf(1e-4)), (end if end < math.inf else fitted.isf(1e-4))
+    return bool(low < start - slack or high > end + slack)

@@ -1,0 +1,80 @@
+"""Intervals on what a chaos says of the variance, from resampled runs on which the terms are selected again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from otuq.core.checks import Array
+from otuq.core.outputs import Outputs
+from otuq.core.progress import Progress
+from otuq.surrogates.polynomials.basis import Table
+from otuq.surrogates.polynomials.expansion import Expansion
+from otuq.surrogates.polynomials.regression import Component, Sample, assembled, components, is_last
+from otuq.surrogates.polynomials.search import Fit, Search, refined, sparse_fits
+from otuq.surrogates.polynomials.truncations import Terms, hyperbolic, merged
+
+_BATCH_VALUES = 8000
+_LOW_ORDER_TERMS = 1500
+_ROUNDING = 1e-12
+
+
+def intervals(
+    expansion: Expansion,
+    search: Search,
+    runs: tuple[Array, Array],
+    outputs: Outputs,
+    unexplained: Array,
+    shares: Callable[[Terms, Array], Array],
+    *,
+    resamples: int,
+    confidence: float,
+    source: np.random.Generator,
+    bar: Progress,
+) -> Array:
+    """The low and the high ends of the `shares`. `unexplained` is 1 - Q², for each column.
+
+    Resamples show the spread of an index, but all of them miss the part of the model that no fit can learn from these
+    runs. That part may belong to any input, so an index S is first widened to [S (1 - e), S (1 - e) + e].
+    """
+    x, y = runs
+    sample = Sample(x, (y - expansion.offset) / np.where(expansion.scale > 0, expansion.scale, np.inf), source)
+    table, seen = sample.table(expansion.basis), sample.searched
+    parts = []
+    for member in outputs.members.values():
+        for component in components(sample.z, member):
+            parts.append((component, _candidates(expansion, component, search, table, seen.stop)))
+            if is_last(component, unexplained):
+                break
+    estimate, gaps = shares(expansion.terms, expansion.coefficients), []
+    counts, loadings = sample.counts[seen], [component.loadings for component, _ in parts]
+    batch = max(_BATCH_VALUES // len(counts), 4)
+    for start in range(0, resamples, batch):
+        size = min(batch, resamples - start)
+        weights = source.multinomial(counts.sum(), counts / counts.sum(), size).astype(float)
+        found = [_selected_again(table, terms, component.scores[seen], weights) for component, terms in parts]
+        for resample in range(size):
+            fit = assembled([fits[resample] for fits in found], loadings, x.shape[1], y.shape[1])
+            # A resample that finds no effect at all says nothing of any index.
+            gaps.append(np.nan_to_num(np.abs(shares(*fit) - estimate), nan=1.0).astype(np.float32))
+        bar.update(size)
+    spread = np.quantile(gaps, confidence, axis=0, method="higher") + _ROUNDING
+    low, high = np.hypot(spread, estimate * unexplained), np.hypot(spread, (1 - estimate) * unexplained)
+    return np.asarray(np.clip([estimate - low, estimate + high], 0, 1))
+
+
+def _candidates(expansion: Expansion, component: Component, search: Search, table: Table, runs: int) -> Terms:
+    """The terms that were kept, their neighbours, and all those of low degree."""
+    coefficients = expansion.coefficients @ component.loadings
+    is_kept = (coefficients != 0) & (expansion.terms <= table.degrees).all(axis=1)
+    is_kept[0] = True
+    sets = [search.around(Fit(expansion.terms[is_kept], coefficients[is_kept], 0), table, runs)]
+    for degree in range(1, min(search.degree or 2, 2) + 1):
+        low_order = hyperbolic(table.degrees, degree, search.q_norm or 1, _LOW_ORDER_TERMS)
+        sets += [] if low_order is None else [low_order]
+    return merged(sets)[0]
+
+
+def _selected_again(table: Table, terms: Terms, scores: Array, weights: Array) -> list[Fit]:
+    return refined(table, scores, weights, sparse_fits(table, terms, scores, weights), lambda _: terms, rounds=1)

@@ -1,0 +1,70 @@
+"""A basis with its terms and coefficients: its values, its moments, and the shares of its variance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from otuq.core.checks import Array
+from otuq.core.inputs import Inputs
+from otuq.surrogates.polynomials.basis import Basis
+from otuq.surrogates.polynomials.truncations import Terms
+
+_MEAN_POINTS = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The output is `offset` + `scale` × Σ coefficient × term. The first term has degree 0.
+
+    `coefficients` has one column for each column of the outputs, and is of the order of 1 whatever their units.
+    """
+
+    basis: Basis
+    terms: Terms
+    coefficients: Array
+    offset: Array
+    scale: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.offset + self.scale * self.standardised(x)
+
+    def standardised(self, x: Array) -> Array:
+        """The sum alone."""
+        y = np.empty((len(x), len(self.offset)))
+        for rows, matrix in self.basis.blocks(x, self.terms):
+            y[rows] = matrix.T @ self.coefficients
+        return y
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the standard deviation of each column."""
+        if not self.basis.is_weighted:
+            mean, variance = self.coefficients[0], (self.coefficients[1:] ** 2).sum(axis=0)
+        else:
+            # No term is constant, so the mean takes an integral. Under independent inputs its integrand is tame.
+            x = Inputs(dict(zip(self.basis.names, self.basis.laws, strict=True))).sample(_MEAN_POINTS, "sobol", 0)
+            mean = (self.standardised(x) * self.basis.copula_root(x)[:, None] ** 2).mean(axis=0)
+            variance = np.maximum((self.coefficients**2).sum(axis=0) - mean**2, 0)
+        return self.offset + self.scale * mean, self.scale * np.sqrt(variance)
+
+
+def variance_shares(
+    terms: Terms, coefficients: Array, factors: Sequence[Sequence[int]], sets: Sequence[Sequence[int]]
+) -> Array:
+    """Rows of indices: first-order and total for each factor, one for each set of factors, then all the interactions.
+
+    A factor is a list of columns of `terms`. A column of the outputs that has no variance gets NaN.
+    """
+    involves = np.array([terms[:, axes].any(axis=1) for axes in factors])
+    order = involves.sum(axis=0)
+    squares = np.where(order[:, None] > 0, coefficients, 0) ** 2
+    place = {tuple(members): row for row, members in enumerate(sets)}
+    by_set = np.zeros((len(sets), squares.shape[1]))
+    for term in np.flatnonzero(order > 1) if sets else ():
+        if (row := place.get(tuple(np.flatnonzero(involves[:, term])))) is not None:
+            by_set[row] += squares[term]
+    parts = np.vstack([(involves & (order == 1)) @ squares, involves @ squares, by_set, (order > 1) @ squares])
+    with np.errstate(invalid="ignore"):
+        return np.asarray(parts / squares.sum(axis=0))
