@@ -16,6 +16,7 @@ from otuq.core.models.model import ModelLike, as_model
 from otuq.core.moment_intervals import mean_half_width
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
+from otuq.core.seeds import Stream, generator
 
 FEWEST_ROWS = 8
 # The intervals assume that a mean of products is close to normal, which takes more than a few large ones.
@@ -94,8 +95,14 @@ def dependence_ignored(inputs: Inputs) -> list[str]:
 
 
 def sobol_levels(n: int, dimension: int, seed: int, ties: Ties = ()) -> Array:
-    """A scrambled Sobol design, as probability levels."""
-    return np.vstack(list(level_blocks("sobol", n, dimension, ties, seed)))
+    """A scrambled Sobol design, as probability levels, with its axes in random order.
+
+    Some pairs of axes are badly filled in every block alike, which the intervals cannot see. In a fixed order, that
+    would strike the same index under every seed.
+    """
+    axes = generator(seed, Stream.EXPLORATION).permutation(dimension)
+    moved = [(axes[columns].tolist(), copula) for columns, copula in ties]
+    return np.vstack([block[:, axes] for block in level_blocks("sobol", n, dimension, moved, seed)])
 
 
 def ratio_half_widths(terms: Array, divisor: Array, is_net: bool, confidence: float) -> Array:

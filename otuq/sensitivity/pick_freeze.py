@@ -99,7 +99,6 @@ def sobol(
 def _design(inputs: Inputs, factors: list[list[int]], n: int, sides: int, seed: int) -> Array:
     """Blocks A and B; A with each factor from B; and for two `sides`, B with each factor from A."""
     names = inputs.random_names
-    # An input's two draws take neighbouring axes of the sequence, so that adding an input leaves the others' alone.
     ties = [
         ([2 * names.index(name) + side for name in group.names], group.copula)
         for group in inputs.groups

@@ -12,7 +12,7 @@ from scipy import special
 
 from otuq.core import plotting
 from otuq.core.by_input import ByInput, in_a_sentence, packed, packed_intervals
-from otuq.core.checks import Array, fraction, listed, positive, whole
+from otuq.core.checks import Array, Indices, fraction, listed, positive, whole
 from otuq.core.distributions.law import Law
 from otuq.core.errors import ModelError
 from otuq.core.formatting import number, percent
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 GROUPS = ("negligible", "linear", "nonlinear")
 _LOOKS = {"nonlinear": (plotting.RED, "^"), "linear": (plotting.BLUE, "o"), "negligible": (plotting.GREY, "s")}
 _MOST_LABELS = 20
+_MOST_LEADERS = 10
 _ROUNDING = 1e-9
 
 
@@ -127,8 +128,8 @@ def morris(
     inputs: Inputs,
     *,
     trajectories: int = 10,
-    negligible: float = 0.1,
-    linear: float = 0.25,
+    negligible: float = 0.01,
+    linear: float = 0.3,
     confidence: float = 0.95,
     output: OutputChoice = None,
     seed: Seed = None,
@@ -136,8 +137,8 @@ def morris(
 ) -> Morris:
     """Sort the inputs into negligible, linear, and nonlinear or interacting, in `trajectories` × (d + 1) runs.
 
-    An input is negligible if the root mean square of its effects is under `negligible` times the largest one, and
-    linear if σ is at most `linear` times μ*.
+    An input is negligible if its mean square effect is under `negligible` times the sum for all the inputs, which is
+    roughly its share of the variance. It is linear if σ is at most `linear` times μ*.
 
     >>> import otuq as uq
     >>> inputs = uq.Inputs(dict.fromkeys("abc", uq.laws.uniform(low=-1, high=1)))
@@ -169,6 +170,12 @@ def morris(
             f"failed runs spoil {count * len(names) - known.sum():,} elementary effects, which are left out. An input "
             "that matters only where the model fails is not seen."
         )
+    ranks, left_out = _ranks(effects, negligible, linear)
+    if left_out.max() > _MOST_LEADERS * negligible:
+        notes.append(
+            f"the negligible inputs are so many that together they hold {100 * left_out.max():.0f} % of the squared "
+            "effects. Before fixing them all, lower negligible."
+        )
     found = np.array([_statistics(each[~np.isnan(each[:, 0])], confidence) for each in effects])
     fields: dict[str, Any] = {}
     for field, (value, low, high) in zip(("mu", "mu_star", "sigma"), found.transpose(1, 2, 0, 3) * sd, strict=True):
@@ -177,7 +184,7 @@ def morris(
             f"{field}_interval": packed_intervals(names, outputs, low, high),
         }
     return Morris(
-        groups=dict(zip(names, _groups(effects, sd, outputs, negligible, linear), strict=True)),
+        groups={name: _groups(row, outputs) for name, row in zip(names, ranks, strict=True)},
         ranges=dict(zip(names, ranges.tolist(), strict=True)),
         negligible=negligible,
         linear=linear,
@@ -215,11 +222,17 @@ def _statistics(effects: Array, confidence: float) -> Array:
     )
 
 
-def _groups(effects: Array, sd: Array, outputs: Outputs, negligible: float, linear: float) -> list[Any]:
-    """The group of each input. For a series it is the last of `GROUPS` that the input reaches at any step."""
-    strength = np.sqrt(np.nanmean(effects**2, axis=1))
-    matters = strength > negligible * strength.max(axis=0)
+def _ranks(effects: Array, negligible: float, linear: float) -> tuple[Indices, Array]:
+    """The place in `GROUPS` of each input for each column, and the share that the negligible ones have together."""
+    squares = np.nanmean(effects**2, axis=1)
+    total = squares.sum(axis=0)
+    # Among hundreds of equal inputs each has a small share, and none is negligible.
+    matters = squares > negligible * np.minimum(total, _MOST_LEADERS * squares.max(axis=0))
     bends = np.nanstd(effects, axis=1, ddof=1) > linear * np.nanmean(np.abs(effects), axis=1)
-    ranks = (matters & (sd > 0)) * (1 + bends)
-    found = [{name: GROUPS[row[each.columns].max()] for name, each in outputs.members.items()} for row in ranks]
-    return found if len(outputs.members) > 1 else [next(iter(each.values())) for each in found]
+    return matters * (1 + bends), (squares * ~matters).sum(axis=0) / np.where(total > 0, total, 1)
+
+
+def _groups(ranks: Indices, outputs: Outputs) -> Any:
+    """One input's group. For a series it is the last of `GROUPS` that the input reaches at any step."""
+    found = {name: GROUPS[ranks[member.columns].max()] for name, member in outputs.members.items()}
+    return found if len(found) > 1 else next(iter(found.values()))
