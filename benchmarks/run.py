@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median
 
+import chaos_and_indices
 import exact_laws
 import numpy as np
 import openturns as ot
@@ -145,6 +146,7 @@ GROUPS = {
         *(propagate, monte_carlo, read_runs, imports, reliability, harder_reliability),
         *sure_bounds.GROUPS,
         *exact_laws.GROUPS,
+        *chaos_and_indices.GROUPS,
     )
 }
 WIDTHS = (38, 11, 20, 11, 6, 13, 7)

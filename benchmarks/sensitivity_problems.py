@@ -9,7 +9,7 @@ from flood import FLOOD_LAWS
 import otuq as uq
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
     name: str
     function: Callable
@@ -71,6 +71,11 @@ def beam(x):
     return 5 * load * length**4 / (32 * modulus * width * height**3)
 
 
+def saturating(x):
+    """No polynomial of a normal input stays bounded, as this does."""
+    return np.tanh(x[:, 0]) + np.sin(x[:, 1]) * (1 + x[:, 2] / 3)
+
+
 def many_inputs(x):
     """Every input has some effect, and a few have most."""
     weights = 1 / np.arange(1, x.shape[1] + 1)
@@ -106,5 +111,6 @@ FLOOD = Problem("flood", flood, uq.Inputs(FLOOD_LAWS), 100)
 G_FUNCTION = Problem("g-function", g_function, uq.Inputs(uniform(*[(0, 1)] * 8)), 300, g_indices())
 WING = Problem("wing weight", wing_weight, uq.Inputs(uniform(*WING_RANGES, (0.025, 0.08))), 100)
 BEAM = Problem("beam", beam, uq.Inputs(BEAM_LAWS), 60)
+SATURATING = Problem("saturating", saturating, uq.Inputs(dict.fromkeys("abc", uq.laws.normal(mean=0, sd=1))), 100)
 MANY = Problem("50 inputs", many_inputs, uq.Inputs(uniform(*[(0, 1)] * 50)), 500)
-MORRIS = Problem("Morris", morris_function, uq.Inputs(uniform(*[(0, 1)] * 20)), 400)
+MORRIS = Problem("Morris", morris_function, uq.Inputs(uniform(*[(0, 1)] * 20)), 210)

@@ -5,16 +5,16 @@ from cases import ROOT
 
 LAYERS = {
     "core": 0,
-    "surrogates": 0.5,
-    "propagation": 1,
-    "reliability": 1,
-    "monotone": 1,
-    "sensitivity": 1,
-    "exact": 1,
-    "laws": 2,
-    "wilks": 2,
-    "study": 3,
-    "cli": 4,
+    "surrogates": 1,
+    "propagation": 2,
+    "reliability": 2,
+    "monotone": 2,
+    "sensitivity": 2,
+    "exact": 2,
+    "laws": 3,
+    "wilks": 3,
+    "study": 4,
+    "cli": 5,
 }
 
 

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 from cases import FLOOD_MEAN, FLOOD_OVERFLOW, FLOOD_PEARSON, FLOOD_Q95, FLOOD_SD, ROOT
 from scipy import stats
+from sensitivity_cases import FLOOD_FIRST, FLOOD_TOTAL
 
 from otuq.cli import main
 
 
 def test_the_flood_study_matches_its_reference_values(tmp_path, capsys):
     assert main(["run", str(ROOT / "recipes/flood.toml"), "--report", str(tmp_path / "r.html"), "--json", "-"]) == 0
-    spread, overflow, few_runs, bound, _, ranking = steps = json.loads(capsys.readouterr().out)["steps"]
+    spread, overflow, few_runs, bound, _, ranking, indices = steps = json.loads(capsys.readouterr().out)["steps"]
     # Each tolerance is four standard errors; the density of S is about 0.08 at its 95 % quantile.
     error = 4 / math.sqrt(spread["calls"])
     assert (spread["mean"], spread["sd"]) == pytest.approx((FLOOD_MEAN, FLOOD_SD), abs=error * FLOOD_SD)
@@ -24,6 +25,8 @@ def test_the_flood_study_matches_its_reference_values(tmp_path, capsys):
     assert few_runs["probability"] == pytest.approx(FLOOD_OVERFLOW, rel=4 * few_runs["cov"])
     assert few_runs["cov"] <= 0.1
     assert ranking["scc"] == pytest.approx(FLOOD_PEARSON, abs=error)
+    assert indices["first"] == pytest.approx(FLOOD_FIRST, abs=0.005)
+    assert indices["total"] == pytest.approx(FLOOD_TOTAL, abs=0.005)
     assert (bound["calls"], bound["ranks"]) == (90, [90])
     assert not any(step["warnings"] for step in steps)
 

@@ -48,7 +48,21 @@ WORKFLOWS = {
     "correlations": lambda model, inputs, seed=None: uq.correlations(
         uq.simulate(model, inputs, n=40, seed=0), bootstrap=20, seed=seed
     ),
+    "cdf_sensitivity": lambda model, inputs, seed=None: uq.cdf_sensitivity(
+        uq.simulate(model, inputs, n=40, seed=0), seed=seed
+    ),
+    "morris": functools.partial(uq.morris, trajectories=20),
+    "factorial": lambda model, inputs, **seed: uq.factorial(model, inputs, levels={HOSTILE: (-1, 1)}),
+    "shapley": functools.partial(uq.shapley, n=32),
+    "dgsm": lambda model, inputs, **seed: uq.dgsm(model, independent(inputs), n=32, **seed),
+    "sobol": lambda model, inputs, **seed: uq.sobol(model, independent(inputs), n=32, second_order=True, **seed),
+    "chaos": lambda model, inputs, **seed: uq.chaos(uq.simulate(model, inputs, n=30, seed=0), inputs, degree=3, **seed),
+    "chaos.sobol": lambda model, inputs, **seed: uq.chaos(
+        uq.simulate(model, independent(inputs), n=30, seed=0), independent(inputs), degree=2
+    ).sobol(bootstrap=20, **seed),
+    "chaos_by_projection": functools.partial(uq.chaos_by_projection, degree=1),
 }
+ANALYSES = ("wilks.bracket", "correlations", "cdf_sensitivity", "chaos", "chaos.sobol")
 NEED_A_DESIGN_POINT = ("form", "sorm", "control_variate", "importance_sampling", "controlled_importance_sampling")
 HOSTILE = "_<b>$\\frac$"
 MODELS = {
@@ -84,7 +98,7 @@ def test_a_result_counts_prints_plots_and_pickles(workflow, shape, recwarn):
         model = uq.Model(lambda x: made.append(1) or MODELS[shape](x * [1, -1, 1]), on_failure="skip")
     result = WORKFLOWS[workflow](model, problem(), seed=1)
     assert result.calls == len(made) == model.calls
-    assert result.new_calls == (0 if workflow in ("wilks.bracket", "correlations") else len(made))
+    assert result.new_calls == (0 if workflow in ANALYSES else len(made))
     assert set(result.warnings) <= {str(caught.message) for caught in recwarn}
     assert all(caught.category is uq.UQWarning and caught.filename == __file__ for caught in recwarn)
     assert shape != "failing" or result.warnings
@@ -141,14 +155,29 @@ def test_a_noisy_model_repeats_with_its_seed_and_differs_with_another():
 def test_units_change_no_probability_and_no_index(input_unit, output_unit):
     def answers(unit, scale):
         model, inputs = uq.Model(lambda x: scale * (x[0] / unit + 0.1 * x[1] ** 2 - x[1])), problem(unit)
-        names = ("monte_carlo", "wilks.study", "propagate", "taylor", "correlations")
-        found = {name: WORKFLOWS[name](model, inputs, seed=0) for name in names}
+        names = (
+            "monte_carlo",
+            "wilks.study",
+            "propagate",
+            "taylor",
+            "correlations",
+            "sobol",
+            "dgsm",
+            "shapley",
+            "morris",
+        )
+        with ignoring_warnings():
+            found = {name: WORKFLOWS[name](model, inputs, seed=0) for name in names}
         return [
             found["monte_carlo"].probability,
             found["wilks.study"].upper / scale,
             *np.divide(found["propagate"].mean_interval, scale),
             *found["taylor"].importance.values(),
             *found["correlations"].pcc.values(),
+            *found["sobol"].total.values(),
+            *found["dgsm"].total_upper_bound.values(),
+            *found["shapley"].effects.values(),
+            *np.divide(list(found["morris"].mu_star.values()), scale),
         ]
 
     assert answers(input_unit, output_unit) == pytest.approx(answers(1, 1), rel=1e-6)

@@ -197,8 +197,10 @@ def test_analyse_summarises_bounds_and_ranks(tmp_path, capsys):
     table, report, results = (str(tmp_path / name) for name in ("runs.csv", "out.html", "out.json"))
     Path(table).write_text("id,x,S\n" + "".join(f"{i},{-i},{2 * i}\n" for i in range(100)))
     assert main(["analyse", table, "--output", "S", "--inputs", "x", "--report", report, "--json", results]) == 0
-    summary, bound, ranking = json.loads(Path(results).read_text())["steps"]
+    summary, bound, ranking, distances = json.loads(Path(results).read_text())["steps"]
     assert (summary["mean"], bound["upper"], ranking["rcc"]) == (99, 196, pytest.approx({"x": -1}))
+    # An input that settles the output, in k slices, has the index 1 - 1 / k.
+    assert (distances["do"], distances["cvm"]) == ("cdf_sensitivity", pytest.approx({"x": 0.8}, abs=0.01))
     assert "at most 196" in capsys.readouterr().out
     assert main(["analyse", table, "--output", "S", "--report", table]) == 2
     assert Path(table).read_text().startswith("id,x,S")
@@ -207,7 +209,7 @@ def test_analyse_summarises_bounds_and_ranks(tmp_path, capsys):
 def test_analyse_says_how_many_runs_a_short_table_lacks_and_gives_the_rest(tmp_path, capsys):
     (tmp_path / "runs.csv").write_text("x,S\n" + "".join(f"{i},{i}\n" for i in range(50)))
     assert main(["analyse", str(tmp_path / "runs.csv"), "--output", "S", "--json", "-"]) == 1
-    summary, bound, ranking = json.loads(capsys.readouterr().out)["steps"]
+    summary, bound, ranking, _ = json.loads(capsys.readouterr().out)["steps"]
     assert "needs 59 runs and runs.csv has 50, which give 92.3 % confidence" in bound["error"]
     assert (summary["mean"], ranking["r2"]) == pytest.approx((24.5, 1))
 

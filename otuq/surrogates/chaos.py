@@ -20,9 +20,10 @@ from otuq.core.threads import one_thread
 from otuq.surrogates.chaos_result import Chaos, chaos_of
 from otuq.surrogates.doubts import matched_runs
 from otuq.surrogates.polynomials.basis import Basis, BasisKind, bases_for
-from otuq.surrogates.polynomials.expansion import Expansion
+from otuq.surrogates.polynomials.expansion import Expansion, Fitted, without_rounding
+from otuq.surrogates.polynomials.least_squares import fit_on_terms
 from otuq.surrogates.polynomials.quadrature import Rule
-from otuq.surrogates.polynomials.regression import Fitted, fit_by_search, fit_on_terms, without_rounding
+from otuq.surrogates.polynomials.regression import fit_by_search
 from otuq.surrogates.polynomials.search import HIGHEST_DEGREE, Search
 from otuq.surrogates.polynomials.truncations import hyperbolic
 
@@ -57,12 +58,9 @@ def chaos(
     degree = None if degree is None else _checked_degree("degree", degree)
     if q_norm is not None and (q_norm := positive("q_norm", q_norm)) > 1:
         raise InputError(f"q_norm must be at most 1, got {q_norm:g}.")
-    search, seed, progress = (
-        Search(degree, q_norm, flag("sparse", sparse)),
-        resolve_seed(seed),
-        flag("progress", progress),
-    )
-    bases = _bases(inputs, basis, degree or HIGHEST_DEGREE)
+    search = Search(degree, q_norm, flag("sparse", sparse), may_remap=degree is None and basis == "auto")
+    seed, progress = resolve_seed(seed), flag("progress", progress)
+    bases = _bases(inputs, basis, max(degree or 0, HIGHEST_DEGREE))
     runs = require_runs(runs).select(output)
     _, y, notes = runs.finished(_FEWEST_RUNS, "the chaos")
     x, doubts = matched_runs(runs, inputs)
@@ -109,7 +107,8 @@ def _ordinary(bases: list[Basis], x: Array, y: Array, degree: int, q_norm: float
     if not fits:
         raise refusals[0]
     scale = np.where(fits[0].expansion.scale > 0, fits[0].expansion.scale, np.inf)
-    return min(fits, key=lambda fit: float(np.nan_to_num((((fit.checked - y) / scale) ** 2).sum(), nan=np.inf)))
+    errors = [(((fit.checked - y) / scale) ** 2).mean(axis=0).sum() + fit.tail_errors.sum() for fit in fits]
+    return fits[int(np.nan_to_num(errors, nan=np.inf).argmin())]
 
 
 def chaos_by_projection(
@@ -160,7 +159,9 @@ def chaos_by_projection(
         )
     x, (z, offset, scale) = design[~runs.failed][:, columns], standardised(runs.y_table[~runs.failed])
     expansion = Expansion(chosen, *without_rounding(quadrature.terms, quadrature.project(z[:count])), offset, scale)
-    fitted = Fitted(expansion, np.arange(count, len(x)), expansion(x[count:]), degree, 1.0)
+    fitted = Fitted(
+        expansion, np.arange(count, len(x)), expansion(x[count:]), np.zeros((len(columns), len(scale))), degree, 1.0
+    )
     notes = [*runs.warnings, *constant_output_warnings(runs.outputs, scale > 0, _FLAT)]
     method = "Smolyak projection" if is_sparse else "tensor projection"
     return chaos_of(fitted, runs, x, None, method, notes, new_calls=runs.new_calls, seed=seed).announced()

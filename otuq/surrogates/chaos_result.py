@@ -12,7 +12,7 @@ import numpy as np
 
 from otuq.core import plotting
 from otuq.core.by_input import packed, share
-from otuq.core.checks import Array, Mask, flag, fraction, shown, whole
+from otuq.core.checks import Array, flag, fraction, shown, whole
 from otuq.core.errors import Inherited, InputError
 from otuq.core.formatting import MISSING, Grid, counted, moments_in_words, near, number, outwards, spread_out
 from otuq.core.inputs import Inputs
@@ -28,8 +28,7 @@ from otuq.core.standard_space import as_rows
 from otuq.core.threads import one_thread
 from otuq.surrogates.doubts import use_warnings
 from otuq.surrogates.polynomials.bootstrap import intervals
-from otuq.surrogates.polynomials.expansion import Expansion, variance_shares
-from otuq.surrogates.polynomials.regression import Fitted
+from otuq.surrogates.polynomials.expansion import Expansion, Fitted, variance_shares
 from otuq.surrogates.polynomials.search import Search
 from otuq.surrogates.polynomials.to_openturns import chaos_result
 from otuq.surrogates.polynomials.truncations import Terms
@@ -266,15 +265,9 @@ def chaos_of(
     if len(fitted.held_out):
         # Quadrature nodes are no sample of the output, whose spread is then better known from the expansion.
         spread = expansion.scale if search else np.where(sd > 1e-6 * expansion.scale, sd, expansion.scale)
-        q2[moves] = 1 - (((y[fitted.held_out] - fitted.checked)[:, moves] / spread[moves]) ** 2).mean(axis=0)
-        notes = notes + _poor_fit(runs, q2, moves, "Take more runs" if search else "Raise the degree")
-    if search and not notes and (far := sd > 2 * expansion.scale).any():
-        worst = int(far.argmax())
-        notes = [
-            f"the chaos gives {shown(outputs.columns[worst])} an sd of {number(sd[worst])}, and the runs only "
-            f"{number(expansion.scale[worst])}: most of its variance lies in tails that no run has reached, where Q² "
-            "says nothing. Take more runs, bound the laws, or fit the logarithm of the output."
-        ]
+        errors = (((y[fitted.held_out] - fitted.checked)[:, moves] / spread[moves]) ** 2).mean(axis=0)
+        q2[moves] = 1 - np.maximum(errors, fitted.tail_errors.sum(axis=0)[moves])
+        notes = notes + _poor_fit(fitted, runs, q2, "Take more runs" if search else "Raise the degree")
     coefficients = expansion.coefficients * expansion.scale
     coefficients[0] += 0 if basis.is_weighted else expansion.offset
     first = total = None
@@ -308,8 +301,8 @@ def chaos_of(
     )
 
 
-def _poor_fit(runs: Runs, q2: Array, moves: Mask, remedy: str) -> list[str]:
-    if np.isnan(q2[moves]).any():
+def _poor_fit(fitted: Fitted, runs: Runs, q2: Array, remedy: str) -> list[str]:
+    if np.isnan(q2[fitted.expansion.scale > 0]).any():
         return [
             "Q² is unknown: the chaos passes through some runs whatever their outputs, so it may be far off between "
             "them. Take more runs, lower the degree, or use sparse=True."
@@ -319,8 +312,16 @@ def _poor_fit(runs: Runs, q2: Array, moves: Mask, remedy: str) -> list[str]:
     worst = int(np.nanargmin(q2))
     others = f", and under {GOOD_Q2} for {counted(int(poor.sum()) - 1, 'other column')}" * int(poor.sum() > 1)
     missed = "all" if q2[worst] <= 0 else f"about {100 * (1 - q2[worst]):.0f} %"
+    beyond = fitted.tail_errors[:, worst]
+    if 1 - beyond.sum() <= q2[worst]:
+        name = fitted.expansion.basis.names[beyond.argmax()]
+        cause = (
+            f"It follows the runs, but beyond them it soars along {shown(name)}, where nothing confirms it. Take more "
+            "runs, bound that law, or leave the degree and the basis free."
+        )
+    else:
+        cause = f"{remedy}; if the model is noisy, or has jumps, use uq.sobol on the model itself."
     return [
         f"the chaos is poor: Q² is {written_q2(q2[worst])} for {shown(runs.output_names[worst])}{others}. It misses "
-        f"{missed} of the variance, and its indices may be off by as much. {remedy}; if the model is noisy, or has "
-        "jumps, use uq.sobol on the model itself."
+        f"{missed} of the variance, and its indices may be off by as much. {cause}"
     ]

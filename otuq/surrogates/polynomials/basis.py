@@ -35,7 +35,7 @@ class Basis:
 
     def __init__(self, inputs: Inputs, own: Mapping[str, Family], mapped: Mapping[str, str], degree: int) -> None:
         self.inputs, self.names, self.mapped = inputs, inputs.random_names, dict(mapped)
-        laws = inputs.laws
+        laws, self._own, self._degree = inputs.laws, own, degree
         self.laws = [laws[name] for name in self.names]
         germs = {"normal": hermite(degree), "uniform": legendre(degree)}
         self.families = [germs[mapped[name]] if name in mapped else own[name] for name in self.names]
@@ -43,6 +43,15 @@ class Basis:
         self._mapped_axes = [axis for axis, name in enumerate(self.names) if name in mapped]
         self._level_axes = [axis for axis, name in enumerate(self.names) if mapped.get(name) == "uniform"]
         self.is_weighted = any(group.names[0] not in mapped for group in inputs.groups)
+
+    def remappable(self) -> list[str]:
+        """The inputs whose polynomials would be others on their probability level."""
+        members = zip(self.names, self.laws, self.families, strict=True)
+        return [name for name, law, family in members if law.is_continuous and family.name != "Legendre"]
+
+    def on_levels(self, names: Sequence[str]) -> Basis:
+        """The same basis, with these inputs mapped to their probability levels."""
+        return Basis(self.inputs, self._own, self.mapped | dict.fromkeys(names, "uniform"), self._degree)
 
     def described(self) -> dict[str, str]:
         """The polynomials of each input."""

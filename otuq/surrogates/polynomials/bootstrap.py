@@ -10,8 +10,9 @@ from otuq.core.checks import Array
 from otuq.core.outputs import Outputs
 from otuq.core.progress import Progress
 from otuq.surrogates.polynomials.basis import Table
+from otuq.surrogates.polynomials.components import Component, assembled, components, is_last
 from otuq.surrogates.polynomials.expansion import Expansion
-from otuq.surrogates.polynomials.regression import Component, Sample, assembled, components, is_last
+from otuq.surrogates.polynomials.sample import Sample
 from otuq.surrogates.polynomials.search import Fit, Search, refined, sparse_fits
 from otuq.surrogates.polynomials.truncations import Terms, hyperbolic, merged
 

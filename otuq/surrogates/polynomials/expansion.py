@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otuq.core.checks import Array
+from otuq.core.checks import Array, Indices
 from otuq.core.inputs import Inputs
 from otuq.surrogates.polynomials.basis import Basis
 from otuq.surrogates.polynomials.truncations import Terms
 
 _MEAN_POINTS = 2**16
+_NEGLIGIBLE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,28 @@ class Expansion:
             mean = (self.standardised(x) * self.basis.copula_root(x)[:, None] ** 2).mean(axis=0)
             variance = np.maximum((self.coefficients**2).sum(axis=0) - mean**2, 0)
         return self.offset + self.scale * mean, self.scale * np.sqrt(variance)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """An expansion and its truncation. `checked` predicts the runs `held_out`, by fits that never saw them.
+
+    `tail_errors` estimates the mean square error beyond the runs, by input and by column, for the variance 1.
+    """
+
+    expansion: Expansion
+    held_out: Indices
+    checked: Array
+    tail_errors: Array
+    degree: int
+    q_norm: float
+
+
+def without_rounding(terms: Terms, coefficients: Array) -> tuple[Terms, Array]:
+    """The expansion less the terms that only rounding has put in it."""
+    coefficients = np.where(np.abs(coefficients) > _NEGLIGIBLE, coefficients, 0)
+    kept = coefficients.any(axis=1) | ~terms.any(axis=1)
+    return terms[kept], coefficients[kept]
 
 
 def variance_shares(

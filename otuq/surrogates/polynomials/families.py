@@ -22,6 +22,7 @@ from otuq.core.openturns_calls import quiet_log
 _DEEPEST_SCORE = 24
 _GRID_POINTS = 9601
 _SPENT = 1e-10
+_FURTHER = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +133,8 @@ def _discretised(law: Law) -> tuple[Array, Array]:
     if law.is_discrete:
         atoms = np.unique(x)
         if (atoms % 1 == 0).all() and atoms[-1] - atoms[0] < 1e6:
-            atoms = np.arange(atoms[0], atoms[-1] + 1)
+            # Quantiles of counts often stop at 1e-16, where a high degree still has weight.
+            atoms = np.arange(atoms[0], min(atoms[-1] + _FURTHER * np.ptp(atoms), law.support()[1]) + 1)
         masses = law.pmf(atoms)
         if masses.sum() > 1 - 1e-9:
             return atoms[masses > 0], masses[masses > 0] / masses.sum()

@@ -49,11 +49,12 @@ Solver: TypeAlias = Callable[[Table, Terms, Array, Array], list[Fit]]
 
 @dataclass(frozen=True)
 class Search:
-    """What the user allows: the highest `degree`, the `q_norm`, or None for any."""
+    """What the user allows: the highest `degree` and the `q_norm`, or None for any; other bases than the first ones."""
 
     degree: int | None
     q_norm: float | None
     is_sparse: bool
+    may_remap: bool
 
     def run(self, table: Table, y: Array, weights: Array) -> list[Fit]:
         """The best fit of each problem."""

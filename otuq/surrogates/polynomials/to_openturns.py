@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from otuq.surrogates.polynomials.families import openturns_family
 
 _AGREEMENT = 1e-4
 _CHECKED_RUNS = 200
+_COUNTED_TERMS = 50_000
 
 
 def chaos_result(expansion: Expansion, x: Array, y: Array) -> Any:
@@ -33,7 +35,7 @@ def chaos_result(expansion: Expansion, x: Array, y: Array) -> Any:
             standard.get(basis.mapped.get(name, ""), law) for name, law in zip(basis.names, marginals, strict=True)
         ]
         families = [openturns_family(law) for law in germs]
-        products = ot.OrthogonalProductPolynomialFactory(families)
+        products = ot.OrthogonalProductPolynomialFactory(families, _numbering(expansion))
         forth = ot.Function(ot.DistributionTransformation(ot.JointDistribution(germs), products.getMeasure()))
         back = ot.Function(ot.DistributionTransformation(products.getMeasure(), ot.JointDistribution(germs)))
         if basis.mapped:
@@ -60,6 +62,15 @@ def chaos_result(expansion: Expansion, x: Array, y: Array) -> Any:
             "with basis='transform'."
         )
     return result
+
+
+def _numbering(expansion: Expansion) -> Any:
+    """OpenTURNS 1.28 takes a discrete law only with a numbering that counts the terms one by one."""
+    count, degree = len(expansion.basis.names), int(expansion.terms.sum(axis=1).max())
+    is_discrete = any(law.is_discrete for law in expansion.basis.laws)
+    if math.comb(count + degree, degree) > (_COUNTED_TERMS if is_discrete else 2**52):
+        raise InputError(f"OpenTURNS cannot number the terms of degree {degree} in {count} inputs. Fit with degree=.")
+    return ot.HyperbolicAnisotropicEnumerateFunction(count, 1.0) if is_discrete else ot.LinearEnumerateFunction(count)
 
 
 def _function(on_rows: Callable[[Array], Array], dimension: int) -> Any:

@@ -1,0 +1,53 @@
+"""What is fitted for an output: its columns, or the principal components of a long series."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from otuq.core.checks import Array
+from otuq.core.outputs import Output
+from otuq.surrogates.polynomials.search import Fit
+from otuq.surrogates.polynomials.truncations import Terms, merged
+
+_STEPS_FITTED_APART = 8
+_MOST_COMPONENTS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """One thing to fit: `scores` × `loadings` is its part of the outputs. `rest` is the variance of later ones."""
+
+    scores: Array
+    loadings: Array
+    rest: Array | None = None
+
+
+def components(z: Array, member: Output) -> Iterator[Component]:
+    """The columns of an output one by one, or the principal components of a long series, whose steps are alike."""
+    columns = [column for column in member.columns if z[:, column].any()]
+    if len(columns) <= _STEPS_FITTED_APART:
+        yield from (Component(z[:, column], 1.0 * (np.arange(z.shape[1]) == column)) for column in columns)
+        return
+    scores, strengths, axes = np.linalg.svd(z[:, columns] / math.sqrt(len(z)), full_matrices=False)
+    loadings = np.zeros((len(strengths), z.shape[1]))
+    loadings[:, columns] = strengths[:, None] * axes
+    for index in range(min(len(strengths), _MOST_COMPONENTS)):
+        yield Component(scores[:, index] * math.sqrt(len(z)), loadings[index], (loadings[index + 1 :] ** 2).sum(axis=0))
+
+
+def is_last(component: Component, errors: Array, is_hopeless: bool = False) -> bool:
+    """Whether the components that follow are beyond prediction, or small beside each column's `errors` so far."""
+    return component.rest is not None and (is_hopeless or bool((component.rest <= errors / 10 + 1e-20).all()))
+
+
+def assembled(fits: Sequence[Fit], loadings: Sequence[Array], dimension: int, width: int) -> tuple[Terms, Array]:
+    """The terms of several components together, and their coefficients for each of the `width` columns."""
+    terms, places = merged([np.zeros((1, dimension), np.int16), *(fit.terms for fit in fits)])
+    coefficients = np.zeros((len(terms), width))
+    for fit, loading, rows in zip(fits, loadings, places[1:], strict=True):
+        coefficients[rows] += np.outer(fit.coefficients, loading)
+    return terms, coefficients
