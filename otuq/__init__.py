@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from otuq.sensitivity.screening import morris as morris
     from otuq.sensitivity.shapley_effects import shapley as shapley
     from otuq.surrogates.chaos import chaos as chaos
-    from otuq.surrogates.chaos import chaos_by_projection as chaos_by_projection
+    from otuq.surrogates.projection import chaos_by_projection as chaos_by_projection
 
 __version__ = "0.1.0"
 
@@ -96,7 +96,7 @@ _HOMES = {
     "monotone_quantile": "otuq.monotone.quantile",
     "correlations": "otuq.sensitivity.correlation",
     "chaos": "otuq.surrogates.chaos",
-    "chaos_by_projection": "otuq.surrogates.chaos",
+    "chaos_by_projection": "otuq.surrogates.projection",
     "factorial": "otuq.sensitivity.factorial_effects",
     "morris": "otuq.sensitivity.screening",
     "dgsm": "otuq.sensitivity.derivative_measures",

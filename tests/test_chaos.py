@@ -1,11 +1,14 @@
 """A chaos fitted on runs."""
 
+import itertools
+import json
 import math
 
 import numpy as np
 import openturns as ot
 import pytest
 from cases import FLOOD, FLOOD_MEAN, FLOOD_SD, flood_inputs, ignoring_warnings, normals, numbered_normals, uniforms
+from scipy import stats
 from sensitivity_cases import (
     FLOOD_FIRST,
     FLOOD_TOTAL,
@@ -22,6 +25,7 @@ from sensitivity_cases import (
 )
 
 import otuq as uq
+from otuq.cli import main
 from otuq.surrogates.polynomials import lars
 
 
@@ -257,3 +261,64 @@ def test_a_chaos_used_beyond_its_laws_says_so():
         uq.propagate(fit, inputs.fix(k=3), seed=0)
     with pytest.raises(uq.InputError, match="the chaos needs 'b'"):
         uq.propagate(fit, uniforms("a"))
+
+
+def test_runs_that_vouch_for_each_other_are_flagged():
+    inputs = ishigami_inputs()
+    grid = np.array(list(itertools.product(np.linspace(-math.pi, math.pi, 5), repeat=3)))
+    slopes = uq.dgsm(ISHIGAMI, inputs, n=32, seed=0).runs
+    tables = {
+        "on a grid": uq.Runs(grid, np.sin(grid[:, 0]) + np.sin(grid[:, 1]) ** 2),
+        "placed by a method": slopes,
+        "tight clusters": uq.Runs(slopes.x, slopes.y),
+    }
+    for message, runs in tables.items():
+        with ignoring_warnings():
+            assert any(message in note for note in uq.chaos(runs, inputs).warnings)
+
+
+@pytest.mark.parametrize(("met", "chances"), [([0], [0.99, 0.01]), ([0, 1], [0.5, 0.48, 0.02])])
+def test_a_value_that_no_run_has_is_flagged(met, chances):
+    inputs = uq.Inputs({"a": ot.Normal(), "b": stats.rv_discrete(values=(range(len(chances)), chances))})
+    a, b = normals("a").sample(40, "lhs", seed=0)[:, 0], np.resize(met, 40)
+    with pytest.warns(uq.UQWarning, match="miss the rare values of 'b'"):
+        uq.chaos(uq.Runs(np.column_stack([a, b]), a + b**4, ["a", "b"]), inputs)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("law", "power", "variance"),
+    [(ot.LogNormal(0, 1), 1.2, math.exp(2.88) - math.exp(1.44)), (stats.t(2), 1, math.inf)],
+)
+def test_the_variance_in_a_heavy_tail_is_right_or_flagged(law, power, variance, seed):
+    with ignoring_warnings():
+        fit = fitted(f"a^{power} + 3 * b", uq.Inputs({"a": law, "b": ot.Normal()}), 100, seed)
+    assert fit.warnings or fit.variance == pytest.approx(variance + 9, rel=0.1)
+
+
+def test_the_caveats_of_a_chaos_follow_its_runs_and_its_exact_law():
+    inputs = uniforms("a")
+    fit = fitted("a^2", inputs, 20)
+    runs = uq.simulate(fit, inputs, n=100, seed=0)
+    for call in (uq.wilks.bound, lambda table: uq.monotone_bounds(table, inputs, above=0.5, directions={"a": 1})):
+        with pytest.warns(uq.UQWarning, match="least accurate in the tails"):
+            call(runs.select("y"))
+    with pytest.warns(uq.UQWarning, match="extrapolates"):
+        assert uq.pushforward(fit, ot.Uniform(0, 2)).median() == pytest.approx(1)
+
+
+def test_a_study_fits_a_chaos_and_gives_its_indices(tmp_path, capsys):
+    laws = "".join(f'{name} = {{ law = "normal", mean = 0, sd = 1 }}\n' for name in "abc")
+    steps = ['"simulate"\nn = 30', '"chaos"', '"chaos.sobol"\nbootstrap = 20\ngroups = { pair = ["b", "c"] }']
+    text = f'seed = 1\n[inputs]\n{laws}[model]\nformula = "a + 2 * b * c"\n' + "".join(
+        f"[[step]]\ndo = {s}\n" for s in steps
+    )
+    (tmp_path / "study.toml").write_text(text)
+    assert main(["run", str(tmp_path / "study.toml"), "--json", "-"]) == 0
+    _, fit, indices = json.loads(capsys.readouterr().out)["steps"]
+    assert (fit["coefficients"]["0,1,1"], indices["first"]) == (
+        pytest.approx(2),
+        pytest.approx({"a": 0.2, "pair": 0.8}),
+    )
+    (tmp_path / "study.toml").write_text(text.replace('"c"]', '"z"]'))
+    assert main(["run", str(tmp_path / "study.toml")]) == 2

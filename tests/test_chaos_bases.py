@@ -51,7 +51,16 @@ def test_a_square_has_its_exact_moments_and_openturns_agrees(law, same, name):
     assert fit.ot.getMetaModel()([3.0])[0] == pytest.approx(9, rel=1e-4)
 
 
-@pytest.mark.parametrize(("law", "degree"), [(ot.Student(5), 2), (stats.cauchy(), 0), (ot.Binomial(3, 0.5), 3)])
+@pytest.mark.parametrize(
+    ("law", "degree"),
+    [
+        (ot.Student(5), 2),
+        (ot.Pareto(1, 10, 0), 4),
+        (stats.invgauss(0.5), 16),
+        (stats.cauchy(), 0),
+        (ot.Binomial(3, 0.5), 3),
+    ],
+)
 def test_a_family_ends_with_the_moments_or_the_values_of_its_law(law, degree):
     assert family_of(uq.as_law(law), 16).degree == degree
 
@@ -109,7 +118,8 @@ def test_a_projection_is_exact_on_a_polynomial(rule):
 
 def test_smolyak_has_the_nodes_of_openturns_and_far_fewer_than_the_tensor_rule():
     inputs = numbered_normals(6)
-    sparse, full = (uq.chaos_by_projection("x1", inputs, degree=3, rule=r, checks=0) for r in ("smolyak", "tensor"))
+    with pytest.warns(uq.UQWarning, match="no run has checked"):
+        sparse, full = (uq.chaos_by_projection("x1", inputs, degree=3, rule=r, checks=0) for r in ("smolyak", "tensor"))
     nodes = ot.SmolyakExperiment([ot.GaussProductExperiment(ot.Normal())] * 6, 4).generateWithWeights()[0]
     assert {tuple(row) for row in sparse.runs.x.round(9)} == {tuple(row) for row in np.array(nodes).round(9)}
     assert (sparse.calls, full.calls) == (389, 4**6)
@@ -167,3 +177,26 @@ def test_each_basis_for_dependent_inputs_gives_the_moments(basis):
     # A relative mean square error e moves the mean and the sd by √e sd at most.
     assert fit.q2 > 0.95
     assert (fit.mean, fit.sd) == pytest.approx((11, math.sqrt(0.2)), abs=math.sqrt(0.2 * (1 - fit.q2)) + 1e-6)
+
+
+def test_a_projection_on_a_lognormal_input_is_exact_or_flagged():
+    inputs = uq.Inputs({"a": ot.LogNormal(0, 1)})
+    assert uq.chaos_by_projection("a^2", inputs, degree=5).variance == pytest.approx(math.exp(8) - math.exp(4))
+    assert uq.chaos_by_projection("log(a)", inputs, degree=3, basis="transform").variance == pytest.approx(1)
+    for model, basis in [("a^2", "transform"), ("log(a)", "auto")]:
+        with pytest.warns(uq.UQWarning, match="poor"):
+            uq.chaos_by_projection(model, inputs, degree=5, basis=basis)
+
+
+def test_nodes_between_the_values_of_a_count_are_pointed_out_where_they_matter():
+    inputs = uq.Inputs({"k": ot.Binomial(4, 0.5)})
+    with ignoring_warnings():
+        assert "nodes of 'k' lie between" in uq.chaos_by_projection(lambda k: round(k), inputs, degree=2).warnings[0]
+    with pytest.raises(uq.ModelError, match="KeyError.*nodes of 'k' lie between"):
+        uq.chaos_by_projection(lambda k: dict.fromkeys(range(5), 1)[k], inputs, degree=2)
+
+
+def test_the_spikes_of_the_soize_ghanem_basis_are_flagged():
+    inputs = uq.Inputs({"a": ot.Uniform(0, 1), "b": ot.Normal(1, 0.5)}, copula=ot.ClaytonCopula(1.2))
+    with pytest.warns(uq.UQWarning, match="poor"):
+        fitted("a * b + b", inputs, 200, basis="soize-ghanem")

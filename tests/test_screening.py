@@ -100,6 +100,7 @@ def test_ishigami_has_its_closed_form_derivative_measures():
         (ot.Exponential(2), 1),
         (stats.gumbel_r(), 4),
         (ot.Gamma(3, 1), 16 / 3),
+        (ot.Laplace(0, 1), 4),
         (ot.Triangular(-1e-9, 0, 1e-9), (1e-9 / special.jn_zeros(0, 1)[0]) ** 2),
         (ot.LogNormal(0, 0.5), math.inf),
     ],
@@ -223,3 +224,20 @@ def test_a_failed_run_is_survived_only_if_the_others_separate_the_effects():
 def test_bad_effects_and_levels_are_refused(options, message):
     with pytest.raises(uq.InputError, match=message):
         uq.factorial("A + B", uq.Inputs(centred("A", "B").laws | {"k": 1}), **options)
+
+
+@pytest.mark.parametrize("model", ["a^2 + b", "exp(2 * a) + b"])
+def test_a_steady_curve_is_not_called_linear(model):
+    for seed in range(5):
+        assert uq.morris(model, uniforms("a", "b"), seed=seed).groups == {"a": "nonlinear", "b": "linear"}
+
+
+def test_factors_that_play_the_same_part_need_not_all_be_basic():
+    effects = [*"ABCDEF", "A*B", "A*E", "C*D", "C*F", "D*F"]
+    assert uq.factorial("A", uniforms(*"ABCDEF"), effects=effects).calls == 16
+
+
+def test_the_answer_and_the_mean_name_their_aliases():
+    result = uq.factorial("B * C + 5 * A * B * C", centred(*"ABC"))
+    assert (result.mean, result.mean_aliases) == (pytest.approx(5), ["A*B*C"])
+    assert "are: A or B*C (1.00)." in result.answer()

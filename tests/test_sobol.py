@@ -22,6 +22,7 @@ from sensitivity_cases import (
 )
 
 import otuq as uq
+from otuq.sensitivity.experiments import share_intervals
 
 
 def test_ishigami_has_its_closed_form_indices():
@@ -208,3 +209,15 @@ def test_shapley_effects_follow_a_copula_that_is_not_normal():
     # Under this copula E[a | b] = 1/2 + θ (2b - 1) / 6, which explains θ² / 9 of the variance of a.
     inputs = uniforms("a", "b", copula=ot.FarlieGumbelMorgensternCopula(1.0))
     assert uq.shapley("a", inputs, n=2**13, seed=0).effects["b"] == pytest.approx(1 / 18, abs=0.01)
+
+
+@pytest.mark.parametrize("workflow", [uq.sobol, uq.shapley])
+def test_a_rare_value_that_no_run_meets_is_flagged(workflow):
+    with pytest.warns(uq.UQWarning, match="miss the rare values of 'v'"):
+        workflow("a + 1e5 * v", uq.Inputs({"a": ot.Uniform(0, 1), "v": ot.Bernoulli(1e-8)}), n=256, seed=0)
+
+
+def test_an_impossible_estimate_is_flagged_and_keeps_a_real_interval():
+    ends, notes = share_intervals(np.array([-0.06, 0.5]), np.array([0.03, 0.1]))
+    assert ends.T.ravel() == pytest.approx([0, 0.03, 0.4, 0.6])
+    assert "-0.06" in notes[0]

@@ -199,8 +199,8 @@ def test_analyse_summarises_bounds_and_ranks(tmp_path, capsys):
     assert main(["analyse", table, "--output", "S", "--inputs", "x", "--report", report, "--json", results]) == 0
     summary, bound, ranking, distances = json.loads(Path(results).read_text())["steps"]
     assert (summary["mean"], bound["upper"], ranking["rcc"]) == (99, 196, pytest.approx({"x": -1}))
-    # An input that settles the output, in k slices, has the index 1 - 1 / k.
-    assert (distances["do"], distances["cvm"]) == ("cdf_sensitivity", pytest.approx({"x": 0.8}, abs=0.01))
+    # An input that settles the output, in ten slices, has the index 1 - 1 / 10.
+    assert (distances["do"], distances["cvm"]) == ("cdf_sensitivity", pytest.approx({"x": 0.9}, abs=0.01))
     assert "at most 196" in capsys.readouterr().out
     assert main(["analyse", table, "--output", "S", "--report", table]) == 2
     assert Path(table).read_text().startswith("id,x,S")

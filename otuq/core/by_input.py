@@ -85,6 +85,11 @@ class ByInput(Result):
         values = self._at(field or next(iter(self.measures)), column)
         return dict(sorted(values.items(), key=lambda item: -abs(np.nan_to_num(item[1]))))
 
+    def _leaders(self, column: int) -> dict[Any, float]:
+        """The three largest values, without any that is under a hundredth of the first."""
+        ranked = list(self._ranking(column).items())[:3]
+        return {name: value for name, value in ranked if abs(value) >= abs(ranked[0][1]) / 100}
+
     def _telling_column(self, member: Output) -> int:
         """The step at which a series is most spread."""
         y = self.runs.y_table[~self.runs.failed][:, member.columns]
@@ -101,7 +106,7 @@ class ByInput(Result):
             column = self._telling_column(member)
             is_flat = np.isnan(list(self._ranking(column).values())).all()
             sentences.append(
-                f"{member.name} does not vary." if is_flat else self._sentence(column, self._subject(member))
+                f"There is no figure for {member.name}." if is_flat else self._sentence(column, self._subject(member))
             )
         return " ".join(sentences + ["The tables have the other outputs."] * (len(members) > _OUTPUTS_IN_DETAIL))
 
@@ -141,7 +146,7 @@ class ByInput(Result):
             [self.runs.output_names[column], *(self._written(values[name][row]) for name in names)]
             for row, column in enumerate(columns)
         ]
-        return Grid(["output", *names], rows, f"{title[0].upper()}{title[1:]}, from {self.calls:,} runs", self.glossary)
+        return Grid(["output", *names], rows, f"For each output: {title}, from {self.calls:,} runs", self.glossary)
 
     def _draw(self, ax: Axes | None, output: str | None, fields: Sequence[str], quantity: str) -> Axes:
         """Bars of these measures for each input, or the first of them over time for a series."""

@@ -1,6 +1,10 @@
-"""Finding the inputs of a study among the columns of a table of runs."""
+"""Finding the inputs of a study among the columns of a table of runs, and what of their laws those have missed."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
 
 from otuq.core.checks import Array, listed
 from otuq.core.errors import InputError
@@ -22,3 +26,23 @@ def columns_by_input(table: Runs, inputs: Inputs) -> tuple[dict[str, Array], dic
             "names as inputs=, read_runs also finds columns in another case."
         )
     return columns, units
+
+
+def unseen_values(x: Array, inputs: Inputs, degrees: Sequence[int] = ()) -> list[str]:
+    """The warning on inputs whose variance may lie in rare atoms that no run has met. `x` holds the random inputs.
+
+    A fit of these `degrees` that needs every value that was met has none left to show that it extends to the others.
+    """
+    laws, missed = inputs.laws, []
+    for name, column, degree in zip(inputs.random_names, x.T, degrees or [0] * x.shape[1], strict=True):
+        if not (law := laws[name]).is_continuous:
+            met = np.unique(column)
+            is_spent = law.is_discrete and degree == len(met) - 1 and law.pmf(met).sum() < 1 - 1e-6
+            if is_spent or column.std() < law.std() / 4 < np.inf:
+                missed.append(name)
+    if not missed:
+        return []
+    return [
+        f"the runs miss the rare values of {listed(missed)}, whose effect is therefore unknown, and may be the largest "
+        "of all. Take more runs, or study each of those values with inputs.fix(...)."
+    ]

@@ -55,6 +55,7 @@ class Runs(Result):
     design: str | None
     units: dict[str, str]
     source: str | None
+    _tail_warnings: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -71,6 +72,7 @@ class Runs(Result):
         new_calls: int = 0,
         warnings: Sequence[str] = (),
         copy: bool = True,
+        _tail_warnings: Sequence[str] = (),
     ) -> None:
         table_x, table_y = _as_table("x", x, copy), _as_table("y", y, copy)
         if len(table_x) != len(table_y):
@@ -102,6 +104,7 @@ class Runs(Result):
                 "calls": len(table_y) if calls is None else calls,
                 "new_calls": new_calls,
                 "warnings": tuple(warnings),
+                "_tail_warnings": tuple(_tail_warnings),
             }
         )
 
@@ -148,7 +151,7 @@ class Runs(Result):
         return self._with_outputs(self.y, self.output_names, units=self.units | unit_table(units))
 
     def _with_outputs(self, y: Array, names: list[str], **changes: Any) -> Runs:
-        kept = ("design", "units", "source", "seed", "calls", "new_calls", "warnings")
+        kept = ("design", "units", "source", "seed", "calls", "new_calls", "warnings", "_tail_warnings")
         return Runs(
             self.x, y, self.input_names, names, copy=False, **{name: getattr(self, name) for name in kept} | changes
         )
@@ -157,6 +160,11 @@ class Runs(Result):
     def inherited(self) -> list[str]:
         """The warnings that go with these runs into any analysis."""
         return [message for message in self.warnings if isinstance(message, Inherited)]
+
+    @property
+    def inherited_in_tails(self) -> list[str]:
+        """The same for an analysis of rare values, which a surrogate's runs tell badly."""
+        return [*self.inherited, *self._tail_warnings]
 
     def finished(self, least: int, purpose: str) -> tuple[Array, Array, list[str]]:
         """The rows of `x` and `y_table` that did not fail, and the warnings that an analysis of them must carry."""

@@ -109,7 +109,7 @@ class SobolIndices(ByInput):
     def _caption(self, column: int) -> str:
         first, total = (share(sum(self._at(field, column).values())) for field in ("first", "total"))
         intervals = f", with {percent(self.confidence)} intervals" * bool(self.first_interval)
-        return f" by {self.method}{intervals}; the sums are {total} and {first}"
+        return f" by {self.method}{intervals}; the two columns add up to {total} and {first}"
 
     def tables(self) -> list[Grid]:
         tables, members = super().tables(), list(self.runs.outputs.members.values())

@@ -75,7 +75,7 @@ class Evidence:
     @property
     def warnings(self) -> list[str]:
         """What was amiss with the table and with the runs."""
-        found = self.notes + (self.runner.warnings if self.runner else [])
+        found = list(dict.fromkeys(self.notes + (self.runner.warnings if self.runner else [])))
         if failures := int(np.isnan(self.level).sum()):
             found.append(
                 f"{counted(failures, 'failed run')} settled nothing. The bounds hold for the output that the model "
@@ -139,7 +139,7 @@ class Evidence:
     def read(self, table: Runs) -> None:
         """Start from the runs of `table`, whose columns are matched to the inputs and the output by name."""
         x, notes = matched_inputs(table, self.cube.inputs)
-        self.notes = [*table.inherited, *notes]
+        self.notes = [*table.inherited_in_tails, *notes]
         choice, name = self.request.output, self.runner and self.runner.output_name
         if name in table.output_names:
             choice = name

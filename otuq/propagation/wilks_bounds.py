@@ -98,9 +98,7 @@ def study(
             sized.order(budget, order, "the budget is", _FEWER_OUTPUTS * (sized.outputs > 1))
         return sized.size(order)
 
-    with as_model(model).running(
-        inputs, seed=seed, output=output, expected=size(1), progress=progress, in_tails=True
-    ) as runner:
+    with as_model(model).running(inputs, seed=seed, output=output, expected=size(1), progress=progress) as runner:
         # With a budget at stake, one run tells the number of outputs before the rest is spent.
         x = inputs.sample(size(1) if budget is None else 1, "random", seed)
         y = runner.run(x)
@@ -154,7 +152,7 @@ def _bound(runs: Runs, criterion: Criterion, order: int | None, joint: bool) -> 
 
 def _result(runs: Runs, lower: int | None, upper: int | None, fields: dict[str, Any], remedy: str) -> WilksBound:
     low, high = _order_statistic(runs, lower, -np.inf), _order_statistic(runs, upper, np.inf)
-    notes = runs.inherited
+    notes = runs.inherited_in_tails
     if failures := int(runs.failed.sum()):
         where = "at both ends" if lower and upper else "above all others" if upper else "below all others"
         notes.append(f"{failures:,} of {len(runs):,} runs failed. Failed runs count as the worst values, {where}.")

@@ -56,7 +56,7 @@ class DerivativeMeasures(ByInput):
 
     def _sentence(self, column: int, subject: str) -> str:
         ends = self._at("total_upper_bound_interval", column)
-        leaders = [f"{name} ({number(value, 2)})" for name, value in self._ranking(column).items()][:3]
+        leaders = [f"{name} ({number(value, 2)})" for name, value in self._leaders(column).items()]
         idle = [name for name in ends if ends[name][1] < _SLIGHT]
         text = f"The largest bounds on the total indices for {subject} are: {', '.join(leaders)}."
         return text + f" Under 1 % each: {in_a_sentence(idle)}." * bool(idle)

@@ -94,8 +94,8 @@ def cdf_sensitivity(
 ) -> CdfSensitivity:
     """Rank the inputs by how far each moves the law of the output, with no further run and no need of their laws.
 
-    The runs are cut into `slices` of equal size along each input, by default √n / 2, and the output's CDF in each is
-    compared with the whole. It sees effects that are not monotone, and those on the spread alone.
+    The runs are cut into `slices` of equal size along each input, by default about √n / 2, and the output's CDF in each
+    is compared with the whole. It sees effects that are not monotone, and those on the spread alone.
 
     >>> import otuq as uq
     >>> inputs = uq.Inputs(dict.fromkeys("ab", uq.laws.uniform(low=-1, high=1)))
@@ -114,7 +114,7 @@ def cdf_sensitivity(
     if slices is not None and slices > min(len(y) // _SMALLEST_SLICE, 20 * _MOST_SLICES):
         most = min(len(y) // _SMALLEST_SLICE, 20 * _MOST_SLICES)
         raise InputError(f"slices must be at most {most:,} for {len(y):,} runs, got {slices:,}.")
-    slices = slices or min(round(math.sqrt(len(y)) / 2), _MOST_SLICES)
+    slices = slices or min(max(round(math.sqrt(len(y)) / 2), min(len(y) // 8, 10)), _MOST_SLICES)
     cuts = {
         name: _classes(values, slices) for name, values in zip(runs.input_names, x.T, strict=True) if np.ptp(values)
     }

@@ -10,8 +10,9 @@ import numpy as np
 from otuq.core.checks import Array, Indices, Mask, listed, shown
 from otuq.core.constancy import constant_output_warnings, standardised
 from otuq.core.designs import Ties, level_blocks
-from otuq.core.errors import ModelError
+from otuq.core.errors import InputError, ModelError
 from otuq.core.inputs import Inputs
+from otuq.core.matching import unseen_values
 from otuq.core.models.model import ModelLike, as_model
 from otuq.core.moment_intervals import mean_half_width
 from otuq.core.outputs import OutputChoice
@@ -21,6 +22,7 @@ from otuq.core.seeds import Stream, generator
 FEWEST_ROWS = 8
 # The intervals assume that a mean of products is close to normal, which takes more than a few large ones.
 _FEWEST_CARRYING = 8
+_SLIGHT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,8 @@ def run_experiment(
     model: ModelLike, inputs: Inputs, design: Array, output: OutputChoice, seed: int | None, progress: bool
 ) -> Experiment:
     """Run a `design` of shape (blocks, rows, inputs) in one batch. A point that it holds twice is run once."""
+    if isinstance(model, Runs):
+        raise InputError("this method chooses its own runs. For finished ones, use uq.chaos or uq.cdf_sensitivity.")
     x, owners = _distinct(design.reshape(-1, len(inputs.names)))
     with as_model(model).running(inputs, seed=seed, output=output, expected=len(x), progress=progress) as runner:
         runs = runner.table(x, runner.run(x), "adaptive")
@@ -92,6 +96,25 @@ def dependence_ignored(inputs: Inputs) -> list[str]:
         f"{listed(inputs.groups[0].names)} depend on each other, and this method ignores that: it runs combinations "
         "that may never occur, and measures the model rather than the spread of its output. For that, use uq.shapley."
     ]
+
+
+def missed_values(design: Array, inputs: Inputs) -> list[str]:
+    """The warning on rare atoms that the first and the last block of a random design have not met."""
+    rows = np.vstack([design[0], design[-1]])
+    return unseen_values(rows[:, [inputs.names.index(name) for name in inputs.random_names]], inputs)
+
+
+def share_intervals(values: Array, half_widths: Array) -> tuple[Array, list[str]]:
+    """The two ends of the intervals on shares, within [0, 1], and the warning on an estimate far outside that."""
+    possible = np.clip(values, 0, 1)
+    excess = np.nan_to_num(np.abs(values - possible))
+    notes = []
+    if (is_off := excess > np.maximum(half_widths, _SLIGHT)).any():
+        notes.append(
+            f"one estimate is {values[is_off][0]:.2f}, which no share can be: this design happens to line up with the "
+            "model, and other figures may be off by more than their intervals. Raise n, or take another seed."
+        )
+    return np.clip([possible - half_widths, possible + half_widths], 0, 1), notes
 
 
 def sobol_levels(n: int, dimension: int, seed: int, ties: Ties = ()) -> Array:

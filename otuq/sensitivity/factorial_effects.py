@@ -49,6 +49,7 @@ class Factorial(ByInput):
 
     effects: dict[str, Any]
     aliases: dict[str, list[str]]
+    mean_aliases: list[str]
     alias_order: int
     mean: Any
     r2: Any
@@ -57,7 +58,10 @@ class Factorial(ByInput):
     is_smallest: bool
 
     def _sentence(self, column: int, subject: str) -> str:
-        leaders = [f"{name} ({number(value, 3)})" for name, value in self._ranking(column).items()][:3]
+        leaders = []
+        for name, value in self._leaders(column).items():
+            rivals = [other for other in self.aliases[name] if other.count("*") == 1][:2]
+            leaders.append(f"{' or '.join([name, *rivals])} ({number(value, 3)})")
         return f"The largest effects on {subject} are: {', '.join(leaders)}."
 
     def _written(self, value: float) -> str:
@@ -65,7 +69,10 @@ class Factorial(ByInput):
 
     def _caption(self, column: int) -> str:
         size = f"2^({len(self.levels)} - {len(self.generators)})" if self.generators else f"full 2^{len(self.levels)}"
-        return f" of a {size} design; the mean is {number(self.runs.outputs.unpack(self.mean)[column])}"
+        mean = number(self.runs.outputs.unpack(self.mean)[column])
+        return (
+            f" of a {size} design; the mean{''.join(f', with {other},' for other in self.mean_aliases[:1])} is {mean}"
+        )
 
     def _more_columns(self, column: int) -> dict[str, dict[str, str]]:
         texts = {
@@ -127,11 +134,12 @@ def factorial(
             f"these effects explain only {100 * r2[worst]:.0f} % of how {shown(outputs.columns[worst])} varies among "
             "the runs. Other interactions matter, and some may hide among the aliases: ask for more effects."
         )
-    aliases, order = fraction.aliases(wanted)
+    (with_mean, *aliases), order = fraction.aliases([(), *wanted])
     basic = {word: factor for factor, word in enumerate(fraction.words) if word.bit_count() == 1}
     return Factorial(
         effects=packed(asked, outputs, coefficients[1 : len(asked) + 1] * experiment.sd),
         aliases={name: [spelt(other) for other in others] for name, others in zip(asked, aliases, strict=True)},
+        mean_aliases=[spelt(other) for other in with_mean],
         alias_order=order,
         mean=outputs.pack(experiment.mean + coefficients[0] * experiment.sd),
         r2=outputs.pack(r2),

@@ -140,12 +140,11 @@ class _Search:
         ]
         if len(set(offsets)) < len(offsets):
             return
-        words = [1 << basic] if basic < self._bits else []
-        # Factors that play the same part can be swapped, so they take basic columns first, and then words in order.
-        if not (self._is_like_last[place] and basic < self._bits):
-            follows = self._is_like_last[place] and chosen[-1].bit_count() > 1
-            start = self._rank[chosen[-1]] + 1 if follows else 0
-            words += [word for word in self._candidates[start:] if word < 1 << basic]
+        # Factors that play the same part can be swapped, so their basic columns come first, and then words in order.
+        follows = self._is_like_last[place] and chosen[-1].bit_count() > 1
+        words = [1 << basic] if basic < self._bits and not follows else []
+        start = self._rank[chosen[-1]] + 1 if follows else 0
+        words += [word for word in self._candidates[start:] if word < 1 << basic]
         for word in words:
             self._effort += len(offsets)
             if self._effort > _EFFORT:

@@ -23,7 +23,15 @@ from otuq.core.openturns_calls import as_sample, quiet_log
 from otuq.core.outputs import OutputChoice
 from otuq.core.seeds import Seed, resolve_seed
 from otuq.core.sobol_indices import SobolIndices, factors_of, index_fields
-from otuq.sensitivity.experiments import FEWEST_ROWS, few_carry, ratio_half_widths, run_experiment, sobol_levels
+from otuq.sensitivity.experiments import (
+    FEWEST_ROWS,
+    few_carry,
+    missed_values,
+    ratio_half_widths,
+    run_experiment,
+    share_intervals,
+    sobol_levels,
+)
 
 _ROUGH = 0.2
 
@@ -79,12 +87,13 @@ def sobol(
     ).transpose(1, 0, 2)
     values[: 2 * count] = _first_and_total(z, count, sides)
     values[-1] = 1 - values[:count].sum(axis=0)
-    ends = np.clip([values - half_widths, values + half_widths], 0, 1)
-    notes += few_carry(np.where(experiment.sd > 0, (z**2).mean(axis=0), 0), experiment.runs, "the variance")
+    ends, impossible = share_intervals(values, half_widths)
+    notes += missed_values(design[:2], inputs)
+    notes += (
+        few_carry(np.where(experiment.sd > 0, (z**2).mean(axis=0), 0), experiment.runs, "the variance") or impossible
+    )
     if not notes and (widest := np.nan_to_num(half_widths[: 2 * count]).max()) > _ROUGH:
-        notes.append(
-            f"the indices are rough: some are known only to ±{widest:.2f}. Raise n, or fit uq.chaos on these runs."
-        )
+        notes.append(f"the indices are rough: some are known only to ±{widest:.2f}. Raise n, or use uq.chaos.")
     sets = [tuple(names[index] for index in pair) for pair in pairs] if second_order else None
     sd = experiment.sd * np.sqrt(squares.mean(axis=0))
     return SampledIndices(

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import special
 
 from otuq.core.checks import Array
+from otuq.core.distributions.deep_quantiles import DEEPEST_SCORE, deep_quantiles
 from otuq.core.distributions.law import Law
 
-_DEEPEST_SCORE = 24
-_CELLS = 9600
 # On half the depth and half the points, a finite constant moves by less than this.
 _SETTLED = 0.05
 _GAP = 20
@@ -19,9 +18,8 @@ _GAP = 20
 
 def _grid(law: Law) -> tuple[Array, Array]:
     """Normal scores and their quantiles, in units of the law's central spread."""
-    z = np.linspace(-_DEEPEST_SCORE, _DEEPEST_SCORE, _CELLS + 1)
-    x = (law.from_normal(z) - law.median()) / np.ptp(law.ppf([0.1, 0.9]))
-    return z[np.isfinite(x)], x[np.isfinite(x)]
+    z, x = deep_quantiles(law)
+    return z, (x - law.median()) / np.ptp(law.ppf([0.1, 0.9]))
 
 
 def has_gap(law: Law) -> bool:
@@ -38,7 +36,7 @@ def poincare_root(law: Law) -> float:
     2017, solve the inverse problem by finite elements). It is (b - a)² / π² for a uniform law, and σ² for a normal one.
     """
     z, x = _grid(law)
-    is_near = np.abs(z) <= _DEEPEST_SCORE / 2
+    is_near = np.abs(z) <= DEEPEST_SCORE / 2
     fine, coarse = _largest_eigenvalue(z, x), _largest_eigenvalue(z[is_near][::2], x[is_near][::2])
     return math.sqrt(fine) * float(np.ptp(law.ppf([0.1, 0.9]))) if fine <= (1 + _SETTLED) * coarse else math.inf
 

@@ -32,6 +32,7 @@ GROUPS = ("negligible", "linear", "nonlinear")
 _LOOKS = {"nonlinear": (plotting.RED, "^"), "linear": (plotting.BLUE, "o"), "negligible": (plotting.GREY, "s")}
 _MOST_LABELS = 20
 _MOST_LEADERS = 10
+_FALSE_TREND = 1e-3
 _ROUNDING = 1e-9
 
 
@@ -138,7 +139,7 @@ def morris(
     """Sort the inputs into negligible, linear, and nonlinear or interacting, in `trajectories` × (d + 1) runs.
 
     An input is negligible if its mean square effect is under `negligible` times the sum for all the inputs, which is
-    roughly its share of the variance. It is linear if σ is at most `linear` times μ*.
+    roughly its share of the variance. It is linear if σ, and any steady curve, are under `linear` times μ*.
 
     >>> import otuq as uq
     >>> inputs = uq.Inputs(dict.fromkeys("abc", uq.laws.uniform(low=-1, high=1)))
@@ -170,7 +171,7 @@ def morris(
             f"failed runs spoil {count * len(names) - known.sum():,} elementary effects, which are left out. An input "
             "that matters only where the model fails is not seen."
         )
-    ranks, left_out = _ranks(effects, negligible, linear)
+    ranks, left_out = _ranks(effects, levels.mean(axis=0).T, negligible, linear)
     if left_out.max() > _MOST_LEADERS * negligible:
         notes.append(
             f"the negligible inputs are so many that together they hold {100 * left_out.max():.0f} % of the squared "
@@ -222,14 +223,31 @@ def _statistics(effects: Array, confidence: float) -> Array:
     )
 
 
-def _ranks(effects: Array, negligible: float, linear: float) -> tuple[Indices, Array]:
+def _ranks(effects: Array, places: Array, negligible: float, linear: float) -> tuple[Indices, Array]:
     """The place in `GROUPS` of each input for each column, and the share that the negligible ones have together."""
     squares = np.nanmean(effects**2, axis=1)
     total = squares.sum(axis=0)
     # Among hundreds of equal inputs each has a small share, and none is negligible.
     matters = squares > negligible * np.minimum(total, _MOST_LEADERS * squares.max(axis=0))
-    bends = np.nanstd(effects, axis=1, ddof=1) > linear * np.nanmean(np.abs(effects), axis=1)
+    spreads = np.maximum(np.nanstd(effects, axis=1, ddof=1), [*map(_curvature, effects, places)])
+    bends = spreads > linear * np.nanmean(np.abs(effects), axis=1)
     return matters * (1 + bends), (squares * ~matters).sum(axis=0) / np.where(total > 0, total, 1)
+
+
+def _curvature(effects: Array, places: Array) -> Array:
+    """The sd of one input's slope over its whole range, if its effects clearly follow the `places` of its own steps.
+
+    Long steps all have their middles near the median, so σ shows less than half of a steady curve.
+    """
+    is_known = ~np.isnan(effects[:, 0])
+    across, effects = places[is_known] - places[is_known].mean(), effects[is_known] - effects[is_known].mean(axis=0)
+    trend, spare = across @ effects / (across @ across), len(across) - 2
+    if not spare:
+        return np.zeros(effects.shape[1])
+    error = np.sqrt(((effects - np.outer(across, trend)) ** 2).sum(axis=0) / spare / (across @ across))
+    return np.where(
+        np.abs(trend) > special.stdtrit(spare, 1 - _FALSE_TREND / 2) * error, np.abs(trend) / math.sqrt(12), 0
+    )
 
 
 def _groups(ranks: Indices, outputs: Outputs) -> Any:

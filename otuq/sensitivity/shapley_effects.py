@@ -25,7 +25,15 @@ from otuq.core.limits import check_size
 from otuq.core.models.model import ModelLike
 from otuq.core.outputs import OutputChoice
 from otuq.core.seeds import Seed, resolve_seed
-from otuq.sensitivity.experiments import FEWEST_ROWS, few_carry, ratio_half_widths, run_experiment, sobol_levels
+from otuq.sensitivity.experiments import (
+    FEWEST_ROWS,
+    few_carry,
+    missed_values,
+    ratio_half_widths,
+    run_experiment,
+    share_intervals,
+    sobol_levels,
+)
 from otuq.sensitivity.trajectories import walked
 
 if TYPE_CHECKING:
@@ -49,7 +57,7 @@ class Shapley(ByInput):
     confidence: float
 
     def _sentence(self, column: int, subject: str) -> str:
-        leaders = [f"{name} ({value:z.2f})" for name, value in self._ranking(column).items()][:3]
+        leaders = [f"{name} ({value:z.2f})" for name, value in self._leaders(column).items()]
         return f"The largest Shapley effects on {subject} are: {', '.join(leaders)}."
 
     def _caption(self, column: int) -> str:
@@ -95,13 +103,14 @@ def shapley(
     variance = costs[-1].mean(axis=0)
     effects = gains.mean(axis=1) / np.where(variance > 0, variance, np.nan)
     half_widths = np.array([ratio_half_widths(gain, costs[-1], len(turns) == n, confidence) for gain in gains])
-    notes += few_carry(costs.mean(axis=0), experiment.runs, "the variance")
     if stepped := [name for group in inputs.groups for name in group.names if not inputs.laws[name].is_continuous]:
         notes.append(
             f"{listed(stepped)} has atoms and depends on other inputs. Its effect is that of its level in the copula, "
             "which tells more of the others than its value does, so it may be overstated."
         )
-    outputs, ends = experiment.runs.outputs, np.clip([effects - half_widths, effects + half_widths], 0, 1)
+    outputs, (ends, impossible) = experiment.runs.outputs, share_intervals(effects, half_widths)
+    notes += missed_values(design, inputs)
+    notes += few_carry(costs.mean(axis=0), experiment.runs, "the variance") or impossible
     with np.errstate(over="ignore"):
         variance = variance * experiment.sd**2
     return Shapley(

@@ -15,6 +15,7 @@ from otuq.core.errors import InputError
 from otuq.core.inputs import Inputs
 from otuq.core.models.model import Model
 from otuq.core.runs import Runs
+from otuq.surrogates.chaos import chaos_sobol
 
 # Public functions that describe a problem rather than answer a question.
 _NOT_WORKFLOWS = ("laws", "as_law", "read_runs", "pushforward", "product", "linear_combination")
@@ -24,7 +25,7 @@ _SUPPLIED = ("model", "inputs", "runs")
 
 def workflows() -> dict[str, Callable[..., Any]]:
     """Every public workflow by its dotted name. Whatever `otuq` exports is a step, with no code here."""
-    found: dict[str, Any] = {}
+    found: dict[str, Any] = {"chaos.sobol": chaos_sobol}  # a file cannot call a result's method
     for name in vars(otuq)["__all__"]:
         member = None if name in _NOT_WORKFLOWS else getattr(otuq, name)
         if isinstance(member, ModuleType):

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from otuq.core import plotting
-from otuq.core.by_input import packed, share
-from otuq.core.checks import Array, flag, fraction, shown, whole
+from otuq.core.by_input import share
+from otuq.core.checks import Array, flag, fraction, whole
 from otuq.core.errors import Inherited, InputError
 from otuq.core.formatting import MISSING, Grid, counted, moments_in_words, near, number, outwards, spread_out
 from otuq.core.inputs import Inputs
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 GOOD_Q2 = 0.95
 _FEWEST_RESAMPLES = 20
 _INPUTS_SHOWN = 12
+_INPUTS_ACROSS = 4
 _POINTS_DRAWN = 1000
 
 
@@ -86,7 +87,6 @@ class Chaos(Result, Surrogate):
 
     @property
     def inputs(self) -> Inputs:
-        """The inputs that it was fitted for."""
         return self._expansion.basis.inputs
 
     @property
@@ -145,10 +145,8 @@ class Chaos(Result, Surrogate):
         `order` is the size of the largest sets whose own interaction is given. With `bootstrap` resamples of the runs,
         200 say, the terms are selected again on each, and the intervals also allow for what Q² leaves unexplained.
         """
-        resamples, order = whole("bootstrap", bootstrap, least=0), whole("order", order)
-        confidence, seed, progress = fraction("confidence", confidence), resolve_seed(seed), flag("progress", progress)
-        if resamples and resamples < (fewest := max(_FEWEST_RESAMPLES, round(1 / (1 - confidence)))):
-            raise InputError(f"bootstrap must be 0, or at least {fewest} at this confidence; got {resamples}.")
+        resamples, order, confidence = checked_sobol_options(bootstrap, order, confidence)
+        seed, progress = resolve_seed(seed), flag("progress", progress)
         if resamples and self._search is None:
             raise InputError("the nodes of a quadrature rule cannot be resampled. For intervals, fit with uq.chaos.")
         factors, runs = factors_of(self.inputs, groups), self.runs.select(output)
@@ -202,7 +200,7 @@ class Chaos(Result, Surrogate):
         outputs, degrees = self.runs.outputs, dict(zip(self.names, self._expansion.terms.max(axis=0), strict=True))
         header, caption = (
             ["input", "polynomials", "highest degree"],
-            f"Truncation: degree {self.degree}, q-norm {self.q_norm:g}",
+            f"From the truncation of degree {self.degree} and q-norm {self.q_norm:g}",
         )
         rows = {name: [name, self.polynomials[name], str(degrees[name])] for name in self.names}
         names, tables = sorted(self.names, key=lambda name: -degrees[name]), []
@@ -212,7 +210,11 @@ class Chaos(Result, Surrogate):
                 [with_unit(outputs.columns[c], self.runs.units), near(mean[c], sd[c]), number(sd[c]), written_q2(q2[c])]
                 for c in outputs.listed_columns()
             ]
-            tables.append(Grid(["output", "mean", "sd", "Q²"], lines))
+            totals = {name: outputs.unpack(value) for name, value in (self.total or {}).items()}
+            leaders = plotting.strongest(totals, _INPUTS_ACROSS)
+            for line, column in zip(lines, outputs.listed_columns(), strict=True):
+                line += [share(totals[name][column]) for name in leaders]
+            tables.append(Grid(["output", "mean", "sd", "Q²", *(f"total index, {name}" for name in leaders)], lines))
         elif self.first and self.total:
             header, names = [*header, "total index", "first-order index"], plotting.strongest(self.total, len(names))
             rows = {name: [*rows[name], share(self.total[name]), share(self.first[name])] for name in names}
@@ -241,6 +243,14 @@ class Chaos(Result, Surrogate):
         return self.runs.outputs.views()
 
 
+def checked_sobol_options(bootstrap: object, order: object, confidence: object) -> tuple[int, int, float]:
+    """The number of resamples, the order and the confidence."""
+    resamples, level = whole("bootstrap", bootstrap, least=0), fraction("confidence", confidence)
+    if resamples and resamples < (fewest := max(_FEWEST_RESAMPLES, round(1 / (1 - level)))):
+        raise InputError(f"bootstrap must be 0, or at least {fewest} at this confidence; got {resamples}.")
+    return resamples, whole("order", order), level
+
+
 def _on_the_surrogate(warning: str) -> str:
     return f"the model is a chaos, whose fit warned: {warning}"
 
@@ -253,75 +263,3 @@ def _interacting_sets(terms: Terms, factors: list[list[int]], order: int) -> lis
     involved = np.column_stack([terms[:, axes].any(axis=1) for axes in factors])
     larger = {tuple(np.flatnonzero(row).tolist()) for row in involved if 2 < row.sum() <= order}
     return [*itertools.combinations(range(len(factors)), 2), *sorted(larger, key=lambda key: (len(key), key))]
-
-
-def chaos_of(
-    fitted: Fitted, runs: Runs, x: Array, search: Search | None, method: str, notes: list[str], **cost: Any
-) -> Chaos:
-    """The result of a fit on the finished `runs`, whose random inputs are `x`, with the doubts that it calls for."""
-    expansion, outputs, y = fitted.expansion, runs.outputs, runs.y_table[~runs.failed]
-    basis, (mean, sd), q2 = expansion.basis, expansion.moments(), np.full(y.shape[1], np.nan)
-    moves = expansion.scale > 0
-    if len(fitted.held_out):
-        # Quadrature nodes are no sample of the output, whose spread is then better known from the expansion.
-        spread = expansion.scale if search else np.where(sd > 1e-6 * expansion.scale, sd, expansion.scale)
-        errors = (((y[fitted.held_out] - fitted.checked)[:, moves] / spread[moves]) ** 2).mean(axis=0)
-        q2[moves] = 1 - np.maximum(errors, fitted.tail_errors.sum(axis=0)[moves])
-        notes = notes + _poor_fit(fitted, runs, q2, "Take more runs" if search else "Raise the degree")
-    coefficients = expansion.coefficients * expansion.scale
-    coefficients[0] += 0 if basis.is_weighted else expansion.offset
-    first = total = None
-    if not basis.inputs.groups:
-        count = len(basis.names)
-        values = variance_shares(expansion.terms, expansion.coefficients, [[axis] for axis in range(count)], [])
-        first, total = (packed(basis.names, outputs, values[start : start + count]) for start in (0, count))
-    with np.errstate(over="ignore"):
-        variance = sd**2
-    return Chaos(
-        mean=outputs.pack(mean),
-        variance=outputs.pack(variance),
-        sd=outputs.pack(sd),
-        q2=outputs.pack(q2),
-        first=first,
-        total=total,
-        names=basis.names,
-        polynomials=basis.described(),
-        coefficients=packed(map(tuple, expansion.terms.tolist()), outputs, coefficients),
-        offset=outputs.pack(expansion.offset * basis.is_weighted),
-        degree=fitted.degree,
-        q_norm=fitted.q_norm,
-        method=method,
-        runs=runs,
-        calls=runs.calls,
-        warnings=tuple(dict.fromkeys(notes)),
-        _fitted=fitted,
-        _x=x,
-        _search=search,
-        **cost,
-    )
-
-
-def _poor_fit(fitted: Fitted, runs: Runs, q2: Array, remedy: str) -> list[str]:
-    if np.isnan(q2[fitted.expansion.scale > 0]).any():
-        return [
-            "Q² is unknown: the chaos passes through some runs whatever their outputs, so it may be far off between "
-            "them. Take more runs, lower the degree, or use sparse=True."
-        ]
-    if not (poor := q2 < GOOD_Q2).any():
-        return []
-    worst = int(np.nanargmin(q2))
-    others = f", and under {GOOD_Q2} for {counted(int(poor.sum()) - 1, 'other column')}" * int(poor.sum() > 1)
-    missed = "all" if q2[worst] <= 0 else f"about {100 * (1 - q2[worst]):.0f} %"
-    beyond = fitted.tail_errors[:, worst]
-    if 1 - beyond.sum() <= q2[worst]:
-        name = fitted.expansion.basis.names[beyond.argmax()]
-        cause = (
-            f"It follows the runs, but beyond them it soars along {shown(name)}, where nothing confirms it. Take more "
-            "runs, bound that law, or leave the degree and the basis free."
-        )
-    else:
-        cause = f"{remedy}; if the model is noisy, or has jumps, use uq.sobol on the model itself."
-    return [
-        f"the chaos is poor: Q² is {written_q2(q2[worst])} for {shown(runs.output_names[worst])}{others}. It misses "
-        f"{missed} of the variance, and its indices may be off by as much. {cause}"
-    ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -19,6 +20,8 @@ from otuq.core.runs import Runs
 _FALSE_ALARM = 1e-4
 _TESTED_RUNS = 20_000
 _ROUNDED = 1e-5
+_FEW_LEVELS = 10
+_NEIGHBOURS, _CLUSTERED = 1000, 0.1
 _CONSEQUENCE = (
     "The mean, the variance and the indices are those under the stated laws, and Q² only holds near the runs."
 )
@@ -89,6 +92,9 @@ def _other_dependence(x: Array, inputs: Inputs) -> list[str]:
     if inputs.groups:
         stated = _rank_correlations(inputs.sample(_TESTED_RUNS, "lhs", 0)[:, [inputs.names.index(k) for k in names]])
     gaps = np.triu(np.abs(np.arctanh(0.999 * seen) - np.arctanh(0.999 * stated)), 1)
+    # Two rare values meet by chance far more often than Fisher's law allows.
+    is_stepped = [not inputs.laws[name].is_continuous for name in names]
+    gaps[np.ix_(is_stepped, is_stepped)] = 0
     noise = 1.2 * math.sqrt(1 / (n - 3) + bool(inputs.groups) / _TESTED_RUNS)
     if gaps.max() < -special.ndtri(_FALSE_ALARM / dimension**2) * noise:
         return []
@@ -105,6 +111,46 @@ def _rank_correlations(x: Array) -> Array:
     ]
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.asarray(np.nan_to_num(np.corrcoef(ranks)))
+
+
+def flattering_design(runs: Runs, x: Array, inputs: Inputs, degrees: Sequence[int]) -> list[str]:
+    """The warning on runs that vouch for each other, so that leaving some out tests nothing.
+
+    `degrees` are the highest that the fit gives each input: they may use up the values that it takes.
+    """
+    points, laws, names = np.unique(x, axis=0), inputs.laws, inputs.random_names
+    counts = {name: len(np.unique(column)) for name, column in zip(names, x.T, strict=True) if laws[name].is_continuous}
+    coarse = [
+        name
+        for name, degree in zip(names, degrees, strict=True)
+        if 1 < counts.get(name, 0) <= min(len(points) / 2, max(_FEW_LEVELS, degree + 2))
+    ]
+    if coarse:
+        cause = f"lie on a grid, with only {min(counts[name] for name in coarse)} values of {listed(coarse)}"
+    elif runs.design == "adaptive":
+        cause = "were placed by a method, often a small move from each other"
+    elif counts and len(points) > 10 and _is_clustered(points, inputs):
+        cause = "lie in tight clusters"
+    else:
+        return []
+    return [
+        f"the runs {cause}. Q² says nothing of the model between them, so it may be far too high, and any interval "
+        "too narrow. Check the fit on a few runs from uq.simulate, or fit on a Latin hypercube."
+    ]
+
+
+def _is_clustered(points: Array, inputs: Inputs) -> bool:
+    """Whether most runs are much closer to another than draws from the laws would be."""
+    from scipy.spatial.distance import cdist
+
+    # The points are sorted, so the middle ones keep their neighbours.
+    start, count = max(len(points) - _NEIGHBOURS, 0) // 2, min(len(points), _NEIGHBOURS)
+    drawn = inputs.sample(len(points), "lhs", 0)[:, [inputs.names.index(name) for name in inputs.random_names]]
+    spreads, gaps = np.ptp(np.quantile(drawn, [0.05, 0.95], axis=0), axis=0), []
+    for rows in (points, drawn[np.lexsort(drawn.T[::-1])]):
+        scaled = rows[start : start + count] / np.where(spreads > 0, spreads, 1)
+        gaps.append(np.median(np.partition(cdist(scaled, scaled), 1, axis=1)[:, 1]))
+    return bool(gaps[0] < _CLUSTERED * gaps[1])
 
 
 def use_warnings(fitted: Inputs, used: Inputs, kind: str) -> list[str]:

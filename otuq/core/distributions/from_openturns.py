@@ -39,21 +39,26 @@ class OpenTurnsLaw(Law):
         self.is_continuous, self.is_discrete = bool(inner.isContinuous()), bool(inner.isDiscrete())
         # OpenTURNS gives the Poisson law no lower end.
         self._support = (0.0, math.inf) if self.family == "Poisson" else interval_ends(inner.getRange())
-        self.parameters = tuple(inner.getParameter()) if self.family in QUANTILES | SPELLINGS else ()
+        self._parameters = tuple(inner.getParameter()) if self.family in QUANTILES | SPELLINGS else ()
 
     @property
     def ot(self) -> Any:
         """A copy of the OpenTURNS distribution."""
         return ot.Distribution(self._distribution)
 
+    @property
+    def parameters(self) -> tuple[float, ...]:
+        """The parameters of a usual family, in OpenTURNS' order; empty for any other."""
+        return self._parameters
+
     def support(self) -> tuple[float, float]:
         return self._support
 
     def describe(self) -> str:
         if self.family == "Histogram":
-            classes = counted(len(self.parameters) // 2, "class", "classes")
+            classes = counted(len(self._parameters) // 2, "class", "classes")
             return f"histogram of {classes} on [{exact(self._support[0])}, {exact(self._support[1])}]"
-        return spelt(self._distribution, self.family, self.parameters)
+        return spelt(self._distribution, self.family, self._parameters)
 
     def mean(self) -> float:
         return super().mean() if self._needs_integration else self._moment("getMean", math.nan)
@@ -85,24 +90,24 @@ class OpenTurnsLaw(Law):
 
     def _cdf(self, x: Array) -> Array:
         if self.family == "Student":  # OpenTURNS loses its tails, down to negative probabilities
-            dof, mean, scale = self.parameters
+            dof, mean, scale = self._parameters
             return np.asarray(special.stdtr(dof, (x - mean) / scale))
         return np.array(self._distribution.computeCDF(as_sample(x)))[:, 0]
 
     def _sf(self, x: Array) -> Array:
         if self.family == "Student":
-            dof, mean, scale = self.parameters
+            dof, mean, scale = self._parameters
             return np.asarray(special.stdtr(dof, (mean - x) / scale))
         return np.array(self._distribution.computeComplementaryCDF(as_sample(x)))[:, 0]
 
     def _ppf(self, p: Array) -> Array:
         if self.family in QUANTILES:
-            return np.asarray(QUANTILES[self.family](p, 1 - p, *self.parameters))
+            return np.asarray(QUANTILES[self.family](p, 1 - p, *self._parameters))
         return self._checked_quantiles(p, upper=False)
 
     def _isf(self, q: Array) -> Array:
         if self.family in QUANTILES:
-            return np.asarray(QUANTILES[self.family](1 - q, q, *self.parameters))
+            return np.asarray(QUANTILES[self.family](1 - q, q, *self._parameters))
         return self._checked_quantiles(q, upper=True)
 
     def _checked_quantiles(self, levels: Array, upper: bool) -> Array:

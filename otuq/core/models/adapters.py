@@ -46,6 +46,11 @@ class Adapter:
 class Surrogate:
     """A fitted stand-in for a model. It knows its inputs by name, and what its users must be told."""
 
+    @property
+    def inputs(self) -> Inputs:
+        """The inputs that it was fitted for."""
+        raise NotImplementedError
+
     def adapter(self, inputs: Inputs) -> Adapter:
         """How to run it in a study of these `inputs`, which may not be those of the fit."""
         raise NotImplementedError

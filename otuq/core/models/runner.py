@@ -171,6 +171,7 @@ class Runner:
             new_calls=self.new_calls,
             warnings=self.warnings,
             copy=False,
+            _tail_warnings=self._adapter.tail_warnings,
         )
 
     def _allocate(self, rows: int, finished: Array | None) -> tuple[Array, slice]:

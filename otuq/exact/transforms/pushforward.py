@@ -15,6 +15,9 @@ from otuq.core.distributions.convert import as_law
 from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError, concerning, warn
 from otuq.core.formatting import spread_out
+from otuq.core.inputs import Inputs
+from otuq.core.models.adapters import Surrogate
+from otuq.core.models.model import Model
 from otuq.exact.law import ExactLaw, computing
 from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.numerics.convolution import Parts
@@ -233,7 +236,17 @@ def pushforward(f: Any, law: Any) -> Pushforward:
     0.682689492137 1.523970605e-23
     """
     with concerning("pushforward"):
+        inherited = _of_a_surrogate(f.f if isinstance(f, Model) else f, as_law(law))
         image = Pushforward(f, as_law(law))
-    for message in image.warnings:
+    for message in [*image.warnings, *inherited]:
         warn(message)
     return image
+
+
+def _of_a_surrogate(f: Any, law: Law) -> list[str]:
+    """The warnings that come with a function that is a surrogate."""
+    if not isinstance(f, Surrogate):
+        return []
+    if len(f.inputs.names) > 1:
+        raise InputError(f"the surrogate must have one input, and has {len(f.inputs.names)}. Use uq.propagate.")
+    return list(f.adapter(Inputs({f.inputs.names[0]: law})).warnings)

@@ -39,14 +39,24 @@ class Expansion:
             y[rows] = matrix.T @ self.coefficients
         return y
 
+    def _everywhere(self) -> tuple[Array, Array]:
+        """The sum and the copula's density at independent draws, under which a weighted basis has tame integrands."""
+        x = Inputs(dict(zip(self.basis.names, self.basis.laws, strict=True))).sample(_MEAN_POINTS, "sobol", 0)
+        return self.standardised(x), self.basis.copula_root(x)[:, None] ** 2
+
+    def spikes(self, y: Array) -> Array:
+        """The mean square by which a weighted basis leaves the range of the outputs `y`, where the density is low."""
+        (values, density), z = self._everywhere(), (y - self.offset) / np.where(self.scale > 0, self.scale, np.inf)
+        return np.asarray(((values - np.clip(values, z.min(axis=0), z.max(axis=0))) ** 2 * density).mean(axis=0))
+
     def moments(self) -> tuple[Array, Array]:
         """The mean and the standard deviation of each column."""
         if not self.basis.is_weighted:
             mean, variance = self.coefficients[0], (self.coefficients[1:] ** 2).sum(axis=0)
         else:
-            # No term is constant, so the mean takes an integral. Under independent inputs its integrand is tame.
-            x = Inputs(dict(zip(self.basis.names, self.basis.laws, strict=True))).sample(_MEAN_POINTS, "sobol", 0)
-            mean = (self.standardised(x) * self.basis.copula_root(x)[:, None] ** 2).mean(axis=0)
+            # No term is constant, so the mean takes an integral.
+            values, density = self._everywhere()
+            mean = (values * density).mean(axis=0)
             variance = np.maximum((self.coefficients**2).sum(axis=0) - mean**2, 0)
         return self.offset + self.scale * mean, self.scale * np.sqrt(variance)
 

@@ -6,7 +6,6 @@ tail at a numerical range, and then returns polynomials of degree 16 for a Stude
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -15,12 +14,11 @@ import numpy as np
 import openturns as ot
 
 from otuq.core.checks import Array
+from otuq.core.distributions.deep_quantiles import deep_quantiles
 from otuq.core.distributions.from_openturns import OpenTurnsLaw
 from otuq.core.distributions.law import Law
 from otuq.core.openturns_calls import quiet_log
 
-_DEEPEST_SCORE = 24
-_GRID_POINTS = 9601
 _SPENT = 1e-10
 _FURTHER = 8
 
@@ -118,18 +116,10 @@ def _classical(name: str, standard: Any, centre: float, scale: float, degree: in
     return Family(name, centre, scale, -shift / lead, 1 / np.abs(lead[:-1]))
 
 
-@functools.cache
-def _scores() -> tuple[Array, Array]:
-    z = np.linspace(-_DEEPEST_SCORE, _DEEPEST_SCORE, _GRID_POINTS)
-    weights = np.exp(-z * z / 2)
-    return z, weights / weights.sum()
-
-
 def _discretised(law: Law) -> tuple[Array, Array]:
     """Points and weights that stand for the law, far into its tails. The first and the last point are the furthest."""
-    z, weights = _scores()
-    x = law.from_normal(z)
-    x, weights = x[np.isfinite(x)], weights[np.isfinite(x)]
+    z, x = deep_quantiles(law)
+    weights = np.exp(-z * z / 2)
     if law.is_discrete:
         atoms = np.unique(x)
         if (atoms % 1 == 0).all() and atoms[-1] - atoms[0] < 1e6:

@@ -54,6 +54,6 @@ def fit_on_terms(basis: Basis, terms: Terms, x: Array, y: Array, degree: int, q_
     except InputError:
         # The inner runs are too few to confirm anything, but a fit that predicts every run exactly needs no more.
         gaps = np.where(((checked - sample.z) ** 2).mean(axis=0) < _EXACT, 0, np.inf)
-    beyond = tails.tail_errors(tails.growth(basis, sample.x, terms, coefficients), gaps)
+    beyond = tails.errors_beyond(basis, sample.x, terms, coefficients, gaps)
     expansion = Expansion(basis, terms, coefficients, offset, scale)
     return Fitted(expansion, np.arange(len(x)), offset + scale * checked[sample.owners], beyond, degree, q_norm)

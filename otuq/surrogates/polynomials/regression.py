@@ -86,7 +86,7 @@ def _tested(basis: Basis, sample: Sample, scores: Array, search: Search, folds: 
     if seen.stop < len(sample.x):
         refitted = least_squares(basis, fit.terms, sample.x, scores[:, None], sample.counts)[0]
         fit = dataclasses.replace(fit, coefficients=refitted[:, 0])
-    beyond = tails.tail_errors(tails.growth(basis, sample.x, fit.terms, fit.coefficients[:, None]), gap)
+    beyond = tails.errors_beyond(basis, sample.x, fit.terms, fit.coefficients[:, None], gap)
     return _Tested(fit, np.concatenate([[], *predicted]), beyond[:, 0])
 
 

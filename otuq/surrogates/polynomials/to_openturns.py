@@ -41,6 +41,7 @@ def chaos_result(expansion: Expansion, x: Array, y: Array) -> Any:
         if basis.mapped:
             forth = ot.ComposedFunction(forth, _function(basis.germs, len(germs)))
             back = ot.ComposedFunction(_function(basis.physical, len(germs)), back)
+        forth.setInputDescription(basis.names)
         coefficients = expansion.coefficients * expansion.scale
         coefficients[0] += expansion.offset
         for family, degrees in zip(families, expansion.terms.T, strict=True):

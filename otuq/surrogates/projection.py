@@ -1,0 +1,116 @@
+"""`chaos_by_projection`: a polynomial chaos from the nodes of a quadrature rule."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+
+from otuq.core.checks import Array, listed, one_of, whole
+from otuq.core.constancy import standardised
+from otuq.core.errors import InputError, ModelError
+from otuq.core.inputs import Inputs
+from otuq.core.models.model import ModelLike, as_model
+from otuq.core.outputs import OutputChoice
+from otuq.core.seeds import Seed, resolve_seed
+from otuq.surrogates.appraisal import chaos_of
+from otuq.surrogates.chaos import checked_bases, checked_degree
+from otuq.surrogates.chaos_result import Chaos
+from otuq.surrogates.polynomials.basis import Basis, BasisKind
+from otuq.surrogates.polynomials.expansion import Expansion, Fitted, without_rounding
+from otuq.surrogates.polynomials.families import has_heavy_tail
+from otuq.surrogates.polynomials.quadrature import Rule
+
+_EXACT = 1e-6
+
+
+def chaos_by_projection(
+    model: ModelLike,
+    inputs: Inputs,
+    *,
+    degree: int,
+    rule: Literal["tensor", "smolyak"] = "tensor",
+    nodes: int | None = None,
+    checks: int = 20,
+    basis: BasisKind = "auto",
+    output: OutputChoice = None,
+    seed: Seed = 0,
+    progress: bool = True,
+) -> Chaos:
+    """The chaos of total degree `degree`, with each coefficient as an integral by Gauss's rule. Exact on a polynomial.
+
+    The tensor rule has `nodes` nodes for each input, by default `degree` + 1. Smolyak's has far fewer past four inputs.
+    A rule cannot judge itself, so Q² comes from `checks` further runs, a Latin hypercube drawn from `seed`.
+
+    >>> import otuq as uq
+    >>> fit = uq.chaos_by_projection("x^2", uq.Inputs({"x": uq.laws.normal(mean=0, sd=1)}), degree=2, checks=5)
+    >>> fit.calls, round(fit.mean, 6), round(fit.variance, 6)
+    (8, 1.0, 2.0)
+    """
+    degree, checks, seed = checked_degree("degree", degree), whole("checks", checks, least=0), resolve_seed(seed)
+    is_sparse = one_of("rule", rule, ("tensor", "smolyak")) == "smolyak"
+    if nodes is not None and is_sparse:
+        raise InputError("nodes goes with the tensor rule; the degree alone sets Smolyak's.")
+    nodes = degree + 1 if nodes is None else checked_degree("nodes", whole("nodes", nodes, least=degree + 1))
+    # A law's own polynomials leave their error where the checks see it. A mapped law's error hides in its tail.
+    direct, *others = checked_bases(inputs, basis, nodes - 1)
+    is_short = any(
+        f.degree < nodes - 1 and law.is_continuous for f, law in zip(direct.families, direct.laws, strict=True)
+    )
+    chosen = others[0] if is_short and others else direct
+    if chosen.is_weighted:
+        raise InputError("the Soize-Ghanem basis is fitted by uq.chaos. For a projection, use basis='transform'.")
+    quadrature = Rule(chosen, degree, is_sparse, nodes)
+    x = _on_atoms(chosen.physical(quadrature.germs), chosen)
+    count, columns = len(x), [inputs.names.index(name) for name in chosen.names]
+    design = inputs.with_constants(x)
+    design = np.vstack([design, inputs.sample(checks, "lhs", seed)]) if checks else design
+    strays = _between_values(x, chosen)
+    with as_model(model).running(inputs, seed=seed, output=output, expected=len(design), progress=progress) as runner:
+        try:
+            runs = runner.table(design, runner.run(design), "adaptive")
+            if runs.failed[:count].any():
+                advice = "uq.chaos fits on the runs that finish."
+                raise ModelError(f"a quadrature rule cannot skip a node: {runs.warnings[0]} {advice}", runs=runs)
+        except ModelError as error:
+            error.args = (" ".join([str(error), *(f"Note that {note}" for note in strays)]),)
+            raise
+    x, (z, offset, scale) = design[~runs.failed][:, columns], standardised(runs.y_table[~runs.failed])
+    expansion = Expansion(chosen, *without_rounding(quadrature.terms, quadrature.project(z[:count])), offset, scale)
+    fitted = Fitted(
+        expansion, np.arange(count, len(x)), expansion(x[count:]), _unconverged(expansion, degree), degree, 1.0
+    )
+    # On a polynomial, those nodes do no harm.
+    misses = np.abs(fitted.checked - runs.y_table[~runs.failed][count:])
+    notes = [*runs.warnings, *(strays if not misses.size or (misses > _EXACT * scale).any() else [])]
+    method = "Smolyak projection" if is_sparse else "tensor projection"
+    return chaos_of(fitted, runs, x, None, method, notes, new_calls=runs.new_calls, seed=seed).announced()
+
+
+def _on_atoms(x: Array, basis: Basis) -> Array:
+    """A rule with as many nodes as a discrete law has values finds them only up to rounding."""
+    for axis, (law, family) in enumerate(zip(basis.laws, basis.families, strict=True)):
+        if law.is_discrete:
+            slack = 1e-8 * family.scale
+            below, above = law.cdf(x[:, axis] - slack), law.cdf(x[:, axis] + slack)
+            x[:, axis] = np.where(above > below, law.ppf((below + above) / 2), x[:, axis])
+    return x
+
+
+def _unconverged(expansion: Expansion, degree: int) -> Array:
+    """For each mapped input with a heavy tail, the share of its last terms, as a measure of the missing ones."""
+    basis = expansion.basis
+    is_heavy = [name in basis.mapped and has_heavy_tail(law) for name, law in zip(basis.names, basis.laws, strict=True)]
+    is_last = (expansion.terms >= max(degree - 1, min(degree, 2))) & np.array(is_heavy)
+    squares = expansion.coefficients**2
+    return np.asarray(is_last.T @ squares / np.maximum(squares[1:].sum(axis=0), 1e-300))
+
+
+def _between_values(x: Array, basis: Basis) -> list[str]:
+    members = zip(basis.names, basis.laws, x.T, strict=True)
+    if not (names := [name for name, law, nodes in members if law.is_discrete and not law.pmf(nodes).all()]):
+        return []
+    return [
+        f"the nodes of {listed(names)} lie between the values of its law, so the fit is only right if the model "
+        "passes smoothly through those, with no rounding and no look-up. Otherwise use uq.chaos."
+    ]
