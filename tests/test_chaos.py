@@ -92,7 +92,7 @@ def test_lars_takes_terms_in_the_order_of_a_textbook_path_and_corrects_its_error
     source = np.random.default_rng(0)
     matrix = np.vstack([np.ones(40), source.normal(size=(60, 40))])
     y = source.normal(size=6) @ matrix[:6] + 0.05 * source.normal(size=40)
-    found = lars.select(matrix, y, np.ones((1, 40)), np.ones(61))[0]
+    found = lars.select(matrix, y, np.ones((1, 40)), np.ones(61), np.zeros(61))[0]
     columns, residual = (matrix[1:] - matrix[1:].mean(axis=1, keepdims=True)).T, y - y.mean()
     active = [int(np.abs(residual @ columns).argmax())]
     while len(active) < len(found.rows) - 1:
@@ -135,6 +135,17 @@ def test_noise_gets_no_q2_even_when_its_runs_are_repeated(copies):
     x, y = inputs.sample(50, seed=0), np.random.default_rng(0).normal(size=50)
     with pytest.warns(uq.UQWarning, match="chaos is poor"):
         assert uq.chaos(uq.Runs(np.tile(x, (copies, 1)), np.tile(y, copies)), inputs).q2 < 0.1
+
+
+def test_noise_among_many_inputs_is_mostly_left_alone():
+    inputs, errors = numbered_normals(30), []
+    for seed in range(3):
+        x = inputs.sample(200, seed=seed)
+        with ignoring_warnings():
+            fit = uq.chaos(uq.Runs(x, x[:, 0] + np.random.default_rng(seed).normal(size=200)), inputs)
+        errors.append(true_error(fit, "x1"))
+    # Least squares on the 30 slopes alone would leave 30 / (200 - 32).
+    assert np.mean(errors) < 30 / 168
 
 
 def test_many_noisy_runs_all_count():

@@ -70,7 +70,7 @@ def _candidates(expansion: Expansion, component: Component, search: Search, tabl
     coefficients = expansion.coefficients @ component.loadings
     is_kept = (coefficients != 0) & (expansion.terms <= table.degrees).all(axis=1)
     is_kept[0] = True
-    sets = [search.around(Fit(expansion.terms[is_kept], coefficients[is_kept], 0), table, runs)]
+    sets = [search.around(Fit(expansion.terms[is_kept], coefficients[is_kept], 0, 0), table, runs)]
     for degree in range(1, min(search.degree or 2, 2) + 1):
         low_order = hyperbolic(table.degrees, degree, search.q_norm or 1, _LOW_ORDER_TERMS)
         sets += [] if low_order is None else [low_order]

@@ -16,17 +16,19 @@ from otuq.core.checks import Array, Indices
 EXACT = 1e-26
 MOST_TERMS = 400
 _DEPENDENT = 1e-8
+_ROUGH, _LEAST_COST = 0.1, 0.25
 # A path goes on past its best fit by half as many terms again, and this many more.
 _PATIENCE = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The rows of the matrix that were kept, the first among them; their coefficients; the corrected error."""
+    """The rows of the matrix that were kept, the first among them; their coefficients, corrected error and score."""
 
     rows: Indices
     coefficients: Array
     error: float
+    score: float
 
 
 def corrected_error(residuals: Array, leverages: Array, weights: Array, terms: int, trace: Array) -> Array:
@@ -41,21 +43,27 @@ def corrected_error(residuals: Array, leverages: Array, weights: Array, terms: i
     return np.where((terms < runs) & (leverages.max(axis=-1) < 1 - 1e-9), error, np.inf)
 
 
-def select(matrix: Array, y: Array, weights: Array, favour: Array) -> list[Selection]:
+def select(matrix: Array, y: Array, weights: Array, favour: Array, costs: Array) -> list[Selection]:
     """One sparse fit of `y`, of unit variance, for each row of `weights`; a weight of 0 leaves a run out.
 
     `matrix` has a row for each candidate term and a column for each run. Its first row is in every fit.
     `favour` scales each term's correlation, for all the problems or for each; 0 bars the term.
+    The fit of least score is kept: the corrected error, raised by the `costs` of its terms.
     """
     paths = _Paths(matrix, y, weights, favour)
-    least, best = paths.errors(), np.ones(len(weights), dtype=np.intp)
+    runs, spent = np.count_nonzero(weights, axis=1), np.zeros(len(weights))
+    least = errors = paths.errors()
+    best = np.ones(len(weights), dtype=np.intp)
     while paths.size < paths.most and paths.is_open.any():
-        paths.advance()
-        errors = paths.errors()
-        is_better = paths.is_open & (errors < least)
-        least, best = np.where(is_better, errors, least), np.where(is_better, paths.size, best)
-        paths.is_open &= (paths.size < 1.5 * best + _PATIENCE) & (least > 100 * EXACT)
-    return [paths.selection(problem, size, least[problem]) for problem, size in enumerate(best.tolist())]
+        spent += costs[paths.advance()]
+        latest = paths.errors()
+        # What a rough fit leaves is mostly noise, and what a close one leaves is mostly terms still to be found.
+        scores = latest * np.exp(spent / runs * np.clip(np.sqrt(latest / _ROUGH), _LEAST_COST, 1))
+        is_better = paths.is_open & (scores < least)
+        least, errors = np.where(is_better, [scores, latest], [least, errors])
+        best[is_better] = paths.size
+        paths.is_open &= (paths.size < 1.5 * best + _PATIENCE) & (errors > 100 * EXACT)
+    return [Selection(*paths.fit(p, size), float(errors[p]), float(least[p])) for p, size in enumerate(best.tolist())]
 
 
 class _Paths:
@@ -81,14 +89,14 @@ class _Paths:
     def errors(self) -> Array:
         return corrected_error(self._residuals, self._leverages, self._weights, self.size, self._trace)
 
-    def selection(self, problem: int, size: int, error: float) -> Selection:
+    def fit(self, problem: int, size: int) -> tuple[Indices, Array]:
         coefficients = self._r_inverse[problem, :size, :size] @ self._projections[problem, :size]
         rows = self._rows[problem, :size]
         is_real = self._r_inverse[problem].diagonal()[:size] != 0
-        return Selection(rows[is_real], coefficients[is_real], float(error))
+        return rows[is_real], coefficients[is_real]
 
-    def advance(self) -> None:
-        """Take in the next term, and move along the equiangular direction until another is as correlated."""
+    def advance(self) -> Indices:
+        """Take in the next term and return it. Go in the equiangular direction until another is as correlated."""
         k, rows = self.size, self._next
         self.is_open &= ~self._is_spent[self._each, rows]
         overlaps, inverse_length = self._add(rows)
@@ -105,6 +113,7 @@ class _Paths:
             step = np.clip(1 / speeds[self._each, self._next], 0, self._level)
         self._correlations -= step[:, None] * slopes
         self._level = self._level - step
+        return np.asarray(rows)
 
     def _add(self, rows: Indices) -> tuple[Array, Array]:
         """Extend the factors by Gram-Schmidt. A term that the earlier ones already span changes nothing."""

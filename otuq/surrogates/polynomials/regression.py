@@ -22,7 +22,7 @@ from otuq.surrogates.polynomials.least_squares import least_squares
 from otuq.surrogates.polynomials.sample import Sample
 from otuq.surrogates.polynomials.search import Fit, Search
 
-_COMPONENTS_COMPARED = 4
+_COMPONENTS_COMPARED, _RUNS_COMPARED = 4, 600
 _REMAPPINGS = 4
 _ROUGH = 1e-3
 _WORTH_REMAPPING = 0.3
@@ -97,6 +97,7 @@ def _best_basis(bases: Sequence[Basis], sample: Sample, outputs: Outputs, search
     """
     if len(bases) == 1 and not (search.may_remap and bases[0].remappable()):
         return bases[0]
+    sample = sample.first(_RUNS_COMPARED)
     firsts = (part for member in outputs.members.values() for part in itertools.islice(components(sample.z, member), 2))
     parts = list(itertools.islice(firsts, _COMPONENTS_COMPARED))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -31,6 +32,13 @@ class Sample:
         self.z = np.zeros((len(first), z.shape[1]))
         np.add.at(self.z, self.owners, z / self.counts[self.owners, None])
         self.searched = slice(min(len(first), _SEARCH_RUNS))
+
+    def first(self, count: int) -> Sample:
+        """A random part of the points, for a quicker search."""
+        part = copy.copy(self)
+        part.x, part.counts, part.z = self.x[:count], self.counts[:count], self.z[:count]
+        part.searched = slice(min(self.searched.stop, count))
+        return part
 
     def table(self, basis: Basis) -> Table:
         """The polynomials at the points that the search sees. k values of an input tell k - 1 degrees at most."""

@@ -25,16 +25,17 @@ _MOST_CANDIDATES = 2500
 _MOST_FULL_TERMS = 600
 # A rise in degree may gain nothing and the next a lot. Small sets are cheap, and are all tried.
 _SETBACKS, _SMALL_SET = 3, 100
-_ROUNDS, _NEIGHBOURS_PER_RUN = 8, 2
+_ROUNDS, _GAIN, _NEIGHBOURS_PER_RUN = 8, 0.97, 2
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The terms that one problem kept, the constant first; their corrected error; the truncation they began from."""
+    """The terms that a problem kept, the constant first; their error and score; the truncation they began from."""
 
     terms: Terms
     coefficients: Array
     error: float
+    score: float
     degree: int = 0
     q_norm: float = 1.0
 
@@ -88,9 +89,9 @@ class Search:
                     solved |= {(key, p): fit for p, fit in zip(new, solve(table, terms, y, weights[new]), strict=True)}
                 for p in going:
                     fit = solved[key, p]
-                    setbacks[p] = 0 if fit.error < least[p] else setbacks[p] + (len(terms) > _SMALL_SET)
-                    least[p] = min(least[p], fit.error)
-                    if fit.error < best[p].error:
+                    setbacks[p] = 0 if fit.score < least[p] else setbacks[p] + (len(terms) > _SMALL_SET)
+                    least[p] = min(least[p], fit.score)
+                    if fit.score < best[p].score:
                         best[p] = dataclasses.replace(fit, degree=degree, q_norm=q_norm)
         return best
 
@@ -98,14 +99,16 @@ class Search:
 def sparse_fits(table: Table, terms: Terms, y: Array, weights: Array, boosts: Array | float = 1.0) -> list[Fit]:
     """LARS among `terms`. Low degrees are favoured, since the coefficients of a model fall with the degree."""
     favour = boosts * np.exp(-np.log1p(terms, dtype=float).sum(axis=1) / 2)
-    found = lars.select(table.matrix(terms), y, weights, favour)
-    return [Fit(terms[each.rows], each.coefficients, each.error) for each in found]
+    # The log of the number of candidates like a term: among thousands, some fit any noise.
+    costs = np.log(np.maximum(terms * float(terms.shape[1]), 1)).sum(axis=1)
+    found = lars.select(table.matrix(terms), y, weights, favour, costs)
+    return [Fit(terms[each.rows], each.coefficients, each.error, each.score) for each in found]
 
 
 def refined(
     table: Table, y: Array, weights: Array, fits: Sequence[Fit], candidates: Callable[[Fit], Terms], rounds: int
 ) -> list[Fit]:
-    """Select again among the `candidates` of each fit, for as long as its error falls.
+    """Select again among the `candidates` of each fit, for as long as its score falls.
 
     A term that stands clear of the noise is favoured, as in the adaptive lasso: terms that entered by chance drop out.
     """
@@ -118,9 +121,10 @@ def refined(
             boosts[row, places[len(going) + row]] = 1
             boosts[row, places[row]] = np.sqrt(np.maximum(np.abs(best[p].coefficients) / noise, 1))
         found = dict(zip(going, sparse_fits(table, terms, y, weights[going], boosts), strict=True))
-        going = [p for p in going if found[p].error < best[p].error]
-        for p in going:
-            best[p] = dataclasses.replace(found[p], degree=best[p].degree, q_norm=best[p].q_norm)
+        going = [p for p in going if found[p].score < _GAIN * best[p].score]
+        for p, fit in found.items():
+            if fit.score < best[p].score:
+                best[p] = dataclasses.replace(fit, degree=best[p].degree, q_norm=best[p].q_norm)
         if not going:
             break
     return best
@@ -134,9 +138,9 @@ def _full_fits(table: Table, terms: Terms, y: Array, weights: Array) -> list[Fit
         roots = np.sqrt(each)
         q, r = np.linalg.qr((matrix * roots).T)
         if not np.abs(r.diagonal()).min() > 1e-10 * np.abs(r.diagonal()).max():
-            fits.append(Fit(terms, np.zeros(len(terms)), np.inf))
+            fits.append(Fit(terms, np.zeros(len(terms)), np.inf, np.inf))
             continue
         inverse, projections = solve_triangular(r, np.eye(len(r))), (roots * y) @ q
         error = lars.corrected_error(roots * y - q @ projections, (q**2).sum(axis=1), each, len(r), (inverse**2).sum())
-        fits.append(Fit(terms, inverse @ projections, float(error)))
+        fits.append(Fit(terms, inverse @ projections, float(error), float(error)))
     return fits
