@@ -167,6 +167,13 @@ def test_bootstrap_intervals_cover_on_a_model_that_no_polynomial_fits(weights, n
     assert np.median([np.diff(each.total_interval["x1"]) for each in results]) < 0.3
 
 
+def test_bootstrap_intervals_cover_where_the_tails_are_a_guess():
+    parts = {"a": 2 / math.pi * math.asin(2 / 3), "b": (1 - math.exp(-2)) / 2}
+    truth = {name: part / sum(parts.values()) for name, part in parts.items()}
+    results = [fitted("erf(a) + sin(b)", normals("a", "b"), 60, seed).sobol(bootstrap=40, seed=0) for seed in range(10)]
+    assert np.mean([held(each.total_interval, truth) for each in results]) >= 0.9
+
+
 def test_a_long_series_and_a_number_are_fitted_together():
     times = np.linspace(0, 2, 60)
     model = uq.Model(lambda a, b: {"T": a * times + b * np.sin(3 * times), "z": a * b}, times=times)

@@ -168,9 +168,17 @@ class Chaos(Result, Surrogate):
             unexplained = np.clip(np.nan_to_num(1 - self.runs.outputs.unpack(self.q2)[columns], nan=1), 0, 1)
             with one_thread(), progress_bar(resamples, "resample", progress) as bar:
                 ends = intervals(
-                    chosen, self._search, (self._x, runs.y_table[~runs.failed]), runs.outputs, unexplained, shares,
-                    resamples=resamples, confidence=confidence, source=generator(seed, Stream.BOOTSTRAP), bar=bar,
-                )  # fmt: skip
+                    chosen,
+                    self._search,
+                    (self._x, runs.y_table[~runs.failed]),
+                    runs.outputs,
+                    (unexplained, self._fitted.tail_errors.sum(axis=0)[columns]),
+                    shares,
+                    resamples=resamples,
+                    confidence=confidence,
+                    source=generator(seed, Stream.BOOTSTRAP),
+                    bar=bar,
+                )
         keys = [tuple(names[index] for index in members) for members in sets] if order > 1 else None
         values = shares(chosen.terms, chosen.coefficients)
         return SobolIndices(

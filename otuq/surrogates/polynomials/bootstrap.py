@@ -19,6 +19,8 @@ from otuq.surrogates.polynomials.truncations import Terms, hyperbolic, merged
 _BATCH_VALUES = 8000
 _LOW_ORDER_TERMS = 1500
 _ROUNDING = 1e-12
+# What lies beyond n runs has a probability of about 1 / n, and about three standard deviations.
+_OUTER_SQUARE = 9
 
 
 def intervals(
@@ -26,7 +28,7 @@ def intervals(
     search: Search,
     runs: tuple[Array, Array],
     outputs: Outputs,
-    unexplained: Array,
+    errors: tuple[Array, Array],
     shares: Callable[[Terms, Array], Array],
     *,
     resamples: int,
@@ -34,12 +36,13 @@ def intervals(
     source: np.random.Generator,
     bar: Progress,
 ) -> Array:
-    """The low and the high ends of the `shares`. `unexplained` is 1 - Q², for each column.
+    """The low and the high ends of the `shares`. `errors` are 1 - Q² and the error beyond the runs, by column.
 
     Resamples show the spread of an index, but all of them miss the part of the model that no fit can learn from these
-    runs. That part may belong to any input, so an index S is first widened to [S (1 - e), S (1 - e) + e].
+    runs. That part may belong to any input, so an index S is widened to [S (1 - e), S (1 - e) + e]. The error t
+    beyond the runs is not orthogonal to the fit: where the fit has a share m of its variance, it adds up to 2 √(t m).
     """
-    x, y = runs
+    (x, y), (unexplained, beyond) = runs, errors
     sample = Sample(x, (y - expansion.offset) / np.where(expansion.scale > 0, expansion.scale, np.inf), source)
     table, seen = sample.table(expansion.basis), sample.searched
     parts = []
@@ -61,6 +64,8 @@ def intervals(
             gaps.append(np.nan_to_num(np.abs(shares(*fit) - estimate), nan=1.0).astype(np.float32))
         bar.update(size)
     spread = np.quantile(gaps, confidence, axis=0, method="higher") + _ROUNDING
+    outer_share = min(_OUTER_SQUARE / len(sample.x), 1)
+    spread = np.hypot(spread, 2 * np.sqrt(beyond * outer_share * np.abs(estimate * (1 - estimate))))
     low, high = np.hypot(spread, estimate * unexplained), np.hypot(spread, (1 - estimate) * unexplained)
     return np.asarray(np.clip([estimate - low, estimate + high], 0, 1))
 
