@@ -140,6 +140,16 @@ def test_a_projection_converges_and_says_when_it_has_not():
         uq.chaos_by_projection(ISHIGAMI, ishigami_inputs(), degree=3)
 
 
+def test_huge_outputs_at_the_outer_nodes_cost_no_precision():
+    fit = uq.chaos_by_projection("exp(3 * x)", normals("x"), degree=70)
+    assert (fit.mean, fit.variance) == pytest.approx((math.exp(4.5), math.exp(18) - math.exp(9)), rel=1e-9)
+
+
+def test_a_rule_that_misses_all_of_the_variance_says_so():
+    with pytest.warns(uq.UQWarning, match="misses all"):
+        assert math.isnan(uq.chaos_by_projection("x^2", centred("x"), degree=1).total["x"])
+
+
 def test_a_projection_cannot_skip_a_node_and_keeps_its_runs():
     with pytest.raises(uq.ModelError, match="cannot skip a node") as caught:
         uq.chaos_by_projection(uq.Model("log(x)", on_failure="skip"), normals("x"), degree=3)

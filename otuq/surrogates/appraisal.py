@@ -30,9 +30,7 @@ def chaos_of(
     moves = expansion.scale > 0
     notes = notes + constant_output_warnings(outputs, moves, "it has no Q² and no indices")
     if len(fitted.held_out):
-        # Quadrature nodes are no sample of the output, whose spread is then better known from the expansion.
-        spread = expansion.scale if search else np.where(sd > 1e-6 * expansion.scale, sd, expansion.scale)
-        errors = (((y[fitted.held_out] - fitted.checked)[:, moves] / spread[moves]) ** 2).mean(axis=0)
+        errors = (((y[fitted.held_out] - fitted.checked)[:, moves] / expansion.scale[moves]) ** 2).mean(axis=0)
         q2[moves] = 1 - np.maximum(errors, fitted.tail_errors.sum(axis=0)[moves])
         remedy = "Take more runs" if search else "Raise the degree"
         notes = notes + (_poor_fit(fitted, runs, q2, remedy) or _unknown_tails(fitted))

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from otuq.core.checks import Array, listed, one_of, whole
-from otuq.core.constancy import standardised
+from otuq.core.constancy import varies
 from otuq.core.errors import InputError, ModelError
 from otuq.core.inputs import Inputs
 from otuq.core.models.model import ModelLike, as_model
@@ -75,16 +75,30 @@ def chaos_by_projection(
         except ModelError as error:
             error.args = (" ".join([str(error), *(f"Note that {note}" for note in strays)]),)
             raise
-    x, (z, offset, scale) = design[~runs.failed][:, columns], standardised(runs.y_table[~runs.failed])
-    expansion = Expansion(chosen, *without_rounding(quadrature.terms, quadrature.project(z[:count])), offset, scale)
+    x, y = design[~runs.failed][:, columns], runs.y_table[~runs.failed]
+    expansion = _projected(quadrature, chosen, y[:count], y[count:])
     fitted = Fitted(
         expansion, np.arange(count, len(x)), expansion(x[count:]), _unconverged(expansion, degree), degree, 1.0
     )
     # On a polynomial, those nodes do no harm.
-    misses = np.abs(fitted.checked - runs.y_table[~runs.failed][count:])
-    notes = [*runs.warnings, *(strays if not misses.size or (misses > _EXACT * scale).any() else [])]
+    misses = np.abs(fitted.checked - y[count:])
+    notes = [*runs.warnings, *(strays if not misses.size or (misses > _EXACT * expansion.scale).any() else [])]
     method = "Smolyak projection" if is_sparse else "tensor projection"
     return chaos_of(fitted, runs, x, None, method, notes, new_calls=runs.new_calls, seed=seed).announced()
+
+
+def _projected(quadrature: Rule, basis: Basis, at_nodes: Array, at_checks: Array) -> Expansion:
+    """The expansion, scaled by the output's spread under the laws. The outer nodes may give 1e15 times that."""
+    y = np.vstack([at_nodes, at_checks])
+    offset, width = np.median(y, axis=0), np.where(varies(y), np.ptp(y, axis=0), np.inf)
+    z = (y - offset) / width
+    coefficients = quadrature.project(z[: len(at_nodes)])
+    seen = z[len(at_nodes) :].std(axis=0) if len(at_checks) else np.zeros(len(offset))
+    sd = np.maximum(np.linalg.norm(coefficients[1:], axis=0), seen)
+    # A rule may miss all of the variance, and its coefficients are then mere rounding.
+    sd = np.where(sd > _EXACT * np.median(np.abs(z), axis=0), sd, np.abs(z).max(axis=0))
+    scale = sd * np.where(sd > 0, width, 0)
+    return Expansion(basis, *without_rounding(quadrature.terms, coefficients / np.where(sd > 0, sd, 1)), offset, scale)
 
 
 def _on_atoms(x: Array, basis: Basis) -> Array:

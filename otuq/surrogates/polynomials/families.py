@@ -94,8 +94,7 @@ def family_of(law: Law, degree: int) -> Family:
             return _classical("Laguerre", ot.Gamma(1, 1), shift, 1 / rate, degree)
         case ("Gamma", shape, rate, shift):
             return _classical("Laguerre", ot.Gamma(shape, 1), shift, 1 / rate, degree)
-        # OpenTURNS' recurrence divides 0 by 0 where a + b = 1, as for the arcsine law.
-        case ("Beta", a, b, low, high) if abs(a + b - 1) > 1e-6:
+        case ("Beta", a, b, low, high):
             return _classical("Jacobi", ot.Beta(a, b, -1, 1), (low + high) / 2, (high - low) / 2, degree)
         case ("Poisson", mean):
             return _classical("Charlier", ot.Poisson(mean), 0, 1, degree)
