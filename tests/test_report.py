@@ -42,8 +42,8 @@ def flood_report(tmp_path_factory):
 def test_the_report_is_whole_in_one_file_with_the_answers_first(flood_report):
     source = flood_report.read_text(encoding="utf-8")
     page = Page(source)
-    assert page.values("section", "id") == ["answers", "inputs", "model", *(f"step-{i}" for i in range(1, 7)), "record"]
-    assert [address[:19] for address in page.values("img", "src")] == ["data:image/svg+xml;"] * (8 + 6)
+    assert page.values("section", "id") == ["answers", "inputs", "model", *(f"step-{i}" for i in range(1, 8)), "record"]
+    assert [address[:19] for address in page.values("img", "src")] == ["data:image/svg+xml;"] * (8 + 7)
     assert not re.search(r"https?:|url\(|@import|<script|<link", re.sub(r'"data:[^"]*"', "", source))
     for fact in ("The seed is 1", "OpenTURNS 1.2", "2,000,000", "Q (m³/s)", "yearly peak flow"):
         assert fact in page.text
@@ -96,7 +96,7 @@ def test_chromium_draws_every_picture_at_any_width_and_prints_the_report(flood_r
         seen = json.loads(
             chromium("--allow-file-access-from-files", "--dump-dom", probe.as_uri()).split(b"MEASURED")[1]
         )
-        assert (seen["drawn"], seen["overflow"]) == ([True] * 14, 0)
+        assert (seen["drawn"], seen["overflow"]) == ([True] * 15, 0)
         assert 0 < seen["answers"] < 450
     chromium(f"--print-to-pdf={tmp_path / 'flood.pdf'}", flood_report.as_uri())
     assert 2 <= len(re.findall(rb"/Type\s*/Page\b", (tmp_path / "flood.pdf").read_bytes())) <= 7
