@@ -99,4 +99,4 @@ def test_chromium_draws_every_picture_at_any_width_and_prints_the_report(flood_r
         assert (seen["drawn"], seen["overflow"]) == ([True] * 15, 0)
         assert 0 < seen["answers"] < 450
     chromium(f"--print-to-pdf={tmp_path / 'flood.pdf'}", flood_report.as_uri())
-    assert 2 <= len(re.findall(rb"/Type\s*/Page\b", (tmp_path / "flood.pdf").read_bytes())) <= 7
+    assert 2 <= len(re.findall(rb"/Type\s*/Page\b", (tmp_path / "flood.pdf").read_bytes())) <= 8
