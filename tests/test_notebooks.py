@@ -5,7 +5,9 @@ from nbclient import NotebookClient
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_cleanly_and_is_stored_with_its_outputs(path, tmp_path):
+def test_a_notebook_runs_cleanly_and_is_stored_with_its_outputs(path, tmp_path, monkeypatch):
+    # A progress bar is no fault, and whether it appears depends on the machine's speed.
+    monkeypatch.setenv("TQDM_DISABLE", "1")
     notebook = nbformat.read(path, as_version=4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
