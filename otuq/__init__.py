@@ -29,12 +29,16 @@ if TYPE_CHECKING:
     from otuq.exact.stacks.tolerance import tolerance_stack as tolerance_stack
     from otuq.exact.sums import linear_combination as linear_combination
     from otuq.exact.transforms.pushforward import pushforward as pushforward
+    from otuq.monotone.indicators.estimation import monotonicity as monotonicity
+    from otuq.monotone.indicators.minimax import minimax_subset as minimax_subset
+    from otuq.monotone.indicators.refinement import refine_monotonicity as refine_monotonicity
     from otuq.monotone.probability import monotone_bounds as monotone_bounds
     from otuq.monotone.quantile import monotone_quantile as monotone_quantile
     from otuq.propagation.expansion import taylor as taylor
     from otuq.propagation.sampling import propagate as propagate
     from otuq.propagation.sampling import simulate as simulate
     from otuq.propagation.summary import summarize as summarize
+    from otuq.reliability.active import active_kriging as active_kriging
     from otuq.reliability.automatic import failure_probability as failure_probability
     from otuq.reliability.corrections import control_variate as control_variate
     from otuq.reliability.corrections import controlled_importance_sampling as controlled_importance_sampling
@@ -52,6 +56,7 @@ if TYPE_CHECKING:
     from otuq.sensitivity.screening import morris as morris
     from otuq.sensitivity.shapley_effects import shapley as shapley
     from otuq.surrogates.chaos import chaos as chaos
+    from otuq.surrogates.kriging import kriging as kriging
     from otuq.surrogates.projection import chaos_by_projection as chaos_by_projection
 
 __version__ = "0.1.0"
@@ -97,6 +102,11 @@ _HOMES = {
     "correlations": "otuq.sensitivity.correlation",
     "chaos": "otuq.surrogates.chaos",
     "chaos_by_projection": "otuq.surrogates.projection",
+    "kriging": "otuq.surrogates.kriging",
+    "active_kriging": "otuq.reliability.active",
+    "monotonicity": "otuq.monotone.indicators.estimation",
+    "refine_monotonicity": "otuq.monotone.indicators.refinement",
+    "minimax_subset": "otuq.monotone.indicators.minimax",
     "factorial": "otuq.sensitivity.factorial_effects",
     "morris": "otuq.sensitivity.screening",
     "dgsm": "otuq.sensitivity.derivative_measures",

@@ -59,7 +59,7 @@ def legend(ax: Axes, **options: Any) -> None:
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1), **options)
 
 
-def histogram(ax: Axes, values: Array) -> None:
+def histogram(ax: Axes, values: Array, name: str = "runs") -> None:
     """The histogram of sorted `values`. Far outliers are named in the legend, since they would squash the rest."""
     low, high = values[len(values) // 1000], values[-1 - len(values) // 1000]
     kept = values[(values >= low - (high - low)) & (values <= high + (high - low))] if high > low else values
@@ -67,7 +67,7 @@ def histogram(ax: Axes, values: Array) -> None:
     if end - start <= 1e-12 * abs(end):
         start, end = start - (abs(start) or 1) / 100, end + (abs(end) or 1) / 100
     counts, edges = np.histogram(kept, bins=min(max(round(2 * len(kept) ** (1 / 3)), 5), 80), range=(start, end))
-    name = f"runs ({len(values) - len(kept):,} off the plot)" if len(kept) < len(values) else "runs"
+    name += f" ({len(values) - len(kept):,} off the plot)" * (len(kept) < len(values))
     ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.55, label=name)
     ax.set_ylabel("density")
 

@@ -33,6 +33,9 @@ class Stream(IntEnum):
     AUDIT = 9
     FOLDS = 10
     DUMMY = 11
+    STARTS = 12
+    PATHS = 13
+    LEARNING = 14
 
 
 def resolve_seed(seed: Seed) -> int:

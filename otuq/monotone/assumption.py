@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from otuq.core.formatting import Grid, counted, exact
+from otuq.core.formatting import Grid, counted, exact, percent_reached
 from otuq.core.result import Result
 from otuq.core.runs import Runs
 from otuq.monotone.evidence import Evidence
@@ -20,17 +20,28 @@ class SureBounds(Result):
     """`lower` and `upper` are sure if the `assumption` holds.
 
     `compared` counts the pairs of runs that the directions put in order, all of which agreed with them. `audited`
-    counts the runs that were made in settled regions.
+    counts the runs that were made in settled regions. `directions_probability` is the posterior probability of those
+    directions that come from `monotonicity`, or None.
     """
 
     lower: float
     upper: float
     assumption: str
     directions: dict[str, int]
+    directions_probability: float | None
     tolerance: float
     compared: int
     audited: int
     runs: Runs
+
+    @property
+    def _proviso(self) -> str:
+        if self.directions_probability is None:
+            return "for sure, if the directions are right"
+        chance = percent_reached(self.directions_probability)
+        return (
+            f"for sure, if the directions are right: those estimated have a posterior probability of {chance} or more"
+        )
 
     def assumption_table(self) -> Grid:
         """The assumption and its checks, in sentences."""
@@ -48,6 +59,7 @@ def shared_fields(evidence: Evidence) -> dict[str, Any]:
     return {
         "assumption": _assumption(evidence),
         "directions": dict(evidence.cube.directions),
+        "directions_probability": evidence.cube.belief and evidence.cube.belief.probability,
         "tolerance": evidence.tolerance,
         "compared": evidence.compared,
         "audited": evidence.audited,
@@ -69,4 +81,5 @@ def _assumption(evidence: Evidence) -> str:
             more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
             clauses.append(f"{verb} {', '.join(names[:_NAMES_SHOWN])}{more}")
     noise = f", give or take {exact(evidence.tolerance)}" if evidence.tolerance else ""
-    return f"{evidence.output_name} {'; it '.join(clauses)}{noise}."
+    belief = f" {evidence.cube.belief.sentence()}" if evidence.cube.belief else ""
+    return f"{evidence.output_name} {'; it '.join(clauses)}{noise}.{belief}"

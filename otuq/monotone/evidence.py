@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array, Mask, shown
+from otuq.core.checks import Array, Mask
 from otuq.core.errors import InputError, ModelError, NotMonotoneError
 from otuq.core.formatting import counted
+from otuq.core.models.earlier import other_output, output_column
 from otuq.core.models.model import as_model
 from otuq.core.models.runner import Runner
 from otuq.core.runs import Runs
@@ -21,8 +22,6 @@ from otuq.monotone.geometry.cube import Cube, scores
 from otuq.monotone.geometry.dominance import count_below
 from otuq.monotone.given import matched_inputs, rounded_onto
 from otuq.monotone.request import Request
-
-_UNNAMED = ("y", "output")
 
 
 class Evidence:
@@ -76,6 +75,8 @@ class Evidence:
     def warnings(self) -> list[str]:
         """What was amiss with the table and with the runs."""
         found = list(dict.fromkeys(self.notes + (self.runner.warnings if self.runner else [])))
+        if self.cube.belief is not None:
+            found += self.cube.belief.warnings(self.output_name)
         if failures := int(np.isnan(self.level).sum()):
             found.append(
                 f"{counted(failures, 'failed run')} settled nothing. The bounds hold for the output that the model "
@@ -140,13 +141,7 @@ class Evidence:
         """Start from the runs of `table`, whose columns are matched to the inputs and the output by name."""
         x, notes = matched_inputs(table, self.cube.inputs)
         self.notes = [*table.inherited_in_tails, *notes]
-        choice, name = self.request.output, self.runner and self.runner.output_name
-        if name in table.output_names:
-            choice = name
-        elif self.runner and len(table.output_names) == 1:
-            # `output` chooses among the model's outputs, of which the table may have kept just that one.
-            choice = None
-        column = table.outputs.choose_one(choice)
+        column = output_column(table, self.runner, self.request.output)
         self.given, self._given_name, y = len(table), table.output_names[column], table.y_table[:, column]
         if problem := self.other_output():
             raise InputError(problem)
@@ -155,14 +150,8 @@ class Evidence:
         self._add(x, y)
 
     def other_output(self) -> str | None:
-        """The complaint, if the table is of another output. A Python function names its own only with its first run."""
-        name, given = self.runner and self.runner.output_name, self._given_name
-        if not name or given in (name, "", *_UNNAMED):
-            return None
-        return (
-            f"the runs given are of {shown(given)}, and the model gives {shown(name)}. Choose the same output in "
-            "both; if they are the same, give them one name."
-        )
+        """The complaint, if the table is of another output."""
+        return other_output(self.runner, self._given_name)
 
     def _add(self, x: Array, y: Array) -> None:
         start, (low, high), turned = len(self), self.cube.cells(x), self.cube.turned(x)

@@ -9,7 +9,7 @@ from otuq.core.errors import InputError
 from otuq.core.formatting import counted, exact
 from otuq.core.inputs import Inputs
 from otuq.core.limits import MONOTONE_TABLE_RUNS
-from otuq.core.matching import columns_by_input
+from otuq.core.models.earlier import rows_of_study
 from otuq.core.runs import Runs
 
 
@@ -17,15 +17,8 @@ def matched_inputs(table: Runs, inputs: Inputs) -> tuple[Array, list[str]]:
     """The table's columns in the order of the inputs, and warnings."""
     if len(table) > MONOTONE_TABLE_RUNS:
         raise InputError(f"{len(table):,} runs are past the limit of {MONOTONE_TABLE_RUNS:,} for sure bounds.")
-    columns, units = columns_by_input(table, inputs)
-    for name, value in inputs.constants.items():
-        values = columns.setdefault(name, np.full(len(table), value))
-        if (other := np.flatnonzero(np.abs(values - value) > 1e-12 * abs(value))).size:
-            raise InputError(
-                f"{shown(name)} is the constant {exact(value)}, but run {other[0] + 1} has {exact(values[other[0]])}: "
-                "that run says nothing sure of this study. Leave it out, or the column if it is merely rounded."
-            )
-    return np.column_stack([columns[name] for name in inputs.names]), _doubts(columns, units, inputs)
+    x, columns, units = rows_of_study(table, inputs)
+    return x, _doubts(columns, units, inputs)
 
 
 def _doubts(columns: dict[str, Array], units: dict[str, str], inputs: Inputs) -> list[str]:

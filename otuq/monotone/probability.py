@@ -26,6 +26,7 @@ from otuq.monotone.designs.importance import Importance
 from otuq.monotone.designs.strategy import Estimate, Strategy
 from otuq.monotone.designs.tight import Tight
 from otuq.monotone.designs.uniform import Uniform
+from otuq.monotone.directions import HasDirections
 from otuq.monotone.enclosure import Enclosure, enclose_probability
 from otuq.monotone.evidence import Evidence, gathering
 from otuq.monotone.geometry.cube import Cube
@@ -84,7 +85,7 @@ class ProbabilityBounds(SureBounds):
         if self.confidence is not None:
             level = f"a {percent(self.confidence)} interval of [{low}, {high}]"
         guess = f" The estimate is {estimate}, with {level}." * math.isfinite(self.probability)
-        return f"P({self.event}) is {sure} for sure, if the directions are right.{guess}"
+        return f"P({self.event}) is {sure} {self._proviso}.{guess}"
 
     def tables(self) -> list[Grid]:
         (_, lower, upper), (estimate, low, high) = self._written(self.lower, self.upper), self._written(*self.interval)
@@ -144,7 +145,7 @@ def monotone_bounds(
     *,
     above: float | None = None,
     below: float | None = None,
-    directions: Mapping[str, int],
+    directions: Mapping[str, int] | HasDirections,
     budget: int | None = None,
     runs: Runs | None = None,
     strategy: Literal["tight", "uniform", "importance"] = "tight",
@@ -158,8 +159,9 @@ def monotone_bounds(
 ) -> ProbabilityBounds:
     """Sure bounds on P(Y ≥ `above`) or P(Y ≤ `below`), for a model that is monotone in each independent input.
 
-    `directions` has +1 for an input with which the output rises, -1 if it falls, and 0 if it has no effect. A run that
-    fails then settles all that is worse on every input, and a safe run all that is better.
+    `directions` has +1 for an input with which the output rises, -1 if it falls, and 0 if it has no effect; or it is
+    the result of `monotonicity`. A run that fails then settles all that is worse on every input, and a safe run all
+    that is better.
 
     Give a table of runs in place of the model, or as `runs` to go on from it. `budget` counts those runs and the
     `audit` too, and by default allows 200 new ones. "tight" narrows the bounds most; "uniform" (Bousquet, 2012) and

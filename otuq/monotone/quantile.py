@@ -21,6 +21,7 @@ from otuq.monotone import plots
 from otuq.monotone.assumption import USEFUL_RATIO, SureBounds, shared_fields
 from otuq.monotone.designs.aiming import Aiming
 from otuq.monotone.designs.campaign import spend
+from otuq.monotone.directions import HasDirections
 from otuq.monotone.enclosure import enclose_quantile, halvings
 from otuq.monotone.evidence import Evidence, gathering
 from otuq.monotone.geometry.cube import Cube
@@ -67,7 +68,7 @@ class QuantileBounds(SureBounds):
             return f"{subject} is not bounded by these runs."
         sure = repr(self.lower).removesuffix(".0") + unit if self.lower == self.upper else " and ".join(ends)
         guess = f" The estimate is {estimate}{unit}, with no confidence level." * (self.lower < self.upper)
-        return f"{subject} is {sure} for sure, if the directions are right.{guess}"
+        return f"{subject} is {sure} {self._proviso}.{guess}"
 
     def tables(self) -> list[Grid]:
         header = ["output", "level", "sure lower bound", "sure upper bound", "estimate (no confidence level)"]
@@ -87,7 +88,7 @@ def monotone_quantile(
     inputs: Inputs,
     *,
     level: float,
-    directions: Mapping[str, int],
+    directions: Mapping[str, int] | HasDirections,
     budget: int | None = None,
     runs: Runs | None = None,
     batch: int = 1,

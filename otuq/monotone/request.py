@@ -10,6 +10,7 @@ from otuq.core.checks import finite, flag, whole
 from otuq.core.errors import InputError
 from otuq.core.formatting import counted
 from otuq.core.limits import MONOTONE_NEW_RUNS
+from otuq.core.models.earlier import runs_left
 from otuq.core.models.model import ModelLike
 from otuq.core.outputs import OutputChoice
 from otuq.core.result import Result
@@ -54,12 +55,7 @@ class Request:
         """How many runs may be made beyond the `given` ones."""
         if self.model is None:
             return 0
-        new = DEFAULT_RUNS if self.budget is None else self.budget - given
-        if new < 0:
-            raise InputError(
-                f"budget counts the {counted(given, 'run')} given too. For {self.budget:,} more, "
-                f"write budget={2 * given + new}."
-            )
+        new = runs_left(self.budget, given, DEFAULT_RUNS)
         if new > MONOTONE_NEW_RUNS:
             raise InputError(
                 f"{new:,} new runs are past the limit of {MONOTONE_NEW_RUNS:,} in one call. Go on from them with "

@@ -3,34 +3,33 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+
+import numpy as np
 
 from otuq.core.checks import fraction, whole
 from otuq.core.errors import InputError
 from otuq.core.event import Event
-from otuq.core.formatting import Grid, counted, number, percent
+from otuq.core.formatting import counted, number, percent
 from otuq.core.inputs import Inputs, require_inputs
 from otuq.core.limits import KEPT_VALUES, SMALLEST_COV
+from otuq.core.models.earlier import Earlier
 from otuq.core.models.model import ModelLike
 from otuq.core.outputs import OutputChoice
 from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.threads import one_thread
+from otuq.reliability.emulation.conclusion import concluded
+from otuq.reliability.emulation.learning import Learning, Wishes
+from otuq.reliability.emulation.scouting import search_size
 from otuq.reliability.limit_state import LimitState, open_limit_state
-from otuq.reliability.sampled import SampledProbability, sampled_fields
+from otuq.reliability.sampled import CheckedProbability, sampled_fields
 from otuq.reliability.sampling.chains import SMALLEST_PROBABILITY
 from otuq.reliability.sampling.estimates import Estimate
 from otuq.reliability.strategy import Strategy
 
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class CheckedProbability(SampledProbability):
-    """`checks` tells what was tried and how it compared. `regions` has the likeliest inputs of each failure region."""
-
-    checks: tuple[str, ...]
-    regions: tuple[dict[str, float], ...]
-
-    def tables(self) -> list[Grid]:
-        story = Grid([], [[f"{step}. {line}"] for step, line in enumerate(self.checks, 1)], "Checks")
-        return [*super().tables(), story]
+# Under this budget the searches of the sampling strategy are too short to rely on.
+_SAMPLING_BUDGET = 600
+_MOST_KRIGED_INPUTS = 20
+_FEW_VALUES = 3
 
 
 def failure_probability(
@@ -50,7 +49,7 @@ def failure_probability(
 
     It searches for the failure regions in two independent ways, samples them, and holds the result against a second
     method. It assumes no smoothness. It never makes more than `budget` runs, by default 2,000 / cov² and at least
-    100,000: it then returns what it has, with a warning.
+    100,000: it then returns what it has, with a warning. Under 600 runs it turns to `active_kriging`, and says so.
 
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"a": uq.laws.normal(mean=0, sd=1), "b": uq.laws.normal(mean=0, sd=1)})
@@ -66,13 +65,35 @@ def failure_probability(
     with open_limit_state(
         model, inputs, event, space, output=output, seed=seed, progress=progress, budget=most
     ) as limit_state:
+        preface: list[str] = []
+        if (learning := _learning_if_suited(limit_state, cov, confidence, seed)) is not None:
+            why = (
+                f"A budget of {counted(most, 'run')} is too small to sample the model itself, so active kriging stands "
+                f"in for it. That assumes a continuous output; a budget of {_SAMPLING_BUDGET} or more does not."
+            )
+            with one_thread():
+                learning.begin()
+                if len(np.unique(learning.margins)) > _FEW_VALUES:
+                    learning.checks.insert(0, why)
+                    return CheckedProbability(**concluded(learning, learning.learn()).fields).announced()
+            preface = [f"{learning.checks[0]} The output has too few values for a kriging."]
         strategy = Strategy(limit_state, cov, confidence, seed)
         answer = strategy.solve()
         notes = _shortfall(limit_state, answer.estimate, cov, confidence, most, strategy.assumption) + strategy.notes
         fields = sampled_fields(limit_state, answer.estimate, answer.history, confidence, seed, notes)
     return CheckedProbability(
-        method=answer.method, checks=tuple(strategy.checks), regions=strategy.survey.regions.described(), **fields
+        method=answer.method, checks=(*preface, *strategy.checks), regions=strategy.survey.regions.described(), **fields
     ).announced()
+
+
+def _learning_if_suited(limit_state: LimitState, cov: float, confidence: float, seed: int) -> Learning | None:
+    """Active kriging, if the budget is too small for sampling. Its search grows to take a good part of it."""
+    budget, dimension = limit_state.remaining, limit_state.dimension
+    if budget >= _SAMPLING_BUDGET or dimension > _MOST_KRIGED_INPUTS or budget < 4 * dimension + 12:
+        return None
+    effort = min(max(0.3 * budget / search_size(dimension, 1), 1), 4)
+    earlier = Earlier(None, limit_state.inputs, limit_state.runner, None)
+    return Learning(limit_state, earlier, Wishes(cov=cov, confidence=confidence, seed=seed, effort=effort))
 
 
 def _shortfall(

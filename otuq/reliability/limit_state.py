@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from otuq.core.checks import Array, shown
 from otuq.core.errors import ConvergenceError, InputError, ModelError
@@ -26,6 +27,7 @@ _HOPELESS_RUNS = 50
 _BLOCK_VALUES = 2**20
 # Plain sampling meets a value this many standard deviations out once in 300,000 runs.
 _REMOTE_SCORE = 4.5
+_END = 1e-12
 
 
 class OutOfRuns(Exception):
@@ -107,6 +109,11 @@ class LimitState:
         furthest = self.law.distance(FURTHEST_SCORE)
         return np.nan_to_num(self.space.from_standard(np.clip(u, -furthest, furthest)))
 
+    def standard(self, x: Array) -> Array:
+        """The points of standard space nearest to runs, which may lie at the very ends of the laws, or outside."""
+        ends = np.transpose([[law.ppf(_END), law.isf(_END)] for law in self.inputs.laws.values()]) if len(x) else (0, 0)
+        return np.clip(self.space.to_standard(np.clip(x, *ends)), special.ndtri(_END), -special.ndtri(_END))
+
     def named(self, point: Array) -> dict[str, float]:
         """The values of the inputs at one point, by name."""
         return dict(zip(self.inputs.names, self.physical(point).tolist(), strict=True))
@@ -132,7 +139,7 @@ class LimitState:
         self._keep(u, x, y)
         if self.calls >= _HOPELESS_RUNS:
             self._require_a_finished_run()
-        return self._margins_of(y)
+        return self.margins_of(y)
 
     def at(self, u: Array) -> Array:
         """The margins of the points of a search, which may come back to a point: none is run twice."""
@@ -159,7 +166,7 @@ class LimitState:
         if not self._batches:
             return np.empty((0, self.dimension)), np.empty(0)
         u, _, y = (np.concatenate(part) for part in zip(*self._batches, strict=True))
-        return u, self._margins_of(y)
+        return u, self.margins_of(y)
 
     def runs(self) -> Runs | None:
         """The table of the runs, or None past a million values."""
@@ -187,7 +194,8 @@ class LimitState:
         if self.runner.failures and not self._has_finished and self.runner.on_failure == "skip":
             raise ModelError(f"no run finished: {self.runner.warnings[0]}")
 
-    def _margins_of(self, y: Array) -> Array:
+    def margins_of(self, y: Array) -> Array:
+        """The margins of these outputs."""
         with np.errstate(over="ignore"):
             margins = self._sign * (y - self.event.threshold)
         if self.runner.on_failure == "worst":
@@ -246,7 +254,7 @@ def open_limit_state(
         limit_state = LimitState(runner, inputs, space, event, budget)
         try:
             yield limit_state
-        except (ModelError, ConvergenceError, KeyboardInterrupt) as stop:
+        except (Exception, KeyboardInterrupt) as stop:
             if isinstance(stop, ConvergenceError) and runner.failures:
                 stop.args = (f"{stop} Failed runs may be the cause: {runner.warnings[0]}",)
             vars(stop)["runs"] = limit_state.runs() or getattr(stop, "runs", None)

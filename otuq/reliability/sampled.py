@@ -10,6 +10,7 @@ import openturns as ot
 
 from otuq.core.checks import fraction, whole
 from otuq.core.errors import InputError
+from otuq.core.formatting import Grid
 from otuq.core.inputs import Inputs
 from otuq.core.limits import KEPT_VALUES, check_size
 from otuq.core.openturns_calls import quiet_log
@@ -44,6 +45,18 @@ class SampledProbability(Probability):
             result.setOuterSampling(self.calls)
             result.setBlockSize(1)
         return result
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CheckedProbability(SampledProbability):
+    """`checks` tells what was tried and how it compared. `regions` has the likeliest inputs of each failure region."""
+
+    checks: tuple[str, ...]
+    regions: tuple[dict[str, float], ...]
+
+    def tables(self) -> list[Grid]:
+        story = Grid([], [[f"{step}. {line}"] for step, line in enumerate(self.checks, 1)], "Checks")
+        return [*super().tables(), story]
 
 
 def checked_levels(n_per_level: int, level_probability: float, inputs: Inputs) -> tuple[int, float]:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import chdir
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import otuq
 from otuq.core.errors import InputError, UQError, UQWarning
@@ -74,11 +74,20 @@ def run_study(study: Study, tell: Callable[[int, Outcome], None]) -> list[Outcom
                 return _runs_of(outcome.result) or _refuse(f"it analyses the runs of step {number}, which failed.")
         return study.runs or _refuse("there are no runs to analyse.")
 
+    def latest_directions() -> dict[str, int]:
+        number, outcome = [each for each in enumerate(outcomes, 1) if each[1].step.finds_directions][-1]
+        if outcome.result is None:
+            raise InputError(f"it takes the directions of step {number}, which failed.")
+        return cast(dict[str, int], outcome.result.directions())
+
+    def called(step: Step) -> Any:
+        return step.call(study, study.model, latest_runs, latest_directions)
+
     with chdir(study.folder), warnings.catch_warnings():
         warnings.simplefilter("ignore", UQWarning)  # each result carries its own
         for number, step in enumerate(study.steps, 1):
             is_stopped = any(outcome.is_interrupted for outcome in outcomes)
-            outcomes.append(Outcome(step, error="not run.") if is_stopped else _run_step(study, step, latest_runs))
+            outcomes.append(Outcome(step, error="not run.") if is_stopped else _run_step(study, step, called))
             tell(number, outcomes[-1])
     return outcomes
 
@@ -91,10 +100,10 @@ def _runs_of(result: Any) -> Runs | None:
     return result if isinstance(result, Runs) else getattr(result, "runs", None)
 
 
-def _run_step(study: Study, step: Step, latest_runs: Callable[[], Runs]) -> Outcome:
+def _run_step(study: Study, step: Step, called: Callable[[Step], Any]) -> Outcome:
     calls_before, result, error = study.model.calls if study.model else 0, None, None
     try:
-        result = step.call(study, study.model, latest_runs)
+        result = called(step)
         if step.save_runs is not None:
             (_runs_of(result) or _refuse("its runs are too many to be kept, so none was saved.")).to_csv(step.save_runs)
     except (Exception, KeyboardInterrupt) as stop:

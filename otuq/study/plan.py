@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +19,7 @@ from otuq.core.runs import Runs
 from otuq.surrogates.chaos import chaos_sobol
 
 # Public functions that describe a problem rather than answer a question.
-_NOT_WORKFLOWS = ("laws", "as_law", "read_runs", "pushforward", "product", "linear_combination")
+_NOT_WORKFLOWS = ("laws", "as_law", "read_runs", "pushforward", "product", "linear_combination", "minimax_subset")
 # Parameters that the study fills in.
 _SUPPLIED = ("model", "inputs", "runs")
 
@@ -91,7 +92,30 @@ class Step:
         """Whether the workflow takes the model."""
         return "model" in self._parameters
 
-    def call(self, study: Study, model: Model | None, latest_runs: Callable[[], Runs]) -> Any:
+    @property
+    def finds_directions(self) -> bool:
+        """Whether a later step can take its directions from this one."""
+        return self.do in ("monotonicity", "refine_monotonicity")
+
+    def _follows_a_table(self, study: Study) -> bool:
+        return any(step.makes_table for step in itertools.takewhile(lambda step: step is not self, study.steps))
+
+    def _directions(self, latest: Callable[[], dict[str, int]]) -> dict[str, Any]:
+        """The keyword, if it is `directions = "monotonicity"` or `{ from = "monotonicity", x5 = 0 }`."""
+        stated = self.options.get("directions")
+        stated = {"from": stated} if isinstance(stated, str) else stated
+        if not isinstance(stated, Mapping) or not isinstance(stated.get("from"), str):
+            return {}
+        one_of("source of directions", stated["from"], ["monotonicity"])
+        return {"directions": latest() | {name: value for name, value in stated.items() if name != "from"}}
+
+    def call(
+        self,
+        study: Study,
+        model: Model | None,
+        latest_runs: Callable[[], Runs],
+        latest_directions: Callable[[], dict[str, int]],
+    ) -> Any:
         """Call the workflow. Every step starts from the study's seed, so none depends on the others' draws."""
         supplied: dict[str, Any] = {"seed": study.seed} if "seed" in self._parameters else {}
         for name, parameter in self._parameters.items():
@@ -105,8 +129,9 @@ class Step:
             elif name in ("model", "runs") and is_required:
                 supplied[name] = latest_runs()
             elif name == "runs" and model is not None:
-                supplied[name] = study.runs
-        return self.workflow(**(supplied | dict(self.options)))
+                goes_on = self.finds_directions and self._follows_a_table(study)
+                supplied[name] = latest_runs() if goes_on else study.runs
+        return self.workflow(**(supplied | dict(self.options) | self._directions(latest_directions)))
 
 
 def _present(value: Any, complaint: str) -> Any:

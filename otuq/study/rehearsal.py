@@ -54,8 +54,18 @@ def rehearse(study: Study) -> None:
                 if not step.runs_the_model:
                     raise InputError("save_runs goes with a step that runs the model.")
             with suppress(_WorkBegins):
-                step.call(unread, model, functools.partial(_pending_runs, study, model, maker, step))
+                runs = functools.partial(_pending_runs, study, model, maker, step)
+                step.call(unread, model, runs, functools.partial(_pending_directions, study, number))
         maker = step if step.makes_table else maker
+
+
+def _pending_directions(study: Study, number: int) -> dict[str, int]:
+    """Stands for the directions that an earlier step will find."""
+    if study.inputs is None or not any(step.finds_directions for step in study.steps[: number - 1]):
+        raise InputError("there are no directions to take. Put a monotonicity or refine_monotonicity step first.")
+    # Inputs that depend on each other may well turn out to have no effect.
+    tied = {name for group in study.inputs.groups for name in group.names[1:]}
+    return {name: int(name not in tied) for name in study.inputs.random_names}
 
 
 def _pending_runs(study: Study, model: Model | None, maker: Step | None, step: Step) -> Runs:

@@ -12,9 +12,10 @@ from otuq.core.checks import Array, listed, shown
 from otuq.core.constancy import constant_output_warnings
 from otuq.core.formatting import counted
 from otuq.core.runs import Runs
-from otuq.surrogates.chaos_result import GOOD_Q2, Chaos, written_q2
+from otuq.surrogates.chaos_result import Chaos
 from otuq.surrogates.polynomials.expansion import Fitted, variance_shares
 from otuq.surrogates.polynomials.search import Search
+from otuq.surrogates.presentation import GOOD_Q2, written_q2
 
 # An error e in a tail that holds much of the variance moves that variance by up to 2 √e.
 _TELLING_TAIL_ERROR = 0.0025

@@ -13,8 +13,8 @@ import numpy as np
 from otuq.core import plotting
 from otuq.core.by_input import share
 from otuq.core.checks import Array, flag, fraction, whole
-from otuq.core.errors import Inherited, InputError
-from otuq.core.formatting import MISSING, Grid, counted, moments_in_words, near, number, outwards, spread_out
+from otuq.core.errors import InputError
+from otuq.core.formatting import Grid, counted, moments_in_words, near, number
 from otuq.core.inputs import Inputs
 from otuq.core.limits import check_size
 from otuq.core.models.adapters import Adapter, Surrogate
@@ -32,24 +32,14 @@ from otuq.surrogates.polynomials.expansion import Expansion, Fitted, variance_sh
 from otuq.surrogates.polynomials.search import Search
 from otuq.surrogates.polynomials.to_openturns import chaos_result
 from otuq.surrogates.polynomials.truncations import Terms
+from otuq.surrogates.presentation import plot_validation, surrogate_adapter, written_q2
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-GOOD_Q2 = 0.95
 _FEWEST_RESAMPLES = 20
 _INPUTS_SHOWN = 12
 _INPUTS_ACROSS = 4
-_POINTS_DRAWN = 1000
-
-
-def written_q2(q2: float) -> str:
-    """Q², rounded down, with the digits that show how far it is from 1."""
-    if math.isnan(q2):
-        return MISSING
-    if q2 > 1 - 1e-6:
-        return f"1 - {outwards(max(1 - q2, 1e-16), 1, True)}"
-    return outwards(q2, max(2, 1 - math.floor(math.log10(1 - q2))), False)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -87,7 +77,12 @@ class Chaos(Result, Surrogate):
 
     @property
     def inputs(self) -> Inputs:
+        """The inputs that it was fitted for."""
         return self._expansion.basis.inputs
+
+    @property
+    def columns(self) -> list[str]:
+        return self.inputs.names
 
     @property
     def ot(self) -> Any:
@@ -112,22 +107,14 @@ class Chaos(Result, Surrogate):
             return self._expansion(x if columns == list(range(x.shape[1])) else x[:, columns])
 
     def adapter(self, inputs: Inputs) -> Adapter:
-        notes = [*map(_on_the_surrogate, self.warnings), *use_warnings(self.inputs, inputs, "chaos")]
-        columns, outputs = [inputs.names.index(name) for name in self.names], self.runs.output_names
+        doubts = use_warnings(self.inputs, inputs, "chaos")
+        columns = [inputs.names.index(name) for name in self.names]
         tails = (
             "the model is a polynomial chaos, so this answer adds the surrogate's error to the sampling error, which "
             "is all that its interval or bounds allow for. A chaos is least accurate in the tails, where failures "
             "lie, however good its Q². Confirm with runs of the model itself."
         )
-        return Adapter(
-            lambda x: dict(zip(outputs, self._values(x, columns).T, strict=True)),
-            takes_batches=True,
-            output_names=outputs,
-            gives_numbers=True,
-            warnings=[Inherited(note) for note in notes],
-            tail_warnings=[tails],
-            units=self.runs.units,
-        )
+        return surrogate_adapter("chaos", lambda x: self._values(x, columns), self.runs, self.warnings, doubts, tails)
 
     def sobol(
         self,
@@ -231,21 +218,8 @@ class Chaos(Result, Surrogate):
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
         """Draw runs against their prediction by a fit that has not seen them; for a series, 1 - Q² over time."""
-        ax, member, units = plotting.axes(ax), self.runs.outputs.shown_one(output), self.runs.units
-        q2 = member.take(self.runs.outputs.unpack(self.q2))
-        if member.times is not None:
-            ax.plot(member.times, np.maximum(1 - q2, 1e-16), color=plotting.BLUE, marker=".", label="chaos")
-            ax.axhline(1 - GOOD_Q2, color=plotting.RED, linestyle="--", label="poor above")
-            ax.set(yscale="log", xlabel=plotting.time_label(units), ylabel=plotting.literal(f"1 - Q² of {member.name}"))
-        else:
-            drawn, column = spread_out(len(self._fitted.held_out), _POINTS_DRAWN), member.columns.start
-            real = self.runs.y_table[~self.runs.failed][self._fitted.held_out[drawn], column]
-            ax.plot(real, self._fitted.checked[drawn, column], ".", color=plotting.BLUE, label=f"Q² = {written_q2(q2)}")
-            ends = [real.min(), real.max()] if len(real) else []
-            ax.plot(ends, ends, color=plotting.GREY, linewidth=0.8, label="exact")
-            ax.set(xlabel=f"{plotting.label(member.name, units)}, from the model", ylabel="predicted without that run")
-        plotting.legend(ax)
-        return ax
+        real = self.runs.y_table[~self.runs.failed][self._fitted.held_out]
+        return plot_validation(ax, "chaos", self.runs, output, self.q2, real, self._fitted.checked)
 
     def views(self) -> list[dict[str, Any]]:
         return self.runs.outputs.views()
@@ -257,10 +231,6 @@ def checked_sobol_options(bootstrap: object, order: object, confidence: object) 
     if resamples and resamples < (fewest := max(_FEWEST_RESAMPLES, round(1 / (1 - level)))):
         raise InputError(f"bootstrap must be 0, or at least {fewest} at this confidence; got {resamples}.")
     return resamples, whole("order", order), level
-
-
-def _on_the_surrogate(warning: str) -> str:
-    return f"the model is a chaos, whose fit warned: {warning}"
 
 
 def _interacting_sets(terms: Terms, factors: list[list[int]], order: int) -> list[tuple[int, ...]]:

@@ -27,8 +27,8 @@ _CONSEQUENCE = (
 )
 
 
-def matched_runs(runs: Runs, inputs: Inputs) -> tuple[Array, list[str]]:
-    """The columns of the random inputs in the finished runs, and the ways in which those do not fit the laws."""
+def matched_columns(runs: Runs, inputs: Inputs) -> tuple[Array, list[str]]:
+    """The columns of the random inputs in the finished runs, and the doubts on the other columns and on the units."""
     every, units = columns_by_input(runs, inputs)
     columns, laws, notes = {name: values[~runs.failed] for name, values in every.items()}, inputs.laws, []
     if unknown := [name for name, values in columns.items() if name not in laws and np.ptp(values)]:
@@ -49,7 +49,13 @@ def matched_runs(runs: Runs, inputs: Inputs) -> tuple[Array, list[str]]:
                 f"{shown(name)} is in {units[name]} in the runs and in {stated[name]} in the inputs. "
                 "Nothing is converted."
             )
-    x = np.column_stack([columns[name] for name in names])
+    return np.column_stack([columns[name] for name in names]), notes
+
+
+def matched_runs(runs: Runs, inputs: Inputs) -> tuple[Array, list[str]]:
+    """As `matched_columns`, with the ways in which the runs do not fit the laws."""
+    (x, notes), laws, names = matched_columns(runs, inputs), inputs.laws, inputs.random_names
+    columns = dict(zip(names, x.T, strict=True))
     misfits = [f"{shown(name)} {how}" for name in names if (how := _misfit(columns[name], laws[name], len(names)))]
     if misfits := misfits or _other_dependence(x, inputs):
         more = f"; and {len(misfits) - 3} more" * (len(misfits) > 3)
@@ -133,10 +139,15 @@ def flattering_design(runs: Runs, x: Array, inputs: Inputs, degrees: Sequence[in
         cause = "lie in tight clusters"
     else:
         return []
-    return [
+    return [flattery(cause)]
+
+
+def flattery(cause: str) -> str:
+    """The warning on a design that flatters Q². `cause` completes "the runs ..."."""
+    return (
         f"the runs {cause}. Q² says nothing of the model between them, so it may be far too high, and any interval "
         "too narrow. Check the fit on a few runs from uq.simulate, or fit on a Latin hypercube."
-    ]
+    )
 
 
 def _is_clustered(points: Array, inputs: Inputs) -> bool:
@@ -158,16 +169,20 @@ def use_warnings(fitted: Inputs, used: Inputs, kind: str) -> list[str]:
     laws, own = used.laws, fitted.laws
     if missing := [name for name in fitted.random_names if name not in laws]:
         raise InputError(f"the {kind} needs {listed(missing)}, and the inputs are {listed(used.names)}.")
-    constants, notes = fitted.constants, []
-    if moved := [name for name, value in constants.items() if name in laws and laws[name].support() != (value, value)]:
-        notes.append(f"the {kind} was fitted with {listed(moved)} constant, and ignores any other value. Fit it again.")
-    if wider := [
-        name for name in fitted.random_names if laws[name] is not own[name] and _strays(laws[name], own[name])
-    ]:
+    notes = changed_structure(fitted, used, kind)
+    if wider := [name for name in fitted.random_names if laws[name] is not own[name] and strays(laws[name], own[name])]:
         notes.append(
             f"the law of {listed(wider)} reaches beyond the one that the {kind} was fitted for, so the {kind} "
             "extrapolates, with an error that Q² does not measure. Fit it on runs drawn from these laws."
         )
+    return notes
+
+
+def changed_structure(fitted: Inputs, used: Inputs, kind: str) -> list[str]:
+    """Those of them that concern constants and dependence."""
+    laws, constants, notes = used.laws, fitted.constants, []
+    if moved := [name for name, value in constants.items() if name in laws and laws[name].support() != (value, value)]:
+        notes.append(f"the {kind} was fitted with {listed(moved)} constant, and ignores any other value. Fit it again.")
     if loosened := [
         group.names for group in fitted.groups if group.describe() not in [g.describe() for g in used.groups]
     ]:
@@ -178,7 +193,8 @@ def use_warnings(fitted: Inputs, used: Inputs, kind: str) -> list[str]:
     return notes
 
 
-def _strays(law: Law, fitted: Law) -> bool:
+def strays(law: Law, fitted: Law) -> bool:
+    """Whether a law reaches beyond the one that was `fitted` for."""
     (low, high), (start, end) = law.ppf([0.001, 0.999]), fitted.support()
     slack = _ROUNDED * (high - low)
     start, end = (start if start > -math.inf else fitted.ppf(1e-4)), (end if end < math.inf else fitted.isf(1e-4))

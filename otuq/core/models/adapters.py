@@ -47,8 +47,8 @@ class Surrogate:
     """A fitted stand-in for a model. It knows its inputs by name, and what its users must be told."""
 
     @property
-    def inputs(self) -> Inputs:
-        """The inputs that it was fitted for."""
+    def columns(self) -> list[str]:
+        """The names of the columns that it is called on."""
         raise NotImplementedError
 
     def adapter(self, inputs: Inputs) -> Adapter:

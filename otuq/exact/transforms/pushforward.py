@@ -247,6 +247,6 @@ def _of_a_surrogate(f: Any, law: Law) -> list[str]:
     """The warnings that come with a function that is a surrogate."""
     if not isinstance(f, Surrogate):
         return []
-    if len(f.inputs.names) > 1:
-        raise InputError(f"the surrogate must have one input, and has {len(f.inputs.names)}. Use uq.propagate.")
-    return list(f.adapter(Inputs({f.inputs.names[0]: law})).warnings)
+    if len(f.columns) > 1:
+        raise InputError(f"the surrogate must have one input, and has {len(f.columns)}. Use uq.propagate.")
+    return list(f.adapter(Inputs({f.columns[0]: law})).warnings)

@@ -13,6 +13,7 @@ from otuq.core.distributions.from_openturns import OpenTurnsLaw
 from otuq.core.distributions.law import LARGEST_UNIFORM, Law
 from otuq.core.errors import InputError
 from otuq.core.inputs import Inputs, require_inputs
+from otuq.monotone.directions import believed
 from otuq.monotone.geometry.precision import Error, tail_error
 
 _SMALLEST = 1e-300
@@ -61,9 +62,10 @@ class Axis:
 class Cube:
     """The inputs that have a direction, as `axes`. `turn` is +1 if the event is a low output, and -1 if a high one."""
 
-    def __init__(self, inputs: Inputs, directions: Mapping[str, int], turn: int) -> None:
+    def __init__(self, inputs: Inputs, directions: object, turn: int) -> None:
         self.inputs, self.turn = require_inputs(inputs), turn
-        self.directions = _checked_directions(inputs, directions)
+        stated, self.belief = believed(directions, inputs)
+        self.directions = _checked_directions(inputs, stated)
         self.names = [name for name, direction in self.directions.items() if direction]
         laws = inputs.laws
         self.axes = [Axis(laws[name], turn * self.directions[name]) for name in self.names]

@@ -172,12 +172,12 @@ def bases_for(inputs: Inputs, kind: str, degree: int) -> list[Basis]:
     other = mapped | {
         name: "uniform" if np.isfinite(law.support()).all() else "normal"
         for name, law in laws.items()
-        if kind == "auto" and (name in tied or _is_awkward(law))
+        if kind == "auto" and (name in tied or is_awkward(law))
     }
     return [Basis(inputs, own, choice, degree) for choice in ([mapped] if other == mapped else [mapped, other])]
 
 
-def _is_awkward(law: Law) -> bool:
+def is_awkward(law: Law) -> bool:
     """Whether a model may be much smoother in the law's level than in its value, as it often is in a logarithm."""
     if not law.is_continuous:
         return False

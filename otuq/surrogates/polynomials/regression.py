@@ -49,7 +49,7 @@ def fit_by_search(
     """Search for the terms of each output, and search again without each fold of the runs to learn the error."""
     z, offset, scale = standardised(y)
     sample = Sample(x, z, source)
-    basis, folds = _best_basis(bases, sample, outputs, search), sample.folds()
+    basis, folds = best_basis(bases, sample, outputs, search), sample.folds()
     held_out, fits, loadings = np.concatenate(folds), [], []
     checked, beyond = np.zeros(sample.z.shape), np.zeros((len(basis.names), z.shape[1]))
     for member in outputs.members.values():
@@ -90,7 +90,7 @@ def _tested(basis: Basis, sample: Sample, scores: Array, search: Search, folds: 
     return _Tested(fit, np.concatenate([[], *predicted]), beyond[:, 0])
 
 
-def _best_basis(bases: Sequence[Basis], sample: Sample, outputs: Outputs, search: Search) -> Basis:
+def best_basis(bases: Sequence[Basis], sample: Sample, outputs: Outputs, search: Search) -> Basis:
     """The basis in which the first few outputs have the least error, within the runs and beyond them.
 
     Inputs along which the polynomials soar are tried on their probability level, where nothing lies far beyond a run.

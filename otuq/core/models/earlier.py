@@ -1,0 +1,122 @@
+"""The runs that a sequential workflow is given to start from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from otuq.core.checks import Array, listed, shown, whole
+from otuq.core.errors import InputError, ModelError
+from otuq.core.formatting import counted, exact
+from otuq.core.inputs import Inputs
+from otuq.core.matching import columns_by_input
+from otuq.core.models.runner import Runner
+from otuq.core.outputs import OutputChoice
+from otuq.core.runs import Runs
+
+_UNNAMED = ("y", "output")
+
+
+def runs_left(budget: int | None, given: int, default: int) -> int:
+    """How many runs a `budget` allows beyond the `given` ones, which it counts too."""
+    new = default if budget is None else whole("budget", budget) - given
+    if new < 0:
+        raise InputError(
+            f"budget counts the {counted(given, 'run')} given too. For {budget:,} more, write budget={2 * given + new}."
+        )
+    return new
+
+
+def output_column(table: Runs, runner: Runner | None, choice: OutputChoice) -> int:
+    """The column of the table that holds the output in question."""
+    if runner and runner.output_name in table.output_names:
+        choice = runner.output_name
+    elif runner and len(table.output_names) == 1:
+        # `output` chooses among the model's outputs, of which the table may have kept just that one.
+        choice = None
+    return table.outputs.choose_one(choice)
+
+
+def is_other_output(name: str | None, other: str | None) -> bool:
+    """Whether two outputs have names of their own, which differ."""
+    return bool(name and other and name != other and name not in _UNNAMED and other not in _UNNAMED)
+
+
+def other_output(runner: Runner | None, given: str) -> str | None:
+    """The complaint, if a table is of another output. A Python function names its own only with its first run."""
+    name = runner.output_name if runner else None
+    if not name or given in (name, "", *_UNNAMED):
+        return None
+    return (
+        f"the runs given are of {shown(given)}, and the model gives {shown(name)}. Choose the same output in "
+        "both; if they are the same, give them one name."
+    )
+
+
+def rows_of_study(table: Runs, inputs: Inputs) -> tuple[Array, dict[str, Array], dict[str, str]]:
+    """The table's rows in the order of the inputs, whose constants they must have; its columns and units by name."""
+    columns, units = columns_by_input(table, inputs)
+    for name, value in inputs.constants.items():
+        values = columns.setdefault(name, np.full(len(table), value))
+        if (other := np.flatnonzero(np.abs(values - value) > 1e-12 * abs(value))).size:
+            raise InputError(
+                f"{shown(name)} is the constant {exact(value)}, but run {other[0] + 1} has {exact(values[other[0]])}: "
+                "that run says nothing sure of this study. Leave it out, or the column if it is merely rounded."
+            )
+    return np.column_stack([columns[name] for name in inputs.names]), columns, units
+
+
+class Earlier:
+    """The rows `x` of a `table`, if there is one, and its outputs `y`, matched by name to the study."""
+
+    def __init__(self, table: Runs | None, inputs: Inputs, runner: Runner, output: OutputChoice) -> None:
+        self._table, self._names, self._runner, self._name = table, inputs.names, runner, ""
+        self.x, self.y, self.notes = np.empty((0, len(inputs.names))), np.empty(0), list[str]()
+        if table is None:
+            return
+        (self.x, columns, units), column = rows_of_study(table, inputs), output_column(table, runner, output)
+        self.y, self._name, self.notes = table.y_table[:, column], table.output_names[column], table.inherited_in_tails
+        if problem := other_output(runner, self._name):
+            raise InputError(problem)
+        if unknown := [name for name, values in columns.items() if name not in inputs.names and np.ptp(values)]:
+            self.notes.append(
+                f"{listed(unknown)} varies among the runs given and is not in the inputs, so any effect of it is taken "
+                "for noise. Give it a law."
+            )
+        if others := [name for name, unit in inputs.units.items() if units.get(name, unit) not in (unit, "")]:
+            self.notes.append(f"{listed(others)} has another unit in the runs given. Nothing is converted.")
+
+    def confirm(self) -> None:
+        """Stop if the model's first runs have shown it to give another output."""
+        if problem := other_output(self._runner, self._name):
+            raise ModelError(problem)
+
+    def followed_by(self, x: Array, y: Array, seed: int) -> Runs:
+        """These runs, then new ones."""
+        runner, table = self._runner, self._table
+        return Runs(
+            np.vstack([self.x, x]),
+            np.append(self.y, y),
+            self._names,
+            [runner.output_name or self._name or runner.outputs.columns[0]],
+            design=table.design if table and not len(y) else "adaptive",
+            seed=table.seed if table and not len(y) else seed,
+            units=(table.units if table else {}) | runner.units,
+            calls=len(self.y) + runner.calls,
+            new_calls=runner.new_calls,
+        )
+
+    @contextmanager
+    def carried(self, seed: int) -> Iterator[None]:
+        """Put these runs in front of those that go with whatever stops the call."""
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as stop:
+            # Runs of two outputs do not go into one table.
+            if len(self.y) and not other_output(self._runner, self._name):
+                new = getattr(stop, "runs", None)
+                x, y = (self.x[:0], self.y[:0]) if new is None else (new.x, new.y)
+                vars(stop)["runs"] = self.followed_by(x, y, seed)
+            raise

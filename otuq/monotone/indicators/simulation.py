@@ -1,0 +1,96 @@
+"""Conditional paths of each partial derivative, reduced to the paper's three indicators."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas
+
+from otuq.core.checks import Array
+from otuq.core.progress import Progress
+from otuq.monotone.indicators.domain import Domain
+from otuq.surrogates.processes.averaging import amplitude_ratios
+from otuq.surrogates.processes.likelihood import Factored
+from otuq.surrogates.processes.posterior import Stencil
+
+_MAPPED_POINTS = 2000
+# Shares of the steepest slope.
+_FLAT, _SLIGHT = 0.1, 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """One row for each input and one column for each path. Slopes are for an output of variance 1.
+
+    `effect` is the largest slope in size, times the input's range. The next two have one column for each draw:
+    `reversal` is the most standard deviations by which one slope has the rarer sign, and `plateau` the share of the
+    points where the slope is next to 0, if that sign stays slight. `chances` are those of a rise at each of `sites`.
+    """
+
+    alpha: Array
+    least: Array
+    most: Array
+    effect: Array
+    reversal: Array
+    plateau: Array
+    sites: Array
+    chances: Array
+
+    @classmethod
+    def flat(cls, points: Array, paths: int) -> Simulated:
+        """For an output that never varies."""
+        draws, _, dimension = points.shape
+        by_path, by_draw = np.zeros((dimension, draws * paths)), np.zeros((dimension, draws))
+        return cls(by_path, by_path, by_path, by_path, by_draw, by_draw, points[0], np.zeros(points[0].T.shape))
+
+
+def simulated(
+    domain: Domain,
+    fits: Iterator[Factored],
+    points: Array,
+    paths: int,
+    is_bayes: bool,
+    source: np.random.Generator,
+    bar: Progress,
+) -> Simulated:
+    """Draw `paths` paths of each slope on each set of `points`, under one of the `fits` for each set.
+
+    Paths are in single precision, which halves the time and is 1e-7 of a slope. All the inputs use the same normal
+    draws, in another order: each indicator has its exact law, and nothing is to be read from how they pair up.
+    """
+    draws, count, dimension = points.shape
+    alpha, least, most, effect = np.empty((4, dimension, draws, paths))
+    (reversal, plateau), chances = np.empty((2, dimension, draws)), np.empty((dimension, draws, count))
+    for draw, (x, fit) in enumerate(zip(points, fits, strict=False)):
+        stencil, widths = Stencil(fit, fit.observed.frame.sites(x)), domain.widths(fit.observed.frame)
+        normal = source.standard_normal((count, paths), dtype=np.float32)
+        if is_bayes:
+            normal *= amplitude_ratios(fit, paths, source)
+        for axis in range(dimension):
+            scaled, order = domain.slopes(stencil, x, axis), source.permutation(paths)
+            mean, root = scaled.quantity.mean * scaled.rate, scaled.quantity.root() * scaled.rate[:, None]
+            slopes = blas.strmm(1.0, root, normal.T, side=1, lower=1, trans_a=1).T
+            slopes += mean.astype(np.float32)[:, None]
+            is_positive, low, high = slopes > 0, slopes.min(axis=0), slopes.max(axis=0)
+            alpha[axis, draw, order] = np.add.reduce(is_positive, axis=0, dtype=np.int16) / count
+            effect[axis, draw, order] = np.maximum(high, -low) * widths[axis]
+            if np.ptp(scaled.stretch):
+                slopes = slopes * scaled.stretch[:, None]
+                least[axis, draw, order], most[axis, draw, order] = slopes.min(axis=0), slopes.max(axis=0)
+            else:
+                least[axis, draw, order], most[axis, draw, order] = scaled.stretch[:1] * [low, high]
+            scores = mean / np.sqrt(np.einsum("ij,ij->i", root, root))
+            reversal[axis, draw], plateau[axis, draw] = min(scores.max(), -scores.min()), _plateau(mean)
+            if draw * count < _MAPPED_POINTS:
+                chances[axis, draw] = is_positive.mean(axis=1)
+        bar.update(1)
+    alpha, least, most, effect = (each.reshape(dimension, -1) for each in (alpha, least, most, effect))
+    sites, chances = points.reshape(-1, dimension)[:_MAPPED_POINTS], chances.reshape(dimension, -1)[:, :_MAPPED_POINTS]
+    return Simulated(alpha, least, most, effect, reversal, plateau, sites.copy(), chances.copy())
+
+
+def _plateau(slopes: Array) -> float:
+    slight, steep = sorted([slopes.max(), -slopes.min()])
+    return float(np.mean(np.abs(slopes) < _FLAT * steep)) if slight < _SLIGHT * steep else 0.0

@@ -1,0 +1,49 @@
+"""From conditional paths to a verdict on each input."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from otuq.core.checks import Array
+from otuq.monotone.directions import FALLING, NOT_MONOTONE, RISING, UNDECIDED, WITHOUT_EFFECT
+from otuq.monotone.indicators.simulation import Simulated
+
+# A fit that misses more of the variance than this establishes nothing.
+LEAST_Q2 = 0.8
+# Where a monotone model is flat, every path crosses 0. So a reversal must be this sure at some one point, in standard
+# deviations; and much surer if a plateau holds this share of the points, since the mean ripples beside its edge.
+_SURE_REVERSAL, _SURE_ON_A_PLATEAU, _PLATEAU = 2.0, 10.0, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Odds:
+    """For each input, the posterior probability of each verdict. They exclude each other.
+
+    `wavering` is that of paths that cross 0 where the model may only be flat.
+    """
+
+    by_verdict: dict[str, Array]
+    wavering: Array
+
+    @classmethod
+    def of(cls, paths: Simulated, threshold: float, missed: float, negligible: float) -> Odds:
+        """An `effect` under `threshold` is none. `missed` is 1 - Q², and `negligible` the share that was stated."""
+        is_idle, is_rising, is_falling = paths.effect <= threshold, paths.least > 0, paths.most < 0
+        needed = np.where(np.median(paths.plateau, axis=1) > _PLATEAU, _SURE_ON_A_PLATEAU, _SURE_REVERSAL)
+        is_sure, is_turning = np.median(paths.reversal, axis=1) > needed, ~(is_rising | is_falling | is_idle)
+        classes = {
+            RISING: is_rising & ~is_idle,
+            FALLING: is_falling & ~is_idle,
+            NOT_MONOTONE: is_turning & is_sure[:, None],
+            # An effect can hide in what the fit leaves unexplained.
+            WITHOUT_EFFECT: is_idle & (missed <= negligible**2),
+        }
+        odds = {verdict: held.mean(axis=1) * (missed <= 1 - LEAST_Q2) for verdict, held in classes.items()}
+        return cls(odds, is_turning.mean(axis=1) * ~is_sure * (missed <= 1 - LEAST_Q2))
+
+    def verdicts(self, confidence: float) -> list[str]:
+        """For each input, the verdict that reaches this probability, if one does."""
+        table, names = np.array(list(self.by_verdict.values())), list(self.by_verdict)
+        return [names[odds.argmax()] if odds.max() >= confidence else UNDECIDED for odds in table.T]

@@ -1,0 +1,78 @@
+"""What a chaos and a kriging share: how Q² is written and drawn, and how the fit passes for a model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from otuq.core import plotting
+from otuq.core.checks import Array
+from otuq.core.errors import Inherited
+from otuq.core.formatting import MISSING, outwards, spread_out
+from otuq.core.models.adapters import Adapter
+from otuq.core.runs import Runs
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GOOD_Q2 = 0.95
+_POINTS_DRAWN = 1000
+
+
+def written_q2(q2: float) -> str:
+    """Q², rounded down, with the digits that show how far it is from 1."""
+    if math.isnan(q2):
+        return MISSING
+    if q2 > 1 - 1e-6:
+        return f"1 - {outwards(max(1 - q2, 1e-16), 1, True)}"
+    return outwards(q2, max(2, 1 - math.floor(math.log10(1 - q2))), False)
+
+
+def surrogate_adapter(
+    kind: str, values: Callable[[Array], Array], runs: Runs, warnings: Sequence[str], doubts: Sequence[str], tails: str
+) -> Adapter:
+    """The adapter of a fit on `runs`. It repeats the fit's `warnings`, and the `doubts` on this use of it."""
+    notes = [*(f"the model is a {kind}, whose fit warned: {warning}" for warning in warnings), *doubts]
+    return Adapter(
+        lambda x: dict(zip(runs.output_names, values(x).T, strict=True)),
+        takes_batches=True,
+        output_names=runs.output_names,
+        gives_numbers=True,
+        warnings=[Inherited(note) for note in notes],
+        tail_warnings=[tails],
+        units=runs.units,
+    )
+
+
+def plot_validation(
+    ax: Axes | None,
+    kind: str,
+    runs: Runs,
+    output: str | None,
+    q2: Any,
+    real: Array,
+    predicted: Array,
+    margins: Array | None = None,
+) -> Axes:
+    """Draw `real` outputs against their prediction, within 95 % `margins` if any; for a series, 1 - Q² over time."""
+    ax, member, units = plotting.axes(ax), runs.outputs.shown_one(output), runs.units
+    q2 = member.take(runs.outputs.unpack(q2))
+    if member.times is not None:
+        ax.plot(member.times, np.maximum(1 - q2, 1e-16), color=plotting.BLUE, marker=".", label=kind)
+        ax.axhline(1 - GOOD_Q2, color=plotting.RED, linestyle="--", label="poor above")
+        ax.set(yscale="log", xlabel=plotting.time_label(units), ylabel=plotting.literal(f"1 - Q² of {member.name}"))
+    else:
+        drawn = spread_out(len(real), _POINTS_DRAWN), member.columns.start
+        real, predicted = real[drawn], predicted[drawn]
+        ax.plot(real, predicted, ".", color=plotting.BLUE, label=f"Q² = {written_q2(q2)}")
+        if margins is not None:
+            low, high = predicted - margins[drawn], predicted + margins[drawn]
+            ax.vlines(real, low, high, color=plotting.SKY, linewidth=0.8, zorder=1, label="95 % interval")
+        ends = [real.min(), real.max()] if len(real) else []
+        ax.plot(ends, ends, color=plotting.GREY, linewidth=0.8, label="exact")
+        ax.set(xlabel=f"{plotting.label(member.name, units)}, from the model", ylabel="predicted without that run")
+    plotting.legend(ax)
+    return ax

@@ -1,0 +1,120 @@
+"""All the outputs of a kriging: a process for each column, or for each principal component of a long series."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from otuq.core.checks import Array, Indices
+from otuq.core.constancy import standardised
+from otuq.core.outputs import Outputs
+from otuq.core.progress import Progress
+from otuq.surrogates.polynomials.components import components, is_last
+from otuq.surrogates.processes.likelihood import Factored
+from otuq.surrogates.processes.posterior import Values, means, moments
+from otuq.surrogates.processes.tuning import is_noisy
+from otuq.surrogates.processes.validation import Checked, Recipe
+
+
+@dataclass(frozen=True)
+class Warp:
+    """The process describes asinh((y - `centre`) / `width`), which tames an output that soars far from `centre`."""
+
+    centre: float
+    width: float
+
+    def output(self, warped: Array) -> Array:
+        """Back to the output."""
+        return self.centre + self.width * np.sinh(np.clip(warped, -300, 300))
+
+    def rate(self, warped: Array) -> Array:
+        """The derivative of `output`."""
+        return self.width * np.cosh(np.clip(warped, -300, 300))
+
+
+def noise_variance(fit: Factored) -> float:
+    """That of one run about the process; 0 if the runs are interpolated."""
+    return fit.variance * fit.nugget * is_noisy(fit)
+
+
+@dataclass(frozen=True, eq=False)
+class Emulator:
+    """The outputs are `offset` + `scale` × Σ process × loading. `rest` is the variance of the components left out."""
+
+    parts: Sequence[Checked]
+    loadings: Array
+    offset: Array
+    scale: Array
+    rest: Array
+    warp: Warp | None = None
+
+    @classmethod
+    def of(
+        cls, recipe: Recipe, x: Array, y: Array, outputs: Outputs, source: np.random.Generator, bar: Progress
+    ) -> Emulator:
+        """Fit every output that varies."""
+        (z, offset, scale), parts, loadings, rest = standardised(y), [], [], np.zeros(y.shape[1])
+        # Sorted rows make the principal components the same, to the last digit, for any order of the runs.
+        rows = np.unique(np.hstack([x, z]), axis=0)
+        x, z = rows[:, : x.shape[1]], rows[:, x.shape[1] :]
+        for member in outputs.members.values():
+            errors, hopeless, left = np.zeros(len(rest)), 0, None
+            for component in components(z, member):
+                parts.append(recipe.checked(x, component.scores, source))
+                loadings.append(component.loadings)
+                bar.update(1)
+                error, left = float(np.mean(parts[-1].errors ** 2)), component.rest
+                errors, hopeless = errors + error * component.loadings**2, hopeless + 1 if error > 0.9 else 0
+                if is_last(component, errors, is_hopeless=hopeless == 3):
+                    break
+            rest += 0 if left is None else left
+        return cls(parts, np.reshape(loadings, (len(parts), len(rest))), offset, scale, rest)
+
+    def _outputs(self, scores: Array) -> Array:
+        """From the values of the processes, one on each last axis."""
+        values = self.offset + self.scale * (scores @ self.loadings)
+        return values if self.warp is None else self.warp.output(values)
+
+    def _spread(self, scores: Array, variances: Array) -> Array:
+        sd = self.scale * np.sqrt(variances @ self.loadings**2 + self.rest)
+        return sd if self.warp is None else sd * self.warp.rate(self.offset + self.scale * (scores @ self.loadings))
+
+    def __call__(self, x: Array) -> Array:
+        return self._outputs(np.reshape([means(part.fit, x) for part in self.parts], (len(self.parts), len(x))).T)
+
+    def predict(self, x: Array, noise: bool) -> tuple[Array, Array]:
+        """The mean and the standard deviation of each column."""
+        scores, variances = np.empty((2, len(x), len(self.parts)))
+        for index, part in enumerate(self.parts):
+            scores[:, index], variances[:, index] = moments(part.fit, x)
+            variances[:, index] += noise * noise_variance(part.fit)
+        return self._outputs(scores), self._spread(scores, variances)
+
+    def paths(self, x: Array, count: int, source: np.random.Generator) -> Array:
+        """Joint draws of the outputs without their noise: one row a path, then the points, then the columns."""
+        scores = np.empty((count, len(x), len(self.parts)))
+        for index, part in enumerate(self.parts):
+            values = Values(part.fit, part.fit.observed.frame.sites(x))
+            scores[:, :, index] = values.mean + source.standard_normal((count, len(x))) @ values.root().T
+        return self._outputs(scores)
+
+    def checks(self, owners: Indices) -> tuple[Array, Array]:
+        """The prediction of each run without its point, and the standard deviation. `owners` are the runs' points."""
+        scores, variances = np.empty((2, len(owners), len(self.parts)))
+        for index, part in enumerate(self.parts):
+            observed = part.fit.observed
+            single = part.variances + noise_variance(part.fit) * (1 - 1 / observed.counts)
+            scores[:, index], variances[:, index] = (observed.y - part.errors)[owners], single[owners]
+        return self._outputs(scores), self._spread(scores, variances)
+
+    def noise(self) -> Array:
+        """The standard deviation of the noise of each column; under a warp, where the output is at its centre."""
+        variances = np.array([noise_variance(part.fit) for part in self.parts])
+        return np.asarray(self.scale * np.sqrt(variances @ self.loadings**2) * (self.warp.width if self.warp else 1))
+
+    def leader(self, column: int) -> Factored | None:
+        """The process that weighs most in a column; None for a constant."""
+        weights = np.abs(self.loadings[:, column])
+        return self.parts[int(weights.argmax())].fit if weights.any() else None
