@@ -17,9 +17,11 @@ from statistics import median
 
 import chaos_and_indices
 import exact_laws
+import indicators
 import numpy as np
 import openturns as ot
 import problems
+import processes
 import sure_bounds
 import trials
 from flood import FLOOD, FLOOD_LAWS
@@ -147,6 +149,8 @@ GROUPS = {
         *sure_bounds.GROUPS,
         *exact_laws.GROUPS,
         *chaos_and_indices.GROUPS,
+        *processes.GROUPS,
+        *indicators.GROUPS,
     )
 }
 WIDTHS = (38, 11, 20, 11, 6, 13, 7)

@@ -94,10 +94,11 @@ def morris_function(x):
     return linear + ((w @ pairs) * w).sum(axis=1) - 10 * triples + 5 * w[:, :4].prod(axis=1)
 
 
+BOREHOLE_RANGES = [(63070, 115600), (990, 1110), (63.1, 116), (700, 820), (1120, 1680), (9855, 12045)]
 BOREHOLE_LAWS = {
     "rw": uq.laws.normal(mean=0.1, sd=0.0161812),
     "r": uq.laws.lognormal(mu_log=7.71, sigma_log=1.0056),
-    **uniform((63070, 115600), (990, 1110), (63.1, 116), (700, 820), (1120, 1680), (9855, 12045)),
+    **uniform(*BOREHOLE_RANGES),
 }
 WING_RANGES = [(150, 200), (220, 300), (6, 10), (-10, 10), (16, 45), (0.5, 1), (0.08, 0.18), (2.5, 6), (1700, 2500)]
 BEAM_LAWS = {
@@ -107,6 +108,7 @@ BEAM_LAWS = {
 
 ISHIGAMI = Problem("Ishigami", ishigami, uq.Inputs(uniform(*[(-np.pi, np.pi)] * 3)), 100, ishigami_indices())
 BOREHOLE = Problem("borehole", borehole, uq.Inputs(BOREHOLE_LAWS), 100)
+UNIFORM_BOREHOLE = Problem("borehole", borehole, uq.Inputs(uniform((0.05, 0.15), (100, 50000), *BOREHOLE_RANGES)), 80)
 FLOOD = Problem("flood", flood, uq.Inputs(FLOOD_LAWS), 100)
 G_FUNCTION = Problem("g-function", g_function, uq.Inputs(uniform(*[(0, 1)] * 8)), 300, g_indices())
 WING = Problem("wing weight", wing_weight, uq.Inputs(uniform(*WING_RANGES, (0.025, 0.08))), 100)

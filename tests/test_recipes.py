@@ -5,10 +5,11 @@ import runpy
 
 import numpy as np
 import pytest
-from cases import FLOOD_MEAN, FLOOD_OVERFLOW, FLOOD_PEARSON, FLOOD_Q95, FLOOD_SD, ROOT
+from cases import FLOOD_MEAN, FLOOD_OVERFLOW, FLOOD_PEARSON, FLOOD_Q95, FLOOD_SD, ROOT, assert_covers
 from scipy import stats
 from sensitivity_cases import FLOOD_FIRST, FLOOD_TOTAL
 
+import otuq as uq
 from otuq.cli import main
 
 
@@ -37,6 +38,18 @@ def test_the_fission_gas_runs_match_their_reference_values():
     assert (summary.calls, summary.mean, summary.sd) == pytest.approx((225, 0.222868, 0.0673476), abs=5e-7)
     assert ranking.rcc == pytest.approx({"diff": 0.316858, "crack": 0.809413}, abs=5e-7)
     assert (bound.ranks, bound.upper, round(bound.confidence, 4)) == ((220,), 0.3251709, 0.9707)
+
+
+def test_the_kriging_of_the_fission_gas_runs_predicts_the_others_as_it_claims():
+    with pytest.warns(uq.UQWarning):
+        found = runpy.run_path(str(ROOT / "recipes/fission_gas_kriging.py"))
+    fit, errors, (x, y, is_kept) = found["fit"], found["errors"], (found[name] for name in ("x", "y", "is_kept"))
+    terms = np.column_stack([np.ones(225), x])
+    plane = y[~is_kept] - terms[~is_kept] @ np.linalg.lstsq(terms[is_kept], y[is_kept])[0]
+    assert ((errors**2).mean(axis=0) < (plane**2).mean(axis=0)).all()
+    assert np.median((1 - found["q2"]) / (1 - np.array(list(fit.q2.values())))) < 2
+    for held in (np.abs(errors) <= 1.96 * found["sd"]).T:
+        assert_covers(held, 0.95)
 
 
 def flood_exceedance(height):

@@ -61,8 +61,14 @@ WORKFLOWS = {
         uq.simulate(model, independent(inputs), n=30, seed=0), independent(inputs), degree=2
     ).sobol(bootstrap=20, **seed),
     "chaos_by_projection": functools.partial(uq.chaos_by_projection, degree=1),
+    "kriging": lambda model, inputs, **seed: uq.kriging(uq.simulate(model, inputs, n=30, seed=0), inputs, **seed),
+    "active_kriging": functools.partial(uq.active_kriging, above=0.5, output=-1, budget=24),
+    "monotonicity": lambda model, inputs, **seed: uq.monotonicity(
+        uq.simulate(model, inputs, n=30, seed=0), inputs, draws=2, output=-1, **seed
+    ),
+    "refine_monotonicity": functools.partial(uq.refine_monotonicity, budget=22, draws=2, output=-1),
 }
-ANALYSES = ("wilks.bracket", "correlations", "cdf_sensitivity", "chaos", "chaos.sobol")
+ANALYSES = ("wilks.bracket", "correlations", "cdf_sensitivity", "chaos", "chaos.sobol", "kriging", "monotonicity")
 NEED_A_DESIGN_POINT = ("form", "sorm", "control_variate", "importance_sampling", "controlled_importance_sampling")
 HOSTILE = "_<b>$\\frac$"
 MODELS = {

@@ -107,6 +107,12 @@ def believed(directions: object, inputs: Inputs) -> tuple[object, Belief | None]
             f"{listed(wider)} reaches beyond where monotonicity was studied, so the posterior probability of the "
             "directions does not hold there. Study it again with these inputs."
         )
+    stated = [group.describe() for group in inputs.groups]
+    if tied := [group.names for group in grounds.inputs.groups if group.describe() not in stated]:
+        doubts.append(
+            f"monotonicity was studied only where {listed(tied[0])} go together, so the posterior probability of the "
+            "directions does not hold for their other combinations. Study it again with these inputs."
+        )
     belief = Belief(covered, min(max(1 - doubt, 0), _SUREST), grounds, doubts) if covered else None
     return {name: value for name, value in directions.items() if name in inputs.names or name not in studied}, belief
 
@@ -124,8 +130,9 @@ def _not_established(missing: list[str], grounds: Grounds, inputs: Inputs) -> st
     parts = [f"no direction is established for {listed(missing)}."]
     if idle := having(WITHOUT_EFFECT):
         parts.append(
-            f"{listed(idle)} is without effect, as far as the runs tell: fix it with {fixing(idle)}, or state that it "
-            f"has none at all with directions=result.directions() | {dict.fromkeys(idle, 0)}; in a study file, "
+            f"{listed(idle)} is without effect, as far as the runs tell: fix it, at a cautious value or with "
+            f"{fixing(idle)}, or state that it has none at all with directions=result.directions() | "
+            f"{dict.fromkeys(idle, 0)}; in a study file, "
             f'directions = {{ from = "monotonicity", {json.dumps(idle[0], ensure_ascii=False)} = 0 }}.'
         )
     if turning := having(NOT_MONOTONE):

@@ -57,7 +57,7 @@ def matched_runs(runs: Runs, inputs: Inputs) -> tuple[Array, list[str]]:
     (x, notes), laws, names = matched_columns(runs, inputs), inputs.laws, inputs.random_names
     columns = dict(zip(names, x.T, strict=True))
     misfits = [f"{shown(name)} {how}" for name in names if (how := _misfit(columns[name], laws[name], len(names)))]
-    if misfits := misfits or _other_dependence(x, inputs):
+    if misfits := misfits or other_dependence(x, names, inputs):
         more = f"; and {len(misfits) - 3} more" * (len(misfits) > 3)
         notes.append(
             f"the runs do not follow the stated laws: {'; '.join(misfits[:3])}{more}. {_CONSEQUENCE} Check the laws "
@@ -87,17 +87,22 @@ def _misfit(values: Array, law: Law, tests: int) -> str:
     return f"spans {interval(values.min(), values.max())} with median {np.median(values):.4g}, for {law.describe()}"
 
 
-def _other_dependence(x: Array, inputs: Inputs) -> list[str]:
-    """The pair of inputs whose rank correlation in the runs is furthest from the stated one, if it is clearly off."""
+def other_dependence(x: Array, names: Sequence[str], inputs: Inputs, least: float = 0.0) -> list[str]:
+    """The pair of `names` whose rank correlation in the runs is furthest from the stated one, if it is clearly off.
+
+    With `least`, only a pair that the runs tie that tightly, and more than the inputs do.
+    """
     x = x[:: -(-len(x) // _TESTED_RUNS)]
     n, dimension = max(len(np.unique(column)) for column in x.T), x.shape[1]
     n = n if n > 10 else len(x)
     if dimension < 2 or n < 8:
         return []
-    seen, stated, names = _rank_correlations(x), np.eye(dimension), inputs.random_names
+    seen, stated = _rank_correlations(x), np.eye(dimension)
     if inputs.groups:
         stated = _rank_correlations(inputs.sample(_TESTED_RUNS, "lhs", 0)[:, [inputs.names.index(k) for k in names]])
     gaps = np.triu(np.abs(np.arctanh(0.999 * seen) - np.arctanh(0.999 * stated)), 1)
+    if least:
+        gaps *= (np.abs(seen) > least) & (np.abs(seen) > stated * np.sign(seen))
     # Two rare values meet by chance far more often than Fisher's law allows.
     is_stepped = [not inputs.laws[name].is_continuous for name in names]
     gaps[np.ix_(is_stepped, is_stepped)] = 0

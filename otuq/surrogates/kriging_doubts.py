@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import special
@@ -12,7 +13,7 @@ from otuq.core.checks import Array, listed, shown
 from otuq.core.formatting import counted, exact, interval, number
 from otuq.core.inputs import Inputs
 from otuq.core.runs import Runs
-from otuq.surrogates.doubts import flattery
+from otuq.surrogates.doubts import flattery, other_dependence
 from otuq.surrogates.presentation import GOOD_Q2, written_q2
 from otuq.surrogates.processes.frame import Frame
 
@@ -24,6 +25,8 @@ _OUTLYING, _TELLING = 5.5, 0.03
 _SAME_PLACE = 1e-6
 _FEW_LEVELS, _FEWER_LEVELS = 10, 3
 _CLUSTERED = 0.1
+_TIED = 0.6
+_RESTING = 0.4
 
 
 def conflicts(runs: Runs, x: Array, noise: Array) -> list[str]:
@@ -89,11 +92,15 @@ def flattering_runs(x: Array, names: Sequence[str], inputs: Inputs | None) -> li
     """The warning on runs that vouch for each other, so that leaving one out tests nothing."""
     points = np.unique(x, axis=0)
     counts = {name: len(np.unique(column)) for name, column in zip(names, points.T, strict=True)}
-    # Without laws, an input of several values may have no others.
-    most = min(len(points) / 2, _FEWER_LEVELS if inputs is None else _FEW_LEVELS)
-    coarse = [name for name in names if 1 < counts[name] <= most and (not inputs or inputs.laws[name].is_continuous)]
-    if coarse:
+    moving = [name for name in names if counts[name] > 1 and (not inputs or inputs.laws[name].is_continuous)]
+    # Without laws, an input of several values may have no others, unless they all make a full grid.
+    is_full = len(moving) > 1 and math.prod(counts.values()) <= 1.5 * len(points)
+    most = min(len(points) / 2, math.inf if is_full else _FEW_LEVELS if inputs else _FEWER_LEVELS)
+    if coarse := [name for name in moving if counts[name] <= most]:
         return [flattery(f"lie on a grid, with only {min(counts[name] for name in coarse)} values of {listed(coarse)}")]
+    commonest = {name: np.unique(points[:, names.index(name)], return_counts=True)[1].max() for name in moving}
+    if len(resting := [name for name in moving if commonest[name] > max(_RESTING * len(points), 2)]) > (not inputs):
+        return [flattery(f"move few inputs at a time, with {listed(resting)} mostly at one value")]
     if len(points) <= _FEW_LEVELS:
         return []
     z = Frame.around(points).sites(points).z
@@ -102,6 +109,18 @@ def flattering_runs(x: Array, names: Sequence[str], inputs: Inputs | None) -> li
     # On one axis a shuffle changes nothing, and even spacing stands in for it.
     usual = gaps[1] if sum(count > 1 for count in counts.values()) > 1 else 0.01 / len(z)
     return [flattery("lie in tight clusters")] * bool(gaps[0] < _CLUSTERED * usual)
+
+
+def unheeded(x: Array, names: Sequence[str], ranges: Mapping[str, tuple[float, float]]) -> list[str]:
+    """The warning on rows that leave the `ranges` beyond which a kriging sees no change."""
+    return [
+        f"the kriging knows {shown(name)} only "
+        + (f"at {exact(low)}" if low == high else f"within [{exact(low)}, {exact(high)}]")
+        + ", and takes any other value for that. Fit it on runs that cover these values."
+        for name, (low, high) in ranges.items()
+        if ((column := x[:, names.index(name)]) < low - 1e-9 * abs(low)).any()
+        or (column > high + 1e-9 * abs(high)).any()
+    ]
 
 
 def beyond_the_runs(x: Array, names: Sequence[str], inputs: Inputs) -> list[str]:
@@ -114,6 +133,9 @@ def beyond_the_runs(x: Array, names: Sequence[str], inputs: Inputs) -> list[str]
             if outside > 0.02 and special.bdtr(1, count, min(outside, 1)) < _FALSE_ALARM / 10 / len(names):
                 span = interval(column.min(), column.max()) if np.ptp(column) else f"only {exact(column[0])}"
                 found.append(f"{shown(name)} has {span} in the runs, which leaves out {100 * outside:.0f} % of its law")
+    shared = [axis for axis, name in enumerate(names) if name in inputs.random_names]
+    if len(shared) > 1 and (tied := other_dependence(x[:, shared], [names[axis] for axis in shared], inputs, _TIED)):
+        found.append(f"in the runs {tied[0]}, which leaves out many of their combinations")
     if not found:
         return []
     more = f"; and {len(found) - 3} more" * (len(found) > 3)

@@ -22,7 +22,7 @@ from otuq.core.runs import Runs
 from otuq.core.seeds import Seed, Stream, generator, resolve_seed
 from otuq.core.standard_space import as_rows
 from otuq.surrogates.doubts import changed_structure
-from otuq.surrogates.kriging_doubts import beyond_the_runs
+from otuq.surrogates.kriging_doubts import beyond_the_runs, unheeded
 from otuq.surrogates.presentation import plot_validation, surrogate_adapter, written_q2
 from otuq.surrogates.processes.emulator import Emulator
 from otuq.surrogates.processes.kernels import KERNELS
@@ -72,13 +72,18 @@ class Kriging(Result, Surrogate):
 
     @property
     def ot(self) -> Any:
-        """The `ot.GaussianProcessRegressionResult` on the inputs `names`; for several outputs, a dict of those."""
+        """The `ot.GaussianProcessRegressionResult` on `names`; for several outputs, a dict of those that vary."""
         emulator, results = self._emulator, {}
         for column, name in enumerate(self.runs.output_names):
-            if (fit := emulator.leader(column)) is None or emulator.loadings[:, column].max() != 1:
-                cause = "is constant" if fit is None else "is part of a long series. Fit it alone, with output="
-                raise InputError(f"OpenTURNS has no process for {shown(name)}, which {cause}.")
+            if (fit := emulator.leader(column)) is None:
+                continue
+            if np.count_nonzero(emulator.loadings[:, column]) > 1 or emulator.loadings[:, column].max() != 1:
+                raise InputError(
+                    f"OpenTURNS has no process for a long series. Fit one step, with output={shown(name)}."
+                )
             results[name] = regression_result(fit, emulator.offset[column], emulator.scale[column], self.names, name)
+        if not results:
+            raise InputError("OpenTURNS has no process for an output that is constant.")
         if self.mapped:
             warn(
                 f"this process takes {listed(self.mapped)} as a probability level if its law is bounded, and else as a "
@@ -89,18 +94,20 @@ class Kriging(Result, Surrogate):
                 f"this process gives asinh((y - {warp.centre!r}) / {warp.width!r}), and not y. For one on y itself, "
                 "use uq.kriging on the same runs."
             )
-        return results if len(results) > 1 else results[name]
+        return results if len(self.runs.output_names) > 1 else results[name]
 
     def _rows(self, x: Any) -> tuple[Array, bool]:
         every = self.columns
-        if self._inputs is None:
-            still = {name: column[0] for name, column in zip(every, self._x.T, strict=True) if not np.ptp(column)}
-        else:
-            still = self._inputs.constants
+        still = {name: column[0] for name, column in zip(self.names, self._x.T, strict=True) if not np.ptp(column)}
+        still |= {} if self._inputs is None else self._inputs.constants
         rows, is_point = as_rows("x", x, every, still)
         if not np.isfinite(rows).all():
             raise InputError(f"x is infinite for {shown(every[np.argwhere(np.isinf(rows))[0, 1]])}.")
         check_size(len(rows), len(self.runs.output_names))
+        ranges = {name: (value, value) for name, value in still.items()}
+        ranges |= {name: self._inputs.laws[name].support() for name in self.mapped if self._inputs}
+        for message in unheeded(rows, every, ranges):
+            warn(message)
         return rows[:, [every.index(name) for name in self.names]], is_point
 
     def __call__(self, x: Any) -> Any:
@@ -127,8 +134,12 @@ class Kriging(Result, Surrogate):
         The d inputs are `names`, and the slopes are in the user's units.
         """
         rows, emulator = self._joint(self._rows(x)[0], len(self.names)), self._emulator
-        if len(emulator.scale) > 1 or self.trend == "chaos" or emulator.warp is not None:
-            raise InputError("slopes need uq.kriging of one output, with a constant or a linear trend.")
+        if len(emulator.scale) > 1 or self.trend == "chaos":
+            raise InputError("slopes need a kriging of one output, with a constant or a linear trend.")
+        if emulator.warp is not None:
+            raise InputError(
+                "this kriging describes a transform of the output. For slopes, fit uq.kriging on its runs."
+            )
         mean, covariance = np.zeros(rows.shape), np.zeros(2 * rows.shape)
         if (fit := emulator.leader(0)) is not None:
             frame = fit.observed.frame

@@ -39,20 +39,20 @@ class Scaled:
 
 
 class Domain:
-    """The random inputs under a `measure`. Rows have one column for each of `names`."""
+    """The random inputs under a `measure`. Rows have one column for each of `names`, and follow `drawn`."""
 
     def __init__(self, inputs: Inputs, measure: str) -> None:
         self.inputs, self.names, self.measure = inputs, inputs.random_names, measure
         self.laws = [law for name, law in inputs.laws.items() if name in self.names]
         self.ends = np.array([range_of(law) for law in self.laws]).T
-        self._drawn = inputs
+        self.drawn = inputs
         if measure == "uniform":
             # A discrete input has no values between its own, and keeps its law.
             flat = {
                 name: law if law.is_discrete else uniform(low=low, high=high)
                 for name, law, low, high in zip(self.names, self.laws, *self.ends, strict=True)
             }
-            self._drawn = Inputs(flat)
+            self.drawn = Inputs(flat)
 
     @property
     def unbounded(self) -> list[str]:
@@ -61,7 +61,7 @@ class Domain:
 
     def sample(self, n: int, design: Design, seed: int) -> Array:
         """`n` points."""
-        return self._drawn.sample(n, design, seed)[:, [self._drawn.names.index(name) for name in self.names]]
+        return self.drawn.sample(n, design, seed)[:, [self.drawn.names.index(name) for name in self.names]]
 
     def widths(self, frame: Frame) -> Array:
         """Each input's range, in the coordinates of a process."""

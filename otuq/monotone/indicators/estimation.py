@@ -10,19 +10,20 @@ import numpy as np
 
 from otuq.core.checks import Array, flag, fraction, listed, one_of, whole
 from otuq.core.errors import InputError
-from otuq.core.formatting import counted, exact, percent
+from otuq.core.formatting import counted, exact, number, percent
 from otuq.core.inputs import Inputs, require_random_names
-from otuq.core.limits import JOINT_POINTS, KEPT_VALUES
+from otuq.core.limits import JOINT_POINTS
 from otuq.core.outputs import OutputChoice
 from otuq.core.progress import progress_bar
 from otuq.core.runs import Runs, require_runs
 from otuq.core.seeds import Seed, Stream, generator, resolve_seed
-from otuq.monotone.directions import UNDECIDED
+from otuq.monotone.directions import FALLING, RISING, UNDECIDED
 from otuq.monotone.indicators.domain import TAIL, Domain, Measure
 from otuq.monotone.indicators.result import Monotonicity, checked_confidence
 from otuq.monotone.indicators.simulation import Simulated, simulated
 from otuq.monotone.indicators.verdicts import LEAST_Q2, Odds
 from otuq.surrogates.kriging import check_dimension, fitted_kriging, threads_for
+from otuq.surrogates.kriging_doubts import beyond_the_runs
 from otuq.surrogates.kriging_result import Kriging
 from otuq.surrogates.processes.averaging import posterior_fits
 from otuq.surrogates.processes.kernels import KERNELS, KernelName
@@ -35,6 +36,8 @@ PointDesign: TypeAlias = Literal["sobol", "random"]
 _SPREAD_POINTS = 4096
 _FEW_POINTS, _FEW_PATHS = 50, 200
 _MOST_BAYES_RUNS = 1000
+_ROOM_FOR_RIPPLES = 0.01
+_MOST_VALUES = 50_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,9 +64,9 @@ class Options:
         points, draws, paths = (whole(name, given[name]) for name in ("points", "draws", "paths"))
         if points > JOINT_POINTS:
             raise InputError(f"points={points:,} is past the limit of {JOINT_POINTS:,}.")
-        if (values := max(4 * draws * max(paths, points) * dimension, points * paths)) > KEPT_VALUES:
+        if (values := max(draws * dimension * max(paths, points), points * paths)) > _MOST_VALUES:
             raise InputError(
-                f"these points, draws and paths make {values:,} values, past the limit of {KEPT_VALUES:,}. Take fewer."
+                f"these points, draws and paths make {values:,} values, past the limit of {_MOST_VALUES:,}. Take fewer."
             )
         design: Any = one_of("design", given["design"], get_args(PointDesign))
         return cls(
@@ -154,7 +157,7 @@ def estimated(runs: Runs, options: Options, notes: tuple[str, ...] = (), new_cal
     }
     surrogate = fitted_kriging(runs, domain.inputs, trend="linear", transform=True, output=None, **settings)
     paths, spread = _paths(surrogate, options)
-    scale, missed = float(surrogate._emulator.scale[0]), float(np.nan_to_num(1 - surrogate.q2)) / spread**2
+    scale, missed = float(surrogate._emulator.scale[0]), float(np.nan_to_num(1 - surrogate.q2)) / min(spread, 1) ** 2
     odds = Odds.of(paths, options.negligible * spread, missed, options.negligible)
     verdicts = dict(zip(names, odds.verdicts(options.confidence), strict=True))
     samples = {"alpha": paths.alpha, "min_slope": scale * paths.least, "max_slope": scale * paths.most}
@@ -180,7 +183,7 @@ def estimated(runs: Runs, options: Options, notes: tuple[str, ...] = (), new_cal
         points=options.points,
         measure=domain.measure,
         hyperparameters=options.hyperparameters,
-        caveats=_caveats(options, odds),
+        caveats=_caveats(options, odds, surrogate.mapped),
         surrogate=surrogate,
         runs=runs,
         calls=runs.calls,
@@ -188,7 +191,7 @@ def estimated(runs: Runs, options: Options, notes: tuple[str, ...] = (), new_cal
         warnings=tuple(dict.fromkeys([*notes, *surrogate.warnings, *_doubts(surrogate, options, missed, verdicts)])),
         seed=options.seed,
         _odds=odds,
-        _inputs=domain.inputs,
+        _inputs=domain.drawn,
         _sites=paths.sites,
         _chances=paths.chances,
         **fields,
@@ -216,7 +219,7 @@ def _paths(surrogate: Kriging, options: Options) -> tuple[Simulated, float]:
         return simulated(domain, fits, points, options.paths, is_bayes, source, bar), spread
 
 
-def _caveats(options: Options, odds: Odds) -> tuple[str, ...]:
+def _caveats(options: Options, odds: Odds, mapped: list[str]) -> tuple[str, ...]:
     domain = options.domain
     where = "drawn from the inputs' laws" if domain.measure == "inputs" else "spread evenly over the inputs' ranges"
     found = [
@@ -225,6 +228,8 @@ def _caveats(options: Options, odds: Odds) -> tuple[str, ...]:
         f"Without effect means that the largest slope times the range is under {exact(options.negligible)} standard "
         "deviations of the output.",
     ]
+    if mapped:
+        found[-1] += f" For {listed(mapped)}, both are taken along the probability level or the normal score."
     if wavering := [name for name, chance in zip(domain.names, odds.wavering, strict=True) if chance > 0.5]:
         found.append(
             f"Most paths of {listed(wavering)} cross 0, but at no point that is sure: the output may reverse a little, "
@@ -240,7 +245,9 @@ def _caveats(options: Options, odds: Odds) -> tuple[str, ...]:
 
 
 def _doubts(surrogate: Kriging, options: Options, missed: float, verdicts: dict[str, str]) -> list[str]:
-    found, finished, dimension = [], int((~surrogate.runs.failed).sum()), len(verdicts)
+    found, finished, dimension = list[str](), int((~surrogate.runs.failed).sum()), len(verdicts)
+    if (domain := options.domain).measure == "uniform":
+        found += beyond_the_runs(surrogate._x, domain.names, domain.drawn)
     if missed > 1 - LEAST_Q2:
         found.append(
             f"the kriging misses over {percent(round(1 - LEAST_Q2, 6))} of the variance, so no verdict is given, "
@@ -251,6 +258,13 @@ def _doubts(surrogate: Kriging, options: Options, missed: float, verdicts: dict[
         found.append(
             f"{counted(finished, 'run')} are few for {counted(dimension, 'input')}: the process may take a curve for a "
             f"line, and a verdict may be wrong however sure it looks. {remedy}."
+        )
+    monotone = [name for name, verdict in verdicts.items() if verdict in (RISING, FALLING)]
+    if monotone and missed > _ROOM_FOR_RIPPLES and not options.noise:
+        found.append(
+            f"the kriging misses {number(100 * missed, 2)} % of the variance, which is enough to hide ripples: only "
+            f"the overall trend along {listed(monotone)} is known to be monotone. Take more runs; if the model is "
+            "noisy, say so with noise=True."
         )
     if options.points < _FEW_POINTS or options.draws * options.paths < _FEW_PATHS:
         found.append(

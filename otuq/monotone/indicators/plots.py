@@ -45,9 +45,11 @@ def boxes(ax: Axes, alpha: Mapping[str, Array], verdicts: Mapping[str, str]) -> 
 
 
 def histogram(ax: Axes, slopes: Array, label: str) -> Axes:
-    """The posterior of a least or a greatest slope, with 0 marked."""
+    """The posterior of a least or a greatest slope, with 0 marked if it is near."""
     plotting.histogram(ax, np.sort(slopes), "paths")
-    ax.axvline(0, color=plotting.RED, linestyle="--", label="no slope")
+    # A 0 that lies far off would squash the bars to nothing.
+    if np.abs(slopes).min() < 10 * np.ptp(slopes):
+        ax.axvline(0, color=plotting.RED, linestyle="--", label="no slope")
     ax.set_xlabel(plotting.literal(label))
     plotting.legend(ax)
     return ax

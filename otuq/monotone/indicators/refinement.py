@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from otuq.core.checks import Array, name_list, one_of, whole
 from otuq.core.constancy import standardised
-from otuq.core.errors import InputError
+from otuq.core.errors import InputError, ModelError
+from otuq.core.formatting import counted
 from otuq.core.inputs import Inputs
 from otuq.core.limits import LEARNING_RUNS
 from otuq.core.models.earlier import Earlier, runs_left
@@ -103,10 +105,13 @@ def refine_monotonicity(
             refiner.spend(new, batch, first)
     every = earlier.followed_by(refiner.x, refiner.y, options.seed)
     try:
-        return estimated(every, options, (*earlier.notes, *runner.warnings), runner.new_calls).announced()
+        found = estimated(every, options, (*earlier.notes, *runner.warnings), runner.new_calls)
     except (Exception, KeyboardInterrupt) as stop:
         vars(stop)["runs"] = every
         raise
+    early = ", and stopped there since no further run would tell more of α" * (runner.calls < new)
+    story = f"The refinement added {counted(runner.calls, 'run')} to {given:,}{early}."
+    return dataclasses.replace(found, caveats=(story, *found.caveats)).announced()
 
 
 class _Refiner:
@@ -138,6 +143,8 @@ class _Refiner:
                 rows = self._domain.inputs.with_constants(rows)
                 self.y, self.x = np.append(self.y, self._runner.run(rows)), np.vstack([self.x, rows])
                 self._earlier.confirm()
+                if np.isnan(self.y).all() and len(self.y) >= FEWEST_RUNS:
+                    raise ModelError(f"no run finished: {self._runner.warnings[0]}")
         except (Exception, KeyboardInterrupt) as stop:
             if len(self.y):
                 last = getattr(stop, "runs", None)

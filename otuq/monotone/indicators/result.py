@@ -156,7 +156,10 @@ class Monotonicity(Result, HasDirections):
                 raise InputError('input= and against= go with another kind of plot, such as kind="reversal".')
             return plots.boxes(plotting.axes(ax), self.alpha, self.verdicts)
         name = self._most_in_doubt() if input is None else one_of("input", input, self.verdicts)
-        names, units = list(self.verdicts), self.runs.units | self._inputs.units
+        names, units = (
+            list(self.verdicts),
+            self.runs.units | self.surrogate.inputs.units if self.surrogate.inputs else {},
+        )
         if kind != "reversal":
             extreme, slopes = ("least", self.min_slope) if kind == "min_slope" else ("greatest", self.max_slope)
             above, below = units.get(self._output), units.get(name)

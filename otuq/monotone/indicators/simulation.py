@@ -17,7 +17,7 @@ from otuq.surrogates.processes.posterior import Stencil
 
 _MAPPED_POINTS = 2000
 # Shares of the steepest slope.
-_FLAT, _SLIGHT = 0.1, 0.4
+_FLAT, _SLIGHT = 0.15, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Simulated:
 
     `effect` is the largest slope in size, times the input's range. The next two have one column for each draw:
     `reversal` is the most standard deviations by which one slope has the rarer sign, and `plateau` the share of the
-    points where the slope is next to 0, if that sign stays slight. `chances` are those of a rise at each of `sites`.
+    gentle slopes that are next to 0, if that sign stays slight. `chances` are those of a rise at each of `sites`.
     """
 
     alpha: Array
@@ -93,4 +93,5 @@ def simulated(
 
 def _plateau(slopes: Array) -> float:
     slight, steep = sorted([slopes.max(), -slopes.min()])
-    return float(np.mean(np.abs(slopes) < _FLAT * steep)) if slight < _SLIGHT * steep else 0.0
+    flat, gentle = (int(np.sum(np.abs(slopes) <= share * steep)) for share in (_FLAT, 3 * _FLAT))
+    return flat / max(gentle, 1) if slight < _SLIGHT * steep else 0.0

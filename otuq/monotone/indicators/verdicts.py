@@ -13,8 +13,9 @@ from otuq.monotone.indicators.simulation import Simulated
 # A fit that misses more of the variance than this establishes nothing.
 LEAST_Q2 = 0.8
 # Where a monotone model is flat, every path crosses 0. So a reversal must be this sure at some one point, in standard
-# deviations; and much surer if a plateau holds this share of the points, since the mean ripples beside its edge.
-_SURE_REVERSAL, _SURE_ON_A_PLATEAU, _PLATEAU = 2.0, 10.0, 0.25
+# deviations; and much surer beside a plateau, where the mean ripples. Of the gentle slopes, those that merely cross 0
+# have half at most next to it.
+_SURE_REVERSAL, _SURE_ON_A_PLATEAU, _PLATEAU = 2.0, 10.0, 0.55
 
 
 @dataclass(frozen=True, eq=False)

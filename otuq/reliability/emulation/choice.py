@@ -25,6 +25,14 @@ def in_doubt(pool: Pool, source: np.random.Generator) -> tuple[Array, Array, Arr
     return pool.points[rows], pool.noise[rows], counts * odds.mean() / _POINTS
 
 
+def harmless_error(pool: Pool, share: float) -> float:
+    """The error on the margins that would move about this share of the probability."""
+    gaps = np.abs(pool.mean + pool.noise)
+    order = np.argsort(gaps)
+    row = np.searchsorted(np.cumsum(pool.weights[order]), 2 * share * pool.share(0).sum())
+    return float(gaps[order[min(row, len(order) - 1)]]) if row else 0.0
+
+
 class Chooser:
     """The joint posterior of the margins at the points in doubt, which each run updates until the next fit.
 
@@ -57,15 +65,17 @@ class Chooser:
         return int(np.where(self.is_open, expected, np.inf).argmin())
 
     def suppose(self, row: int) -> tuple[Array, float]:
-        """Take a run at `row` as made. Returns what `learn` needs, once its margin is known."""
-        variance = self._variances()[row] + self._noise
-        gains = self._covariance[:, row] / variance
+        """Take a run at `row` as made. Returns the gains that `learn` needs, and the variance of its prediction."""
+        variances = self._variances()
+        variance, bound = variances[row] + self._noise, np.sqrt(variances * variances[row])
+        # Once the variances are down to rounding, a covariance can pass them, and the updates would diverge.
+        gains = np.clip(self._covariance[:, row], -bound, bound) / variance
         self._covariance = self._covariance - np.outer(gains, gains * variance)
         self.is_open[row] = False
         return gains, float(variance)
 
-    def learn(self, row: int, margin: float, gains: Array, variance: float) -> float:
-        """Take in the margin of a run that was supposed. Returns its surprise, in standard deviations."""
+    def learn(self, row: int, margin: float, gains: Array) -> float:
+        """Take in the margin of a run that was supposed. Returns the error of its prediction."""
         error = margin - self._mean[row]
         self._mean = self._mean + gains * error
-        return float(error / np.sqrt(variance))
+        return float(error)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from otuq.core.checks import Array
 from otuq.core.errors import ModelError
@@ -25,7 +26,7 @@ from otuq.surrogates.processes.kernels import squared_distances
 
 METHOD = "active kriging"
 # Past this factor on the standard deviations, the model is not of the kind that a kriging describes.
-_BELIED = 3.0
+_BELIED = 5.0
 _MOST_REGIONS, _LEAST_REGION = 12, 0.01
 _JUDGED_POINTS = 20_000
 
@@ -53,6 +54,10 @@ def concluded(learning: Learning, pool: Pool | None) -> Conclusion:
     else:
         estimate, *covs = pool.errors(confidence)
         notes = _doubts(learning, estimate, event)
+        if not (learning.margins <= 0).any() or not estimate.probability:
+            # The kriging has been tested no further out than the search.
+            unseen = min(float(special.ndtr(-learning.searched - scouting.BEYOND)), _plain_limit(learning))
+            estimate = dataclasses.replace(estimate, low=0.0, high=max(estimate.high, unseen))
         estimate, noise_notes = _either_reading(learning, pool, estimate)
         estimate, notes = _allowing_for_skipped(learning, pool, estimate), notes + noise_notes
         learning.checks.append(_story(learning, estimate, *covs))
@@ -131,7 +136,8 @@ def _doubts(learning: Learning, estimate: Estimate, event: str) -> list[str]:
         needed = math.ceil(scouting.search_size(learning.limit_state.dimension, learning.wishes.effort) / SEARCH_SHARE)
         found.append(
             f"the budget of {budget} left too few to search for failure where the kriging expects none: a failure "
-            f"region may be missing, and the interval too short. Allow {max(needed, 2 * learning.budget):,} new runs."
+            f"region may be missing, and the interval too short. Go on with runs=result.runs and "
+            f"budget={len(margins) + needed}, of which it spends only what it needs."
         )
     if (caution := learning.stand_in.caution) > _BELIED:
         found.append(
@@ -170,11 +176,15 @@ def _regions(learning: Learning, pool: Pool) -> tuple[dict[str, float], ...]:
     fails = pool.share(0, is_noisy=False) > 0
     points, weights, found = pool.points[fails], pool.weights[fails], list[Array]()
     least = _LEAST_REGION * weights.sum()
-    while weights.sum() > least and len(found) < _MOST_REGIONS:
-        nearest = _nearest(learning, points[np.einsum("ij,ij->i", points, points).argmin()])
-        is_beyond = points @ nearest >= 0.5 * nearest @ nearest - 0.25
-        is_beyond[np.einsum("ij,ij->i", points, points).argmin()] = True
-        if weights[is_beyond].sum() > least:
+    for _ in range(_MOST_REGIONS):
+        if weights.sum() <= least:
+            break
+        start = points[np.einsum("ij,ij->i", points, points).argmin()]
+        ends = np.array([start, nearest := _nearest(learning, start)])
+        is_beyond = (points @ ends.T >= 0.5 * (ends**2).sum(axis=1) - 0.25).any(axis=1)
+        # The rim of a region that is known slides back to it.
+        is_new = all(np.linalg.norm(nearest - other) > 1 for other in found)
+        if is_new and weights[is_beyond].sum() > least:
             found.append(nearest)
         points, weights = points[~is_beyond], weights[~is_beyond]
     return tuple(learning.limit_state.named(point) for point in sorted(found, key=np.linalg.norm))
@@ -183,7 +193,7 @@ def _regions(learning: Learning, pool: Pool) -> tuple[dict[str, float], ...]:
 def _nearest(learning: Learning, point: Array) -> Array:
     """The kriging's design point near a failing one, by a random search that needs no slope."""
     source = np.random.default_rng(0)
-    for step in np.geomspace(0.5, 0.02, 25):
+    for step in np.geomspace(0.5, 0.02, 15):
         radius = float(np.linalg.norm(point))
         trials = point + step * source.standard_normal((200, len(point)))
         trials *= radius * source.uniform(1 - step / 2, 1, (200, 1)) / np.linalg.norm(trials, axis=1, keepdims=True)

@@ -19,7 +19,7 @@ from otuq.core.models.earlier import Earlier
 from otuq.core.seeds import Stream, generator
 from otuq.core.threads import usual_threads
 from otuq.reliability.emulation import scouting
-from otuq.reliability.emulation.choice import Chooser, in_doubt
+from otuq.reliability.emulation.choice import Chooser, harmless_error, in_doubt
 from otuq.reliability.emulation.pool import FURTHEST, Pool, Sampler, scattered
 from otuq.reliability.emulation.stand_in import StandIn
 from otuq.reliability.limit_state import LimitState
@@ -115,8 +115,8 @@ class Learning:
         """The random inputs at points of standard space."""
         return self.limit_state.physical(u)[:, self._columns]
 
-    def _predicted(self, u: Array) -> tuple[Array, Array, float]:
-        return *self.stand_in.predict(self.values(u)), self.stand_in.noise
+    def _predicted(self, u: Array) -> tuple[Array, Array, tuple[float, float]]:
+        return *self.stand_in.predict(self.values(u)), (self.stand_in.noise, 1 / math.sqrt(2 * len(self.u)))
 
     def _run(self, u: Array) -> Array:
         """The margins of these points; NaN for one that has been run before, or that the budget leaves out."""
@@ -167,8 +167,9 @@ class Learning:
         points, offsets, masses = in_doubt(pool, self._source)
         x = self.values(points)
         stand_in, start = self.stand_in, len(self.u)
-        reach = pool.reach * stand_in.caution
-        chooser = Chooser(*stand_in.jointly(x), masses, offsets, stand_in.noise**2, reach)
+        # An output that is printed to a few digits belies a kriging by much, and matters little.
+        reach, harmless = pool.reach * stand_in.caution, harmless_error(pool, self.wishes.cov / 2)
+        chooser = Chooser(*stand_in.jointly(x), masses, offsets, stand_in.nugget, reach)
         chooser.is_open &= ~(x[:, None] == self.x).all(axis=2).any(axis=1)
         length, enough = (
             max(start // 8, 3),
@@ -179,13 +180,9 @@ class Learning:
         ):
             steps = [(row := chooser.best(), *chooser.suppose(row)) for _ in range(size)]
             margins = self._run(points[[row for row, _, _ in steps]])
-            surprises = [
-                chooser.learn(row, float(margin), gains, variance)
-                for (row, gains, variance), margin in zip(steps, stand_in.margins(margins), strict=True)
-                if not np.isnan(margin)
-            ]
-            for surprise in surprises:
-                stand_in.note(surprise)
+            for (row, gains, variance), margin in zip(steps, stand_in.margins(margins), strict=True):
+                if not np.isnan(margin):
+                    stand_in.note(chooser.learn(row, float(margin), gains) / math.sqrt(variance + harmless**2))
             if len(self.u) - start >= 3 and chooser.undecided() <= enough:
                 break
         return len(self.u) - start

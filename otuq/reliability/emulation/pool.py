@@ -20,8 +20,9 @@ from otuq.reliability.sampling.fitting import effective_size
 from otuq.reliability.sampling.mixture import Component, Mixture
 from otuq.surrogates.processes.kernels import squared_distances
 
-# From points of standard space to the mean and the standard deviation of their margins, then that of the noise.
-Predictor: TypeAlias = Callable[[Array], tuple[Array, Array, float]]
+# From points of standard space to the mean and the standard deviation of their margins; then the standard deviation
+# of the noise, and the relative error of that.
+Predictor: TypeAlias = Callable[[Array], tuple[Array, Array, tuple[float, float]]]
 
 _MOST_CLUSTERS = 24
 _LEVELS, _LEVEL_SHARE = 12, 0.05
@@ -32,18 +33,23 @@ FURTHEST = 8.5
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Points, their importance `weights`, and the posterior of their margins. `noise` is one draw for each."""
+    """Points, their importance `weights`, and the posterior of their margins. `noise` is one draw for each.
+
+    An interval reaches `reach` standard errors each way. `noise_error` is the relative one of the noise's size.
+    """
 
     points: Array
     weights: Array
     mean: Array
     sd: Array
     noise: Array
+    noise_error: float
     reach: float
 
     def share(self, side: int, is_noisy: bool = True) -> Array:
         """The weights of the points that fail, were every margin at the low end (-1) or high end of its interval."""
-        return np.where(self.mean + is_noisy * self.noise + side * self.reach * self.sd <= 0, self.weights, 0.0)
+        noise = is_noisy * math.exp(-side * self.reach * self.noise_error) * self.noise
+        return np.where(self.mean + noise + side * self.reach * self.sd <= 0, self.weights, 0.0)
 
     def band(self, is_noisy: bool = True) -> tuple[float, float, float]:
         """The probability with every margin at the high end of its interval, at its mean, and at the low end."""
@@ -62,7 +68,7 @@ class Pool:
     def errors(self, confidence: float) -> tuple[Estimate, float, float]:
         """The estimate with both of its errors, then the coefficient of variation of each: surrogate's, sampling."""
         (low, middle, high), own = self.band(), self.sampled(confidence)
-        p, fall, rise = own.probability, middle - low, high - middle
+        p, fall, rise = own.probability, abs(middle - low), abs(high - middle)
         if not p:
             return Estimate(0.0, 0.0, high, math.inf), math.inf, math.inf
         surrogate = max(fall, rise) / self.reach / p
@@ -117,9 +123,9 @@ class Sampler:
             parts.append((0.65, self._learned))
         density = Mixture.blend(*parts)
         points = np.clip(density.sample(size, self._source), -4 * FURTHEST, 4 * FURTHEST)
-        mean, sd, noise = predict(points)
+        mean, sd, (noise, error) = predict(points)
         weights = np.maximum(density.weights(points), 1e-300)
-        return Pool(points, weights, mean, sd, noise * self._source.standard_normal(size), self._reach)
+        return Pool(points, weights, mean, sd, noise * self._source.standard_normal(size), error, self._reach)
 
     def _fitted(self, points: Array, weights: Array) -> Mixture:
         """A component of variance 1 on each cluster, and a narrow one too where the cluster is small."""

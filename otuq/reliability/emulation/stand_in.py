@@ -29,6 +29,7 @@ _FIRST_STARTS = 6
 # A form must gain this much log-likelihood to replace the present one.
 _EVIDENCE = 2.0
 _RECENT_RUNS, _FEWEST_SURPRISES = 40, 5
+_MOST_CAUTION = 10
 
 
 @dataclass(frozen=True)
@@ -91,11 +92,18 @@ class StandIn:
         return math.sqrt(noise_variance(self._best.fit)) if self._best else 0.0
 
     @property
+    def nugget(self) -> float:
+        """The variance of a run about the process, which is never 0."""
+        return self._best.fit.variance * self._best.fit.nugget if self._best else 0.0
+
+    @property
     def caution(self) -> float:
         """By how much the errors on the latest runs, predicted before they were made, passed the stated ones."""
-        if len(recent := self._surprises[-_RECENT_RUNS:]) < _FEWEST_SURPRISES:
+        # The first were predicted by a much poorer fit.
+        count = min(max(len(self._surprises) // 2, _FEWEST_SURPRISES), _RECENT_RUNS)
+        if len(recent := self._surprises[-count:]) < _FEWEST_SURPRISES:
             return 1.0
-        return max(float(np.quantile(np.abs(recent), 0.85)) / 1.44, 1.0)
+        return float(np.clip(np.quantile(np.abs(recent), 0.85) / 1.44, 1, _MOST_CAUTION))
 
     def refit(self, x: Array, margins: Array) -> None:
         """Fit all the runs. A NaN margin is a run that was skipped, and -inf one that counts as the event."""
@@ -103,9 +111,7 @@ class StandIn:
         if len(np.unique(x[np.isfinite(margins)], axis=0)) < FEWEST_RUNS or not varies(known[:, None])[0]:
             return
         self._unit = self._unit or float(np.median(np.abs(known[known != 0])))
-        # An output that sits on the threshold, as a count does, is the event: the boundary lies short of the next
-        # value.
-        self._shift = float(known[known > 0].min()) / 2 if (known == 0).any() and (known > 0).any() else 0.0
+        self._shift = _boundary(known)
         rows, forms = ~np.isnan(margins), [self.form]
         rivals = self.form.rivals(len(self._mappings) > 1)
         self._turn += 1
@@ -161,6 +167,17 @@ class StandIn:
         z, offset, scale = standardised((y if warp is None else np.arcsinh((y - centre) / warp.width))[:, None])
         fit = factored(Observed.of(best.fit.observed.frame, x, z[:, 0]), best.fit.kernel, best.fit.parameters)
         return Emulator([Checked(fit, *left_out(fit))], np.ones((1, 1)), offset, scale, np.zeros(1), warp)
+
+
+def _boundary(margins: Array) -> float:
+    """The margin at which failure begins. For a count or a rounded output, that is midway between two of its values."""
+    values = np.unique(margins)
+    gap = float(np.diff(values).min())
+    for step in gap / np.arange(1, 13) if np.ptp(values) < 1e5 * gap else ():
+        counts = (values - values[0]) / step
+        if np.abs(counts - counts.round()).max() < 1e-6:
+            return float(values[0] + step * (math.floor(1e-6 - values[0] / step) + 0.5))
+    return gap / 2 * (0 in values)
 
 
 def _is_skewed(law: Law) -> bool:

@@ -57,8 +57,8 @@ class Emulator:
         """Fit every output that varies."""
         (z, offset, scale), parts, loadings, rest = standardised(y), [], [], np.zeros(y.shape[1])
         # Sorted rows make the principal components the same, to the last digit, for any order of the runs.
-        rows = np.unique(np.hstack([x, z]), axis=0)
-        x, z = rows[:, : x.shape[1]], rows[:, x.shape[1] :]
+        order = np.lexsort(np.hstack([x, z]).T)
+        x, z = x[order], z[order]
         for member in outputs.members.values():
             errors, hopeless, left = np.zeros(len(rest)), 0, None
             for component in components(z, member):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from otuq.core.checks import Array
 from otuq.surrogates.processes.frame import Sites
@@ -44,12 +44,10 @@ class Quantity:
         raise NotImplementedError
 
     def given_runs(self, prior: Array, other: Quantity) -> Array:
-        """The posterior covariance with `other`, from the prior one."""
-        found = self._loose.T @ other._loose
-        found += prior
-        found -= self._seen.T @ other._seen
-        found *= self.fit.variance
-        return np.asarray(found)
+        """The posterior covariance with `other`, in the place of the prior one."""
+        variance = self.fit.variance
+        ours, theirs = np.vstack([self._loose, -self._seen]), np.vstack([other._loose, other._seen])
+        return np.asarray(blas.dgemm(variance, theirs.T, ours, variance, prior.T, overwrite_c=1).T)
 
     def covariance(self) -> Array:
         """The posterior covariance between the points."""
@@ -67,14 +65,17 @@ class Quantity:
 
     def root(self) -> Array:
         """A lower triangle whose square is the covariance, but for the least addition that rounding demands."""
-        covariance = self.covariance()
         addition = 1e-14 * self.fit.variance * np.max(self.prior_variance()) + 1e-300
         while True:
-            covariance.flat[:: len(covariance) + 1] += addition
-            lower, failure = lapack.dpotrf(covariance.T, lower=1)
+            # Only one triangle is worked out, in place, which is half the work of `covariance`.
+            matrix, variance = self.prior().T, self.fit.variance
+            matrix = blas.dsyrk(-variance, self._seen.T, variance, matrix, lower=1, overwrite_c=1)
+            matrix = blas.dsyrk(variance, self._loose.T, 1.0, matrix, lower=1, overwrite_c=1)
+            matrix.flat[:: len(matrix) + 1] += addition
+            lower, failure = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
             if not failure or not np.isfinite(addition):
                 return np.asarray(lower)
-            addition *= 10
+            addition *= 30
 
 
 class Values(Quantity):
@@ -119,7 +120,7 @@ class Stencil:
 
     def gaps(self, others: Array, axis: int) -> Array:
         """From each point to each of `others`, along one axis."""
-        return np.asarray(others[:, axis] - self.scaled[:, axis, None])
+        return np.asarray(others[:, axis].copy() - self.scaled[:, axis, None])
 
 
 class Slopes(Quantity):
@@ -128,7 +129,7 @@ class Slopes(Quantity):
     def __init__(self, stencil: Stencil, axis: int) -> None:
         fit, self._stencil, self._axis = stencil.fit, stencil, axis
         self._rate = 1 / fit.lengths[axis]
-        trend = np.tile(fit.observed.frame.trend_slope(axis), (len(stencil.scaled), 1))
+        trend = fit.observed.frame.trend_slope(axis)[None].repeat(len(stencil.scaled), axis=0)
         super().__init__(fit, stencil.pull_of_runs * stencil.gaps(fit.scaled, axis) * self._rate, trend)
 
     def prior_with_slopes(self, other: Slopes) -> Array:
@@ -187,10 +188,10 @@ def _blocks(fit: Factored, x: Array) -> Iterator[tuple[slice, Sites]]:
 
 def means(fit: Factored, x: Array) -> Array:
     """The posterior mean at any number of points, with no solve for each."""
-    weights = solved(fit.lower, fit.residuals[:, None], transposed=True)[:, 0]
     coefficients, found = solved(fit.triangle, fit.along[:, None], transposed=True)[:, 0], np.empty(len(x))
     for rows, (z, trend) in _blocks(fit, x):
-        found[rows] = fit.kernel.value(squared_distances(z / fit.lengths, fit.scaled)) @ weights + trend @ coefficients
+        correlations = fit.kernel.value(squared_distances(z / fit.lengths, fit.scaled))
+        found[rows] = correlations @ fit.weights + trend @ coefficients
     return found
 
 

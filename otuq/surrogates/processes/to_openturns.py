@@ -19,6 +19,7 @@ from otuq.surrogates.processes.tuning import is_noisy
 
 _AGREEMENT = 1e-4
 _CHECKED_POINTS = 100
+_SMALLEST = 1e-120
 
 
 def regression_result(fit: Factored, offset: float, scale: float, names: list[str], output: str) -> Any:
@@ -31,6 +32,9 @@ def regression_result(fit: Factored, offset: float, scale: float, names: list[st
     y.setDescription([output])
     lengths = np.minimum(fit.lengths * frame.span, 1e100).tolist()
     amplitude = scale * math.sqrt(fit.variance)
+    # Its squares would leave the floats, which ends the interpreter.
+    if not _SMALLEST < min(amplitude, *lengths) <= amplitude < 1 / _SMALLEST:
+        raise InputError("OpenTURNS cannot hold a process of this size. For .ot, fit in units nearer to 1.")
     with openturns_refusal("OpenTURNS cannot hold this kriging"):
         if fit.kernel.nu == math.inf:
             covariance = ot.SquaredExponential(lengths, [amplitude])

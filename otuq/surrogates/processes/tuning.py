@@ -22,6 +22,9 @@ SHORTEST, LONGEST = 3e-3, 1e4
 _LARGEST_NUGGET = 1e3
 # A nugget must raise the log-likelihood by this much, or the runs are interpolated.
 _NOISE_EVIDENCE = 3.0
+# For an output of variance 1: noise that is too small to be told from rounding.
+_ROUNDING = 1e-14
+_SMOOTHED = 0.25
 _SAME_OPTIMUM, _CONFIRMATIONS = 0.05, 5
 # The starts are tried on the first number of runs, and the best are then followed through the others.
 _STAGES = (200, 700)
@@ -36,8 +39,14 @@ def limits(observed: Observed) -> tuple[Array, Array]:
 
 
 def is_noisy(fit: Factored) -> bool:
-    """Whether the nugget is more than a guard against rounding."""
-    return bool(fit.parameters[-1] > limits(fit.observed)[0][-1] + 5)
+    """Whether the fit smooths the runs rather than passes through them.
+
+    Even the least nugget does, if very long length scales make the variance large enough.
+    """
+    if (noise := fit.variance * fit.nugget) < _ROUNDING:
+        return False
+    residuals = fit.nugget * fit.weights / fit.observed.counts
+    return bool(fit.parameters[-1] > limits(fit.observed)[0][-1] + 5 or np.mean(residuals**2) > _SMOOTHED * noise)
 
 
 def factored(observed: Observed, kernel: Kernel, parameters: Array) -> Factored:
@@ -102,7 +111,7 @@ def tuned(
     for stage in stages:
         best = _followed(stage, kernel, best, kinds)
     if len(best) > 1:
-        return best[best[True].misfit < best[False].misfit - _NOISE_EVIDENCE]
+        return best[best[True].misfit < best[False].misfit - _NOISE_EVIDENCE * (not is_noisy(best[False]))]
     return best[kinds[0]]
 
 

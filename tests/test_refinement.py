@@ -1,0 +1,129 @@
+"""`refine_monotonicity` and `minimax_subset`: where the runs go."""
+
+import itertools
+
+import numpy as np
+import pytest
+from cases import ignoring_warnings, on_arrays, uniforms
+from hypothesis import given
+from hypothesis import strategies as st
+from process_cases import QUICK, latin
+from scipy import special
+from scipy.spatial.distance import cdist
+
+import otuq as uq
+from otuq.monotone.indicators.criterion import Doubt
+from otuq.monotone.indicators.domain import Domain
+from otuq.surrogates.processes.frame import Frame
+from otuq.surrogates.processes.kernels import KERNELS
+from otuq.surrogates.processes.likelihood import Factored, Observed
+from otuq.surrogates.processes.posterior import Slopes, Stencil, Values
+
+SQUARE = uniforms("a", "b")
+BUMPS = "sin(6 * a) + cos(7 * b) + a * b"
+
+
+def test_the_criterion_is_the_variance_of_the_updated_mean_of_alpha():
+    runs, x = latin(BUMPS, SQUARE, 12), SQUARE.sample(200, "sobol", 0)
+    frame = Frame.around(runs.x, is_linear=True)
+    fit = Factored(Observed.of(frame, runs.x, runs.y), KERNELS["matern52"], np.array([-0.7, -0.7, -20]))
+    slopes, new = Slopes(Stencil(fit, frame.sites(x)), 0), Values(fit, frame.sites(SQUARE.sample(6, seed=1)))
+    shifts, (nodes, weights) = slopes.covariance_with(new) / np.sqrt(new.variance()), special.roots_hermitenorm(60)
+    left = np.sqrt(slopes.variance()[:, None] - shifts**2)
+    alpha = special.ndtr((slopes.mean[:, None] + shifts * nodes[:, None, None]) / left).mean(axis=1)
+    expected = np.average((alpha - np.average(alpha, 0, weights)) ** 2, 0, weights)
+    doubt = Doubt.of(Domain(SQUARE, "inputs"), fit, x, 0, np.ones(200), np.random.default_rng(0))
+    assert doubt.reductions(new) == pytest.approx(expected, rel=0.03)
+
+
+def test_runs_go_where_the_target_changes_sign_and_beat_more_of_the_same():
+    ratios, options = [], {"points": 1000, "draws": 1, "paths": 500, "seed": 0}
+    for seed in range(3):
+        runs = latin(BUMPS, SQUARE, 24, seed)
+        with ignoring_warnings():
+            found = uq.refine_monotonicity(BUMPS, SQUARE, runs=runs, budget=36, target="a", **options)
+            plain = uq.monotonicity(latin(BUMPS, SQUARE, 36, seed), SQUARE, **options)
+        assert (found.calls, found.new_calls, found.runs.design) == (36, 12, "adaptive")
+        assert np.array_equal(found.runs.x[:24], runs.x)
+        ratios.append(found.alpha["a"].var() / plain.alpha["a"].var())
+    assert np.median(ratios) < 1
+
+
+def test_it_makes_its_own_first_design_asks_in_batches_and_repeats_no_run():
+    sizes = []
+    model = on_arrays(lambda x: sizes.append(len(x)) or np.sin(6 * x[:, 0]) + x[:, 1])
+    found = uq.refine_monotonicity(model, SQUARE, budget=29, batch=4, seed=0, **QUICK)
+    assert sizes == [18, 4, 4, 3]
+    assert len(np.unique(found.runs.x, axis=0)) == 29
+    assert found.alpha["a"].mean() == pytest.approx(1 - np.pi / 6, abs=0.01)
+
+
+def test_it_stops_when_no_sign_is_in_doubt():
+    found = uq.refine_monotonicity("exp(a) - b", SQUARE, budget=100, seed=0, **QUICK)
+    assert (found.calls, found.directions()) == (18, {"a": 1, "b": -1})
+    assert "stopped there" in str(found)
+
+
+def test_it_gives_up_when_its_whole_first_design_fails():
+    model = uq.Model("sqrt(-1 - a)", on_failure="skip")
+    with pytest.raises(uq.ModelError, match="no run finished: 18 of 18 runs failed"):
+        uq.refine_monotonicity(model, SQUARE, seed=0)
+
+
+@pytest.mark.parametrize("stop", [RuntimeError, KeyboardInterrupt])
+def test_whatever_stops_it_keeps_every_run(stop):
+    earlier, made = latin("sin(6 * a)", SQUARE, 20), []
+
+    def fragile(a):
+        if len(made) == 3:
+            raise stop
+        return made.append(np.sin(6 * a)) or made[-1]
+
+    with pytest.raises(uq.ModelError if stop is RuntimeError else stop) as caught:
+        uq.refine_monotonicity(fragile, SQUARE, runs=earlier, batch=2, seed=0)
+    assert caught.value.runs.y[:23].tolist() == [*earlier.y, *made]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"budget": 10, "runs": uq.Runs(np.eye(12, 2), range(12), ["a", "b"])}, "write budget=22"),
+        ({"budget": 3}, "at least 6"),
+        ({"budget": 2000}, "past the limit"),
+        ({"target": "c"}, "unknown input 'c'"),
+        ({"runs": uq.Runs(np.eye(12, 2), range(12), ["a", "b"], ["T"])}, "are of 'T', and the model gives 'S'"),
+    ],
+)
+def test_bad_options_are_refused_before_any_run(options, message):
+    model = uq.Model({"S": "a"})
+    with pytest.raises(uq.InputError, match=message):
+        uq.refine_monotonicity(model, SQUARE, **options)
+    assert model.calls == 0
+
+
+@given(st.integers(0, 999), st.integers(1, 3), st.integers(1, 4))
+def test_a_minimax_subset_is_within_twice_the_best_whatever_the_units(seed, dimension, n):
+    x = np.random.default_rng(seed).random((11, dimension))
+    distances, rows = cdist(*[x / np.ptp(x, axis=0)] * 2), uq.minimax_subset(x, n=n)
+    best = min(distances[list(subset)].min(axis=0).max() for subset in itertools.combinations(range(11), n))
+    assert len(set(rows)) == n
+    assert distances[rows].min(axis=0).max() <= (2 if n > 1 else 1) * best + 1e-12
+    assert np.array_equal(uq.minimax_subset(x * 2.0 ** (30 * np.arange(-1, dimension - 1)), n=n), rows)
+
+
+def test_a_minimax_subset_fills_better_than_chance_and_leaves_out_failed_runs():
+    x = uniforms("a", "b", "c").sample(5000, seed=0)
+    fills = [
+        cdist(x, x[rows]).min(axis=1).max() for rows in (uq.minimax_subset(x, n=30), *np.arange(600).reshape(20, 30))
+    ]
+    assert fills[0] < min(fills[1:])
+    assert sorted(uq.minimax_subset(uq.Runs([0, 0, 0, 1], [1, np.nan, 1, 1]), n=3)) == [0, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("candidates", "n", "message"),
+    [([1, 2], 3, "more than the 2 candidates"), ([[1, np.nan]], 1, "row 0 has nan"), ([], 1, "one row for each")],
+)
+def test_bad_candidates_are_refused(candidates, n, message):
+    with pytest.raises(uq.InputError, match=message):
+        uq.minimax_subset(candidates, n=n)
