@@ -104,10 +104,15 @@ def slope_coverage() -> Iterator[Row]:
                 found.alpha_interval[name][0] <= ALPHA[name] <= found.alpha_interval[name][1] for name in UNDECIDED
             ]
             is_held = (low[..., None] <= on_points) & (on_points <= high[..., None])
-            held.append([is_held.mean(), np.mean((low <= over_the_cube) & (over_the_cube <= high)), np.mean(alpha)])
+            is_beyond = np.mean([high[0, :, None] < on_points[0], low[1, :, None] > on_points[1]])
+            held.append(
+                [is_beyond, is_held.mean(), np.mean((low <= over_the_cube) & (over_the_cube <= high)), np.mean(alpha)]
+            )
         titles = (f"{kind}: M⁻ and M⁺ of 200 points", "  those of the whole cube", "  α of x4 and x6")
-        for title, share in zip(titles, np.mean(held, axis=0), strict=True):
+        beyond, *shares = np.mean(held, axis=0)
+        for title, share in zip(titles, shares, strict=True):
             yield Row(title, 100 * share, "nominal", 90, "%")
+        yield Row("  intervals wholly too extreme", 100 * beyond, "nominal", 5, "%")
 
 
 def refinement() -> Iterator[Row]:

@@ -162,7 +162,8 @@ def test_units_do_not_matter(unit):
 
 
 def test_failure_probability_turns_to_it_under_a_small_budget_and_says_so():
-    found = uq.failure_probability("x1^2 + x2^2", PLANE, above=25, budget=200, seed=0)
+    with pytest.warns(uq.UQWarning, match="allows only active kriging"):
+        found = uq.failure_probability("x1^2 + x2^2", PLANE, above=25, budget=200, seed=0)
     assert (found.method, "too small to sample" in found.checks[0]) == ("active kriging", True)
     assert found.probability == pytest.approx(math.exp(-12.5), rel=4 * found.cov)
     assert found.regions
@@ -170,6 +171,14 @@ def test_failure_probability_turns_to_it_under_a_small_budget_and_says_so():
         yes_or_no = uq.failure_probability("x1 > 2.5", PLANE, above=1, budget=500, seed=0)
     assert yes_or_no.method != "active kriging"
     assert yes_or_no.interval[0] < tail(2.5) < yes_or_no.interval[1]
+
+
+def test_failure_probability_gives_the_kriging_up_at_a_cliff():
+    cliff, truth = "4.2 - x1 - 20 * (x2 > 3.7)", tail(4.2) + tail(3.7)
+    with ignoring_warnings():
+        found = uq.failure_probability(cliff, PLANE, below=0, budget=500, confidence=0.999, seed=0)
+    assert "seems to jump" in found.checks[0]
+    assert found.interval[0] < truth < found.interval[1] < 5 * truth
 
 
 @pytest.mark.parametrize(

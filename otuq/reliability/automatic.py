@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from otuq.core.checks import fraction, whole
 from otuq.core.errors import InputError
 from otuq.core.event import Event
@@ -18,7 +16,7 @@ from otuq.core.outputs import OutputChoice
 from otuq.core.seeds import Seed, resolve_seed
 from otuq.core.threads import one_thread
 from otuq.reliability.emulation.conclusion import concluded
-from otuq.reliability.emulation.learning import Learning, Wishes
+from otuq.reliability.emulation.learning import Learning, Unsuited, Wishes
 from otuq.reliability.emulation.scouting import search_size
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.sampled import CheckedProbability, sampled_fields
@@ -29,7 +27,6 @@ from otuq.reliability.strategy import Strategy
 # Under this budget the searches of the sampling strategy are too short to rely on.
 _SAMPLING_BUDGET = 600
 _MOST_KRIGED_INPUTS = 20
-_FEW_VALUES = 3
 
 
 def failure_probability(
@@ -67,16 +64,11 @@ def failure_probability(
     ) as limit_state:
         preface: list[str] = []
         if (learning := _learning_if_suited(limit_state, cov, confidence, seed)) is not None:
-            why = (
-                f"A budget of {counted(most, 'run')} is too small to sample the model itself, so active kriging stands "
-                f"in for it. That assumes a continuous output; a budget of {_SAMPLING_BUDGET} or more does not."
-            )
-            with one_thread():
-                learning.begin()
-                if len(np.unique(learning.margins)) > _FEW_VALUES:
-                    learning.checks.insert(0, why)
-                    return CheckedProbability(**concluded(learning, learning.learn()).fields).announced()
-            preface = [f"{learning.checks[0]} The output has too few values for a kriging."]
+            try:
+                with one_thread():
+                    return _by_kriging(learning).announced()
+            except Unsuited as cause:
+                preface = [f"Active kriging, for want of runs, was given up: {cause}."]
         strategy = Strategy(limit_state, cov, confidence, seed)
         answer = strategy.solve()
         notes = _shortfall(limit_state, answer.estimate, cov, confidence, most, strategy.assumption) + strategy.notes
@@ -93,7 +85,24 @@ def _learning_if_suited(limit_state: LimitState, cov: float, confidence: float, 
         return None
     effort = min(max(0.3 * budget / search_size(dimension, 1), 1), 4)
     earlier = Earlier(None, limit_state.inputs, limit_state.runner, None)
-    return Learning(limit_state, earlier, Wishes(cov=cov, confidence=confidence, seed=seed, effort=effort))
+    return Learning(
+        limit_state, earlier, Wishes(cov=cov, confidence=confidence, seed=seed, effort=effort, may_give_up=True)
+    )
+
+
+def _by_kriging(learning: Learning) -> CheckedProbability:
+    """No second method vouches for this answer, as one does for every other of this call, so it always warns."""
+    budget = counted(learning.budget, "run")
+    learning.checks.insert(0, f"A budget of {budget} is too small to sample the model, so a kriging stands in for it.")
+    learning.begin()
+    fields = concluded(learning, learning.learn()).fields
+    note = (
+        f"a budget of {budget} allows only active kriging, with a short search and no second method: a failure region "
+        "to which the output does not lead may be missing. A full search needs 1,500 runs. If the model is smooth, "
+        "use active_kriging."
+    )
+    fields["warnings"] += (note,)
+    return CheckedProbability(**fields)
 
 
 def _shortfall(

@@ -28,6 +28,7 @@ from otuq.reliability.sampling.survey import Survey
 
 _PILOT = 150
 _JUDGE = 1000
+_LEADS = 20
 _LARGEST_LEVEL_VALUES = 4_000_000
 # Below this budget, the searches shrink in proportion.
 _EASY_BUDGET = 1500
@@ -59,6 +60,10 @@ class Strategy:
         self._budget = limit_state.remaining
         self._effort = min(self._budget / _EASY_BUDGET, 1.0)
         self._tally = Tally()
+        # The likeliest failures that another method has already met.
+        points, margins = limit_state.visited()
+        rows = [row for row in np.argsort((points**2).sum(axis=1)) if margins[row] <= 0][:_LEADS]
+        self._leads = points[rows], margins[rows]
         # Whoever pays for more precision cares about smaller regions too.
         self.survey = Survey(limit_state, seed, min(max(0.1 / cov, 1), self._budget / _EASY_BUDGET))
         batch = self._scaled(150 + 3 * limit_state.dimension, least=20)
@@ -135,7 +140,10 @@ class Strategy:
     def _explore(self, scout: Descent) -> None:
         start, failing = self._limit_state.calls, scout.failing
         self.survey.learner.record_chains(failing)
-        self.survey.explore(failing.points, failing.margins, scout.estimate().probability)
+        points, margins = (
+            np.concatenate(pair) for pair in zip((failing.points, failing.margins), self._leads, strict=True)
+        )
+        self.survey.explore(points, margins, scout.estimate().probability)
         # With no lead from anywhere, only more draws can show a small region.
         while not self.survey.has_lead and scout.outcome != "remote" and self._limit_state.calls - start < _BLIND_RUNS:
             if self._limit_state.remaining < _PILOT:

@@ -24,6 +24,7 @@ from otuq.reliability.emulation.pool import FURTHEST, Pool, Sampler, scattered
 from otuq.reliability.emulation.stand_in import StandIn
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.sampling.estimates import Estimate
+from otuq.surrogates.processes.kernels import squared_distances
 
 _POOL, _LARGEST_POOL_VALUES = 8000, 8_000_000
 # The distances at which the search looks, one after the other, as long as nothing seems to fail.
@@ -31,13 +32,21 @@ _BLIND_DISTANCES = (3.0, 5.0, FURTHEST - scouting.BEYOND - 0.5)
 SEARCH_SHARE = 0.45
 _ROUGHLY_KNOWN = 0.25
 _CONFIRMATIONS = 4
+_FEW_VALUES = 3
+# A kriging is given up if its error is still over the probability, and some slopes are this many times the usual one.
+_LOST, _CLIFF, _STEEP_RUNS = 1.0, 10, 8
+_RUNS_TO_TELL, _RUNS_TO_SAMPLE = 80, 150
 # The share of the coefficient of variation that is left to the surrogate; sampling it costs no run.
 _SURROGATE_SHARE = 0.9
 
 
+class Unsuited(Exception):
+    """The model is not of the kind that a kriging describes. The message says how."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Wishes:
-    """The options of one call. `effort` multiplies the runs of the search."""
+    """The options of one call. `effort` multiplies the runs of the search. `may_give_up` allows `Unsuited`."""
 
     cov: float
     confidence: float
@@ -45,6 +54,7 @@ class Wishes:
     batch: int = 1
     effort: float = 1.0
     noise: bool | None = None
+    may_give_up: bool = False
 
 
 class Learning:
@@ -74,6 +84,8 @@ class Learning:
         self.first_runs = self.limit_state.calls
         given = f" and {len(self.earlier.y):,} given" if len(self.earlier.y) else ""
         self.checks.append(f"First design, {counted(self.limit_state.calls, 'run')}{given}: {self._seen(0)}.")
+        if self.wishes.may_give_up and len(np.unique(self.margins)) <= _FEW_VALUES:
+            raise Unsuited("the output has too few values")
 
     def learn(self) -> Pool | None:
         """Go through the stages. Returns a large pool under the last fit; None if the output never varied."""
@@ -87,6 +99,8 @@ class Learning:
                 self.estimates.append(estimate)
             if not self.limit_state.remaining:
                 break
+            if self.wishes.may_give_up and pool is not None and doubt > _LOST and self._has_met_a_cliff():
+                raise Unsuited(f"after {counted(self.limit_state.calls, 'run')}, the output seems to jump")
             is_remote = pool is None or scouting.distance_of(estimate.high) > FURTHEST
             is_late = self.limit_state.remaining < (SEARCH_SHARE + 0.15) * self.budget
             if is_remote or is_late or (doubt < _ROUGHLY_KNOWN and (len(self._failing) or settled)):
@@ -107,6 +121,15 @@ class Learning:
     @property
     def _failing(self) -> Array:
         return np.asarray(self.u[self.margins <= 0])
+
+    def _has_met_a_cliff(self) -> bool:
+        """Whether several pairs of runs are far steeper than the rest, while another method can still take over."""
+        u, margins = self.u[known := np.isfinite(self.margins)], self.margins[known]
+        if self.limit_state.remaining < _RUNS_TO_SAMPLE or len(u) < _RUNS_TO_TELL:
+            return False
+        slopes = np.abs(margins[:, None] - margins) / np.sqrt(squared_distances(u, u) + 1e-300)
+        steepest = np.sort(slopes.max(axis=1))
+        return bool(steepest[-_STEEP_RUNS] > _CLIFF * np.median(slopes))
 
     def _seen(self, start: int) -> str:
         return f"{np.sum(self.margins[start:] <= 0):,} showed the event"

@@ -121,7 +121,7 @@ def _followed(
     """The best fit of each kind on these runs. Each kind also starts from the other's length scales."""
     followed = {}
     for kind in kinds:
-        trials = [factored(observed, kernel, start) for fit in best.values() for start in _variants(fit, kind)]
+        trials = (factored(observed, kernel, start) for fit in best.values() for start in _variants(fit, kind))
         start = min(trials, key=lambda fit: fit.misfit)
         is_known = kind in best and start.misfit >= best[kind].misfit and best[kind].observed is observed
         followed[kind] = best[kind] if is_known else climbed(observed, kernel, start.parameters, kind)
