@@ -1,4 +1,4 @@
-"""Kriging and active kriging, against OpenTURNS and scikit-learn, which comes with the extra `benchmarks`."""
+"""Kriging and active kriging, against raw OpenTURNS and scikit-learn, which comes with the extra `benchmarks`."""
 
 import dataclasses
 import time
@@ -29,16 +29,12 @@ TARGETS = [
 ]
 
 
-def raw_fitter(x: np.ndarray, y: np.ndarray) -> ot.GaussianProcessFitter:
-    """A Matérn 5/2 kernel and a constant trend, with no other option."""
-    kernel = ot.MaternModel(np.ptp(x, axis=0).tolist(), 2.5)
-    fitter = ot.GaussianProcessFitter(np.array(x), y[:, None], kernel, ot.ConstantBasisFactory(x.shape[1]).build())
-    fitter.run()
-    return fitter
-
-
 def raw_kriging(runs: uq.Runs) -> Callable:
-    regression = ot.GaussianProcessRegression(raw_fitter(runs.x, np.array(runs.y)).getResult())
+    """A Matérn 5/2 kernel and a constant trend, with no other option."""
+    kernel, trend = ot.MaternModel(np.ptp(runs.x, axis=0).tolist(), 2.5), ot.ConstantBasisFactory(runs.x.shape[1])
+    fitter = ot.GaussianProcessFitter(np.array(runs.x), np.array(runs.y_table), kernel, trend.build())
+    fitter.run()
+    regression = ot.GaussianProcessRegression(fitter.getResult())
     regression.run()
     return lambda x: np.array(regression.getResult().getMetaModel()(x))[:, 0]
 
@@ -83,28 +79,6 @@ def active(problem: events.Problem, seed: int) -> trials.Trial:
     return trials.Trial(found.calls, found.probability, *found.interval, bool(found.warnings))
 
 
-def raw_active(problem: events.Problem, seed: int) -> trials.Trial:
-    """OpenTURNS' own, from 1.28 on: the U criterion on subset simulation. It is stopped after 10 s."""
-    from openturns import experimental
-
-    def solve(event: ot.ThresholdEvent, runs: Callable[[], int]) -> tuple[float, float]:
-        x = problem.inputs.sample(max(12, 2 * len(problem.inputs.names) + 6), "lhs", seed)
-        inner = ot.SubsetSampling(event)
-        inner.setMaximumOuterSampling(1)
-        inner.setBlockSize(2000)
-        fitter = raw_fitter(x, np.array(event.getFunction()(x))[:, 0])
-        algorithm = experimental.ActiveLearningReliabilityAlgorithm(
-            fitter, inner, experimental.ActiveLearningUFunction(problem.below, 2.0)
-        )
-        algorithm.setMaximumIterations(BUDGET - len(x))
-        deadline = time.perf_counter() + trials.MOST_SECONDS
-        algorithm.setStopCallback(lambda: time.perf_counter() > deadline)
-        algorithm.run()
-        return algorithm.getResult().getProbabilityEstimate(), np.nan
-
-    return trials.raw(problem, seed, solve)
-
-
 def scores_of(cases: dict[str, events.Problem], method: Callable, seeds: range) -> list[trials.Score]:
     scores = []
     for name, problem in cases.items():
@@ -134,10 +108,11 @@ def active_rows(ours: list[trials.Score], peer: list[trials.Score], name: str, h
 
 
 def active_learning() -> Iterator[Row]:
+    """Beside FORM, which costs about as much, and sampling. OpenTURNS' own active learning may never end on these."""
     cases = events.public()
-    yield from active_rows(
-        scores_of(cases, active, SEEDS), scores_of(cases, raw_active, SEEDS[:1]), "raw OpenTURNS", True
-    )
+    ours = scores_of(cases, active, SEEDS)
+    yield from active_rows(ours, scores_of(cases, trials.raw_form, SEEDS[:1]), "raw FORM", True)
+    yield from active_rows(ours, scores_of(cases, trials.automatic, SEEDS), "failure_probability", False)
 
 
 def harder_active_learning() -> Iterator[Row]:

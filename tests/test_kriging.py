@@ -324,8 +324,14 @@ def test_it_is_a_model_that_finds_its_inputs_by_name_and_tells_its_limits():
         uq.propagate(fit, uq.Inputs({"a": uq.laws.uniform(low=0, high=9), "b": 20}), n=100, seed=0)
     with pytest.raises(uq.InputError, match="the kriging needs 'b'"):
         uq.propagate(fit, uniforms("a"))
-    line = uq.kriging(latin("2 * a", uniforms("a"), 10), trend="linear")
-    assert uq.pushforward(line, uq.laws.uniform(low=0.2, high=0.8)).mean() == pytest.approx(1, abs=1e-9)
+
+
+def test_its_rounding_misleads_neither_finite_differences_nor_a_pushforward():
+    inputs = normals("a", "b")
+    expansion = uq.taylor(uq.kriging(latin("a + b + 0.1 * b^2", inputs, 40)), inputs, order=2)
+    assert expansion.mean == pytest.approx(0.1, abs=1e-3)
+    wave = uq.pushforward(uq.kriging(latin("sin(5 * a)", uniforms("a"), 20)), uq.laws.uniform(low=0.2, high=0.8))
+    assert wave.mean() == pytest.approx((np.cos(1) - np.cos(4)) / 3, abs=1e-3)
 
 
 def grid_runs():

@@ -8,7 +8,7 @@ from cases import ignoring_warnings, on_arrays, uniforms
 from hypothesis import given
 from hypothesis import strategies as st
 from process_cases import QUICK, latin
-from scipy import special
+from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import otuq as uq
@@ -62,6 +62,14 @@ def test_it_stops_when_no_sign_is_in_doubt():
     found = uq.refine_monotonicity("exp(a) - b", SQUARE, budget=100, seed=0, **QUICK)
     assert (found.calls, found.directions()) == (18, {"a": 1, "b": -1})
     assert "stopped there" in str(found)
+
+
+def test_runs_stay_within_the_range_of_an_unbounded_law_and_settle_a_count():
+    inputs = uq.Inputs({"a": uq.laws.poisson(mean=3), "b": uq.laws.uniform(low=0, high=1)})
+    found = uq.refine_monotonicity("(a - 3)^2 + 5 * b", inputs, seed=0, **QUICK)
+    assert found.verdicts == {"a": "not monotone", "b": "rising"}
+    assert found.runs["a"].max() <= stats.poisson.isf(1e-3, 3)
+    assert found.alpha["a"].mean() == pytest.approx(stats.poisson.sf(2, 3), abs=0.01)
 
 
 def test_it_gives_up_when_its_whole_first_design_fails():

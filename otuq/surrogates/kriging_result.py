@@ -45,6 +45,8 @@ class Kriging(Result, Surrogate):
     """
 
     title = "Kriging"
+    # Its values are small sums of large terms.
+    noise_share = 1e-8
 
     q2: Any
     coverage: Any

@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import openturns as ot
@@ -21,6 +21,8 @@ from otuq.core.models.formula import Formula
 from otuq.core.openturns_calls import as_sample
 
 OPENTURNS_FUNCTIONS = (ot.Function, ot.FunctionImplementation, ot.OpenTURNSPythonFunction)
+# The share of a function's spread that its own rounding may reach.
+USUAL_NOISE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Adapter:
 
 class Surrogate:
     """A fitted stand-in for a model. It knows its inputs by name, and what its users must be told."""
+
+    noise_share: ClassVar[float] = USUAL_NOISE
 
     @property
     def columns(self) -> list[str]:

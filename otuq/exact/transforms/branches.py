@@ -41,8 +41,11 @@ class Survey:
     is_flat: Mask
 
 
-def survey(f: Curve, edges: Array, probability: Callable[[Array, Array], Array]) -> Survey:
-    """Look at `f` between `edges`, as finely as it needs wherever `probability(starts, stops)` is not negligible."""
+def survey(f: Curve, edges: Array, probability: Callable[[Array, Array], Array], noise_share: float) -> Survey:
+    """Look at `f` between `edges`, as finely as it needs wherever `probability(starts, stops)` is not negligible.
+
+    Rounding inside `f` may reach `noise_share` of its spread.
+    """
     starts, stops, earlier = edges[:-1], edges[1:], np.full(len(edges) - 1, np.inf)
     done: list[tuple[Array, ...]] = []
     extra, count, noise = [], 0, 0.0
@@ -58,7 +61,7 @@ def survey(f: Curve, edges: Array, probability: Callable[[Array, Array], Array])
         fits = is_finite & (misfit <= rounding + ranges * (_TOLERANCE + np.minimum(4 / floats, 1e-3)))
         # Rounding inside the function is a misfit that is tiny for the function as a whole, and stays in both halves.
         if not done and is_finite.any():
-            noise = 1e-14 * float(np.ptp(np.quantile(usable[is_finite], [0.2, 0.8])))
+            noise = noise_share * float(np.ptp(np.quantile(usable[is_finite], [0.2, 0.8])))
         is_stalled = is_finite & (misfit < noise) & (misfit > earlier / 30)
         fits |= is_stalled & np.roll(is_stalled, len(fits) // 2)
         is_over = fits | (floats < 64) | np.isnan(y).all(axis=1) | (np.isinf(y).all(axis=1) & (y[:, 0] == y[:, -1]))

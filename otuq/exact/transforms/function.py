@@ -11,7 +11,7 @@ import openturns as ot
 
 from otuq.core.checks import Array, listed, shown
 from otuq.core.errors import InputError, ModelError
-from otuq.core.models.adapters import OPENTURNS_FUNCTIONS, Surrogate
+from otuq.core.models.adapters import OPENTURNS_FUNCTIONS, USUAL_NOISE, Surrogate
 from otuq.core.models.formula import CONSTANTS, Formula
 from otuq.core.models.model import Model
 from otuq.core.openturns_calls import as_sample
@@ -42,6 +42,7 @@ class Function:
                 raise InputError("the OpenTURNS function must have one input and one output.")
         elif not callable(source):
             raise InputError(f"f must be a formula or a function of one variable, got {shown(source)}.")
+        self.noise_share = source.noise_share if isinstance(source, Surrogate) else USUAL_NOISE
         self._takes_arrays = isinstance(self._source, str | ot.Evaluation | Surrogate) or self._works_on_arrays(probes)
 
     def __reduce__(self) -> tuple[Any, ...]:

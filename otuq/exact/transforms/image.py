@@ -10,6 +10,7 @@ from numpy.polynomial import legendre
 
 from otuq.core.checks import Array, Indices, Mask
 from otuq.core.errors import InputError
+from otuq.core.models.adapters import USUAL_NOISE
 from otuq.exact.numerics.density import EPS, FLOOR, Values, nearest_knots, ranges, sums_by
 from otuq.exact.numerics.quadrature import refine
 from otuq.exact.placed import Placed
@@ -28,13 +29,13 @@ _HUGE = 1e300
 class Image:
     """The continuous part of `source`, through `f`. `lost` is the probability whose image is not known."""
 
-    def __init__(self, f: Curve, source: Placed) -> None:
+    def __init__(self, f: Curve, source: Placed, noise_share: float = USUAL_NOISE) -> None:
         assert source.cumulative is not None
         self._f, self._source, self._cumulative = f, source, source.cumulative
         self._spread = float(
             np.ptp(self._cumulative.points([share * self._cumulative.table.mass for share in (0.1, 0.9)]))
         )
-        self._survey = found = survey(f, self._first_edges(), self._between)
+        self._survey = found = survey(f, self._first_edges(), self._between, noise_share)
         kept = self._defined(found.x, found.y)
         is_flat = self._true_flats(found.x[kept], found.is_flat[kept.start : kept.stop - 1])
         self.pieces = pieces = branches(f, found.x[kept], found.y[kept], is_flat)

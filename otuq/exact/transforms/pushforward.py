@@ -43,7 +43,7 @@ class Pushforward(ExactLaw):
         self._law, self._f = law, Function(f, law.ppf([0.1, 0.35, 0.6, 0.9]))
         with computing(self.describe()):
             self._source = source = placed_of(law)
-            self._image = image = Image(self._f, source) if source.cumulative else None
+            self._image = image = Image(self._f, source, self._f.noise_share) if source.cumulative else None
             self._lost = sum(source.steps.lost) + (
                 image.lost + sum(source.cumulative.lost) if image and source.cumulative else 0
             )

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from otuq.core.checks import Array
+from otuq.core.checks import Array, Mask
 from otuq.core.designs import Design
 from otuq.core.distributions.families import uniform
 from otuq.core.distributions.law import Law
@@ -62,6 +62,10 @@ class Domain:
     def sample(self, n: int, design: Design, seed: int) -> Array:
         """`n` points."""
         return self.drawn.sample(n, design, seed)[:, [self.drawn.names.index(name) for name in self.names]]
+
+    def holds(self, x: Array) -> Mask:
+        """Which rows lie within every input's range."""
+        return np.asarray(((self.ends[0] <= x) & (x <= self.ends[1])).all(axis=1))
 
     def widths(self, frame: Frame) -> Array:
         """Each input's range, in the coordinates of a process."""

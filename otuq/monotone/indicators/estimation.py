@@ -157,7 +157,7 @@ def estimated(runs: Runs, options: Options, notes: tuple[str, ...] = (), new_cal
     }
     surrogate = fitted_kriging(runs, domain.inputs, trend="linear", transform=True, output=None, **settings)
     paths, spread = _paths(surrogate, options)
-    scale, missed = float(surrogate._emulator.scale[0]), float(np.nan_to_num(1 - surrogate.q2)) / min(spread, 1) ** 2
+    scale, missed = float(surrogate._emulator.scale[0]), _missed(surrogate, domain) / min(spread, 1) ** 2
     odds = Odds.of(paths, options.negligible * spread, missed, options.negligible)
     verdicts = dict(zip(names, odds.verdicts(options.confidence), strict=True))
     samples = {"alpha": paths.alpha, "min_slope": scale * paths.least, "max_slope": scale * paths.most}
@@ -196,6 +196,13 @@ def estimated(runs: Runs, options: Options, notes: tuple[str, ...] = (), new_cal
         _chances=paths.chances,
         **fields,
     )
+
+
+def _missed(surrogate: Kriging, domain: Domain) -> float:
+    """1 - Q², on the runs within the inputs' ranges: one that lies far out is hard to predict, and matters little."""
+    runs, inside = surrogate.runs, domain.holds(surrogate._x)
+    errors = (runs.y[~runs.failed] - surrogate._checks[0][:, 0]) / (surrogate._emulator.scale[0] or np.inf)
+    return float(np.mean(errors[inside if inside.mean() > 0.5 else slice(None)] ** 2))
 
 
 def _paths(surrogate: Kriging, options: Options) -> tuple[Simulated, float]:

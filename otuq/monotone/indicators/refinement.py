@@ -132,6 +132,7 @@ class _Refiner:
                 x = np.vstack([self._earlier.x, self.x])[:, self._columns]
                 y = np.append(self._earlier.y, self.y)
                 pool = self._domain.sample(_POINTS, "sobol", int(self._source.integers(2**32)))
+                pool = pool[self._domain.holds(pool)]
                 lack = first - len(np.unique(x[~np.isnan(y)], axis=0))
                 with threads_for(len(x)):
                     if lack > 0 or not self._fitted(x[~np.isnan(y)], y[~np.isnan(y)]):

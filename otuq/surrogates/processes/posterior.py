@@ -5,6 +5,7 @@ Each is linear in the process, so all that it takes is its covariance with the r
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +20,7 @@ from otuq.surrogates.processes.likelihood import Factored, Observed, solved
 from otuq.surrogates.processes.tuning import factored
 
 _BLOCK_VALUES = 2**15
+_SMALL_BATCH = 2**20
 
 
 class Quantity:
@@ -187,11 +189,19 @@ def _blocks(fit: Factored, x: Array) -> Iterator[tuple[slice, Sites]]:
 
 
 def means(fit: Factored, x: Array) -> Array:
-    """The posterior mean at any number of points, with no solve for each."""
+    """The posterior mean at any number of points, with no solve for each.
+
+    Long length scales make the weights huge and the correlations all near 1, so their sum is mostly rounding. Finite
+    differences would show that, and come in small batches: those take the slower form that avoids it.
+    """
+    is_small, total = len(x) * len(fit.scaled) <= _SMALL_BATCH, math.fsum(fit.weights)
     coefficients, found = solved(fit.triangle, fit.along[:, None], transposed=True)[:, 0], np.empty(len(x))
     for rows, (z, trend) in _blocks(fit, x):
-        correlations = fit.kernel.value(squared_distances(z / fit.lengths, fit.scaled))
-        found[rows] = correlations @ fit.weights + trend @ coefficients
+        squares = squared_distances(z / fit.lengths, fit.scaled)
+        found[rows] = trend @ coefficients
+        found[rows] += (
+            total - fit.kernel.drop(squares) @ fit.weights if is_small else fit.kernel.value(squares) @ fit.weights
+        )
     return found
 
 
