@@ -21,7 +21,7 @@ from otuq.monotone.directions import FALLING, RISING, UNDECIDED
 from otuq.monotone.indicators.domain import TAIL, Domain, Measure
 from otuq.monotone.indicators.result import Monotonicity, checked_confidence
 from otuq.monotone.indicators.simulation import Simulated, simulated
-from otuq.monotone.indicators.verdicts import LEAST_Q2, Odds
+from otuq.monotone.indicators.verdicts import LEAST_Q2, ROOM_FOR_RIPPLES, Odds
 from otuq.surrogates.kriging import check_dimension, fitted_kriging, threads_for
 from otuq.surrogates.kriging_doubts import beyond_the_runs
 from otuq.surrogates.kriging_result import Kriging
@@ -36,7 +36,6 @@ PointDesign: TypeAlias = Literal["sobol", "random"]
 _SPREAD_POINTS = 4096
 _FEW_POINTS, _FEW_PATHS = 50, 200
 _MOST_BAYES_RUNS = 1000
-_ROOM_FOR_RIPPLES = 0.01
 _MOST_VALUES = 50_000_000
 
 
@@ -267,7 +266,7 @@ def _doubts(surrogate: Kriging, options: Options, missed: float, verdicts: dict[
             f"line, and a verdict may be wrong however sure it looks. {remedy}."
         )
     monotone = [name for name, verdict in verdicts.items() if verdict in (RISING, FALLING)]
-    if monotone and missed > _ROOM_FOR_RIPPLES and not options.noise:
+    if monotone and missed > ROOM_FOR_RIPPLES and not options.noise:
         found.append(
             f"the kriging misses {number(100 * missed, 2)} % of the variance, which is enough to hide ripples: only "
             f"the overall trend along {listed(monotone)} is known to be monotone. Take more runs; if the model is "

@@ -25,11 +25,12 @@ from otuq.monotone.indicators.domain import Measure
 from otuq.monotone.indicators.estimation import Hyperparameters, Options, PointDesign, estimated
 from otuq.monotone.indicators.minimax import covering
 from otuq.monotone.indicators.result import Monotonicity
+from otuq.monotone.indicators.verdicts import ROOM_FOR_RIPPLES
 from otuq.surrogates.kriging import FEWEST_RUNS, frames_for, threads_for
 from otuq.surrogates.processes.frame import Frame
 from otuq.surrogates.processes.kernels import KERNELS, KernelName
 from otuq.surrogates.processes.likelihood import Factored, Observed
-from otuq.surrogates.processes.posterior import means, supposing
+from otuq.surrogates.processes.posterior import left_out, means, supposing
 from otuq.surrogates.processes.tuning import tuned
 from otuq.surrogates.processes.validation import RUNS_PER_INPUT, Recipe
 
@@ -139,6 +140,8 @@ class _Refiner:
                         rows = self._spread(x, pool, min(max(lack, batch), left))
                     else:
                         rows = self._chosen(x[np.isnan(y)], pool, min(batch, left))
+                        if not len(rows) and self._is_rough(pool):
+                            rows = self._spread(x, pool, min(batch, left))
                 if not len(rows):
                     return
                 rows = self._domain.inputs.with_constants(rows)
@@ -177,6 +180,12 @@ class _Refiner:
             earlier = [self._fit.parameters]
             self._fit = tuned(observed, kernel, self._source, starts=0, earlier=earlier, noise=options.noise)
         return True
+
+    def _is_rough(self, pool: Array) -> bool:
+        """Whether the fit misses too much to be believed when it has no doubt."""
+        assert self._fit is not None
+        room = ROOM_FOR_RIPPLES * min(means(self._fit, pool).var(), 1)
+        return not self._options.noise and bool(np.mean(left_out(self._fit)[0] ** 2) > room)
 
     def _chosen(self, failed: Array, pool: Array, count: int) -> Array:
         """A batch. Each run is chosen as if those before it, and the failed ones, had given what is predicted."""

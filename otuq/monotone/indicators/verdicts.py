@@ -12,6 +12,8 @@ from otuq.monotone.indicators.simulation import Simulated
 
 # A fit that misses more of the variance than this establishes nothing.
 LEAST_Q2 = 0.8
+# One that misses this share may hide reversals in it.
+ROOM_FOR_RIPPLES = 0.01
 # Where a monotone model is flat, every path crosses 0. So a reversal must be this sure at some one point, in standard
 # deviations; and much surer beside a plateau, where the mean ripples. Of the gentle slopes, those that merely cross 0
 # have half at most next to it.
