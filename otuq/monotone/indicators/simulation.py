@@ -57,22 +57,29 @@ def simulated(
 ) -> Simulated:
     """Draw `paths` paths of each slope on each set of `points`, under one of the `fits` for each set.
 
-    Paths are in single precision, which halves the time and is 1e-7 of a slope. All the inputs use the same normal
-    draws, in another order: each indicator has its exact law, and nothing is to be read from how they pair up.
+    Paths come in pairs that mirror each other about the mean, and in single precision, which is 1e-7 of a slope: each
+    halves the time. All the inputs use the same normal draws, in another order. Each indicator has its exact law, and
+    nothing is to be read from how they pair up.
     """
-    draws, count, dimension = points.shape
+    (draws, count, dimension), half = points.shape, -(-paths // 2)
     alpha, least, most, effect = np.empty((4, dimension, draws, paths))
     (reversal, plateau), chances = np.empty((2, dimension, draws)), np.empty((dimension, draws, count))
     for draw, (x, fit) in enumerate(zip(points, fits, strict=False)):
         stencil, widths = Stencil(fit, fit.observed.frame.sites(x)), domain.widths(fit.observed.frame)
-        normal = source.standard_normal((count, paths), dtype=np.float32)
+        normal = source.standard_normal((count, half), dtype=np.float32)
         if is_bayes:
-            normal *= amplitude_ratios(fit, paths, source)
+            normal *= amplitude_ratios(fit, half, source)
         for axis in range(dimension):
             scaled, order = domain.slopes(stencil, x, axis), source.permutation(paths)
-            mean, root = scaled.quantity.mean * scaled.rate, scaled.quantity.root() * scaled.rate[:, None]
-            slopes = blas.strmm(1.0, root, normal.T, side=1, lower=1, trans_a=1).T
-            slopes += mean.astype(np.float32)[:, None]
+            mean, root = scaled.quantity.mean * scaled.rate, scaled.quantity.root().astype(np.float32)
+            if domain.laws[axis].is_discrete:
+                root *= scaled.rate[:, None]
+            moves, centre = (
+                blas.strmm(1.0, root, normal.T, side=1, lower=1, trans_a=1).T,
+                mean.astype(np.float32)[:, None],
+            )
+            slopes = np.hstack([moves, -moves[:, : paths - half]])
+            slopes += centre
             is_positive, low, high = slopes > 0, slopes.min(axis=0), slopes.max(axis=0)
             alpha[axis, draw, order] = np.add.reduce(is_positive, axis=0, dtype=np.int16) / count
             effect[axis, draw, order] = np.maximum(high, -low) * widths[axis]
@@ -81,7 +88,7 @@ def simulated(
                 least[axis, draw, order], most[axis, draw, order] = slopes.min(axis=0), slopes.max(axis=0)
             else:
                 least[axis, draw, order], most[axis, draw, order] = scaled.stretch[:1] * [low, high]
-            scores = mean / np.sqrt(np.einsum("ij,ij->i", root, root))
+            scores = mean / np.sqrt(scaled.quantity.variance()) / np.abs(scaled.rate)
             reversal[axis, draw], plateau[axis, draw] = min(scores.max(), -scores.min()), _plateau(mean)
             if draw * count < _MAPPED_POINTS:
                 chances[axis, draw] = is_positive.mean(axis=1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ class Frame:
         low, high = values.min(axis=0), values.max(axis=0)
         return cls(low / 2 + high / 2, np.where(high > low, high - low, np.inf), mapped or {}, is_linear)
 
-    @property
+    @cached_property
     def moving(self) -> list[int]:
         """The columns that have a coordinate."""
         return np.flatnonzero(np.isfinite(self.span)).tolist()

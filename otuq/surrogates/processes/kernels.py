@@ -33,6 +33,11 @@ class Kernel:
     title: str
     nu: float
 
+    @property
+    def slope_variance(self) -> float:
+        """That of the derivative along an axis, which is `pull` at 0."""
+        return 1 / (1 - 1 / self.nu)
+
     def _decayed(self, squares: Array) -> tuple[Array, Array]:
         """Matérn's distance s = √(2ν) r, and exp(-s)."""
         s = np.sqrt(2 * self.nu * squares)

@@ -149,7 +149,7 @@ class Slopes(Quantity):
         return self.prior_with_slopes(self)
 
     def prior_variance(self) -> float:
-        return float(self.fit.kernel.pull(np.zeros(1))[0] * self._rate**2)
+        return float(self.fit.kernel.slope_variance * self._rate**2)
 
     def prior_with(self, values: Values) -> Array:
         pull = self.fit.kernel.pull(squared_distances(self._stencil.scaled, values.scaled))
