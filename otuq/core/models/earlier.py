@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from otuq.core.checks import Array, listed, shown, whole
+from otuq.core.checks import Array, Indices, listed, shown, whole
 from otuq.core.errors import InputError, ModelError
 from otuq.core.formatting import counted, exact
 from otuq.core.inputs import Inputs
@@ -27,6 +27,12 @@ def runs_left(budget: int | None, given: int, default: int) -> int:
             f"budget counts the {counted(given, 'run')} given too. For {budget:,} more, write budget={2 * given + new}."
         )
     return new
+
+
+def unrun_rows(x: Array, done: Array) -> Indices:
+    """The indices of the rows of `x` that repeat neither one of `done` nor an earlier one."""
+    firsts = np.unique(np.vstack([done, x]), axis=0, return_index=True)[1] - len(done)
+    return np.sort(firsts[firsts >= 0])
 
 
 def output_column(table: Runs, runner: Runner | None, choice: OutputChoice) -> int:

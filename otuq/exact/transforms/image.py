@@ -10,7 +10,6 @@ from numpy.polynomial import legendre
 
 from otuq.core.checks import Array, Indices, Mask
 from otuq.core.errors import InputError
-from otuq.core.models.adapters import USUAL_NOISE
 from otuq.exact.numerics.density import EPS, FLOOR, Values, nearest_knots, ranges, sums_by
 from otuq.exact.numerics.quadrature import refine
 from otuq.exact.placed import Placed
@@ -29,7 +28,7 @@ _HUGE = 1e300
 class Image:
     """The continuous part of `source`, through `f`. `lost` is the probability whose image is not known."""
 
-    def __init__(self, f: Curve, source: Placed, noise_share: float = USUAL_NOISE) -> None:
+    def __init__(self, f: Curve, source: Placed, noise_share: float) -> None:
         assert source.cumulative is not None
         self._f, self._source, self._cumulative = f, source, source.cumulative
         self._spread = float(

@@ -14,7 +14,7 @@ from otuq.core.errors import InputError, ModelError
 from otuq.core.formatting import counted
 from otuq.core.inputs import Inputs
 from otuq.core.limits import LEARNING_RUNS
-from otuq.core.models.earlier import Earlier, runs_left
+from otuq.core.models.earlier import Earlier, runs_left, unrun_rows
 from otuq.core.models.model import ModelLike, as_model
 from otuq.core.models.runner import Runner
 from otuq.core.outputs import OutputChoice
@@ -163,8 +163,7 @@ class _Refiner:
             rows = pool[covering(frame.sites(pool).z, count, earlier=frame.sites(x).z)[0]]
         else:
             rows = self._domain.sample(count, "lhs", self._options.seed)
-        firsts = np.unique(np.vstack([x, rows]), axis=0, return_index=True)[1]
-        return np.asarray(rows[np.sort(firsts[firsts >= len(x)]) - len(x)])
+        return np.asarray(rows[unrun_rows(rows, x)])
 
     def _fitted(self, x: Array, y: Array) -> bool:
         """Fit the finished runs, unless they leave the output or the trend undetermined."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from otuq.core.checks import Array
 from otuq.core.formatting import counted
-from otuq.core.models.earlier import Earlier
+from otuq.core.models.earlier import Earlier, unrun_rows
 from otuq.core.seeds import Stream, generator
 from otuq.core.threads import usual_threads
 from otuq.reliability.emulation import scouting
@@ -144,8 +144,7 @@ class Learning:
     def _run(self, u: Array) -> Array:
         """The margins of these points; NaN for one that has been run before, or that the budget leaves out."""
         x, margins = self.values(u), np.full(len(u), np.nan)
-        firsts = np.unique(np.vstack([self.x, x]), axis=0, return_index=True)[1] - len(self.x)
-        if len(rows := np.sort(firsts[firsts >= 0])[: self.limit_state.remaining]):
+        if len(rows := unrun_rows(x, self.x)[: self.limit_state.remaining]):
             with usual_threads():
                 margins[rows] = self.limit_state.margins(u[rows])
             self.earlier.confirm()
@@ -186,7 +185,7 @@ class Learning:
         return True
 
     def _refine(self, pool: Pool, estimate: Estimate) -> int:
-        """One stage of chosen runs. It ends early if the fit is belied, or has nothing left to settle."""
+        """One stage of chosen runs. It ends early if little is left undecided."""
         points, offsets, masses = in_doubt(pool, self._source)
         x = self.values(points)
         stand_in, start = self.stand_in, len(self.u)
