@@ -17,13 +17,17 @@ if TYPE_CHECKING:
     from otuq.core.errors import ModelError as ModelError
     from otuq.core.errors import NotMonotoneError as NotMonotoneError
     from otuq.core.errors import RunsNeeded as RunsNeeded
+    from otuq.core.errors import StoreError as StoreError
     from otuq.core.errors import UQError as UQError
     from otuq.core.errors import UQWarning as UQWarning
+    from otuq.core.external.code import ExternalCode as ExternalCode
     from otuq.core.inputs import Inputs as Inputs
     from otuq.core.models.model import Model as Model
     from otuq.core.result import Result as Result
     from otuq.core.runs import Runs as Runs
     from otuq.core.runs_file import read_runs as read_runs
+    from otuq.core.store.manual import Manual as Manual
+    from otuq.core.store.store import Store as Store
     from otuq.exact.products import product as product
     from otuq.exact.stacks.linearization import linearize as linearize
     from otuq.exact.stacks.tolerance import tolerance_stack as tolerance_stack
@@ -76,6 +80,10 @@ _HOMES = {
     "UQWarning": "otuq.core.errors",
     "Inputs": "otuq.core.inputs",
     "Model": "otuq.core.models.model",
+    "StoreError": "otuq.core.errors",
+    "ExternalCode": "otuq.core.external.code",
+    "Manual": "otuq.core.store.manual",
+    "Store": "otuq.core.store.store",
     "Result": "otuq.core.result",
     "Runs": "otuq.core.runs",
     "read_runs": "otuq.core.runs_file",

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from otuq.study.execution import Outcome
     from otuq.study.plan import Study
 
-DONE, STEP_FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+DONE, STEP_FAILED, BAD_INPUT, RUNS_NEEDED, INTERRUPTED = 0, 1, 2, 3, 130
+_READING = ("decimal", "header_row", "sheet", "encoding")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -53,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="otuq",
         description="Uncertainty studies on expensive simulation codes.",
-        epilog="Exit status: 0 done, 1 a step failed, 2 bad input.",
+        epilog="Exit status: 0 done, 1 a step failed, 2 bad input, 3 runs needed.",
     )
     parser.add_argument("--version", action="version", version=f"otuq {otuq.__version__}")
     commands = parser.add_subparsers(title="commands", dest="subcommand", metavar="COMMAND", required=True)
@@ -66,6 +67,17 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", "run a study file, print its answers and write its report", _run)
     run.add_argument("study", metavar="STUDY", help="the study, a TOML file")
     run.add_argument("--report", metavar="FILE", help="the HTML report (default: beside the study, with its name)")
+    run.add_argument("--workers", type=int, metavar="N", help="make N runs at a time, whatever the study says")
+    run.add_argument("--retry-failed", action="store_true", help="make the stored failures again")
+
+    tell = command("tell", "take in the results of runs that were made by hand", _tell)
+    tell.add_argument("study", metavar="STUDY", help="the study that asked for them")
+    tell.add_argument("results", metavar="RESULTS", help="a table with the column id and the outputs")
+    tell.add_argument("--replace", action="store_true", help="correct results that were told before")
+
+    export = command("export", "write the runs of a store as CSV", _export)
+    export.add_argument("store", metavar="STORE", help="the store, or the study file that it belongs to")
+    export.add_argument("csv", metavar="CSV", help="the file to write")
 
     analyse = command("analyse", "summarise, bound and rank the inputs of a table of finished runs", _analyse)
     analyse.add_argument("runs", metavar="RUNS", help="the table: CSV, TSV, text with spaces, or .xlsx")
@@ -77,10 +89,11 @@ def _parser() -> argparse.ArgumentParser:
     analyse.add_argument(
         "--seed", type=int, default=0, help="the seed of the bootstrap and of the dummy input (default: 0)"
     )
-    analyse.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or , where the file leaves a doubt")
-    analyse.add_argument("--header-row", type=int, metavar="N", help="the row of the column names, likewise")
-    analyse.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook, likewise")
-    analyse.add_argument("--encoding", metavar="NAME", help="the encoding, if not UTF-8, UTF-16 or Windows-1252")
+    for reading in (analyse, tell):
+        reading.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or , where the file leaves a doubt")
+        reading.add_argument("--header-row", type=int, metavar="N", help="the row of the column names, likewise")
+        reading.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook, likewise")
+        reading.add_argument("--encoding", metavar="NAME", help="the encoding, if not UTF-8, UTF-16 or Windows-1252")
     analyse.add_argument("--report", metavar="FILE", help="write an HTML report")
     for reporting in (run, analyse):
         reporting.add_argument("--json", metavar="FILE", help="write the results as JSON; - for standard output")
@@ -106,25 +119,65 @@ def _run(options: argparse.Namespace) -> int:
     from otuq.study.study_file import read_study
 
     path = as_path(options.study)
-    return _conduct(lambda: read_study(path), options.report or path.parent / f"{path.stem}.html", options.json)
+    overrides = {"workers": options.workers, "retry_failed": options.retry_failed or None}
+    overrides = {name: value for name, value in overrides.items() if value is not None}
+    report = options.report or path.parent / f"{path.stem}.html"
+    return _conduct(lambda: read_study(path, **overrides), report, options.json)
+
+
+def _tell(options: argparse.Namespace) -> int:
+    from otuq.core.files import as_path
+    from otuq.study.study_file import collected_warnings, study_model
+
+    model = study_model(as_path(options.study))
+    with _advice_in_options(), collected_warnings() as notes:
+        told = model.tell(
+            options.results, replace=options.replace, **{name: getattr(options, name) for name in _READING}
+        )
+        _say(*(f"Warning: {message}" for message in notes()), str(told))
+    return DONE
+
+
+def _export(options: argparse.Namespace) -> int:
+    from otuq.core.files import as_path, check_targets
+    from otuq.core.store.manual import Manual
+    from otuq.core.store.store import Store
+    from otuq.study.study_file import study_model
+
+    path, target = as_path(options.store), as_path(options.csv)
+    model = study_model(path) if path.suffix.lower() == ".toml" else None
+    if (store := model.store if model else Store(path)) is None:
+        raise InputError(f"{path.name}: the study has no store.")
+    check_targets([target], [path, store.path, *([model.f.path] if model and isinstance(model.f, Manual) else [])])
+    (runs := store.runs()).to_csv(target)
+    _say(f"{target}: {runs.answer()}", stream=sys.stderr)
+    return DONE
+
+
+@contextmanager
+def _advice_in_options(addition: str = "") -> Iterator[None]:
+    """The table reader's advice names its keywords, which are options here."""
+    try:
+        yield
+    except InputError as error:
+        keyword = r"\b(decimal|header_row|sheet|encoding)=(?=[\d'])|\b(header_row|sheet)="
+        message = re.sub(keyword, lambda m: f"--{(m[1] or m[2]).replace('_', '-')}{' ' * bool(m[1])}", str(error))
+        raise InputError(message + addition) from error
 
 
 def _analyse(options: argparse.Namespace) -> int:
     from otuq.core.files import as_path
     from otuq.study.study_file import table_study
 
-    reading = {name: getattr(options, name) for name in ("design", "decimal", "header_row", "sheet", "encoding")}
+    reading = {name: getattr(options, name) for name in ("design", *_READING)}
     if options.inputs is not None:
         reading["inputs"] = [name.strip() for name in options.inputs.split(",") if name.strip()]
 
     def read() -> Study:
-        try:
+        with _advice_in_options(
+            " To give several outputs, repeat --output." * any("," in name for name in options.output)
+        ):
             return table_study(as_path(options.runs), options.output, options.seed, **reading)
-        except InputError as error:  # the reader's advice names its keywords, which are options here
-            keyword = r"\b(decimal|header_row|sheet|encoding)=(?=[\d'])|\b(header_row|sheet)="
-            advice = " To give several outputs, repeat --output." * any("," in name for name in options.output)
-            message = re.sub(keyword, lambda m: f"--{(m[1] or m[2]).replace('_', '-')}{' ' * bool(m[1])}", str(error))
-            raise InputError(message + advice) from error
 
     return _conduct(read, options.report, options.json)
 
@@ -142,7 +195,7 @@ def _conduct(read: Callable[[], Study], report: str | Path | None, json_file: st
         targets = [report_path, json_path, *(step.save_runs for step in study.steps)]
         check_targets([target for target in targets if target is not None], study.sources)
         _say(study.title, *(f"Warning: {message}" for message in study.warnings))
-        outcomes = execution.run_study(study, _tell)
+        outcomes = execution.run_study(study, _show)
     document = json.dumps(execution.study_dict(study, outcomes), indent=1, allow_nan=False) if json_file else ""
     if json_file == "-":
         _say(document)
@@ -157,12 +210,16 @@ def _conduct(read: Callable[[], Study], report: str | Path | None, json_file: st
         _say(f"\nReport: {report_path}", stream=sys.stderr if json_file == "-" else None)
     if any(outcome.is_interrupted for outcome in outcomes):
         return INTERRUPTED
+    if need := execution.runs_needed(outcomes):
+        _say(f"otuq: {need}", stream=sys.stderr)
+        return RUNS_NEEDED
     return STEP_FAILED if any(outcome.error for outcome in outcomes) else DONE
 
 
-def _tell(number: int, outcome: Outcome) -> None:
-    _say(f"\n{number}. {outcome.title}", "failed" if outcome.result is None else outcome.text)
-    if outcome.error:
+def _show(number: int, outcome: Outcome) -> None:
+    state = f"waiting: {outcome.error}" if outcome.waits else "failed"
+    _say(f"\n{number}. {outcome.title}", state if outcome.result is None else outcome.text)
+    if outcome.error and not outcome.waits:
         _say(f"otuq: step {number} ({outcome.step.do}) failed: {outcome.error}", stream=sys.stderr)
 
 

@@ -17,6 +17,14 @@ class InputError(UQError, ValueError):
     """An argument, a law, a formula or a file cannot be used as given."""
 
 
+class StoreError(InputError):
+    """A store of runs is damaged, cannot be written, or belongs to another model."""
+
+
+class CannotRun(InputError):
+    """A run cannot be made, through no fault of the model. It is no failed run: it is neither skipped nor stored."""
+
+
 class _StoppedWork(UQError):
     def __init__(self, *message: object, runs: Any = None) -> None:
         super().__init__(*message)
@@ -43,7 +51,11 @@ class NotMonotoneError(_StoppedWork):
 
 
 class RunsNeeded(UQError):
-    """A workflow cannot go on until runs made by hand are brought in."""
+    """A workflow cannot go on until runs made by hand are brought in. The file at `path` lists `count` of them."""
+
+    def __init__(self, *message: object, path: Any = None, count: int = 0) -> None:
+        super().__init__(*message)
+        self.path, self.count = path, count
 
 
 class UQWarning(UserWarning):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import codecs
+import functools
+import hashlib
 import os
 import shutil
 import stat
@@ -16,6 +18,8 @@ from otuq.core.checks import nearest, shown
 from otuq.core.errors import InputError
 
 FilePath: TypeAlias = str | os.PathLike[str]
+
+_LARGE_BYTES = 20_000_000
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -49,6 +53,27 @@ def read_bytes(path: Path, limit: int) -> bytes:
     if max(size, len(content)) > limit:
         raise InputError(f"{path}: the file is past the limit of {limit:,} bytes.")
     return content
+
+
+def file_digest(path: Path) -> bytes:
+    """The SHA-256 of a file. That of a large one is remembered for as long as the file looks the same."""
+    try:
+        status = path.stat()
+        if status.st_size < _LARGE_BYTES:
+            return _digest(path)
+        return _remembered_digest(path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
+
+
+def _digest(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").digest()
+
+
+@functools.lru_cache(maxsize=256)
+def _remembered_digest(path: Path, looks: tuple[int, ...]) -> bytes:
+    return _digest(path)
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:

@@ -14,10 +14,10 @@ from otuq.core.errors import InputError
 from otuq.core.event import Event
 from otuq.core.formatting import Grid, counted, digits_for, number, outwards, percent
 from otuq.core.inputs import Inputs
-from otuq.core.models.model import ModelLike
+from otuq.core.models.model import ModelLike, seed_for
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
-from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.seeds import Seed
 from otuq.monotone import plots
 from otuq.monotone.assumption import USEFUL_RATIO, SureBounds, shared_fields
 from otuq.monotone.designs.campaign import spend
@@ -183,7 +183,7 @@ def monotone_bounds(
             f"strategy={strategy!r} draws its own runs, so it needs a model. The bounds of a table need none."
         )
     threshold = cube.turn * event.threshold
-    with gathering(cube, request, resolve_seed(seed), threshold) as evidence:
+    with gathering(cube, request, seed_for(model, seed), threshold) as evidence:
         design, diagonal = kind(evidence, threshold), Diagonal(evidence, threshold)
         stages = [diagonal.advance, lambda count: not diagonal.is_one_sided and design.advance(count)]
         spend(evidence, stages, lambda: threshold)

@@ -13,10 +13,10 @@ from otuq.core import plotting
 from otuq.core.checks import Array, Indices, fraction
 from otuq.core.formatting import Grid, counted, digits_for, number, outwards, percent
 from otuq.core.inputs import Inputs
-from otuq.core.models.model import ModelLike
+from otuq.core.models.model import ModelLike, seed_for
 from otuq.core.outputs import OutputChoice, with_unit
 from otuq.core.runs import Runs
-from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.seeds import Seed
 from otuq.monotone import plots
 from otuq.monotone.assumption import USEFUL_RATIO, SureBounds, shared_fields
 from otuq.monotone.designs.aiming import Aiming
@@ -113,7 +113,7 @@ def monotone_quantile(
     # The smaller tail is taken as the event, since volumes near 0 keep their precision.
     share, cube = min(level, 1 - level), Cube(inputs, directions, 1 if level <= 0.5 else -1)
     request = Request.of(model, runs, budget, batch, audit, tolerance, output=output, progress=progress)
-    with gathering(cube, request, resolve_seed(seed)) as evidence:
+    with gathering(cube, request, seed_for(model, seed)) as evidence:
         aiming = Aiming(evidence, share)
         spend(evidence, [aiming.open, aiming.advance], aiming.guess)
         counts, levels = _levels_so_far(evidence, share)

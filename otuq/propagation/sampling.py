@@ -7,10 +7,10 @@ from otuq.core.designs import DESIGNS, Design
 from otuq.core.errors import ModelError
 from otuq.core.inputs import Inputs
 from otuq.core.limits import check_size
-from otuq.core.models.model import ModelLike, as_model
+from otuq.core.models.model import ModelLike, as_model, seed_for
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
-from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.seeds import Seed
 from otuq.propagation.summary import FEWEST_RUNS, Summary, summary_of
 
 
@@ -66,7 +66,7 @@ def _run_design(
     model: ModelLike, inputs: Inputs, n: int, design: Design, output: OutputChoice, seed: Seed, progress: bool
 ) -> Runs:
     one_of("design", design, DESIGNS)
-    seed = resolve_seed(seed)
+    seed = seed_for(model, seed)
     with as_model(model).running(inputs, seed=seed, output=output, expected=n, progress=progress) as runner:
         check_size(n, len(inputs.names) + 1)
         x = inputs.sample(n, design, seed)

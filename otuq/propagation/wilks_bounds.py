@@ -12,11 +12,11 @@ from otuq.core.checks import Array, flag, fraction, real_array, whole
 from otuq.core.designs import DESIGN_TITLES
 from otuq.core.errors import InputError
 from otuq.core.inputs import Inputs
-from otuq.core.models.model import ModelLike, as_model
+from otuq.core.models.model import ModelLike, as_model, seed_for
 from otuq.core.outputs import OutputChoice
 from otuq.core.result import Result
 from otuq.core.runs import Runs, require_runs
-from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.seeds import Seed
 from otuq.propagation.wilks_result import WilksBound
 from otuq.propagation.wilks_sizing import Criterion, Side, bracket_ranks
 
@@ -90,7 +90,7 @@ def study(
     """
     criterion, joint = Criterion.of(coverage, confidence, side), flag("joint", joint)
     order = 1 if order is None else whole("order", order)
-    budget, seed = None if budget is None else whole("budget", budget), resolve_seed(seed)
+    budget, seed = None if budget is None else whole("budget", budget), seed_for(model, seed)
 
     def size(outputs: int) -> int:
         sized = dataclasses.replace(criterion, outputs=outputs if joint else 1)

@@ -11,10 +11,10 @@ from otuq.core.event import Event
 from otuq.core.inputs import Inputs, require_inputs
 from otuq.core.limits import LEARNING_RUNS, SMALLEST_COV
 from otuq.core.models.earlier import Earlier, runs_left
-from otuq.core.models.model import ModelLike
+from otuq.core.models.model import ModelLike, seed_for
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs, require_runs
-from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.seeds import Seed
 from otuq.core.threads import one_thread
 from otuq.reliability.emulation.conclusion import concluded
 from otuq.reliability.emulation.learning import Learning, Wishes
@@ -67,7 +67,7 @@ def active_kriging(
     (True, True)
     """
     event, cov, confidence = Event.of(above, below), fraction("cov", cov), fraction("confidence", confidence)
-    batch, noise, seed = whole("batch", batch), None if noise is None else flag("noise", noise), resolve_seed(seed)
+    batch, noise, seed = whole("batch", batch), None if noise is None else flag("noise", noise), seed_for(model, seed)
     wishes = Wishes(cov=cov, confidence=confidence, seed=seed, batch=batch, effort=_checked_effort(search), noise=noise)
     if cov < 10 * SMALLEST_COV:
         raise InputError(f"cov={cov:g} is past the limit of {10 * SMALLEST_COV:g} for a kriging.")

@@ -11,9 +11,9 @@ from otuq.core.formatting import counted, number, percent
 from otuq.core.inputs import Inputs, require_inputs
 from otuq.core.limits import KEPT_VALUES, SMALLEST_COV
 from otuq.core.models.earlier import Earlier
-from otuq.core.models.model import ModelLike
+from otuq.core.models.model import ModelLike, seed_for
 from otuq.core.outputs import OutputChoice
-from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.seeds import Seed
 from otuq.core.threads import one_thread
 from otuq.reliability.emulation.conclusion import concluded
 from otuq.reliability.emulation.learning import Learning, Unsuited, Wishes
@@ -58,7 +58,7 @@ def failure_probability(
     if cov < SMALLEST_COV:
         raise InputError(f"cov={cov:g} is past the limit of {SMALLEST_COV:g}, which already takes millions of runs.")
     most = min(max(math.ceil(2000 / cov**2), 100_000) if budget is None else whole("budget", budget), KEPT_VALUES)
-    space, seed = require_inputs(inputs).standard_space("rosenblatt"), resolve_seed(seed)
+    space, seed = require_inputs(inputs).standard_space("rosenblatt"), seed_for(model, seed)
     with open_limit_state(
         model, inputs, event, space, output=output, seed=seed, progress=progress, budget=most
     ) as limit_state:

@@ -20,9 +20,9 @@ from otuq.core.event import Event
 from otuq.core.formatting import number
 from otuq.core.inputs import Inputs
 from otuq.core.limits import RETURNED_VALUES, check_size
-from otuq.core.models.model import ModelLike
+from otuq.core.models.model import ModelLike, seed_for
 from otuq.core.outputs import OutputChoice
-from otuq.core.seeds import Seed, Stream, generator, resolve_seed
+from otuq.core.seeds import Seed, Stream, generator
 from otuq.core.standard_space import Transform
 from otuq.reliability.approximation import FirstOrder, standard_space_for
 from otuq.reliability.bridge import Bridge, Transient, standard_event
@@ -143,7 +143,7 @@ class _Request:
     progress: bool
 
     def answer(self, method: str, seed: Seed, is_shifted: bool, is_controlled: bool) -> CorrectedProbability:
-        n, confidence, seed = whole("n", self.n), fraction("confidence", self.confidence), resolve_seed(seed)
+        n, confidence, seed = whole("n", self.n), fraction("confidence", self.confidence), seed_for(self.model, seed)
         space = standard_space_for(self.inputs, self.event, self.transform, self.order, self.form)
         check_size(n, len(self.inputs.names) + 1)
         with open_limit_state(

@@ -10,9 +10,9 @@ import numpy as np
 from otuq.core.checks import Array, flag, fraction, one_of
 from otuq.core.event import Event
 from otuq.core.inputs import Inputs, require_inputs
-from otuq.core.models.model import ModelLike
+from otuq.core.models.model import ModelLike, seed_for
 from otuq.core.outputs import OutputChoice
-from otuq.core.seeds import Seed, Stream, generator, resolve_seed
+from otuq.core.seeds import Seed, Stream, generator
 from otuq.reliability.bridge import Transient
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.probability import Convergence
@@ -58,7 +58,7 @@ def adaptive_importance_sampling(
     True
     """
     event, confidence, check = Event.of(above, below), fraction("confidence", confidence), flag("check", check)
-    space, seed = require_inputs(inputs).standard_space("rosenblatt"), resolve_seed(seed)
+    space, seed = require_inputs(inputs).standard_space("rosenblatt"), seed_for(model, seed)
     (size, share), source = checked_levels(n_per_level, level_probability, inputs), generator(seed, Stream.DESIGN)
     is_native = one_of("method", method, METHODS) == "native"
     with open_limit_state(model, inputs, event, space, output=output, seed=seed, progress=progress) as limit_state:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from otuq.core.checks import Array, shown
-from otuq.core.errors import ConvergenceError, InputError, ModelError
+from otuq.core.errors import ConvergenceError, InputError, ModelError, UQError
 from otuq.core.event import Event
 from otuq.core.inputs import Inputs
 from otuq.core.limits import RETURNED_VALUES
@@ -129,12 +129,13 @@ class LimitState:
         x = self.physical(u)
         try:
             y = self.runner.run(x)[:, 0]
-        except (ModelError, KeyboardInterrupt) as stop:
+        except (UQError, KeyboardInterrupt) as stop:
             finished = getattr(stop, "runs", None)
             if finished is not None:
-                self._keep(u[: len(finished)], finished.x, finished.y)
-            if isinstance(stop, ModelError) and (remark := self._remoteness(u, finished)):
-                stop.args = (f"{stop} {remark}",)
+                self._keep(u[self.runner.kept_rows], finished.x, finished.y)
+            if isinstance(stop, ModelError) and (remark := self._remoteness(u, self.runner.failed_row)):
+                sentence, newline, details = str(stop).partition("\n")
+                stop.args = (f"{sentence} {remark}{newline}{details}",)
             raise
         self._keep(u, x, y)
         if self.calls >= _HOPELESS_RUNS:
@@ -210,10 +211,9 @@ class LimitState:
         else:
             self._batches.append((u.copy(), x, y))
 
-    def _remoteness(self, u: Array, finished: Runs | None) -> str:
+    def _remoteness(self, u: Array, row: int | None) -> str:
         """Why the model met such inputs, if it failed where plain sampling would never have gone."""
-        row = 0 if finished is None else int(np.argmax([*finished.failed, True]))
-        if row >= len(u) or (score := self.law.score(np.abs(u[row]).max())) < _REMOTE_SCORE:
+        if row is None or (score := self.law.score(np.abs(u[row]).max())) < _REMOTE_SCORE:
             return ""
         return (
             f"The search for rare failures had taken {shown(self.space.names[np.abs(u[row]).argmax()])} {score:.1f} "

@@ -15,10 +15,10 @@ from otuq.core.errors import ModelError
 from otuq.core.event import Event
 from otuq.core.inputs import Inputs, require_inputs
 from otuq.core.limits import RETURNED_VALUES, STREAMED_VALUES, check_size
-from otuq.core.models.model import ModelLike, as_model
+from otuq.core.models.model import ModelLike, as_model, seed_for
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
-from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.seeds import Seed
 from otuq.reliability.limit_state import what_failed_runs_mean
 from otuq.reliability.probability import FEW_EVENTS, Probability, none_seen
 from otuq.reliability.sampling.counting import Tally
@@ -57,7 +57,7 @@ def monte_carlo(
     0.1
     """
     event, n, confidence = Event.of(above, below), whole("n", n), fraction("confidence", confidence)
-    columns, seed = len(require_inputs(inputs).names), resolve_seed(seed)
+    columns, seed = len(require_inputs(inputs).names), seed_for(model, seed)
     check_size(n, columns, STREAMED_VALUES)
     tally, is_kept = Tally(), n * (columns + 1) <= RETURNED_VALUES
     with as_model(model).running(

@@ -17,10 +17,10 @@ from otuq.core.errors import InputError
 from otuq.core.formatting import number, percent
 from otuq.core.inputs import Inputs, require_random_names
 from otuq.core.limits import check_size
-from otuq.core.models.model import ModelLike
+from otuq.core.models.model import ModelLike, seed_for
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
-from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.seeds import Seed
 from otuq.sensitivity.experiments import FEWEST_ROWS, few_carry, ratio_half_widths, run_experiment, sobol_levels
 from otuq.sensitivity.poincare import has_gap, poincare_root
 
@@ -93,7 +93,7 @@ def dgsm(
     >>> round(result.nu["R"], 6), round(result.total_upper_bound["S"], 1)
     (4.0, 0.3)
     """
-    n, confidence, seed = whole("n", n, least=FEWEST_ROWS), fraction("confidence", confidence), resolve_seed(seed)
+    n, confidence, seed = whole("n", n, least=FEWEST_ROWS), fraction("confidence", confidence), seed_for(model, seed)
     if fraction("step", step) > _LONGEST_STEP:
         raise InputError(f"step must be at most {_LONGEST_STEP}, got {step:g}. For long steps, use uq.morris.")
     names = require_random_names(inputs)

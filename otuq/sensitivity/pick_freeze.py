@@ -18,10 +18,10 @@ import openturns as ot
 from otuq.core.checks import Array, flag, fraction, whole
 from otuq.core.inputs import Inputs
 from otuq.core.limits import check_size
-from otuq.core.models.model import ModelLike
+from otuq.core.models.model import ModelLike, seed_for
 from otuq.core.openturns_calls import as_sample, quiet_log
 from otuq.core.outputs import OutputChoice
-from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.seeds import Seed
 from otuq.core.sobol_indices import SobolIndices, factors_of, index_fields
 from otuq.sensitivity.experiments import (
     FEWEST_ROWS,
@@ -72,7 +72,7 @@ def sobol(
     >>> result.calls, round(result.first["R"], 2), round(result.total["S"], 2)
     (16384, 0.36, 0.64)
     """
-    n, confidence, seed = whole("n", n, least=FEWEST_ROWS), fraction("confidence", confidence), resolve_seed(seed)
+    n, confidence, seed = whole("n", n, least=FEWEST_ROWS), fraction("confidence", confidence), seed_for(model, seed)
     factors = factors_of(inputs, groups)
     names, count = list(factors), len(factors)
     sides = 1 + flag("second_order", second_order)

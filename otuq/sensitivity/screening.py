@@ -18,10 +18,10 @@ from otuq.core.errors import ModelError
 from otuq.core.formatting import number, percent
 from otuq.core.inputs import Inputs, require_random_names
 from otuq.core.limits import check_size
-from otuq.core.models.model import ModelLike
+from otuq.core.models.model import ModelLike, seed_for
 from otuq.core.moment_intervals import sd_interval
 from otuq.core.outputs import Output, OutputChoice, Outputs, unit_of
-from otuq.core.seeds import Seed, Stream, generator, resolve_seed
+from otuq.core.seeds import Seed, Stream, generator
 from otuq.sensitivity.experiments import dependence_ignored, run_experiment
 from otuq.sensitivity.trajectories import moved_off, start_and_end_levels, walked
 
@@ -148,7 +148,7 @@ def morris(
     (40, 6.0, {'a': 'linear', 'b': 'nonlinear', 'c': 'negligible'})
     """
     count, confidence = whole("trajectories", trajectories, least=2), fraction("confidence", confidence)
-    negligible, linear, seed = fraction("negligible", negligible), positive("linear", linear), resolve_seed(seed)
+    negligible, linear, seed = fraction("negligible", negligible), positive("linear", linear), seed_for(model, seed)
     names = require_random_names(inputs)
     check_size(count * (len(names) + 1), len(inputs.names) + 1)
     laws, source = [inputs.laws[name] for name in names], generator(seed, Stream.DESIGN)

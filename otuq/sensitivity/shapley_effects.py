@@ -22,9 +22,9 @@ from otuq.core.distributions.law import LARGEST_UNIFORM, SMALLEST_UNIFORM
 from otuq.core.formatting import percent
 from otuq.core.inputs import Inputs, require_random_names
 from otuq.core.limits import check_size
-from otuq.core.models.model import ModelLike
+from otuq.core.models.model import ModelLike, seed_for
 from otuq.core.outputs import OutputChoice
-from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.seeds import Seed
 from otuq.sensitivity.experiments import (
     FEWEST_ROWS,
     few_carry,
@@ -87,7 +87,7 @@ def shapley(
     >>> round(uq.shapley("a", inputs, n=2**14, seed=1).effects["b"], 2)  # ρ² / 2
     0.18
     """
-    n, confidence, seed = whole("n", n, least=FEWEST_ROWS), fraction("confidence", confidence), resolve_seed(seed)
+    n, confidence, seed = whole("n", n, least=FEWEST_ROWS), fraction("confidence", confidence), seed_for(model, seed)
     names = require_random_names(inputs)
     count = len(names)
     check_size(n * (count + 1), len(inputs.names) + 1)

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from contextlib import chdir
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import otuq
-from otuq.core.errors import InputError, UQError, UQWarning
+from otuq.core.errors import InputError, RunsNeeded, UQError, UQWarning
 from otuq.core.result import Result, json_ready
 from otuq.core.runs import Runs
 from otuq.study.plan import Step, Study
@@ -22,12 +22,16 @@ _INTERRUPTED = "interrupted by the user."
 
 @dataclass(frozen=True)
 class Outcome:
-    """What one step gave: a `result`, or an `error`, or both when only saving its runs failed."""
+    """What one step gave: a `result`, or an `error`, or both when only saving its runs failed.
+
+    A step that `waits` has not failed: its `error` says which runs made by hand it needs.
+    """
 
     step: Step
     result: Any = None
     error: str | None = None
     new_calls: int = 0
+    waits: RunsNeeded | None = None
 
     @property
     def is_interrupted(self) -> bool:
@@ -61,6 +65,8 @@ class Outcome:
         entry: dict[str, Any] = {"do": self.step.do}
         if self.result is not None:
             entry |= self.result.to_dict() if hasattr(self.result, "to_dict") else {"value": json_ready(self.result)}
+        if self.waits is not None:
+            entry["waiting"] = True
         return entry if self.error is None else entry | {"error": self.error}
 
 
@@ -71,13 +77,13 @@ def run_study(study: Study, tell: Callable[[int, Outcome], None]) -> list[Outcom
     def latest_runs() -> Runs:
         for number, outcome in reversed(list(enumerate(outcomes, 1))):
             if outcome.step.makes_table:
-                return _runs_of(outcome.result) or _refuse(f"it analyses the runs of step {number}, which failed.")
+                return _runs_of(outcome.result) or _miss(f"it analyses the runs of step {number}", outcome)
         return study.runs or _refuse("there are no runs to analyse.")
 
     def latest_directions() -> dict[str, int]:
         number, outcome = [each for each in enumerate(outcomes, 1) if each[1].step.finds_directions][-1]
         if outcome.result is None:
-            raise InputError(f"it takes the directions of step {number}, which failed.")
+            _miss(f"it takes the directions of step {number}", outcome)
         return cast(dict[str, int], outcome.result.directions())
 
     def called(step: Step) -> Any:
@@ -96,6 +102,10 @@ def _refuse(message: str) -> Runs:
     raise InputError(message)
 
 
+def _miss(need: str, outcome: Outcome) -> NoReturn:
+    raise RunsNeeded(f"{need}, which waits.") if outcome.waits else InputError(f"{need}, which failed.")
+
+
 def _runs_of(result: Any) -> Runs | None:
     return result if isinstance(result, Runs) else getattr(result, "runs", None)
 
@@ -106,6 +116,8 @@ def _run_step(study: Study, step: Step, called: Callable[[Step], Any]) -> Outcom
         result = called(step)
         if step.save_runs is not None:
             (_runs_of(result) or _refuse("its runs are too many to be kept, so none was saved.")).to_csv(step.save_runs)
+    except RunsNeeded as need:
+        return Outcome(step, error="it needs runs made by hand." if need.count else str(need), waits=need)
     except (Exception, KeyboardInterrupt) as stop:
         if isinstance(stop, KeyboardInterrupt):
             error = _INTERRUPTED
@@ -131,6 +143,11 @@ def versions() -> dict[str, str]:
     """The versions that the numbers depend on."""
     libraries = {name: importlib.import_module(name.lower()).__version__ for name in ("OpenTURNS", "NumPy", "SciPy")}
     return {"otuq": otuq.__version__, **libraries, "Python": platform.python_version()}
+
+
+def runs_needed(outcomes: list[Outcome]) -> RunsNeeded | None:
+    """The last request for runs made by hand, whose file lists those of all the steps."""
+    return next((outcome.waits for outcome in reversed(outcomes) if outcome.waits and outcome.waits.count), None)
 
 
 def study_dict(study: Study, outcomes: list[Outcome]) -> dict[str, Any]:

@@ -124,7 +124,7 @@ class Step:
                 supplied[name] = _present(study.inputs, f"{self.do} needs an [inputs] table.")
             elif name == "model" and (model is not None or "Runs" not in str(parameter.annotation)):
                 supplied[name] = _present(
-                    model, f"{self.do} needs a model to run: give formula or python under [model]."
+                    model, f"{self.do} needs a model to run: give formula, python, command or manual under [model]."
                 )
             elif name in ("model", "runs") and is_required:
                 supplied[name] = latest_runs()

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, NoReturn
 
-from otuq.core.checks import shown
+from otuq.core.checks import Array, shown
 from otuq.core.errors import InputError, concerning
 from otuq.core.inputs import Inputs
-from otuq.core.models.adapters import Adapter
+from otuq.core.models.direct import Setting, Source
 from otuq.core.models.model import Model
 from otuq.core.runs import Runs
 from otuq.core.tables.writing import check_csv_name
@@ -29,9 +29,14 @@ def _stop(*_: Any) -> NoReturn:
     raise _WorkBegins
 
 
+class _StoppedSource(Source):
+    def attempts(self, x: Array, start: int) -> NoReturn:
+        _stop()
+
+
 class _StoppedModel(Model):
-    def _adapter(self, inputs: Inputs) -> Adapter:
-        return dataclasses.replace(super()._adapter(inputs), call=_stop)
+    def _source(self, setting: Setting, inputs: Inputs) -> AbstractContextManager[Source]:
+        return nullcontext(_StoppedSource(setting))
 
 
 class _StoppedRuns(Runs):

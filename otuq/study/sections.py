@@ -1,30 +1,18 @@
-"""The [inputs], [dependence] and [model] tables of a study file."""
+"""The [inputs] and [dependence] tables of a study file."""
 
 from __future__ import annotations
 
-import importlib.util
 import inspect
-import sys
-from collections.abc import Callable, Collection, Sequence
-from pathlib import Path
+from collections.abc import Callable, Collection
 from typing import Any
 
 import openturns as ot
 
 from otuq import laws
-from otuq.core.checks import finite, listed, missing_keywords, name_list, nearest, one_of, positive, shown, unit_table
+from otuq.core.checks import finite, listed, missing_keywords, name_list, nearest, one_of, positive, shown
 from otuq.core.errors import InputError, concerning
-from otuq.core.files import as_path, read_bytes
 from otuq.core.inputs import Inputs
-from otuq.core.limits import STUDY_BYTES
-from otuq.core.models.model import Model
 from otuq.core.openturns_calls import openturns_refusal
-from otuq.core.runs import Runs
-from otuq.core.runs_file import read_runs
-
-_MODEL_OPTIONS = ("vectorized", "on_failure", "times")
-_TABLE_OPTIONS = ("inputs", "design", "decimal", "header_row", "sheet", "encoding")
-_MODEL_KEYS = ("formula", "python", "runs", "outputs", "units", *_MODEL_OPTIONS, *_TABLE_OPTIONS)
 
 _COPULAS: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "clayton": (("theta",), ot.ClaytonCopula),
@@ -119,80 +107,3 @@ def _shape(rho: float) -> Any:
     if not -1 < rho < 1:
         raise InputError(f"rho must lie strictly between -1 and 1, got {rho:g}.")
     return ot.CorrelationMatrix(2, [1, rho, rho, 1])
-
-
-class ModelSection:
-    """The [model] table: a model to run, a file of finished runs, or both. `sources` lists the files that it read."""
-
-    def __init__(self, section: object, folder: Path) -> None:
-        self._keys, self._folder = table("[model]", section, _MODEL_KEYS), folder
-        self.sources: list[Path] = []
-        kinds = [key for key in ("formula", "python") if key in self._keys]
-        self._has_model = bool(kinds)
-        if len(kinds) > 1:
-            raise InputError("[model] has both formula and python; give one.")
-        for options, is_there, needed in (
-            (_MODEL_OPTIONS, kinds, "formula or python"),
-            (_TABLE_OPTIONS, "runs" in self._keys, "runs"),
-        ):
-            if not is_there and (stray := [key for key in options if key in self._keys]):
-                raise InputError(f"[model] has {listed(stray)}, which goes with {needed}.")
-
-    def model(self) -> Model | None:
-        """The model to run, if there is one."""
-        keys = self._keys
-        if not self._has_model:
-            return None
-        with concerning("[model]"):
-            if "python" in keys:
-                source: Any = self._import(text("python", keys["python"]))
-            else:
-                source = keys["formula"] if isinstance(keys["formula"], dict) else text("formula", keys["formula"])
-            options = {key: keys[key] for key in (*_MODEL_OPTIONS, "units") if key in keys}
-            if "outputs" in keys:
-                options["output_names"] = name_list("outputs", keys["outputs"])
-            if isinstance(source, Model):
-                options = source.options() | options
-                source = source.f
-            return Model(source, **options)
-
-    def runs(self, inputs: Inputs | None, outputs_of_steps: Sequence[str]) -> Runs | None:
-        """The finished runs, if there are some. Their outputs default to those that the steps name."""
-        if "runs" not in self._keys:
-            return None
-        outputs = self._keys.get("outputs", list(outputs_of_steps))
-        if not outputs:
-            raise InputError('[model] has runs but does not say which columns are outputs. Add outputs = ["name"].')
-        path = self._source(text("runs", self._keys["runs"]))
-        options = {key: self._keys[key] for key in _TABLE_OPTIONS if key in self._keys}
-        if inputs is not None:
-            options.setdefault("inputs", inputs.random_names)
-        runs = read_runs(path, outputs, **options)
-        return runs.with_units(
-            (inputs.units if inputs else {})
-            | unit_table(
-                self._keys.get("units"), None if self._has_model else [*runs.input_names, *runs.outputs.members, "time"]
-            )
-        )
-
-    def _source(self, name: str) -> Path:
-        self.sources.append(self._folder / as_path(name))
-        return self.sources[-1]
-
-    def _import(self, reference: str) -> Any:
-        file, _, name = reference.rpartition(":")
-        if not file.endswith(".py") or not name.isidentifier():
-            raise InputError(f'python must read "file.py:function", got {shown(reference)}.')
-        path = self._source(file)
-        read_bytes(path, STUDY_BYTES)
-        specification: Any = importlib.util.spec_from_file_location(f"_otuq_model_{path.stem}", path)
-        module = importlib.util.module_from_spec(specification)
-        # As for a script, the file's neighbours can be imported, now or from inside the function.
-        sys.path.insert(0, str(path.parent))
-        sys.modules[specification.name] = module
-        try:
-            specification.loader.exec_module(module)
-        except (Exception, SystemExit) as error:
-            raise InputError(f"{file} cannot be imported: {type(error).__name__}: {error}") from error
-        usable = [key for key, value in vars(module).items() if callable(value) or isinstance(value, Model)]
-        return getattr(module, one_of(f"function of {file}", name, usable))

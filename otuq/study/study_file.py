@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 import tomllib
 import warnings
@@ -16,20 +17,26 @@ from otuq.core.checks import one_of
 from otuq.core.errors import InputError, UQWarning, concerning, warn
 from otuq.core.files import as_path, decode, read_bytes
 from otuq.core.limits import STUDY_BYTES
+from otuq.core.models.model import Model, seed_for
 from otuq.core.runs_file import read_runs
 from otuq.core.seeds import resolve_seed
 from otuq.sensitivity.distances import FEWEST_RUNS
+from otuq.study.model_section import ModelSection
 from otuq.study.plan import Step, Study
 from otuq.study.rehearsal import rehearse
-from otuq.study.sections import ModelSection, read_inputs, table, text
+from otuq.study.sections import read_inputs, table, text
 
 _KEYS = ("title", "description", "seed", "inputs", "dependence", "model", "step")
 
 
-def read_study(path: Path) -> Study:
-    """The study in a TOML file. Any fault that can be found without running the model is an `InputError` here."""
-    content, folder = read_bytes(path, STUDY_BYTES), path.absolute().parent
-    with concerning(path.name), _collected_warnings() as notes, chdir(folder):
+def read_study(path: Path, **overrides: Any) -> Study:
+    """The study in a TOML file. Any fault that can be found without running the model is an `InputError` here.
+
+    `overrides` are options of its model.
+    """
+    content, path = read_bytes(path, STUDY_BYTES), path.absolute()
+    folder = path.parent
+    with concerning(path.name), collected_warnings() as notes, chdir(folder):
         document = table("the study", _parse(decode(content)), _KEYS)
         inputs, input_notes = None, dict[str, str]()
         if "inputs" in document or "dependence" in document:
@@ -37,9 +44,9 @@ def read_study(path: Path) -> Study:
         if inputs is not None and "seed" in inputs.constants and "seed" not in document:
             warn("seed stands under [inputs], so it is an input and the study has no seed. Move it to the top.")
         steps = _read_steps(document.get("step"), folder)
-        section = ModelSection(document.get("model", {}), folder)
+        section = ModelSection(document.get("model", {}), path)
         named = [step.options["output"] for step in steps if isinstance(step.options.get("output"), str)]
-        model, runs = section.model(), section.runs(inputs, list(dict.fromkeys(named)))
+        model, runs = section.model(overrides), section.runs(inputs, list(dict.fromkeys(named)))
         study = Study(
             title=text("title", document.get("title", path.stem)),
             description=text("description", document.get("description", "")),
@@ -50,16 +57,30 @@ def read_study(path: Path) -> Study:
             input_notes=input_notes,
             model=model,
             runs=runs,
-            sources=(path.absolute(), *section.sources, *_tables_of(steps, folder)),
+            sources=(path, *section.sources, *_tables_of(steps, folder)),
             warnings=notes(),
         )
         rehearse(study)
+        # Last, so that a study with a fault leaves no store behind.
+        if model is not None and model.store and inputs is not None:
+            with model.running(inputs):  # refuses the store of another model
+                study = dataclasses.replace(study, seed=seed_for(model, document.get("seed")))
     return study
+
+
+def study_model(path: Path) -> Model:
+    """The model of a study, for the sake of its store. Its steps are not looked at."""
+    content, path = read_bytes(path, STUDY_BYTES), path.absolute()
+    with concerning(path.name), chdir(path.parent):
+        model = ModelSection(table("the study", _parse(decode(content)), _KEYS).get("model", {}), path).model({})
+        if model is None:
+            raise InputError("the study has no model, so it keeps no runs.")
+    return model
 
 
 def table_study(path: Path, outputs: list[str], seed: int | None, **reading: Any) -> Study:
     """The study that `otuq analyse` makes of a table: for each output, its summary, its bound and its sensitivities."""
-    with _collected_warnings() as notes:
+    with collected_warnings() as notes:
         runs = read_runs(path, outputs, **reading)
         found = notes()
     names = ["summarize", "wilks.bound", *["correlations"] * bool(runs.input_names)]
@@ -100,7 +121,7 @@ def _parse(source: str) -> dict[str, Any]:
             r"=\s*-?\d+,\d": "Decimals take a point.",
             r"=\s*-?(\.\d|\d+\.(?!\d))": "A number needs a digit on both sides of its point.",
             r"^\s*[\w-]*[^\x00-\x7f][\w-]*\s*=": "A name with an accent or a Greek letter goes in quotes.",
-            r'=\s*"[^"]*\\': "Write a path with / or in single quotes.",
+            r'=\s*"[^"]*\\': "Write a path with / or in single quotes, as a regular expression must be.",
             r"^\s*\[step\]": "Each step starts with [[step]].",
         }
         advice = next((f" {cause}" for pattern, cause in causes.items() if re.search(pattern, line)), "")
@@ -133,7 +154,7 @@ def _tables_of(steps: tuple[Step, ...], folder: Path) -> list[Path]:
 
 
 @contextmanager
-def _collected_warnings() -> Iterator[Any]:
+def collected_warnings() -> Iterator[Any]:
     """A function that gives the `UQWarning`s raised so far, which belong in the report rather than on the terminal."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UQWarning)

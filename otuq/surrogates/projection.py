@@ -10,9 +10,9 @@ from otuq.core.checks import Array, listed, one_of, whole
 from otuq.core.constancy import varies
 from otuq.core.errors import InputError, ModelError
 from otuq.core.inputs import Inputs
-from otuq.core.models.model import ModelLike, as_model
+from otuq.core.models.model import ModelLike, as_model, seed_for
 from otuq.core.outputs import OutputChoice
-from otuq.core.seeds import Seed, resolve_seed
+from otuq.core.seeds import Seed
 from otuq.surrogates.appraisal import chaos_of
 from otuq.surrogates.chaos import checked_bases, checked_degree
 from otuq.surrogates.chaos_result import Chaos
@@ -47,7 +47,7 @@ def chaos_by_projection(
     >>> fit.calls, round(fit.mean, 6), round(fit.variance, 6)
     (8, 1.0, 2.0)
     """
-    degree, checks, seed = checked_degree("degree", degree), whole("checks", checks, least=0), resolve_seed(seed)
+    degree, checks, seed = checked_degree("degree", degree), whole("checks", checks, least=0), seed_for(model, seed)
     is_sparse = one_of("rule", rule, ("tensor", "smolyak")) == "smolyak"
     if nodes is not None and is_sparse:
         raise InputError("nodes goes with the tensor rule; the degree alone sets Smolyak's.")

@@ -7,8 +7,8 @@ import inspect
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 import openturns as ot
@@ -25,6 +25,17 @@ OPENTURNS_FUNCTIONS = (ot.Function, ot.FunctionImplementation, ot.OpenTURNSPytho
 USUAL_NOISE = 1e-14
 
 
+class Watch(Protocol):
+    """Looks at each batch before it is run, and may refuse it, or have something to say of the answer."""
+
+    @property
+    def warnings(self) -> list[str]:
+        """What it has found so far."""
+
+    def see(self, x: Array) -> None:
+        """Look at these rows."""
+
+
 @dataclass(frozen=True)
 class Adapter:
     """`call` takes one row of inputs, or all the rows of a batch if `takes_batches`, and returns the model's value.
@@ -32,6 +43,7 @@ class Adapter:
     `output_names` is what the model itself says of its outputs before any run, and `times` of its series.
     With `gives_numbers`, each output is known to be one number. `jacobian` takes one row, and returns the exact
     derivatives of each output, if the model has any. `tail_warnings` concern only questions on rare values.
+    `cost` says what parallel runs take: nothing for an "instant" model, threads for a "program", else processes.
     """
 
     call: Callable[[Array], Any]
@@ -43,9 +55,37 @@ class Adapter:
     jacobian: Callable[[Array], Array] | None = None
     tail_warnings: Sequence[str] = ()
     units: Mapping[str, str] = field(default_factory=dict)
+    cost: Literal["instant", "program", "python"] = "python"
+    watch: Watch | None = None
 
 
-class Surrogate:
+class Adaptable:
+    """A kind of model of otuq's own, which knows how it is run."""
+
+    def adapter(self, inputs: Inputs) -> Adapter:
+        """How to run it in a study of these `inputs`."""
+        raise NotImplementedError
+
+
+class Code(Adaptable):
+    """A model that is run outside Python."""
+
+    def describe(self) -> str:
+        """What it is, for a report."""
+        raise NotImplementedError
+
+    def identity(self) -> dict[str, Any]:
+        """All that its results depend on, under names that a message can use."""
+        raise NotImplementedError
+
+    def check_installed(self) -> None:
+        """Refuse now if it cannot be run on this machine."""
+
+    def tidy(self) -> None:
+        """Clear up after a workflow."""
+
+
+class Surrogate(Adaptable):
     """A fitted stand-in for a model. It knows its inputs by name, and what its users must be told."""
 
     noise_share: ClassVar[float] = USUAL_NOISE
@@ -53,10 +93,6 @@ class Surrogate:
     @property
     def columns(self) -> list[str]:
         """The names of the columns that it is called on."""
-        raise NotImplementedError
-
-    def adapter(self, inputs: Inputs) -> Adapter:
-        """How to run it in a study of these `inputs`, which may not be those of the fit."""
         raise NotImplementedError
 
 
@@ -79,6 +115,8 @@ def adapt(source: Any, inputs: Inputs, vectorized: bool) -> Adapter:
     """The adapter of `source` for these `inputs`."""
     names = inputs.names
     if isinstance(source, Surrogate):
+        return replace(source.adapter(inputs), cost="instant")
+    if isinstance(source, Adaptable):
         return source.adapter(inputs)
     if isinstance(source, str | Mapping):
         return _formulas(parse_formulas(source), names)
@@ -108,7 +146,9 @@ def _formulas(formulas: dict[str, Formula], names: list[str]) -> Adapter:
         gradients = (duals[output].gradient for output in formulas)
         return np.array([np.zeros(len(names)) if gradient is None else gradient for gradient in gradients])
 
-    return Adapter(call, True, None if "" in formulas else list(formulas), gives_numbers=True, jacobian=jacobian)
+    return Adapter(
+        call, True, None if "" in formulas else list(formulas), gives_numbers=True, jacobian=jacobian, cost="instant"
+    )
 
 
 def _openturns_columns(function: Any, names: list[str]) -> tuple[list[int], list[str]]:

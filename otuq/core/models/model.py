@@ -4,34 +4,52 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, get_args
 
 from numpy.typing import ArrayLike
 
-from otuq.core.checks import flag, name_list, one_of, shown, unit_table
+from otuq.core.checks import flag, name_list, one_of, shown, unit_table, whole
 from otuq.core.errors import InputError
+from otuq.core.files import FilePath, check_targets
 from otuq.core.inputs import Inputs, require_inputs
-from otuq.core.models.adapters import Adapter, adapt, parse_formulas
+from otuq.core.limits import WORKERS
+from otuq.core.models.adapters import Code, adapt, parse_formulas
+from otuq.core.models.direct import Setting, Source
+from otuq.core.models.noise import Noise
 from otuq.core.models.returns import ReturnReader
 from otuq.core.models.runner import Runner
+from otuq.core.models.sources import source_of
 from otuq.core.outputs import OutputChoice, checked_times
+from otuq.core.parallel.backends import checked_executor
 from otuq.core.progress import progress_bar
-from otuq.core.seeds import Stream, borrowed_generators, generator
+from otuq.core.seeds import Seed, Stream, borrowed_generators, generator, resolve_seed
+from otuq.core.store.manual import Manual
+from otuq.core.store.store import Store, checked_version
+from otuq.core.store.telling import Told
 
 FailurePolicy: TypeAlias = Literal["raise", "skip", "worst"]
 
 
 class Model:
-    """A formula, a dict of formulas, a Python function, an OpenTURNS function or a surrogate, with how to run it.
+    """A formula or several, a Python or OpenTURNS function, a surrogate or a code, with how to run it.
 
     A Python function receives the inputs that it names, or one array if its single parameter is no input's name.
     With `vectorized=True` these are columns, or one (n, d) array. It returns a number, a vector such as a time
     series, or a dict of those. `output_names`, `times` and `units` label what it returns.
 
-    An exception, a NaN or an infinity is a failed run. `on_failure` says what follows:
+    `workers` runs go at a time on this machine, or they go to an `executor`: one of `concurrent.futures`, or a Dask
+    client. The answers are the same.
+
+    `store` is a file that keeps each run as it ends, so that none is made twice. It refuses another model, which it
+    tells by its source and its values, or by its `version` if one is given. `retry_failed` makes stored failures
+    again. With `deterministic`, a point that one call asks for several times is run once.
+
+    An exception, a NaN or an infinity is a failed run, once `retries` further attempts have failed too.
+    `on_failure` says what follows:
 
     - "raise": a `ModelError`, which holds the runs finished so far;
     - "skip": the run keeps its row as a failed one, and results leave it out with a warning;
@@ -48,10 +66,17 @@ class Model:
 
     def __init__(
         self,
-        f: str | Mapping[str, str] | Callable[..., Any],
+        f: str | Mapping[str, str] | Callable[..., Any] | Code,
         vectorized: bool = False,
-        *,
+        workers: int = 1,
+        executor: Any = None,
+        store: FilePath | None = None,
         on_failure: FailurePolicy = "raise",
+        *,
+        retries: int = 0,
+        retry_failed: bool = False,
+        version: str | None = None,
+        deterministic: bool = False,
         output_names: Sequence[str] | None = None,
         times: ArrayLike | None = None,
         units: Mapping[str, str] | None = None,
@@ -60,15 +85,35 @@ class Model:
             raise InputError("this is already a uq.Model; wrap its .f to change the options.")
         if isinstance(f, str | Mapping):
             parse_formulas(f)
-        elif not callable(f):
-            raise InputError(f"a model is a formula, a Python function or an ot.Function, got {shown(f)}.")
+        elif not (callable(f) or isinstance(f, Code)):
+            raise InputError(
+                f"a model is a formula, a Python function, an ot.Function or a uq.ExternalCode, got {shown(f)}."
+            )
         self.f = f
         self.vectorized = flag("vectorized", vectorized)
+        self.workers, self.executor = whole("workers", workers), checked_executor(executor)
+        if store is None and isinstance(f, Manual):
+            store = f.path.with_suffix(".db")
+        self.store = store if store is None or isinstance(store, Store) else Store(store)
         self.on_failure = one_of("on_failure", on_failure, get_args(FailurePolicy))
+        self.retries, self.retry_failed = whole("retries", retries, least=0), flag("retry_failed", retry_failed)
+        self.version = None if version is None else checked_version(version)
+        self.deterministic = flag("deterministic", deterministic)
         self.output_names = None if output_names is None else name_list("output_names", output_names)
         self.times = None if times is None else checked_times(times)
         self.units = unit_table(units)
         self.calls = 0
+        self._check_options()
+
+    def _check_options(self) -> None:
+        if self.workers > WORKERS:
+            raise InputError(f"workers={self.workers:,} is past the limit of {WORKERS:,}.")
+        if self.vectorized and isinstance(self.f, Code):
+            raise InputError("vectorized is for Python functions; a code makes one run at a time.")
+        if self.deterministic and self.store is None:
+            raise InputError("deterministic goes with a store, which is what remembers the runs.")
+        if isinstance(self.f, Manual) and self.store is not None:
+            check_targets([self.f.path], [self.store.path])
 
     @contextmanager
     def running(
@@ -91,10 +136,13 @@ class Model:
         `in_tails` says that the question is on rare values, which a surrogate has to warn of.
         """
         names = require_inputs(inputs).names
-        adapter = self._adapter(inputs)
+        # With a version, a store can be read where the code is not installed.
+        if isinstance(self.f, Code) and self.executor is None and not (self.store and self.version):
+            self.f.check_installed()
+        adapter = adapt(self.f, inputs, self.vectorized)
         if in_tails:
             adapter = dataclasses.replace(adapter, warnings=[*adapter.warnings, *adapter.tail_warnings])
-        reader = ReturnReader(adapter, names, self.output_names, self.times)
+        reader = ReturnReader.of(adapter, names, self.output_names, self.times)
         reader.check_choice(output, scalar)
         if declared := reader.declared_names:
             unit_table(self.units, [*declared, *names, "time"])
@@ -102,19 +150,39 @@ class Model:
             borrowed_generators(None if seed is None else generator(seed, Stream.MODEL)),
             progress_bar(expected, "run", flag("progress", progress)) as bar,
         ):
-            yield Runner(
-                self, adapter, reader, inputs, output=output, scalar=scalar, seed=seed, progress=bar, budget=budget
-            )
+            with borrowed_generators():
+                noise = Noise.drawn()
+            most = math.inf if budget is None else budget
+            setting = Setting(adapter, reader, noise, bar, self.on_failure == "raise", most, self._count)
+            with self._source(setting, inputs) as source:
+                yield Runner(self, setting, source, inputs, output=output, scalar=scalar, seed=seed)
 
-    def _adapter(self, inputs: Inputs) -> Adapter:
-        return adapt(self.f, inputs, self.vectorized)
+    def _source(self, setting: Setting, inputs: Inputs) -> AbstractContextManager[Source]:
+        return source_of(self, setting, inputs)
+
+    def _count(self, runs: int) -> None:
+        self.calls += runs
+
+    def own_seed(self) -> int | None:
+        """The seed of a call that is given none, if the model has a store to remember it."""
+        return None if self.store is None else self.store.seed()
+
+    def tell(self, results: FilePath, **options: Any) -> Told:
+        """Take in the results of runs made by hand, as `Store.tell` does."""
+        if self.store is None or not isinstance(self.f, Manual):
+            raise InputError(
+                "results are told to a model whose runs are made by hand: uq.Manual, or manual in a study."
+            )
+        return self.store.tell(results, **options)
 
     def options(self) -> dict[str, Any]:
         """The keywords that make this model again from its `f`."""
-        return {name: getattr(self, name) for name in ("vectorized", "on_failure", "output_names", "times", "units")}
+        return {name: getattr(self, name) for name in list(inspect.signature(Model).parameters)[1:]}
 
     def describe(self) -> str:
-        """The formulas, or the function with its file and its docstring."""
+        """The formulas, the command, or the function with its file and its docstring."""
+        if isinstance(self.f, Code):
+            return self.f.describe()
         if isinstance(self.f, str):
             return f"{(self.output_names or ['y'])[0]} = {self.f.strip()}"
         if isinstance(self.f, Mapping):
@@ -128,9 +196,16 @@ class Model:
         return f"Model({shown(self.describe())}, on_failure={self.on_failure!r}, calls={self.calls})"
 
 
-ModelLike: TypeAlias = Model | str | Mapping[str, str] | Callable[..., Any]
+ModelLike: TypeAlias = Model | Code | str | Mapping[str, str] | Callable[..., Any]
 
 
 def as_model(model: ModelLike) -> Model:
     """`model` itself if it is a `Model`, or else a `Model` with the default options."""
     return model if isinstance(model, Model) else Model(model)
+
+
+def seed_for(model: object, seed: Seed) -> int:
+    """The int that reproduces a call on this model. Without a `seed`, a model with a store gives the same each time."""
+    if seed is None and isinstance(model, Model | Manual):
+        seed = as_model(model).own_seed()
+    return resolve_seed(seed)

@@ -1,83 +1,72 @@
-"""`Runner`: makes the runs of one workflow call, counts them, and applies the failure policy.
+"""`Runner`: gives one workflow call its runs as tables, counts them, and applies the failure policy.
 
-Workflows see `run` and `table` alone. How a batch gets its values is private to `_attempts`, which yields rows as they
-finish: that is the one place to change for parallel runs or for a store of earlier ones.
+Workflows see `run` and `table` alone. The outcomes come from a `Source`, always in the order of the rows, so nothing
+here or above depends on where and when the runs were made.
 """
 
 from __future__ import annotations
 
-import math
-import traceback
-from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from otuq.core.checks import Array
-from otuq.core.errors import ModelError
-from otuq.core.formatting import counted
+from otuq.core.checks import Array, Indices
+from otuq.core.errors import UQError
 from otuq.core.inputs import Inputs
 from otuq.core.limits import check_size
-from otuq.core.models.adapters import Adapter
-from otuq.core.models.returns import ReturnReader, UnreadableRun
+from otuq.core.models.direct import Setting, Source
+from otuq.core.models.failures import FailureLog
+from otuq.core.models.outcomes import Attempt, FailedRun, Failure
 from otuq.core.outputs import OutputChoice, Outputs
-from otuq.core.progress import Progress
 from otuq.core.runs import Runs
 
 if TYPE_CHECKING:
     from otuq.core.models.model import Model
 
-_BATCH_ROWS = 16_384
-_BATCH_VALUES = 2**22
-_INPUTS_IN_A_MESSAGE = 12
-
-
-@dataclass(frozen=True)
-class _Failure:
-    """`reason` completes the sentence "the model ..."."""
-
-    reason: str
-    cause: BaseException | None = None
-
-
-class _Attempt(NamedTuple):
-    """Consecutive rows that have finished: their values, or the failure that left them without any."""
-
-    rows: slice
-    outcome: Array | _Failure
-
 
 class Runner:
-    """One workflow call's access to a model. `Model.running` makes it."""
+    """One workflow call's access to a model. `Model.running` makes it.
+
+    After `run` has raised, `kept_rows` are the rows of its `x` that the error's table holds, and `failed_row` the one
+    at fault, if any.
+    """
 
     def __init__(
         self,
         model: Model,
-        adapter: Adapter,
-        reader: ReturnReader,
+        setting: Setting,
+        source: Source,
         inputs: Inputs,
         *,
         output: OutputChoice,
         scalar: bool,
         seed: int | None,
-        progress: Progress,
-        budget: int | None,
     ) -> None:
-        self._model, self._adapter, self._reader, self._names = model, adapter, reader, inputs.names
-        self._output, self._scalar, self._seed, self._progress = output, scalar, seed, progress
-        self._budget = math.inf if budget is None else budget
+        self._model, self._adapter, self._reader, self._names = model, setting.adapter, setting.reader, inputs.names
+        self._output, self._scalar, self._seed, self._progress = output, scalar, seed, setting.progress
+        self._source, self._failures = source, FailureLog(inputs)
+        self._y: Array | None = None
+        self._columns = slice(None)
         self.on_failure = model.on_failure
-        self.units = {**adapter.units, **inputs.units, **model.units}
-        self.calls = self.failures = 0
-        self._repeated = 0
-        self._first_failure = ""
+        self.units = {**self._adapter.units, **inputs.units, **model.units}
+        self.kept_rows: Indices = np.arange(0)
+        self.failed_row: int | None = None
+
+    @property
+    def calls(self) -> int:
+        """The runs used so far, be they made or looked up."""
+        return self._source.counts.calls
 
     @property
     def new_calls(self) -> int:
-        """The runs that were really made, as opposed to looked up."""
-        return self.calls
+        """The runs that were really made."""
+        return self._source.counts.new_calls
+
+    @property
+    def failures(self) -> int:
+        """How many of the runs have failed."""
+        return self._failures.count
 
     @property
     def outputs(self) -> Outputs:
@@ -98,16 +87,8 @@ class Runner:
     @property
     def warnings(self) -> list[str]:
         """What went wrong so far."""
-        found = []
-        if self.failures:
-            runs = counted(self.calls - self._repeated, "run")
-            found.append(f"{self.failures:,} of {runs} failed. First, {self._first_failure}")
-        if self._repeated:
-            found.append(
-                f"the vectorised model raised an exception, so {self._repeated:,} runs were made again one by one "
-                "to find those at fault, and are counted twice. Make it return NaN for a failed run instead."
-            )
-        return found + list(self._adapter.warnings)
+        found = self._failures.warnings(self.calls - self._source.counts.repeated) + self._source.warnings
+        return found + list(self._adapter.warnings) + (self._adapter.watch.warnings if self._adapter.watch else [])
 
     @property
     def description(self) -> str:
@@ -133,28 +114,31 @@ class Runner:
 
         `finished` holds the outputs of the first rows, when `x` extends a design that this call has already run.
         """
-        y: Array | None = None
         done = 0 if finished is None else len(finished)
+        self._y, self.failed_row = None, None
         if self._reader.outputs is not None:
-            y, columns = self._allocate(len(x), finished)
+            self._allocate(len(x), finished)
         try:
-            for rows, outcome in self._attempts(x, done):
-                if isinstance(outcome, _Failure):
-                    self._record(
-                        outcome, rows.stop - rows.start, x[rows.start] if rows.stop - rows.start == 1 else None
-                    )
-                    continue
-                if y is None:
-                    y, columns = self._allocate(len(x), finished)
-                y[rows], done = outcome[:, columns], rows.stop
-                if not np.isfinite(outcome).all():
-                    bad = rows.start + np.flatnonzero(~np.isfinite(outcome).all(axis=1))
-                    y[bad] = np.nan
-                    self._record(_Failure(f"returned {outcome[~np.isfinite(outcome)][0]}"), bad.size, x[bad[0]])
-        except (ModelError, KeyboardInterrupt) as stop:
+            try:
+                if self._adapter.watch is not None:
+                    self._adapter.watch.see(x[done:])
+                for attempt in self._source.attempts(x, done):
+                    rows, values = attempt.rows, self._place(attempt, x, finished)
+                    if isinstance(values, Failure):
+                        self._record(values, x, np.arange(rows.start, rows.stop))
+                        continue
+                    done = rows.stop
+                    if not (is_finite := np.isfinite(values)).all():
+                        bad = rows.start + np.flatnonzero(~is_finite.all(axis=1))
+                        self._record(Failure(f"returned {values[~is_finite][0]}"), x, bad)
+            except Exception:
+                self._source.finish()
+                raise
+        except (UQError, KeyboardInterrupt) as stop:
             # Whatever stops the call, its finished runs go with it.
-            vars(stop)["runs"] = self.table(x[:done], y[:done], None) if y is not None and done else None
+            vars(stop)["runs"] = self._rescued(x, done, finished)
             raise
+        y, self._y = self._y, None
         return np.full((len(x), 1), np.nan) if y is None else y
 
     def table(self, x: Array, y: Array, design: str | None) -> Runs:
@@ -174,74 +158,43 @@ class Runner:
             _tail_warnings=self._adapter.tail_warnings,
         )
 
-    def _allocate(self, rows: int, finished: Array | None) -> tuple[Array, slice]:
-        """The table of outputs, once they are known, and which of the model's columns go into it."""
+    def _place(self, attempt: Attempt, x: Array, finished: Array | None) -> Array | Failure:
+        """Put an outcome into the table, and give back all its outputs."""
+        if isinstance(attempt.outcome, Failure):
+            return attempt.outcome
+        try:
+            values = self._reader.rows(attempt.outcome)
+        except FailedRun as error:
+            return Failure(error.reason)
+        (self._allocate(len(x), finished) if self._y is None else self._y)[attempt.rows] = values[:, self._columns]
+        return values
+
+    def _allocate(self, rows: int, finished: Array | None) -> Array:
+        """The table of outputs, once they are known."""
         assert self._reader.outputs is not None
         self._reader.check_choice(self._output, self._scalar)
         columns = self._reader.outputs.choose(self._output)
         check_size(rows, len(self._names) + len(columns))
-        y = np.full((rows, len(columns)), np.nan)
+        self._y, self._columns = np.full((rows, len(columns)), np.nan), slice(columns.start, columns.stop)
         if finished is not None:
-            y[: len(finished)] = finished
-        return y, slice(columns.start, columns.stop)
+            self._y[: len(finished)] = finished
+        return self._y
 
-    def _record(self, failure: _Failure, runs: int, point: Array | None) -> None:
-        """Count failed runs, describe the first, and stop there if that is the policy."""
-        self.failures += runs
-        if not self._first_failure:
-            self._first_failure = f"the model {failure.reason.rstrip('.')} {self._where(runs, point)}."
+    def _record(self, failure: Failure, x: Array, rows: Indices) -> None:
+        """Count failed runs, and stop there if that is the policy."""
+        if self._y is not None:
+            self._y[rows] = np.nan
+        self._failures.add(failure, x[rows])
         if self.on_failure == "raise":
-            advice = "Mend the model, or set on_failure to 'skip' or 'worst' to go on past failed runs."
-            raise ModelError(f"{self._first_failure} {advice}") from failure.cause
+            self.failed_row = int(rows[0])
+            raise self._failures.error(failure) from failure.cause
 
-    def _where(self, runs: int, point: Array | None) -> str:
-        if point is None:
-            return f"on a batch of {runs:,} runs"
-        values = [f"{name}={value:.9g}" for name, value in zip(self._names, point, strict=True)]
-        return "at " + ", ".join(values[:_INPUTS_IN_A_MESSAGE]) + ", ..." * (len(values) > _INPUTS_IN_A_MESSAGE)
-
-    def _attempts(self, x: Array, start: int) -> Iterator[_Attempt]:
-        if not self._adapter.takes_batches:
-            for row in range(start, len(x)):
-                yield _Attempt(slice(row, row + 1), self._outcome(x[row], 1))
-            return
-        while start < len(x):
-            width = len(self._names) + (len(self._reader.outputs.columns) if self._reader.outputs else 1)
-            # A batch that raises is run again row by row, for which the budget must leave room.
-            spare = math.inf if self.on_failure == "raise" else self._budget - self.calls - (len(x) - start)
-            stop = min(start + int(max(1, min(_BATCH_ROWS, _BATCH_VALUES // width, spare))), len(x))
-            outcome = self._outcome(x[start:stop], stop - start)
-            if isinstance(outcome, _Failure) and stop - start > 1 and self.on_failure != "raise":
-                self._repeated += stop - start
-                yield from (
-                    _Attempt(slice(row, row + 1), self._outcome(x[row : row + 1], 1)) for row in range(start, stop)
-                )
-            else:
-                yield _Attempt(slice(start, stop), outcome)
-            start = stop
-
-    def _outcome(self, x: Array, runs: int) -> Array | _Failure:
-        self.calls += runs
-        self._model.calls += runs
-        try:
-            value = self._adapter.call(x)
-        except (Exception, SystemExit) as error:  # a wrapped script may well end with sys.exit
-            return _Failure(_raised(error), error)
-        finally:
-            self._progress.update(runs)
-        try:
-            return self._reader.batch(value, runs) if x.ndim == 2 else self._reader.one(value)
-        except UnreadableRun as error:
-            return _Failure(str(error))
-
-
-def _raised(error: BaseException) -> str:
-    """The exception, with the line of the model's own file at which it came."""
-    text = f"raised {type(error).__name__}: {' '.join(str(error).split())[:300]}".rstrip(":. ")
-    lines = [
-        (frame.f_code.co_filename, line)
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if not str(frame.f_globals.get("__name__")).startswith(("otuq.", "openturns"))
-    ]
-    own = [line for file, line in lines if file == lines[0][0]]
-    return f"{text} ({Path(lines[0][0]).name}, line {own[-1]})" if lines else text
+    def _rescued(self, x: Array, done: int, finished: Array | None) -> Runs | None:
+        """The first `done` rows, and any later ones that workers had finished."""
+        kept = [np.arange(done)]
+        with suppress(UQError):  # the very fault that stopped the call, such as an unknown output
+            for attempt in self._source.leftovers():
+                if not isinstance(self._place(attempt, x, finished), Failure):
+                    kept.append(np.arange(attempt.rows.start, attempt.rows.stop))
+        rows = self.kept_rows = np.concatenate(kept)
+        return self.table(x[rows], self._y[rows], None) if self._y is not None and rows.size else None

@@ -47,5 +47,6 @@ def write_csv(path: FilePath, names: Sequence[str], blocks: Sequence[Array], com
             stream.write(f"# {comment}\n")
         csv.writer(stream, lineterminator="\n").writerow(map(escape_name, names))
         for start in range(0, len(blocks[0]), rows):
-            part = np.hstack([block[start : start + rows] for block in blocks]).tolist()
+            # As objects, so that a block of whole numbers stays one.
+            part = np.hstack([block[start : start + rows].astype(object) for block in blocks]).tolist()
             stream.writelines(",".join(map(repr, row)).replace("nan", "NaN") + "\n" for row in part)

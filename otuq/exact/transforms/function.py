@@ -11,7 +11,7 @@ import openturns as ot
 
 from otuq.core.checks import Array, listed, shown
 from otuq.core.errors import InputError, ModelError
-from otuq.core.models.adapters import OPENTURNS_FUNCTIONS, USUAL_NOISE, Surrogate
+from otuq.core.models.adapters import OPENTURNS_FUNCTIONS, USUAL_NOISE, Code, Surrogate
 from otuq.core.models.formula import CONSTANTS, Formula
 from otuq.core.models.model import Model
 from otuq.core.openturns_calls import as_sample
@@ -27,6 +27,11 @@ class Function:
         self._given = (source, probes)
         self._model = source if isinstance(source, Model) else None
         source = source.f if isinstance(source, Model) else source
+        if isinstance(source, Code) or (self._model is not None and self._model.store):
+            raise InputError(
+                "an exact law takes thousands of values of its function, and keeps none, so it is not for an external "
+                "code or a model with a store. Give it a uq.kriging or a uq.chaos of some runs, or use uq.propagate."
+            )
         self._source: Any = source
         self._formula, self._variable = None, "x"
         if isinstance(source, str):

@@ -15,7 +15,7 @@ from otuq.core.formatting import counted
 from otuq.core.inputs import Inputs
 from otuq.core.limits import LEARNING_RUNS
 from otuq.core.models.earlier import Earlier, runs_left, unrun_rows
-from otuq.core.models.model import ModelLike, as_model
+from otuq.core.models.model import ModelLike, as_model, seed_for
 from otuq.core.models.runner import Runner
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs, require_runs
@@ -83,7 +83,7 @@ def refine_monotonicity(
         "design": design,
     }
     shared |= {"hyperparameters": hyperparameters, "negligible": negligible, "noise": noise, "confidence": confidence}
-    options = Options.of(inputs, seed=seed, progress=progress, **shared)
+    options = Options.of(inputs, seed=seed_for(model, seed), progress=progress, **shared)
     names, batch = options.domain.names, whole("batch", batch)
     targets = names if target is None else [one_of("input", name, names) for name in name_list("target", target)]
     budget, least = None if budget is None else whole("budget", budget), len(names) + FEWEST_RUNS

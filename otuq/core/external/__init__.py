@@ -1,0 +1,1 @@
+"""Programs as models: decks, processes and outputs."""

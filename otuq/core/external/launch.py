@@ -1,0 +1,161 @@
+"""One run of an external code: its folder, its decks, its process and its outputs."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import socket
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from otuq.core.checks import Array, shown
+from otuq.core.errors import CannotRun
+from otuq.core.external.command import filled
+from otuq.core.external.process import LOGS, run_process, signal_name
+from otuq.core.external.readers import FileReader, Reader, Unreadable
+from otuq.core.external.templates import Template
+from otuq.core.models.outcomes import UNNAMED, FailedRun, one_run, raised
+
+RECORD = "otuq-run.json"
+_LINES_SHOWN = 10
+_TAIL_BYTES = 2000
+# Less than this left on a disk makes it the likely cause of a failure.
+_FULL_BYTES = 1_000_000
+
+
+class Deck(NamedTuple):
+    """A template, with the encoding and the permissions of its file."""
+
+    template: Template
+    encoding: str
+    mode: int
+
+
+def stamp(path: Path) -> tuple[int, int] | None:
+    """A value that changes when the file does."""
+    with suppress(OSError):
+        return (status := path.stat()).st_size, status.st_mtime_ns
+    return None
+
+
+@dataclass(frozen=True)
+class Launch:
+    """An external code that is ready for the inputs `names`. It pickles, and runs wherever `root` can be reached.
+
+    `stamps` are those of its programs and files when the workflow began, on `host`.
+    """
+
+    names: list[str]
+    words: tuple[Template, ...]
+    shell: bool
+    decks: Mapping[str, Deck]
+    files: Mapping[str, Path]
+    readers: Mapping[str, Reader]
+    environment: Mapping[str, str]
+    timeout: float | None
+    statuses: tuple[int, ...]
+    root: Path
+    keep: bool
+    host: str
+    stamps: Mapping[Path, tuple[int, int] | None]
+
+    def __call__(self, row: Array) -> Any:
+        values = dict(zip(self.names, row.tolist(), strict=True))
+        self._check_unchanged()
+        command, folder = filled(self.words, self.shell, values), self.root / f"run-{uuid.uuid4().hex[:12]}"
+        record: dict[str, Any] = {"inputs": values, "command": command}
+        try:
+            self._prepare(folder, values)
+            outputs = self._outputs(folder, self._started(command, folder))
+        except FailedRun as failure:
+            _leave_record(folder, record | {"failure": failure.reason})
+            details = f"Its folder is kept: {folder}{_end_of_logs(folder)}"
+            with suppress(OSError):
+                if shutil.disk_usage(folder).free < _FULL_BYTES:
+                    raise CannotRun(
+                        f"the disk of {self.root} is full, and a run {failure.reason}. Free some space."
+                    ) from None
+            raise FailedRun(failure.reason, details) from None
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        if self.keep:
+            _leave_record(folder, record)
+        else:
+            shutil.rmtree(folder, ignore_errors=True)
+        return outputs
+
+    def _check_unchanged(self) -> None:
+        for path, first in self.stamps.items() if self.host == socket.gethostname() else ():
+            if stamp(path) != first:
+                raise CannotRun(f"{path} has changed since the workflow began, so its runs would be of two models.")
+
+    def _prepare(self, folder: Path, values: Mapping[str, float]) -> None:
+        try:
+            folder.mkdir(parents=True)
+            for name, source in self.files.items():
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                if source.is_dir():
+                    shutil.copytree(source, folder / name, dirs_exist_ok=True)
+                else:
+                    shutil.copy(source, folder / name)
+            # A result that came along with the files must not pass for this run's.
+            for reader in self.readers.values():
+                if isinstance(reader, FileReader):
+                    (folder / reader.file).unlink(missing_ok=True)
+            for name, deck in self.decks.items():
+                (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
+                path.unlink(missing_ok=True)
+                path.write_bytes(deck.template.filled(values).encode(deck.encoding))
+                path.chmod(deck.mode)
+        except OSError as error:
+            raise CannotRun(f"the folder of a run cannot be made in {self.root}: {error.strerror or error}.") from error
+
+    def _started(self, command: list[str] | str, folder: Path) -> int | None:
+        try:
+            return run_process(command, folder, self.environment, self.timeout)
+        except OSError as error:
+            script = " If it is a script, check its first line, #!..., and that its line ends are not Windows'."
+            raise CannotRun(
+                f"the program {shown(command[0] if isinstance(command, list) else command)} cannot be started on "
+                f"{socket.gethostname()}: {error.strerror}.{script}"
+            ) from error
+
+    def _outputs(self, folder: Path, status: int | None) -> Any:
+        if status is None:
+            raise FailedRun(f"timed out after {self.timeout:g} s")
+        if status not in self.statuses:
+            named = f" ({name})" if (name := signal_name(status)) else ""
+            raise FailedRun(f"ended with exit status {status}{named}")
+        found = {}
+        for output, reader in self.readers.items():
+            subject = f"its output {shown(output)}" if output else "its outputs"
+            try:
+                found[output] = reader(folder)
+            except (Exception, SystemExit) as error:
+                why = str(error) if isinstance(error, Unreadable) else f"the reader {raised(error)}"
+                raise FailedRun(f"ended with exit status {status}, but {subject} cannot be read ({why})") from None
+        outputs = found.get(UNNAMED, found)
+        one_run(outputs)  # a NaN is a failure too, whose folder must stay
+        return outputs
+
+
+def _leave_record(folder: Path, record: dict[str, Any]) -> None:
+    with suppress(OSError):
+        (folder / RECORD).write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+
+
+def _end_of_logs(folder: Path) -> str:
+    text = ""
+    for title, name in LOGS.items():
+        with suppress(OSError), (folder / name).open("rb") as stream:
+            stream.seek(max(stream.seek(0, 2) - _TAIL_BYTES, 0))
+            lines = [line for line in stream.read().decode(errors="replace").splitlines() if line.strip()]
+            # A log's control codes must not reach the terminal.
+            printable = ("".join(c if c.isprintable() else " " for c in line) for line in lines[-_LINES_SHOWN:])
+            text += f"\nThe end of its {title}:" * bool(lines) + "".join(f"\n    {line}" for line in printable)
+    return text or "\nIt printed nothing."

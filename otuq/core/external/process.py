@@ -1,0 +1,140 @@
+"""Running a program so that neither it nor its children outlive a time-out, a Ctrl-C, or otuq itself."""
+
+from __future__ import annotations
+
+import os
+import signal
+import subprocess
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
+
+import psutil
+
+LOGS = {"standard output": "stdout.log", "standard error": "stderr.log"}
+# The time that a program has to give back its licence, before it is killed.
+GRACE_SECONDS = 2
+_LONGEST_PAUSE = 0.1
+_IS_POSIX = os.name == "posix"
+# Its input ends only if otuq has died, even by SIGKILL: otherwise it is killed first.
+_WARDEN = f'read group && ! read _ && kill -TERM "-$group" && sleep {GRACE_SECONDS} && kill -KILL "-$group"'
+# A scheduler that ends a job sends these to all its processes, so otuq may be next.
+_FROM_OUTSIDE = ("SIGHUP", "SIGINT", "SIGKILL", "SIGTERM")
+LAST_WORDS_SECONDS = 1.0
+
+# Ctrl-C reaches the main thread alone, which tells the others through this.
+cancellation: ContextVar[threading.Event | None] = ContextVar("cancellation", default=None)
+
+
+class Cancelled(BaseException):
+    """The call that this run belongs to has stopped. Not an `Exception`, which would pass for a failed run."""
+
+
+def run_process(
+    command: Sequence[str] | str, folder: Path, environment: Mapping[str, str], timeout: float | None
+) -> int | None:
+    """The exit status, or None after a time-out. A `command` that is one text goes to the shell."""
+    output, errors = (folder / name for name in LOGS.values())
+    with output.open("wb") as stdout, errors.open("wb") as stderr, warden() as guard:
+        process = subprocess.Popen(
+            command,
+            shell=isinstance(command, str),
+            cwd=folder,
+            env={**os.environ, "PWD": str(folder), **environment},
+            stdin=subprocess.DEVNULL,
+            stdout=stdout,
+            stderr=stderr,
+            start_new_session=True,
+        )
+        try:
+            guard(process.pid)
+            status = _wait(process, timeout)
+        finally:
+            if process.poll() is None:
+                end_family(process.pid)
+                process.wait()
+    if status is not None and signal_name(status) in _FROM_OUTSIDE:
+        _pause(LAST_WORDS_SECONDS)  # so that the end of a job is not stored as a failure of the model
+    return status
+
+
+def signal_name(status: int) -> str | None:
+    """The signal that an exit status stands for, as Python or a shell reports it."""
+    with suppress(ValueError):
+        return signal.Signals(-status if status < 0 else status - 128).name if _IS_POSIX else None
+    return None
+
+
+def _wait(process: subprocess.Popen[bytes], timeout: float | None) -> int | None:
+    start = time.monotonic()
+    while (status := process.poll()) is None:
+        elapsed = time.monotonic() - start
+        if timeout is not None and elapsed > timeout:
+            return None
+        _pause(min(_LONGEST_PAUSE, 0.001 + elapsed / 200))
+    return status
+
+
+def _pause(seconds: float) -> None:
+    if (cancelled := cancellation.get()) is None:
+        time.sleep(seconds)
+    elif cancelled.wait(seconds):
+        raise Cancelled
+
+
+def end_family(leader: int) -> None:
+    """Ask a process, its descendants and the rest of its session to end; then kill those that stay."""
+    family = _family(leader)
+    try:
+        _signal(family, psutil.Process.terminate)
+        deadline = time.monotonic() + GRACE_SECONDS
+        while any(map(_is_alive, family)) and time.monotonic() < deadline:
+            time.sleep(0.02)
+    finally:
+        _signal(family | _family(leader), psutil.Process.kill)
+
+
+def _family(leader: int) -> set[psutil.Process]:
+    family = set()
+    for pid in psutil.pids() if _IS_POSIX else [leader]:
+        with suppress(psutil.Error, OSError):
+            if pid == leader or os.getsid(pid) == leader:
+                family |= {member := psutil.Process(pid), *member.children(recursive=True)}
+    return family
+
+
+def _signal(family: set[psutil.Process], send: Callable[[psutil.Process], None]) -> None:
+    for member in family:
+        with suppress(psutil.Error):
+            send(member)
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    return False
+
+
+@contextmanager
+def warden() -> Iterator[Callable[[int], object]]:
+    """A function to call with a process group, which is then ended if this process dies inside the block."""
+    if not _IS_POSIX:
+        yield lambda group: None
+        return
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(
+        ["/bin/sh", "-c", _WARDEN], bufsize=0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True
+    ) as shell:
+
+        def guard(group: int) -> None:
+            assert shell.stdin is not None
+            with suppress(BrokenPipeError):
+                shell.stdin.write(b"%d\n" % group)
+
+        try:
+            yield guard
+        finally:
+            shell.kill()

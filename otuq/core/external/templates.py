@@ -1,0 +1,128 @@
+"""Texts with named placeholders: decks, and the words of a command."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from otuq.core.checks import shown, suggestion
+from otuq.core.errors import CannotRun, InputError
+
+_FORMAT = re.compile(
+    r"(?P<layout>[<>]?[-+ ]?#?0?(?P<width>[1-9]\d{0,2})?)(?:\.(?P<digits>\d{1,2}))?(?P<kind>[deEfFgGD]?)"
+)
+_MOST_DIGITS = 17
+
+
+class Placeholder(NamedTuple):
+    """An input's name, and the format that follows its colon."""
+
+    name: str
+    format: str
+
+    def text(self, value: float) -> str:
+        """`value` as the program is to read it."""
+        parsed = _FORMAT.fullmatch(self.format)
+        assert parsed is not None
+        width, kind = int(parsed["width"] or 0), parsed["kind"]
+        if kind == "d":
+            if value % 1:
+                raise CannotRun(f"{self} takes a whole number, and {self.name} is {value!r}. To round it, use .0f.")
+            text = format(int(value), self.format)
+        elif kind or parsed["digits"]:
+            text = format(value, self.format.replace("D", "E")).replace("E", "D" if kind == "D" else "E")
+        else:
+            text = _fitted(value, width)
+            text = text.ljust(width) if self.format.startswith("<") else text.rjust(width)
+        if width and len(text) > width:
+            raise CannotRun(
+                f"{self.name} = {value!r} is written {text}, which overflows the {width} columns of {self} and would "
+                f"shift the fields after it. Take fewer digits, or write {Placeholder(self.name, str(width))} for as "
+                "many as fit."
+            )
+        return text
+
+    def seen(self, value: float) -> float:
+        """The number that the program gets in place of `value`."""
+        return float(self.text(value).replace("D", "E"))
+
+    def __str__(self) -> str:
+        return f"{{{self.name}{':' * bool(self.format)}{self.format}}}"
+
+
+def _fitted(value: float, width: int) -> str:
+    """All the digits, or as many as fit. There is always a point: Fortran would put one in of its own."""
+    texts = [repr(value), *(f"{value:.{digits}g}" for digits in range(_MOST_DIGITS, 0, -1) if width)]
+    for text in texts:
+        mantissa, letter, exponent = text.partition("e")
+        if not width:
+            return f"{mantissa}{'.0' * ('.' not in mantissa)}{letter}{exponent}"
+        text = f"{mantissa}{'.' * ('.' not in mantissa)}{letter}{int(exponent) if letter else ''}"
+        if len(text) <= width:
+            break
+    return text
+
+
+@dataclass(frozen=True)
+class Template:
+    """Plain texts and placeholders in turn."""
+
+    pieces: tuple[str | Placeholder, ...]
+
+    @classmethod
+    def parse(cls, text: str, names: Collection[str], markers: tuple[str, str], has_lines: bool = True) -> Template:
+        """Anything between the markers that reads like a name must be one of `names`. Doubled markers stay, single."""
+        left, right = map(re.escape, markers)
+        name = "|".join([*map(re.escape, sorted(names, key=len, reverse=True)), r"[^\W\d]\w*"])
+        # ${HOME} is the shell's. After a space, a colon belongs to the deck: {mesh: fine}.
+        inside = rf"({name})(?::((?: ?\d|[^\s\"'])[^\s\"']{{0,15}}?))?"
+        pattern = rf"{left}({left}{inside}{right}){right}|(?<!\$){left}{inside}{right}"
+        pieces: list[str | Placeholder] = []
+        end = 0
+        for match in re.finditer(pattern, text):
+            pieces += [text[end : match.start()], match[1] or Placeholder(match[4], match[5] or "")]
+            end = match.end()
+            if problem := isinstance(pieces[-1], Placeholder) and _fault(pieces[-1], names):
+                line = f"line {text.count(chr(10), 0, match.start()) + 1}: " * has_lines
+                doubled = f"{markers[0]}{match[0]}{markers[1]}"
+                raise InputError(
+                    f"{line}{shown(match[0])} {problem} If that text is the program's own, write {shown(doubled)}, "
+                    "or choose other markers."
+                )
+        return cls((*pieces, text[end:]))
+
+    @property
+    def placeholders(self) -> list[Placeholder]:
+        """Each one, once."""
+        return list(dict.fromkeys(piece for piece in self.pieces if isinstance(piece, Placeholder)))
+
+    def filled(self, values: Mapping[str, float]) -> str:
+        """The text of one run."""
+        return "".join(piece if isinstance(piece, str) else piece.text(values[piece.name]) for piece in self.pieces)
+
+
+def _fault(placeholder: Placeholder, names: Collection[str]) -> str | None:
+    if placeholder.name not in names:
+        return f"is a placeholder for no input. {suggestion(placeholder.name, names)}"
+    parsed = _FORMAT.fullmatch(placeholder.format)
+    is_width_alone = parsed is not None and not (parsed["kind"] or parsed["digits"])
+    if (
+        parsed is None
+        or (parsed["kind"] == "d" and parsed["digits"])
+        or (is_width_alone and parsed["layout"].lstrip("<>") != (parsed["width"] or ""))
+    ):
+        return "has no valid format, such as 12.5e, 10.4f, 5d, or a width alone."
+    return None
+
+
+def decoded(content: bytes) -> tuple[str, str]:
+    """The text of a deck, and an encoding that gives its bytes back unchanged."""
+    wide = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+    encoding = wide.get(content[:2], "utf-8")
+    try:
+        return content.decode(encoding), encoding
+    except UnicodeError:
+        return content.decode("latin-1"), "latin-1"

@@ -1,0 +1,60 @@
+"""Putting together the source of a call's runs from the options of its model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import TYPE_CHECKING
+
+from otuq.core.inputs import Inputs
+from otuq.core.models.adapters import Code
+from otuq.core.models.direct import Direct, Setting, Source
+from otuq.core.models.dispatch import Dispatcher
+from otuq.core.parallel.backends import Backend
+from otuq.core.parallel.choice import backend_for, is_parallel
+from otuq.core.store.ledger import Ledger
+from otuq.core.store.manual import Manual
+from otuq.core.store.ownership import Owner, own_changes_allowed
+
+if TYPE_CHECKING:
+    from otuq.core.models.model import Model
+
+
+@contextmanager
+def source_of(model: Model, setting: Setting, inputs: Inputs) -> Iterator[Source]:
+    """On leaving, no worker, program or lock of the call is left."""
+    with ExitStack() as stack, ExitStack() as workers:
+        if isinstance(model.f, Code):
+            stack.callback(model.f.tidy)
+        if not (model.store or model.retries or is_parallel(setting.adapter, model.workers, model.executor)):
+            yield Direct(setting)
+            return
+
+        def open_backend() -> Backend:
+            return workers.enter_context(
+                backend_for(model.f, setting.adapter, setting.noise, model.workers, model.executor)
+            )
+
+        ledger = stack.enter_context(_ledger(model, setting, inputs)) if model.store else None
+        with closing(Dispatcher(setting, open_backend, ledger, model.retries)) as dispatcher:
+            yield dispatcher
+
+
+@contextmanager
+def _ledger(model: Model, setting: Setting, inputs: Inputs) -> Iterator[Ledger]:
+    assert model.store is not None
+    owner, manual = Owner.of(model.f, inputs.names, model.version), model.f if isinstance(model.f, Manual) else None
+    labels = setting.reader.labels | {"units": {**setting.adapter.units, **inputs.units, **model.units}}
+    with model.store.opened(may_create=True) as database, own_changes_allowed(model.f, owner):
+        owner.claim(database)
+        ledger = Ledger(
+            database,
+            labels,
+            retry_failed=model.retry_failed,
+            deterministic=model.deterministic,
+            request=manual.request if manual else None,
+        )
+        with closing(ledger):
+            yield ledger
+        if manual:
+            manual.withdraw(database)

@@ -1,0 +1,168 @@
+"""A model as it is run at a distance: in another thread, another process or on another machine."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+import os
+import pickle
+import socket
+import sys
+import threading
+import traceback
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from otuq.core.checks import Array
+from otuq.core.errors import CannotRun
+from otuq.core.external.process import cancellation
+from otuq.core.models.noise import Noise, generator_state
+from otuq.core.models.outcomes import Caller, Failure, Parts
+
+# An executor's workers outlive a call, and are never told that it has ended.
+_JOBS_KEPT = 4
+
+
+class Report(NamedTuple):
+    """`doubt` completes the sentence "the model draws ...", if its noise depends on how runs were shared out."""
+
+    outcome: Parts | Failure
+    doubt: str = ""
+
+
+class Job:
+    """Makes one run, or one batch, wherever it is called. `copies` are generators that came along with the model."""
+
+    def __init__(self, call: Any, noise: Noise | None, copies: Sequence[Any] = ()) -> None:
+        self._caller, self._noise, self._copies = Caller(call), noise, copies
+        self._active: set[int] = set()
+        self.cancelled = threading.Event()
+
+    def alone(self, x: Array, position: int) -> Report:
+        """In the calling thread, where there is nothing to doubt."""
+        if self._noise is not None:
+            self._noise.seed(position)
+        return Report(self._caller(x))
+
+    def __call__(self, x: Array, position: int) -> Report:
+        reset, thread = cancellation.set(self.cancelled), threading.get_ident()
+        self._active.add(thread)
+        try:
+            return self.alone(x, position) if self._noise is None else self._watched(x, position, self._noise)
+        finally:
+            self._active.discard(thread)
+            cancellation.reset(reset)
+
+    def _watched(self, x: Array, position: int, noise: Noise) -> Report:
+        noise.seed(position)
+        # Left as they came, the copies would give every worker the same noise.
+        for index, copy in enumerate(self._copies):
+            _reseed(copy, np.random.SeedSequence([noise.numpy_seed(position), index]))
+        before, own, is_crowded = generator_state(), pickle.dumps(self._copies), len(self._active) > 1
+        outcome = self._caller(x)
+        after, is_crowded = generator_state(), is_crowded or len(self._active) > 1
+        if own != pickle.dumps(self._copies):
+            return Report(
+                outcome, "from a generator of its own, of which workers have copies. Use np.random's functions"
+            )
+        if is_crowded and before.places != after.places:
+            return Report(outcome, "from a global generator that threads share. Use processes")
+        if x.ndim == 2 and not is_crowded and before != after:
+            return Report(outcome, "for whole batches, which workers split. Use vectorized=False")
+        return Report(outcome)
+
+
+def _reseed(generator: Any, seeds: np.random.SeedSequence) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = type(generator.bit_generator)(seeds).state
+    else:
+        generator.seed(int(seeds.generate_state(1)[0]))
+
+
+def this_process() -> tuple[str, int]:
+    """What tells this process from any other."""
+    return socket.gethostname(), os.getpid()
+
+
+# By the process that a job was made or loaded in, since a fork inherits the table, and by its token.
+jobs: dict[tuple[tuple[str, int], str], Job] = {}
+_loaded: list[tuple[tuple[str, int], str]] = []
+_loading = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A job for an executor. Each process opens it once; the one that sent it has the job itself."""
+
+    token: str
+    sender: tuple[str, int]
+    content: bytes
+    noise: Noise | None
+    folder: str
+    search_path: tuple[str, ...]
+
+    def __call__(self, x: Array, position: int) -> Report:
+        report = self.opened()(x, position)
+        if this_process() == self.sender:
+            return report
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(AttributeError, OSError, ValueError):
+                stream.flush()
+        return report._replace(outcome=_sendable(report.outcome)) if isinstance(report.outcome, Failure) else report
+
+    def opened(self) -> Job:
+        """The job, ready to run in the sender's folder and with the sender's modules."""
+        key = (this_process(), self.token)
+        with _loading:
+            if key not in jobs:
+                jobs[key] = self._load()
+                _loaded.append(key)
+                if len(_loaded) > _JOBS_KEPT:
+                    del jobs[_loaded.pop(0)]
+            return jobs[key]
+
+    def _load(self) -> Job:
+        with suppress(OSError):
+            os.chdir(self.folder)
+        # Another machine may have its own Python, whose libraries must come first.
+        sys.path += [entry for entry in self.search_path if entry not in sys.path and Path(entry).exists()]
+        try:
+            if b"openturns" in self.content:  # now, so that the first run finds its generator seeded
+                importlib.import_module("openturns")
+            content, copies = pickle.loads(self.content)
+        except Exception as error:
+            raise CannotRun(
+                f"a worker on {socket.gethostname()} cannot load the model: {type(error).__name__}: {error}. It needs "
+                "the same Python, packages and files as this process."
+            ) from None
+        call, settings = content
+        for (module, name), value in settings.items():
+            if module in sys.modules:
+                setattr(sys.modules[module], name, value)
+        return Job(call, self.noise, copies)
+
+
+def cancel(token: str) -> None:
+    """End the programs that a job is running in this process."""
+    if (job := jobs.get((this_process(), token))) is not None:
+        job.cancelled.set()
+
+
+def _sendable(failure: Failure) -> Failure:
+    """An exception loses its traceback on the way, and many cannot be rebuilt at all."""
+    if failure.cause is None:
+        return failure
+    trace = "".join(traceback.format_exception(failure.cause))
+    try:
+        cause = pickle.loads(cloudpickle.dumps(failure.cause))
+        pickle.dumps(cause)
+    except Exception:
+        cause = RuntimeError(f"{type(failure.cause).__name__}: {failure.cause}")
+    cause.add_note(f"In the worker:\n{trace}")
+    return dataclasses.replace(failure, cause=cause)

@@ -1,0 +1,84 @@
+"""Packing a model for other processes, so that it behaves there as it does here."""
+
+from __future__ import annotations
+
+import io
+import operator
+import random
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from otuq.core.errors import InputError
+from otuq.core.models.noise import Noise
+from otuq.core.models.survey import GENERATORS, Survey
+from otuq.core.parallel.job import Job, Parcel, jobs, this_process
+
+
+class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
+    """Notes the generators that it copies. The global ones are not copied: a worker has its own."""
+
+    def __init__(self, stream: io.BytesIO) -> None:
+        super().__init__(stream)
+        self.copies: list[Any] = []
+
+    def reducer_override(self, value: Any) -> Any:
+        for module, name in ((np.random, "normal"), (random, "gauss")):
+            if value is getattr(module, name).__self__:
+                return operator.attrgetter(f"{name}.__self__"), (module,)
+        if isinstance(value, GENERATORS) and not isinstance(value, random.SystemRandom):
+            self.copies.append(value)
+        return super().reducer_override(value)
+
+
+@contextmanager
+def parcel_of(model: Any, call: Any, noise: Noise | None, stays_here: bool) -> Iterator[tuple[Parcel, Job]]:
+    """The parcel for an executor, and the job that it stands for in this process."""
+    here, job = this_process(), Job(call, noise)
+    search_path = tuple(str(Path(entry).absolute()) for entry in sys.path)
+    content = b"" if stays_here else _packed(model, call)
+    parcel = Parcel(uuid.uuid4().hex, here, content, noise, str(Path.cwd()), search_path)
+    jobs[here, parcel.token] = job
+    try:
+        yield parcel, job
+    finally:
+        job.cancelled.set()
+        del jobs[here, parcel.token]
+
+
+def _packed(model: Any, call: Any) -> bytes:
+    """A worker imports the user's modules afresh, so the values that were set in them since go along."""
+    survey, stream = Survey(model), io.BytesIO()
+    copied = {name for name in survey.modules if name in sys.modules and not _can_be_imported(name)}
+    settings = {key: value for key, value in survey.settings.items() if key[0] not in copied}
+    packer = _Packer(stream)
+    with ExitStack() as stack:
+        for name in copied - {"__main__"} - cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+            stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        try:
+            # The list fills up while what stands before it is packed.
+            packer.dump(((call, settings), packer.copies))
+        except Exception as error:
+            raise InputError(
+                f"the model cannot be sent to other processes: {error}. Open files, locks and libraries must be made "
+                "inside the function, or in a module that it imports. Else use executor=ThreadPoolExecutor(...)."
+            ) from error
+    return stream.getvalue()
+
+
+def _can_be_imported(name: str) -> bool:
+    """Whether a new process would find this module by its name, as it would not a script or a study's file."""
+    top = name.partition(".")[0]
+    if top == "__main__" or top not in sys.modules:
+        return False
+    for finder in sys.meta_path:
+        if (found := finder.find_spec(top, None)) is not None:
+            return bool(found.origin == getattr(sys.modules[top], "__file__", None))
+    return False

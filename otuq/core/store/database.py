@@ -1,0 +1,263 @@
+"""The SQLite file of a store. docs/codes.md fixes its format, and any change to it takes a new version.
+
+The journal is a rollback one, not a write-ahead log, which needs shared memory and so fails on a cluster's disks.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import sqlite3
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otuq.core.checks import Array
+from otuq.core.errors import StoreError
+from otuq.core.files import check_writable
+from otuq.core.models.outcomes import Failure, Parts
+
+FORMAT = 1
+DONE, FAILED, PENDING = "done", "failed", "pending"
+
+_APPLICATION = int.from_bytes(b"otuq")
+_SCHEMA = (
+    "CREATE TABLE about (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    "CREATE TABLE runs (id INTEGER PRIMARY KEY, key BLOB NOT NULL UNIQUE, state TEXT NOT NULL, x BLOB NOT NULL, "
+    "shapes TEXT NOT NULL, y BLOB NOT NULL, reason TEXT NOT NULL, details TEXT NOT NULL, checksum INTEGER NOT NULL, "
+    "written TEXT NOT NULL DEFAULT CURRENT_TIMESTAMP)",
+    f"PRAGMA application_id = {_APPLICATION}",
+    f"PRAGMA user_version = {FORMAT}",
+)
+FIELDS = "key, state, x, shapes, y, reason, details"
+_WAIT_SECONDS = 120
+_KEYS_PER_QUERY = 500
+_CACHE_KILOBYTES = 65_536
+
+
+class Record(NamedTuple):
+    """One run as it is stored."""
+
+    key: bytes
+    state: str
+    x: bytes
+    shapes: str = ""
+    y: bytes = b""
+    reason: str = ""
+    details: str = ""
+
+    def checksum(self) -> int:
+        """SQLite notices damage to its own structure, but not to a value."""
+        return zlib.crc32(self.key + self.state.encode() + self.x + self.shapes.encode() + self.y)
+
+
+def sound_record(row: Sequence[Any]) -> Record | None:
+    """The record in a row of id, checksum and `FIELDS`, if it matches that checksum."""
+    record = Record._make(row[2:])
+    try:
+        return record if record.checksum() == row[1] else None
+    except (TypeError, AttributeError):
+        return None
+
+
+def packed(rows: Array) -> list[bytes]:
+    """Each row as little-endian doubles."""
+    content, size = np.ascontiguousarray(rows, dtype="<f8").tobytes(), 8 * rows.shape[1]
+    return [content[start : start + size] for start in range(0, len(content), size)]
+
+
+def unpacked(rows: Sequence[bytes]) -> Array:
+    """The inverse of `packed`."""
+    return np.frombuffer(b"".join(rows), dtype="<f8").reshape(len(rows), -1).astype(float)
+
+
+def key_of(x: bytes, repeat: int) -> bytes:
+    """The key of a point at which its call has already made `repeat` runs."""
+    return hashlib.sha256(x + repeat.to_bytes(8, "little")).digest()[:16]
+
+
+def records_of(keys: Sequence[bytes], x: Sequence[bytes], outcome: Parts | Failure) -> list[Record]:
+    """The records of runs that share an outcome."""
+    if isinstance(outcome, Failure):
+        reason, details = (
+            text.encode(errors="backslashreplace").decode() for text in (outcome.reason, outcome.details)
+        )
+        return [Record(key, FAILED, row, reason=reason, details=details) for key, row in zip(keys, x, strict=True)]
+    shapes = json.dumps({name: part.shape[1:] for name, part in outcome.items()}, separators=(",", ":"))
+    y = packed(np.hstack([part.reshape(len(keys), -1) for part in outcome.values()]))
+    return [Record(key, DONE, row, shapes, values) for key, row, values in zip(keys, x, y, strict=True)]
+
+
+def parts_of(records: Sequence[Record]) -> Parts:
+    """The outputs of finished runs that have the same shapes."""
+    values, parts, start = unpacked([record.y for record in records]), {}, 0
+    for name, shape in json.loads(records[0].shapes).items():
+        parts[name] = values[:, start : (start := start + math.prod(shape))].reshape(len(values), *shape)
+    return parts
+
+
+class Database:
+    """An open store. Every access is inside `reading` or `writing`, which turn SQLite's errors into a `StoreError`."""
+
+    def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
+        self.path, self._connection = path, connection
+
+    @classmethod
+    @contextmanager
+    def opened(cls, path: Path, *, may_create: bool = False, is_checked: bool = False) -> Iterator[Database]:
+        """The store at `path`. Unless it `is_checked` already, all its pages are read first."""
+        if not path.is_file() and not may_create:
+            raise StoreError(f"{path}: there is no store of that name.")
+        if not path.is_file():
+            check_writable(path)
+        with _explained(path):
+            connection = sqlite3.connect(path, timeout=_WAIT_SECONDS, isolation_level=None, check_same_thread=False)
+        with closing(connection):
+            database = cls(path, connection)
+            database._prepare(may_create, is_checked)
+            try:
+                yield database
+            finally:
+                with suppress(sqlite3.Error):
+                    connection.execute("PRAGMA journal_mode = DELETE")  # leaves one file, unless another process writes
+
+    def _prepare(self, may_create: bool, is_checked: bool) -> None:
+        if self._is_blank() and may_create:
+            with self.writing():
+                for statement in _SCHEMA if not self._value("SELECT count(*) FROM sqlite_master") else ():
+                    self._connection.execute(statement)
+        with self.reading():
+            if self._value("PRAGMA application_id") != _APPLICATION:
+                raise StoreError(f"{self.path} is not a store of otuq, and is left as it is. Choose another name.")
+            if (version := self._value("PRAGMA user_version")) != FORMAT:
+                raise StoreError(
+                    f"{self.path} has format {version}, and this otuq reads format {FORMAT}. Upgrade otuq."
+                )
+            if not is_checked and (verdict := self._value("PRAGMA integrity_check(1)")) != "ok":
+                raise _damage(self.path, " ".join(str(verdict).split()))
+        with _explained(self.path):
+            # Making and deleting the journal for each run would double the cost of a write.
+            for setting in ("journal_mode = PERSIST", "synchronous = FULL", f"cache_size = -{_CACHE_KILOBYTES}"):
+                self._connection.execute(f"PRAGMA {setting}")
+
+    def _is_blank(self) -> bool:
+        with self.reading():
+            return not self._value("PRAGMA page_count")
+
+    @contextmanager
+    def _transaction(self, kind: str) -> Iterator[None]:
+        with _explained(self.path):
+            try:
+                self._connection.execute(f"BEGIN {kind}")
+                yield
+                self._connection.execute("COMMIT")
+            finally:
+                if self._connection.in_transaction:
+                    self._connection.execute("ROLLBACK")
+
+    def reading(self) -> AbstractContextManager[None]:
+        """A block that sees one state of the file."""
+        return self._transaction("DEFERRED")
+
+    def writing(self) -> AbstractContextManager[None]:
+        """A block whose changes are on the disk when it ends: all of them, or none."""
+        return self._transaction("IMMEDIATE")
+
+    def _value(self, query: str, *parameters: object) -> Any:
+        row = self._connection.execute(query, parameters).fetchone()
+        return None if row is None else row[0]
+
+    def get(self, name: str) -> Any:
+        """A fact about the store, or None."""
+        try:
+            return json.loads(self._value("SELECT value FROM about WHERE name = ?", name) or "null")
+        except (ValueError, TypeError):
+            raise _damage(self.path, f"its entry {name!r} cannot be read") from None
+
+    def set(self, name: str, value: object) -> None:
+        """Note a fact about the store."""
+        self._connection.execute("REPLACE INTO about VALUES (?, ?)", (name, json.dumps(value)))
+
+    def count(self, *states: str) -> int:
+        """How many runs are in one of these states."""
+        return int(self._value(f"SELECT count(*) FROM runs WHERE state IN ({','.join('?' * len(states))})", *states))
+
+    def every(self) -> Iterator[tuple[int, Record]]:
+        """All the runs with their ids, in the order in which they were first written."""
+        return self._selected("ORDER BY id", ())
+
+    def with_keys(self, keys: Sequence[bytes]) -> Iterator[tuple[int, Record]]:
+        """Those of these runs that are there, with their ids, in any order."""
+        return self._among("key", keys)
+
+    def with_ids(self, ids: Sequence[int]) -> Iterator[tuple[int, Record]]:
+        """The same, by their ids."""
+        return self._among("id", ids)
+
+    def _among(self, column: str, values: Sequence[object]) -> Iterator[tuple[int, Record]]:
+        for start in range(0, len(values), _KEYS_PER_QUERY):
+            part = values[start : start + _KEYS_PER_QUERY]
+            yield from self._selected(f"WHERE {column} IN ({','.join('?' * len(part))})", part)
+
+    def _selected(self, clause: str, parameters: Sequence[object]) -> Iterator[tuple[int, Record]]:
+        for row in self._connection.execute(f"SELECT id, checksum, {FIELDS} FROM runs {clause}", parameters):
+            if (record := sound_record(row)) is None:
+                raise _damage(self.path, f"run {row[0]} does not match its checksum")
+            yield row[0], record
+
+    def put(self, records: Iterable[Record], *, replaces_done: bool = False) -> int:
+        """Write these runs, and say how many were taken. One that is there keeps its id."""
+        before = self._connection.total_changes
+        self._connection.executemany(
+            f"INSERT INTO runs ({FIELDS}, checksum) VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE SET "
+            "(state, shapes, y, reason, details, checksum, written) = (excluded.state, excluded.shapes, excluded.y, "
+            "excluded.reason, excluded.details, excluded.checksum, CURRENT_TIMESTAMP)"
+            + f" WHERE state != '{DONE}'"
+            * (not replaces_done),
+            ((*record, record.checksum()) for record in records),
+        )
+        return self._connection.total_changes - before
+
+    def restore(self, facts: Iterable[tuple[str, str]], rows: Iterable[Sequence[object]]) -> None:
+        """Fill a new store with the raw rows of another: id, checksum, `FIELDS` and the time of writing."""
+        self._connection.executemany("REPLACE INTO about VALUES (?, ?)", facts)
+        self._connection.executemany(
+            f"INSERT OR IGNORE INTO runs (id, checksum, {FIELDS}, written) VALUES ({','.join('?' * 10)})", rows
+        )
+
+    def drop_failures(self) -> None:
+        """Forget the failed runs."""
+        self._connection.execute("DELETE FROM runs WHERE state = ?", (FAILED,))
+
+
+def _damage(path: Path, sign: str) -> StoreError:
+    return StoreError(
+        f"{path} is damaged ({sign}), and is left as it is. Put back a copy, or save what can be read with "
+        "Store.salvage."
+    )
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        name = getattr(error, "sqlite_errorname", "")
+        if name == "SQLITE_NOTADB":
+            raise StoreError(f"{path} is not a store of otuq, or its start is damaged. It is left as it is.") from error
+        if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            problem = f"another program has kept it locked for {_WAIT_SECONDS} s. Close that one"
+        elif name.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+            problem = f"the disk is full, over its quota or failing ({error}). Free some space"
+        elif name.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):
+            problem = f"it or its folder is read-only, or has been moved ({error}). Mend that"
+        else:
+            raise _damage(path, str(error)) from error
+        raise StoreError(
+            f"{path} cannot be used: {problem}, and run again. The runs stored so far are safe."
+        ) from error

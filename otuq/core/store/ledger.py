@@ -1,0 +1,137 @@
+"""The store as one workflow call uses it: by the rows of the batch at hand."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from otuq.core.checks import Array
+from otuq.core.errors import StoreError
+from otuq.core.models.outcomes import Attempt, Failure
+from otuq.core.store.claims import Claims
+from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, key_of, packed, parts_of, records_of
+
+# Other processes cannot write while a block is read.
+_ROWS_PER_READ = 4096
+
+
+class Ledger:
+    """A point that a call asks for twice is two runs, as a noisy code needs, unless the model is `deterministic`.
+
+    `labels` name the columns of an export. `request` is given the runs that are missing if they are to be made by
+    hand, and does not return.
+    """
+
+    def __init__(
+        self,
+        database: Database,
+        labels: object,
+        *,
+        retry_failed: bool,
+        deterministic: bool,
+        request: Callable[[Database, list[Record]], None] | None,
+    ) -> None:
+        self._database, self._retry_failed, self._deterministic = database, retry_failed, deterministic
+        self._labels, self._request = labels, request
+        self._repeats: Counter[bytes] = Counter()
+        self._retried: set[bytes] = set()
+        self._claims: Claims | None = None
+        self._x: list[bytes] = []
+        self._keys: list[bytes] = []
+        with database.reading():
+            self._model = database.get("model")
+
+    def open_batch(self, x: Array, start: int) -> tuple[list[Attempt], list[int]]:
+        """Among the rows from `start` on: those that are stored, and the indices of the others."""
+        self._x, self._keys = packed(x + 0.0), [b""] * start  # -0 is 0
+        for row in self._x[start:]:
+            key = key_of(row, 0)
+            self._keys.append(key_of(row, self._repeats[key]) if key in self._repeats else key)
+            if not self._deterministic:
+                self._repeats[key] += 1
+        stored, missing = list[Attempt](), list[int]()
+        for first in range(start, len(x), _ROWS_PER_READ):
+            found, absent = self._looked_up(range(first, min(first + _ROWS_PER_READ, len(x))))
+            stored += found
+            missing += absent
+        return stored, missing
+
+    def before_runs(self, rows: Sequence[int]) -> None:
+        """Make sure that these rows can be stored, before they are paid for."""
+        if self._claims is None:
+            with self._database.writing():
+                self._check_model()
+                self._database.set("labels", self._labels)
+            self._claims = Claims(self._database.path)
+        if self._request is not None:
+            self._request(self._database, [Record(self._keys[row], PENDING, self._x[row]) for row in rows])
+
+    def claim(self, row: int) -> bool:
+        """Whether this call may make the run: false while another is making it."""
+        assert self._claims is not None
+        return self._claims.take(self._keys[row])
+
+    def look_again(self, row: int) -> list[Attempt]:
+        """The run, if it has been stored since the batch was opened."""
+        if found := self._looked_up([row])[0]:
+            self._release([row])
+        return found
+
+    def record(self, attempts: list[Attempt]) -> list[Attempt]:
+        """Store runs that have ended. Gives them back as they are stored: another process may have been first."""
+        # A batch that failed as a whole says nothing of any one run.
+        known = [each for each in attempts if not (isinstance(each.outcome, Failure) and each.outcome.is_shared)]
+        records = [r for rows, outcome in known for r in records_of(self._keys[rows], self._x[rows], outcome)]
+        if not records:
+            return attempts
+        with self._database.writing():
+            self._check_model()
+            is_first = self._database.put(records) == len(records)
+        self._retried.update(record.key for record in records if record.state == FAILED)
+        rows = [row for attempt in known for row in range(attempt.rows.start, attempt.rows.stop)]
+        self._release(rows)
+        return attempts if is_first else self._looked_up(rows)[0]
+
+    def close(self) -> None:
+        """Let go of the claims."""
+        if self._claims is not None:
+            self._claims.close()
+
+    def _release(self, rows: Sequence[int]) -> None:
+        assert self._claims is not None
+        for row in rows:
+            self._claims.release(self._keys[row])
+
+    def _check_model(self) -> None:
+        stored = self._database.get("model")
+        if stored not in (
+            self._model,
+            self._model | {"version": self._model["version"] or (stored or {}).get("version")},
+        ):
+            raise StoreError(
+                f"{self._database.path} has been taken by another model meanwhile. Give each its own store."
+            )
+
+    def _looked_up(self, rows: Sequence[int]) -> tuple[list[Attempt], list[int]]:
+        with self._database.reading():
+            self._check_model()
+            records = {record.key: record for _, record in self._database.with_keys([self._keys[row] for row in rows])}
+        stored, missing = [], []
+
+        def stretch(place: tuple[int, int]) -> object:
+            """The same for neighbours that can go into one block."""
+            index, row = place
+            record = records.get(self._keys[row])
+            return (row - index, record.shapes) if record is not None and record.state == DONE else row
+
+        for _, group in itertools.groupby(enumerate(rows), stretch):
+            members = [row for _, row in group]
+            span, record = slice(members[0], members[-1] + 1), records.get(self._keys[members[0]])
+            if record is not None and record.state == DONE:
+                stored.append(Attempt(span, parts_of([records[self._keys[row]] for row in members])))
+            elif record is None or record.state == PENDING or (self._retry_failed and record.key not in self._retried):
+                missing += members
+            else:
+                stored.append(Attempt(span, Failure(record.reason, record.details, is_stored=True)))
+        return stored, missing

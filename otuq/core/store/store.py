@@ -1,0 +1,161 @@
+"""`Store`: a file of runs, as its user sees it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from otuq.core.checks import Array, flag, shown
+from otuq.core.errors import InputError, StoreError
+from otuq.core.files import FilePath, as_path, check_targets
+from otuq.core.limits import check_size
+from otuq.core.models.outcomes import FailedRun
+from otuq.core.models.returns import ReturnReader
+from otuq.core.runs import Runs
+from otuq.core.seeds import resolve_seed
+from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, parts_of, unpacked
+from otuq.core.store.salvage import salvage
+from otuq.core.store.telling import Told, tell
+
+
+def checked_version(version: object) -> str:
+    """The name of a model, which may be given as a whole number."""
+    if isinstance(version, bool) or not isinstance(version, str | int) or not str(version).strip():
+        raise InputError(f"version must be a text, such as '2.10', got {shown(version)}.")
+    return str(version)
+
+
+class Store:
+    """The runs that `uq.Model(f, store=path)` has kept. `model.store` is one too.
+
+    >>> import tempfile, otuq as uq
+    >>> inputs = uq.Inputs({"x": uq.laws.normal(mean=0, sd=1)})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     model = uq.Model("2 * x", store=f"{folder}/runs.db")
+    ...     [uq.simulate(model, inputs, n=n).new_calls for n in (10, 10, 25)], len(model.store.runs())
+    ([10, 0, 15], 25)
+    """
+
+    def __init__(self, path: FilePath) -> None:
+        self.path = as_path(path).absolute()
+        self._is_checked = False
+
+    @contextmanager
+    def opened(self, may_create: bool = False) -> Iterator[Database]:
+        """The file, which is checked whole the first time."""
+        with Database.opened(self.path, may_create=may_create, is_checked=self._is_checked) as database:
+            self._is_checked = True
+            yield database
+
+    def __len__(self) -> int:
+        """The runs that have ended, failed ones included."""
+        if not self.path.exists():
+            return 0
+        with self.opened() as database, database.reading():
+            return database.count(DONE, FAILED)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def __repr__(self) -> str:
+        return f"Store({str(self.path)!r})"
+
+    def seed(self) -> int:
+        """The seed of every call that is given none. It is drawn the first time."""
+        with self.opened(may_create=True) as database:
+            with database.reading():
+                seed = database.get("seed")
+            if seed is None:
+                with database.writing():
+                    if (seed := database.get("seed")) is None:
+                        database.set("seed", seed := resolve_seed(None))
+        return int(seed)
+
+    def runs(self) -> Runs:
+        """Every run that has ended, in the order in which they were first written. They follow no one design."""
+        model, labels, records = self._ended()
+        names = labels.get("outputs")
+        times = None if labels.get("times") is None else np.array(labels["times"])
+        reader = ReturnReader(model["inputs"], names, times)
+        blocks: list[tuple[slice, Array]] = []
+        start = 0
+        for _, group in itertools.groupby(records, lambda record: record.shapes):
+            members = list(group)
+            rows, start = slice(start, start + len(members)), start + len(members)
+            try:
+                blocks += [(rows, reader.rows(parts_of(members)))] if members[0].state == DONE else []
+            except FailedRun:  # as in a workflow, a run with other outputs than the first has failed
+                continue
+        columns = reader.outputs.columns if reader.outputs else names or [reader.default_name]
+        check_size(len(records), len(model["inputs"]) + len(columns))
+        y = np.full((len(records), len(columns)), np.nan)
+        for rows, values in blocks:
+            y[rows] = values
+        x = unpacked([record.x for record in records])
+        return Runs(x, y, model["inputs"], columns, units=labels.get("units"), source=self.path.name, copy=False)
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write `runs()` at full precision."""
+        check_targets([as_path(path)], [self.path])
+        self.runs().to_csv(path)
+
+    def failures(self) -> list[dict[str, Any]]:
+        """The `inputs`, the `reason` and the `details` of each failed run."""
+        with self.opened() as database, database.reading():
+            failed = [record for _, record in database.every() if record.state == FAILED]
+            names = (database.get("model") or {}).get("inputs", [])
+        return [
+            {
+                "inputs": dict(zip(names, unpacked([record.x])[0].tolist(), strict=True)),
+                "reason": f"the model {record.reason}",
+                "details": record.details,
+            }
+            for record in failed
+        ]
+
+    def tell(
+        self,
+        results: FilePath,
+        *,
+        replace: bool = False,
+        decimal: str | None = None,
+        header_row: int | None = None,
+        sheet: str | None = None,
+        encoding: str | None = None,
+    ) -> Told:
+        """Take in runs made by hand, from a table with their `id` and the outputs. The options are `read_runs`'s.
+
+        An unknown id is refused, and so is a second, different result unless `replace` is set. Nothing is then taken.
+        """
+        if not self.path.exists():
+            raise InputError(f"{self.path} does not exist, so no run has been asked for. Run the study first.")
+        reading = {"decimal": decimal, "header_row": header_row, "sheet": sheet, "encoding": encoding}
+        with self.opened() as database:
+            return tell(database, as_path(results), flag("replace", replace), **reading)
+
+    def name_model(self, version: str) -> None:
+        """Declare that the stored runs are those of the model with this `version`, whatever its source."""
+        version = checked_version(version)
+        with self.opened() as database, database.writing():
+            if (model := database.get("model")) is None:
+                raise StoreError(f"{self.path} has no model yet.")
+            database.set("model", model | {"version": version})
+
+    def salvage(self, path: FilePath) -> Store:
+        """A new store at `path`, with every run of this damaged one that can be read and matches its checksum."""
+        salvage(self.path, (new := Store(path)).path)
+        return new
+
+    def _ended(self) -> tuple[dict[str, Any], dict[str, Any], list[Record]]:
+        with self.opened() as database, database.reading():
+            records = [record for _, record in database.every() if record.state != PENDING]
+            if not records:
+                raise InputError(f"{self.path} holds no finished run.")
+            return database.get("model"), database.get("labels") or {}, records

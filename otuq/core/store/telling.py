@@ -1,0 +1,191 @@
+"""Taking in the results of runs that were made by hand: all of a file, or none of it."""
+
+from __future__ import annotations
+
+import decimal
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from otuq.core.checks import Array, Mask, shown
+from otuq.core.errors import InputError, concerning, warn
+from otuq.core.files import file_digest
+from otuq.core.formatting import counted
+from otuq.core.models.outcomes import Failure
+from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, parts_of, records_of, unpacked
+from otuq.core.store.manual import ID
+from otuq.core.tables.reading import read_table
+from otuq.core.tables.table import Table
+
+# A spreadsheet that saves a value again keeps at least so many of its digits.
+_RESAVED_DIGITS = 6
+
+
+@dataclass(frozen=True)
+class Told:
+    """What a file brought: runs `taken`, of which some `failed`; runs `known` already; and those still `awaited`."""
+
+    taken: int
+    failed: int
+    known: int
+    awaited: int
+
+    def __str__(self) -> str:
+        failed = f", of which {self.failed:,} failed" * bool(self.failed)
+        known = f" {self.known:,} more {'was' if self.known == 1 else 'were'} in already." * bool(self.known)
+        awaited = f"{counted(self.awaited, 'run')} still awaited." if self.awaited else "None is awaited."
+        return f"Took {counted(self.taken, 'run')}{failed}.{known} {awaited}"
+
+
+@dataclass(frozen=True)
+class _Sheet:
+    """The rows of a file that have a result. `inputs` are the columns of those that it repeats."""
+
+    lines: list[int]
+    ids: list[int]
+    y: Array
+    widths: dict[str, int]
+    inputs: dict[str, Array]
+
+
+def tell(database: Database, path: Path, replace: bool, **reading: Any) -> Told:
+    """Read `path`, check each row against the store, and write them in one transaction."""
+    with database.reading():
+        outputs, model = database.get("manual"), database.get("model")
+    if outputs is None:
+        raise InputError(f"{database.path} has asked for no run to be made by hand. Run the study first.")
+    table = read_table(path, [ID, *outputs], **reading)
+    try:
+        with concerning(path.name):
+            sheet, doubts = _read(table, outputs, model["inputs"]), table.doubts()
+        with database.writing():
+            with concerning(path.name):
+                stored = _known_runs(database, sheet, model["inputs"])
+                new, known = _news(sheet, stored, _widths(database), replace, path.name)
+            database.put(new, replaces_done=replace)
+            listing = database.get("listing") or {"ids": [], "digests": []}
+            # Nothing is lost if the list is written over with these results in it.
+            database.set("listing", listing | {"digests": [*listing["digests"][:1], file_digest(path).hex()]})
+            awaited = sum(record.state == PENDING for _, record in database.with_ids(listing["ids"]))
+    except InputError as error:
+        error.args = (f"{error} Nothing was taken.",)
+        raise
+    for doubt in doubts:
+        warn(f"{path.name}: {doubt}")
+    return Told(len(new), sum(record.state == FAILED for record in new), known, awaited)
+
+
+def _read(table: Table, outputs: list[str], inputs: list[str]) -> _Sheet:
+    """An empty result is a run that is still to come; NaN is one that failed."""
+    found = {name: table.find(name) for name in (ID, *outputs)}
+    columns = [column for each in found.values() for column in each]
+    if len(set(columns)) < len(columns) or any(table.names[column] in inputs for column in columns):
+        raise InputError(f"the columns {', '.join(found)} must each be there, apart from those of the inputs.")
+    given = {name: each[0] for name in inputs if len(each := table.find(name)) == 1 and each[0] not in columns}
+    given = {
+        name: column
+        for name, column in given.items()
+        if table.names[column] == name or table.names[column] not in inputs
+    }
+    every = [*columns, *given.values()]
+    values, (lines, cells) = table.numbers(every, may_be_missing=every), table.texts(columns)
+    is_empty: Mask = np.array([[not cell.strip() for cell in column] for column in cells[1:]], dtype=bool).T
+    rows = np.flatnonzero(~is_empty.all(axis=1))
+    if not rows.size:
+        raise InputError("no row has a result.")
+    for row in rows:
+        if not (values[row, 0] % 1 == 0 if np.isfinite(values[row, 0]) else False) or abs(values[row, 0]) > 2**53:
+            raise InputError(f"row {lines[row]} has a result, and {shown(cells[0][row])} for its id.")
+        if is_empty[row].any() and np.isfinite(values[row, 1 : len(columns)][~is_empty[row]]).all():
+            name = table.names[columns[1 + int(is_empty[row].argmax())]]
+            raise InputError(
+                f"row {lines[row]} has no value for {shown(name)}. Give every output, or NaN if the run failed."
+            )
+    return _Sheet(
+        [lines[row] for row in rows],
+        values[rows, 0].astype(int).tolist(),
+        values[rows, 1 : len(columns)],
+        {name: len(found[name]) for name in outputs},
+        dict(zip(given, values[rows, len(columns) :].T, strict=True)),
+    )
+
+
+def _known_runs(database: Database, sheet: _Sheet, names: list[str]) -> dict[int, Record]:
+    """The runs that the rows answer. Inputs that come with them must be theirs, or the ids are of another study."""
+    stored = dict(database.with_ids(sheet.ids))
+    for line, id_ in zip(sheet.lines, sheet.ids, strict=True):
+        if id_ not in stored:
+            raise InputError(f"row {line}: no run with the id {id_} has been asked for.")
+    x = unpacked([stored[id_].x for id_ in sheet.ids])
+    for name, given in sheet.inputs.items():
+        asked = x[:, names.index(name)]
+        if (wrong := np.flatnonzero(np.abs(given - asked) > _rounding(given, asked))).size:
+            row = wrong[0]
+            raise InputError(
+                f"row {sheet.lines[row]}: run {sheet.ids[row]} was asked for at {name} = {float(asked[row])!r}, not "
+                f"{float(given[row])!r}. The rows may have been sorted apart from their ids, or be of another study."
+            )
+    return stored
+
+
+def _digits(value: float) -> tuple[int, int]:
+    """How many significant digits it is written with, and how many decimals."""
+    _, digits, exponent = decimal.Decimal(repr(value)).normalize().as_tuple()
+    return len(digits), max(-int(exponent), 0)
+
+
+def _rounding(given: Array, true: Array) -> Array:
+    """How far a column may have been rounded, to its most decimals or to its most digits."""
+    digits, decimals = np.max([(1, 0), *map(_digits, given[np.isfinite(given)].tolist())], axis=0)
+    magnitude = np.floor(np.log10(np.where(true == 0, np.finfo(float).tiny, np.abs(true))))
+    # Spreadsheets and data frames do not keep the last digits of a double.
+    return np.asarray(0.501 * np.maximum(10.0**-decimals, 10.0 ** (magnitude + 1 - digits)) + 1e-12 * np.abs(true))
+
+
+def _is_same(new: Array, old: Array) -> bool:
+    return all(
+        abs(a - b) <= 1e-14 * abs(b) or ((digits := _digits(a)[0]) >= _RESAVED_DIGITS and a == float(f"{b:.{digits}g}"))
+        for a, b in zip(new.tolist(), old.tolist(), strict=True)
+    )
+
+
+def _widths(database: Database) -> dict[str, int] | None:
+    """The number of values of each output, in the runs that are in."""
+    first = next((record for _, record in database.every() if record.state == DONE), None)
+    return first and {name: part.shape[1] for name, part in parts_of([first]).items()}
+
+
+def _news(
+    sheet: _Sheet, stored: dict[int, Record], widths: dict[str, int] | None, replace: bool, file: str
+) -> tuple[list[Record], int]:
+    """The records to write, and how many runs were in already. A value takes the place of a failure."""
+    for name in (name for name, width in (widths or {}).items() if sheet.widths[name] != width):
+        raise InputError(f"{shown(name)} has {counted(sheet.widths[name], 'column')}, unlike in the earlier results.")
+    new: dict[int, Record] = {}
+    first_rows: dict[int, int] = {}
+    for row, (line, id_, y) in enumerate(zip(sheet.lines, sheet.ids, sheet.y, strict=True)):
+        old, has_failed = stored[id_], not np.isfinite(y).all()
+        if (first := first_rows.setdefault(id_, row)) != row:
+            if not np.array_equal(y, sheet.y[first], equal_nan=True):
+                raise InputError(f"rows {sheet.lines[first]} and {line} give different results for run {id_}.")
+            continue
+        if old.state == DONE:
+            parts = parts_of([old])
+            earlier = np.hstack([parts[name][0] for name in sheet.widths])
+            if not has_failed and _is_same(y, earlier):
+                continue
+            if not replace:
+                column = int(np.argmax(y != earlier))
+                raise InputError(
+                    f"row {line}: run {id_} already has the result {float(earlier[column])!r}, not "
+                    f"{float(y[column])!r}. To correct it, use --replace, or replace=True."
+                )
+        elif old.state == FAILED and has_failed:
+            continue
+        values = dict(
+            zip(sheet.widths, np.split(y[None], np.cumsum(list(sheet.widths.values()))[:-1], axis=1), strict=True)
+        )
+        new[id_] = records_of([old.key], [old.x], Failure(f"failed (as told in {file})") if has_failed else values)[0]
+    return list(new.values()), len(first_rows) - len(new)
