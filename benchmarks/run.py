@@ -16,6 +16,7 @@ from pathlib import Path
 from statistics import median
 
 import chaos_and_indices
+import codes
 import exact_laws
 import indicators
 import numpy as np
@@ -151,6 +152,7 @@ GROUPS = {
         *chaos_and_indices.GROUPS,
         *processes.GROUPS,
         *indicators.GROUPS,
+        *codes.GROUPS,
     )
 }
 WIDTHS = (38, 11, 20, 11, 6, 13, 7)

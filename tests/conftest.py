@@ -14,3 +14,10 @@ settings.load_profile("seeded")
 def close_figures():
     yield
     pyplot.close("all")
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """A new folder, as the current one."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

@@ -2,6 +2,7 @@ import itertools
 import json
 import math
 import runpy
+import shutil
 
 import numpy as np
 import pytest
@@ -110,3 +111,22 @@ def test_the_wing_joint_matches_a_simulation_of_its_drawing(tmp_path, capsys):
     assert (gap["nominal"], gap["warnings"]) == (pytest.approx(1.5), [])
     assert (gap["mean"], gap["sd"]) == pytest.approx((y.mean(), y.std()), abs=4 * y.std() / math.sqrt(n))
     assert gap["reject_rate"] == pytest.approx(rejected, abs=4 * math.sqrt(rejected / n))
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="it needs the circuit simulator ngspice")
+def test_the_ringing_that_ngspice_computes_matches_its_closed_form(tmp_path, capsys):
+    for path in (ROOT / "recipes").glob("ringing.*t*l"):
+        shutil.copy(path, tmp_path)
+    assert main(["run", str(tmp_path / "ringing.toml"), "--json", "-"]) == 0
+    _, bound, indices, form = steps = json.loads(capsys.readouterr().out)["steps"]
+    runs = uq.Store(tmp_path / "ringing.db").runs()
+    damping = runs["R"] / 2 * np.sqrt(runs["C"] * 1e-9 / (runs["L"] * 1e-3))
+    assert runs.y == pytest.approx(100 * np.exp(-np.pi * damping / np.sqrt(1 - damping**2)), rel=1e-5)
+    # The logarithm of the damping is a sum of three normal terms, and the overshoot falls as it rises.
+    powers, variances = np.array([1, -0.5, 0.5]), np.log1p(np.array([0.05, 0.07, 0.05]) ** 2)
+    centre, shares = math.log(0.4) - powers @ variances / 2, powers**2 * variances
+    critical = -math.log(0.35) / math.hypot(math.pi, math.log(0.35))
+    assert form["beta"] == pytest.approx((centre - math.log(critical)) / math.sqrt(shares.sum()), abs=1e-3)
+    assert list(indices["total"].values()) == pytest.approx(shares / shares.sum(), abs=0.005)
+    assert (bound["calls"], bound["new_calls"]) == (59, 0)
+    assert not any(step["warnings"] for step in steps)

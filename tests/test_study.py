@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from cases import normals
+from code_cases import posix_only
 
 import otuq as uq
 from otuq.cli import main
@@ -259,3 +260,44 @@ def test_standard_output_holds_the_json_alone_whatever_the_model_prints(tmp_path
     (tmp_path / "study.toml").write_text(HEAD + '[[step]]\ndo = "monte_carlo"\nabove = 0\nn = 20')
     printed = command("run", tmp_path / "study.toml", "--json", "-", PYTHONIOENCODING="ascii")
     assert json.loads(printed)["steps"][0]["event"] == "y ≥ 0"
+
+
+CODE_HEAD = HEAD.replace(
+    'python = "beam.py:f"',
+    """command = "sh solver.sh deck.txt"
+templates = { "deck.txt" = "deck.in" }
+[model.outputs]
+y = 'y = (\\S+)'
+size = { python = "beam.py:size" }
+""",
+)
+READER = "def size(folder):\n    return len((folder / 'deck.txt').read_text().split())"
+
+
+@posix_only
+def test_a_study_of_a_code_keeps_its_runs_and_its_seed(run, tmp_path):
+    (tmp_path / "deck.in").write_text("y = {a} {b}")
+    (tmp_path / "solver.sh").write_text("[ -e ../../licence ] || { echo 'no <licence>' >&2; exit 4; }; cat $1")
+    study = CODE_HEAD.replace("seed = 3", "") + PROPAGATE
+    status, _, printed = run(study, READER)
+    assert status == 1
+    assert "exit status 4" in printed
+    assert "no &lt;licence&gt;" in (tmp_path / "study.html").read_text(encoding="utf-8")
+    (tmp_path / "licence").touch()
+    assert "stored earlier" in run(study, READER)[2]
+    first, again = (run(study, READER, ("--json", "-", "--retry-failed", "--workers", "2"))[1][0] for _ in range(2))
+    assert (first["new_calls"], again["new_calls"], again["mean"]) == (100, 0, first["mean"])
+    assert first["mean"]["size"] == 4
+    for target in ("study.db", "deck.in", "solver.sh"):
+        assert "would be overwritten" in run(study, READER, ("--report", str(tmp_path / target)))[2]
+    (tmp_path / "deck.in").write_text("y = {b} {a}")
+    status, _, printed = run(study, READER)
+    assert (status, "the template deck.txt has changed" in printed) == (2, True)
+    assert run(study.replace("[model.outputs]", "store = false\n[model.outputs]"), READER)[0] == 0
+
+
+def test_the_function_of_a_study_runs_in_workers_and_in_its_folder(run, tmp_path):
+    (tmp_path / "neighbour.py").write_text("SCALE = 1")
+    code = "import neighbour" + CODE.replace("a - b", "neighbour.SCALE * a - b")
+    assert run(HEAD + "workers = 2\n" + PROPAGATE, code)[1] == run(HEAD + PROPAGATE, code)[1]
+    assert (tmp_path / "log.txt").read_text().count("run") == 200

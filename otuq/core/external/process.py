@@ -98,11 +98,17 @@ def end_family(leader: int) -> None:
 
 
 def _family(leader: int) -> set[psutil.Process]:
-    family = set()
-    for pid in psutil.pids() if _IS_POSIX else [leader]:
-        with suppress(psutil.Error, OSError):
-            if pid == leader or os.getsid(pid) == leader:
-                family |= {member := psutil.Process(pid), *member.children(recursive=True)}
+    """A member may have started a session of its own, and left orphans in it."""
+    sessions: dict[int, list[int]] = {}
+    for pid in psutil.pids() if _IS_POSIX else ():
+        with suppress(OSError):
+            sessions.setdefault(os.getsid(pid), []).append(pid)
+    family, waiting = set[psutil.Process](), [leader, *sessions.pop(leader, ())]
+    while waiting:
+        with suppress(psutil.Error):
+            if (member := psutil.Process(waiting.pop())) not in family:
+                family |= (found := {member, *member.children(recursive=True)})
+                waiting += [pid for each in found for pid in sessions.pop(each.pid, ())]
     return family
 
 

@@ -102,7 +102,7 @@ class FileReader:
     def _values(self, path: Path) -> Array:
         if self.way == "column" and isinstance(self.where, str):
             table = read_table(path, [self.where])
-            columns = table.find(self.where)
+            columns = table.find_surely(self.where)
             return table.numbers(columns, may_be_missing=columns).ravel()
         # A log may well hold stray NUL bytes, which `decode` takes for damage.
         content = read_bytes(path, TABLE_BYTES)
@@ -147,7 +147,10 @@ def _matches(text: str, pattern: str) -> Array:
         is_counted = re.search(r"\.\{\d+\}", pattern)
         lost_its_end = match[1][-1:] in "0123456789." and _REST_OF_A_NUMBER.match(text, end)
         lost_its_start = match[1][:1] in "0123456789." and _START_OF_A_NUMBER.search(text, max(start - 3, 0), start)
-        if match[1] and (lost_its_end or lost_its_start) and not is_counted:
+        lost_its_decimals = (
+            match[1].lstrip("+-").isdigit() and match.end() == end and re.match(r",\d", text[end : end + 2])
+        )
+        if match[1] and (lost_its_end or lost_its_start or lost_its_decimals) and not is_counted:
             around = " ".join(text[max(start - 12, 0) : end + 12].split())
             raise Unreadable(f"its pattern catches {shown(match[1])}, a mere part of the number in {shown(around)}")
         values.append(_number(match[1]))

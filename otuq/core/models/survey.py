@@ -8,22 +8,16 @@ from __future__ import annotations
 
 import ctypes
 import dataclasses
-import datetime
-import enum
 import functools
-import hashlib
 import importlib.util
-import numbers
 import os
 import random
-import re
 import sys
 import sysconfig
 import types
-from collections import deque
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,26 +25,10 @@ import numpy as np
 from otuq.core.files import file_digest
 from otuq.core.models.adapters import Code, Surrogate
 from otuq.core.models.bytecode import file_statement, statement, uses
+from otuq.core.models.plain_data import SCALARS, digest, plain
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-DIGEST_MARK = "sha256:"
 
-_SCALARS = (
-    type(None),
-    numbers.Number,
-    str,
-    bytes,
-    bytearray,
-    PurePath,
-    range,
-    slice,
-    enum.Enum,
-    np.generic,
-    np.dtype,
-    re.Pattern,
-    datetime.date,
-    datetime.timedelta,
-)
 # Objects of these packages are data, or functions made of data, such as an interpolator.
 _DATA_PACKAGES = ("numpy", "scipy", "sklearn", "types", "argparse", "otuq", "pint")
 _INSTALLED = tuple(
@@ -73,42 +51,6 @@ def is_own_file(file: str | None) -> bool:
 def _is_own_module(name: object) -> bool:
     module = sys.modules.get(str(name))
     return name == "__main__" or module is None or is_own_file(getattr(module, "__file__", None))
-
-
-def _digest(content: str | bytes) -> str:
-    data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
-    return DIGEST_MARK + hashlib.sha256(data).hexdigest()[:32]
-
-
-def _plain(value: Any) -> str | None:
-    """A text for data, the same in every process; None for anything else. Of a text, only its digest is kept."""
-    if isinstance(value, _SCALARS):
-        value = value.item() if isinstance(value, np.generic) else value
-        is_number = value is None or (
-            isinstance(value, int | float) and not isinstance(value, enum.Enum) and abs(value) < 1e300
-        )
-        return (
-            repr(value)
-            if is_number
-            else _digest(repr((value, getattr(value, "value", getattr(value, "pattern", None)))))
-        )
-    if isinstance(value, np.ndarray):
-        if value.dtype.hasobject or isinstance(value, np.ma.MaskedArray):
-            return _plain(value.tolist())
-        content = hashlib.sha256(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data).hexdigest()
-        return _digest(f"{value.dtype.descr} {value.shape} {content}")
-    if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
-        return _plain([np.asarray(axis) for axis in (value, *getattr(value, "axes", ()))])
-    if isinstance(value, dict):
-        return _plain(list(value.items()))
-    if not isinstance(value, list | tuple | set | frozenset | deque):
-        return None
-    items = []
-    for item in value:
-        if (text := _plain(item)) is None:
-            return None
-        items.append(text)
-    return _digest(",".join(sorted(items) if isinstance(value, set | frozenset) else items))
 
 
 class Survey:
@@ -137,7 +79,7 @@ class Survey:
 
     def _visit(self, path: str, value: Any, attributes: Collection[str], is_model: bool = False) -> None:
         label = path or "the function"
-        if (text := _plain(value)) is not None:
+        if (text := plain(value)) is not None:
             self.parts[label] = text
             return
         if isinstance(value, types.ModuleType):
@@ -166,7 +108,7 @@ class Survey:
         elif isinstance(value, dict | list | tuple):
             entries = value.items() if isinstance(value, dict) else enumerate(value)
             for index, (key, item) in enumerate(entries):
-                self._visit(f"{label}[{key if isinstance(key, str | int) else _plain(key) or index}]", item, attributes)
+                self._visit(f"{label}[{key if isinstance(key, str | int) else plain(key) or index}]", item, attributes)
         elif inner := _wrapped(value):
             self._visit(path, inner, attributes, is_model)
         elif type(value).__module__.startswith("openturns") and not _is_own_module(type(value).__module__):
@@ -187,7 +129,7 @@ class Survey:
             with suppress(ValueError):  # a name that is not bound yet
                 entries[name] = cell.cell_contents
         if is_own or is_model:
-            self.parts[label] = _digest(statement(code, code.co_filename))
+            self.parts[label] = digest(statement(code, code.co_filename))
             outer = sorted(name for name in found.outer - set(code.co_freevars) if name in function.__globals__)
             entries |= {name: function.__globals__[name] for name in outer}
             positional = code.co_varnames[: code.co_argcount]
@@ -211,7 +153,7 @@ class Survey:
         is_record = isinstance(value, types.SimpleNamespace) or (
             dataclasses.is_dataclass(value) and not isinstance(value, type)
         )
-        if isinstance(value, GENERATORS) or _plain(getattr(value, "__dict__", {}) if is_record else value) is not None:
+        if isinstance(value, GENERATORS) or plain(getattr(value, "__dict__", {}) if is_record else value) is not None:
             self.settings[module, name] = value
 
     def _imported(self, name: str) -> None:
@@ -225,13 +167,13 @@ class Survey:
                     if path.suffix == ".py"
                     else file_digest(path)
                 )
-                self.parts[f"the module {name}"] = _digest(content)
+                self.parts[f"the module {name}"] = digest(content)
 
     def _module(self, path: str, module: types.ModuleType, attributes: Collection[str]) -> None:
         self.parts[path] = "a module" if (is_own := _is_own_module(module.__name__)) else module.__name__
         file = getattr(module, "__file__", None)
         if is_own and file and not file.endswith(".py"):
-            self.parts[path] = _digest(file_digest(Path(file)))
+            self.parts[path] = digest(file_digest(Path(file)))
         elif is_own:
             self.modules.add(module.__name__)
             for name in sorted(set(attributes) & set(vars(module))):
@@ -266,11 +208,11 @@ class Survey:
             for name, slot in vars(base).items()
             if isinstance(slot, types.MemberDescriptorType)
         )
+        state |= {name: getattr(value, name) for name in slots if not name.startswith("__") and hasattr(value, name)}
         if _is_own_module(kind.__module__):
             self._visit(f"the class {kind.__qualname__}", kind, ())
-            state |= {name: getattr(value, name) for name in slots if hasattr(value, name)}
         elif isinstance(value, ctypes.CDLL) and os.path.isfile(value._name or ""):  # noqa: PTH113
-            self.parts[label], state = _digest(file_digest(Path(value._name))), {}
+            self.parts[label], state = digest(file_digest(Path(value._name))), {}
         elif isinstance(value, np.ufunc | types.BuiltinFunctionType):
             self.parts[label], state = value.__name__, {}
         elif kind.__module__.partition(".")[0] not in _DATA_PACKAGES or isinstance(value, GENERATORS):
@@ -286,7 +228,7 @@ class Survey:
         self._entries(path, {name: state[name] for name in sorted(state) if name not in ignored}, attributes)
 
     def _openturns(self, label: str, value: Any) -> None:
-        self.parts[label] = _digest(text := repr(value))
+        self.parts[label] = digest(text := repr(value))
         if "Python" in text:
             self.blind.append("an OpenTURNS object that hides Python code")
 
@@ -303,4 +245,4 @@ def _is_users(value: Any) -> bool:
     """Whether a library holds this on the user's behalf, as a decorator holds a function and its options."""
     if isinstance(value, types.FunctionType):
         return is_own_file(value.__code__.co_filename)
-    return isinstance(value, (*_SCALARS, np.ndarray, functools.partial)) or _is_own_module(type(value).__module__)
+    return isinstance(value, (*SCALARS, np.ndarray, functools.partial)) or _is_own_module(type(value).__module__)

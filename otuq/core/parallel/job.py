@@ -36,12 +36,16 @@ class Report(NamedTuple):
     doubt: str = ""
 
 
+# The runs under way in this process, and those of them that have shared it with another.
+_running: set[object] = set()
+_crowded: set[object] = set()
+
+
 class Job:
     """Makes one run, or one batch, wherever it is called. `copies` are generators that came along with the model."""
 
     def __init__(self, call: Any, noise: Noise | None, copies: Sequence[Any] = ()) -> None:
         self._caller, self._noise, self._copies = Caller(call), noise, copies
-        self._active: set[int] = set()
         self.cancelled = threading.Event()
 
     def alone(self, x: Array, position: int) -> Report:
@@ -51,31 +55,36 @@ class Job:
         return Report(self._caller(x))
 
     def __call__(self, x: Array, position: int) -> Report:
-        reset, thread = cancellation.set(self.cancelled), threading.get_ident()
-        self._active.add(thread)
+        reset, run = cancellation.set(self.cancelled), object()
+        _running.add(run)
+        if len(others := _running.copy()) > 1:
+            _crowded.update(others)
         try:
-            return self.alone(x, position) if self._noise is None else self._watched(x, position, self._noise)
+            return self.alone(x, position) if self._noise is None else self._watched(x, position, self._noise, run)
         finally:
-            self._active.discard(thread)
+            _running.discard(run)
+            _crowded.intersection_update(_running)
             cancellation.reset(reset)
 
-    def _watched(self, x: Array, position: int, noise: Noise) -> Report:
+    def _watched(self, x: Array, position: int, noise: Noise, run: object) -> Report:
         noise.seed(position)
         # Left as they came, the copies would give every worker the same noise.
         for index, copy in enumerate(self._copies):
             _reseed(copy, np.random.SeedSequence([noise.numpy_seed(position), index]))
-        before, own, is_crowded = generator_state(), pickle.dumps(self._copies), len(self._active) > 1
+        before, own = generator_state(), pickle.dumps(self._copies)
         outcome = self._caller(x)
-        after, is_crowded = generator_state(), is_crowded or len(self._active) > 1
+        after = generator_state()
         if own != pickle.dumps(self._copies):
             return Report(
                 outcome, "from a generator of its own, of which workers have copies. Use np.random's functions"
             )
-        if is_crowded and before.places != after.places:
-            return Report(outcome, "from a global generator that threads share. Use processes")
-        if x.ndim == 2 and not is_crowded and before != after:
-            return Report(outcome, "for whole batches, which workers split. Use vectorized=False")
-        return Report(outcome)
+        if run in _crowded:
+            return Report(
+                outcome, "from a global generator that threads share. Use processes" * (before.places != after.places)
+            )
+        return Report(
+            outcome, "for whole batches, which workers split. Use vectorized=False" * (x.ndim == 2 and before != after)
+        )
 
 
 def _reseed(generator: Any, seeds: np.random.SeedSequence) -> None:

@@ -10,6 +10,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -32,6 +33,8 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
         for module, name in ((np.random, "normal"), (random, "gauss")):
             if value is getattr(module, name).__self__:
                 return operator.attrgetter(f"{name}.__self__"), (module,)
+        if isinstance(value, CodeType) and value.co_filename:  # cloudpickle drops the name, which errors show
+            return operator.methodcaller("replace", co_filename=value.co_filename), (value.replace(co_filename=""),)
         if isinstance(value, GENERATORS) and not isinstance(value, random.SystemRandom):
             self.copies.append(value)
         return super().reducer_override(value)

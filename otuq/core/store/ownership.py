@@ -12,7 +12,8 @@ from typing import Any
 from otuq.core.checks import listed, shown
 from otuq.core.errors import InputError, StoreError
 from otuq.core.models.adapters import Code
-from otuq.core.models.survey import DIGEST_MARK, Survey
+from otuq.core.models.plain_data import DIGEST_MARK
+from otuq.core.models.survey import Survey
 from otuq.core.store.database import DONE, PENDING, Database
 
 _DIFFERENCES_SHOWN = 3

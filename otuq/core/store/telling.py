@@ -56,8 +56,8 @@ def tell(database: Database, path: Path, replace: bool, **reading: Any) -> Told:
         outputs, model = database.get("manual"), database.get("model")
     if outputs is None:
         raise InputError(f"{database.path} has asked for no run to be made by hand. Run the study first.")
-    table = read_table(path, [ID, *outputs], **reading)
     try:
+        table = read_table(path, [ID, *outputs], **reading)
         with concerning(path.name):
             sheet, doubts = _read(table, outputs, model["inputs"]), table.doubts()
         with database.writing():
@@ -79,7 +79,7 @@ def tell(database: Database, path: Path, replace: bool, **reading: Any) -> Told:
 
 def _read(table: Table, outputs: list[str], inputs: list[str]) -> _Sheet:
     """An empty result is a run that is still to come; NaN is one that failed."""
-    found = {name: table.find(name) for name in (ID, *outputs)}
+    found = {name: table.find_surely(name) for name in (ID, *outputs)}
     columns = [column for each in found.values() for column in each]
     if len(set(columns)) < len(columns) or any(table.names[column] in inputs for column in columns):
         raise InputError(f"the columns {', '.join(found)} must each be there, apart from those of the inputs.")

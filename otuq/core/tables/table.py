@@ -120,6 +120,13 @@ class Table(ABC):
             raise InputError(f"columns {positions} both answer to {shown(name)} ({listed(found[:2])}). Rename one.")
         return columns
 
+    def find_surely(self, name: str) -> list[int]:
+        """The same, where nobody would see a warning: t and T are often a time and a temperature."""
+        columns = self.find(name)
+        if len(name) == 1 and columns and not self.names[columns[0]].startswith(name):
+            raise InputError(f"there is no column {shown(name)}, only {shown(self.names[columns[0]])}.")
+        return columns
+
     def unit(self, column: int) -> str:
         """The unit of a column, from the row of units or from brackets after its name; empty when there is none."""
         cells = self._heading[-1].cells if len(self._heading) > 1 else ()

@@ -1,0 +1,54 @@
+"""What workers gain, and what the store costs."""
+
+import itertools
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from rows import Row, timed
+
+import otuq as uq
+
+INPUTS = uq.Inputs({name: uq.laws.uniform(low=0, high=1) for name in "abcdefgh"})
+
+
+def sleepers(seconds: float, folder: str) -> dict[str, object]:
+    """A program and a Python function that each take so long."""
+    words = " ".join(f"{{{name}}}" for name in INPUTS.names)
+    program = uq.ExternalCode(
+        ["sh", "-c", f"sleep {seconds}; echo y = {words}"], outputs={"y": r"y = (\S+)"}, folder=Path(folder) / "runs"
+    )
+    return {"a program": program, "a function": lambda x: time.sleep(seconds) or x[0]}
+
+
+def simulate(code: object, n: int, **options: object) -> uq.Runs:
+    return uq.simulate(uq.Model(code, **options), INPUTS, n=n, seed=0, progress=False)
+
+
+def workers() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        for kind, code in sleepers(1, folder).items():
+            eight, one = timed(*(lambda n=n, code=code: simulate(code, 200, workers=n) for n in (8, 1)), repeats=1)
+            yield Row(f"200 runs of 1 s, 8 workers, {kind}", eight, "1 worker", one, most_ratio=1 / 7)
+
+
+def store() -> Iterator[Row]:
+    # Beside the project, since the temporary folder may be in memory.
+    with tempfile.TemporaryDirectory(dir=Path(__file__).parent) as folder:
+        names = (Path(folder) / f"{number}.db" for number in itertools.count())
+        for kind, code in sleepers(0.05, folder).items():
+            kept, plain = timed(lambda c=code: simulate(c, 200, store=next(names)), lambda c=code: simulate(c, 200))
+            yield Row(f"200 runs of 50 ms, stored, {kind}", kept, "no store", plain, most_ratio=1.05)
+        paths = {n: next(names) for n in (100_000, 10_000)}
+        for n, path in paths.items():
+            simulate(lambda x: x[:, 0], n, store=path, vectorized=True, version="1")
+
+        def replay(n: int) -> None:
+            assert simulate(lambda x: x[0], n, store=paths[n], version="1").new_calls == 0
+
+        many, few = timed(lambda: replay(100_000), lambda: replay(10_000))
+        yield Row("replay of 100,000 stored runs", many, "10,000", few, most_ratio=12)
+
+
+GROUPS = (workers, store)
