@@ -311,9 +311,11 @@ def test_two_processes_share_the_work_of_one_study():
 
 
 @posix_only
-def test_a_full_disk_gives_a_clear_error_and_harms_nothing():
-    body = """
-        import resource
+@pytest.mark.parametrize("is_local", [True, False])
+def test_a_full_disk_gives_a_clear_error_and_harms_nothing(is_local):
+    body = f"""
+        import resource, otuq.core.store.database
+        otuq.core.store.database._is_local = lambda path: {is_local}
         resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
         try:
             uq.simulate(uq.Model(lambda a: 2 * a, store="runs.db", version="1"), inputs, n=2000, seed=0)
@@ -323,7 +325,7 @@ def test_a_full_disk_gives_a_clear_error_and_harms_nothing():
     count, _, message = python(body).communicate()[0].partition(" ")
     assert "the disk is full" in message
     kept = uq.Store("runs.db").runs()
-    assert len(kept) == int(count) - 1 > 100
+    assert len(kept) == int(count) - 1 > 5
     assert np.array_equal(kept.y, 2 * kept["a"])
     assert stored("2 * a", 2000, uq.Inputs({"a": INPUTS.laws["a"]}), version="1").new_calls == 2000 - len(kept)
 

@@ -151,7 +151,9 @@ class Dispatcher(Source):
             self._waiting.append(task._replace(is_new=False, is_alone=True))
             return True
         self._doubt = self._doubt or report.doubt
-        ended = [attempt for attempt in _stretches(task, report.outcome) if not self._is_tried_again(task, attempt)]
+        whole = Attempt(slice(task.start, task.stop), report.outcome)
+        attempts = _stretches(task, report.outcome) if self._setting.adapter.takes_batches else [whole]
+        ended = [attempt for attempt in attempts if not self._is_tried_again(task, attempt)]
         try:
             if self._ledger is not None:
                 ended = self._ledger.record(ended)
@@ -190,13 +192,12 @@ class Dispatcher(Source):
 
 
 def _stretches(task: _Task, outcome: Parts | Failure) -> Iterator[Attempt]:
-    """The outcome of a task, with each row that is not finite as a failure of its own."""
+    """The outcome of a batch, with each row that is not finite as a failure of its own."""
     size = task.stop - task.start
     if isinstance(outcome, Failure):
-        is_shared = size > 1
-        yield Attempt(slice(task.start, task.stop), Failure(outcome.reason, outcome.details, outcome.cause, is_shared))
+        yield Attempt(slice(task.start, task.stop), outcome)
         return
-    values = np.hstack([part.reshape(size, -1) for part in outcome.values()])
+    values = np.hstack(list(outcome.values()))
     start = 0
     for bad in [*np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist(), size]:
         if start < bad:

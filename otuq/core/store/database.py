@@ -1,6 +1,7 @@
 """The SQLite file of a store. docs/codes.md fixes its format, and any change to it takes a new version.
 
-The journal is a rollback one, not a write-ahead log, which needs shared memory and so fails on a cluster's disks.
+The journal is a rollback one: each run is then in the file itself, on any disk. A write-ahead log is several times
+quicker, but needs memory that all its users share, so it serves only quick runs on a local disk, and only meanwhile.
 """
 
 from __future__ import annotations
@@ -11,11 +12,12 @@ import math
 import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 
 from otuq.core.checks import Array
 from otuq.core.errors import StoreError
@@ -35,6 +37,7 @@ _SCHEMA = (
     f"PRAGMA user_version = {FORMAT}",
 )
 FIELDS = "key, state, x, shapes, y, reason, details"
+_LOCAL_DISKS = ("ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "overlay", "tmpfs", "apfs", "hfs", "ntfs")
 _WAIT_SECONDS = 120
 _KEYS_PER_QUERY = 500
 _CACHE_KILOBYTES = 65_536
@@ -123,8 +126,7 @@ class Database:
             try:
                 yield database
             finally:
-                with suppress(sqlite3.Error):
-                    connection.execute("PRAGMA journal_mode = DELETE")  # leaves one file, unless another process writes
+                database._try_journal("DELETE")  # leaves one file, unless another process is using it
 
     def _prepare(self, may_create: bool, is_checked: bool) -> None:
         if self._is_blank() and may_create:
@@ -138,12 +140,27 @@ class Database:
                 raise StoreError(
                     f"{self.path} has format {version}, and this otuq reads format {FORMAT}. Upgrade otuq."
                 )
+            self._connection.execute(f"PRAGMA cache_size = -{_CACHE_KILOBYTES}")
             if not is_checked and (verdict := self._value("PRAGMA integrity_check(1)")) != "ok":
                 raise _damage(self.path, " ".join(str(verdict).split()))
         with _explained(self.path):
-            # Making and deleting the journal for each run would double the cost of a write.
-            for setting in ("journal_mode = PERSIST", "synchronous = FULL", f"cache_size = -{_CACHE_KILOBYTES}"):
-                self._connection.execute(f"PRAGMA {setting}")
+            self._connection.execute("PRAGMA synchronous = FULL")
+            if self._value("PRAGMA journal_mode") != "wal" or not _is_local(self.path):
+                self._connection.execute("PRAGMA journal_mode = PERSIST")  # half the cost of one journal for each run
+
+    def hasten(self) -> None:
+        """Write without waiting for the disk, if it is local. A power cut may then cost the last runs, no others."""
+        if _is_local(self.path) and self._try_journal("WAL"):
+            self._connection.execute("PRAGMA synchronous = NORMAL")
+
+    def _try_journal(self, mode: str) -> bool:
+        self._connection.execute("PRAGMA busy_timeout = 0")
+        try:
+            return bool(self._value(f"PRAGMA journal_mode = {mode}") == mode.lower())
+        except sqlite3.Error:
+            return False
+        finally:
+            self._connection.execute(f"PRAGMA busy_timeout = {1000 * _WAIT_SECONDS}")
 
     def _is_blank(self) -> bool:
         with self.reading():
@@ -233,6 +250,12 @@ class Database:
     def drop_failures(self) -> None:
         """Forget the failed runs."""
         self._connection.execute("DELETE FROM runs WHERE state = ?", (FAILED,))
+
+
+def _is_local(path: Path) -> bool:
+    mounts = [each for each in psutil.disk_partitions(all=True) if path.resolve().is_relative_to(each.mountpoint)]
+    nearest = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return nearest is not None and nearest.fstype.lower() in _LOCAL_DISKS and "remote" not in nearest.opts
 
 
 def _damage(path: Path, sign: str) -> StoreError:

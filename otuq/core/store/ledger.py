@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -14,6 +15,8 @@ from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, ke
 
 # Other processes cannot write while a block is read.
 _ROWS_PER_READ = 4096
+# Runs are quick if their first writes take more than this share of the time.
+_WRITES_TIMED, _WRITING_SHARE = 10, 0.005
 
 
 class Ledger:
@@ -37,6 +40,7 @@ class Ledger:
         self._repeats: Counter[bytes] = Counter()
         self._retried: set[bytes] = set()
         self._claims: Claims | None = None
+        self._opened, self._writes, self._writing = time.perf_counter(), 0, 0.0
         self._x: list[bytes] = []
         self._keys: list[bytes] = []
         with database.reading():
@@ -85,9 +89,12 @@ class Ledger:
         records = [r for rows, outcome in known for r in records_of(self._keys[rows], self._x[rows], outcome)]
         if not records:
             return attempts
+        start = time.perf_counter()
         with self._database.writing():
             self._check_model()
             is_first = self._database.put(records) == len(records)
+        if records[0].state == DONE:  # failures may be quick where runs are not
+            self._note_write(time.perf_counter() - start)
         self._retried.update(record.key for record in records if record.state == FAILED)
         rows = [row for attempt in known for row in range(attempt.rows.start, attempt.rows.stop)]
         self._release(rows)
@@ -97,6 +104,11 @@ class Ledger:
         """Let go of the claims."""
         if self._claims is not None:
             self._claims.close()
+
+    def _note_write(self, seconds: float) -> None:
+        self._writes, self._writing = self._writes + 1, self._writing + seconds
+        if self._writes == _WRITES_TIMED and self._writing > _WRITING_SHARE * (time.perf_counter() - self._opened):
+            self._database.hasten()
 
     def _release(self, rows: Sequence[int]) -> None:
         assert self._claims is not None

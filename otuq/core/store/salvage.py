@@ -24,8 +24,9 @@ def salvage(damaged: Path, target: Path) -> None:
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         try:
             copy = Path(shutil.copyfile(damaged, Path(folder) / "copy.db"))
-            with suppress(FileNotFoundError):
-                shutil.copyfile(f"{damaged}-journal", f"{copy}-journal")
+            for journal in ("-journal", "-wal"):
+                with suppress(FileNotFoundError):
+                    shutil.copyfile(f"{damaged}{journal}", f"{copy}{journal}")
         except OSError as error:
             raise StoreError(f"{damaged} cannot be copied: {error.strerror}.") from error
         with closing(sqlite3.connect(copy)) as source:
