@@ -127,6 +127,11 @@ def test_results_are_read_as_a_spreadsheet_saves_them(asked, content):
     assert simulate().y.tolist() == [1.5, -2000, 3.25]
 
 
+def test_a_column_that_differs_by_the_case_of_its_one_letter_is_read_with_a_warning(asked):
+    with pytest.warns(uq.UQWarning, match="'Y' was read in its place"):
+        assert tell("ID,Y\n1,2\n").taken == 1
+
+
 def test_a_workbook_may_repeat_the_inputs_as_it_rounds_them(asked):
     book = openpyxl.Workbook()
     for row in [

@@ -58,7 +58,7 @@ def read_runs(
         if np.isnan(y).all(axis=0).any():
             empty = list(y_columns.values())[np.isnan(y).all(axis=0).argmax()]
             notes.append(f"column {shown(empty)} holds no number, so every run counts as failed.")
-        notes += table.doubts() + _case_slips(table, x_columns | y_columns)
+        notes += table.doubts() + table.case_slips(x_columns | y_columns)
         recorded = _recorded_design(table, len(values), notes)
         units = {name: table.unit(column) for column, name in (x_columns | y_columns).items()}
         runs = Runs(
@@ -115,15 +115,6 @@ def _refuse_nameless(table: Table, nameless: list[int]) -> None:
                     "Name the column, or list the inputs."
                 )
             previous = float(text)
-
-
-def _case_slips(table: Table, found: dict[int, str]) -> list[str]:
-    """`Stress` is surely `stress`, but t and T are often a time and a temperature."""
-    return [
-        f"there is no column {shown(name)}, so {shown(table.names[column])} was read in its place."
-        for column, name in found.items()
-        if len(name) == 1 and not table.names[column].startswith(name)
-    ]
 
 
 def _recorded_design(table: Table, rows: int, notes: list[str]) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from otuq.core.external.templates import Template
 from otuq.core.models.outcomes import UNNAMED, FailedRun, one_run, raised
 
 RECORD = "otuq-run.json"
+_TRIES = 10
 _LINES_SHOWN = 10
 _TAIL_BYTES = 2000
 # Less than this left on a disk makes it the likely cause of a failure.
@@ -96,7 +97,10 @@ class Launch:
 
     def _prepare(self, folder: Path, values: Mapping[str, float]) -> None:
         try:
-            folder.mkdir(parents=True)
+            for _ in range(_TRIES):  # another call removes the root when it finds it empty
+                with suppress(FileNotFoundError):
+                    folder.mkdir(parents=True)
+                    break
             for name, source in self.files.items():
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 if source.is_dir():

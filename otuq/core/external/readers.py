@@ -102,7 +102,8 @@ class FileReader:
     def _values(self, path: Path) -> Array:
         if self.way == "column" and isinstance(self.where, str):
             table = read_table(path, [self.where])
-            columns = table.find_surely(self.where)
+            if table.case_slips(dict.fromkeys(columns := table.find(self.where), self.where)):
+                raise Unreadable(f"there is no column {shown(self.where)}, only {shown(table.names[columns[0]])}")
             return table.numbers(columns, may_be_missing=columns).ravel()
         # A log may well hold stray NUL bytes, which `decode` takes for damage.
         content = read_bytes(path, TABLE_BYTES)

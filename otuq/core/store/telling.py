@@ -60,6 +60,7 @@ def tell(database: Database, path: Path, replace: bool, **reading: Any) -> Told:
         table = read_table(path, [ID, *outputs], **reading)
         with concerning(path.name):
             sheet, doubts = _read(table, outputs, model["inputs"]), table.doubts()
+            doubts += table.case_slips({column: name for name in outputs for column in table.find(name)})
         with database.writing():
             with concerning(path.name):
                 stored = _known_runs(database, sheet, model["inputs"])
@@ -79,7 +80,7 @@ def tell(database: Database, path: Path, replace: bool, **reading: Any) -> Told:
 
 def _read(table: Table, outputs: list[str], inputs: list[str]) -> _Sheet:
     """An empty result is a run that is still to come; NaN is one that failed."""
-    found = {name: table.find_surely(name) for name in (ID, *outputs)}
+    found = {name: table.find(name) for name in (ID, *outputs)}
     columns = [column for each in found.values() for column in each]
     if len(set(columns)) < len(columns) or any(table.names[column] in inputs for column in columns):
         raise InputError(f"the columns {', '.join(found)} must each be there, apart from those of the inputs.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -120,12 +120,13 @@ class Table(ABC):
             raise InputError(f"columns {positions} both answer to {shown(name)} ({listed(found[:2])}). Rename one.")
         return columns
 
-    def find_surely(self, name: str) -> list[int]:
-        """The same, where nobody would see a warning: t and T are often a time and a temperature."""
-        columns = self.find(name)
-        if len(name) == 1 and columns and not self.names[columns[0]].startswith(name):
-            raise InputError(f"there is no column {shown(name)}, only {shown(self.names[columns[0]])}.")
-        return columns
+    def case_slips(self, found: Mapping[int, str]) -> list[str]:
+        """On columns by the names that found them: `Stress` is surely `stress`, but t and T are often two things."""
+        return [
+            f"there is no column {shown(name)}, so {shown(self.names[column])} was read in its place."
+            for column, name in found.items()
+            if len(name) == 1 and not self.names[column].startswith(name)
+        ]
 
     def unit(self, column: int) -> str:
         """The unit of a column, from the row of units or from brackets after its name; empty when there is none."""
