@@ -7,6 +7,7 @@ import socket
 import stat
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -142,7 +143,9 @@ class ExternalCode(Code):
         ):
             found |= {f"the {kind} {name}": file_digest(path) for name, path in paths.items()}
         for name, reader in self.readers.items():
-            found[f"the reader of {name or 'the outputs'}"] = str(reader) if isinstance(reader, FileReader) else reader
+            found[f"the reader of {name or 'the outputs'}"] = (
+                astuple(reader) if isinstance(reader, FileReader) else reader
+            )
         return found
 
     def describe(self) -> str:

@@ -79,7 +79,12 @@ class FileReader:
         return cls(inner_name("file", stated.get("file", LOGS["standard output"])), way, where, take)
 
     def __str__(self) -> str:
-        return f"{self.way} {self.where!r} in {self.file}" + (f", {self.take}" if self.take else "")
+        return f"{self._sought} in {self.file}" + (f", {self.take}" if self.take else "")
+
+    @property
+    def _sought(self) -> str:
+        """As it was typed: `repr` would double the backslashes of a pattern."""
+        return f"{self.way} '{self.where}'" if isinstance(self.where, str) else f"{self.way} {self.where}"
 
     def __call__(self, folder: Path) -> Any:
         if not (path := folder / self.file).is_file():
@@ -89,7 +94,7 @@ class FileReader:
         except InputError as error:
             raise Unreadable(str(error).rstrip(".")) from None
         if not values.size:
-            raise Unreadable(f"{self.file} has no value for {self.way} {shown(self.where)}")
+            raise Unreadable(f"{self.file} has no value for {self._sought}")
         if self.way == "regex" and self.take is None:
             if np.unique(values).size > 1:
                 raise Unreadable(
