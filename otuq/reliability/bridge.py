@@ -61,7 +61,7 @@ class Bridge:
                 algorithm.run()
                 has_ended = True
         except OPENTURNS_ERRORS as error:
-            if "Interruption" in str(error):
+            if "Interruption" in str(error) and self._held is None:  # the stop callback gives that too
                 self._on_signal(signal.SIGINT, None)
         finally:
             _handle_ctrl_c(self._handler)

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from otuq.core.store.ledger import Ledger
 
 _POLL_SECONDS = 0.1
+# A further attempt gets other noise: that of a position which no call reaches.
+_RETRY_SHIFT = 2**27 + 1
 
 
 class _Task(NamedTuple):
@@ -58,7 +60,8 @@ class Dispatcher(Source):
     @property
     def warnings(self) -> list[str]:
         doubt = f"the same seed gives other noise with other workers, since the model draws {self._doubt}."
-        return repeated_batches(self._searched, "which new_calls counts") + [doubt] * bool(self._doubt)
+        found = repeated_batches(self._searched, "which new_calls counts") + [doubt] * bool(self._doubt)
+        return found + (self._ledger.doubts() if self._ledger else [])
 
     def attempts(self, x: Array, start: int) -> Iterator[Attempt]:
         self._x, self._offset, self._end, self._ready = x, self.counts.calls - start, len(x), {}
@@ -130,7 +133,7 @@ class Dispatcher(Source):
                 return
         self._count_new(task.stop - task.start)
         rows = slice(task.start, task.stop) if self._setting.adapter.takes_batches else task.start
-        future = backend.submit(self._x[rows], self._offset + task.start)
+        future = backend.submit(self._x[rows], self._offset + task.start + task.failures * _RETRY_SHIFT)
         self._flying[future] = task
         future.add_done_callback(self._landed.put)
 

@@ -46,9 +46,9 @@ def _ledger(model: Model, setting: Setting, inputs: Inputs) -> Iterator[Ledger]:
     owner, manual = Owner.of(model.f, inputs.names, model.version), model.f if isinstance(model.f, Manual) else None
     labels = setting.reader.labels | {"units": {**setting.adapter.units, **inputs.units, **model.units}}
     with model.store.opened(may_create=True) as database, own_changes_allowed(model.f, owner):
-        owner.claim(database)
         ledger = Ledger(
             database,
+            owner,
             labels,
             retry_failed=model.retry_failed,
             deterministic=model.deterministic,

@@ -144,16 +144,14 @@ class Parcel:
         try:
             if b"openturns" in self.content:  # now, so that the first run finds its generator seeded
                 importlib.import_module("openturns")
-            content, copies = pickle.loads(self.content)
+            (call, settings), copies = pickle.loads(self.content)
+            for holder, name, value in settings:
+                setattr(holder, name, value)
         except Exception as error:
             raise CannotRun(
                 f"a worker on {socket.gethostname()} cannot load the model: {type(error).__name__}: {error}. It needs "
                 "the same Python, packages and files as this process."
             ) from None
-        call, settings = content
-        for (module, name), value in settings.items():
-            if module in sys.modules:
-                setattr(sys.modules[module], name, value)
         return Job(call, self.noise, copies)
 
 

@@ -17,8 +17,10 @@ import cloudpickle
 import numpy as np
 
 from otuq.core.errors import InputError
+from otuq.core.identity.authorship import wrapped
+from otuq.core.identity.libraries import is_own_generator
+from otuq.core.identity.survey import Place, Survey
 from otuq.core.models.noise import Noise
-from otuq.core.models.survey import GENERATORS, Survey
 from otuq.core.parallel.job import Job, Parcel, jobs, this_process
 
 
@@ -35,7 +37,7 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
                 return operator.attrgetter(f"{name}.__self__"), (module,)
         if isinstance(value, CodeType) and value.co_filename:  # cloudpickle drops the name, which errors show
             return operator.methodcaller("replace", co_filename=value.co_filename), (value.replace(co_filename=""),)
-        if isinstance(value, GENERATORS) and not isinstance(value, random.SystemRandom):
+        if is_own_generator(value):
             self.copies.append(value)
         return super().reducer_override(value)
 
@@ -56,15 +58,16 @@ def parcel_of(model: Any, call: Any, noise: Noise | None, stays_here: bool) -> I
 
 
 def _packed(model: Any, call: Any) -> bytes:
-    """A worker imports the user's modules afresh, so the values that were set in them since go along."""
-    survey, stream = Survey(model), io.BytesIO()
-    copied = {name for name in survey.modules if name in sys.modules and not _can_be_imported(name)}
-    settings = {key: value for key, value in survey.settings.items() if key[0] not in copied}
+    """A worker has its own import of the user's modules, older or newer. So their code and their values go along."""
+    places, stream = Survey(model).places, io.BytesIO()
+    modules = {place.module for place in places} & set(sys.modules)
+    copied = {name for name in modules if not _can_be_imported(name)}
     packer = _Packer(stream)
     with ExitStack() as stack:
         for name in copied - {"__main__"} - cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(sys.modules[name])
             stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        settings = [place[1:] for place in places if place.module in modules - copied and _can_be_sent(place)]
         try:
             # The list fills up while what stands before it is packed.
             packer.dump(((call, settings), packer.copies))
@@ -74,6 +77,17 @@ def _packed(model: Any, call: Any) -> bytes:
                 "inside the function, or in a module that it imports. Else use executor=ThreadPoolExecutor(...)."
             ) from error
     return stream.getvalue()
+
+
+def _can_be_sent(place: Place) -> bool:
+    """What cannot, such as a lock or a loaded library, is left as the worker's import makes it."""
+    if (inner := wrapped(place.value)) and (inner.__module__, inner.__name__) == (place.module, place.name):
+        return False  # a copy of a compiled function would be compiled again
+    try:
+        _Packer(io.BytesIO()).dump(place)
+    except Exception:
+        return False
+    return True
 
 
 def _can_be_imported(name: str) -> bool:

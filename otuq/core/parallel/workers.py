@@ -9,19 +9,21 @@ import threading
 import time
 from collections.abc import Collection
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import loky
 import psutil
 
 from otuq.core.checks import Array
 from otuq.core.errors import CannotRun
-from otuq.core.external.process import LAST_WORDS_SECONDS, end_family
+from otuq.core.external.process import LAST_WORDS_SECONDS, end_family, warden
 from otuq.core.models.outcomes import Failure
 from otuq.core.parallel.backends import Backend
 from otuq.core.parallel.job import Parcel, Report
 
 _WATCH_SECONDS = 0.2
+_LAST_STANDARD_STREAM = 2
 # In a worker: its one parcel, which is sent once.
 _parcels: list[Parcel] = []
 
@@ -30,7 +32,16 @@ def _settle_in(parcel: Parcel) -> None:
     _parcels.append(parcel)
     if os.name == "posix":
         os.setsid()  # out of the reach of the terminal's Ctrl-C, which would pass for a crash of the model
+        _keep_pipes_from_children()
     threading.Thread(target=_follow, args=(parcel.sender[1],), daemon=True).start()
+
+
+def _keep_pipes_from_children() -> None:
+    """A program that the model starts would hold them open, and so hide this worker's death."""
+    with suppress(OSError):
+        for descriptor in (int(entry.name) for entry in list(Path("/dev/fd").iterdir())):
+            with suppress(OSError):
+                os.set_inheritable(descriptor, descriptor <= _LAST_STANDARD_STREAM)
 
 
 def _follow(parent: int) -> None:
@@ -53,14 +64,18 @@ def _run(x: Array, position: int) -> Report:
 
 class _Worker:
     def __init__(self, parcel: Parcel) -> None:
+        self._watch = ExitStack()
+        guard = self._watch.enter_context(warden())  # `_follow` cannot run while compiled code holds the interpreter
         self.pool = loky.ProcessPoolExecutor(1, initializer=_settle_in, initargs=(parcel,))
         self.loaded: Future[int] = self.pool.submit(_load)
+        self.loaded.add_done_callback(lambda loaded: loaded.exception() or guard(loaded.result()))
         self.is_busy = False
 
     def close(self) -> None:
-        if self.is_busy and self.loaded.done() and self.loaded.exception() is None:
-            end_family(self.loaded.result())
-        self.pool.shutdown(kill_workers=self.is_busy)
+        with self._watch:
+            if self.is_busy and self.loaded.done() and self.loaded.exception() is None:
+                end_family(self.loaded.result())
+            self.pool.shutdown(kill_workers=self.is_busy)
 
 
 class Workers(Backend):

@@ -9,6 +9,7 @@ from __future__ import annotations
 import errno
 import os
 import sys
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,32 +17,29 @@ if sys.platform != "win32":
     import fcntl
 
 
-class Claims:
-    """Every user of the file shares its byte 0, and the last to leave removes it."""
+class _LockFile:
+    """Locks belong to a process, so its threads share this. Every process shares byte 0, and the last removes it."""
 
-    def __init__(self, store: Path) -> None:
-        self._path, self._held = store.with_name(f"{store.name}-lock"), set[bytes]()
+    def __init__(self, path: Path) -> None:
+        self.users, self.held, self._path = 0, set[bytes](), path
         self._file: int | None = None
         if sys.platform != "win32":
             with suppress(OSError):
-                self._file = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
+                self._file = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
                 self._lock(fcntl.LOCK_SH, 0)
 
     def take(self, key: bytes) -> bool:
-        """Claim a run, unless somebody has."""
-        if key in self._held or (self._file is not None and not self._lock(fcntl.LOCK_EX, _place(key))):
+        if key in self.held or (self._file is not None and not self._lock(fcntl.LOCK_EX, _place(key))):
             return False
-        self._held.add(key)
+        self.held.add(key)
         return True
 
     def release(self, key: bytes) -> None:
-        """Let go of a run, if it was claimed."""
-        if key in self._held and self._file is not None:
+        self.held.remove(key)
+        if self._file is not None:
             self._lock(fcntl.LOCK_UN, _place(key))
-        self._held.discard(key)
 
     def close(self) -> None:
-        """Let go of them all."""
         if self._file is not None:
             if self._lock(fcntl.LOCK_EX, 0):
                 with suppress(OSError):
@@ -59,3 +57,42 @@ class Claims:
 
 def _place(key: bytes) -> int:
     return 1 + int.from_bytes(key[:7])
+
+
+# By process too, since a fork inherits the table and none of the locks.
+_files: dict[tuple[int, Path], _LockFile] = {}
+_turn = threading.Lock()
+
+
+class Claims:
+    """Those of one workflow call."""
+
+    def __init__(self, store: Path) -> None:
+        path = Path(f"{store.resolve()}-lock")
+        self._entry, self._held = (os.getpid(), path), set[bytes]()
+        with _turn:
+            self._file = _files[self._entry] = _files.get(self._entry) or _LockFile(path)
+            self._file.users += 1
+
+    def take(self, key: bytes) -> bool:
+        """Claim a run, unless somebody has."""
+        with _turn:
+            if is_taken := self._file.take(key):
+                self._held.add(key)
+        return is_taken
+
+    def release(self, key: bytes) -> None:
+        """Let go of a run, if it was claimed."""
+        if key in self._held:
+            with _turn:
+                self._held.remove(key)
+                self._file.release(key)
+
+    def close(self) -> None:
+        """Let go of them all."""
+        for key in list(self._held):
+            self.release(key)
+        with _turn:
+            self._file.users -= 1
+            if not self._file.users:
+                _files.pop(self._entry).close()

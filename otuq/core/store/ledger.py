@@ -12,6 +12,7 @@ from otuq.core.errors import StoreError
 from otuq.core.models.outcomes import Attempt, Failure
 from otuq.core.store.claims import Claims
 from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, key_of, packed, parts_of, records_of
+from otuq.core.store.ownership import Owner
 
 # Other processes cannot write while a block is read.
 _ROWS_PER_READ = 4096
@@ -29,6 +30,7 @@ class Ledger:
     def __init__(
         self,
         database: Database,
+        owner: Owner,
         labels: object,
         *,
         retry_failed: bool,
@@ -43,8 +45,7 @@ class Ledger:
         self._opened, self._writes, self._writing = time.perf_counter(), 0, 0.0
         self._x: list[bytes] = []
         self._keys: list[bytes] = []
-        with database.reading():
-            self._model = database.get("model")
+        self._model, self.doubts = owner.claim(database), owner.doubts
 
     def open_batch(self, x: Array, start: int) -> tuple[list[Attempt], list[int]]:
         """Among the rows from `start` on: those that are stored, and the indices of the others."""

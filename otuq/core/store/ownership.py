@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import json
-import platform
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from otuq.core.checks import listed, shown
 from otuq.core.errors import InputError, StoreError
+from otuq.core.identity.plain_data import DIGEST_MARK
+from otuq.core.identity.survey import Survey
 from otuq.core.models.adapters import Code
-from otuq.core.models.plain_data import DIGEST_MARK
-from otuq.core.models.survey import Survey
 from otuq.core.store.database import DONE, PENDING, Database
 
 _DIFFERENCES_SHOWN = 3
@@ -24,11 +24,17 @@ _origins: dict[str, dict[str, str]] = {}
 
 @dataclass(frozen=True)
 class Owner:
-    """A model by its `parts`, or by the `version` that its user has named, and the inputs that it takes."""
+    """A model by its `parts`, or by the `version` that its user has named, and the inputs that it takes.
+
+    `unseen` and `generators` are those of its `Survey`, and `states` those that the generators had then.
+    """
 
     inputs: list[str]
     version: str | None
     parts: dict[str, str] | None
+    unseen: list[str] = field(default_factory=list)
+    generators: list[Any] = field(default_factory=list)
+    states: bytes = pickle.dumps([])
 
     @classmethod
     def of(cls, model: Any, inputs: list[str], version: str | None) -> Owner:
@@ -39,35 +45,55 @@ class Owner:
             if version is None:
                 raise
             return cls(inputs, version, None)
-        if survey.blind and version is None:
+        if survey.is_blind and version is None:
             raise InputError(
-                f"the store cannot tell this model from another, since it cannot look into {survey.blind[0]}. Name the "
-                "model with version=, and change that name whenever the model changes."
+                f"the store cannot tell this model from another, since it cannot look into {survey.unseen[0]}. Name "
+                "the model with version=, and change that name whenever the model changes."
             )
-        return cls(inputs, version, None if survey.blind else survey.parts)
+        parts = None if survey.is_blind else survey.parts
+        return cls(inputs, version, parts, survey.unseen, survey.generators, pickle.dumps(survey.generators))
+
+    def doubts(self) -> list[str]:
+        """The ways in which stored runs may not be what this model would give."""
+        found = []
+        if self.unseen and self.version is None:
+            found.append(
+                f"the store cannot look into {'; '.join(self.unseen[:_DIFFERENCES_SHOWN])}, and would not notice a "
+                "change there. Name the model with version=, and change that name whenever the model changes."
+            )
+        if pickle.dumps(self.generators) != self.states:
+            found.append(
+                "the model draws from a generator of its own. If that is seeded, the runs of a resumed study repeat "
+                "the noise of stored ones. Use np.random's functions, which are seeded for each run."
+            )
+        return found
+
+    @property
+    def origin(self) -> dict[str, str] | None:
+        """The parts as they were before the model's own runs changed any."""
+        return self.parts and _origins.get(_text(self.parts), self.parts)
 
     def _is(self, stored: dict[str, Any]) -> bool:
         if self.version is not None and stored["version"] is not None:
             return bool(self.version == stored["version"])
-        return self.parts is not None and stored["parts"] in (self.parts, _origins.get(_text(self.parts), self.parts))
+        return self.parts is not None and stored["parts"] in (self.parts, self.origin)
 
-    def claim(self, database: Database) -> None:
-        """Refuse a store of another model. One that holds nothing but failures passes to this one."""
+    def claim(self, database: Database) -> dict[str, Any]:
+        """The store's entry for this model. Another's store is refused, unless it holds nothing but failures."""
         with database.reading():
-            if self._is_settled(database.get("model")):
-                return
+            if self._is_settled(stored := database.get("model")):
+                return dict(stored)
         with database.writing():
             stored = database.get("model")
             if stored is not None and stored["inputs"] == self.inputs and self._is(stored):
-                database.set("model", stored | {"version": stored["version"] or self.version})
-                return
-            if database.count(DONE, PENDING):
+                entry = dict(stored, version=stored["version"] or self.version)
+            elif database.count(DONE, PENDING):
                 raise StoreError(f"{database.path} {self._complaint(stored)}")
-            database.drop_failures()
-            python = ".".join(platform.python_version_tuple()[:2])
-            database.set(
-                "model", {"inputs": self.inputs, "version": self.version, "parts": self.parts, "python": python}
-            )
+            else:
+                database.drop_failures()
+                entry = {"inputs": self.inputs, "version": self.version, "parts": self.origin}
+            database.set("model", entry)
+        return entry
 
     def _is_settled(self, stored: dict[str, Any] | None) -> bool:
         return (
@@ -120,6 +146,6 @@ def own_changes_allowed(model: Any, owner: Owner) -> Iterator[None]:
     finally:
         may_change = owner.version is None and callable(model) and not isinstance(model, Code)
         if may_change and owner.parts is not None and (after := Survey(model).parts) != owner.parts:
-            _origins[_text(after)] = _origins.get(_text(owner.parts), owner.parts)
+            _origins[_text(after)] = owner.origin or {}
             if len(_origins) > _STATES_KEPT:
                 del _origins[next(iter(_origins))]

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import array
 import datetime
 import enum
 import hashlib
 import numbers
 import re
-from collections import deque
+from collections import defaultdict, deque
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
+
+from otuq.core.identity.authorship import is_own_kind
 
 DIGEST_MARK = "sha256:"
 SCALARS = (
@@ -20,6 +23,7 @@ SCALARS = (
     str,
     bytes,
     bytearray,
+    array.array,
     PurePath,
     range,
     slice,
@@ -40,6 +44,13 @@ def digest(content: str | bytes) -> str:
 
 def plain(value: Any) -> str | None:
     """A text for data, the same in every process; None for anything else. Of a text, only its digest is kept."""
+    if is_own_kind(value) or isinstance(value, defaultdict):  # these hold code as well
+        return None
+    return content_of(value)
+
+
+def content_of(value: Any) -> str | None:
+    """The same, whatever its class adds."""
     if isinstance(value, SCALARS):
         value = value.item() if isinstance(value, np.generic) else value
         is_number = value is None or (
@@ -53,6 +64,8 @@ def plain(value: Any) -> str | None:
     if isinstance(value, np.ndarray):
         if value.dtype.hasobject or isinstance(value, np.ma.MaskedArray):
             return plain(value.tolist())
+        if value.dtype.names:  # the gaps between fields hold anything
+            return plain([(name, value[name]) for name in value.dtype.names])
         content = hashlib.sha256(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data).hexdigest()
         return digest(f"{value.dtype.descr} {value.shape} {content}")
     if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):

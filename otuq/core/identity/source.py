@@ -1,0 +1,107 @@
+"""What the source of a function says, whatever its layout, and what it merely keeps count in."""
+
+from __future__ import annotations
+
+import ast
+import copy
+import functools
+import linecache
+import warnings
+from types import CodeType
+from typing import NamedTuple
+
+from otuq.core.identity.bytecode import instructions, nested
+
+_GROWING = ("append", "extend")
+
+
+class Source(NamedTuple):
+    """The `statement` has no name, comments, layout or docstring. If the source is lost, it is the instructions.
+
+    Tallies are counted up or appended to, and never read: they cannot reach a result.
+    """
+
+    statement: str
+    tallied_names: frozenset[str] = frozenset()
+    tallied_attributes: frozenset[str] = frozenset()
+
+
+@functools.lru_cache(maxsize=4096)
+def source_of(code: CodeType, file: str) -> Source:
+    """`file` is the code's own: equal code from two files must not share an entry of the cache."""
+    linecache.checkcache(file)
+    tree, compiled = _parsed("".join(linecache.getlines(file)))
+    own = instructions(code)
+    # A file that was edited after its import no longer tells what runs.
+    is_current = any(other.co_firstlineno == code.co_firstlineno and instructions(other) == own for other in compiled)
+    nodes = [node for node in ast.walk(tree) if is_current and _is_source_of(node, code)]
+    if (node := nodes[0] if len(nodes) == 1 else _closest(nodes, code)) is None:
+        return Source(own)
+    return Source(_bare(node), *_tallies(node))
+
+
+@functools.lru_cache(maxsize=8)
+def _parsed(source: str) -> tuple[ast.AST, list[CodeType]]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(source)
+            return tree, list(nested(compile(tree, "", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, dont_inherit=True)))
+    except (SyntaxError, ValueError):
+        return ast.parse(""), []
+
+
+def _is_source_of(node: ast.AST, code: CodeType) -> bool:
+    if isinstance(node, ast.Lambda):
+        return code.co_name == "<lambda>" and node.lineno == code.co_firstlineno
+    return (
+        isinstance(node, ast.FunctionDef)
+        and node.name == code.co_name
+        and min([node.lineno, *(each.lineno for each in node.decorator_list)]) == code.co_firstlineno
+    )
+
+
+def _closest(nodes: list[ast.AST], code: CodeType) -> ast.AST | None:
+    """Among lambdas on one line: the innermost whose body holds all the instructions."""
+    spans = [
+        ((line, column), (end_line, end_column))
+        for line, end_line, column, end_column in code.co_positions()
+        if line and end_line and column is not None and end_column
+    ]
+    holders = [
+        node
+        for node in nodes
+        if isinstance(node, ast.Lambda)
+        and spans
+        and (node.body.lineno, node.body.col_offset) <= min(start for start, _ in spans)
+        and max(end for _, end in spans) <= (node.body.end_lineno or 0, node.body.end_col_offset or 0)
+    ]
+    return max(holders, key=lambda node: node.col_offset, default=None)
+
+
+def _bare(node: ast.AST) -> str:
+    if isinstance(node, ast.FunctionDef):
+        body = node.body[1:] if ast.get_docstring(node) is not None else node.body
+        node = copy.copy(node)
+        node.name, node.decorator_list, node.returns, node.body = "f", [], None, body
+    return ast.unparse(node)
+
+
+def _tallies(function: ast.AST) -> tuple[frozenset[str], frozenset[str]]:
+    """The names, and the attributes."""
+    targets: set[ast.AST] = set()
+    for node in ast.walk(function):
+        match node:
+            case ast.Expr(ast.Call(ast.Attribute(target, method))) if method in _GROWING:
+                targets.add(target)
+            case ast.AugAssign(ast.Subscript(target) | target):
+                targets.add(target)
+    tallied, read = set[tuple[type, str]](), set[tuple[type, str]]()
+    for node in ast.walk(function):
+        if isinstance(node, ast.Name | ast.Attribute) and (node in targets or isinstance(node.ctx, ast.Load)):
+            (tallied if node in targets else read).add(
+                (type(node), node.id if isinstance(node, ast.Name) else node.attr)
+            )
+    names, attributes = (
+        frozenset(name for kind, name in tallied - read if kind is each) for each in (ast.Name, ast.Attribute)
+    )
+    return names, attributes
