@@ -361,3 +361,17 @@ def test_a_file_written_by_the_first_release_opens():
 def test_rows_removed_from_a_written_table_get_a_warning(read):
     with pytest.warns(uq.UQWarning, match="written with 5 runs and now has 3"):
         read("# otuq runs: design=random rows=5,,\n" + CLEAN)
+
+
+@pytest.mark.parametrize("content", ["x;y\n1;1.234\n2;2.500\n", "x;y\n1;1,234\n2;987\n", "x\ty\n1\t1.234\n2\t987\n"])
+def test_a_mark_that_may_separate_thousands_is_pointed_out(tmp_path, content):
+    (path := tmp_path / "runs.csv").write_text(content)
+    with pytest.warns(uq.UQWarning, match="in column 'y' is read as 1.234, but its mark may separate thousands"):
+        assert uq.read_runs(path, ["y"]).y[0] == 1.234
+    assert uq.read_runs(path, ["y"], decimal="." if "," in content else ",").y[0] == 1234
+
+
+@pytest.mark.parametrize("content", ["x,y\n1,1.234\n200,2.500\n", "x;y\n1;1,234\n2;3\n", "x;y\n1;1.234\n0.5;987\n"])
+def test_three_decimals_alone_raise_no_doubt(tmp_path, content):
+    (path := tmp_path / "runs.csv").write_text(content)
+    assert uq.read_runs(path, ["y"]).y[0] == 1.234

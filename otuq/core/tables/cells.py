@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -133,3 +133,26 @@ def infer_notation(cells: Iterable[str], comma_by_default: bool) -> Notation:
             if groups and mark == proven:
                 return Notation(mark, True)
     return Notation(proven or ("," if comma_by_default and "," in doubtful else "."), is_proven=proven is not None)
+
+
+def grouped_in_doubt(rows: Iterable[Sequence[Cell]], comma_by_default: bool) -> tuple[int, str] | None:
+    """A column and its cell, such as 1.234, that is likely to be grouped by thousands though no cell proves it.
+
+    It stands in a column with a number such as 987, or has a point where commas are expected.
+    """
+    doubtful: dict[int, str] = {}
+    hundreds = set()
+    for row in rows:
+        for column, cell in enumerate(row):
+            if not isinstance(cell, str) or not (found := readings(cell)):
+                continue
+            if len(found) == 1:
+                return None
+            if len(values := {abs(value) for value, _ in found.values()}) == 2:
+                doubtful.setdefault(column, cell)
+            elif max(values) >= 100:
+                hundreds.add(column)
+    for column, cell in doubtful.items():
+        if column in hundreds or (comma_by_default and "." in cell):
+            return column, cell
+    return None

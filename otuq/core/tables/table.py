@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from abc import ABC, abstractmethod
@@ -13,7 +14,17 @@ from otuq.core.checks import Array, listed, shown
 from otuq.core.errors import InputError
 from otuq.core.limits import TABLE_COLUMNS
 from otuq.core.outputs import series_of
-from otuq.core.tables.cells import BLANKS, Cell, CellError, NotANumber, Notation, infer_notation, is_missing, is_numeric
+from otuq.core.tables.cells import (
+    BLANKS,
+    Cell,
+    CellError,
+    NotANumber,
+    Notation,
+    grouped_in_doubt,
+    infer_notation,
+    is_missing,
+    is_numeric,
+)
 from otuq.core.tables.header import ColumnFinder, Header, Row, cell_text, is_data, split_unit, used_width
 from otuq.core.tables.units import NO_UNIT, are_units
 
@@ -81,8 +92,23 @@ class Table(ABC):
         """The comments below the header, with their marks; in a single column, the blank rows between runs too."""
 
     def doubts(self) -> list[str]:
-        """Warnings on rows that were left out and may be runs. What would be misread is an error."""
+        """Warnings on rows that may be runs, and on marks in doubt. What would be misread is an error."""
         self._refuse_summary_row()
+        return self._left_out() + self._doubtful_marks()
+
+    def _doubtful_marks(self) -> list[str]:
+        if self._decimal is not None:
+            return []
+        rows = (row.cells for row in itertools.islice(self.rows(), HEAD_ROWS))
+        if (suspect := grouped_in_doubt(rows, self._comma_by_default)) is None:
+            return []
+        column, cell = suspect
+        return [
+            f"{shown(cell)} in column {shown(self.names[column])} is read as {cell.replace(',', '.')}, but its mark "
+            "may separate thousands. Say which is the decimal mark, with decimal='.' or decimal=','."
+        ]
+
+    def _left_out(self) -> list[str]:
         suspects = []
         for row in self._skipped():
             texts = [cell_text(cell) for cell in row.cells]
@@ -235,7 +261,7 @@ class Table(ABC):
         if isinstance(error, NotANumber):
             advice = " For a failed run, write NaN." * (may_be_missing and not self._has_labels)
             is_first = self._first_row and row.number == self._first_row.number
-            if is_first and not is_data(row) and not self._has_labels:
+            if is_first and not any(map(is_numeric, row.cells)) and not self._has_labels:
                 advice += " If this row holds units, put them in brackets, or start it with #."
         subject = "an empty cell" if cell == "" else shown(cell)
         return f"row {row.number}, column {shown(self.names[column])}: {subject} {error}{advice}"
