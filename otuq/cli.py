@@ -134,7 +134,7 @@ def _tell(options: argparse.Namespace) -> int:
         told = model.tell(
             options.results, replace=options.replace, **{name: getattr(options, name) for name in _READING}
         )
-        _say(*(f"Warning: {message}" for message in notes()), str(told))
+        _say(*(f"Warning: {_with_options(message)}" for message in notes()), str(told))
     return DONE
 
 
@@ -160,9 +160,12 @@ def _advice_in_options(addition: str = "") -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        keyword = r"\b(decimal|header_row|sheet|encoding)=(?=[\d'])|\b(header_row|sheet)="
-        message = re.sub(keyword, lambda m: f"--{(m[1] or m[2]).replace('_', '-')}{' ' * bool(m[1])}", str(error))
-        raise InputError(message + addition) from error
+        raise InputError(_with_options(str(error)) + addition) from error
+
+
+def _with_options(message: str) -> str:
+    keyword = r"\b(decimal|header_row|sheet|encoding)=(?=[\d'])|\b(header_row|sheet)="
+    return re.sub(keyword, lambda m: f"--{(m[1] or m[2]).replace('_', '-')}{' ' * bool(m[1])}", message)
 
 
 def _analyse(options: argparse.Namespace) -> int:
@@ -208,12 +211,25 @@ def _conduct(read: Callable[[], Study], report: str | Path | None, json_file: st
         with replacing(report_path) as stream:
             stream.write(render_report(study, outcomes))
         _say(f"\nReport: {report_path}", stream=sys.stderr if json_file == "-" else None)
-    if any(outcome.is_interrupted for outcome in outcomes):
+    is_interrupted = any(outcome.is_interrupted for outcome in outcomes)
+    if kept := _kept_runs(study, outcomes):
+        _say(kept + " To resume, run this again." * is_interrupted, stream=sys.stderr if json_file == "-" else None)
+    if is_interrupted:
         return INTERRUPTED
     if need := execution.runs_needed(outcomes):
         _say(f"otuq: {need}", stream=sys.stderr)
         return RUNS_NEEDED
     return STEP_FAILED if any(outcome.error for outcome in outcomes) else DONE
+
+
+def _kept_runs(study: Study, outcomes: Sequence[Outcome]) -> str:
+    """A line on the study's store; empty if it has none that can be read."""
+    if study.model is None or study.model.store is None:
+        return ""
+    with suppress(UQError):
+        made = sum(outcome.new_calls for outcome in outcomes)
+        return f"Store: {study.model.store.path} (runs kept: {len(study.model.store):,}; made just now: {made:,})."
+    return ""
 
 
 def _show(number: int, outcome: Outcome) -> None:

@@ -165,6 +165,14 @@ except KeyboardInterrupt as stop:
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "99 True\n"
 
 
+@pytest.mark.parametrize("failing", [1, 150, 250, 330])
+def test_a_failed_run_inside_openturns_does_not_pass_for_ctrl_c(failing):
+    model = uq.Model(lambda x1, x2: x1 + x2 if model.calls != failing else None)
+    with pytest.raises((uq.ModelError, KeyboardInterrupt)) as caught:
+        uq.subset_simulation(model, PLANE, above=4, n_per_level=200, method="openturns", check=False, seed=0)
+    assert caught.type is uq.ModelError
+
+
 def test_a_model_that_resets_the_generator_of_openturns_does_not_repeat_draws():
     def meddling(x1, x2):
         ot.RandomGenerator.SetSeed(0)

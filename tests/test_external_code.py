@@ -222,6 +222,15 @@ def test_there_is_no_shell_unless_one_is_asked_for(here):
     assert uq.ExternalCode("echo {a} | ./filter.sh", outputs=Y, shell=True, env={"SCALE": "e3"})(a=2) == {"y": 2000}
 
 
+@pytest.mark.parametrize(
+    "value", [1.2345678901234567e-05, -0.00012345678901234567, -1.2345678901234567e-100, 0.1 + 0.2]
+)
+def test_a_number_fits_the_twenty_characters_that_calculix_and_abaqus_read(value):
+    cut = deck_of("*ELASTIC\n{E}, 0.3", {"E": value}).split()[1].rstrip(b",")[:20]
+    assert float(cut) == pytest.approx(value, rel=1e-12, abs=0)
+    assert float(deck_of("{E}", {"E": value})) == value
+
+
 def test_paths_stay_right_when_the_current_folder_changes(here, monkeypatch):
     script(here, "cat deck")
     Path("deck.tpl").write_text("y = {a}")
@@ -316,6 +325,22 @@ uq.simulate(uq.Model({model}, store="runs.db", on_failure="skip"), uq.Inputs(dic
         assert process.wait(120) == -sent
     eventually(lambda: not any(map(is_running, lines(here / "pids"))))
     assert len(uq.Store("runs.db")) == 0
+
+
+@pytest.mark.parametrize("end", [signal.SIGINT, signal.SIGKILL])
+def test_no_worker_outlives_otuq_even_inside_compiled_code(here, end):
+    program = """
+import ctypes, os, signal, otuq as uq
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def f(a):
+    print(os.getpid(), file=open("pids", "a"), flush=True)
+    return ctypes.PyDLL(None).sleep(600)
+uq.simulate(uq.Model(f, workers=2), uq.Inputs(dict(a=uq.laws.normal(mean=0, sd=1))), n=9)
+"""
+    with subprocess.Popen([sys.executable, "-c", program], stderr=subprocess.DEVNULL) as process:
+        eventually(lambda: len(lines(here / "pids")) == 2)
+        process.send_signal(end)
+    eventually(lambda: not any(map(is_running, lines(here / "pids"))))
 
 
 def test_an_exact_law_is_not_computed_through_a_code(here):

@@ -76,7 +76,9 @@ def test_a_study_stops_for_its_runs_and_goes_on_as_they_come_in_parts(capsys):
         assert main(["tell", "study.toml", "results.csv"]) == 0
         assert main(["run", "study.toml", "--json", "study.json"]) == (3 if left else 0)
         assert pending() == left if left else not Path("pending.csv").exists()
-    assert "Took 5 runs. 2 more were in already. None is awaited." in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Took 5 runs. 2 more were in already. None is awaited." in printed
+    assert f"(runs kept: {len(rows)}; made just now: 0)" in printed
     found = json.loads(Path("study.json").read_text())
     Path("formula.toml").write_text(
         f"seed = {found['seed']}" + STUDY.replace('manual = "pending.csv"', 'formula = "a + b * b"')
@@ -132,6 +134,10 @@ def test_a_column_that_differs_by_the_case_of_its_one_letter_is_read_with_a_warn
         assert tell("ID,Y\n1,2\n").taken == 1
 
 
+def test_a_code_may_echo_its_inputs_in_single_precision(asked):
+    assert tell("id,a,y\n" + "".join(f"{id_},{float(np.float32(a))!r},1\n" for id_, a, _ in asked)).taken == 3
+
+
 def test_a_workbook_may_repeat_the_inputs_as_it_rounds_them(asked):
     book = openpyxl.Workbook()
     for row in [
@@ -154,6 +160,8 @@ def test_a_workbook_may_repeat_the_inputs_as_it_rounds_them(asked):
         ("id,y\n2,5\n,6\n", "row 3 has a result, and '' for its id"),
         ("id,y\n2,5\n2.5,6\n", "for its id"),
         ("id,y\n2,5\n3,crashed\n", "For a failed run, write NaN"),
+        ("id,y\n2,#DIV/0!\n", "write NaN. (?=Nothing)"),
+        ("id,y\n2,5\nMean,5\n", "like a summary"),
         ("id,a,y\n2,0.9999,5\n", "run 2 was asked for at a = "),
         ("id,y\n2,\n3,\n", "no row has a result"),
         ("id,z\n2,5\n", "'y'"),

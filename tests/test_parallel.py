@@ -12,7 +12,7 @@ import numpy as np
 import openturns as ot
 import pytest
 from cases import ignoring_warnings
-from code_cases import INPUTS, posix_only, shell_code
+from code_cases import INPUTS, eventually, is_running, lines, posix_only, shell_code
 from scipy import stats
 
 import otuq as uq
@@ -117,6 +117,17 @@ def test_a_worker_that_dies_is_one_failed_run(death):
     assert 0 < runs.failed.sum() < runs.new_calls == 14
 
 
+@posix_only
+def test_the_death_of_a_worker_is_seen_while_its_child_lives(here):
+    def model(a):
+        os.system("sleep 600 & echo $! >> pids")
+        os._exit(1)
+
+    with pytest.raises(uq.ModelError, match="killed its worker"):
+        uq.simulate(uq.Model(model, workers=2), INPUTS, n=1)
+    eventually(lambda: not any(map(is_running, lines(here / "pids"))))
+
+
 def test_an_executor_that_dies_stops_the_call_and_blames_no_run():
     with processes(2) as pool, pytest.raises(uq.ModelError, match="workers=N"):
         model = uq.Model(lambda a: os._exit(1) if a > 0.8 else a, executor=pool, store="runs.db", on_failure="skip")
@@ -186,6 +197,27 @@ def test_workers_see_the_values_that_were_set_in_a_module_since_its_import(here,
     runs = uq.simulate(uq.Model(module.f, workers=2), INPUTS, n=4)
     del sys.modules["beam_module"]
     assert np.array_equal(runs.y, 210 * runs["a"])
+
+
+def test_workers_run_the_code_that_was_imported_here_and_not_a_file_edited_since(here, monkeypatch):
+    source = "class Steel:\n E = 2\n def times(self, a): return self.E * a\ndef f(a, k=1): return Steel().times(a) + k"
+    Path("beam_module.py").write_text(source)
+    monkeypatch.syspath_prepend(here)
+    module = importlib.import_module("beam_module")
+    module.Steel.E = 210
+    Path("beam_module.py").write_text(source.replace("*", "**").replace("k=1", "k=5"))
+    runs = uq.simulate(uq.Model(module.f, workers=2), INPUTS, n=4)
+    del sys.modules["beam_module"]
+    assert np.array_equal(runs.y, 210 * runs["a"] + 1)
+
+
+def test_a_retry_gets_other_noise_whatever_the_workers():
+    def flaky(a):
+        return a if np.random.random() < 0.5 else None
+
+    alone, shared = (uq.simulate(uq.Model(flaky, retries=30, workers=n), INPUTS, n=20, seed=0) for n in (1, 2))
+    assert same(alone, shared)
+    assert alone.new_calls > 20 and not alone.failed.any()
 
 
 def test_a_model_that_cannot_be_sent_is_refused():

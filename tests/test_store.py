@@ -6,6 +6,7 @@ import sqlite3
 import subprocess
 import sys
 import textwrap
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -19,6 +20,7 @@ from scipy import interpolate
 from test_results import ANALYSES, MODELS, WORKFLOWS, problem
 
 import otuq as uq
+from otuq.core.store.ownership import Owner
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -308,6 +310,33 @@ def test_two_processes_share_the_work_of_one_study():
     assert y == other_y
     assert made + other_made == len(lines(Path("log"))) == len(uq.Store("runs.db")) == 150
     assert min(made, other_made) > 0
+
+
+@posix_only
+def test_threads_share_the_work_of_one_store_under_any_of_its_names():
+    stored(lambda a: a, 1, version="1")
+    Path("link.db").symlink_to("runs.db")
+
+    def study(name):
+        model = uq.Model(lambda a: time.sleep(0.005) or a, store=name, version="1")
+        return uq.simulate(model, INPUTS, n=100, seed=0).new_calls
+
+    with ThreadPoolExecutor(3) as pool:
+        assert sum(pool.map(study, ["runs.db", "runs.db", "link.db"])) == 99
+
+
+def test_a_store_that_another_model_takes_at_the_last_moment_gets_no_run(monkeypatch):
+    claim = Owner.claim
+
+    def claimed_then_lost(owner, database):
+        entry = claim(owner, database)
+        monkeypatch.setattr(Owner, "claim", claim)
+        stored("b")
+        return entry
+
+    monkeypatch.setattr(Owner, "claim", claimed_then_lost)
+    with pytest.raises(uq.StoreError, match="another model"):
+        stored("a")
 
 
 @posix_only

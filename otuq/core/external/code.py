@@ -20,7 +20,7 @@ from otuq.core.external.launch import RECORD, Deck, Launch, stamp
 from otuq.core.external.process import LOGS
 from otuq.core.external.readers import FileReader, Reader, inner_name
 from otuq.core.external.rounding import RoundingWatch
-from otuq.core.external.templates import Template, decoded
+from otuq.core.external.templates import Template, decoded, room_for_numbers
 from otuq.core.files import FilePath, as_path, file_digest, read_bytes
 from otuq.core.inputs import Inputs
 from otuq.core.limits import TEMPLATE_BYTES
@@ -172,12 +172,13 @@ class ExternalCode(Code):
 
     def _launch(self, names: Collection[str]) -> Launch:
         """The templates are read afresh for each workflow, and stay as they are until it ends."""
-        decks = {}
+        decks, texts = {}, {name: decoded(read_bytes(path, TEMPLATE_BYTES)) for name, path in self.templates.items()}
+        room = room_for_numbers(str(self.command), (text for text, _ in texts.values()))
         for name, path in self.templates.items():
-            text, encoding = decoded(read_bytes(path, TEMPLATE_BYTES))
+            text, encoding = texts[name]
             with concerning(path.name):
                 mode = stat.S_IMODE(path.stat().st_mode) | stat.S_IRUSR | stat.S_IWUSR
-                decks[name] = Deck(Template.parse(text, names, self.markers), encoding, mode)
+                decks[name] = Deck(Template.parse(text, names, self.markers).within(room), encoding, mode)
         with concerning("the command"):
             words = self.command.templates(names, self.markers)
         return Launch(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 import shlex
@@ -15,24 +16,14 @@ from otuq.core.checks import shown
 from otuq.core.errors import InputError
 from otuq.core.external.templates import Placeholder, Template
 
-_SCRIPTS = {
-    ".py",
-    ".sh",
-    ".bash",
-    ".pl",
-    ".rb",
-    ".r",
-    ".m",
-    ".jl",
-    ".js",
-    ".tcl",
-    ".lua",
-    ".awk",
-    ".jar",
-    ".bat",
-    ".ps1",
-}
+_SCRIPT = re.compile(r"(?i).+\.(?:py|sh|bash|pl|rb|r|m|jl|js|tcl|lua|awk|jar|bat|ps1)")
+_LAUNCHER = re.compile(
+    r"env|exec|nice|ionice|nohup|time|timeout|stdbuf|taskset|numactl|setsid|xvfb-run|wine|(?:mpi|s|ap|js|ib)run|mpiexec"
+)
+_SHELL = re.compile(r"(?:ba|da|k|z|t?c)?sh")
+_INTERPRETER = re.compile(rf"{_SHELL.pattern}|python|pypy|perl|ruby|[gm]?awk|Rscript|julia|node|octave|tclsh|lua")
 _SHELL_WORDS = ("|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1", "&>")
+_PREFIX = re.compile(r"\w+=.*|if|then|else|elif|while|until|do|!|\{")
 _WORD = r"""(?<![^\s;|&(])[^\s;|&()<>'"]+(?![^\s;|&()<>])"""
 
 
@@ -73,15 +64,33 @@ class Command:
 
     def programs(self) -> dict[str, Path]:
         """The executables and the scripts that it names, by the words that name them."""
-        if not self.shell:
-            found = {word: self._script(word) for word in self.words[1:]} | {
-                self.words[0]: self._program(self.words[0])
-            }
-        else:
-            found = {word: self._script(word) for word in _shell_words(self.words[0])}
-            heads = (_shell_words(part)[:1] for part in re.split(r"[;|&\n]+", re.sub(r"\b\w+=\S*", "", self.words[0])))
-            found |= {word: self._program(word) for head in heads for word in head}
+        found = self._named_in_text(self.words[0]) if self.shell else self._named(self.words)
         return {word: path for word, path in found.items() if path is not None}
+
+    def _named_in_text(self, text: str) -> dict[str, Path | None]:
+        return {word: path for words in _simple_commands(text) for word, path in self._named(words).items() if path}
+
+    def _named(self, words: Sequence[str]) -> dict[str, Path | None]:
+        head, rest = words[0], words[1:]
+        found = {word: self._script(word) for word in rest} | {head: self._program(head)}
+        # A path that is joined to its option, as in --script=/opt/post.py.
+        joined = (match[1] for word in rest if (match := re.fullmatch(r"(?:-\w|[-\w]+=)(/.+)", word)))
+        found |= {word: self._script(word) for word in joined}
+        if _LAUNCHER.fullmatch(_bare_name(head)):
+            start = next((index for index, word in enumerate(rest) if self._is_launched(word)), None)
+            return found if start is None else found | self._named(rest[start:])
+        if (index := _shell_text(words)) is not None:
+            return found | self._named_in_text(words[index])
+        if _INTERPRETER.fullmatch(_bare_name(head)):
+            # Awk's first word is its program, unless -f names a file.
+            after = rest if "awk" not in _bare_name(head) or "-f" in rest[:1] else ()
+            script = next((word for word in after if word in ("-c", "-m", "-e") or word[:1] != "-"), "")
+            found |= {script: self._local(script)}
+        return found
+
+    def _is_launched(self, word: str) -> bool:
+        """Whether it is the program among a launcher's words, which a list of hosts is not."""
+        return bool(self._script(word) or (PurePath(word).name == word and shutil.which(word, path=self.search_path)))
 
     def check_installed(self) -> None:
         """Refuse a program that is not there."""
@@ -102,19 +111,20 @@ class Command:
                 return piece
             return re.sub(_WORD, lambda match: _quoted(local[match[0]]) if match[0] in local else match[0], piece)
 
-        if self.shell:
-            return (Template(tuple(map(anchored, Template.parse(self.words[0], names, markers, False).pieces))),)
-        return tuple(
-            Template((local[word],)) if word in local else Template.parse(word, names, markers, False)
-            for word in self.words
-        )
+        def parsed(index: int, word: str) -> Template:
+            template = Template.parse(word, names, markers, False)
+            if self.shell or index == _shell_text(self.words):
+                return Template(tuple(map(anchored, template.pieces)))
+            return Template((local[word],)) if word in local else template
+
+        return tuple(itertools.starmap(parsed, enumerate(self.words)))
 
     def _is_own(self, word: str) -> bool:
         return any(PurePath(word).is_relative_to(name) for name in self.own)
 
     def _script(self, word: str) -> Path | None:
         """Other files are left alone: one may be a log, or an output that a trial left beside the study."""
-        return self._local(word) if PurePath(word).suffix.lower() in _SCRIPTS or self._is_binary(word) else None
+        return self._local(word) if _SCRIPT.fullmatch(word) or self._is_binary(word) else None
 
     def _is_binary(self, word: str) -> bool:
         """As the solver is in `mpirun -n 4 ./solver`. Some disks mark every file as executable."""
@@ -150,14 +160,31 @@ def _split(command: str) -> list[str]:
     return words
 
 
-def _shell_words(text: str) -> list[str]:
-    """The words, without the files that output is sent to."""
-    lexer = shlex.shlex(re.sub(r">+\s*\S+", " ", text), posix=True, punctuation_chars=True)
-    lexer.whitespace_split = True
+def _bare_name(word: str) -> str:
+    """python, for /usr/bin/python3.11 or python.exe."""
+    return re.sub(r"[\d.]*(?:\.exe)?$", "", PurePath(word).name)
+
+
+def _shell_text(words: Sequence[str]) -> int | None:
+    """The place of the text in `sh -c TEXT`."""
+    for index in range(2, len(words)):
+        if _SHELL.fullmatch(_bare_name(words[index - 2])) and re.fullmatch(r"-[a-z]*c", words[index - 1]):
+            return index
+    return None
+
+
+def _simple_commands(text: str) -> list[list[str]]:
+    """The words of each, without the variables that are set before it and the files that output is sent to."""
+    text = re.sub(r">+\s*\S+", " ", text.replace("\\\n", " ")).replace("\n", " ; ")
+    lexer = shlex.shlex(text, posix=True, punctuation_chars=True)
+    lexer.whitespace_split, lexer.commenters = True, ""
     try:
-        return list(lexer)
+        words = list(lexer)
     except ValueError:
-        return text.split()
+        words = text.split()
+    groups = itertools.groupby(words, key=lambda word: bool(re.fullmatch(r"[;|&()]+", word)))
+    commands = (list(itertools.dropwhile(_PREFIX.fullmatch, group)) for is_mark, group in groups if not is_mark)
+    return [command for command in commands if command]
 
 
 def _quoted(path: str) -> str:

@@ -176,7 +176,8 @@ def _numbered_column(text: str, column: int) -> Array:
         if not values and not (is_row and len(cells) > column and any(map(is_numeric, cells))):
             continue
         if not is_row or len(cells) <= column:
-            raise Unreadable(f"line {number}, {shown(line)}, is no row of the table with a column {column}")
+            advice = "" if is_row else ". If the file holds several tables, read it by a regex or a function"
+            raise Unreadable(f"line {number}, {shown(line)}, is no row of the table with a column {column}{advice}")
         values.append(_number(cells[column]))
     return np.array(values)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,13 +15,18 @@ _FORMAT = re.compile(
     r"(?P<layout>[<>]?[-+ ]?#?0?(?P<width>[1-9]\d{0,2})?)(?:\.(?P<digits>\d{1,2}))?(?P<kind>[deEfFgGD]?)"
 )
 _MOST_DIGITS = 17
+# CalculiX and Abaqus, by their names or by the keywords of their decks.
+_KEYWORD_SOLVER = re.compile(r"(?i)(?<![a-z])(?:ccx|abaqus|abq\d)")
+_KEYWORD = re.compile(r"(?im)^\*(?:heading|node|element|material|elastic|step|boundary|[cd]load|include)\b")
+_KEYWORD_ROOM = 20
 
 
 class Placeholder(NamedTuple):
-    """An input's name, and the format that follows its colon."""
+    """An input's name, and the format that follows its colon. Without one, it takes at most `room` columns, if any."""
 
     name: str
     format: str
+    room: int = 0
 
     def text(self, value: float) -> str:
         """`value` as the program is to read it."""
@@ -35,7 +40,8 @@ class Placeholder(NamedTuple):
         elif kind or parsed["digits"]:
             text = format(value, self.format.replace("D", "E")).replace("E", "D" if kind == "D" else "E")
         else:
-            text = _fitted(value, width)
+            text = _fitted(value, 0)
+            text = _fitted(value, width or self.room) if width or 0 < self.room < len(text) else text
             text = text.ljust(width) if self.format.startswith("<") else text.rjust(width)
         if width and len(text) > width:
             raise CannotRun(
@@ -99,6 +105,10 @@ class Template:
         """Each one, once."""
         return list(dict.fromkeys(piece for piece in self.pieces if isinstance(piece, Placeholder)))
 
+    def within(self, room: int) -> Template:
+        """The same, with no number longer than `room` unless its format says so."""
+        return Template(tuple(each if isinstance(each, str) else each._replace(room=room) for each in self.pieces))
+
     def filled(self, values: Mapping[str, float]) -> str:
         """The text of one run."""
         return "".join(piece if isinstance(piece, str) else piece.text(values[piece.name]) for piece in self.pieces)
@@ -116,6 +126,11 @@ def _fault(placeholder: Placeholder, names: Collection[str]) -> str | None:
     ):
         return "has no valid format, such as 12.5e, 10.4f, 5d, or a width alone."
     return None
+
+
+def room_for_numbers(command: str, decks: Iterable[str]) -> int:
+    """How many characters of a number the program reads; 0 if all. CalculiX drops the rest, exponent and all."""
+    return _KEYWORD_ROOM if _KEYWORD_SOLVER.search(command) or any(map(_KEYWORD.search, decks)) else 0
 
 
 def decoded(content: bytes) -> tuple[str, str]:

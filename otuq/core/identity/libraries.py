@@ -5,6 +5,8 @@ from __future__ import annotations
 import ctypes
 import dataclasses
 import functools
+import inspect
+import operator
 import random
 import sys
 import types
@@ -24,8 +26,13 @@ NUMPYS_GENERATOR, PYTHONS_GENERATOR = (getattr(draw, "__self__", None) for draw 
 
 # Their objects are data, or functions made of data, such as an interpolator.
 _DATA_PACKAGES = ("numpy", "scipy", "sklearn", "types", "argparse", "string", "otuq", "pint")
-# The rest of the standard library is taken for tools too: locks, logs, open files.
-_TOOL_PACKAGES = ("tqdm", "matplotlib", "loguru", "rich", "ipykernel")
+# Their objects serve a function without shaping its results: locks, logs, open files, pools, types.
+_TOOL_PACKAGES = (
+    *("_thread", "threading", "multiprocessing", "concurrent", "queue", "subprocess", "socket", "os", "itertools"),
+    *("logging", "_io", "tempfile", "_csv", "csv", "contextlib", "typing", "weakref", "dataclasses", "__future__"),
+    *("tqdm", "matplotlib", "loguru", "rich", "ipykernel"),
+)
+_GETTERS = (operator.itemgetter, operator.attrgetter, operator.methodcaller)
 _ALL_DIGITS = 17
 
 
@@ -59,9 +66,14 @@ def is_own_generator(value: Any) -> bool:
 
 def is_tool(value: Any) -> bool:
     """Whether it serves the function without shaping its results."""
-    package = type(value).__module__.partition(".")[0]
-    is_standard = package in sys.stdlib_module_names and package not in _DATA_PACKAGES
-    return is_standard or package in _TOOL_PACKAGES or isinstance(value, GENERATORS)
+    is_marker = type(value) is object or value is Ellipsis or inspect.isdatadescriptor(value)  # a slot, a field
+    return _package(value) in _TOOL_PACKAGES or is_marker or isinstance(value, GENERATORS)
+
+
+def _package(value: Any) -> str:
+    kind = type(value)
+    # SciPy's sparse LU names no module.
+    return "scipy" if kind.__name__ == "SuperLU" else kind.__module__.partition(".")[0]
 
 
 def summary_of(value: Any) -> str | None:
@@ -87,8 +99,9 @@ def _openturns_text(value: Any) -> str:
 
 def data_of(value: Any) -> dict[str, Any] | None:
     """The attributes that make it what it is; None if they are not known."""
-    package = type(value).__module__.partition(".")[0]
-    if package not in _DATA_PACKAGES or isinstance(value, (*GENERATORS, np.ufunc)):
+    if isinstance(value, _GETTERS):
+        return {"arguments": value.__reduce__()[:2]}
+    if (package := _package(value)) not in _DATA_PACKAGES or isinstance(value, (*GENERATORS, np.ufunc)):
         return None
     if isinstance(value, Surrogate) and dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
@@ -101,11 +114,7 @@ def data_of(value: Any) -> dict[str, Any] | None:
     data = compiled | attributes_of(value)
     if package == "otuq":
         data.pop("calls", None)
-    return (
-        data
-        if data or hasattr(value, "__dict__") or hasattr(value, "__slots__") or hasattr(value, "__name__")
-        else None
-    )
+    return data if data or any(hasattr(value, name) for name in ("__dict__", "__slots__", "__name__")) else None
 
 
 def callbacks_of(value: Any) -> dict[str, Any]:

@@ -16,7 +16,7 @@ _GROWING = ("append", "extend")
 
 
 class Source(NamedTuple):
-    """The `statement` has no name, comments, layout or docstring. If the source is lost, it is the instructions.
+    """The `statement` has no name, comments, layout, hints or docstring. If the source is lost, it is the instructions.
 
     Tallies are counted up or appended to, and never read: they cannot reach a result.
     """
@@ -79,11 +79,27 @@ def _closest(nodes: list[ast.AST], code: CodeType) -> ast.AST | None:
 
 
 def _bare(node: ast.AST) -> str:
+    node = copy.deepcopy(node)
     if isinstance(node, ast.FunctionDef):
-        body = node.body[1:] if ast.get_docstring(node) is not None else node.body
-        node = copy.copy(node)
-        node.name, node.decorator_list, node.returns, node.body = "f", [], None, body
-    return ast.unparse(node)
+        node.name, node.decorator_list = "f", []
+    return ast.unparse(_Undescribed().visit(node))
+
+
+class _Undescribed(ast.NodeTransformer):
+    """Drops docstrings and type hints, but for those that make the fields of a class."""
+
+    def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
+        node.returns, node.body = None, node.body[ast.get_docstring(node) is not None :]
+        return self.generic_visit(node)
+
+    def visit_ClassDef(self, node: ast.ClassDef) -> ast.AST:
+        return node
+
+    def visit_arg(self, node: ast.arg) -> ast.AST:
+        return ast.arg(node.arg)
+
+    def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST | None:
+        return node.value and ast.copy_location(ast.Assign([node.target], node.value), node)
 
 
 def _tallies(function: ast.AST) -> tuple[frozenset[str], frozenset[str]]:

@@ -66,7 +66,7 @@ class Manual(Code):
         ids, remark = [id_ for id_, _ in rows], ""
         is_edited = self.path.exists() and file_digest(self.path).hex() not in listing.get("digests", ())
         if is_edited and set(ids) <= set(listing.get("ids", ())) and listing["file"] == self.path.name:
-            remark = " That file has been edited, so it is left as it is."
+            remark = " That file has been edited, so it is left as it is; if it holds results, hand in the file itself."
         else:
             if is_edited:
                 remark = f" What that file held is now in {self._set_aside().name}."
@@ -75,7 +75,8 @@ class Manual(Code):
                 database.set("listing", {"file": self.path.name, "ids": ids, "digests": [file_digest(self.path).hex()]})
         raise RunsNeeded(
             f"{counted(len(ids), 'run')} must be made by hand, as listed in {self.path}.{remark} Hand in a table with "
-            f"the columns {listed([ID, *self.outputs])}, by `otuq tell` or Model.tell, then run this again.",
+            f"the columns {listed([ID, *self.outputs])}, by `otuq tell STUDY FILE` or Model.tell, then run this "
+            "again. If the table keeps the inputs, they are checked against the ids.",
             path=self.path,
             count=len(ids),
         )

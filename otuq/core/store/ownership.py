@@ -118,7 +118,7 @@ class Owner:
         return (
             f"belongs to another model: {_differences(stored['parts'] or {}, self.parts or {})}. Choose another store. "
             f"If the results are the same as before, keep its runs with uq.Store(path).name_model({version!r}), and "
-            f"give the model version={version!r}."
+            f"give the model version={version!r}. Later changes are then no longer noticed."
         )
 
 

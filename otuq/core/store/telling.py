@@ -59,7 +59,7 @@ def tell(database: Database, path: Path, replace: bool, **reading: Any) -> Told:
     try:
         table = read_table(path, [ID, *outputs], **reading)
         with concerning(path.name):
-            sheet, doubts = _read(table, outputs, model["inputs"]), table.doubts()
+            doubts, sheet = table.doubts(), _read(table, outputs, model["inputs"])
             doubts += table.case_slips({column: name for name in outputs for column in table.find(name)})
         with database.writing():
             with concerning(path.name):
@@ -122,7 +122,9 @@ def _known_runs(database: Database, sheet: _Sheet, names: list[str]) -> dict[int
     x = unpacked([stored[id_].x for id_ in sheet.ids])
     for name, given in sheet.inputs.items():
         asked = x[:, names.index(name)]
-        if (wrong := np.flatnonzero(np.abs(given - asked) > _rounding(given, asked))).size:
+        with np.errstate(over="ignore"):  # a code may echo its inputs in single precision
+            gaps = np.minimum(np.abs(given - asked), np.abs(given - asked.astype(np.float32)))
+        if (wrong := np.flatnonzero(gaps > _rounding(given, asked))).size:
             row = wrong[0]
             raise InputError(
                 f"row {sheet.lines[row]}: run {sheet.ids[row]} was asked for at {name} = {float(asked[row])!r}, not "
