@@ -16,8 +16,12 @@ pytestmark = [posix_only, pytest.mark.usefixtures("here")]
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("distributed", reason="it needs the extra cluster")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(**options) as cluster, cluster.get_client() as client:
+    # Even without a dashboard the scheduler serves HTTP, by default on one fixed port of every interface.
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as cluster,
+        cluster.get_client() as client,
+    ):
         yield client
 
 
