@@ -211,6 +211,40 @@ def test_workers_run_the_code_that_was_imported_here_and_not_a_file_edited_since
     assert np.array_equal(runs.y, 210 * runs["a"] + 1)
 
 
+BEAM = """
+import functools
+open("imports", "a").close()
+E = 1
+def plain(a): return E * a
+@functools.cache
+def cached(a): return E * a
+class Beam:
+    def times(self, a): return E * a
+def closed(): return lambda a: E * a
+def calling(): return lambda a: plain(a)
+def calling_a_wrapper(): return lambda a: cached(a)
+def holding(beam=Beam()): return lambda a: beam.times(a)
+def importing():
+    def model(a):
+        import beam_module
+        return beam_module.E * a
+    return model
+"""
+
+
+@pytest.mark.parametrize("maker", ["closed", "calling", "calling_a_wrapper", "holding", "importing"])
+def test_workers_import_the_module_of_a_lambda_only_if_it_needs_it(here, monkeypatch, maker):
+    Path("beam_module.py").write_text(BEAM)
+    monkeypatch.syspath_prepend(here)
+    module = importlib.import_module("beam_module")
+    module.E = 210
+    Path("imports").unlink()
+    runs = uq.simulate(uq.Model(getattr(module, maker)(), workers=2), INPUTS, n=4)
+    del sys.modules["beam_module"]
+    assert np.array_equal(runs.y, 210 * runs["a"])
+    assert Path("imports").exists() == (maker != "closed")
+
+
 def test_a_retry_gets_other_noise_whatever_the_workers():
     def flaky(a):
         return a if np.random.random() < 0.5 else None

@@ -50,7 +50,8 @@ class Survey:
     """`parts` describe the model, by names that a message can use.
 
     `unseen` names what it uses that could not be looked into. If it `is_blind`, that is the model itself. `places`
-    are where its code and its values lie, and `generators` are those that no call seeds.
+    are where its code and its values lie, and `generators` are those that no call seeds. If it `imports`, it loads
+    one of the user's modules while it runs.
     """
 
     def __init__(self, model: Any) -> None:
@@ -66,7 +67,7 @@ class Survey:
         self.unseen: list[str] = []
         self.places: list[Place] = []
         self.generators: list[Any] = []
-        self.is_blind, self._tallies = False, tallies
+        self.is_blind, self.imports, self._tallies = False, False, tallies
         self._seen: dict[int, tuple[str, Any]] = {}
         self._entered: set[tuple[int, str, Chains]] = set()
         if isinstance(model, str | Mapping):
@@ -205,6 +206,7 @@ class Survey:
             top = name.partition(".")[0]
             if not level and not (is_own_module(top) if top in sys.modules else _is_own_name(top)):
                 return
+            self.imports = True
             module = builtins.__import__(name, scope, None, names, level)
         except (Exception, SystemExit):
             self._miss(f"the module {name}, which cannot be imported here")

@@ -10,14 +10,14 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from types import CodeType
+from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 from otuq.core.errors import InputError
-from otuq.core.identity.authorship import wrapped
+from otuq.core.identity.authorship import is_own_module, wrapped
 from otuq.core.identity.libraries import is_own_generator
 from otuq.core.identity.survey import Place, Survey
 from otuq.core.models.noise import Noise
@@ -25,11 +25,16 @@ from otuq.core.parallel.job import Job, Parcel, jobs, this_process
 
 
 class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
-    """Notes the generators that it copies. The global ones are not copied: a worker has its own."""
+    """Notes the generators that it copies, and the `modules` that a worker may have to import to load what it packs.
 
-    def __init__(self, stream: io.BytesIO) -> None:
-        super().__init__(stream)
+    The global generators are not copied: a worker has its own.
+    """
+
+    def __init__(self) -> None:
+        self.stream = io.BytesIO()
+        super().__init__(self.stream)
         self.copies: list[Any] = []
+        self.modules: set[str] = set()
 
     def reducer_override(self, value: Any) -> Any:
         for module, name in ((np.random, "normal"), (random, "gauss")):
@@ -39,7 +44,15 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
             return operator.methodcaller("replace", co_filename=value.co_filename), (value.replace(co_filename=""),)
         if is_own_generator(value):
             self.copies.append(value)
-        return super().reducer_override(value)
+        if (reduced := super().reducer_override(value)) is NotImplemented:
+            self.modules.add(_home(value))
+        return reduced
+
+
+def _home(value: Any) -> str:
+    if isinstance(value, ModuleType):
+        return value.__name__
+    return str(getattr(value if callable(value) else type(value), "__module__", ""))
 
 
 @contextmanager
@@ -59,24 +72,32 @@ def parcel_of(model: Any, call: Any, noise: Noise | None, stays_here: bool) -> I
 
 def _packed(model: Any, call: Any) -> bytes:
     """A worker has its own import of the user's modules, older or newer. So their code and their values go along."""
-    places, stream = Survey(model).places, io.BytesIO()
-    modules = {place.module for place in places} & set(sys.modules)
+    survey = Survey(model)
+    modules = {place.module for place in survey.places} & set(sys.modules)
     copied = {name for name in modules if not _can_be_imported(name)}
-    packer = _Packer(stream)
     with ExitStack() as stack:
         for name in copied - {"__main__"} - cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(sys.modules[name])
             stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-        settings = [place[1:] for place in places if place.module in modules - copied and _can_be_sent(place)]
-        try:
-            # The list fills up while what stands before it is packed.
-            packer.dump(((call, settings), packer.copies))
-        except Exception as error:
-            raise InputError(
-                f"the model cannot be sent to other processes: {error}. Open files, locks and libraries must be made "
-                "inside the function, or in a module that it imports. Else use executor=ThreadPoolExecutor(...)."
-            ) from error
-    return stream.getvalue()
+        packer = _packer_of(call, [])
+        # A lambda goes whole, and its settings would only make each worker import the module that it was written in.
+        if survey.imports or any(map(is_own_module, (packer.modules - copied) & set(sys.modules))):
+            places = (place for place in survey.places if place.module in modules - copied)
+            packer = _packer_of(call, [place[1:] for place in places if _can_be_sent(place)])
+    return packer.stream.getvalue()
+
+
+def _packer_of(call: Any, settings: list[tuple[Any, str, Any]]) -> _Packer:
+    packer = _Packer()
+    try:
+        # The list fills up while what stands before it is packed.
+        packer.dump(((call, settings), packer.copies))
+    except Exception as error:
+        raise InputError(
+            f"the model cannot be sent to other processes: {error}. Open files, locks and libraries must be made "
+            "inside the function, or in a module that it imports. Else use executor=ThreadPoolExecutor(...)."
+        ) from error
+    return packer
 
 
 def _can_be_sent(place: Place) -> bool:
@@ -84,7 +105,7 @@ def _can_be_sent(place: Place) -> bool:
     if (inner := wrapped(place.value)) and (inner.__module__, inner.__name__) == (place.module, place.name):
         return False  # a copy of a compiled function would be compiled again
     try:
-        _Packer(io.BytesIO()).dump(place)
+        _Packer().dump(place)
     except Exception:
         return False
     return True
