@@ -166,7 +166,8 @@ class Runner:
             values = self._reader.rows(attempt.outcome)
         except FailedRun as error:
             return Failure(error.reason)
-        (self._allocate(len(x), finished) if self._y is None else self._y)[attempt.rows] = values[:, self._columns]
+        y = self._allocate(len(x), finished) if self._y is None else self._y
+        y[attempt.rows] = values[:, self._columns]
         return values
 
     def _allocate(self, rows: int, finished: Array | None) -> Array:
