@@ -53,6 +53,24 @@ def test_a_workflow_gives_the_same_with_workers_and_a_store_and_repeats_nothing(
     assert first.seed is None or result(store="runs.db")[0].seed == uq.Store("runs.db").seed()
 
 
+@pytest.mark.parametrize("options", [{}, {"retries": 1}, {"store": "runs.db"}], ids=["direct", "retries", "store"])
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_an_output_is_picked_among_those_that_only_the_first_run_reveals(options, vectorized):
+    made, replayed = (
+        uq.propagate(
+            uq.Model(lambda a, b: {"sum": a + b, "product": a * b}, vectorized, **options),
+            INPUTS,
+            n=20,
+            seed=0,
+            output=output,
+        ).runs
+        for output in ("product", "sum")
+    )
+    assert np.array_equal(made.y, made["a"] * made["b"])
+    assert np.array_equal(replayed.y, made["a"] + made["b"])
+    assert replayed.new_calls == (0 if "store" in options else 20)
+
+
 @pytest.mark.parametrize("design", ["random", "sobol"])
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_a_larger_design_only_adds_runs_even_without_a_seed(design, vectorized):
