@@ -107,6 +107,30 @@ def test_discrete_quantiles_are_the_right_atoms_from_either_end(distribution, tw
     assert law.cdf(0.5) == pytest.approx(twin.pmf(0))
 
 
+@pytest.mark.parametrize(
+    ("distribution", "twins"),
+    [
+        (ot.Poisson(3), {stats.poisson(3): 1}),
+        (ot.Hypergeometric(20, 7, 5), {stats.hypergeom(20, 7, 5): 1}),
+        (ot.ZipfMandelbrot(8, 0, 1.5), {stats.zipfian(1.5, 8): 1}),
+        (
+            ot.Mixture([ot.Poisson(3), ot.Hypergeometric(20, 7, 5)], [1, 3]),
+            {stats.poisson(3): 0.25, stats.hypergeom(20, 7, 5): 0.75},
+        ),
+        (
+            ot.Mixture([ot.Mixture([ot.Poisson(3), ot.Poisson(1)]), ot.Normal()]),
+            {stats.poisson(3): 0.25, stats.poisson(1): 0.25, stats.norm(): 0.5},
+        ),
+    ],
+)
+def test_the_tails_of_a_count_are_flat_up_to_its_next_value(distribution, twins):
+    law, values = uq.as_law(distribution), np.arange(-1.0, 10)
+    x = np.concatenate([values, values + 0.5, values - 1e-9, np.nextafter(values, -np.inf)])
+    below = sum(weight * twin.cdf(np.floor(x) if hasattr(twin, "pmf") else x) for twin, weight in twins.items())
+    assert law.cdf(x) == pytest.approx(below, abs=1e-12)
+    assert law.sf(x) == pytest.approx(1 - below, abs=1e-12)
+
+
 def test_poisson_limits_are_possible_values():
     law = uq.as_law(laws.poisson(mean=3, low=1, high=4))
     weights = stats.poisson(3).pmf([1, 2, 3, 4])

@@ -19,6 +19,8 @@ from otuq.core.openturns_calls import OPENTURNS_ERRORS, as_point, as_sample, con
 
 # Bounded families whose moments OpenTURNS gets right however narrow they are.
 _STABLE_MOMENTS = ("Uniform", "Beta", "Arcsine", "Triangular", "Histogram")
+# Between whole numbers, OpenTURNS 1.27 gives these a wrong CDF, or raises.
+_READ_AT_WHOLE_NUMBERS = ("Poisson", "Hypergeometric", "ZipfMandelbrot")
 
 
 def interval_ends(interval: Any) -> tuple[float, float]:
@@ -89,16 +91,29 @@ class OpenTurnsLaw(Law):
         return np.array(self._distribution.computePDF(as_sample(x)))[:, 0]
 
     def _cdf(self, x: Array) -> Array:
-        if self.family == "Student":  # OpenTURNS loses its tails, down to negative probabilities
-            dof, mean, scale = self._parameters
-            return np.asarray(special.stdtr(dof, (x - mean) / scale))
-        return np.array(self._distribution.computeCDF(as_sample(x)))[:, 0]
+        return self._tail(x, upper=False)
 
     def _sf(self, x: Array) -> Array:
-        if self.family == "Student":
+        return self._tail(x, upper=True)
+
+    def _tail(self, x: Array, upper: bool) -> Array:
+        if self.family == "Student":  # OpenTURNS loses its tails, down to negative probabilities
             dof, mean, scale = self._parameters
-            return np.asarray(special.stdtr(dof, (mean - x) / scale))
-        return np.array(self._distribution.computeComplementaryCDF(as_sample(x)))[:, 0]
+            return np.asarray(special.stdtr(dof, (mean - x if upper else x - mean) / scale))
+        if self._mixed_counts:
+            return np.asarray(sum(weight * law._tail(x, upper) for weight, law in self._mixed_counts))
+        compute = self._distribution.computeComplementaryCDF if upper else self._distribution.computeCDF
+        return np.array(compute(as_sample(np.floor(x) if self.family in _READ_AT_WHOLE_NUMBERS else x)))[:, 0]
+
+    @cached_property
+    def _mixed_counts(self) -> list[tuple[float, OpenTurnsLaw]]:
+        """The weights and the parts of a mixture, if a part is read at whole numbers; else empty."""
+        if self.family != "Mixture" or self.is_continuous:
+            return []
+        mixture = concrete(self._distribution)
+        parts = [OpenTurnsLaw(part) for part in mixture.getDistributionCollection()]
+        has_counts = any(part.family in _READ_AT_WHOLE_NUMBERS or part._mixed_counts for part in parts)
+        return list(zip(mixture.getWeights(), parts, strict=True)) if has_counts else []
 
     def _ppf(self, p: Array) -> Array:
         if self.family in QUANTILES:
