@@ -131,6 +131,66 @@ def test_the_tails_of_a_count_are_flat_up_to_its_next_value(distribution, twins)
     assert law.sf(x) == pytest.approx(1 - below, abs=1e-12)
 
 
+COUNTS = [
+    (ot.Hypergeometric(20, 7, 12), stats.hypergeom(20, 7, 12)),
+    (ot.ZipfMandelbrot(8, 0, 1.5), stats.zipfian(1.5, 8)),
+]
+OFF_THE_ATOMS = np.arange(-9, 17, 0.37) + 0.0113
+
+
+@pytest.mark.parametrize(("count", "twin"), COUNTS)
+@pytest.mark.parametrize(("weight", "shift"), [(2.0, 0.0), (1.0, 0.3), (-1.0, 0.5)])
+def test_a_scaled_count_keeps_its_probabilities(count, twin, weight, shift):
+    values = np.arange(13)
+    below = (weight * values + shift <= OFF_THE_ATOMS[:, None]) @ twin.pmf(values)
+    for law in (
+        uq.as_law(count * weight + shift),
+        uq.linear_combination([count], [weight], shift),
+        uq.pushforward(f"{weight} * x + {shift}", count),
+    ):
+        assert law.cdf(OFF_THE_ATOMS) == pytest.approx(below, abs=1e-12)
+        assert law.sf(OFF_THE_ATOMS) == pytest.approx(1 - below, abs=1e-12)
+
+
+@pytest.mark.parametrize(("count", "twin"), COUNTS)
+def test_a_truncated_count_keeps_its_probabilities_in_a_mixture(count, twin):
+    mixture = ot.Mixture([ot.TruncatedDistribution(count, ot.Interval(2.0, 5.0)), ot.Dirac(0)])
+    kept = twin.cdf(np.clip(np.floor(OFF_THE_ATOMS), 1, 5)) - twin.cdf(1)
+    below = (kept / kept.max() + (OFF_THE_ATOMS >= 0)) / 2
+    assert uq.as_law(mixture).cdf(OFF_THE_ATOMS) == pytest.approx(below, abs=1e-12)
+    assert uq.as_law(mixture * 2.0).cdf(2 * OFF_THE_ATOMS) == pytest.approx(below, abs=1e-12)
+    assert uq.as_law(mixture).ppf([0.3, 0.51, 0.999]).tolist() == [0, 2, 5]
+
+
+@pytest.mark.parametrize(("count", "twin"), COUNTS)
+def test_the_maximum_of_counts_is_right_or_refused(count, twin):
+    maximum = ot.MaximumDistribution([count, count])
+    if ot.__version__.startswith("1.27"):
+        with pytest.raises(uq.InputError, match="hypergeometric or Zipf"):
+            uq.as_law(maximum)
+    else:
+        assert uq.as_law(maximum).cdf(OFF_THE_ATOMS) == pytest.approx(twin.cdf(np.floor(OFF_THE_ATOMS)) ** 2)
+
+
+def test_a_discrete_law_with_no_list_of_values_says_why_it_cannot_be_drawn():
+    law = uq.as_law(ot.MaximumDistribution(ot.Binomial(4, 0.4), 2))
+    assert law.cdf(2.5) == pytest.approx(stats.binom(4, 0.4).cdf(2) ** 2)
+    with pytest.raises(uq.InputError, match="cannot list the values"):
+        law.rvs(3, seed=0)
+
+
+@pytest.mark.parametrize(
+    ("antecedent", "lowest_atom"),
+    [(ot.Binomial(4, 0.4), 0.6**4), (ot.Poisson(3), math.exp(-3)), (ot.Mixture([ot.Dirac(0), ot.Uniform(0, 1)]), 0.5)],
+)
+def test_a_function_of_atoms_is_left_to_pushforward(antecedent, lowest_atom):
+    doubled = ot.CompositeDistribution(ot.SymbolicFunction("x", "2 * x"), antecedent)
+    for law in (doubled, ot.Mixture([doubled, ot.Normal()]), doubled * 3.0):
+        with pytest.raises(uq.InputError, match=r"uq\.pushforward"):
+            uq.as_law(law)
+    assert uq.pushforward("2 * x", antecedent).cdf(1e-9) == pytest.approx(lowest_atom)
+
+
 def test_poisson_limits_are_possible_values():
     law = uq.as_law(laws.poisson(mean=3, low=1, high=4))
     weights = stats.poisson(3).pmf([1, 2, 3, 4])

@@ -7,15 +7,16 @@ from typing import Any
 import openturns as ot
 
 from otuq.core.checks import finite, is_number, shown
-from otuq.core.distributions.combinations import made_safe
+from otuq.core.distributions.combinations import combination_terms, made_safe, safe_combination
 from otuq.core.distributions.from_openturns import OpenTurnsLaw, interval_ends
 from otuq.core.distributions.from_scipy import scipy_law
 from otuq.core.distributions.law import Law
+from otuq.core.distributions.nested import MISREAD_COUNTS, READ_AT_WHOLE_NUMBERS, check_transforms, holds, is_misread
 from otuq.core.distributions.openturns_view import OpenTurnsView
 from otuq.core.distributions.truncated import TruncatedLaw
 from otuq.core.distributions.with_atoms import MixedLaw, TruncatedAtoms
 from otuq.core.errors import InputError
-from otuq.core.openturns_calls import concrete, is_distribution
+from otuq.core.openturns_calls import as_sample, concrete, is_distribution
 
 
 def as_law(law: Any) -> Law:
@@ -53,9 +54,30 @@ def _from_openturns(distribution: Any) -> Law:
             "and pass its copula as copula=."
         )
     inner = concrete(distribution)
+    check_transforms(inner)
     if inner.getClassName() == "TruncatedDistribution":
         parent, ends = as_law(inner.getDistribution()), interval_ends(inner.getBounds())
         return TruncatedLaw(parent, *ends, inner) if inner.isContinuous() else TruncatedAtoms(inner, parent, *ends)
-    if inner.getClassName() == "Mixture" and not (inner.isContinuous() or inner.isDiscrete()):
+    is_mixture = inner.getClassName() == "Mixture" and not inner.isContinuous()
+    if is_mixture and (not inner.isDiscrete() or holds(inner, READ_AT_WHOLE_NUMBERS)):
         return MixedLaw(inner, [as_law(part) for part in inner.getDistributionCollection()])
-    return OpenTurnsLaw(made_safe(inner))
+    return OpenTurnsLaw(made_safe(_with_counts_listed(inner) if is_misread(inner) else inner))
+
+
+def _with_counts_listed(distribution: Any) -> Any:
+    """The same sum, each term that OpenTURNS misreads being replaced by the list of its values."""
+    if terms := combination_terms(distribution):
+        distribution = safe_combination([_listed(concrete(law)) for law, _ in terms], [w for _, w in terms], 0.0)
+    if is_misread(distribution):
+        raise InputError(
+            f"OpenTURNS {ot.__version__} gives wrong probabilities to a {distribution.getClassName()} that is built "
+            "from a hypergeometric or Zipf law. Use OpenTURNS 1.28."
+        )
+    return distribution
+
+
+def _listed(term: Any) -> Any:
+    if not (term.isDiscrete() and (term.getClassName() in MISREAD_COUNTS or is_misread(term))):
+        return term
+    values = as_sample(OpenTurnsLaw(term).atoms)
+    return ot.FiniteDiscreteDistribution(values, as_law(term).pmf(values.asPoint()))

@@ -13,14 +13,14 @@ from scipy import special
 from otuq.core.checks import Array
 from otuq.core.distributions.closed_forms import QUANTILES
 from otuq.core.distributions.law import Law, invert_increasing
+from otuq.core.distributions.nested import READ_AT_WHOLE_NUMBERS
 from otuq.core.distributions.spelling import SPELLINGS, spelt
+from otuq.core.errors import InputError
 from otuq.core.formatting import counted, exact
 from otuq.core.openturns_calls import OPENTURNS_ERRORS, as_point, as_sample, concrete, quiet_log
 
 # Bounded families whose moments OpenTURNS gets right however narrow they are.
 _STABLE_MOMENTS = ("Uniform", "Beta", "Arcsine", "Triangular", "Histogram")
-# Between whole numbers, OpenTURNS 1.27 gives these a wrong CDF, or raises.
-_READ_AT_WHOLE_NUMBERS = ("Poisson", "Hypergeometric", "ZipfMandelbrot")
 
 
 def interval_ends(interval: Any) -> tuple[float, float]:
@@ -100,20 +100,8 @@ class OpenTurnsLaw(Law):
         if self.family == "Student":  # OpenTURNS loses its tails, down to negative probabilities
             dof, mean, scale = self._parameters
             return np.asarray(special.stdtr(dof, (mean - x if upper else x - mean) / scale))
-        if self._mixed_counts:
-            return np.asarray(sum(weight * law._tail(x, upper) for weight, law in self._mixed_counts))
         compute = self._distribution.computeComplementaryCDF if upper else self._distribution.computeCDF
-        return np.array(compute(as_sample(np.floor(x) if self.family in _READ_AT_WHOLE_NUMBERS else x)))[:, 0]
-
-    @cached_property
-    def _mixed_counts(self) -> list[tuple[float, OpenTurnsLaw]]:
-        """The weights and the parts of a mixture, if a part is read at whole numbers; else empty."""
-        if self.family != "Mixture" or self.is_continuous:
-            return []
-        mixture = concrete(self._distribution)
-        parts = [OpenTurnsLaw(part) for part in mixture.getDistributionCollection()]
-        has_counts = any(part.family in _READ_AT_WHOLE_NUMBERS or part._mixed_counts for part in parts)
-        return list(zip(mixture.getWeights(), parts, strict=True)) if has_counts else []
+        return np.array(compute(as_sample(np.floor(x) if self.family in READ_AT_WHOLE_NUMBERS else x)))[:, 0]
 
     def _ppf(self, p: Array) -> Array:
         if self.family in QUANTILES:
@@ -141,7 +129,13 @@ class OpenTurnsLaw(Law):
     @cached_property
     def atoms(self) -> Array:
         """The values of a discrete law, as far as OpenTURNS lists them."""
-        return np.sort(np.array(self._distribution.getSupport())[:, 0])
+        try:
+            return np.sort(np.array(self._distribution.getSupport())[:, 0])
+        except OPENTURNS_ERRORS:
+            raise InputError(
+                f"OpenTURNS cannot list the values of this discrete law, a {self.family}. "
+                "Give the laws that it is built from as inputs, and combine them in the model."
+            ) from None
 
     @cached_property
     def _tails_at_atoms(self) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ _CLEAR_OF_AN_ATOM = 1e-13
 
 
 class MixedLaw(OpenTurnsLaw):
-    """A mixture of atoms and densities. In OpenTURNS its CDF jumps 1e-14 early, so that quantiles miss the atoms."""
+    """A mixture with atoms. In OpenTURNS its CDF jumps 1e-14 early, so that quantiles miss them."""
 
     def __init__(self, distribution: Any, parts: Sequence[Law]) -> None:
         super().__init__(distribution)

@@ -1,0 +1,61 @@
+"""The laws inside one that OpenTURNS has built from others, where they make it go wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import openturns as ot
+
+from otuq.core.distributions.combinations import combination_terms
+from otuq.core.errors import InputError
+from otuq.core.openturns_calls import concrete
+
+# Between whole numbers, OpenTURNS 1.27 gives these a wrong CDF, and so too the laws that it builds from them.
+MISREAD_COUNTS = ("Hypergeometric", "ZipfMandelbrot")
+# It also raises on the Poisson law just below 0.
+READ_AT_WHOLE_NUMBERS = ("Poisson", *MISREAD_COUNTS)
+
+
+def holds(distribution: Any, families: tuple[str, ...]) -> bool:
+    """Whether a law of one of these families lies inside `distribution`, at any depth."""
+    return any(part.getClassName() in families for part in _inner_laws(distribution))
+
+
+def is_misread(distribution: Any) -> bool:
+    """Whether this OpenTURNS gets the CDF of `distribution` wrong, for a count inside it."""
+    return _misreads_counts() and holds(distribution, MISREAD_COUNTS)
+
+
+def check_transforms(distribution: Any) -> None:
+    """Refuse a function of a law with atoms: OpenTURNS loses those at the ends of its monotone pieces."""
+    for law in (distribution, *_inner_laws(distribution)):
+        if law.getClassName() == "CompositeDistribution" and not law.getAntecedent().isContinuous():
+            raise InputError(
+                "OpenTURNS gives wrong probabilities to a function of a law with atoms (a CompositeDistribution). "
+                "Build it with uq.pushforward(f, law)."
+            )
+
+
+@cache
+def _misreads_counts() -> bool:
+    count = ot.Hypergeometric(20, 7, 5)
+    return bool(abs(count.computeCDF(1.5) - count.computeCDF(1.0)) > 1e-9)
+
+
+def _inner_laws(distribution: Any) -> Iterator[Any]:
+    for part in map(concrete, _parts(distribution)):
+        yield part
+        yield from _inner_laws(part)
+
+
+def _parts(distribution: Any) -> list[Any]:
+    family = distribution.getClassName()
+    if family in ("Mixture", "JointDistribution"):
+        return list(distribution.getDistributionCollection())
+    if family in ("TruncatedDistribution", "MaximumDistribution"):
+        return [distribution.getDistribution()]
+    if family == "CompositeDistribution":
+        return [distribution.getAntecedent()]
+    return [law for law, _ in combination_terms(distribution)]
