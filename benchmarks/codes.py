@@ -47,8 +47,9 @@ def store() -> Iterator[Row]:
         def replay(n: int) -> None:
             assert simulate(lambda x: x[0], n, store=paths[n], version="1").new_calls == 0
 
-        many, few = timed(lambda: replay(100_000), lambda: replay(10_000))
-        yield Row("replay of 100,000 stored runs", many, "10,000", few, most_ratio=12)
+        # Ten small replays last as long as the large one, and so meet as much of the machine's noise.
+        many, ten = timed(lambda: replay(100_000), lambda: [replay(10_000) for _ in range(10)], repeats=15)
+        yield Row("replay of 100,000 stored runs", many, "10,000", ten / 10, most_ratio=12)
 
 
 GROUPS = (workers, store)

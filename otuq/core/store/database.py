@@ -210,7 +210,22 @@ class Database:
 
     def with_keys(self, keys: Sequence[bytes]) -> Iterator[tuple[int, Record]]:
         """Those of these runs that are there, with their ids, in any order."""
-        return self._among("key", keys)
+        wanted = set(keys)
+        for id_, record in self._between(keys[0], keys[-1], most=2 * len(keys)) if len(keys) > 2 else ():
+            if record.key in wanted:
+                wanted.remove(record.key)
+                yield id_, record
+        yield from self._among("key", sorted(wanted))
+
+    def _between(self, first: bytes, last: bytes, most: int) -> Iterator[tuple[int, Record]]:
+        """The runs written from one key to the other, unless they are more than `most`.
+
+        A replay asks for runs in about that order, and reading on is quicker than a search for each in a large index.
+        """
+        query = "SELECT min(id), max(id) FROM runs WHERE key IN (?, ?)"
+        low, high = self._connection.execute(query, (first, last)).fetchone()
+        if low is not None and high - low < most:
+            yield from self._selected("WHERE id BETWEEN ? AND ?", (low, high))
 
     def with_ids(self, ids: Sequence[int]) -> Iterator[tuple[int, Record]]:
         """The same, by their ids."""

@@ -14,8 +14,8 @@ from otuq.core.store.claims import Claims
 from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, key_of, packed, parts_of, records_of
 from otuq.core.store.ownership import Owner
 
-# Other processes cannot write while a block is read.
-_ROWS_PER_READ = 4096
+# Other processes cannot write while a block is read. Larger ones also set off Python's garbage collector.
+_ROWS_PER_READ = 500
 # Runs are quick if their first writes take more than this share of the time.
 _WRITES_TIMED, _WRITING_SHARE = 10, 0.005
 
