@@ -95,6 +95,23 @@ def test_repeats_of_a_point_stay_distinct_runs_unless_the_model_is_deterministic
     assert np.array_equal(runs.y, 3 * runs["k"])
 
 
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_deterministic_model_sees_each_point_once_even_where_it_fails(vectorized, threads):
+    seen, dice = [], uq.Inputs({"k": ot.Binomial(5, 0.5)})
+
+    def code(k):
+        seen.extend(np.atleast_1d(k))
+        return np.where(k == 2, np.nan, 3 * k)
+
+    with ThreadPoolExecutor(threads) as pool, ignoring_warnings():
+        options = {"vectorized": vectorized, "executor": pool, "version": "1", "on_failure": "skip"}
+        runs = stored(code, 1500, dice, deterministic=True, **options)
+    assert sorted(seen) == [0, 1, 2, 3, 4, 5]
+    assert (runs.calls, runs.new_calls) == (1500, 6)
+    assert np.array_equal(runs.y, np.where(runs["k"] == 2, np.nan, 3 * runs["k"]), equal_nan=True)
+
+
 def test_failures_are_kept_with_their_reason_until_they_are_retried():
     def licensed(a):
         if a > 0.5 and not Path("licence").exists():
@@ -341,6 +358,28 @@ def test_threads_share_the_work_of_one_store_under_any_of_its_names():
 
     with ThreadPoolExecutor(3) as pool:
         assert sum(pool.map(study, ["runs.db", "runs.db", "link.db"])) == 99
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        np.arange(1200)[::-1],
+        np.arange(0, 1200, 2),
+        np.random.default_rng(0).permutation(1500),
+        np.r_[10, 1100, 12, 1400, 13],
+        np.r_[1300, 0:700, 1301],
+        np.repeat(np.arange(900, 1300), 3),
+    ],
+    ids=["backwards", "every other", "shuffled", "strays inside", "new ends", "repeated"],
+)
+def test_stored_runs_are_found_in_whatever_order_they_are_asked(rows):
+    x = INPUTS.sample(1500, seed=0)
+    model = uq.Model("a * b", store="runs.db", deterministic=True)
+    with model.running(INPUTS) as runner:
+        runner.run(x[:1200])
+    with model.running(INPUTS) as runner:
+        assert np.array_equal(runner.run(x[rows])[:, 0], x[rows, 0] * x[rows, 1])
+    assert runner.new_calls == len(set(rows[rows >= 1200]))
 
 
 def test_a_store_that_another_model_takes_at_the_last_moment_gets_no_run(monkeypatch):

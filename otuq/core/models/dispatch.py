@@ -66,15 +66,21 @@ class Dispatcher(Source):
     def attempts(self, x: Array, start: int) -> Iterator[Attempt]:
         self._x, self._offset, self._end, self._ready = x, self.counts.calls - start, len(x), {}
         missing: Sequence[int] = range(start, len(x))
+        echoes: set[int] = set()
         if self._ledger is not None:
             stored, missing = self._ledger.open_batch(x, start)
             self._settle(stored)
-        if missing := [row for row in missing if row < self._end]:
+            echoes = self._ledger.echoes(missing)
+        if missing := [row for row in missing if row < self._end and row not in echoes]:
             if self._ledger is not None:
                 self._ledger.before_runs(missing)
             self._backend = self._backend or self._open_backend()
             self._waiting = deque(self._tasks(missing, self._backend.shares))
         while start < len(x):
+            if self._ledger is not None and start in echoes:  # the runs that they repeat have ended by now
+                stored, missing = self._ledger.read_echoes(start, echoes)
+                self._settle(stored)
+                self._waiting.extend(_Task(row, row + 1) for row in missing)
             if (attempt := self._ready.pop(start, None)) is None:
                 self._advance()
                 continue

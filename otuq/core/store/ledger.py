@@ -62,6 +62,13 @@ class Ledger:
             missing += absent
         return stored, missing
 
+    def echoes(self, missing: Sequence[int]) -> set[int]:
+        """Those of these rows that are the same run as an earlier one of them."""
+        if not self._deterministic:
+            return set()
+        firsts = {self._keys[row]: row for row in reversed(missing)}
+        return set(missing).difference(firsts.values())
+
     def before_runs(self, rows: Sequence[int]) -> None:
         """Make sure that these rows can be stored, before they are paid for."""
         if self._claims is None:
@@ -82,6 +89,12 @@ class Ledger:
         if found := self._looked_up([row])[0]:
             self._release([row])
         return found
+
+    def read_echoes(self, start: int, echoes: set[int]) -> tuple[list[Attempt], list[int]]:
+        """As `open_batch`, for the echoes that follow one another from `start`. They are taken out of the set."""
+        rows = list(itertools.takewhile(echoes.__contains__, range(start, start + _ROWS_PER_READ)))
+        echoes.difference_update(rows)
+        return self._looked_up(rows)
 
     def record(self, attempts: list[Attempt]) -> list[Attempt]:
         """Store runs that have ended. Gives them back as they are stored: another process may have been first."""
