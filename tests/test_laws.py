@@ -163,13 +163,27 @@ def test_a_truncated_count_keeps_its_probabilities_in_a_mixture(count, twin):
 
 
 @pytest.mark.parametrize(("count", "twin"), COUNTS)
-def test_the_maximum_of_counts_is_right_or_refused(count, twin):
-    maximum = ot.MaximumDistribution([count, count])
+def test_a_count_that_a_density_blurs_is_never_refused(count, twin):
+    blurred = ot.LinearCombinationDistribution([ot.Mixture([count, ot.Normal()]), ot.Normal()])
+    x, values, normal = OFF_THE_ATOMS, np.arange(13), stats.norm.cdf
+    below = (normal(x[:, None] - values) @ twin.pmf(values) + normal(x / math.sqrt(2))) / 2
+    assert uq.as_law(blurred).cdf(x) == pytest.approx(below, abs=1e-8)
+    assert uq.as_law(ot.MaximumDistribution([blurred, ot.Normal()])).cdf(x) == pytest.approx(
+        below * normal(x), abs=1e-8
+    )
+
+
+@pytest.mark.parametrize(("count", "twin"), COUNTS)
+@pytest.mark.parametrize("is_first_a_count", [True, False])
+def test_the_maximum_of_counts_is_right_or_refused(count, twin, is_first_a_count):
+    maximum = ot.MaximumDistribution([count if is_first_a_count else ot.Uniform(0, 8), count])
+    below = twin.cdf(np.floor(OFF_THE_ATOMS))
+    first = below if is_first_a_count else stats.uniform(0, 8).cdf(OFF_THE_ATOMS)
     if ot.__version__.startswith("1.27"):
         with pytest.raises(uq.InputError, match="hypergeometric or Zipf"):
             uq.as_law(maximum)
     else:
-        assert uq.as_law(maximum).cdf(OFF_THE_ATOMS) == pytest.approx(twin.cdf(np.floor(OFF_THE_ATOMS)) ** 2)
+        assert uq.as_law(maximum).cdf(OFF_THE_ATOMS) == pytest.approx(first * below)
 
 
 def test_a_discrete_law_with_no_list_of_values_says_why_it_cannot_be_drawn():

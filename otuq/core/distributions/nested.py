@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -19,8 +18,11 @@ READ_AT_WHOLE_NUMBERS = ("Poisson", *MISREAD_COUNTS)
 
 
 def holds(distribution: Any, families: tuple[str, ...]) -> bool:
-    """Whether a law of one of these families lies inside `distribution`, at any depth."""
-    return any(part.getClassName() in families for part in _inner_laws(distribution))
+    """Whether a count of one of these families gives atoms to `distribution`. In a sum with a density it gives none."""
+    # Continuity alone does not tell: OpenTURNS 1.27 judges that of a maximum by its first law.
+    is_blurred = distribution.isContinuous() and len(combination_terms(distribution)[:-1]) > 1
+    parts = [] if is_blurred else map(concrete, _parts(distribution))
+    return any(part.getClassName() in families or holds(part, families) for part in parts)
 
 
 def is_misread(distribution: Any) -> bool:
@@ -30,24 +32,19 @@ def is_misread(distribution: Any) -> bool:
 
 def check_transforms(distribution: Any) -> None:
     """Refuse a function of a law with atoms: OpenTURNS loses those at the ends of its monotone pieces."""
-    for law in (distribution, *_inner_laws(distribution)):
-        if law.getClassName() == "CompositeDistribution" and not law.getAntecedent().isContinuous():
-            raise InputError(
-                "OpenTURNS gives wrong probabilities to a function of a law with atoms (a CompositeDistribution). "
-                "Build it with uq.pushforward(f, law)."
-            )
+    if distribution.getClassName() == "CompositeDistribution" and not distribution.getAntecedent().isContinuous():
+        raise InputError(
+            "OpenTURNS gives wrong probabilities to a function of a law with atoms (a CompositeDistribution). "
+            "Build it with uq.pushforward(f, law)."
+        )
+    for part in _parts(distribution):
+        check_transforms(concrete(part))
 
 
 @cache
 def _misreads_counts() -> bool:
     count = ot.Hypergeometric(20, 7, 5)
     return bool(abs(count.computeCDF(1.5) - count.computeCDF(1.0)) > 1e-9)
-
-
-def _inner_laws(distribution: Any) -> Iterator[Any]:
-    for part in map(concrete, _parts(distribution)):
-        yield part
-        yield from _inner_laws(part)
 
 
 def _parts(distribution: Any) -> list[Any]:
