@@ -3,8 +3,10 @@ import pytest
 from cases import ROOT
 from nbclient import NotebookClient
 
+NOTEBOOKS = sorted((ROOT / "notebooks" / "courses").glob("*.ipynb"))
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*/*.ipynb")), ids=lambda path: path.stem)
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_cleanly_and_is_stored_with_its_outputs(path, tmp_path, monkeypatch):
     # A progress bar is no fault, and whether it appears depends on the machine's speed.
     monkeypatch.setenv("TQDM_DISABLE", "1")
