@@ -180,10 +180,43 @@ def test_the_maximum_of_counts_is_right_or_refused(count, twin, is_first_a_count
     below = twin.cdf(np.floor(OFF_THE_ATOMS))
     first = below if is_first_a_count else stats.uniform(0, 8).cdf(OFF_THE_ATOMS)
     if ot.__version__.startswith("1.27"):
-        with pytest.raises(uq.InputError, match="hypergeometric or Zipf"):
+        with pytest.raises(uq.InputError, match="hypergeometric or Zipf" if is_first_a_count else "with atoms"):
             uq.as_law(maximum)
     else:
         assert uq.as_law(maximum).cdf(OFF_THE_ATOMS) == pytest.approx(first * below)
+
+
+@pytest.mark.parametrize("is_first_a_count", [True, False])
+@pytest.mark.parametrize("form", ["plain", "doubled", "truncated"])
+def test_the_maximum_of_a_count_and_a_density_is_right_or_refused(form, is_first_a_count):
+    maximum = ot.MaximumDistribution([ot.Uniform(0, 8), ot.Binomial(4, 0.4)][:: -1 if is_first_a_count else 1])
+    scale, top = 2.0 if form == "doubled" else 1.0, 6.0 if form == "truncated" else 8.0
+    if ot.__version__.startswith("1.27"):
+        for given in (maximum, ot.Mixture([maximum, ot.Normal()])):
+            with pytest.raises(uq.InputError, match="take their maximum in the model"):
+                uq.as_law(given)
+        return
+    given = ot.TruncatedDistribution(maximum, ot.Interval(0, top)) if form == "truncated" else maximum * scale
+    law, k = uq.as_law(given), np.arange(5)
+    # Given the count k, the maximum is k with a probability of k / top, and else uniform on [k, top].
+    chances = stats.binom(4, 0.4).pmf(k)
+    mean, square = (chances @ (k ** (n + 1) + (top ** (n + 1) - k ** (n + 1)) / (n + 1)) / top for n in (1, 2))
+    assert law.mean() == pytest.approx(scale * mean, rel=1e-5)
+    assert law.std() == pytest.approx(scale * math.sqrt(square - mean**2), rel=1e-5)
+    assert law.pmf(scale * k) == pytest.approx(chances * k / top, abs=1e-12)
+    assert law.pdf(scale * 2.5) == pytest.approx(chances[:3].sum() / top / scale)
+
+
+def test_the_masses_of_a_maximum_of_counts_are_the_steps_of_its_cdf():
+    law, k = uq.as_law(ot.MaximumDistribution([ot.Binomial(4, 0.4), ot.Poisson(1.5)])), np.arange(-1, 9)
+    below = stats.binom(4, 0.4).cdf(k) * stats.poisson(1.5).cdf(k)
+    assert law.pmf(k[1:]) == pytest.approx(np.diff(below), abs=1e-14)
+    assert not law.pmf(k + 0.5).any()
+
+
+def test_a_mixture_with_atoms_has_the_density_of_its_continuous_part():
+    law = uq.as_law(ot.Mixture([ot.Uniform(0, 8), ot.Binomial(4, 0.4)], [1, 3]))
+    assert law.pdf([-1, 2, 2.5, 9]) == pytest.approx([0, 1 / 32, 1 / 32, 0])
 
 
 def test_a_discrete_law_with_no_list_of_values_says_why_it_cannot_be_drawn():
@@ -191,6 +224,8 @@ def test_a_discrete_law_with_no_list_of_values_says_why_it_cannot_be_drawn():
     assert law.cdf(2.5) == pytest.approx(stats.binom(4, 0.4).cdf(2) ** 2)
     with pytest.raises(uq.InputError, match="cannot list the values"):
         law.rvs(3, seed=0)
+    with pytest.raises(uq.InputError, match="cannot list the values"):
+        law.mean()
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,14 @@ from otuq.core.distributions.combinations import combination_terms, made_safe, s
 from otuq.core.distributions.from_openturns import OpenTurnsLaw, interval_ends
 from otuq.core.distributions.from_scipy import scipy_law
 from otuq.core.distributions.law import Law
-from otuq.core.distributions.nested import MISREAD_COUNTS, READ_AT_WHOLE_NUMBERS, check_transforms, holds, is_misread
+from otuq.core.distributions.nested import (
+    MISREAD_COUNTS,
+    READ_AT_WHOLE_NUMBERS,
+    check_maxima,
+    check_transforms,
+    holds,
+    is_misread,
+)
 from otuq.core.distributions.openturns_view import OpenTurnsView
 from otuq.core.distributions.truncated import TruncatedLaw
 from otuq.core.distributions.with_atoms import MixedLaw, TruncatedAtoms
@@ -55,6 +62,7 @@ def _from_openturns(distribution: Any) -> Law:
         )
     inner = concrete(distribution)
     check_transforms(inner)
+    check_maxima(inner)
     if inner.getClassName() == "TruncatedDistribution":
         parent, ends = as_law(inner.getDistribution()), interval_ends(inner.getBounds())
         return TruncatedLaw(parent, *ends, inner) if inner.isContinuous() else TruncatedAtoms(inner, parent, *ends)

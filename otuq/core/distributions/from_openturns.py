@@ -13,7 +13,7 @@ from scipy import special
 from otuq.core.checks import Array
 from otuq.core.distributions.closed_forms import QUANTILES
 from otuq.core.distributions.law import Law, invert_increasing
-from otuq.core.distributions.nested import READ_AT_WHOLE_NUMBERS
+from otuq.core.distributions.nested import READ_AT_WHOLE_NUMBERS, holds_maximum_with_atoms
 from otuq.core.distributions.spelling import SPELLINGS, spelt
 from otuq.core.errors import InputError
 from otuq.core.formatting import counted, exact
@@ -21,6 +21,8 @@ from otuq.core.openturns_calls import OPENTURNS_ERRORS, as_point, as_sample, con
 
 # Bounded families whose moments OpenTURNS gets right however narrow they are.
 _STABLE_MOMENTS = ("Uniform", "Beta", "Arcsine", "Triangular", "Histogram")
+# OpenTURNS' CDFs jump 1e-14 before an atom.
+CLEAR_OF_AN_ATOM = 1e-13
 
 
 def interval_ends(interval: Any) -> tuple[float, float]:
@@ -75,10 +77,17 @@ class OpenTurnsLaw(Law):
 
     @property
     def _needs_integration(self) -> bool:
-        """Whether OpenTURNS' moments may cancel out: for a trapezoid on 10000 ± 0.1, its sd is 40 times too large."""
+        """Whether OpenTURNS' moments may be wrong: for a trapezoid on 10000 ± 0.1, its sd is 40 times too large."""
+        if self._has_only_its_cdf:
+            return True
         low, high = self._support
         is_narrow = self.is_continuous and high - low < 0.1 * min(abs(low), abs(high))
         return self.family == "LogUniform" or (is_narrow and self.family not in _STABLE_MOMENTS)
+
+    @cached_property
+    def _has_only_its_cdf(self) -> bool:
+        """For a maximum with atoms, OpenTURNS' masses are wrong, and its standard deviation ends the interpreter."""
+        return not self.is_continuous and holds_maximum_with_atoms(concrete(self._distribution))
 
     def _moment(self, method: str, when_undefined: float) -> float:
         try:
@@ -89,6 +98,11 @@ class OpenTurnsLaw(Law):
 
     def _density(self, x: Array) -> Array:
         return np.array(self._distribution.computePDF(as_sample(x)))[:, 0]
+
+    def _mass(self, x: Array) -> Array:
+        if not self._has_only_its_cdf:
+            return super()._mass(x)
+        return self._cdf(x) - self._cdf(np.nextafter(x - CLEAR_OF_AN_ATOM, -np.inf))
 
     def _cdf(self, x: Array) -> Array:
         return self._tail(x, upper=False)

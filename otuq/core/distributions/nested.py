@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -32,19 +33,43 @@ def is_misread(distribution: Any) -> bool:
 
 def check_transforms(distribution: Any) -> None:
     """Refuse a function of a law with atoms: OpenTURNS loses those at the ends of its monotone pieces."""
-    if distribution.getClassName() == "CompositeDistribution" and not distribution.getAntecedent().isContinuous():
+    if not all(each.getAntecedent().isContinuous() for each in _within(distribution, "CompositeDistribution")):
         raise InputError(
             "OpenTURNS gives wrong probabilities to a function of a law with atoms (a CompositeDistribution). "
             "Build it with uq.pushforward(f, law)."
         )
-    for part in _parts(distribution):
-        check_transforms(concrete(part))
+
+
+def check_maxima(distribution: Any) -> None:
+    """Refuse a maximum that is taken for continuous, or for discrete, on the word of its first law, as in 1.27."""
+    for each in _within(distribution, "MaximumDistribution"):
+        joint = each.getDistribution()
+        kinds = {(law.isContinuous(), law.isDiscrete()) for law in map(joint.getMarginal, range(joint.getDimension()))}
+        if len(kinds) > 1 and (each.isContinuous() or each.isDiscrete()):
+            raise InputError(
+                f"OpenTURNS {ot.__version__} gives wrong moments and probabilities to the maximum of a continuous law "
+                "and a law with atoms. Give those laws as inputs and take their maximum in the model, or use "
+                "OpenTURNS 1.28."
+            )
+
+
+def holds_maximum_with_atoms(distribution: Any) -> bool:
+    """Whether it is, or is built from, a maximum that is not continuous."""
+    return not all(each.isContinuous() for each in _within(distribution, "MaximumDistribution"))
 
 
 @cache
 def _misreads_counts() -> bool:
     count = ot.Hypergeometric(20, 7, 5)
     return bool(abs(count.computeCDF(1.5) - count.computeCDF(1.0)) > 1e-9)
+
+
+def _within(distribution: Any, family: str) -> Iterator[Any]:
+    """The laws of this family among `distribution` and all that it is built from."""
+    if distribution.getClassName() == family:
+        yield distribution
+    for part in _parts(distribution):
+        yield from _within(concrete(part), family)
 
 
 def _parts(distribution: Any) -> list[Any]:

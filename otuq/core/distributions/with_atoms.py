@@ -8,11 +8,9 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from otuq.core.checks import Array
-from otuq.core.distributions.from_openturns import OpenTurnsLaw
+from otuq.core.distributions.from_openturns import CLEAR_OF_AN_ATOM, OpenTurnsLaw
 from otuq.core.distributions.law import Law
 from otuq.core.distributions.truncated import kept_probability
-
-_CLEAR_OF_AN_ATOM = 1e-13
 
 
 class MixedLaw(OpenTurnsLaw):
@@ -21,6 +19,9 @@ class MixedLaw(OpenTurnsLaw):
     def __init__(self, distribution: Any, parts: Sequence[Law]) -> None:
         super().__init__(distribution)
         self.parts, self._weights = parts, np.array(distribution.getWeights())
+
+    def _density(self, x: Array) -> Array:
+        return np.asarray(self._weights @ [part.pdf(x) for part in self.parts])
 
     def _cdf(self, x: Array) -> Array:
         return np.asarray(self._weights @ [part.cdf(_cleared(part, x)) for part in self.parts])
@@ -55,11 +56,11 @@ def _cleared(part: Law, x: Array) -> Array:
         return x
     atoms = part.atoms
     following = atoms[np.minimum(np.searchsorted(atoms, x), len(atoms) - 1)]
-    return np.where(following > x, np.minimum(x, following - _CLEAR_OF_AN_ATOM), x)
+    return np.where(following > x, np.minimum(x, following - CLEAR_OF_AN_ATOM), x)
 
 
 class TruncatedAtoms(OpenTurnsLaw):
-    """A discrete `parent` on [low, high]. OpenTURNS also cuts an open side, at the parent's numerical range."""
+    """A `parent` with atoms, on [low, high]. OpenTURNS also cuts an open side, at the parent's numerical range."""
 
     def __init__(self, distribution: Any, parent: Law, low: float, high: float) -> None:
         super().__init__(distribution)
@@ -77,4 +78,5 @@ class TruncatedAtoms(OpenTurnsLaw):
         )
 
     def _density(self, x: Array) -> Array:
-        return np.where((x >= self._low) & (x <= self._high), self.parent.pmf(x) / self.kept, 0.0)
+        density = self.parent.pmf(x) if self.is_discrete else self.parent.pdf(x)
+        return np.where((x >= self._low) & (x <= self._high), density / self.kept, 0.0)
