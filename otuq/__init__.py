@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     from otuq.sensitivity.derivative_measures import dgsm as dgsm
     from otuq.sensitivity.distances import cdf_sensitivity as cdf_sensitivity
     from otuq.sensitivity.factorial_effects import factorial as factorial
+    from otuq.sensitivity.linear_model import regression as regression
     from otuq.sensitivity.pick_freeze import sobol as sobol
     from otuq.sensitivity.screening import morris as morris
     from otuq.sensitivity.shapley_effects import shapley as shapley
@@ -108,6 +109,7 @@ _HOMES = {
     "monotone_bounds": "otuq.monotone.probability",
     "monotone_quantile": "otuq.monotone.quantile",
     "correlations": "otuq.sensitivity.correlation",
+    "regression": "otuq.sensitivity.linear_model",
     "chaos": "otuq.surrogates.chaos",
     "chaos_by_projection": "otuq.surrogates.projection",
     "kriging": "otuq.surrogates.kriging",
