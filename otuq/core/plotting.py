@@ -74,8 +74,9 @@ def histogram(ax: Axes, values: Array, name: str = "runs") -> None:
 
 def empirical_cdf(ax: Axes, values: Array) -> None:
     """The empirical CDF of sorted `values`."""
-    steps = np.array(spread_out(len(values), 1000))
-    ax.step([values[0], *values[steps]], [0, *(steps + 1) / len(values)], where="post", color=BLUE, label="runs")
+    if len(values):
+        steps = np.array(spread_out(len(values), 1000))
+        ax.step([values[0], *values[steps]], [0, *(steps + 1) / len(values)], where="post", color=BLUE, label="runs")
     ax.set(ylabel="share of the runs below", ylim=(0, 1.03))
 
 

@@ -92,17 +92,20 @@ def study(
     order = 1 if order is None else whole("order", order)
     budget, seed = None if budget is None else whole("budget", budget), seed_for(model, seed)
 
-    def size(outputs: int) -> int:
+    def size(outputs: int, repeated: int = 0) -> int:
         sized = dataclasses.replace(criterion, outputs=outputs if joint else 1)
         if budget is not None:
-            sized.order(budget, order, "the budget is", _FEWER_OUTPUTS * (sized.outputs > 1))
+            holder = "the budget leaves" if repeated else "the budget is"
+            sized.order(budget - repeated, order, holder, _FEWER_OUTPUTS * (sized.outputs > 1))
         return sized.size(order)
 
-    with as_model(model).running(inputs, seed=seed, output=output, expected=size(1), progress=progress) as runner:
+    with as_model(model).running(
+        inputs, seed=seed, output=output, expected=size(1), progress=progress, budget=budget
+    ) as runner:
         # With a budget at stake, one run tells the number of outputs before the rest is spent.
         x = inputs.sample(size(1) if budget is None else 1, "random", seed)
         y = runner.run(x)
-        while (needed := size(y.shape[1])) > len(x):
+        while (needed := size(y.shape[1], runner.calls - len(x))) > len(x):
             runner.expect(needed)
             x = inputs.sample(needed, "random", seed)
             y = runner.run(x, finished=y)

@@ -87,8 +87,7 @@ class WilksBound(Result):
         else:
             ax = plotting.axes(ax)
             ax.set_xlabel(plotting.label(member.name, self.runs.units))
-            if not self.runs.failed.all():
-                plotting.empirical_cdf(ax, np.sort(self.runs.y_table[~self.runs.failed, member.columns.start]))
+            plotting.empirical_cdf(ax, np.sort(self.runs.y_table[~self.runs.failed, member.columns.start]))
             if self.side != "both":
                 level = 1 - self.coverage if self.side == "lower" else self.coverage
                 ax.axhline(level, color=plotting.GREY, linestyle=":", label=f"{percent(round(level, 15))} level")
