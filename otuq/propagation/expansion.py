@@ -11,6 +11,7 @@ from scipy import special
 
 from otuq.core import plotting
 from otuq.core.checks import Array, positive, shown, whole
+from otuq.core.constancy import constant_output_warnings, varies
 from otuq.core.errors import InputError, ModelError
 from otuq.core.formatting import MISSING, Grid, counted, moments_in_words, near, number
 from otuq.core.inputs import Inputs, require_inputs
@@ -147,6 +148,8 @@ def taylor(
     value, sd = near_centre[0], np.sqrt(np.maximum(shares.sum(axis=0), 0))
     polynomial = value + _polynomial(space.reduced(x[len(near_centre) :]), gradient, hessian)
     misfit, doubts = _compare(runs, at_checks, polynomial, sd, order)
+    if space.names:
+        doubts += constant_output_warnings(runs.outputs, varies(runs.y_table[~runs.failed]), "its sd is 0")
     pack, axes = runs.outputs.pack, list(enumerate(space.names))
     with np.errstate(invalid="ignore", divide="ignore"):
         importance = {name: pack(shares[i] / sd**2) for i, name in axes}
