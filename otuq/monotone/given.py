@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from otuq.core.checks import Array, listed, shown
+from otuq.core.checks import Array, shown
 from otuq.core.errors import InputError
 from otuq.core.formatting import counted, exact
 from otuq.core.inputs import Inputs
 from otuq.core.limits import MONOTONE_TABLE_RUNS
-from otuq.core.models.earlier import rows_of_study
+from otuq.core.models.earlier import other_units, rows_of_study, unknown_columns
 from otuq.core.runs import Runs
 
 
@@ -22,20 +22,14 @@ def matched_inputs(table: Runs, inputs: Inputs) -> tuple[Array, list[str]]:
 
 
 def _doubts(columns: dict[str, Array], units: dict[str, str], inputs: Inputs) -> list[str]:
-    found, laws, stated = [], inputs.laws, inputs.units
-    if unknown := [name for name in columns if name not in laws and np.ptp(columns[name])]:
-        found.append(
-            f"{listed(unknown)} varies among the runs and is not in the inputs. The bounds hold only if it has no "
-            "effect on the output; if it has one, give it a law and a direction."
-        )
-    for name in inputs.random_names:
+    risk = "The bounds hold only if it has no effect on the output; if it has one, give it a law and a direction."
+    found, laws, names = unknown_columns(columns, inputs, risk), inputs.laws, inputs.random_names
+    on_units = other_units(units, inputs, names)
+    for name in names:
         (low, high), values = laws[name].support(), columns[name]
         outside = np.count_nonzero((values < low) | (values > high))
-        if units.get(name) and stated.get(name) and units[name] != stated[name]:
-            found.append(
-                f"{shown(name)} is in {units[name]} in the runs and in {stated[name]} in the inputs. Nothing is "
-                "converted, so the bounds hold only if those are the same unit."
-            )
+        if name in on_units:
+            found.append(f"{on_units[name]} The bounds hold only if those are the same unit.")
         elif 2 * outside > len(values):
             found.append(
                 f"in {outside:,} of {counted(len(values), 'run')}, {shown(name)} is outside its law's range, "

@@ -14,6 +14,7 @@ from otuq.core.errors import InputError
 from otuq.core.formatting import counted, exact, interval
 from otuq.core.inputs import Inputs
 from otuq.core.matching import columns_by_input
+from otuq.core.models.earlier import other_units, unknown_columns
 from otuq.core.runs import Runs
 
 # The chance that runs drawn from the stated laws are doubted, for each kind of test.
@@ -30,25 +31,16 @@ _CONSEQUENCE = (
 def matched_columns(runs: Runs, inputs: Inputs) -> tuple[Array, list[str]]:
     """The columns of the random inputs in the finished runs, and the doubts on the other columns and on the units."""
     every, units = columns_by_input(runs, inputs)
-    columns, laws, notes = {name: values[~runs.failed] for name, values in every.items()}, inputs.laws, []
-    if unknown := [name for name, values in columns.items() if name not in laws and np.ptp(values)]:
-        notes.append(
-            f"{listed(unknown)} varies among the runs and is not in the inputs, so any effect of it is taken for "
-            "noise. Give it a law, or leave it out with read_runs(inputs=...)."
-        )
+    columns, names = {name: values[~runs.failed] for name, values in every.items()}, inputs.random_names
+    risk = "Any effect of it is taken for noise. Give it a law, or leave it out with read_runs(inputs=...)."
+    notes = unknown_columns(columns, inputs, risk)
     for name, value in inputs.constants.items():
         if name in columns and (np.abs(columns[name] - value) > _ROUNDED * abs(value)).any():
             notes.append(
                 f"{shown(name)} is the constant {exact(value)} in the inputs, but not in the runs, and the fit ignores "
                 "it. Fit with its law, and then use the fit with inputs.fix(...)."
             )
-    names, stated = inputs.random_names, inputs.units
-    for name in names:
-        if units.get(name) and stated.get(name) and units[name] != stated[name]:
-            notes.append(
-                f"{shown(name)} is in {units[name]} in the runs and in {stated[name]} in the inputs. "
-                "Nothing is converted."
-            )
+    notes += other_units(units, inputs, names).values()
     return np.column_stack([columns[name] for name in names]), notes
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -74,6 +74,24 @@ def rows_of_study(table: Runs, inputs: Inputs) -> tuple[Array, dict[str, Array],
     return np.column_stack([columns[name] for name in inputs.names]), columns, units
 
 
+def unknown_columns(columns: Mapping[str, Array], inputs: Inputs, consequence: str) -> list[str]:
+    """The warning on columns that vary and are no input."""
+    known = inputs.laws
+    unknown = [name for name, values in columns.items() if name not in known and np.ptp(values)]
+    return [f"{listed(unknown)} varies among the runs and is not in the inputs. {consequence}"] if unknown else []
+
+
+def other_units(units: Mapping[str, str], inputs: Inputs, names: Iterable[str]) -> dict[str, str]:
+    """The warning on each of these inputs that has another unit in the runs, by name."""
+    stated = inputs.units
+    return {
+        name: f"{shown(name)} is in {units[name]} in the runs and in {stated[name]} in the inputs. "
+        "Nothing is converted."
+        for name in names
+        if units.get(name) and stated.get(name) and units[name] != stated[name]
+    }
+
+
 class Earlier:
     """The rows `x` of a `table`, if there is one, and its outputs `y`, matched by name to the study."""
 
@@ -86,13 +104,8 @@ class Earlier:
         self.y, self._name, self.notes = table.y_table[:, column], table.output_names[column], table.inherited_in_tails
         if problem := other_output(runner, self._name):
             raise InputError(problem)
-        if unknown := [name for name, values in columns.items() if name not in inputs.names and np.ptp(values)]:
-            self.notes.append(
-                f"{listed(unknown)} varies among the runs given and is not in the inputs, so any effect of it is taken "
-                "for noise. Give it a law."
-            )
-        if others := [name for name, unit in inputs.units.items() if units.get(name, unit) not in (unit, "")]:
-            self.notes.append(f"{listed(others)} has another unit in the runs given. Nothing is converted.")
+        self.notes += unknown_columns(columns, inputs, "Any effect of it is taken for noise. Give it a law.")
+        self.notes += other_units(units, inputs, inputs.names).values()
 
     def confirm(self) -> None:
         """Stop if the model's first runs have shown it to give another output."""
