@@ -10,12 +10,11 @@ import numpy as np
 from otuq.core.by_input import packed
 from otuq.core.checks import Array, listed, shown
 from otuq.core.constancy import constant_output_warnings
-from otuq.core.formatting import counted
 from otuq.core.runs import Runs
 from otuq.surrogates.chaos_result import Chaos
 from otuq.surrogates.polynomials.expansion import Fitted, variance_shares
 from otuq.surrogates.polynomials.search import Search
-from otuq.surrogates.presentation import GOOD_Q2, written_q2
+from otuq.surrogates.presentation import GOOD_Q2, low_q2
 
 # An error e in a tail that holds much of the variance moves that variance by up to 2 √e.
 _TELLING_TAIL_ERROR = 0.0025
@@ -76,11 +75,9 @@ def _poor_fit(fitted: Fitted, runs: Runs, q2: Array, remedy: str) -> list[str]:
             "Q² is unknown: the chaos passes through some runs whatever their outputs, so it may be far off between "
             "them. Take more runs, lower the degree, or use sparse=True."
         ]
-    if not (poor := q2 < GOOD_Q2).any():
+    if not (q2 < GOOD_Q2).any():
         return []
     worst = int(np.nanargmin(q2))
-    others = f", and under {GOOD_Q2} for {counted(int(poor.sum()) - 1, 'other column')}" * int(poor.sum() > 1)
-    missed = "all" if q2[worst] <= 0 else f"about {100 * (1 - q2[worst]):.0f} %"
     beyond = fitted.tail_errors[:, worst]
     if 1 - beyond.sum() <= q2[worst]:
         name = fitted.expansion.basis.names[beyond.argmax()]
@@ -90,10 +87,7 @@ def _poor_fit(fitted: Fitted, runs: Runs, q2: Array, remedy: str) -> list[str]:
         )
     else:
         cause = f"{remedy}, or try another basis; if the model has jumps, use uq.sobol on it. Noise also lowers Q²."
-    return [
-        f"the chaos is poor: Q² is {written_q2(q2[worst])} for {shown(runs.output_names[worst])}{others}. It misses "
-        f"{missed} of the variance, and its indices may be off by as much. {cause}"
-    ]
+    return [f"{low_q2('chaos', runs, q2)}, and its indices may be off by as much. {cause}"]
 
 
 def _unknown_tails(fitted: Fitted) -> list[str]:

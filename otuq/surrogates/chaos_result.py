@@ -32,13 +32,12 @@ from otuq.surrogates.polynomials.expansion import Expansion, Fitted, variance_sh
 from otuq.surrogates.polynomials.search import Search
 from otuq.surrogates.polynomials.to_openturns import chaos_result
 from otuq.surrogates.polynomials.truncations import Terms
-from otuq.surrogates.presentation import plot_validation, surrogate_adapter, written_q2
+from otuq.surrogates.presentation import INPUTS_SHOWN, plot_validation, shaped, surrogate_adapter, written_q2
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FEWEST_RESAMPLES = 20
-_INPUTS_SHOWN = 12
 _INPUTS_ACROSS = 4
 
 
@@ -97,9 +96,7 @@ class Chaos(Result, Surrogate):
         """The outputs at (n, d) rows in the order of `inputs.names`, at one row, or at a dict by name."""
         every = self.inputs.names
         rows, is_point = as_rows("x", x, every, self.inputs.constants)
-        y = self._values(rows, [every.index(name) for name in self.names])
-        y = y[:, 0] if y.shape[1] == 1 else y
-        return y[0] if is_point else y
+        return shaped(self._values(rows, [every.index(name) for name in self.names]), is_point)
 
     def _values(self, x: Array, columns: list[int]) -> Array:
         check_size(len(x), len(self.runs.output_names))
@@ -213,8 +210,8 @@ class Chaos(Result, Surrogate):
         elif self.first and self.total:
             header, names = [*header, "total index", "first-order index"], plotting.strongest(self.total, len(names))
             rows = {name: [*rows[name], share(self.total[name]), share(self.first[name])] for name in names}
-        caption += f"; the first {_INPUTS_SHOWN} of {len(names)} inputs" * (len(names) > _INPUTS_SHOWN)
-        return [*tables, Grid(header, [rows[name] for name in names[:_INPUTS_SHOWN]], caption)]
+        caption += f"; the first {INPUTS_SHOWN} of {len(names)} inputs" * (len(names) > INPUTS_SHOWN)
+        return [*tables, Grid(header, [rows[name] for name in names[:INPUTS_SHOWN]], caption)]
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
         """Draw runs against their prediction by a fit that has not seen them; for a series, 1 - Q² over time."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import special
@@ -50,12 +50,16 @@ def matched_runs(runs: Runs, inputs: Inputs) -> tuple[Array, list[str]]:
     columns = dict(zip(names, x.T, strict=True))
     misfits = [f"{shown(name)} {how}" for name in names if (how := _misfit(columns[name], laws[name], len(names)))]
     if misfits := misfits or other_dependence(x, names, inputs):
-        more = f"; and {len(misfits) - 3} more" * (len(misfits) > 3)
         notes.append(
-            f"the runs do not follow the stated laws: {'; '.join(misfits[:3])}{more}. {_CONSEQUENCE} Check the laws "
+            f"the runs do not follow the stated laws: {first_few(misfits)}. {_CONSEQUENCE} Check the laws "
             "and their units, or draw runs with uq.simulate."
         )
     return x, notes
+
+
+def first_few(findings: Sequence[str]) -> str:
+    """Three findings in one clause, and the count of the others."""
+    return "; ".join(findings[:3]) + f"; and {len(findings) - 3} more" * (len(findings) > 3)
 
 
 def _misfit(values: Array, law: Law, tests: int) -> str:
@@ -129,7 +133,7 @@ def flattering_design(runs: Runs, x: Array, inputs: Inputs, degrees: Sequence[in
         if 1 < counts.get(name, 0) <= min(len(points) / 2, max(_FEW_LEVELS, degree + 2))
     ]
     if coarse:
-        cause = f"lie on a grid, with only {min(counts[name] for name in coarse)} values of {listed(coarse)}"
+        cause = on_a_grid(counts, coarse)
     elif runs.design == "adaptive":
         cause = "were placed by a method, often a small move from each other"
     elif counts and len(points) > 10 and _is_clustered(points, inputs):
@@ -137,6 +141,11 @@ def flattering_design(runs: Runs, x: Array, inputs: Inputs, degrees: Sequence[in
     else:
         return []
     return [flattery(cause)]
+
+
+def on_a_grid(counts: Mapping[str, int], coarse: Sequence[str]) -> str:
+    """The cause of `flattery` when the `coarse` inputs take few values, which `counts` gives."""
+    return f"lie on a grid, with only {min(counts[name] for name in coarse)} values of {listed(coarse)}"
 
 
 def flattery(cause: str) -> str:

@@ -10,11 +10,11 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from otuq.core.checks import Array, listed, shown
-from otuq.core.formatting import counted, exact, interval, number
+from otuq.core.formatting import exact, interval, number
 from otuq.core.inputs import Inputs
 from otuq.core.runs import Runs
-from otuq.surrogates.doubts import flattery, other_dependence
-from otuq.surrogates.presentation import GOOD_Q2, written_q2
+from otuq.surrogates.doubts import first_few, flattery, on_a_grid, other_dependence
+from otuq.surrogates.presentation import GOOD_Q2, low_q2
 from otuq.surrogates.processes.frame import Frame
 
 NOMINAL_COVERAGE = 0.95
@@ -52,18 +52,13 @@ def conflicts(runs: Runs, x: Array, noise: Array) -> list[str]:
 
 def poor_fit(runs: Runs, q2: Array, noise_shares: Array) -> list[str]:
     """The warning on a low Q². `noise_shares` are the parts of the variance that the fit takes for noise."""
-    if not (poor := q2 < GOOD_Q2).any():
+    if not (q2 < GOOD_Q2).any():
         return []
     worst = int(np.nanargmin(q2))
-    others = f", and under {GOOD_Q2} for {counted(int(poor.sum()) - 1, 'other column')}" * int(poor.sum() > 1)
     remedy = "Take more runs. If the model has kinks, try kernel='matern32'; if it has jumps, no kriging suits it."
     if noise_shares[worst] > (1 - q2[worst]) / 2:
         remedy = "Much of that looks like noise, or like detail that is finer than the runs. More runs would tell."
-    missed = "all" if q2[worst] <= 0 else f"about {100 * (1 - q2[worst]):.0f} %"
-    return [
-        f"the kriging is poor: Q² is {written_q2(q2[worst])} for {shown(runs.output_names[worst])}{others}. It misses "
-        f"{missed} of the variance. {remedy}"
-    ]
+    return [f"{low_q2('kriging', runs, q2)}. {remedy}"]
 
 
 def poor_calibration(runs: Runs, errors: Array, sd: Array, scale: Array, points: int) -> list[str]:
@@ -89,7 +84,10 @@ def poor_calibration(runs: Runs, errors: Array, sd: Array, scale: Array, points:
 
 
 def flattering_runs(x: Array, names: Sequence[str], inputs: Inputs | None) -> list[str]:
-    """The warning on runs that vouch for each other, so that leaving one out tests nothing."""
+    """The warning on runs that vouch for each other, so that leaving one out tests nothing.
+
+    Unlike a chaos, a kriging may have no laws to draw from, so the runs are compared with a shuffle of themselves.
+    """
     points = np.unique(x, axis=0)
     counts = {name: len(np.unique(column)) for name, column in zip(names, points.T, strict=True)}
     moving = [name for name in names if counts[name] > 1 and (not inputs or inputs.laws[name].is_continuous)]
@@ -97,7 +95,7 @@ def flattering_runs(x: Array, names: Sequence[str], inputs: Inputs | None) -> li
     is_full = len(moving) > 1 and math.prod(counts.values()) <= 1.5 * len(points)
     most = min(len(points) / 2, math.inf if is_full else _FEW_LEVELS if inputs else _FEWER_LEVELS)
     if coarse := [name for name in moving if counts[name] <= most]:
-        return [flattery(f"lie on a grid, with only {min(counts[name] for name in coarse)} values of {listed(coarse)}")]
+        return [flattery(on_a_grid(counts, coarse))]
     commonest = {name: np.unique(points[:, names.index(name)], return_counts=True)[1].max() for name in moving}
     if len(resting := [name for name in moving if commonest[name] > max(_RESTING * len(points), 2)]) > (not inputs):
         return [flattery(f"move few inputs at a time, with {listed(resting)} mostly at one value")]
@@ -138,8 +136,7 @@ def beyond_the_runs(x: Array, names: Sequence[str], inputs: Inputs) -> list[str]
         found.append(f"in the runs {tied[0]}, which leaves out many of their combinations")
     if not found:
         return []
-    more = f"; and {len(found) - 3} more" * (len(found) > 3)
     return [
-        f"{'; '.join(found[:3])}{more}. There the kriging extrapolates, with an error that Q² does not measure. Check "
+        f"{first_few(found)}. There the kriging extrapolates, with an error that Q² does not measure. Check "
         "the laws and their units, or fit on runs drawn from them."
     ]

@@ -23,7 +23,7 @@ from otuq.core.seeds import Seed, Stream, generator, resolve_seed
 from otuq.core.standard_space import as_rows
 from otuq.surrogates.doubts import changed_structure
 from otuq.surrogates.kriging_doubts import beyond_the_runs, unheeded
-from otuq.surrogates.presentation import plot_validation, surrogate_adapter, written_q2
+from otuq.surrogates.presentation import INPUTS_SHOWN, plot_validation, shaped, surrogate_adapter, written_q2
 from otuq.surrogates.processes.emulator import Emulator
 from otuq.surrogates.processes.kernels import KERNELS
 from otuq.surrogates.processes.posterior import Slopes, Stencil
@@ -31,8 +31,6 @@ from otuq.surrogates.processes.to_openturns import regression_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_INPUTS_SHOWN = 12
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -115,13 +113,13 @@ class Kriging(Result, Surrogate):
     def __call__(self, x: Any) -> Any:
         """The outputs at (n, d) rows in the order of the inputs, at one row, or at a dict by name."""
         rows, is_point = self._rows(x)
-        return _shaped(self._emulator(rows), is_point)
+        return shaped(self._emulator(rows), is_point)
 
     def predict(self, x: Any, *, noise: bool = True) -> tuple[Any, Any]:
         """The mean and the standard deviation of a new run at `x`; without its `noise`, those of the process alone."""
         rows, is_point = self._rows(x)
         mean, sd = self._emulator.predict(rows, flag("noise", noise))
-        return _shaped(mean, is_point), _shaped(sd, is_point)
+        return shaped(mean, is_point), shaped(sd, is_point)
 
     def paths(self, x: Any, n: int = 10, *, seed: Seed = None) -> Array:
         """`n` joint draws of the process at `x`, given the runs: a row for each path, and a column for each point."""
@@ -213,9 +211,9 @@ class Kriging(Result, Surrogate):
                 number(self.length_scales[name], 3),
                 number(ratios[name], 3),
             ]
-            for name in sorted(ratios, key=ratios.__getitem__)[:_INPUTS_SHOWN]
+            for name in sorted(ratios, key=ratios.__getitem__)[:INPUTS_SHOWN]
         ]
-        caption += f"; the first {_INPUTS_SHOWN} of {len(ratios)} inputs" * (len(ratios) > _INPUTS_SHOWN)
+        caption += f"; the first {INPUTS_SHOWN} of {len(ratios)} inputs" * (len(ratios) > INPUTS_SHOWN)
         note = "The output bends most along the inputs with the shortest length scales, for their range."
         return [Grid(["input", "length scale", "over its range"], rows, caption, note)]
 
@@ -248,8 +246,3 @@ class Kriging(Result, Surrogate):
     def views(self) -> list[dict[str, Any]]:
         views = self.runs.outputs.views()
         return [*views, views[0] | {"kind": "calibration"}]
-
-
-def _shaped(values: Array, is_point: bool) -> Any:
-    values = values[:, 0] if values.shape[1] == 1 else values
-    return values[0] if is_point else values

@@ -1,4 +1,4 @@
-"""What a chaos and a kriging share: how Q² is written and drawn, and how the fit passes for a model."""
+"""What a chaos and a kriging share: the shape of their values, how Q² is shown, and how a fit passes for a model."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from otuq.core import plotting
-from otuq.core.checks import Array
+from otuq.core.checks import Array, shown
 from otuq.core.errors import Inherited
-from otuq.core.formatting import MISSING, outwards, spread_out
+from otuq.core.formatting import MISSING, counted, outwards, spread_out
 from otuq.core.models.adapters import Adapter
 from otuq.core.runs import Runs
 
@@ -19,7 +19,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 GOOD_Q2 = 0.95
+INPUTS_SHOWN = 12
 _POINTS_DRAWN = 1000
+
+
+def shaped(values: Array, is_point: bool) -> Any:
+    """Outputs as the user gets them: with no axis for a single output, nor for a single point."""
+    values = values[:, 0] if values.shape[1] == 1 else values
+    return values[0] if is_point else values
 
 
 def written_q2(q2: float) -> str:
@@ -29,6 +36,17 @@ def written_q2(q2: float) -> str:
     if q2 > 1 - 1e-6:
         return f"1 - {outwards(max(1 - q2, 1e-16), 1, True)}"
     return outwards(q2, max(2, 1 - math.floor(math.log10(1 - q2))), False)
+
+
+def low_q2(kind: str, runs: Runs, q2: Array) -> str:
+    """The start of the warning on a poor fit, about its worst column. The caller ends its last sentence."""
+    worst, count = int(np.nanargmin(q2)), int(np.sum(q2 < GOOD_Q2))
+    others = f", and under {GOOD_Q2} for {counted(count - 1, 'other column')}" * (count > 1)
+    missed = "all" if q2[worst] <= 0 else f"about {100 * (1 - q2[worst]):.0f} %"
+    return (
+        f"the {kind} is poor: Q² is {written_q2(q2[worst])} for {shown(runs.output_names[worst])}{others}. It misses "
+        f"{missed} of the variance"
+    )
 
 
 def surrogate_adapter(
