@@ -15,6 +15,7 @@ from otuq.surrogates.polynomials.truncations import Terms, merged
 
 _STEPS_FITTED_APART = 8
 _MOST_COMPONENTS = 40
+_HOPELESS_ERROR, _MOST_HOPELESS = 0.9, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +40,23 @@ def components(z: Array, member: Output) -> Iterator[Component]:
         yield Component(scores[:, index] * math.sqrt(len(z)), loadings[index], (loadings[index + 1 :] ** 2).sum(axis=0))
 
 
-def is_last(component: Component, errors: Array, is_hopeless: bool = False) -> bool:
-    """Whether the components that follow are beyond prediction, or small beside each column's `errors` so far."""
-    return component.rest is not None and (is_hopeless or bool((component.rest <= errors / 10 + 1e-20).all()))
+def is_last(component: Component, errors: Array) -> bool:
+    """Whether the components that follow are small beside each column's `errors` so far."""
+    return component.rest is not None and bool((component.rest <= errors / 10 + 1e-20).all())
+
+
+class Stopping:
+    """Follows the fits of one output's components, to tell when the others are negligible or beyond prediction."""
+
+    def __init__(self, width: int) -> None:
+        self._errors, self._hopeless = np.zeros(width), 0
+
+    def is_due(self, component: Component, errors: Array) -> bool:
+        """Take in the `errors` with which the scores of this component were predicted."""
+        error = float(np.mean(errors**2))
+        self._errors += error * component.loadings**2
+        self._hopeless = self._hopeless + 1 if error > _HOPELESS_ERROR else 0
+        return is_last(component, self._errors) or (component.rest is not None and self._hopeless == _MOST_HOPELESS)
 
 
 def assembled(fits: Sequence[Fit], loadings: Sequence[Array], dimension: int, width: int) -> tuple[Terms, Array]:

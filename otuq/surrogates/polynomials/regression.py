@@ -16,7 +16,7 @@ from otuq.core.outputs import Outputs
 from otuq.core.progress import Progress
 from otuq.surrogates.polynomials import tails
 from otuq.surrogates.polynomials.basis import Basis
-from otuq.surrogates.polynomials.components import assembled, components, is_last
+from otuq.surrogates.polynomials.components import Stopping, assembled, components
 from otuq.surrogates.polynomials.expansion import Expansion, Fitted, without_rounding
 from otuq.surrogates.polynomials.least_squares import least_squares
 from otuq.surrogates.polynomials.sample import Sample
@@ -53,7 +53,7 @@ def fit_by_search(
     held_out, fits, loadings = np.concatenate(folds), [], []
     checked, beyond = np.zeros(sample.z.shape), np.zeros((len(basis.names), z.shape[1]))
     for member in outputs.members.values():
-        errors, hopeless = np.zeros(z.shape[1]), 0
+        stopping = Stopping(z.shape[1])
         for component in components(sample.z, member):
             tested = _tested(basis, sample, component.scores, search, folds)
             bar.update(1)
@@ -61,9 +61,7 @@ def fit_by_search(
             loadings.append(component.loadings)
             checked[held_out] += np.outer(tested.predicted, component.loadings)
             beyond += np.outer(tested.tail_errors, component.loadings**2)
-            error = float(np.mean((tested.predicted - component.scores[held_out]) ** 2))
-            errors, hopeless = errors + error * component.loadings**2, hopeless + 1 if error > 0.9 else 0
-            if is_last(component, errors, is_hopeless=hopeless == 3):
+            if stopping.is_due(component, tested.predicted - component.scores[held_out]):
                 break
     terms, coefficients = without_rounding(*assembled(fits, loadings, len(basis.names), z.shape[1]))
     rows = np.flatnonzero(np.isin(sample.owners, held_out))

@@ -11,7 +11,7 @@ from otuq.core.checks import Array, Indices
 from otuq.core.constancy import standardised
 from otuq.core.outputs import Outputs
 from otuq.core.progress import Progress
-from otuq.surrogates.polynomials.components import components, is_last
+from otuq.surrogates.polynomials.components import Stopping, components
 from otuq.surrogates.processes.likelihood import Factored
 from otuq.surrogates.processes.posterior import Values, means, moments
 from otuq.surrogates.processes.tuning import is_noisy
@@ -60,14 +60,13 @@ class Emulator:
         order = np.lexsort(np.hstack([x, z]).T)
         x, z = x[order], z[order]
         for member in outputs.members.values():
-            errors, hopeless, left = np.zeros(len(rest)), 0, None
+            stopping, left = Stopping(len(rest)), None
             for component in components(z, member):
                 parts.append(recipe.checked(x, component.scores, source))
                 loadings.append(component.loadings)
                 bar.update(1)
-                error, left = float(np.mean(parts[-1].errors ** 2)), component.rest
-                errors, hopeless = errors + error * component.loadings**2, hopeless + 1 if error > 0.9 else 0
-                if is_last(component, errors, is_hopeless=hopeless == 3):
+                left = component.rest
+                if stopping.is_due(component, parts[-1].errors):
                     break
             rest += 0 if left is None else left
         return cls(parts, np.reshape(loadings, (len(parts), len(rest))), offset, scale, rest)
