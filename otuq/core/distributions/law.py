@@ -207,6 +207,14 @@ def _between(
     return answer.reshape(values.shape)[()]
 
 
+def both_tails(law: Law, x: Array, least: float) -> tuple[Array, Array]:
+    """P(X ≤ x) and P(X > x), neither under `least`. The second is asked of the law only where 1 - cdf loses digits."""
+    below = law.cdf(x)
+    above, far = 1 - below, below > 0.999
+    above[far] = law.sf(x[far])
+    return np.maximum(below, least), np.maximum(above, least)
+
+
 def invert_increasing(function: Callable[[Array], Array], targets: Array, low: float, high: float) -> Array:
     """For each target, the smallest x of [low, high] with function(x) ≥ target.
 

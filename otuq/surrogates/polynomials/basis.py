@@ -11,7 +11,7 @@ from scipy import special
 from otuq.core.checks import Array, Indices, listed, shown
 from otuq.core.dependence.copulas import normal_levels
 from otuq.core.distributions.closed_forms import normal_score
-from otuq.core.distributions.law import Law
+from otuq.core.distributions.law import Law, both_tails
 from otuq.core.errors import InputError
 from otuq.core.inputs import Inputs
 from otuq.core.openturns_calls import as_sample, openturns_refusal
@@ -96,11 +96,7 @@ class Basis:
     def _levels(self, x: Array, axes: Sequence[int]) -> tuple[Array, Array]:
         below, above = np.empty(x.shape, order="F"), np.empty(x.shape, order="F")
         for axis in axes:
-            below[:, axis] = self.laws[axis].cdf(x[:, axis])
-            above[:, axis], far = 1 - below[:, axis], below[:, axis] > 0.999
-            above[far, axis] = self.laws[axis].sf(x[far, axis])
-            for side in (below, above):
-                np.maximum(side[:, axis], _SMALLEST_LEVEL, out=side[:, axis])
+            below[:, axis], above[:, axis] = both_tails(self.laws[axis], x[:, axis], _SMALLEST_LEVEL)
         return below, above
 
     def blocks(self, x: Array, terms: Terms, rows: int | None = None) -> Iterator[tuple[slice, Array]]:

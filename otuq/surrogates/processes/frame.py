@@ -12,7 +12,7 @@ import numpy as np
 
 from otuq.core.checks import Array
 from otuq.core.distributions.closed_forms import normal_score
-from otuq.core.distributions.law import Law
+from otuq.core.distributions.law import Law, both_tails
 from otuq.surrogates.polynomials.basis import Basis
 from otuq.surrogates.polynomials.truncations import Terms
 
@@ -36,13 +36,10 @@ def germs(x: Array, mapped: Mapping[int, Law]) -> Array:
         return x
     found = x.copy()
     for axis, law in mapped.items():
-        below = law.cdf(x[:, axis])
-        if _is_bounded(law):
-            found[:, axis] = below
-        else:
-            above, far = 1 - below, below > 0.999
-            above[far] = law.sf(x[far, axis])
-            found[:, axis] = normal_score(np.maximum(below, _SMALLEST_LEVEL), np.maximum(above, _SMALLEST_LEVEL))
+        values = x[:, axis]
+        found[:, axis] = (
+            law.cdf(values) if _is_bounded(law) else normal_score(*both_tails(law, values, _SMALLEST_LEVEL))
+        )
     return found
 
 
