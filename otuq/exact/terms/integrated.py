@@ -146,7 +146,7 @@ class Shaped(Integrated):
 class Tabulated(Integrated):
     """One law, from its table. `moments` gives what `_heavy_moments` asks for."""
 
-    def __init__(self, cumulative: Cumulative, moments: Moments | None = None, floor: float = FLOOR) -> None:
+    def __init__(self, cumulative: Cumulative, moments: Moments, floor: float = FLOOR) -> None:
         self._cumulative, self._moments_of_law, self.error = cumulative, moments, cumulative.mean_error
         density = cumulative.density(floor)
         self._lay_out(
@@ -168,7 +168,7 @@ class Tabulated(Integrated):
         return Tabulated(self._cumulative, self._moments_of_law, next(fitting, _FLOORS[-1]))
 
     def _heavy_moments(self, kinds: Indices) -> Sequence[Array | float]:
-        return self._moments_of_law() if self._moments_of_law else super()._heavy_moments(kinds)
+        return self._moments_of_law()
 
     def rebound(self, kinds: Indices, frequencies: Array) -> Array:
         height, until = self._comeback or (0.0, 0.0)

@@ -43,7 +43,7 @@ def narrowed(margin: Callable[[float], float], known: dict[float, float], tolera
         guess = min(max(guess, low + 0.4 * tolerance), high - 0.4 * tolerance)
         known[guess] = margin(guess)
     low, high = _ends(known)
-    return Bracket(low, high, _is_jump(known, low, high))
+    return Bracket(low, high, _is_jump(known, low))
 
 
 def walked_to_root(gap: Callable[[float], float], stride: float, reach: float, tolerance: float) -> float:
@@ -97,7 +97,7 @@ def _interpolated_root(known: dict[float, float], low: float, high: float) -> fl
     return high - (high - low) / (1 + odds)
 
 
-def _is_jump(known: dict[float, float], low: float, high: float) -> bool:
+def _is_jump(known: dict[float, float], low: float) -> bool:
     positions = sorted(known)
     with np.errstate(invalid="ignore", over="ignore"):
         slopes = np.abs(np.diff([known[position] for position in positions]) / np.diff(positions))

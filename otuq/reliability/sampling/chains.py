@@ -74,7 +74,6 @@ class Descent:
     confidence: float
     share: float = 0.1
     patience: int = 10
-    smallest: float = SMALLEST_PROBABILITY
     levels: list[Level] = field(default_factory=list)
     outcome: str = "out of runs"
 
@@ -107,7 +106,7 @@ class Descent:
             elif is_last:
                 self.outcome = "reached" if kept.any() else "flat"
                 return
-            elif self._probability * kept.mean() < self.smallest:
+            elif self._probability * kept.mean() < SMALLEST_PROBABILITY:
                 self.outcome = "remote"
                 return
             else:
@@ -129,7 +128,7 @@ class Descent:
             return self.estimate().story()
         return {
             "flat": "the output is flat, and gives it no lead",
-            "remote": f"it found no failure down to a probability of {self.smallest:g}",
+            "remote": f"it found no failure down to a probability of {SMALLEST_PROBABILITY:g}",
         }.get(self.outcome, "it ran out of runs before any failure")
 
     def _step_down(self, bound: float, wanted: int) -> None:

@@ -16,7 +16,7 @@ from otuq.core.checks import Array
 from otuq.surrogates.processes.kernels import Kernel
 from otuq.surrogates.processes.likelihood import Factored, Observed
 
-STARTS = 20
+_STARTS = 20
 # In units of the input's range. An input without effect goes to the upper bound.
 SHORTEST, LONGEST = 3e-3, 1e4
 _LARGEST_NUGGET = 1e3
@@ -28,7 +28,7 @@ _SMOOTHED = 0.25
 _SAME_OPTIMUM, _CONFIRMATIONS = 0.05, 5
 # The starts are tried on the first number of runs, and the best are then followed through the others.
 _STAGES = (200, 700)
-_WORK = 3e11
+_WORK, _MOST_EVALUATIONS = 3e11, 150
 
 
 def limits(observed: Observed) -> tuple[Array, Array]:
@@ -61,8 +61,8 @@ def factored(observed: Observed, kernel: Kernel, parameters: Array) -> Factored:
             parameters[-1] += 2
 
 
-def climbed(observed: Observed, kernel: Kernel, start: Array, noisy: bool, most: int = 150) -> Factored:
-    """The optimum that `start` leads to, within `most` evaluations. Unless `noisy`, the nugget stays at its least."""
+def climbed(observed: Observed, kernel: Kernel, start: Array, noisy: bool) -> Factored:
+    """The optimum that `start` leads to. Unless `noisy`, the nugget stays at its least."""
     low, high = limits(observed)
     high[-1] = high[-1] if noisy else low[-1]
     best = factored(observed, kernel, np.clip(start, low, high))
@@ -75,7 +75,12 @@ def climbed(observed: Observed, kernel: Kernel, start: Array, noisy: bool, most:
         best = fit if fit.misfit < best.misfit else best
         return fit.misfit / scale, fit.gradient() / scale
 
-    options = {"maxfun": min(most, max(int(_WORK / scale**3), 8)), "maxls": 6, "ftol": 1e-3 / scale, "gtol": 1e-4}
+    options = {
+        "maxfun": min(_MOST_EVALUATIONS, max(int(_WORK / scale**3), 8)),
+        "maxls": 6,
+        "ftol": 1e-3 / scale,
+        "gtol": 1e-4,
+    }
     bounds = optimize.Bounds(low, high)
     optimize.minimize(objective, best.parameters, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return best
@@ -86,7 +91,7 @@ def tuned(
     kernel: Kernel,
     source: np.random.Generator,
     *,
-    starts: int = STARTS,
+    starts: int = _STARTS,
     earlier: Iterable[Array] = (),
     noise: bool | None = None,
 ) -> Factored:

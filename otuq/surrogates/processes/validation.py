@@ -25,7 +25,7 @@ from otuq.surrogates.processes.frame import Frame
 from otuq.surrogates.processes.kernels import Kernel
 from otuq.surrogates.processes.likelihood import Factored, Observed
 from otuq.surrogates.processes.posterior import left_out, moments
-from otuq.surrogates.processes.tuning import STARTS, tuned
+from otuq.surrogates.processes.tuning import tuned
 
 RUNS_PER_INPUT = 6
 _FOLDS, _MOST_HELD_OUT = 10, 200
@@ -52,7 +52,6 @@ class Recipe:
     frames: Sequence[Frame]
     noise: bool | None = None
     bases: Sequence[Basis] = ()
-    starts: int = STARTS
 
     def checked(self, x: Array, y: Array, source: np.random.Generator) -> Checked:
         """The process that suits the outputs `y`, which have a variance of 1."""
@@ -76,7 +75,7 @@ class Recipe:
         return Checked(fit, errors, variances, bool(folds))
 
     def _tuned(self, observed: Observed, source: np.random.Generator) -> Factored:
-        return tuned(observed, self.kernel, source, starts=self.starts, noise=self.noise)
+        return tuned(observed, self.kernel, source, noise=self.noise)
 
     def _trends(self, observed: Observed, folds: list[Indices], source: np.random.Generator) -> list[dict[str, Any]]:
         """What makes the trend of a frame: for all the runs, then without each fold."""
