@@ -15,8 +15,7 @@ import numpy as np
 from scipy import special
 
 from otuq.core.checks import Array, Indices
-from otuq.reliability.sampling.estimates import Estimate, Terms
-from otuq.reliability.sampling.fitting import effective_size
+from otuq.reliability.sampling.estimates import Estimate, Terms, effective_size
 from otuq.reliability.sampling.mixture import Component, Mixture
 from otuq.surrogates.processes.kernels import squared_distances
 

@@ -9,12 +9,11 @@ from scipy import special
 
 from otuq.core.checks import Array
 from otuq.core.designs import level_blocks
+from otuq.reliability.geometry.regions import BEYOND_INDEX
 from otuq.surrogates.processes.kernels import squared_distances
 
 # A half-space this much further than the known failures holds under a tenth of their probability, once that is rare.
 BEYOND = 0.8
-# No input is taken further than this beyond them.
-_FURTHEST_INPUT = 2.2
 _CANDIDATES = 2000
 _SAME_POINT = 0.4
 
@@ -52,7 +51,7 @@ def search_points(beta: float, visited: Array, effort: float, source: np.random.
     directions = source.standard_normal((_CANDIDATES, dimension))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     # With many inputs, a point must be further out to pass a given plane.
-    stretch, furthest = max(dimension / 2, 1) ** 0.25, beta + _FURTHEST_INPUT
+    stretch, furthest = max(dimension / 2, 1) ** 0.25, beta + BEYOND_INDEX
     corners = radius * stretch * np.sign(directions) / math.sqrt(dimension)
     outer = np.clip(radius * stretch * directions, -furthest, furthest)
     inner = np.clip(beta * stretch * source.uniform(0.5, 0.9, (_CANDIDATES, 1)) * directions, -beta, beta)

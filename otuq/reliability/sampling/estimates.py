@@ -54,6 +54,12 @@ class Estimate:
         return dataclasses.replace(self, low=min(self.low, other.low), high=max(self.high, other.high))
 
 
+def effective_size(weights: Array) -> float:
+    """How many equally weighted points these are worth."""
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled @ scaled))
+
+
 def lognormal_estimate(probability: float, log_variance: float, dof: float, confidence: float) -> Estimate:
     """The interval of an unbiased estimate whose logarithm is about normal, with a variance known to `dof` degrees."""
     reach = -special.stdtrit(dof, (1 - confidence) / 2) * math.sqrt(log_variance)
@@ -63,13 +69,11 @@ def lognormal_estimate(probability: float, log_variance: float, dof: float, conf
 
 def pooled(estimates: Sequence[Estimate], sizes: Sequence[int], confidence: float) -> Estimate:
     """The mean of independent subset simulations, weighted by their sizes."""
-    parts = np.array([estimate.probability for estimate in estimates]) * sizes / sum(sizes)
+    probabilities = np.array([estimate.probability for estimate in estimates])
+    parts = probabilities * sizes / sum(sizes)
     cov = float(np.linalg.norm(parts / parts.sum() * [estimate.cov for estimate in estimates]))
     # Simulations that disagree have erred by more than they say.
-    shares, ratios = (
-        np.divide(sizes, sum(sizes)),
-        np.array([estimate.probability for estimate in estimates]) / parts.sum(),
-    )
+    shares, ratios = np.divide(sizes, sum(sizes)), probabilities / parts.sum()
     cov = max(cov, math.sqrt(shares @ (ratios - 1) ** 2 / (len(sizes) - 1)))
     mean = lognormal_estimate(float(parts.sum()), math.log1p(cov**2), 4 + 1 / cov**2, confidence)
     # Only skipped runs make an upper limit that the largest simulation and the mean do not share.
@@ -116,8 +120,7 @@ class Terms:
     @property
     def effective_runs(self) -> float:
         """How many equal terms would give the same precision as those that are not zero."""
-        sizes = np.abs(self.values) / (np.abs(self.values).max() or 1)
-        return float(sizes.sum() ** 2 / (sizes @ sizes)) if sizes.any() else 0.0
+        return effective_size(np.abs(self.values)) if self.values.any() else 0.0
 
     @property
     def unevenness(self) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from otuq.core.checks import Array, Mask
+from otuq.reliability.sampling.estimates import effective_size
 from otuq.reliability.sampling.mixture import Component, Mixture
 from otuq.reliability.spherical import length, unit
 
@@ -22,12 +23,6 @@ MOST_POINTS = 4000
 _MOST_ADDED = 8
 # A variance is drawn towards 1 by this many imagined points, which give way as real ones come in.
 _PRIOR_POINTS = 4.0
-
-
-def effective_size(weights: Array) -> float:
-    """How many equally weighted points these are worth."""
-    scaled = weights / weights.max()
-    return float(scaled.sum() ** 2 / (scaled @ scaled))
 
 
 @dataclass(frozen=True)
