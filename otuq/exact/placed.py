@@ -65,6 +65,11 @@ class Steps:
         """How many atoms are at most `x`."""
         return np.searchsorted(self._starts, x, side="right")
 
+    def tails(self, x: Array) -> Array:
+        """Two lines: the mass of the atoms at or below each point, and above."""
+        passed = self.passed(x)
+        return np.array([self.below[passed], self.above[passed]])
+
     def mass_at(self, x: Array) -> Array:
         """P(X = x)."""
         passed = self.passed(x)
@@ -99,21 +104,19 @@ class Placed:
     def continuous_tails(self, x: Array) -> Array:
         """Two lines: what the density holds below each point, and above."""
         found = np.zeros((2, len(x)))
-        for start in range(0, len(x), _POINTS_AT_ONCE):
-            if self.cumulative is not None:
+        if self.cumulative is not None:
+            for start in range(0, len(x), _POINTS_AT_ONCE):
                 block = slice(start, start + _POINTS_AT_ONCE)
                 found[:, block] = self.cumulative.tails(*self.offsets(x[block]))
         return found
 
     def tails(self, x: Array) -> Array:
         """Two lines: P(X ≤ x) and P(X > x)."""
-        passed = self.steps.passed(x)
-        return np.asarray(self.continuous_tails(x) + np.array([self.steps.below[passed], self.steps.above[passed]]))
+        return np.asarray(self.continuous_tails(x) + self.steps.tails(x))
 
     def errors(self, x: Array) -> Array:
         """The absolute errors of `tails`."""
-        passed, steps = self.steps.passed(x), self.steps
-        errors = np.array([steps.below[passed], steps.above[passed]]) * steps.error + np.array(steps.lost)[:, None]
+        errors = self.steps.tails(x) * self.steps.error + np.array(self.steps.lost)[:, None]
         if self.cumulative is not None:
             errors += self.cumulative.errors(*self.offsets(x))
         return np.asarray(errors)
@@ -140,9 +143,9 @@ class Placed:
             atom = np.minimum(following, len(rising) - 1)
             is_between = (following > atom) | (rising[atom] - steps.masses[atom] > targets)
             x, rest = steps.values[atom], levels - (steps.above if is_upper else steps.below)[following]
-        between = np.flatnonzero(is_between)
-        for start in range(0, len(between), _POINTS_AT_ONCE):
-            if self.cumulative is not None:
+        if self.cumulative is not None:
+            between = np.flatnonzero(is_between)
+            for start in range(0, len(between), _POINTS_AT_ONCE):
                 block = between[start : start + _POINTS_AT_ONCE]
                 knot, offset = self.cumulative.quantiles(rest[block], is_upper)
                 x[block] = self.knots[knot] + offset

@@ -21,7 +21,7 @@ from otuq.core.limits import EXACT_ATOMS
 from otuq.exact.law import ExactLaw, computing
 from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.numerics.convolution import Parts, Share, convolved, shifted_copies, superposed
-from otuq.exact.numerics.density import Density, OutOfReach, Values, nearest_knots
+from otuq.exact.numerics.density import Density, OutOfReach, Values, log_ratio, nearest_knots
 from otuq.exact.placed import Placed, world_knots
 from otuq.exact.recognition import placed_of
 from otuq.exact.sums import in_words
@@ -38,10 +38,6 @@ class _Side(NamedTuple):
     law: Density | Atoms
     places: Array
     orders: Array
-
-
-def _log_over(values: Array, unit: float) -> Array:
-    return np.where(np.abs(values - unit) < unit / 2, np.log1p((values - unit) / unit), np.log(values / unit))
 
 
 def _curve_side(density: Density, knots: Array, sign: float) -> _Side | None:
@@ -64,7 +60,7 @@ def _curve_side(density: Density, knots: Array, sign: float) -> _Side | None:
         logs, errors = density.evaluate(own[anchor], shifts[anchor] + sign * away)
         return logs + np.log(size), errors
 
-    law = Density(_log_over(stand_ins, unit), orders, evaluate)
+    law = Density(log_ratio(stand_ins, 0, unit), orders, evaluate)
     return _Side(sign, unit, law, sizes, np.where(sizes == 0, 0, orders))
 
 
@@ -73,7 +69,7 @@ def _atoms_side(atoms: Atoms, sign: float) -> _Side | None:
     if not own.size:
         return None
     sizes = sign * atoms.values[own]
-    law = Atoms(_log_over(sizes, sizes[0]), atoms.masses[own], error=atoms.error)
+    law = Atoms(log_ratio(sizes, 0, sizes[0]), atoms.masses[own], error=atoms.error)
     return _Side(sign, float(sizes[0]), law, sizes, np.zeros(len(sizes)))
 
 
@@ -89,7 +85,7 @@ def _share(first: _Side, second: _Side) -> Share:
     def read(anchors: Array, offsets: Array) -> tuple[Array, Array]:
         found, own = np.zeros((2, len(anchors))), sign * (anchors + offsets) > 0
         anchor, offset = np.abs(anchors[own]), sign * offsets[own]
-        logs = np.where(anchor == 0, 0, _log_over(anchor, unit))
+        logs = np.where(anchor == 0, 0, log_ratio(anchor, 0, unit))
         found[:, own] = of_logs.read(logs, np.where(anchor == 0, np.log(offset / unit), np.log1p(offset / anchor)))
         found[:, own] /= anchor + offset
         return found[0], found[1]

@@ -92,6 +92,12 @@ def gap(total: Array, first: Array, second: Array, scale: float = 0.0) -> Array:
     return np.where(np.abs(difference) <= 4 * EPS * (np.abs(first) + np.abs(second) + scale), 0.0, difference)
 
 
+def log_ratio(anchor: Array, offset: Array | float, reference: Array | float) -> Array:
+    """log((anchor + offset) / reference), to the last digit next to the reference too."""
+    excess = ((anchor - reference) + offset) / reference
+    return np.where(np.abs(excess) < 0.5, np.log1p(excess), np.log((anchor + offset) / reference))
+
+
 def running_sums(masses: Array) -> tuple[Array, Array]:
     """The sums before and after each boundary between `masses`. Multiples of 2^-40 add up with no rounding at all."""
     coarse = np.floor(masses * 2.0**40) / 2.0**40

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from otuq.core.checks import Array
+from otuq.exact.numerics.density import log_ratio
 
 INF = math.inf
 
@@ -38,32 +39,26 @@ class Family:
         return next(name for name, value in globals().items() if value is self)
 
 
-def _log_ratio(anchor: Array, offset: Array, reference: Array | float) -> Array:
-    """log((anchor + offset) / reference), to the last digit of a narrow law too."""
-    excess = ((anchor - reference) + offset) / reference
-    return np.where(np.abs(excess) < 0.5, np.log1p(excess), np.log((anchor + offset) / reference))
-
-
 def _triangular(anchor: Array, offset: Array, mode: Array) -> Array:
     return np.asarray(np.log(np.fmin((anchor + offset) / mode, ((1 - anchor) - offset) / (1 - mode))))
 
 
 def _gamma(anchor: Array, offset: Array, shape: Array) -> Array:
-    return np.asarray((shape - 1) * _log_ratio(anchor, offset, shape) - ((anchor - shape) + offset))
+    return np.asarray((shape - 1) * log_ratio(anchor, offset, shape) - ((anchor - shape) + offset))
 
 
 def _beta(anchor: Array, offset: Array, a: Array, b: Array) -> Array:
     mean = a / (a + b)
-    return np.asarray((a - 1) * _log_ratio(anchor, offset, mean) + (b - 1) * _log_ratio(1 - anchor, -offset, 1 - mean))
+    return np.asarray((a - 1) * log_ratio(anchor, offset, mean) + (b - 1) * log_ratio(1 - anchor, -offset, 1 - mean))
 
 
 def _lognormal(anchor: Array, offset: Array, sigma: Array) -> Array:
-    log = _log_ratio(anchor, offset, 1.0)
+    log = log_ratio(anchor, offset, 1.0)
     return np.asarray(-((log / sigma) ** 2) / 2 - log)
 
 
 def _weibull(anchor: Array, offset: Array, shape: Array) -> Array:
-    log = _log_ratio(anchor, offset, 1.0)
+    log = log_ratio(anchor, offset, 1.0)
     return np.asarray((shape - 1) * log - np.exp(shape * log))
 
 

@@ -126,8 +126,7 @@ class Pushforward(ExactLaw):
         return self._steps.mass_at(x)
 
     def _tails(self, x: Array) -> Array:
-        passed = self._steps.passed(x)
-        tails = np.array([self._steps.below[passed], self._steps.above[passed]])
+        tails = self._steps.tails(x)
         return tails + self._image.tails(x) if self._image else tails
 
     def _errors(self, x: Array) -> Array:
