@@ -219,6 +219,10 @@ def test_a_mixture_with_atoms_has_the_density_of_its_continuous_part():
     assert law.pdf([-1, 2, 2.5, 9]) == pytest.approx([0, 1 / 32, 1 / 32, 0])
 
 
+def test_a_scipy_law_of_either_kind_without_a_mean_has_an_infinite_sd():
+    assert uq.as_law(stats.t(1)).std() == uq.as_law(stats.make_distribution(stats.t)(df=1)).std() == math.inf
+
+
 def test_a_discrete_law_with_no_list_of_values_says_why_it_cannot_be_drawn():
     law = uq.as_law(ot.MaximumDistribution(ot.Binomial(4, 0.4), 2))
     assert law.cdf(2.5) == pytest.approx(stats.binom(4, 0.4).cdf(2) ** 2)

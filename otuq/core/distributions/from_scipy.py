@@ -154,7 +154,8 @@ class SciPyVariable(_SciPyLaw):
         return "scipy.stats." + " ".join(str(self._law).split())
 
     def std(self) -> float:
-        return float(self._law.standard_deviation())
+        sd = float(self._law.standard_deviation())
+        return math.inf if math.isnan(sd) else sd
 
     def skewness_and_kurtosis(self) -> tuple[float, float]:
         return float(self._law.skewness()), float(self._law.kurtosis())
