@@ -22,7 +22,7 @@ _IS_POSIX = os.name == "posix"
 # Its input ends only if otuq has died, even by SIGKILL: otherwise it is killed first.
 _WARDEN = f'read group && ! read _ && kill -TERM "-$group" && sleep {GRACE_SECONDS} && kill -KILL "-$group"'
 # A scheduler that ends a job sends these to all its processes, so otuq may be next.
-_FROM_OUTSIDE = ("SIGHUP", "SIGINT", "SIGKILL", "SIGTERM")
+FROM_OUTSIDE = ("SIGHUP", "SIGINT", "SIGKILL", "SIGTERM")
 LAST_WORDS_SECONDS = 1.0
 
 # Ctrl-C reaches the main thread alone, which tells the others through this.
@@ -56,7 +56,7 @@ def run_process(
             if process.poll() is None:
                 end_family(process.pid)
                 process.wait()
-    if status is not None and signal_name(status) in _FROM_OUTSIDE:
+    if status is not None and signal_name(status) in FROM_OUTSIDE:
         _pause(LAST_WORDS_SECONDS)  # so that the end of a job is not stored as a failure of the model
     return status
 

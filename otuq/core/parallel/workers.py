@@ -17,7 +17,7 @@ import psutil
 
 from otuq.core.checks import Array
 from otuq.core.errors import CannotRun
-from otuq.core.external.process import LAST_WORDS_SECONDS, end_family, warden
+from otuq.core.external.process import FROM_OUTSIDE, LAST_WORDS_SECONDS, end_family, warden
 from otuq.core.models.outcomes import Failure
 from otuq.core.parallel.backends import Backend
 from otuq.core.parallel.job import Parcel, Report
@@ -113,7 +113,7 @@ class Workers(Backend):
             raise CannotRun(f"a worker process died while it loaded the model{how}.")
         with suppress(OSError, AttributeError):
             os.killpg(worker.loaded.result(), signal.SIGKILL)  # what it had started
-        if re.search("SIG(HUP|INT|KILL|TERM)", how):
+        if any(name in how for name in FROM_OUTSIDE):
             time.sleep(LAST_WORDS_SECONDS)  # so that the end of a job is not stored as a failure of the model
         return Report(Failure(f"killed its worker process{how}"))
 

@@ -73,7 +73,9 @@ class Owner:
         """The parts as they were before the model's own runs changed any."""
         return self.parts and _origins.get(_text(self.parts), self.parts)
 
-    def _is(self, stored: dict[str, Any]) -> bool:
+    def _is(self, stored: dict[str, Any] | None) -> bool:
+        if stored is None or stored["inputs"] != self.inputs:
+            return False
         if self.version is not None and stored["version"] is not None:
             return bool(self.version == stored["version"])
         return self.parts is not None and stored["parts"] in (self.parts, self.origin)
@@ -81,11 +83,11 @@ class Owner:
     def claim(self, database: Database) -> dict[str, Any]:
         """The store's entry for this model. Another's store is refused, unless it holds nothing but failures."""
         with database.reading():
-            if self._is_settled(stored := database.get("model")):
+            if self._is(stored := database.get("model")) and self.version in (None, stored["version"]):
                 return dict(stored)
         with database.writing():
             stored = database.get("model")
-            if stored is not None and stored["inputs"] == self.inputs and self._is(stored):
+            if self._is(stored):
                 entry = dict(stored, version=stored["version"] or self.version)
             elif database.count(DONE, PENDING):
                 raise StoreError(f"{database.path} {self._complaint(stored)}")
@@ -94,14 +96,6 @@ class Owner:
                 entry = {"inputs": self.inputs, "version": self.version, "parts": self.origin}
             database.set("model", entry)
         return entry
-
-    def _is_settled(self, stored: dict[str, Any] | None) -> bool:
-        return (
-            stored is not None
-            and stored["inputs"] == self.inputs
-            and self._is(stored)
-            and self.version in (None, stored["version"])
-        )
 
     def _complaint(self, stored: dict[str, Any] | None) -> str:
         if stored is None:

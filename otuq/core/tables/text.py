@@ -92,6 +92,10 @@ class TextTable(Table):
             yield number, block
             start, number = end + 1, number + block.count("\n") + 1
 
+    def _rows_in(self, block: str, number: int) -> Iterator[Row]:
+        """The rows of data in a block that starts at this line."""
+        return self._checked(read_rows(block.split("\n"), number, self._separator))
+
     def _body(self) -> Iterator[Row]:
         lines = itertools.chain.from_iterable(block.split("\n") for _, block in self._cut())
         return read_rows(lines, self._first_line, self._separator)
@@ -135,7 +139,7 @@ class TextTable(Table):
             if not ('"' in block and _QUOTED_COMMA.search(block) if self._separator == "," else "," in block):
                 continue
             has_points = "." in block
-            for row in self._checked(read_rows(block.split("\n"), number, self._separator)):
+            for row in self._rows_in(block, number):
                 if clues == "." and not has_points:
                     break
                 for cell in (str(row.cells[column]) for column in columns):
@@ -158,8 +162,7 @@ class TextTable(Table):
         for number, block in self._cut():
             values = self._by_numpy(block, columns, notation)
             if values is None or not (np.isfinite(values).all() or np.isfinite(values[:, needed]).all()):
-                rows = self._checked(read_rows(block.split("\n"), number, self._separator))
-                values = self._parsed(rows, columns, may_be_missing, notation)
+                values = self._parsed(self._rows_in(block, number), columns, may_be_missing, notation)
             table[filled : filled + len(values)] = values
             filled += len(values)
         return table[:filled]
@@ -171,9 +174,7 @@ class TextTable(Table):
         found: list[list[str]] = [[] for _ in columns]
         for number, block in self._cut():
             if (cells := self._plain_cells(block.rstrip("\n"))) is None:
-                rows, own = self._texts_of(
-                    self._checked(read_rows(block.split("\n"), number, self._separator)), columns
-                )
+                rows, own = self._texts_of(self._rows_in(block, number), columns)
             else:
                 rows = list(range(number, number + len(cells) // len(self.names)))
                 own = [list(map(str.strip, cells[column :: len(self.names)])) for column in columns]
