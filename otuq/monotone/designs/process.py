@@ -1,6 +1,8 @@
 """A small Gaussian process that is conditioned again after every run.
 
 Native because OpenTURNS has no classifier of this kind, and its kriging takes too long to refit at each step.
+Nor does `surrogates/processes/` serve. It has one nugget for all the runs, and profiles out the trend and the variance,
+which takes several runs. Expectation propagation needs a precision for each run, and a proper prior from the first.
 """
 
 from __future__ import annotations

@@ -59,9 +59,8 @@ class Regions:
     """`nearest` has a point for each region found, and `outposts` other points of the limit state, far from those.
 
     `is_complete` says that `locate` went on until no failing point was left, or until many in a row had led to known
-    regions. `is_continuum` says that the
-    nearest points form a ring or a shell, which no list can hold. `on_cloud` is shown the centre, variance, points
-    and margins of every cloud.
+    regions. `is_continuum` says that the nearest points form a ring or a shell, which no list can hold. `on_cloud` is
+    shown the centre, variance, points and margins of every cloud.
     """
 
     limit_state: LimitState
