@@ -24,7 +24,7 @@ METADATA = {
 
 
 def execute(notebook, folder):
-    """Run every cell in `folder`, with the kernel of this interpreter, and drop the records of the run."""
+    """Run every cell, with `folder` as the current one, and drop the records of the run."""
     # Whether a progress bar appears depends on the machine's speed. Idle BLAS threads only burn time.
     quiet = {"TQDM_DISABLE": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     client = NotebookClient(notebook, timeout=300, record_timing=False, coalesce_streams=True)
