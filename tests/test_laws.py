@@ -180,7 +180,7 @@ def test_the_maximum_of_counts_is_right_or_refused(count, twin, is_first_a_count
     below = twin.cdf(np.floor(OFF_THE_ATOMS))
     first = below if is_first_a_count else stats.uniform(0, 8).cdf(OFF_THE_ATOMS)
     if ot.__version__.startswith("1.27"):
-        with pytest.raises(uq.InputError, match="hypergeometric or Zipf" if is_first_a_count else "with atoms"):
+        with pytest.raises(uq.InputError, match="hypergeometric or Zipf"):
             uq.as_law(maximum)
     else:
         assert uq.as_law(maximum).cdf(OFF_THE_ATOMS) == pytest.approx(first * below)
@@ -191,10 +191,10 @@ def test_the_maximum_of_counts_is_right_or_refused(count, twin, is_first_a_count
 def test_the_maximum_of_a_count_and_a_density_is_right_or_refused(form, is_first_a_count):
     maximum = ot.MaximumDistribution([ot.Uniform(0, 8), ot.Binomial(4, 0.4)][:: -1 if is_first_a_count else 1])
     scale, top = 2.0 if form == "doubled" else 1.0, 6.0 if form == "truncated" else 8.0
-    if ot.__version__.startswith("1.27"):
-        for given in (maximum, ot.Mixture([maximum, ot.Normal()])):
-            with pytest.raises(uq.InputError, match="take their maximum in the model"):
-                uq.as_law(given)
+    if ot.__version__.startswith("1.27") and is_first_a_count and form != "plain":
+        # That version cannot even build its truncation.
+        with pytest.raises(uq.InputError, match="put the continuous law first"):
+            uq.as_law(maximum * 2.0)
         return
     given = ot.TruncatedDistribution(maximum, ot.Interval(0, top)) if form == "truncated" else maximum * scale
     law, k = uq.as_law(given), np.arange(5)

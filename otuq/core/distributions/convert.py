@@ -14,9 +14,10 @@ from otuq.core.distributions.law import Law
 from otuq.core.distributions.nested import (
     MISREAD_COUNTS,
     READ_AT_WHOLE_NUMBERS,
-    check_maxima,
     check_transforms,
     holds,
+    is_continuous,
+    is_discrete,
     is_misread,
 )
 from otuq.core.distributions.openturns_view import OpenTurnsView
@@ -62,12 +63,11 @@ def _from_openturns(distribution: Any) -> Law:
         )
     inner = concrete(distribution)
     check_transforms(inner)
-    check_maxima(inner)
     if inner.getClassName() == "TruncatedDistribution":
         parent, ends = as_law(inner.getDistribution()), interval_ends(inner.getBounds())
-        return TruncatedLaw(parent, *ends, inner) if inner.isContinuous() else TruncatedAtoms(inner, parent, *ends)
-    is_mixture = inner.getClassName() == "Mixture" and not inner.isContinuous()
-    if is_mixture and (not inner.isDiscrete() or holds(inner, READ_AT_WHOLE_NUMBERS)):
+        return TruncatedLaw(parent, *ends, inner) if is_continuous(inner) else TruncatedAtoms(inner, parent, *ends)
+    is_mixture = inner.getClassName() == "Mixture" and not is_continuous(inner)
+    if is_mixture and (not is_discrete(inner) or holds(inner, READ_AT_WHOLE_NUMBERS)):
         return MixedLaw(inner, [as_law(part) for part in inner.getDistributionCollection()])
     return OpenTurnsLaw(made_safe(_with_counts_listed(inner) if is_misread(inner) else inner))
 

@@ -13,7 +13,7 @@ from scipy import special
 from otuq.core.checks import Array
 from otuq.core.distributions.closed_forms import QUANTILES
 from otuq.core.distributions.law import Law, invert_increasing
-from otuq.core.distributions.nested import READ_AT_WHOLE_NUMBERS, holds_maximum_with_atoms
+from otuq.core.distributions.nested import READ_AT_WHOLE_NUMBERS, holds_maximum_with_atoms, is_continuous, is_discrete
 from otuq.core.distributions.spelling import SPELLINGS, spelt
 from otuq.core.errors import InputError
 from otuq.core.formatting import counted, exact
@@ -40,7 +40,7 @@ class OpenTurnsLaw(Law):
         inner = concrete(distribution)
         self._distribution = ot.Distribution(inner)
         self.family: str = inner.getClassName()
-        self.is_continuous, self.is_discrete = bool(inner.isContinuous()), bool(inner.isDiscrete())
+        self.is_continuous, self.is_discrete = is_continuous(inner), is_discrete(inner)
         # OpenTURNS gives the Poisson law no lower end.
         self._support = (0.0, math.inf) if self.family == "Poisson" else interval_ends(inner.getRange())
         self._parameters = tuple(inner.getParameter()) if self.family in QUANTILES | SPELLINGS else ()

@@ -33,29 +33,42 @@ def is_misread(distribution: Any) -> bool:
 
 def check_transforms(distribution: Any) -> None:
     """Refuse a function of a law with atoms: OpenTURNS loses those at the ends of its monotone pieces."""
-    if not all(each.getAntecedent().isContinuous() for each in _within(distribution, "CompositeDistribution")):
+    antecedents = (concrete(each.getAntecedent()) for each in _within(distribution, "CompositeDistribution"))
+    if not all(map(is_continuous, antecedents)):
         raise InputError(
             "OpenTURNS gives wrong probabilities to a function of a law with atoms (a CompositeDistribution). "
             "Build it with uq.pushforward(f, law)."
         )
+    if distribution.getClassName() != "MaximumDistribution" and distribution.isDiscrete() != is_discrete(distribution):
+        raise InputError(
+            f"OpenTURNS {ot.__version__} takes this law for discrete, and gives it a wrong density. In its maximum, "
+            "put the continuous law first, or use OpenTURNS 1.28."
+        )
 
 
-def check_maxima(distribution: Any) -> None:
-    """Refuse a maximum that is taken for continuous, or for discrete, on the word of its first law, as in 1.27."""
+def is_continuous(distribution: Any) -> bool:
+    """Whether it has no atoms."""
+    return bool(distribution.isContinuous()) and not _holds_misjudged_maximum(distribution)
+
+
+def is_discrete(distribution: Any) -> bool:
+    """Whether it has only atoms."""
+    return bool(distribution.isDiscrete()) and not _holds_misjudged_maximum(distribution)
+
+
+def _holds_misjudged_maximum(distribution: Any) -> bool:
+    """OpenTURNS 1.27 takes a maximum for continuous, or for discrete, on the word of its first law."""
     for each in _within(distribution, "MaximumDistribution"):
         joint = each.getDistribution()
         kinds = {(law.isContinuous(), law.isDiscrete()) for law in map(joint.getMarginal, range(joint.getDimension()))}
         if len(kinds) > 1 and (each.isContinuous() or each.isDiscrete()):
-            raise InputError(
-                f"OpenTURNS {ot.__version__} gives wrong moments and probabilities to the maximum of a continuous law "
-                "and a law with atoms. Give those laws as inputs and take their maximum in the model, or use "
-                "OpenTURNS 1.28."
-            )
+            return True
+    return False
 
 
 def holds_maximum_with_atoms(distribution: Any) -> bool:
     """Whether it is, or is built from, a maximum that is not continuous."""
-    return not all(each.isContinuous() for each in _within(distribution, "MaximumDistribution"))
+    return not all(is_continuous(each) for each in _within(distribution, "MaximumDistribution"))
 
 
 @cache
