@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from otuq.core.checks import Array, listed
+from otuq.core.checks import Array, listed, shown
 from otuq.core.errors import InputError
+from otuq.core.formatting import exact
 from otuq.core.inputs import Inputs
 from otuq.core.runs import Runs
 from otuq.core.tables.header import split_unit
@@ -26,6 +27,37 @@ def columns_by_input(table: Runs, inputs: Inputs) -> tuple[dict[str, Array], dic
             "names as inputs=, read_runs also finds columns in another case."
         )
     return columns, units
+
+
+def rows_of_study(table: Runs, inputs: Inputs) -> tuple[Array, dict[str, Array], dict[str, str]]:
+    """The table's rows in the order of the inputs, whose constants they must have; its columns and units by name."""
+    columns, units = columns_by_input(table, inputs)
+    for name, value in inputs.constants.items():
+        values = columns.setdefault(name, np.full(len(table), value))
+        if (other := np.flatnonzero(np.abs(values - value) > 1e-12 * abs(value))).size:
+            raise InputError(
+                f"{shown(name)} is the constant {exact(value)}, but run {other[0] + 1} has {exact(values[other[0]])}: "
+                "that run says nothing sure of this study. Leave it out, or the column if it is merely rounded."
+            )
+    return np.column_stack([columns[name] for name in inputs.names]), columns, units
+
+
+def unknown_columns(columns: Mapping[str, Array], inputs: Inputs, consequence: str) -> list[str]:
+    """The warning on columns that vary and are no input."""
+    known = inputs.laws
+    unknown = [name for name, values in columns.items() if name not in known and np.ptp(values)]
+    return [f"{listed(unknown)} varies among the runs and is not in the inputs. {consequence}"] if unknown else []
+
+
+def other_units(units: Mapping[str, str], inputs: Inputs, names: Iterable[str]) -> dict[str, str]:
+    """The warning on each of these inputs that has another unit in the runs, by name."""
+    stated = inputs.units
+    return {
+        name: f"{shown(name)} is in {units[name]} in the runs and in {stated[name]} in the inputs. "
+        "Nothing is converted."
+        for name in names
+        if units.get(name) and stated.get(name) and units[name] != stated[name]
+    }
 
 
 def unseen_values(x: Array, inputs: Inputs, degrees: Sequence[int] = ()) -> list[str]:

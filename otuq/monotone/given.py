@@ -9,7 +9,7 @@ from otuq.core.errors import InputError
 from otuq.core.formatting import counted, exact
 from otuq.core.inputs import Inputs
 from otuq.core.limits import MONOTONE_TABLE_RUNS
-from otuq.core.models.earlier import other_units, rows_of_study, unknown_columns
+from otuq.core.matching import other_units, rows_of_study, unknown_columns
 from otuq.core.runs import Runs
 
 

@@ -13,8 +13,7 @@ from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError
 from otuq.core.formatting import counted, exact, interval
 from otuq.core.inputs import Inputs
-from otuq.core.matching import columns_by_input
-from otuq.core.models.earlier import other_units, unknown_columns
+from otuq.core.matching import columns_by_input, other_units, unknown_columns
 from otuq.core.runs import Runs
 
 # The chance that runs drawn from the stated laws are doubted, for each kind of test.

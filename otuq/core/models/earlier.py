@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices, listed, shown, whole
+from otuq.core.checks import Array, Indices, shown, whole
 from otuq.core.errors import InputError, ModelError
-from otuq.core.formatting import counted, exact
+from otuq.core.formatting import counted
 from otuq.core.inputs import Inputs
-from otuq.core.matching import columns_by_input
+from otuq.core.matching import other_units, rows_of_study, unknown_columns
 from otuq.core.models.runner import Runner
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
@@ -59,37 +59,6 @@ def other_output(runner: Runner | None, given: str) -> str | None:
         f"the runs given are of {shown(given)}, and the model gives {shown(name)}. Choose the same output in "
         "both; if they are the same, give them one name."
     )
-
-
-def rows_of_study(table: Runs, inputs: Inputs) -> tuple[Array, dict[str, Array], dict[str, str]]:
-    """The table's rows in the order of the inputs, whose constants they must have; its columns and units by name."""
-    columns, units = columns_by_input(table, inputs)
-    for name, value in inputs.constants.items():
-        values = columns.setdefault(name, np.full(len(table), value))
-        if (other := np.flatnonzero(np.abs(values - value) > 1e-12 * abs(value))).size:
-            raise InputError(
-                f"{shown(name)} is the constant {exact(value)}, but run {other[0] + 1} has {exact(values[other[0]])}: "
-                "that run says nothing sure of this study. Leave it out, or the column if it is merely rounded."
-            )
-    return np.column_stack([columns[name] for name in inputs.names]), columns, units
-
-
-def unknown_columns(columns: Mapping[str, Array], inputs: Inputs, consequence: str) -> list[str]:
-    """The warning on columns that vary and are no input."""
-    known = inputs.laws
-    unknown = [name for name, values in columns.items() if name not in known and np.ptp(values)]
-    return [f"{listed(unknown)} varies among the runs and is not in the inputs. {consequence}"] if unknown else []
-
-
-def other_units(units: Mapping[str, str], inputs: Inputs, names: Iterable[str]) -> dict[str, str]:
-    """The warning on each of these inputs that has another unit in the runs, by name."""
-    stated = inputs.units
-    return {
-        name: f"{shown(name)} is in {units[name]} in the runs and in {stated[name]} in the inputs. "
-        "Nothing is converted."
-        for name in names
-        if units.get(name) and stated.get(name) and units[name] != stated[name]
-    }
 
 
 class Earlier:
