@@ -1,5 +1,6 @@
-"""Tables of runs, noisy models, and what the library loads."""
+"""Tables of runs, noisy models, plots, and what the library loads."""
 
+import itertools
 import subprocess
 import sys
 
@@ -54,3 +55,18 @@ def test_using_the_library_imports_no_plotting_and_no_spreadsheet_library():
         "print([name for name in ('matplotlib', 'pandas', 'openpyxl', 'scipy.stats') if name in sys.modules])"
     )
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(-1.67e-3, 3e-6), (0, 1), (2.1e11, 1e9), (100000.02, 0.05), (123456, 9000)])
+def test_the_ticks_of_a_histogram_do_not_overlap(mean, sd):
+    ax = uq.propagate("x", uq.Inputs({"x": uq.laws.normal(mean=mean, sd=sd)}), seed=1).plot()
+    ax.figure.draw_without_rendering()
+    boxes = [tick.get_window_extent() for tick in ax.get_xticklabels()]
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+
+
+def test_effects_are_drawn_with_the_unit_of_the_output_and_shares_without():
+    model = uq.Model(lambda x: [x[0], x[1]], output_names=["H"], units={"H": "m"})
+    assert uq.morris(model, problem(), seed=1).plot().get_ylabel() == "μ*, for H (m)"
+    assert uq.factorial(model, problem()).plot().get_ylabel() == "effect, for H (m)"
+    assert uq.sobol(model, problem(), seed=1).plot().get_ylabel() == "total index, for H"

@@ -12,7 +12,7 @@ import numpy as np
 from otuq.core import plotting
 from otuq.core.checks import Array
 from otuq.core.formatting import MISSING, Grid
-from otuq.core.outputs import Output, Outputs
+from otuq.core.outputs import Output, Outputs, with_unit
 from otuq.core.result import Result
 from otuq.core.runs import Runs
 
@@ -52,12 +52,13 @@ def in_a_sentence(names: Sequence[str]) -> str:
 class ByInput(Result):
     """A subclass names its `measures`, fields that are dicts by input, with their titles. The first one ranks.
 
-    A field `NAME_interval` holds the intervals of the measure `NAME`.
+    A field `NAME_interval` holds the intervals of the measure `NAME`. With `has_unit`, they are in the output's unit.
     """
 
     measures: ClassVar[Mapping[str, str]] = {}
     glossary: ClassVar[str] = ""
     row_title: ClassVar[str] = "input"
+    has_unit: ClassVar[bool] = False
 
     runs: Runs
 
@@ -156,12 +157,12 @@ class ByInput(Result):
             title, intervals = self.measures[field], getattr(self, f"{field}_interval", None) or {}
             values[title] = {name: member.take(unpack(value)) for name, value in getattr(self, field).items()}
             ends[title] = {name: [member.take(end) for end in unpack(pair)] for name, pair in intervals.items()}
-        first = self.measures[fields[0]]
+        first, subject = self.measures[fields[0]], with_unit(member.name, self.runs.units if self.has_unit else {})
         if member.times is None:
-            label = plotting.literal(f"{quantity if len(fields) > 1 else first}, for {member.name}")
+            label = plotting.literal(f"{quantity if len(fields) > 1 else first}, for {subject}")
             plotting.ranked_bars(ax, values, label, ends if all(ends.values()) else None)
         else:
-            label = plotting.literal(f"{first}, for {member.name}")
+            label = plotting.literal(f"{first}, for {subject}")
             plotting.curves_by_input(ax, member.times, values[first], label, self.runs.units, ends[first] or None)
         return ax
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from otuq.core.checks import Array
-from otuq.core.formatting import spread_out
+from otuq.core.formatting import near, spread_out
 from otuq.core.outputs import with_unit
 
 if TYPE_CHECKING:
@@ -70,6 +70,9 @@ def histogram(ax: Axes, values: Array, name: str = "runs") -> None:
     name += f" ({len(values) - len(kept):,} off the plot)" * (len(kept) < len(values))
     ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.55, label=name)
     ax.set_ylabel("density")
+    # Small values that lie close have long ticks, which would run into each other.
+    if len(near(start, 10 * (end - start))) > 6 and ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=4)
 
 
 def empirical_cdf(ax: Axes, values: Array) -> None:

@@ -231,7 +231,8 @@ class Runs(Result):
         ax.set_ylabel(plotting.label(member.name, self.units))
         if member.times is not None:
             curves = self.y_table[:_CURVES_DRAWN, member.columns].T
-            ax.plot(member.times, curves, color=plotting.BLUE, alpha=0.3, linewidth=0.8)
+            lines = ax.plot(member.times, curves, color=plotting.BLUE, alpha=0.3, linewidth=0.8)
+            lines[0].set_label("runs" if len(lines) == len(self) else f"the first {len(lines)} runs")
             ax.set_xlabel(plotting.time_label(self.units))
             return ax
         rows = slice(_POINTS_DRAWN)

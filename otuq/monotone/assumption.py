@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from otuq.core.by_input import in_a_sentence
 from otuq.core.formatting import Grid, counted, exact, percent_reached
 from otuq.core.result import Result
 from otuq.core.runs import Runs
@@ -12,7 +13,6 @@ from otuq.monotone.evidence import Evidence
 
 # Bounds whose probabilities differ by a larger factor get a warning.
 USEFUL_RATIO = 100
-_NAMES_SHOWN = 8
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -78,8 +78,7 @@ def _assumption(evidence: Evidence) -> str:
         (0, "does not depend on"),
     ):
         if names := [name for name, stated in evidence.cube.directions.items() if stated == direction]:
-            more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
-            clauses.append(f"{verb} {', '.join(names[:_NAMES_SHOWN])}{more}")
+            clauses.append(f"{verb} {in_a_sentence(names)}")
     noise = f", give or take {exact(evidence.tolerance)}" if evidence.tolerance else ""
     belief = f" {evidence.cube.belief.sentence()}" if evidence.cube.belief else ""
     return f"{evidence.output_name} {'; it '.join(clauses)}{noise}.{belief}"

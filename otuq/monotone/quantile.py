@@ -14,7 +14,7 @@ from otuq.core.checks import Array, Indices, fraction
 from otuq.core.formatting import Grid, counted, digits_for, number, outwards, percent
 from otuq.core.inputs import Inputs
 from otuq.core.models.model import ModelLike, seed_for
-from otuq.core.outputs import OutputChoice, with_unit
+from otuq.core.outputs import OutputChoice, unit_suffix, with_unit
 from otuq.core.runs import Runs
 from otuq.core.seeds import Seed
 from otuq.monotone import plots
@@ -60,7 +60,7 @@ class QuantileBounds(SureBounds):
 
     def answer(self) -> str:
         (lower, upper, estimate), name = self._written(), self.runs.output_names[0]
-        unit = f" {self.runs.units[name]}" if name in self.runs.units else ""
+        unit = unit_suffix(name, self.runs.units)
         ends = [f"at least {lower}{unit}"] * math.isfinite(self.lower)
         ends += [f"at most {upper}{unit}"] * math.isfinite(self.upper)
         subject = f"The {percent(self.level)} quantile of {name}"

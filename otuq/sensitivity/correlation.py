@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from otuq.core import plotting
+from otuq.core.by_input import packed, packed_intervals, share
 from otuq.core.checks import Array, flag, fraction, listed, one_of, shown, whole
 from otuq.core.errors import InputError
-from otuq.core.formatting import MISSING, Grid, percent
+from otuq.core.formatting import Grid, percent
 from otuq.core.outputs import Output, OutputChoice, Outputs
 from otuq.core.progress import progress_bar
 from otuq.core.result import Result
@@ -116,7 +117,7 @@ class Correlations(Result):
     def _detail(self, column: int) -> Grid:
         measures = ["scc", "src", "pcc", "rcc", "prcc"]
         rows = [[name, *(self._cell(measure, name, column) for measure in measures)] for name in self._ranking(column)]
-        r2, rank_r2 = (_fixed(self._outputs.unpack(value)[column]) for value in (self.r2, self.rank_r2))
+        r2, rank_r2 = (share(self._outputs.unpack(value)[column]) for value in (self.r2, self.rank_r2))
         caption = f"{self._outputs.columns[column]}, from {self.runs.described()}: R² = {r2}, and {rank_r2} on ranks"
         caption += f"; ± is the longer side of the {percent(self.confidence)} interval" * bool(self.intervals)
         return Grid(["input", *(_TITLES[measure] for measure in measures)], rows, caption, _GLOSSARY)
@@ -124,16 +125,16 @@ class Correlations(Result):
     def _cell(self, measure: str, name: str, column: int) -> str:
         value = self._outputs.unpack(getattr(self, measure)[name])[column]
         if not self.intervals or math.isnan(value):
-            return _fixed(value)
+            return share(value)
         reach = np.abs(self._outputs.unpack(self.intervals[measure][name])[:, column] - value).max()
-        return f"{_fixed(value)} ± {_fixed(np.ceil(reach * 1000 - 1e-6) / 1000)}"
+        return f"{share(value)} ± {share(np.ceil(reach * 1000 - 1e-6) / 1000)}"
 
     def _overview(self, columns: list[int]) -> Grid:
         rcc = {name: self._outputs.unpack(value) for name, value in self.rcc.items()}
-        names = sorted(rcc, key=lambda name: -np.nan_to_num(np.abs(rcc[name])).max())[:8]
+        names = plotting.strongest(rcc, 8)
         rank_r2 = self._outputs.unpack(self.rank_r2)
         rows = [
-            [self._outputs.columns[c], *(_fixed(rcc[name][c]) for name in names), _fixed(rank_r2[c])] for c in columns
+            [self._outputs.columns[c], *(share(rcc[name][c]) for name in names), share(rank_r2[c])] for c in columns
         ]
         return Grid(["output", *names, "R² on ranks"], rows, f"Rank correlations (RCC), from {self.runs.described()}")
 
@@ -160,10 +161,6 @@ class Correlations(Result):
 
     def views(self) -> list[dict[str, Any]]:
         return self._outputs.views()
-
-
-def _fixed(value: float) -> str:
-    return MISSING if math.isnan(value) else f"{value:z.3f}"
 
 
 def correlations(
@@ -203,10 +200,9 @@ def correlations(
             source = generator(seed, Stream.BOOTSTRAP)
             low, high = bootstrap_intervals(x, y, found.values, resamples, confidence, source, bar)
         for m, measure in enumerate(MEASURES):
-            intervals[measure] = {name: outputs.pack_interval(low[m, i], high[m, i]) for i, name in enumerate(names)}
+            intervals[measure] = packed_intervals(names, outputs, low[m], high[m])
     by_measure: dict[str, Any] = {
-        measure: dict(zip(names, map(outputs.pack, values), strict=True))
-        for measure, values in zip(MEASURES, found.values, strict=True)
+        measure: packed(names, outputs, values) for measure, values in zip(MEASURES, found.values, strict=True)
     }
     return Correlations(
         r2=outputs.pack(found.r2),

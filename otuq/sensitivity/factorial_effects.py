@@ -42,6 +42,7 @@ class Factorial(ByInput):
     title = "Factorial design"
     measures: ClassVar[Mapping[str, str]] = {"effects": "effect"}
     row_title = "term"
+    has_unit = True
     glossary = (
         "An effect is half the change of the output from an input's low level to its high one. It cannot be told from "
         "its aliases. Two levels show no curvature."

@@ -46,6 +46,7 @@ class Morris(ByInput):
 
     title = "Screening by Morris's method"
     measures: ClassVar[Mapping[str, str]] = {"mu_star": "μ*", "mu": "μ", "sigma": "σ"}
+    has_unit = True
     glossary = (
         "An effect is the change of the output over an input's range, at one place. μ* is the mean size of the "
         "effects, μ their mean, and σ their spread, which comes from curvature or from interactions."
