@@ -47,6 +47,12 @@ def ignoring_warnings():
         yield
 
 
+def without_new_calls(plain):
+    if isinstance(plain, dict):
+        return {key: without_new_calls(value) for key, value in plain.items() if key != "new_calls"}
+    return [*map(without_new_calls, plain)] if isinstance(plain, list) else plain
+
+
 def assert_covers(hits, level, exactly=False):
     """Fail if so few hits (with `exactly`, or so many) would happen under 1 time in 10,000 at the stated level."""
     test = stats.binomtest(int(sum(hits)), len(hits), level, alternative="two-sided" if exactly else "less")

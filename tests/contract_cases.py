@@ -95,6 +95,7 @@ CASES = {
         Case("dgsm", "total_upper_bound", {"n": 32}, "refuses"),
         Case("sobol", "first total second", {"n": 32, "second_order": True}, "refuses"),
         Case("shapley", "effects", {"n": 32}),
+        Case("regression", "*intercept r2", needs_one_output=True),
         Case("chaos", "*mean q2", {"degree": 3}),
         Case("chaos.sobol", "first total", {"degree": 2, "bootstrap": 20}, "refuses"),
         Case("chaos_by_projection", "*mean", {"degree": 2}),

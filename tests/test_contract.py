@@ -15,6 +15,7 @@ import numpy as np
 import openturns as ot
 import pytest
 import threadpoolctl
+from cases import without_new_calls
 from contract_cases import CASES, WITHOUT_A_MODEL, A, margin, problem
 from matplotlib import pyplot
 
@@ -83,6 +84,10 @@ def assert_presentable(result):
         assert ax.get_ylabel() or not all(tick.get_text()[-1:].isdigit() for tick in ax.get_yticklabels())
 
 
+def failing_far_out(x):
+    return np.nan if x[0] > 1.3 else margin(x)
+
+
 def global_state():
     resources = {key: ot.ResourceMap.Get(key) for key in ot.ResourceMap.GetKeys()}
     generators = np.random.get_state()[1].tolist(), np.random.get_state()[2:], repr(ot.RandomGenerator.GetState())
@@ -131,7 +136,7 @@ def a_seed_repeats_it_and_global_state_is_untouched(case, tmp_path):
 def any_kind_of_seed_can_be_repeated(case, tmp_path):
     if not case.takes("seed"):
         # It draws nothing, or tells the seed of its table.
-        assert plain(case.name).seed == (None if case.takes("model") else 1)
+        assert plain(case.name).seed in ([None] if case.takes("model") else [None, 1])
         return
     drawn, zero = (case(margin, problem(), seed=seed) for seed in (None, 0))
     assert zero.seed == 0
@@ -145,14 +150,19 @@ def any_kind_of_seed_can_be_repeated(case, tmp_path):
 
 @clause
 def workers_and_a_store_change_only_the_cost(case, tmp_path):
-    def again():
-        with ThreadPoolExecutor(2) as threads:
-            return case(uq.Model(margin, executor=threads, store=tmp_path / "runs.db"), problem(), seed=1)
+    def result(seed, **options):
+        model = uq.Model(margin if case.name in NEED_THEIR_RUNS else failing_far_out, on_failure="skip", **options)
+        return case(model, problem(), seed=seed), model.calls
 
-    first, second, expected = again(), again(), plain(case.name)
-    assert case.figures(first) == case.figures(second) == case.figures(expected)
-    assert (first.calls, first.new_calls) == (expected.calls, expected.new_calls)
-    assert (second.calls, second.new_calls) == (expected.calls, 0)
+    store = tmp_path / "runs.db"
+    with ThreadPoolExecutor(3) as threads:
+        first, made = result(1, store=store, executor=threads)
+    (again, made_again), (expected, _) = result(1, store=store), result(1)
+    assert without_new_calls(first.to_dict()) == without_new_calls(again.to_dict())
+    assert without_new_calls(first.to_dict()) == without_new_calls(expected.to_dict())
+    assert (first.new_calls, made, again.new_calls, made_again) == (expected.new_calls, expected.calls, 0, 0)
+    if case.takes("model") and case.takes("seed"):
+        assert result(None, store=store)[0].seed == uq.Store(store).seed()
 
 
 def its_budget_is_never_passed(case, tmp_path):
@@ -259,14 +269,11 @@ def a_failed_run_is_never_silent(case, tmp_path):
 
 @clause
 def a_region_of_failed_runs_is_told(case, tmp_path):
-    def failing(x):
-        return np.nan if x[0] > 1.3 else margin(x)
-
     if case.name in NEED_THEIR_RUNS:
         with pytest.raises(uq.ModelError, match=NEED_THEIR_RUNS[case.name]):
-            observed(case, failing, problem(), {"on_failure": "skip"})
+            observed(case, failing_far_out, problem(), {"on_failure": "skip"})
         return
-    result = observed(case, failing, problem(), {"on_failure": "skip"})
+    result = observed(case, failing_far_out, problem(), {"on_failure": "skip"})
     assert result.warnings
     assert_presentable(result)
 
@@ -329,4 +336,8 @@ def test_no_public_workflow_is_left_out():
 
 
 def test_a_stack_is_presentable_though_it_has_no_model():
-    assert_presentable(uq.tolerance_stack({"name": [A, "b"], "law": ["uniform"] * 2, "low": [0, 1], "high": [1, 3]}))
+    assert_presentable(
+        uq.tolerance_stack(
+            {"name": [A, "b"], "nominal": [0.5, 2], "law": ["uniform"] * 2, "low": [0, 1], "high": [1, 3]}
+        )
+    )

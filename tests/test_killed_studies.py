@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import without_new_calls
 from code_cases import eventually, lines, posix_only, script
-from test_store import without_new_calls
 
 from otuq.cli import main
 from otuq.study.study_file import read_study

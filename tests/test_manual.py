@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
-from cases import ignoring_warnings
+from cases import ignoring_warnings, without_new_calls
 from code_cases import INPUTS
-from test_store import without_new_calls
 
 import otuq as uq
 from otuq.cli import main

@@ -17,7 +17,6 @@ import pytest
 from cases import ignoring_warnings
 from code_cases import INPUTS, Y, lines, posix_only, script
 from scipy import interpolate
-from test_results import ANALYSES, MODELS, WORKFLOWS, problem
 
 import otuq as uq
 from otuq.core.store.ownership import Owner
@@ -27,30 +26,6 @@ pytestmark = pytest.mark.usefixtures("here")
 
 def stored(f, n=5, inputs=INPUTS, **options):
     return uq.simulate(uq.Model(f, store="runs.db", **options), inputs, n=n, seed=0)
-
-
-def without_new_calls(plain):
-    if isinstance(plain, dict):
-        return {key: without_new_calls(value) for key, value in plain.items() if key != "new_calls"}
-    return [*map(without_new_calls, plain)] if isinstance(plain, list) else plain
-
-
-@pytest.mark.parametrize("workflow", [name for name in WORKFLOWS if name not in ANALYSES])
-def test_a_workflow_gives_the_same_with_workers_and_a_store_and_repeats_nothing(workflow):
-    def result(seed=None, **options):
-        model = uq.Model(MODELS["failing"], on_failure="skip", **options)
-        with ignoring_warnings():
-            return WORKFLOWS[workflow](model, problem(), seed=seed), model.calls
-
-    with ThreadPoolExecutor(3) as pool:
-        first, made = result(1, store="runs.db", executor=pool)
-    again, made_again = result(1, store="runs.db")
-    plain = result(1)[0]
-    assert (
-        without_new_calls(first.to_dict()) == without_new_calls(again.to_dict()) == without_new_calls(plain.to_dict())
-    )
-    assert (first.new_calls, made, again.new_calls, made_again) == (plain.calls, plain.calls, 0, 0)
-    assert first.seed is None or result(store="runs.db")[0].seed == uq.Store("runs.db").seed()
 
 
 @pytest.mark.parametrize("options", [{}, {"retries": 1}, {"store": "runs.db"}], ids=["direct", "retries", "store"])
