@@ -48,6 +48,7 @@ def _band(ax: Axes, calls: Indices, lower: Array, upper: Array, bottom: float, t
     ax.set(xscale="log" if calls[-1] > 30 else "linear", xlabel="runs", ylim=(bottom, top))
     if ax.get_xscale() == "log":
         ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if calls[-1] < 1000 * calls[0] else (1,)))
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     ax.xaxis.set_major_formatter("{x:,.6g}")
 
 
@@ -158,7 +159,7 @@ def regions(ax: Axes | None, square: Square, after: int | None, scale: Scale, ha
         (square.is_failing, square.high, 1, plotting.RED, plotting.literal(square.event)),
         (square.is_safe, square.low, -1, plotting.BLUE, "safe"),
     )
-    size = 5 if count < 40 else 2.5
+    size = 5 if count < 40 else 3.5 if count < 120 else 2.5
     for chosen, corners, way, colour, name in kinds:
         if chosen[:count].any():
             outline = square.placed(_staircase(corners[:count][chosen[:count]], way), scale)

@@ -120,7 +120,7 @@ def draw_limit_state(
         *length(shown[0]) * np.array([np.cos(turn), np.sin(turn)]),
         color=plotting.GREY,
         linewidth=0.6,
-        label="distance β",
+        label="at β from the origin",
     )
     ax.plot([0], [0], "+", color=plotting.GREY)
     ax.plot(*shown.T, "o", color="black", markersize=5, label="design point" + "s" * (len(shown) > 1))

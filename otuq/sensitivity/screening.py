@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 GROUPS = ("negligible", "linear", "nonlinear")
 _LOOKS = {"nonlinear": (plotting.RED, "^"), "linear": (plotting.BLUE, "o"), "negligible": (plotting.GREY, "s")}
-_MOST_LABELS = 20
+_MOST_LABELS, _FEW_INPUTS = 20, 10
 _MOST_LEADERS = 10
 _FALSE_TREND = 1e-3
 _ROUNDING = 1e-9
@@ -116,7 +116,7 @@ class Morris(ByInput):
         reach = max(float(high) for _, high in ends.values()) or 1.0
         top = 1.15 * max(*map(float, spread.values()), self.linear * reach / 2)
         ax.plot([0, reach], [0, self.linear * reach], ":", color=plotting.GREY, label=f"σ = {self.linear:g} μ*")
-        named = [name for name in groups if groups[name] != "negligible"][:_MOST_LABELS]
+        named = [name for name in groups if groups[name] != "negligible" or len(groups) <= _FEW_INPUTS][:_MOST_LABELS]
         plotting.name_points(ax, {name: (float(size[name]), float(spread[name])) for name in named}, (reach, top))
         unit = f" ({unit})" if (unit := unit_of(member.name, self.runs.units)) else ""
         ax.set(xlim=(0, 1.03 * reach), ylim=(0, top), ylabel=plotting.literal(f"σ, spread of the effects{unit}"))

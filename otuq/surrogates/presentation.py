@@ -91,6 +91,7 @@ def plot_validation(
             ax.vlines(real, low, high, color=plotting.SKY, linewidth=0.8, zorder=1, label="95 % interval")
         ends = [real.min(), real.max()] if len(real) else []
         ax.plot(ends, ends, color=plotting.GREY, linewidth=0.8, label="exact")
-        ax.set(xlabel=f"{plotting.label(member.name, units)}, from the model", ylabel="predicted without that run")
+        name = plotting.label(member.name, units)
+        ax.set(xlabel=f"{name}, from the model", ylabel=f"{name}, predicted without that run")
     plotting.legend(ax)
     return ax

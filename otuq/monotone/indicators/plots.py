@@ -14,28 +14,29 @@ from otuq.monotone.directions import FALLING, NOT_MONOTONE, RISING, UNDECIDED, W
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOURS = {
-    RISING: plotting.BLUE,
-    FALLING: plotting.RED,
-    NOT_MONOTONE: plotting.GREEN,
-    WITHOUT_EFFECT: plotting.GREY,
-    UNDECIDED: plotting.ORANGE,
+_LOOKS = {
+    RISING: (plotting.BLUE, "^"),
+    FALLING: (plotting.RED, "v"),
+    NOT_MONOTONE: (plotting.GREEN, "D"),
+    WITHOUT_EFFECT: (plotting.GREY, "s"),
+    UNDECIDED: (plotting.ORANGE, "o"),
 }
 _MOST_BOXES = 30
 
 
 def boxes(ax: Axes, alpha: Mapping[str, Array], verdicts: Mapping[str, str]) -> Axes:
-    """The quartiles and the central 95 % of each α, in the colour of its verdict."""
+    """The quartiles and the central 95 % of each α, with the colour and the mark of its verdict."""
     names, named = sorted(alpha, key=lambda name: verdicts[name] == WITHOUT_EFFECT)[:_MOST_BOXES], set()
     names = [name for name in alpha if name in names]
     for place, name in enumerate(names):
         low, first, median, third, high = np.quantile(alpha[name], [0.025, 0.25, 0.5, 0.75, 0.975])
-        verdict, colour = verdicts[name], _COLOURS[verdicts[name]]
+        verdict, (colour, marker) = verdicts[name], _LOOKS[verdicts[name]]
         ax.vlines([place, place], [low, third], [first, high], color=colour, linewidth=1)
         ax.hlines([low, high], place - 0.12, place + 0.12, color=colour, linewidth=1)
         ax.bar(place, third - first, 0.6, first, color=colour, alpha=0.3, edgecolor=colour)
         label = "" if verdict in named else verdict
-        ax.hlines(median, place - 0.3, place + 0.3, color=colour, linewidth=2.5, label=label)
+        ax.hlines(median, place - 0.3, place + 0.3, color=colour, linewidth=2)
+        ax.plot(place, median, marker, color=colour, markersize=7, label=label)
         named.add(verdict)
     ax.set_xticks(range(len(names)), map(plotting.literal, names), rotation=90 * (sum(map(len, names)) > 45))
     ax.set(ylim=(-0.04, 1.04), ylabel="α, the share where the output rises")
@@ -71,9 +72,13 @@ def reversal_map(ax: Axes, columns: Sequence[Array], labels: Sequence[str], chan
         ax.plot(columns[0], chances, ".", color=plotting.BLUE, markersize=3)
         ax.set(ylabel=plotting.literal(meaning), ylim=(-0.04, 1.04))
         return ax
+    from matplotlib.colors import LinearSegmentedColormap
+
+    # Pale where all is as expected, so that a small reversal stands out.
+    shades = LinearSegmentedColormap.from_list("chance", ["#DDDDDD", plotting.SKY, plotting.BLUE, "black"])
     order = np.argsort(chances, kind="stable")
     across, up = (column[order] for column in columns)
-    marks = ax.scatter(across, up, c=chances[order], s=9, cmap="cividis_r", vmin=0, vmax=1, linewidths=0)
+    marks = ax.scatter(across, up, c=chances[order], s=9, cmap=shades, vmin=0, vmax=1, linewidths=0)
     ax.figure.colorbar(marks, ax=ax, label=plotting.literal(meaning))
     ax.set_ylabel(labels[1])
     return ax

@@ -163,7 +163,7 @@ class Monotonicity(Result, HasDirections):
         if kind != "reversal":
             extreme, slopes = ("least", self.min_slope) if kind == "min_slope" else ("greatest", self.max_slope)
             above, below = units.get(self._output), units.get(name)
-            unit = f" ({above or 'output'} per {below or 'unit'})" * bool(above or below)
+            unit = f" ({f'{above} ' if above else ''}per {below or 'unit'})" * bool(above or below)
             label = f"{extreme} slope of {self._output} along {name}{unit}"
             return plots.histogram(plotting.axes(ax), slopes[name], label)
         chances = self._chances[names.index(name)]
