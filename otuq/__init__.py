@@ -60,6 +60,7 @@ if TYPE_CHECKING:
     from otuq.sensitivity.pick_freeze import sobol as sobol
     from otuq.sensitivity.screening import morris as morris
     from otuq.sensitivity.shapley_effects import shapley as shapley
+    from otuq.study.script_report import report as report
     from otuq.surrogates.chaos import chaos as chaos
     from otuq.surrogates.kriging import kriging as kriging
     from otuq.surrogates.projection import chaos_by_projection as chaos_by_projection
@@ -123,6 +124,7 @@ _HOMES = {
     "sobol": "otuq.sensitivity.pick_freeze",
     "shapley": "otuq.sensitivity.shapley_effects",
     "cdf_sensitivity": "otuq.sensitivity.distances",
+    "report": "otuq.study.script_report",
 }
 
 if not TYPE_CHECKING:

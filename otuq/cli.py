@@ -64,6 +64,9 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(command=action)
         return added
 
+    example = command("example", "write a recipe into the current folder, or list the recipes", _example)
+    example.add_argument("name", metavar="NAME", nargs="?", help="the recipe, such as flood")
+
     run = command("run", "run a study file, print its answers and write its report", _run)
     run.add_argument("study", metavar="STUDY", help="the study, a TOML file")
     run.add_argument("--report", metavar="FILE", help="the HTML report (default: beside the study, with its name)")
@@ -111,6 +114,18 @@ def _parser() -> argparse.ArgumentParser:
 
 def _wilks(options: argparse.Namespace) -> int:
     print(otuq.wilks.size(options.coverage, options.confidence, options.order, options.side, options.outputs))
+    return DONE
+
+
+def _example(options: argparse.Namespace) -> int:
+    from otuq.core.formatting import Grid
+    from otuq.study.examples import copy_recipe, recipes
+
+    if options.name is None:
+        _say(Grid([], [[name, recipe.question] for name, recipe in recipes().items()]).text())
+    else:
+        recipe = copy_recipe(options.name, Path())
+        _say(f"Wrote {', '.join(path.name for path in recipe.files)}. Run it with:", f"  {recipe.command}")
     return DONE
 
 

@@ -1,4 +1,4 @@
-"""What can be said from runs that already exist? A summary, a Wilks bound and the ranking of the inputs.
+"""What do 225 existing runs of a fuel code say?
 
 The data are 225 runs of the TRANSURANUS fuel code, which ship with OpenTURNS (use case "Fission gas release", derived
 from the work of Robertson and others, 2024). Each output is the fraction of fission gas released in one experiment.

@@ -130,3 +130,79 @@ def test_the_ringing_that_ngspice_computes_matches_its_closed_form(tmp_path, cap
     assert list(indices["total"].values()) == pytest.approx(shares / shares.sum(), abs=0.005)
     assert (bound["calls"], bound["new_calls"]) == (59, 0)
     assert not any(step["warnings"] for step in steps)
+
+
+def steps_of(name, capsys, status=0):
+    """Copy a recipe into the current folder, and run it there."""
+    assert main(["example", name]) == 0
+    capsys.readouterr()
+    assert main(["run", f"{name}.toml", "--json", "-"]) == status
+    return json.loads(capsys.readouterr().out)["steps"]
+
+
+def test_the_hot_rod_is_bounded_by_its_fourth_worst_run_with_crashes_as_the_worst(here, capsys):
+    assert main(["example", "hot_rod"]) == 0
+    with (here / "hot_rod.toml").open("a", encoding="utf-8") as study:
+        study.write('save_runs = "runs.csv"\n')
+    assert main(["run", "hot_rod.toml", "--json", "study.json"]) == 0
+    (bound,) = json.loads((here / "study.json").read_text(encoding="utf-8"))["steps"]
+    power, gap, film = uq.read_runs("runs.csv", "PCT").x.T
+    peaks = np.sort(np.where(power > 1.05, np.inf, 560 + power * (310 / film + 190 / gap)))
+    assert (len(peaks), bound["upper"]) == (153, pytest.approx(peaks[-4]))
+
+
+def test_the_cantilever_matches_a_quadrature(here, capsys):
+    curved, sampled = steps = steps_of("cantilever", capsys)
+    # The stiffness E I is lognormal, and given it the load's tail is known.
+    variances = np.log1p(np.array([10 / 210, 4 / 60]) ** 2)
+    scores, weights = np.polynomial.hermite_e.hermegauss(60)
+    stiffness = 210e9 * 6e-5 * np.exp(scores * math.sqrt(variances.sum()) - variances.sum() / 2)
+    scale = 3e3 * math.sqrt(6) / math.pi
+    tails = stats.gumbel_r.sf(0.04 * 3 * stiffness / 27, 20e3 - np.euler_gamma * scale, scale)
+    truth = weights @ tails / weights.sum()
+    assert curved["probability"] == pytest.approx(truth, rel=0.01)
+    assert sampled["probability"] == pytest.approx(truth, rel=4 * sampled["cov"])
+    assert not any(step["warnings"] for step in steps)
+
+
+def test_the_weighing_gives_the_figures_of_jcgm_101(here, capsys):
+    formula, sampled = steps_of("weighing", capsys)
+    assert formula["sd"] == pytest.approx(0.0539, abs=5e-5)
+    assert "too curved" in formula["warnings"][0]
+    assert sampled["sd"] == pytest.approx(0.0755, abs=3e-4)
+
+
+def test_the_study_by_hand_goes_as_its_comment_says(here, capsys):
+    assert steps_of("by_hand", capsys, status=3)[0]["waiting"]
+    header, *rows = (here / "requests.csv").read_text(encoding="utf-8").splitlines()
+    _, cure, time, *_ = np.loadtxt(rows, delimiter=",").T
+    strengths = 20 + 0.1 * cure + 0.001 * (cure - 140) * (time - 40)
+    (here / "requests.csv").write_text("\n".join(map("{},{}".format, [header, *rows], ["strength", *strengths])))
+    assert main(["tell", "by_hand.toml", "requests.csv"]) == 0
+    effects = steps_of("by_hand", capsys)[0]["effects"]
+    assert effects == pytest.approx({"cure": 2, "time": 0, "layer": 0, "rough": 0, "cure*time": 0.4})
+
+
+def steel_temperature(fire, duration, thickness, conductivity, density, heat, section, ambient, growth):
+    """The closed form of what the solver of the fire recipe integrates."""
+    capacity = 7850 * 600 + density * heat * thickness / 1000 * section / 3
+    lag = thickness / 1000 * capacity / (60 * conductivity * section)
+    left = (lag * np.exp(-duration / lag) - growth * np.exp(-duration / growth)) / (lag - growth)
+    return fire - (fire - ambient) * left
+
+
+def test_the_fire_goes_from_screening_to_a_report_on_one_store(here):
+    assert main(["example", "fire"]) == 0
+    found = runpy.run_path("fire.py")
+    bounds, runs = found["bounds"], uq.Store("fire.db").runs()
+    assert runs.y == pytest.approx(steel_temperature(*runs.x.T), rel=1e-6)
+    assert len(runs) == found["model"].calls == found["screening"].calls + bounds.calls == 250
+    assert found["cautious"].constants == {"density": 290, "heat": 1150, "section": 202, "ambient": 23, "growth": 4.7}
+    assert bounds.directions == {"fire": 1, "duration": 1, "thickness": -1, "conductivity": 1}
+    full, cautious = (
+        np.mean(steel_temperature(*found[name].sample(2**18, "sobol", seed=0).T) >= 550)
+        for name in ("inputs", "cautious")
+    )
+    assert full < cautious < bounds.upper
+    assert bounds.lower < cautious
+    assert bounds.answer().replace(" %", "\u00a0%") in (here / "fire.html").read_text(encoding="utf-8")

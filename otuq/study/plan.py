@@ -18,8 +18,10 @@ from otuq.core.models.model import Model
 from otuq.core.runs import Runs
 from otuq.surrogates.chaos import chaos_sobol
 
-# Public functions that describe a problem rather than answer a question.
-_NOT_WORKFLOWS = ("laws", "as_law", "read_runs", "pushforward", "product", "linear_combination", "minimax_subset")
+# Public functions that describe a problem or write a file, rather than answer a question.
+_NOT_WORKFLOWS = (
+    "laws", "as_law", "read_runs", "pushforward", "product", "linear_combination", "minimax_subset", "report",
+)  # fmt: skip
 # Parameters that the study fills in.
 _SUPPLIED = ("model", "inputs", "runs")
 
@@ -38,10 +40,13 @@ def workflows() -> dict[str, Callable[..., Any]]:
 
 @dataclass(frozen=True)
 class Study:
-    """`folder` is where relative paths start. `warnings` are those that reading the study raised."""
+    """`folder` is where relative paths start. `warnings` are those that reading the study raised.
+
+    The results of a script make a study without a `seed`, whose steps have no name.
+    """
 
     title: str
-    seed: int
+    seed: int | None
     steps: tuple[Step, ...]
     folder: Path
     description: str = ""

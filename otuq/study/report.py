@@ -157,5 +157,5 @@ def _record(outcomes: list[Outcome]) -> Grid:
     for position, outcome in enumerate(outcomes, 1):
         used, seed = (getattr(outcome.result, name, None) for name in ("calls", "seed"))
         cells = ["" if used is None else f"{used:,}", f"{outcome.new_calls:,}", "" if seed is None else str(seed)]
-        rows.append([f"{position}. {outcome.step.do}", *cells])
+        rows.append([f"{position}. {outcome.step.do or outcome.title}", *cells])
     return Grid(["step", "runs used", "new runs", "seed"], rows)

@@ -1,0 +1,9 @@
+fire {fire}
+duration {duration}
+thickness {thickness}
+conductivity {conductivity}
+density {density}
+heat {heat}
+section {section}
+ambient {ambient}
+growth {growth}
