@@ -1,0 +1,80 @@
+site_name: otuq
+site_description: Uncertainty studies on expensive simulation codes
+strict: true
+# So that the pages open from the disk, with no server.
+use_directory_urls: false
+exclude_docs: "*.py"
+hooks: [docs/attachments.py]
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+  palette: { primary: blue grey, accent: blue }
+
+validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
+
+markdown_extensions:
+  - tables
+  - pycon
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_if_no_docstring: true
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+            # What reports and workflows use among themselves.
+            filters:
+              - "!^_"
+              - "!^(title|measures|glossary|row_title|has_unit|answer|tables|views|announced|nested_dict|of|adapter|running)$"
+
+nav:
+  - Start:
+      - index.md
+      - methods.md
+      - recipes.md
+      - studies.md
+      - openturns.md
+  - The problem:
+      - inputs.md
+      - models.md
+      - codes.md
+      - tables.md
+      - results.md
+  - Spread and bounds:
+      - propagation.md
+      - wilks.md
+      - exact.md
+      - tolerancing.md
+  - Failure:
+      - reliability.md
+      - form.md
+      - sampling.md
+      - active-kriging.md
+      - monotone.md
+      - monotonicity.md
+  - Sensitivity and surrogates:
+      - sensitivity.md
+      - screening.md
+      - correlations.md
+      - chaos.md
+      - kriging.md
+  - Teaching:
+      - courses.md
+      - glossary.md
+  - Reference:
+      - reference.md
+      - limits.md
+      - benchmarks.md
+      - architecture.md
