@@ -1,5 +1,6 @@
 """Problems that several test files share, and the test of an interval's coverage."""
 
+import math
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,9 @@ from scipy import stats
 import otuq as uq
 
 ROOT = Path(__file__).parent.parent
+
+# Set by `--thorough`.
+IS_THOROUGH = False
 
 FLOOD = "Zv + (Q / (B * Ks * sqrt((Zm - Zv) / L)))^0.6 - Hd - Cb"
 FLOOD_MEAN, FLOOD_SD, FLOOD_Q95, FLOOD_OVERFLOW = -3.94449, 1.08373, -2.0785, 5.514e-4
@@ -45,6 +49,11 @@ def uniforms(*names, **dependence):
 def ignoring_warnings():
     with warnings.catch_warnings(action="ignore", category=uq.UQWarning):
         yield
+
+
+def seeds(count):
+    """The seeds of a test that repeats itself: all with `--thorough`, and else the first quarter."""
+    return range(count if IS_THOROUGH else math.ceil(count / 4))
 
 
 def without_new_calls(plain):

@@ -14,6 +14,7 @@ from cases import (
     normals,
     numbered_normals,
     on_arrays,
+    seeds,
     tail,
     uniforms,
 )
@@ -54,7 +55,7 @@ def test_the_interval_covers_when_sampling_is_the_error_and_when_the_kriging_is(
     for budget in (14, 60):
         with ignoring_warnings():
             found = [
-                uq.active_kriging("(x1 + 1)^2 + x2^2", PLANE, above=20, budget=budget, seed=seed) for seed in range(12)
+                uq.active_kriging("(x1 + 1)^2 + x2^2", PLANE, above=20, budget=budget, seed=seed) for seed in seeds(12)
             ]
         assert_covers([each.interval[0] <= truth <= each.interval[1] for each in found], 0.95)
         assert all(each.warnings for each in found) == (budget == 14)

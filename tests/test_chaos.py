@@ -7,7 +7,17 @@ import math
 import numpy as np
 import openturns as ot
 import pytest
-from cases import FLOOD, FLOOD_MEAN, FLOOD_SD, flood_inputs, ignoring_warnings, normals, numbered_normals, uniforms
+from cases import (
+    FLOOD,
+    FLOOD_MEAN,
+    FLOOD_SD,
+    flood_inputs,
+    ignoring_warnings,
+    normals,
+    numbered_normals,
+    seeds,
+    uniforms,
+)
 from scipy import stats
 from sensitivity_cases import (
     FLOOD_FIRST,
@@ -115,7 +125,7 @@ def test_q2_is_not_flattered_by_the_selection():
     assert 0.4 < np.mean([true_error(fit, model) for fit in fits]) / np.mean([1 - fit.q2 for fit in fits]) < 1.3
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_a_polynomial_that_soars_beyond_its_runs_is_replaced_or_flagged(seed):
     # Var erf(X) = (2 / π) asin(2 / 3), and Var sin(2X) = (1 - e⁻⁸) / 2.
     inputs, variance = normals("a", "b"), 2 / math.pi * math.asin(2 / 3) + (1 - math.exp(-8)) / 2
@@ -162,7 +172,7 @@ def test_many_noisy_runs_all_count():
 def test_bootstrap_intervals_cover_on_a_model_that_no_polynomial_fits(weights, n):
     model, inputs, first, total = g_function(*weights)
     with ignoring_warnings():
-        results = [fitted(model, inputs, n, seed).sobol(bootstrap=40, seed=seed) for seed in range(10)]
+        results = [fitted(model, inputs, n, seed).sobol(bootstrap=40, seed=seed) for seed in seeds(10)]
     assert np.mean([held(each.first_interval, first) + held(each.total_interval, total) for each in results]) >= 0.9
     assert np.median([np.diff(each.total_interval["x1"]) for each in results]) < 0.3
 
@@ -170,7 +180,7 @@ def test_bootstrap_intervals_cover_on_a_model_that_no_polynomial_fits(weights, n
 def test_bootstrap_intervals_cover_where_the_tails_are_a_guess():
     parts = {"a": 2 / math.pi * math.asin(2 / 3), "b": (1 - math.exp(-2)) / 2}
     truth = {name: part / sum(parts.values()) for name, part in parts.items()}
-    results = [fitted("erf(a) + sin(b)", normals("a", "b"), 60, seed).sobol(bootstrap=40, seed=0) for seed in range(10)]
+    results = [fitted("erf(a) + sin(b)", normals("a", "b"), 60, seed).sobol(bootstrap=40, seed=0) for seed in seeds(10)]
     assert np.mean([held(each.total_interval, truth) for each in results]) >= 0.9
 
 
@@ -303,7 +313,7 @@ def test_a_value_that_no_run_has_is_flagged(met, chances):
         uq.chaos(uq.Runs(np.column_stack([a, b]), a + b**4, ["a", "b"]), inputs)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 @pytest.mark.parametrize(
     ("law", "power", "variance"),
     [(ot.LogNormal(0, 1), 1.2, math.exp(2.88) - math.exp(1.44)), (stats.t(2), 1, math.inf)],

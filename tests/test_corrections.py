@@ -12,6 +12,7 @@ from cases import (
     ignoring_warnings,
     numbered_normals,
     on_arrays,
+    seeds,
     student_inputs,
     tail,
 )
@@ -25,13 +26,13 @@ CORRECTIONS = [uq.control_variate, uq.importance_sampling, uq.controlled_importa
 HALF_WIDTHS = {0.1: [2.650, 1.257, 0.595, 0.413], 0.02: [2.858, 0.625, 0.658, 0.223]}
 
 
-def over_seeds(workflow, model, inputs, seeds, **options):
+def over_seeds(workflow, model, inputs, chosen, **options):
     with ignoring_warnings():
         if workflow is not uq.monte_carlo:
             options["form"] = uq.form(
                 model, inputs, **{side: options[side] for side in {"above", "below"} & {*options}}
             )
-        return [workflow(model, inputs, seed=seed, **options) for seed in range(seeds)]
+        return [workflow(model, inputs, seed=seed, **options) for seed in chosen]
 
 
 def assert_right(results, truth):
@@ -44,7 +45,9 @@ def assert_right(results, truth):
 @pytest.mark.parametrize("alpha", HALF_WIDTHS)
 @pytest.mark.parametrize("method", range(4), ids=["M2", "M3", "M4", "M5"])
 def test_the_parabola_has_the_half_widths_of_the_course(alpha, method):
-    results = over_seeds([uq.monte_carlo, *CORRECTIONS][method], f"x1 - {alpha} * x2^2", PLANE, 40, above=2, n=10_000)
+    results = over_seeds(
+        [uq.monte_carlo, *CORRECTIONS][method], f"x1 - {alpha} * x2^2", PLANE, range(40), above=2, n=10_000
+    )
     assert_right(results, PARABOLA_P[alpha])
     # M3 at α = 0.02 rests on ten draws, so an honest interval is a tenth wider than the normal one.
     half_width = np.mean([np.ptp(result.interval) / 2 for result in results])
@@ -72,7 +75,7 @@ PROBLEMS = {
 @pytest.mark.parametrize("workflow", CORRECTIONS)
 def test_estimates_are_unbiased_and_intervals_cover_at_few_draws(workflow, problem):
     model, inputs, event, truth = PROBLEMS[problem]
-    assert_right(over_seeds(workflow, model, inputs, 120, n=300, **event), truth)
+    assert_right(over_seeds(workflow, model, inputs, seeds(120), n=300, **event), truth)
 
 
 @pytest.mark.parametrize("workflow", CORRECTIONS[1:])
@@ -111,7 +114,7 @@ def test_importance_sampling_goes_on_from_a_rough_point_at_a_cliff():
     ],
 )
 def test_a_few_weights_are_a_warning(workflow, options):
-    results = over_seeds(workflow, "x1 - 0.05 * x2^2", PLANE, 10, above=3, **options)
+    results = over_seeds(workflow, "x1 - 0.05 * x2^2", PLANE, range(10), above=3, **options)
     assert all(result.warnings for result in results)
     assert any("carry the estimate" in result.warnings[-1] for result in results)
 

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from cases import FLOOD, FLOOD_PEARSON, assert_covers, flood_inputs, ignoring_warnings, normals, uniforms
+from cases import FLOOD, FLOOD_PEARSON, assert_covers, flood_inputs, ignoring_warnings, normals, seeds, uniforms
 from openturns.usecases.linthurst import Linthurst
 from scipy import stats
 
@@ -39,8 +39,8 @@ def test_the_flood_matches_its_reference_correlations():
     assert uq.correlations(runs, bootstrap=0).scc == pytest.approx(FLOOD_PEARSON, abs=1e-3)
 
 
-@pytest.mark.parametrize(("n", "seeds", "resamples"), [(59, 300, 100), (30_000, 40, 40)])
-def test_the_intervals_cover(n, seeds, resamples):
+@pytest.mark.parametrize(("n", "count", "resamples"), [(59, 300, 100), (30_000, 40, 40)])
+def test_the_intervals_cover(n, count, resamples):
     # y = 2a + b + noise, all standard normal, and c has no effect.
     r = {"a": 2 / 6**0.5, "b": 1 / 6**0.5, "c": 0}
     truths = {
@@ -50,7 +50,7 @@ def test_the_intervals_cover(n, seeds, resamples):
         "rcc": {name: 6 / math.pi * math.asin(value / 2) for name, value in r.items()},
     }
     results = []
-    for seed in range(seeds):
+    for seed in seeds(count):
         draws = np.random.default_rng(seed).normal(size=(n, 4))
         with ignoring_warnings():
             runs = uq.Runs(draws[:, :3], draws @ [2, 1, 0, 1], input_names=list("abc"))
@@ -68,7 +68,7 @@ def test_the_intervals_cover_where_the_estimates_are_biased():
 
     large = np.random.default_rng(1000).random((400_000, 6))
     truth = by_definition(large, stats.rankdata(large @ [4, 3, 2, 1, 1, 0]), 0)[1]
-    results = [ranked(59, seed, bootstrap=50) for seed in range(150)]
+    results = [ranked(59, seed, bootstrap=50) for seed in seeds(150)]
     for measure, value in (("prcc", truth), ("residual_correlation", 1)):
         ends = np.array([result.intervals[measure]["x1"] for result in results])
         assert_covers((ends[:, 0] <= value) & (value <= ends[:, 1]), 0.95)

@@ -11,6 +11,7 @@ from cases import (
     misleading_slope,
     numbered_normals,
     on_arrays,
+    seeds,
     student_inputs,
     tail,
     uniforms,
@@ -56,10 +57,12 @@ PROBLEMS = {
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_answers_are_precise_and_right_and_raise_no_alarm(problem):
     function, inputs, truth = PROBLEMS[problem]
-    results = [uq.failure_probability(on_arrays(function), inputs, below=0, seed=seed) for seed in range(20)]
+    results = [uq.failure_probability(on_arrays(function), inputs, below=0, seed=seed) for seed in seeds(20)]
     assert max(result.cov for result in results) <= 0.1
-    # Four standard errors of the mean of 20 answers, each good to 10 %.
-    assert np.mean([result.probability for result in results]) == pytest.approx(truth, rel=0.4 / math.sqrt(20))
+    # Four standard errors of the mean of the answers, each good to 10 %.
+    assert np.mean([result.probability for result in results]) == pytest.approx(
+        truth, rel=0.4 / math.sqrt(len(results))
+    )
     assert_covers([result.interval[0] <= truth <= result.interval[1] for result in results], 0.95)
 
 
@@ -100,7 +103,7 @@ def test_the_checks_tell_the_story_and_the_regions_say_where():
 
 
 def test_a_common_event_is_taken_by_plain_sampling():
-    results = [uq.failure_probability("x", uniforms("x"), below=0.2, seed=seed) for seed in range(300)]
+    results = [uq.failure_probability("x", uniforms("x"), below=0.2, seed=seed) for seed in seeds(300)]
     assert {result.method for result in results} == {"Monte Carlo"}
     assert np.median([result.calls for result in results]) == pytest.approx(0.8 / 0.2 / 0.1**2, rel=0.2)
     assert_covers([result.interval[0] <= 0.2 <= result.interval[1] for result in results], 0.95)
@@ -118,7 +121,6 @@ def test_it_stops_on_an_impossible_event(model, inputs):
 
 
 # From 100 runs to 599 it is the same active kriging as below 100, and slow on these rough problems.
-@settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(st.integers(1, 100) | st.integers(600, 2500), st.sampled_from(sorted(PROBLEMS)), st.integers(0, 99))
 def test_the_budget_is_never_passed_and_a_shortfall_is_a_warning(budget, problem, seed):
     function, inputs, _ = PROBLEMS[problem]

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import openturns as ot
 import pytest
-from cases import FLOOD, assert_covers, flood_inputs, ignoring_warnings, normals, uniforms
+from cases import FLOOD, assert_covers, flood_inputs, ignoring_warnings, normals, seeds, uniforms
 from process_cases import CUBE, latin, matern52, prior_path
 from scipy import optimize, stats
 
@@ -155,7 +155,7 @@ def test_pure_noise_gets_no_credit_from_the_parameters_or_terms_that_it_chose(n,
 
 def test_intervals_cover_paths_of_the_prior():
     inputs, hits = uniforms("a", "b"), []
-    for seed in range(60):
+    for seed in seeds(60):
         path, x = prior_path(seed, [0.5, 1])[0], inputs.sample(41, seed=seed)
         with ignoring_warnings():
             mean, sd = uq.kriging(uq.Runs(x[1:], path(x[1:]))).predict(x[0])

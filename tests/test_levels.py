@@ -12,6 +12,7 @@ from cases import (
     misleading_slope,
     numbered_normals,
     on_arrays,
+    seeds,
     student_inputs,
     tail,
     uniforms,
@@ -43,9 +44,9 @@ PROBLEMS = {
 }
 
 
-def over_seeds(workflow, model, inputs, seeds, **options):
+def over_seeds(workflow, model, inputs, chosen, **options):
     with ignoring_warnings():
-        return [workflow(model, inputs, seed=seed, **options) for seed in range(seeds)]
+        return [workflow(model, inputs, seed=seed, **options) for seed in chosen]
 
 
 def hits(results, truth):
@@ -56,14 +57,14 @@ def hits(results, truth):
 @pytest.mark.parametrize("workflow", BY_LEVELS)
 def test_estimates_are_unbiased_and_intervals_cover(workflow, problem):
     model, inputs, event, truth = PROBLEMS[problem]
-    results = over_seeds(workflow, model, inputs, 40, n_per_level=500, check=False, **event)
+    results = over_seeds(workflow, model, inputs, seeds(40), n_per_level=500, check=False, **event)
     estimates = [result.probability for result in results]
     assert np.mean(estimates) == pytest.approx(truth, abs=4 * stats.sem(estimates))
     assert_covers(hits(results, truth), 0.95)
 
 
 def test_the_variance_of_subset_simulation_counts_every_level():
-    results = over_seeds(uq.subset_simulation, "x1", PLANE, 400, above=1.9, n_per_level=500, check=False)
+    results = over_seeds(uq.subset_simulation, "x1", PLANE, range(400), above=1.9, n_per_level=500, check=False)
     estimates = np.array([result.probability for result in results])
     # The sd of 400 estimates is known to about 4 %; without the first level, the stated one would be a third lower.
     assert np.mean([result.cov for result in results]) == pytest.approx(estimates.std() / estimates.mean(), rel=0.15)
@@ -78,14 +79,14 @@ def test_the_levels_trace_the_tail_of_the_output():
 
 @pytest.mark.parametrize("workflow", BY_LEVELS)
 def test_a_yes_no_output_is_estimated(workflow):
-    results = over_seeds(workflow, "x1 > 3", PLANE, 30, above=1, n_per_level=1000)
+    results = over_seeds(workflow, "x1 > 3", PLANE, range(30), above=1, n_per_level=1000)
     assert_covers(hits(results, tail(3)), 0.95)
     assert np.median([result.probability for result in results]) == pytest.approx(tail(3), rel=0.3)
 
 
 @pytest.mark.parametrize("workflow", BY_LEVELS)
 def test_a_misleading_slope_gives_the_right_answer_or_a_warning(workflow):
-    results = over_seeds(workflow, on_arrays(misleading_slope), PLANE, 20, below=0, n_per_level=1000)
+    results = over_seeds(workflow, on_arrays(misleading_slope), PLANE, range(20), below=0, n_per_level=1000)
     assert all(result.warnings or 0.5 < result.probability / MISLEADING_SLOPE_P < 2 for result in results)
     assert_covers(hits(results, MISLEADING_SLOPE_P), 0.95)
 

@@ -17,6 +17,7 @@ STRATEGIES = ("tight", "uniform", "importance")
 RISING = {"a": 1, "b": 1}
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("size", [1e-12, 1e-6, 1e-2, 0.5, 0.999])
 @pytest.mark.parametrize("dimension", [1, 2, 3, 5, 10])
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import assert_covers
+from cases import assert_covers, seeds
 from monotone_cases import linear, orthants, talk
 from scipy import optimize, stats
 
@@ -28,9 +28,9 @@ def test_the_uniform_estimate_maximises_the_likelihood_of_the_talk():
 )
 def test_a_confidence_interval_covers_at_its_level(strategy, batch, confidence):
     options = {"budget": 100, "strategy": strategy, "batch": batch, "confidence": confidence}
-    results = [talk(3, 1e-3).bounds(seed=seed, **options) for seed in range(80)]
+    results = [talk(3, 1e-3).bounds(seed=seed, **options) for seed in seeds(80)]
     results = [result for result in results if result.confidence == confidence]
-    assert len(results) > 70
+    assert len(results) > 7 / 8 * len(seeds(80))
     assert_covers([result.interval[0] <= 1e-3 <= result.interval[1] for result in results], confidence, exactly=True)
 
 

@@ -42,6 +42,7 @@ def of_steps(source, dimension, level):
 FAMILIES = (of_a_plane, of_a_minimum, of_counts, of_steps)
 
 
+@pytest.mark.grid
 @pytest.mark.parametrize("level", [1e-12, 1e-3, 0.4, 0.999])
 @pytest.mark.parametrize("dimension", [1, 2, 4, 10])
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)

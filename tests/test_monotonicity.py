@@ -3,7 +3,7 @@ import pickle
 
 import numpy as np
 import pytest
-from cases import assert_covers, ignoring_warnings, normals, on_arrays, uniforms
+from cases import assert_covers, ignoring_warnings, normals, on_arrays, seeds, uniforms
 from process_cases import CUBE, QUICK, STAND_IN, latin, prior_path
 from scipy import stats
 
@@ -43,7 +43,7 @@ def test_the_fields_agree_with_the_samples(stand_in):
 def test_the_intervals_of_alpha_are_calibrated_on_paths_of_the_prior(hyperparameters):
     inputs, ranks = uniforms("a", "b"), []
     fine = inputs.sample(2048, "sobol", 0)
-    for seed in range(80 if hyperparameters == "ml" else 40):
+    for seed in seeds(80 if hyperparameters == "ml" else 40):
         path, gradient = prior_path(seed, [0.4, 0.4])
         with ignoring_warnings():
             runs = latin(on_arrays(path), inputs, 25, seed)

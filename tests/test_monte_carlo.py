@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cases import FLOOD, FLOOD_OVERFLOW, assert_covers, flood_inputs, ignoring_warnings, uniforms
+from cases import FLOOD, FLOOD_OVERFLOW, assert_covers, flood_inputs, ignoring_warnings, seeds, uniforms
 from scipy import stats
 
 import otuq as uq
@@ -25,7 +25,7 @@ def test_the_count_is_that_of_the_design_and_the_interval_is_clopper_pearsons():
 @pytest.mark.parametrize("p", [0.002, 0.03, 0.5])
 def test_the_interval_covers_also_when_events_are_few(p):
     with ignoring_warnings():
-        ends = np.array([uq.monte_carlo("a", uniforms("a"), below=p, n=200, seed=seed).interval for seed in range(500)])
+        ends = np.array([uq.monte_carlo("a", uniforms("a"), below=p, n=200, seed=seed).interval for seed in seeds(500)])
     assert_covers((ends[:, 0] <= p) & (p <= ends[:, 1]), 0.95)
 
 

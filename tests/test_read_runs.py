@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
-from cases import ignoring_warnings
+from cases import ignoring_warnings, seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -307,7 +307,7 @@ def test_any_mixture_of_habits_gives_the_same_table(
     ),
     st.sampled_from(",;\t "),
 )
-@settings(max_examples=1500)
+@settings(max_examples=len(seeds(1500)))
 def test_the_fast_and_the_careful_reader_agree_on_any_text(tmp_path, monkeypatch, pieces, separator):
     def outcome():
         try:

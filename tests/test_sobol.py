@@ -6,7 +6,7 @@ import math
 import numpy as np
 import openturns as ot
 import pytest
-from cases import FLOOD, assert_covers, flood_inputs, ignoring_warnings, normals, uniforms
+from cases import FLOOD, assert_covers, flood_inputs, ignoring_warnings, normals, seeds, uniforms
 from sensitivity_cases import (
     FLOOD_FIRST,
     FLOOD_TOTAL,
@@ -53,7 +53,7 @@ def test_the_flood_has_its_reference_indices():
 def test_the_interval_of_each_index_covers(case, n):
     model, inputs, first, total = case
     with ignoring_warnings():
-        results = [uq.sobol(model, inputs, n=n, seed=seed) for seed in range(150)]
+        results = [uq.sobol(model, inputs, n=n, seed=seed) for seed in seeds(150)]
     hits = np.array([held(each.first_interval, first) + held(each.total_interval, total) for each in results])
     assert hits.mean() >= 0.9
     for column in hits.T:
@@ -62,7 +62,7 @@ def test_the_interval_of_each_index_covers(case, n):
 
 def test_the_intervals_of_interactions_cover():
     with ignoring_warnings():
-        results = [uq.sobol(ISHIGAMI, ishigami_inputs(), n=256, second_order=True, seed=seed) for seed in range(120)]
+        results = [uq.sobol(ISHIGAMI, ishigami_inputs(), n=256, second_order=True, seed=seed) for seed in seeds(120)]
     for ends in ([each.second_interval["x1", "x3"] for each in results], [r.interaction_interval for r in results]):
         assert_covers([low <= ISHIGAMI_JOINT <= high for low, high in ends], 0.95)
         assert np.median(np.diff(ends)) < 0.5
@@ -193,7 +193,7 @@ def test_shapley_effects_of_a_linear_model_follow_their_definition():
 
 def test_the_intervals_of_shapley_effects_cover():
     with ignoring_warnings():
-        results = [uq.shapley("a + c + 2 * d", TIED, n=512, seed=seed) for seed in range(100)]
+        results = [uq.shapley("a + c + 2 * d", TIED, n=512, seed=seed) for seed in seeds(100)]
     for column in np.transpose(
         [held(r.effects_interval, dict(zip("abcd", TIED_EFFECTS, strict=True))) for r in results]
     ):

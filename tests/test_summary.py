@@ -12,6 +12,7 @@ from cases import (
     flood_inputs,
     ignoring_warnings,
     normals,
+    seeds,
     uniforms,
 )
 from scipy import stats
@@ -49,7 +50,7 @@ def test_the_interval_on_the_mean_covers_in_every_design(problem, design, n):
     model, inputs, truth = PROBLEMS[problem]
     with ignoring_warnings():
         ends = np.array(
-            [uq.propagate(model, inputs, n=n, design=design, seed=seed).mean_interval for seed in range(300)]
+            [uq.propagate(model, inputs, n=n, design=design, seed=seed).mean_interval for seed in seeds(300)]
         )
     assert_covers((ends[:, 0] <= truth) & (truth <= ends[:, 1]), 0.95, exactly=design == "random")
 
@@ -69,7 +70,7 @@ def test_independent_draws_get_students_interval():
 @pytest.mark.parametrize(("law", "n"), [(stats.norm(), 15), (stats.uniform(), 50), (stats.expon(), 2000)])
 def test_the_interval_on_the_sd_covers_also_for_a_skewed_output(law, n):
     with ignoring_warnings():
-        ends = np.array([summary_of(law.rvs(n, random_state=seed)).sd_interval for seed in range(400)])
+        ends = np.array([summary_of(law.rvs(n, random_state=seed)).sd_interval for seed in seeds(400)])
     assert_covers((ends[:, 0] <= law.std()) & (law.std() <= ends[:, 1]), 0.95)
 
 

@@ -3,15 +3,13 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from cases import FLOOD, FLOOD_Q95, assert_covers, flood_inputs, ignoring_warnings, uniforms
+from cases import FLOOD, FLOOD_Q95, assert_covers, flood_inputs, ignoring_warnings, seeds, uniforms
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import otuq as uq
 from otuq import wilks
-
-SEEDS = range(2000)
 
 
 def test_sizes_match_the_table_of_the_course():
@@ -68,21 +66,21 @@ def test_a_rank_is_one_past_the_binomial_quantile(n):
 @pytest.mark.parametrize(("side", "order"), [("upper", 1), ("upper", 3), ("lower", 2), ("both", 1)])
 def test_the_real_coverage_is_the_stated_confidence(side, order):
     inputs = uniforms("a")
-    results = [wilks.study("a", inputs, side=side, order=order, seed=seed) for seed in SEEDS]
+    results = [wilks.study("a", inputs, side=side, order=order, seed=seed) for seed in seeds(2000)]
     assert_covers([min(r.upper, 1) - max(r.lower, 0) >= 0.95 for r in results], results[0].confidence, exactly=True)
 
 
 def test_the_bound_on_the_flood_covers_its_true_quantile():
     inputs = flood_inputs()
     assert_covers(
-        [wilks.study(FLOOD, inputs, seed=seed).upper >= FLOOD_Q95 for seed in range(1000)], 1 - 0.95**59, exactly=True
+        [wilks.study(FLOOD, inputs, seed=seed).upper >= FLOOD_Q95 for seed in seeds(1000)], 1 - 0.95**59, exactly=True
     )
 
 
 def test_three_outputs_are_covered_jointly_and_would_not_be_with_59_runs():
     inputs, model = uniforms(*"abc"), {"p": "a", "q": "b", "r": "c"}
-    jointly = [wilks.study(model, inputs, seed=seed) for seed in range(1000)]
-    apart = [wilks.study(model, inputs, joint=False, seed=seed) for seed in range(1000)]
+    jointly = [wilks.study(model, inputs, seed=seed) for seed in seeds(1000)]
+    apart = [wilks.study(model, inputs, joint=False, seed=seed) for seed in seeds(1000)]
     assert (jointly[0].calls, apart[0].calls) == (124, 59)
     assert_covers([math.prod(r.upper.values()) >= 0.95 for r in jointly], 0.95)
     assert_covers([min(r.upper.values()) >= 0.95 for r in apart], (1 - 0.95**59) ** 3, exactly=True)
@@ -144,7 +142,7 @@ def test_failed_runs_count_as_the_worst_at_both_ends():
 def test_the_confidence_holds_when_the_worst_runs_fail():
     model, inputs = uq.Model("a + 0 * sqrt(0.99 - a)", on_failure="skip"), uniforms("a")
     with ignoring_warnings():
-        results = [wilks.study(model, inputs, order=2, seed=seed) for seed in range(1000)]
+        results = [wilks.study(model, inputs, order=2, seed=seed) for seed in seeds(1000)]
     assert_covers([r.upper >= 0.95 for r in results], results[0].confidence, exactly=True)
 
 
