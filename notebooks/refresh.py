@@ -1,4 +1,4 @@
-"""Execute the course notebooks in place, and store nothing that depends on the machine or the hour.
+"""Execute the course notebooks and the labs' solutions in place. Nothing of the machine or the hour is stored.
 
 python notebooks/refresh.py                  # all of them
 python notebooks/refresh.py baccou lebrun    # those whose name holds one of these words
@@ -14,8 +14,10 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError
+from nbformat import NotebookNode
 
-COURSES = Path(__file__).resolve().parent / "courses"
+HERE = Path(__file__).resolve().parent
+COURSES, SOLUTIONS = HERE / "courses", HERE / "labs" / "solutions"
 LIMIT = 120  # seconds for one notebook
 METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
@@ -23,7 +25,7 @@ METADATA = {
 }
 
 
-def execute(notebook, folder):
+def execute(notebook: NotebookNode, folder: str | Path) -> None:
     """Run every cell, with `folder` as the current one, and drop the records of the run."""
     # Whether a progress bar appears depends on the machine's speed. Idle BLAS threads only burn time.
     quiet = {"TQDM_DISABLE": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -34,9 +36,9 @@ def execute(notebook, folder):
         cell.metadata.pop("execution", None)
 
 
-def faults(notebook, folder):
+def faults(notebook: NotebookNode, folder: str | Path) -> list[str]:
     """List the outputs that should not be stored: standard error, and paths of this machine."""
-    places = {str(folder), str(COURSES.parents[1]), sys.prefix, str(Path.home())}
+    places = {str(folder), str(HERE.parent), sys.prefix, str(Path.home())}
     found = []
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
@@ -46,12 +48,13 @@ def faults(notebook, folder):
     return found
 
 
-def refresh(path):
+def refresh(path: Path) -> list[str]:
     """Execute one notebook and write it back. Return its faults, in which case the file is left as it was."""
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
         try:
-            execute(notebook, folder)
+            # A lab finds its checks from its own folder.
+            execute(notebook, SOLUTIONS if path.parent == SOLUTIONS else folder)
         except (CellExecutionError, CellTimeoutError) as error:
             return [str(error)]
         found = faults(notebook, folder)
@@ -60,17 +63,17 @@ def refresh(path):
     return found
 
 
-def cpu_time():
+def cpu_time() -> float:
     """The seconds used by the kernels that have ended. Windows gives 0."""
     times = os.times()
     return times.children_user + times.children_system
 
 
-def main():
-    parser = argparse.ArgumentParser(description="Execute the course notebooks in place.")
+def main() -> int:
+    parser = argparse.ArgumentParser(description="Execute the course notebooks and the labs' solutions in place.")
     parser.add_argument("names", nargs="*", help="a notebook's path, or a part of its name (default: all)")
     words = [Path(name).stem for name in parser.parse_args().names]
-    paths = sorted(COURSES.glob("*.ipynb"))
+    paths = sorted([*COURSES.glob("*.ipynb"), *SOLUTIONS.glob("*.ipynb")])
     for word in words:
         if not any(word in path.stem for path in paths):
             parser.error(f"no notebook is named like {word!r}. There are: {', '.join(path.stem for path in paths)}")
