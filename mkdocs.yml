@@ -3,20 +3,21 @@ site_description: Uncertainty studies on expensive simulation codes
 strict: true
 # So that the pages open from the disk, with no server.
 use_directory_urls: false
-exclude_docs: "*.py"
+exclude_docs: |
+  /*.py
+  __pycache__/
 hooks: [docs/attachments.py]
 
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, toc.integrate, navigation.footer, content.code.copy]
   palette: { primary: blue grey, accent: blue }
 
 validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
 
 markdown_extensions:
   - tables
-  - pycon
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 
@@ -26,6 +27,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/fences.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
@@ -72,6 +74,7 @@ nav:
       - kriging.md
   - Teaching:
       - courses.md
+      - notebooks/labs/README.md
       - glossary.md
   - Reference:
       - reference.md

@@ -1,4 +1,4 @@
-"""A hook of MkDocs: the recipes and notebooks that the pages link to go into the built manual, as files to download."""
+"""A hook of MkDocs: the labs' page, and the recipes and notebooks as files to download, go into the built manual."""
 
 import re
 from pathlib import Path
@@ -7,15 +7,17 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 _ROOT = Path(__file__).parent.parent
-_OUTSIDE = re.compile(r"\]\(\.\./((?:recipes|notebooks)/[^)#]+)")
+_ATTACHED = ("recipes/*.toml", "recipes/*.py", "notebooks/*/**/*.ipynb", "notebooks/labs/*.md", "notebooks/labs/*/*.py")
+# In the manual they lie among the pages, and in the repository beside docs/.
+_STEP_ASIDE = re.compile(r"(?<=\]\()\.\./(?=recipes/|notebooks/)|(?<=\]\(\.\./\.\./)docs/")
 
 
 def on_files(files: Files, config: Any) -> Files:
-    linked = {name for page in files.documentation_pages() for name in _OUTSIDE.findall(page.content_string)}
-    for name in sorted(linked):
-        files.append(File.generated(config, name, abs_src_path=str(_ROOT / name)))
+    for path in (path for pattern in _ATTACHED for path in sorted(_ROOT.glob(pattern))):
+        if ".ipynb_checkpoints" not in path.parts:
+            files.append(File.generated(config, path.relative_to(_ROOT).as_posix(), abs_src_path=str(path)))
     return files
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    return _OUTSIDE.sub(r"](\1", markdown)
+    return _STEP_ASIDE.sub("", markdown)

@@ -38,17 +38,17 @@ cautious = inputs.fix(**{name: inputs.laws[name].support()[screening.mu[name] > 
 runs = uq.simulate(model, cautious, n=10 * len(cautious.random_names), design="lhs", seed=1)
 fit = uq.chaos(runs, cautious)
 
-# 3. The same runs tell which way each input acts.
-directions = uq.monotonicity(runs, cautious, seed=1)
+# 3. The same runs tell which way each input acts. Up to ten more go where a sign is in doubt.
+signs = uq.refine_monotonicity(model, cautious, runs=runs, budget=len(runs) + 10, batch=2, seed=1)
 
 # 4. Bound, going on from them. The fit plays no part in this; each new run tests the directions too.
-bounds = uq.monotone_bounds(model, cautious, above=550, directions=directions, runs=runs, budget=190, batch=2, seed=1)
+bounds = uq.monotone_bounds(model, cautious, above=550, directions=signs, runs=signs.runs, budget=190, batch=2, seed=1)
 
 results = {
     "Which inputs can be fixed": screening,
     "A fit of the code, with those fixed": fit,
     "What drives the temperature": fit.sobol(),
-    "Which way each input acts": directions,
+    "Which way each input acts": signs,
     "Probability of failure, with the minor inputs at their worst": bounds,
 }
 page = uq.report("fire.html", results, title="A steel beam in a fire", inputs=inputs, model=model)

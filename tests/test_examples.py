@@ -57,9 +57,10 @@ def test_a_script_reports_its_results_with_their_warnings_and_makes_no_run(here)
     assert page.values("section", "id") == ["answers", "warnings", "inputs", "model", "step-1", "step-2", "record"]
     assert len(page.values("img", "src")) == 4
     assert not page.values("script", "src")
-    for fact in (f"1. {HOSTILE}", "10,050 model runs", "y = a + b", results["Rare"].warnings[0]):
+    for fact in (f"1. {HOSTILE}", "10,000", "y = a + b", results["Rare"].warnings[0]):
         assert fact in page.text
     assert "The seed is" not in page.text
+    assert "model runs" not in page.text
     assert model.calls == 10_050
 
 

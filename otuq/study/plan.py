@@ -42,7 +42,7 @@ def workflows() -> dict[str, Callable[..., Any]]:
 class Study:
     """`folder` is where relative paths start. `warnings` are those that reading the study raised.
 
-    The results of a script make a study without a `seed`, whose steps have no name.
+    The results of a script make a study without a `seed`, whose steps have no name, and may not be all of its work.
     """
 
     title: str
