@@ -10,7 +10,7 @@ matplotlib.use("Agg")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--thorough", action="store_true", help="repeat on every seed, and take every case of a grid")
+    parser.addoption("--thorough", action="store_true", help="run the slow tests too, with every seed and case")
 
 
 def pytest_configure(config):
@@ -26,17 +26,14 @@ def pytest_configure(config):
     settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(config, items):
-    """Every third case of a grid still has each value of each axis, since no axis has a multiple of three values."""
-    grids = [item for item in items if item.get_closest_marker("grid") and not cases.IS_THOROUGH]
-    left_out = [
-        item
-        for _, group in itertools.groupby(grids, lambda item: item.function)
-        for place, item in enumerate(group)
-        if place % 3
-    ]
-    config.hook.pytest_deselected(items=left_out)
-    items[:] = [item for item in items if item not in left_out]
+def pytest_collection_modifyitems(items):
+    if cases.IS_THOROUGH:
+        return
+    for _, group in itertools.groupby(items, lambda item: item.nodeid.partition("[")[0]):
+        for place, item in enumerate(group):
+            # Every third case still has each value of each axis, since no axis has a multiple of three values.
+            if item.get_closest_marker("slow") or (item.get_closest_marker("grid") and place % 3):
+                item.add_marker(pytest.mark.skip(reason="it runs with --thorough"))
 
 
 @pytest.fixture(autouse=True)

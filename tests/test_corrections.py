@@ -44,6 +44,7 @@ def assert_right(results, truth):
 
 @pytest.mark.parametrize("alpha", HALF_WIDTHS)
 @pytest.mark.parametrize("method", range(4), ids=["M2", "M3", "M4", "M5"])
+@pytest.mark.slow
 def test_the_parabola_has_the_half_widths_of_the_course(alpha, method):
     results = over_seeds(
         [uq.monte_carlo, *CORRECTIONS][method], f"x1 - {alpha} * x2^2", PLANE, range(40), above=2, n=10_000

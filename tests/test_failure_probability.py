@@ -132,6 +132,7 @@ def test_the_budget_is_never_passed_and_a_shortfall_is_a_warning(budget, problem
     assert found.cov <= 0.1 or any("budget" in note for note in found.warnings)
 
 
+@pytest.mark.slow
 def test_repeating_a_batch_that_raised_does_not_pass_the_budget():
     def fragile(x):
         assert (x[:, 1] < 2).all()

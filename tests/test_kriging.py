@@ -143,6 +143,7 @@ def test_q2_is_that_of_leaving_each_run_out():
 
 
 @pytest.mark.parametrize(("n", "trend"), [(20, "constant"), (60, "chaos")])
+@pytest.mark.slow
 def test_pure_noise_gets_no_credit_from_the_parameters_or_terms_that_it_chose(n, trend):
     found = []
     for seed in range(5):

@@ -34,6 +34,7 @@ def test_a_confidence_interval_covers_at_its_level(strategy, batch, confidence):
     assert_covers([result.interval[0] <= 1e-3 <= result.interval[1] for result in results], confidence, exactly=True)
 
 
+@pytest.mark.slow
 def test_the_first_importance_estimator_is_unbiased_and_its_variance_is_right():
     problem = talk(2, 1e-2)
     results = [problem.bounds(budget=70, batch=8, strategy="importance", seed=seed) for seed in range(100)]

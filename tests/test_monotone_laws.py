@@ -80,6 +80,7 @@ def test_atoms_that_openturns_cannot_tell_apart_are_refused():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_fault_tree_is_settled_exactly(seed):
     inputs = uq.Inputs(dict.fromkeys("abcde", stats.bernoulli(1e-3)))
     options = {"directions": dict.fromkeys("abcde", 1), "seed": seed}

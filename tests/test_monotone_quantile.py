@@ -56,6 +56,7 @@ def test_no_bound_is_ever_false(family, dimension, level):
 
 
 @pytest.mark.parametrize("level", [1e-3, 1 - 1e-9])
+@pytest.mark.slow
 def test_both_bounds_close_in_at_low_and_high_levels(level):
     result = uq.monotone_quantile("a + b", normals("a", "b"), level=level, directions=RISING, budget=100, seed=0)
     truth = math.sqrt(2) * stats.norm.ppf(level)
@@ -102,6 +103,7 @@ def test_a_table_bounds_a_quantile_as_far_as_it_can():
     assert result.answer().startswith("The 90 % quantile of y is at least 3.000 for sure")
 
 
+@pytest.mark.slow
 def test_more_runs_narrow_the_bounds_of_a_table():
     problem = talk(2, 0.01)
     table = uq.simulate(on_arrays(problem.code), problem.inputs, n=500, seed=0)

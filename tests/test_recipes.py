@@ -72,6 +72,7 @@ def flood_exceedance(height):
     return np.sum(math.prod(weights) * tail)
 
 
+@pytest.mark.slow
 def test_the_sure_flood_bounds_enclose_a_quadrature():
     found = runpy.run_path(str(ROOT / "recipes/sure_flood_bounds.py"))
     first, overflow, rare = found["first"], found["overflow"], found["rare"]

@@ -114,6 +114,7 @@ def test_a_lognormal_input_is_bounded_through_its_normal_score():
     assert result.total_upper_bound == pytest.approx({"a": 0.2, "b": 0.8}, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_bounds_hold_on_the_flood_and_their_intervals_cover():
     result = uq.dgsm(FLOOD, flood_inputs(), n=2048, seed=0)
     assert all(

@@ -334,6 +334,7 @@ def test_many_atoms_under_a_rough_density_are_summed_at_each_point():
 @pytest.mark.parametrize(
     ("dofs", "scales"), [(np.linspace(4, 29, 40), np.ones(40)), (np.full(2000, 5), np.linspace(1, 3, 2000) / 14)]
 )
+@pytest.mark.slow
 def test_many_students_warn_and_keep_their_bulk(dofs, scales):
     with pytest.warns(uq.UQWarning, match="less precise"):
         law = uq.linear_combination([ot.Student(float(dof)) for dof in dofs], scales)
