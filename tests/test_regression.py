@@ -118,3 +118,11 @@ def test_a_doubtful_fit_warns_and_still_prints_plots_and_pickles(x, y, design, m
     assert "nan" not in str(result)
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False)) == pickle.loads(pickle.dumps(result)).to_dict()
     assert result.plot().get_xlabel() == "y, from the model"
+
+
+def test_the_printed_equation_has_the_digits_that_its_cancelling_terms_need():
+    runs = uq.simulate("0.012345 * (T - 301.3)^2", uq.Inputs({"T": uq.laws.uniform(low=290, high=310)}), n=30, seed=1)
+    fit = uq.regression(runs, effects=["T", "T²"])
+    _, _, constant, _, slope, _, _, bend, *_ = fit.answer().split()
+    assert float(constant) - float(slope) * runs["T"] + float(bend) * runs["T"] ** 2 == pytest.approx(runs.y, abs=0.005)
+    assert [row[1] for row in fit.tables()[0].rows] == [constant, f"-{slope}", bend]

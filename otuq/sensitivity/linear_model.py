@@ -19,7 +19,7 @@ from scipy import special
 from otuq.core import plotting
 from otuq.core.checks import Array, fraction, listed, name_list, one_of, shown
 from otuq.core.errors import InputError, concerning
-from otuq.core.formatting import MISSING, Grid, interval, near, number, percent
+from otuq.core.formatting import Grid, interval, near, percent
 from otuq.core.outputs import OutputChoice, with_unit
 from otuq.core.result import Result
 from otuq.core.runs import Runs, require_runs
@@ -31,6 +31,7 @@ _GOOD_Q2 = 0.9
 _ROUNDING = 1e-10
 _TERMS_IN_A_SENTENCE = 6
 _ROWS_SHOWN = 20
+_POWERS = str.maketrans({"²": "^2", "³": "^3"})
 _POINTS_SHOWN = 5000
 _GLOSSARY = (
     "A coefficient is in the unit of the output over that of its term. Q² is the share of the variance that the "
@@ -57,21 +58,30 @@ class Regression(Result):
     confidence: float
     runs: Runs
     _left_out: Array
+    _sizes: Array
+
+    def _written(self) -> list[str]:
+        """The intercept and the coefficients. Large terms may cancel, so each has the digits that their sum needs."""
+        spreads = np.nanstd(self.runs.y) / np.append(1, self._sizes)
+        return [*map(near, [self.intercept, *self.coefficients.values()], spreads.tolist())]
 
     def answer(self) -> str:
         name = self.runs.output_names[0]
         quality = "" if math.isnan(self.q2) else f", with Q² = {self.q2:.3f}"
         if len(self.coefficients) > _TERMS_IN_A_SENTENCE:
             return f"{name} is fitted by {len(self.coefficients)} terms{quality}."
-        terms = "".join(f" {'-' if c < 0 else '+'} {number(abs(c))} {term}" for term, c in self.coefficients.items())
-        return f"{name} ≈ {near(self.intercept, float(np.nanstd(self.runs.y)))}{terms}{quality}."
+        intercept, *slopes = self._written()
+        terms = "".join(
+            f" {'-' if slope.startswith('-') else '+'} {slope.removeprefix('-')} {term}"
+            for term, slope in zip(self.coefficients, slopes, strict=True)
+        )
+        return f"{name} ≈ {intercept}{terms}{quality}."
 
     def tables(self) -> list[Grid]:
-        found = [("intercept", self.intercept, self.intercept_interval)]
-        found += [(term, value, self.coefficients_interval[term]) for term, value in self.coefficients.items()]
+        found = [("intercept", self.intercept_interval), *self.coefficients_interval.items()]
         rows = [
-            [term, number(value), MISSING if math.isnan(ends[0]) else interval(*ends)]
-            for term, value, ends in found[:_ROWS_SHOWN]
+            [term, value, interval(*ends)]
+            for (term, ends), value in zip(found[:_ROWS_SHOWN], self._written(), strict=False)
         ]
         caption = f"{with_unit(self.runs.output_names[0], self.runs.units)}, from {self.runs.described()}"
         caption += f": R² = {self.r2:.3f}" * (not math.isnan(self.r2))
@@ -140,6 +150,7 @@ def regression(
         confidence=confidence,
         runs=runs,
         _left_out=y - size * misses,
+        _sizes=np.abs(columns).max(axis=0),
         calls=runs.calls,
         warnings=(*notes, *_doubts(runs, r2, q2)),
     ).announced()
@@ -152,7 +163,7 @@ def _columns(terms: list[str], inputs: dict[str, Array]) -> Array:
         with concerning(f"effect {shown(term)}"):
             powers: Counter[str] = Counter()
             for factor in [term] if term in inputs else map(str.strip, term.replace("**", "^").split("*")):
-                raised = None if factor in inputs else re.fullmatch(r"(.+?) *\^ *(.*)", factor)
+                raised = None if factor in inputs else re.fullmatch(r"(.+?) *\^ *(.*)", factor.translate(_POWERS))
                 if raised and not re.fullmatch(r"[1-9][0-9]?", raised[2]):
                     raise InputError(f"a power must be a whole number from 1 to 99, got {shown(raised[2])}.")
                 powers[one_of("input", raised[1] if raised else factor, inputs)] += int(raised[2]) if raised else 1
