@@ -18,6 +18,11 @@ def test_an_example_is_written_with_its_files_and_runs_there(here, capsys):
     assert (here / "wing_joint.html").exists()
 
 
+def test_a_script_is_not_taken_for_a_study(here, capsys):
+    assert (main(["example", "fire"]), main(["run", "fire.py"])) == (0, 2)
+    assert "Run it with: python fire.py" in capsys.readouterr().err
+
+
 def test_every_file_of_the_recipes_belongs_to_one():
     shipped = [path.name for recipe in recipes().values() for path in recipe.files]
     left_by_a_run = re.compile(r"__pycache__|otuq-runs|requests\.csv|.*\.(html|db.*)")
@@ -77,6 +82,7 @@ def test_a_lone_result_takes_its_own_title(here):
         ("nowhere/r.html", None, "does not exist"),
         ("r.html", [], "empty"),
         ("r.html", {"size": 59}, "result 'size' is 59"),
+        ("r.html", uq.linear_combination([1, uq.laws.normal(mean=0, sd=1)]), "put it among the inputs"),
         ("r.html", "bound", "result 1 is 'bound'"),
     ],
 )

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from otuq.core.checks import shown
+from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError
 from otuq.core.files import FilePath, as_path, replacing
 from otuq.core.inputs import Inputs, require_inputs
@@ -72,5 +73,8 @@ def _titled(results: object) -> list[tuple[str | None, Result]]:
         raise InputError("results is empty, so there is nothing to report.")
     for position, (name, each) in enumerate(found, 1):
         if not isinstance(each, Result):
-            raise InputError(f"result {shown(name or position)} is {shown(each)}, not the result of a workflow.")
+            advice = " To show a law, put it among the inputs, or use its plot()." * isinstance(each, Law)
+            raise InputError(
+                f"result {shown(name or position)} is {shown(each)}, not the result of a workflow.{advice}"
+            )
     return found

@@ -34,6 +34,8 @@ def read_study(path: Path, **overrides: Any) -> Study:
 
     `overrides` are options of its model.
     """
+    if path.suffix == ".py":
+        raise InputError(f"{path.name} is a script, not a study file. Run it with: python {path}")
     content, path = read_bytes(path, STUDY_BYTES), path.absolute()
     folder = path.parent
     with concerning(path.name), collected_warnings() as notes, chdir(folder):
