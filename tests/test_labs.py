@@ -269,7 +269,7 @@ LEVELS = np.random.default_rng(0).random(5000)
         (2, 7, "p_sampled", 1.162e-4, "FORM's value"),
         (2, 10, "p_storm", 1.57e-4, "independent"),
         (3, 5, "sd", 0.01107, "variance"),
-        (3, 7, "largest_step", 20.9, "(b - a)"),
+        (3, 7, "largest_step", 20.9, "period of 3σ"),
         (3, 8, "rejected", 0.00606, "normal law"),
         (4, 7, "coefficients", [2, 0.9545, 0, -0.088167], "sd of 1"),
         (4, 9, "total", [0.344, 0.134, 0.191, 0.003, 0.283, 0.035, 0, 0], "first-order"),

@@ -159,7 +159,8 @@ EXERCISES = {
                 "The weight lacks its constant factor, exp(|c|²/2).": EXACT * np.exp(-(1.1**2 + 3.5**2) / 2),
                 "Divide by the number of all the draws, not of those that fail.": EXACT / FAILING_SHARE,
             },
-            rtol=0.08,
+            # Over four standard errors of 200,000 draws, and less than SORM's error.
+            rtol=0.03,
         ),
     ),
     8: Exercise(

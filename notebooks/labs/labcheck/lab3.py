@@ -198,11 +198,11 @@ EXERCISES = {
         ),
         largest_step=Number(
             2 * np.pi / 13 / 0.1,
-            "The nearest copy of the point μ - aσ must land beyond μ + bσ.",
+            "The nearest copy of the point μ - 5σ must land beyond μ + 8σ.",
             {
-                "With a period of (b - a)σ, the copies of a point fall inside the law.": 2 * np.pi / 3 / 0.1,
+                "With a period of 3σ, the copies of a point fall inside the law.": 2 * np.pi / 3 / 0.1,
                 "That is the period, 2π / h. Give h.": 1.3,
-                "A period of 2bσ is safe, but more than is needed.": 2 * np.pi / 16 / 0.1,
+                "A period of 16σ is safe, but more than is needed.": 2 * np.pi / 16 / 0.1,
             },
         ),
     ),
