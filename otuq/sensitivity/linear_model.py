@@ -16,13 +16,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from otuq.core import plotting
 from otuq.core.checks import Array, fraction, listed, name_list, one_of, shown
 from otuq.core.errors import InputError, concerning
 from otuq.core.formatting import Grid, interval, near, percent
 from otuq.core.outputs import OutputChoice, with_unit
 from otuq.core.result import Result
 from otuq.core.runs import Runs, require_runs
+from otuq.surrogates.presentation import plot_validation, written_q2
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +32,6 @@ _ROUNDING = 1e-10
 _TERMS_IN_A_SENTENCE = 6
 _ROWS_SHOWN = 20
 _POWERS = str.maketrans({"²": "^2", "³": "^3"})
-_POINTS_SHOWN = 5000
 _GLOSSARY = (
     "A coefficient is in the unit of the output over that of its term. Q² is the share of the variance that the "
     "formula predicts on a run that it has not seen."
@@ -67,7 +66,7 @@ class Regression(Result):
 
     def answer(self) -> str:
         name = self.runs.output_names[0]
-        quality = "" if math.isnan(self.q2) else f", with Q² = {self.q2:.3f}"
+        quality = "" if math.isnan(self.q2) else f", with Q² = {written_q2(self.q2)}"
         if len(self.coefficients) > _TERMS_IN_A_SENTENCE:
             return f"{name} is fitted by {len(self.coefficients)} terms{quality}."
         intercept, *slopes = self._written()
@@ -90,13 +89,8 @@ class Regression(Result):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each run against what the formula predicts without it."""
-        ax, y = plotting.axes(ax), self.runs.y[~self.runs.failed]
-        name, step = plotting.label(self.runs.output_names[0], self.runs.units), math.ceil(len(y) / _POINTS_SHOWN)
-        ax.plot(y[::step], self._left_out[::step], ".", color=plotting.BLUE, label="runs")
-        ax.plot([y.min(), y.max()], [y.min(), y.max()], color=plotting.GREY, linewidth=0.8, label="exact")
-        ax.set(xlabel=f"{name}, from the model", ylabel=f"{name}, predicted without that run")
-        plotting.legend(ax)
-        return ax
+        real = self.runs.y_table[~self.runs.failed]
+        return plot_validation(ax, "regression", self.runs, None, self.q2, real, self._left_out[:, None])
 
 
 def regression(

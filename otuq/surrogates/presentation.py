@@ -1,4 +1,4 @@
-"""What a chaos and a kriging share: the shape of their values, how Q² is shown, and how a fit passes for a model."""
+"""What fits share: the shape of their values, how Q² is shown, and how a chaos or a kriging passes for a model."""
 
 from __future__ import annotations
 
