@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import itertools
 import json
 import os
 import pickle
@@ -65,6 +66,16 @@ def plain(name):
     return observed(CASES[name], margin, problem())
 
 
+def hardest_problem(case, unit=1.0):
+    """With a constant, and with a copula of OpenTURNS, which has the global generator at hand, if it is accepted."""
+    return problem(unit, is_dependent=case.dependence != "refuses", k=3)
+
+
+@functools.cache
+def hardest(name):
+    return observed(CASES[name], margin, hardest_problem(CASES[name]))
+
+
 def assert_presentable(result):
     assert 0 < len(str(result).splitlines()) < 30
     page = result._repr_html_()
@@ -125,8 +136,8 @@ def a_seed_repeats_it_and_global_state_is_untouched(case, tmp_path):
         ot.RandomGenerator.SetSeed(1)
         return margin(x)
 
-    expected, before = plain(case.name).to_dict(), global_state()
-    result = case(meddling, problem(), seed=1)
+    expected, before = hardest(case.name).to_dict(), global_state()
+    result = case(meddling, hardest_problem(case), seed=1)
     result.plot()
     assert global_state() == before
     assert result.to_dict() == expected
@@ -306,16 +317,17 @@ def a_constant_output_is_right_or_told(case, tmp_path):
 
 @clause
 def units_do_not_matter(case, tmp_path):
-    for unit, scale in ((1e-9, 1e9), (1e9, 1e-9)):
+    expected = hardest(case.name)
+    for unit, scale in itertools.product([1e-9, 1e9], repeat=2):
+        inputs = hardest_problem(case, unit)
         limits = {name: scale * case.options[name] for name in ("above", "high") if name in case.options}
         if case.name == "monotone_quantile":
             # Its first runs are symmetric, so rounding picks the side of the next. The bounds come from the runs alone.
-            runs = plain(case.name).runs
-            rescaled = uq.Runs(runs.x * [unit, 1], runs.y * scale, runs.input_names)
-            result = case(rescaled, problem(unit), budget=None)
+            runs = expected.runs
+            result = case(uq.Runs(runs.x * [unit, 1, 1], runs.y * scale, runs.input_names), inputs, budget=None)
         else:
-            result = case(lambda x, u=unit, s=scale: s * margin(x / [u, 1]), problem(unit), seed=1, **limits)
-        assert case.figures(result, scale) == pytest.approx(case.figures(plain(case.name)), rel=1e-6, abs=1e-9)
+            result = case(lambda x, u=unit, s=scale: s * margin(x / [u, 1, 1]), inputs, seed=1, **limits)
+        assert case.figures(result, scale) == pytest.approx(case.figures(expected), rel=1e-6, abs=1e-9)
 
 
 PAIRS = [
