@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import moocore
 import numpy as np
+from broken_assumptions import KINDS, broken
 from monotone_problems import ROUGH, talk
 from rows import Row, timed
 from scipy import special
@@ -17,6 +18,7 @@ from otuq.monotone.geometry.volumes import split_cube
 
 # (upper - lower) / p by the number of inputs, after 200 and 1,000 runs.
 MOST_WIDTHS = {2: (0.11, 0.022), 3: (0.75, 0.32), 4: (1.6, 0.72), 5: (2.4, 1.15), 6: (3.3, 1.5)}
+MOST_WIDENING = 1.15
 MOST_QUANTILE_ERRORS = {2: 1, 3: 9, 4: 25}
 MOST_RMS_ERRORS = {2: 0.025, 3: 0.14, 4: 0.30}
 
@@ -27,31 +29,65 @@ def over_seeds(count: int, trial: Callable, *arguments, **options) -> np.ndarray
         return np.array(list(pool.map(functools.partial(trial, *arguments, **options), range(count))))
 
 
-def widths(make: Callable, dimension: int, p: float, budgets: list[int], seed: int, **options) -> np.ndarray:
-    """No strategy looks at its budget, so one history has the widths for every budget."""
-    history = make(dimension, p).bounds(max(budgets), seed, **options).history
-    assert history.lower[-1] <= p <= history.upper[-1], "a false bound"
-    return (history.upper - history.lower)[np.searchsorted(history.calls, budgets, "right") - 1] / p
+def width(make: Callable, dimension: int, p: float, budget: int, seed: int, **options) -> float:
+    result = make(dimension, p).bounds(budget, seed, **options)
+    assert result.lower <= p <= result.upper, "a false bound"
+    return (result.upper - result.lower) / p
+
+
+def median_width(seeds: int, *arguments, **options) -> float:
+    return np.median(over_seeds(seeds, width, *arguments, **options))
 
 
 def monotone_widths() -> Iterator[Row]:
-    for dimension, p in itertools.product(MOST_WIDTHS, (1e-2, 1e-3, 1e-4)):
-        medians = functools.partial(over_seeds, 4, widths, talk, dimension, p, [200, 1000])
-        uniform = np.median(medians(strategy="uniform"), axis=0)
-        for is_yes_no in (False, True) if p == 1e-3 else (False,):
-            tight = np.median(medians(is_yes_no=is_yes_no), axis=0)
-            for runs, ours, theirs, most in zip((200, 1000), tight, uniform, MOST_WIDTHS[dimension], strict=True):
-                name = f"width, d={dimension}, p={p:g}, {runs} runs{', y/n' * is_yes_no}"
-                yield Row(name, ours, '"uniform"', theirs, "p", most=most)
+    for runs, dimension, p in itertools.product((200, 1000), MOST_WIDTHS, (1e-2, 1e-3, 1e-4)):
+        median = functools.partial(median_width, 4, talk, dimension, p, runs)
+        name, most = f"width, d={dimension}, p={p:g}, {runs} runs", MOST_WIDTHS[dimension][runs == 1000]
+        ours = median()
+        yield Row(name, ours, "no audit", median(audit=0), "p", most_ratio=MOST_WIDENING, most=most)
+        if p == 1e-3:
+            yield Row("  the same", ours, '"uniform"', median(strategy="uniform"), "p")
+            ours, unaudited = median(is_yes_no=True), median(is_yes_no=True, audit=0)
+            yield Row("  yes/no", ours, "no audit", unaudited, "p", most_ratio=MOST_WIDENING, most=most)
 
 
 def monotone_rough() -> Iterator[Row]:
     for make, dimension in itertools.product(ROUGH, (2, 4, 6)):
-        widths_of = functools.partial(over_seeds, 6, widths, make, dimension, 1e-3, [200])
-        uniform = np.median(widths_of(strategy="uniform"))
+        median = functools.partial(median_width, 6, make, dimension, 1e-3, 200)
+        uniform = median(strategy="uniform")
         for is_yes_no in (False, True):
-            name = f"width, {make.__name__}, d={dimension}{', y/n' * is_yes_no}"
-            yield Row(name, np.median(widths_of(is_yes_no=is_yes_no)), '"uniform"', uniform, "p", most_ratio=1)
+            name, ours = f"width, {make.__name__}, d={dimension}{', y/n' * is_yes_no}", median(is_yes_no=is_yes_no)
+            yield Row(name, ours, '"uniform"', uniform, "p", most_ratio=1)
+            yield Row(
+                "  the same", ours, "no audit", median(is_yes_no=is_yes_no, audit=0), "p", most_ratio=MOST_WIDENING
+            )
+
+
+def is_false(kind: str, workflow: str, seed: int, **options) -> tuple[bool, bool]:
+    """Whether the call ends with bounds that exclude the truth, and whether it refuses."""
+    problem = broken(kind, seed)
+    try:
+        if workflow == "quantile":
+            result, truth = problem.quantile(200, seed, **options), problem.threshold
+        else:
+            result, truth = problem.bounds(200, seed, is_yes_no=seed % 2 == 1, **options), problem.probability
+    except uq.NotMonotoneError:
+        return False, True
+    return not result.lower <= truth <= result.upper, False
+
+
+def monotone_audit() -> Iterator[Row]:
+    """Models that break the assumption. Every other one says only yes or no, except for the quantile."""
+    for workflow, count in (("probability", 60), ("quantile", 50)):
+        totals = []
+        for kind in KINDS:
+            false, refused = 100 * over_seeds(count, is_false, kind, workflow).mean(axis=0)
+            unaudited = 100 * over_seeds(count, is_false, kind, workflow, audit=0).mean(axis=0)
+            totals.append((false, unaudited[0]))
+            yield Row(f"{workflow}, {kind}: false", false, "no audit", unaudited[0], "%")
+            yield Row("  refused", refused, "no audit", unaudited[1], "%")
+        false, unaudited = np.mean(totals, axis=0)
+        yield Row(f"{workflow}, {count * len(KINDS)} models: false", false, "no audit", unaudited, "%", most=2)
 
 
 def quantile_errors(dimension: int, level: float, seed: int) -> tuple[float, float]:
@@ -109,4 +145,4 @@ def monotone_speed() -> Iterator[Row]:
         yield Row("  d=15", ours[1], "moocore, d=6", baseline, most_ratio=10)
 
 
-GROUPS = (monotone_speed, monotone_widths, monotone_rough, monotone_quantiles, monotone_estimates)
+GROUPS = (monotone_speed, monotone_widths, monotone_rough, monotone_audit, monotone_quantiles, monotone_estimates)

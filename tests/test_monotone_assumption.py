@@ -7,7 +7,7 @@ import pickle
 
 import numpy as np
 import pytest
-from cases import ignoring_warnings, normals, on_arrays, tail, uniforms
+from cases import ignoring_warnings, normals, on_arrays, seeds, tail, uniforms
 from hypothesis import given
 from hypothesis import strategies as st
 from monotone_cases import assert_sure
@@ -66,14 +66,14 @@ def test_rounding_is_let_pass_unless_it_crosses_the_threshold():
 @pytest.mark.parametrize("directions", [{"a": 1, "b": -1, "c": 1}, {"a": 1, "b": 1, "c": 0}])
 def test_a_wrong_direction_of_a_real_output_is_found_without_an_audit(workflow, directions, seed):
     with pytest.raises(uq.NotMonotoneError):
-        workflow("a + 0.5 * b + c", normals("a", "b", "c"), directions=directions, seed=seed)
+        workflow("a + 0.5 * b + c", normals("a", "b", "c"), directions=directions, audit=0, seed=seed)
 
 
 @pytest.mark.parametrize(("event", "message"), [("above", "may be impossible"), ("below", "may be certain")])
 def test_a_wrong_direction_that_hides_the_boundary_is_suspected_and_an_audit_finds_it(event, message):
     options = {event: 3, "directions": {"a": 1, "b": -1}, "seed": 0}
-    with pytest.warns(uq.UQWarning, match=f"{message}, or a direction wrong: audit="):
-        uq.monotone_bounds("a + b", normals("a", "b"), **options)
+    with pytest.warns(uq.UQWarning, match=f"{message}, or a direction wrong: no run has audited"):
+        uq.monotone_bounds("a + b", normals("a", "b"), audit=0, **options)
     with pytest.raises(uq.NotMonotoneError):
         uq.monotone_bounds("a + b", normals("a", "b"), audit=2, **options)
 
@@ -82,7 +82,7 @@ def test_a_wrong_direction_that_hides_the_boundary_is_suspected_and_an_audit_fin
 def test_an_audit_finds_a_wrong_direction_of_a_yes_or_no_output_early(seed):
     model, directions = on_arrays(lambda x: x.sum(axis=1) > 3), {"a": 1, "b": 1, "c": -1}
     with pytest.raises(uq.NotMonotoneError) as caught:
-        uq.monotone_bounds(model, normals("a", "b", "c"), above=1, directions=directions, audit=20, seed=seed)
+        uq.monotone_bounds(model, normals("a", "b", "c"), above=1, directions=directions, seed=seed)
     assert len(caught.value.runs) <= 60
     assert "noise" not in str(caught.value)
 
@@ -100,6 +100,66 @@ def test_an_audit_runs_in_settled_regions_and_the_result_says_what_it_assumes():
     assert (audited.calls, audited.audited, sum(is_settled)) == (50, 10, 10)
 
 
+@pytest.mark.parametrize(("direction", "message"), [(-1, "Check the direction of 'G'"), (0, "give 'G' a direction")])
+def test_a_false_direction_of_a_minor_input_of_a_yes_or_no_model_is_refused(direction, message):
+    laws = {"R": (10, 1), "S": (5, 1), "G": (1, 0.5)}
+    inputs = uq.Inputs({name: uq.laws.normal(mean=mean, sd=sd) for name, (mean, sd) in laws.items()})
+    for seed in seeds(12):
+        with pytest.raises(uq.NotMonotoneError, match=message):
+            uq.monotone_bounds("R < S + G", inputs, above=0.5, directions={"R": -1, "S": 1, "G": direction}, seed=seed)
+
+
+@pytest.mark.parametrize(
+    "workflow",
+    [functools.partial(uq.monotone_bounds, below=0), functools.partial(uq.monotone_quantile, level=2.1e-3)],
+    ids=WORKFLOWS,
+)
+@pytest.mark.parametrize("steepness", [3, 10])
+def test_a_second_failure_mode_in_the_tail_that_is_called_safe_is_refused(workflow, steepness):
+    model = f"min(4.5 + t - S, {steepness} * (3 - t))"
+    for seed in seeds(4):
+        with pytest.raises(uq.NotMonotoneError, match="Check the direction of 't'"):
+            workflow(model, normals("t", "S"), directions={"t": 1, "S": -1}, seed=seed)
+
+
+def test_directions_from_a_study_that_missed_the_second_mode_are_refused_or_get_no_probability():
+    model, inputs = "min(4.5 + t - S, 10 * (3 - t))", normals("t", "S")
+    found = uq.monotonicity(uq.simulate(model, inputs, n=30, design="lhs", seed=0), inputs, draws=5, seed=0)
+    assert found.directions() == {"t": 1, "S": -1}
+    with pytest.raises(uq.NotMonotoneError):
+        uq.monotone_bounds(model, inputs, below=0, directions=found, seed=0)
+    unaudited = uq.monotone_bounds(model, inputs, below=0, directions=found, budget=40, audit=0, seed=0)
+    assert unaudited.directions_probability is None
+    assert "posterior probability" not in str(unaudited)
+    assert "do not reach the tails" in unaudited.assumption
+
+
+@pytest.mark.parametrize(
+    ("model", "directions"),
+    [
+        ("a + b + c > 5", {"a": 1, "b": 1, "c": 0}),
+        ("max(a + b + c > 5, (a < -2) * (b < -2))", {"a": 1, "b": 1, "c": 1}),
+        ("a + 0.2 * b + 2 * (abs(b + 1.5) < 0.3) > 3.2", RISING),
+        ("a + 0.2 * b + 0.3 * c + 2 * exp(-((b + 1) / 0.3)^2) - 2.7", {"a": 1, "b": 1, "c": 1}),
+        ("a + b + 3 * (abs(c - 3.2) < 0.5) > 4.5", {"a": 1, "b": 1, "c": 0}),
+        ("(a + b > 4) * (a < 2.6)", RISING),
+    ],
+    ids=["false 0", "two inputs low", "window", "peak", "window of direction 0", "failure that ends"],
+)
+def test_other_ways_to_break_the_assumption_are_refused(model, directions):
+    for seed in seeds(4):
+        with pytest.raises(uq.NotMonotoneError):
+            uq.monotone_bounds(model, normals(*directions), above=0.5, directions=directions, seed=seed)
+
+
+@each_workflow
+@pytest.mark.parametrize(("budget", "audited"), [(2, 0), (15, 5), (60, 9)])
+def test_the_audit_is_inside_the_budget_and_takes_a_third_at_most(workflow, budget, audited):
+    with ignoring_warnings():
+        result = workflow("a + b", normals("a", "b"), directions=RISING, budget=budget, batch=4, seed=0)
+    assert (result.calls, result.audited) == (budget, audited)
+
+
 def noisy_sum(x):
     return x.sum(axis=1) + 0.025 * np.sin(1e4 * x[:, 0] * x[:, 1])
 
@@ -112,7 +172,7 @@ def test_noise_is_an_error_that_suggests_a_tolerance(workflow):
 
 @pytest.mark.parametrize("strategy", ["tight", "uniform", "importance"])
 def test_a_tolerance_keeps_a_probability_sure_for_any_noise_within_it(strategy):
-    options = {"directions": RISING, "tolerance": 0.05, "budget": 120, "strategy": strategy, "seed": 0}
+    options = {"directions": RISING, "tolerance": 0.05, "budget": 134, "strategy": strategy, "seed": 0}
     result = uq.monotone_bounds(on_arrays(noisy_sum), normals("a", "b"), above=3, **options)
     # The noise could be at either of its extremes wherever no run was made.
     for shift in (-0.025, 0.025):

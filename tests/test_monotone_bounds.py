@@ -60,10 +60,10 @@ def test_bounds_close_on_a_probability_of_1e_minus_12(mirrored):
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("batch", [1, 6])
-def test_no_run_is_spent_on_a_known_outcome(strategy, batch):
+def test_no_run_of_the_design_is_spent_on_a_known_outcome(strategy, batch):
     batches = []
     model = on_arrays(lambda x: batches.append(x.copy()) or x.sum(axis=1))
-    options = {"directions": RISING, "strategy": strategy, "batch": batch, "seed": 0}
+    options = {"directions": RISING, "strategy": strategy, "batch": batch, "audit": 0, "seed": 0}
     result = uq.monotone_bounds(model, normals("a", "b"), above=4, budget=70, **options)
     assert result.calls == 70
     assert max(map(len, batches)) == batch
@@ -130,7 +130,7 @@ def test_an_impossible_event_and_a_certain_one_take_few_runs(strategy):
     assert (never.lower, always.upper) == (0, 1)
     assert never.upper < 1e-14
     assert always.lower > 1 - 1e-10
-    assert max(never.calls, always.calls) < 10
+    assert max(each.calls - each.audited for each in (never, always)) < 10
 
 
 def test_many_inputs_give_sure_bounds_that_say_they_are_too_wide():

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 def test_the_uniform_estimate_maximises_the_likelihood_of_the_talk():
     problem = orthants(np.random.default_rng(0), 3, 0.01)
-    result = problem.bounds(budget=100, strategy="uniform", seed=0)
+    result = problem.bounds(budget=100, strategy="uniform", audit=0, seed=0)
     x, history = result.runs.x, result.history
     drawn = np.flatnonzero(np.ptp(x, axis=1) > 0)  # the opening is on the diagonal
     lower, upper, fails = history.lower[drawn - 1], history.upper[drawn - 1], result.runs.y[drawn] == 0
@@ -27,7 +27,7 @@ def test_the_uniform_estimate_maximises_the_likelihood_of_the_talk():
     ("strategy", "batch", "confidence"), [("uniform", 3, 0.95), ("uniform", 20, 0.8), ("importance", 10, 0.8)]
 )
 def test_a_confidence_interval_covers_at_its_level(strategy, batch, confidence):
-    options = {"budget": 100, "strategy": strategy, "batch": batch, "confidence": confidence}
+    options = {"budget": 116, "strategy": strategy, "batch": batch, "confidence": confidence}
     results = [talk(3, 1e-3).bounds(seed=seed, **options) for seed in seeds(80)]
     results = [result for result in results if result.confidence == confidence]
     assert len(results) > 7 / 8 * len(seeds(80))

@@ -74,7 +74,7 @@ def test_a_tenth_of_the_talks_runs_beats_its_bound():
 def test_one_input_takes_few_runs():
     result = uq.monotone_quantile("exp(-a)", normals("a"), level=0.95, directions={"a": -1})
     assert (result.lower, result.upper) == pytest.approx([math.exp(stats.norm.ppf(0.95))] * 2, rel=1e-6)
-    assert result.calls == 2
+    assert result.calls - result.audited == 2
 
 
 @pytest.mark.parametrize(("level", "truth"), [(0.05, 3), (0.95, 11)])
@@ -134,9 +134,9 @@ def test_a_model_that_fails_on_the_whole_diagonal_is_still_bounded():
 def test_a_wrong_sign_that_makes_the_diagonal_flat_is_suspected_and_an_audit_finds_it():
     options = {"level": 0.01, "directions": RISING, "seed": 0}
     with pytest.warns(uq.UQWarning, match="every run gave the same output.*a direction wrong"):
-        uq.monotone_quantile("5 + a - b", normals("a", "b"), **options)
+        uq.monotone_quantile("5 + a - b", normals("a", "b"), audit=0, **options)
     with pytest.raises(uq.NotMonotoneError, match="Check the direction of 'b'"):
-        uq.monotone_quantile("5 + a - b", normals("a", "b"), audit=4, **options)
+        uq.monotone_quantile("5 + a - b", normals("a", "b"), **options)
 
 
 @pytest.mark.parametrize("level", [0, 1, 95, "0.9"])

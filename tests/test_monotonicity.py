@@ -173,16 +173,18 @@ def test_each_plot_names_its_input(stand_in, kind):
         assert np.mean((chances > 0.5) == (points[:, 0] < 0.15 * points[:, 1])) > 0.95
 
 
-def test_sure_bounds_take_the_result_and_state_its_probability():
+def test_sure_bounds_state_the_probability_of_the_directions_only_for_events_that_their_study_reached():
     inputs = uniforms("a", "b")
-    found = uq.monotonicity(latin("a - b", inputs, 20), inputs, seed=0, **QUICK)
-    bounds = uq.monotone_bounds("a - b", inputs, above=0.8, directions=found, budget=40, seed=0)
-    level = uq.monotone_quantile("a - b", inputs, level=0.98, directions=found.directions(), budget=40, seed=0)
-    assert bounds.lower <= 0.02 <= bounds.upper
-    assert level.lower <= 0.8 <= level.upper
-    for each in (bounds, level):
-        assert (each.directions, each.directions_probability) == ({"a": 1, "b": -1}, 0.999)
-        assert "posterior probability of 99.9" in each.answer()
+    found = uq.monotonicity(latin("a - b", inputs, 100), inputs, seed=0, **QUICK)
+    options = {"budget": 40, "seed": 0}
+    for threshold, tail, expected in ((0, 0.5, 0.999), (0.8, 0.02, None)):
+        bounds = uq.monotone_bounds("a - b", inputs, above=threshold, directions=found, **options)
+        level = uq.monotone_quantile("a - b", inputs, level=1 - tail, directions=found.directions(), **options)
+        assert bounds.lower <= tail <= bounds.upper
+        assert level.lower <= threshold <= level.upper
+        for each in (bounds, level):
+            assert (each.directions, each.directions_probability) == ({"a": 1, "b": -1}, expected)
+            assert ("posterior probability" in str(each)) == (expected is not None)
     wider = uq.Inputs({"a": uq.laws.uniform(low=0, high=2), "b": 0.5})
     with pytest.warns(uq.UQWarning, match="'a' reaches beyond where monotonicity was studied"):
         uq.monotone_bounds("a - b", wider, above=0.8, directions=found, budget=20, seed=0)
@@ -198,8 +200,8 @@ def test_sure_bounds_refuse_what_is_not_established_and_the_advice_works(stand_i
     stated = pickle.loads(pickle.dumps(stand_in.directions() | {"x5": 0}))
     with ignoring_warnings():
         found = uq.monotone_bounds(model, CUBE.fix(x4=0.25, x6=1), above=6, directions=stated, budget=20, seed=0)
-    doubts = [1 - max(stand_in.p_increasing[name], stand_in.p_decreasing[name]) for name in stand_in.directions()]
-    assert found.directions_probability == pytest.approx(min(1 - sum(doubts), 0.999))
+    assert found.directions == {"x1": 1, "x2": -1, "x3": 1, "x5": 0, "x7": -1}
+    assert "x1, x2, x3, x7 were estimated from runs" in found.assumption
 
 
 STUDY = """
@@ -231,7 +233,7 @@ def test_a_study_hands_the_directions_to_a_later_step(finder, tmp_path, capsys):
     assert main(["run", str(tmp_path / "s.toml"), "--json", "-"]) == 0
     _, found, bounds = json.loads(capsys.readouterr().out)["steps"]
     assert (found["calls"], found["new_calls"], bounds["directions"]) == (30, 0, {"a": 1, "b": -1, "c": 0})
-    assert bounds["lower"] <= 0.02 <= bounds["upper"] < bounds["directions_probability"]
+    assert bounds["lower"] <= 0.02 <= bounds["upper"]
 
 
 def test_a_study_with_no_directions_to_take_is_refused_before_any_run(tmp_path, capsys):

@@ -21,7 +21,7 @@ class SureBounds(Result):
 
     `compared` counts the pairs of runs that the directions put in order, all of which agreed with them. `audited`
     counts the runs that were made in settled regions. `directions_probability` is the posterior probability of those
-    directions that come from `monotonicity`, or None.
+    directions that come from `monotonicity`, if that study reached the tails that the bounds rely on; else None.
     """
 
     lower: float
@@ -48,18 +48,18 @@ class SureBounds(Result):
         pairs = "No two runs could be compared."
         if self.compared:
             pairs = f"{counted(self.compared, 'pair')} of runs could be compared, and none contradicts this."
-        audit = " This call made no run in a settled region to test it: audit= does that." * (self.new_calls > 0)
+        audit = " This call made no run in a settled region to test it."
         if self.audited:
             audit = f" {counted(self.audited, 'run')} tested it in the settled regions."
         return Grid([], [[self.assumption], [pairs + audit]], "What the bounds assume")
 
 
-def shared_fields(evidence: Evidence) -> dict[str, Any]:
-    """The fields of `SureBounds` that the evidence gives, other than the bounds and the warnings."""
+def shared_fields(evidence: Evidence, tail: float) -> dict[str, Any]:
+    """The fields of `SureBounds` but the bounds and the warnings. `tail` is the probability of the rarer side."""
     return {
-        "assumption": _assumption(evidence),
+        "assumption": _assumption(evidence, tail),
         "directions": dict(evidence.cube.directions),
-        "directions_probability": evidence.cube.belief and evidence.cube.belief.probability,
+        "directions_probability": evidence.cube.belief and evidence.cube.belief.probability_for(tail),
         "tolerance": evidence.tolerance,
         "compared": evidence.compared,
         "audited": evidence.audited,
@@ -70,7 +70,7 @@ def shared_fields(evidence: Evidence) -> dict[str, Any]:
     }
 
 
-def _assumption(evidence: Evidence) -> str:
+def _assumption(evidence: Evidence, tail: float) -> str:
     clauses = []
     for direction, verb in (
         (1, "never falls with a rise of"),
@@ -80,5 +80,5 @@ def _assumption(evidence: Evidence) -> str:
         if names := [name for name, stated in evidence.cube.directions.items() if stated == direction]:
             clauses.append(f"{verb} {in_a_sentence(names)}")
     noise = f", give or take {exact(evidence.tolerance)}" if evidence.tolerance else ""
-    belief = f" {evidence.cube.belief.sentence()}" if evidence.cube.belief else ""
+    belief = f" {evidence.cube.belief.sentence(tail)}" if evidence.cube.belief else ""
     return f"{evidence.output_name} {'; it '.join(clauses)}{noise}.{belief}"

@@ -61,6 +61,10 @@ def described(runs: Runs, pair: tuple[int, int], directions: Mapping[str, int], 
 
     change = runs.y[second] - runs.y[first]
     suspects = f"Check the direction of {listed(changed)}" if changed else _SAME_POINT
+    if changed and not any(directions.get(name) for name in changed):
+        suspects = (
+            f"An input of direction 0 has an effect: give {listed(changed)} a direction, or a cautious fixed value"
+        )
     size = f" The reversal is {outwards(abs(change), 3, True)}"
     if tolerance:
         size += f", which is past tolerance={tolerance:g}."

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from otuq.core.checks import listed, shown
+from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError
 from otuq.core.formatting import percent_reached
 from otuq.core.inputs import Inputs, require_inputs
@@ -23,17 +24,23 @@ RISING, FALLING, NOT_MONOTONE, WITHOUT_EFFECT, UNDECIDED = VERDICTS = (
 )
 # Sampled paths cannot tell a higher probability, and the process is not to be trusted that far.
 _SUREST = 0.999
+# A probability is given for the directions only if what their study did not see is under this share of the event.
+_UNSEEN_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Grounds:
-    """What a study of monotonicity found. `chances` maps (name, direction) to its posterior probability."""
+    """What a study of monotonicity found. `chances` maps (name, direction) to its posterior probability.
+
+    `ranges` has the least and the greatest value of each input in its runs.
+    """
 
     verdicts: Mapping[str, str]
     chances: Mapping[tuple[str, int], float]
     inputs: Inputs
     output: str
     points: int
+    ranges: Mapping[str, tuple[float, float]]
     warnings: tuple[str, ...]
 
 
@@ -66,20 +73,27 @@ class HasDirections:
 
 @dataclass(frozen=True)
 class Belief:
-    """The directions of `names` all hold with this posterior `probability` at least."""
+    """The directions of `names` all hold with this posterior `probability` at least, in the bulk of the laws.
+
+    `unseen` is the probability of what their study could not see: beyond its runs, or between its points.
+    """
 
     names: list[str]
     probability: float
+    unseen: float
     grounds: Grounds
     doubts: list[str]
 
-    def sentence(self) -> str:
-        """What the probability covers, and what it does not."""
-        return (
-            f"The directions of {', '.join(self.names)} were estimated from runs: they hold together, at "
-            f"{self.grounds.points:,} points drawn at a time, with a posterior probability of at least "
-            f"{percent_reached(self.probability)}. A reversal in a small region, or far in the tails, is not ruled out."
-        )
+    def probability_for(self, tail: float) -> float | None:
+        """`probability`, if it bears on an event of probability `tail`."""
+        return self.probability if self.unseen <= _UNSEEN_SHARE * tail else None
+
+    def sentence(self, tail: float) -> str:
+        """Where the directions come from, and how far that supports bounds on such an event."""
+        origin = f"The directions of {', '.join(self.names)} were estimated from runs"
+        if self.probability_for(tail) is None:
+            return f"{origin}, which do not reach the tails that these bounds rely on."
+        return f"{origin}, with a posterior probability of at least {percent_reached(self.probability)}."
 
     def warnings(self, output: str) -> list[str]:
         """The doubts that go with these directions into bounds on `output`."""
@@ -104,17 +118,23 @@ def believed(directions: object, inputs: Inputs) -> tuple[object, Belief | None]
     studied, doubts = grounds.inputs.laws, []
     if wider := [name for name, law in inputs.laws.items() if name in studied and strays(law, studied[name])]:
         doubts.append(
-            f"{listed(wider)} reaches beyond where monotonicity was studied, so the posterior probability of the "
-            "directions does not hold there. Study it again with these inputs."
+            f"{listed(wider)} reaches beyond where monotonicity was studied, so the directions may not hold there. "
+            "Study it again with these inputs."
         )
     stated = [group.describe() for group in inputs.groups]
     if tied := [group.names for group in grounds.inputs.groups if group.describe() not in stated]:
         doubts.append(
-            f"monotonicity was studied only where {listed(tied[0])} go together, so the posterior probability of the "
-            "directions does not hold for their other combinations. Study it again with these inputs."
+            f"monotonicity was studied only where {listed(tied[0])} go together, so the directions may not "
+            "hold for their other combinations. Study it again with these inputs."
         )
-    belief = Belief(covered, min(max(1 - doubt, 0), _SUREST), grounds, doubts) if covered else None
+    unseen = 1 / grounds.points + sum(_outside(inputs.laws[name], *grounds.ranges[name]) for name in covered)
+    belief = Belief(covered, min(max(1 - doubt, 0), _SUREST), unseen, grounds, doubts) if covered else None
     return {name: value for name, value in directions.items() if name in inputs.names or name not in studied}, belief
+
+
+def _outside(law: Law, low: float, high: float) -> float:
+    """The probability of the values under `low` or over `high`."""
+    return float(law.cdf(low) - law.pmf(low) + law.sf(high))
 
 
 def _not_established(missing: list[str], grounds: Grounds, inputs: Inputs) -> str:

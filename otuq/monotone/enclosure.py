@@ -61,6 +61,15 @@ def enclose_probability(evidence: Evidence, threshold: float) -> Enclosure:
     return Enclosure(runs, lower, upper, slack)
 
 
+def rough_tail(evidence: Evidence, threshold: float) -> float:
+    """The order of magnitude of the probability of the rarer side of `threshold`, from quick bounds."""
+    lower = split_cube(evidence.high[evidence.level <= threshold], True, WORK / 100)[0]
+    upper = sum(split_cube(evidence.low[evidence.level > threshold], False, WORK / 100)[1:])
+    least, most = (lower, upper) if lower + upper < 1 else (1 - upper, 1 - lower)
+    # With many inputs the lower bound stays next to 0, and says little.
+    return max(math.sqrt(max(least * most, 0)), most / 30, 1e-300)
+
+
 def _from_end(gains: Array) -> Array:
     return np.asarray(gains[::-1].cumsum()[::-1])
 

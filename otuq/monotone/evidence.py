@@ -28,7 +28,8 @@ class Evidence:
     """Runs in the order in which they were made. `level` is the output, turned so that it rises along every axis.
 
     `low` and `high` are the corners of each run in the cube. A failed run has a NaN level, which no comparison selects.
-    `threshold` is the level at which a reversal of any size matters.
+    `threshold` is the level at which a reversal of any size matters. `audit` runs of the `budget` are set aside to test
+    the directions, of which `audited` have been made.
     """
 
     def __init__(self, cube: Cube, request: Request, seed: int, threshold: float | None) -> None:
@@ -37,7 +38,7 @@ class Evidence:
         self.runner: Runner | None = None
         self.x, self.level = np.empty((0, len(cube.inputs.names))), np.empty(0)
         self.turned = self.low = self.high = self.z = np.empty((0, cube.dimension))
-        self.given = self.budget = self.audited = self.compared = 0
+        self.given = self.budget = self.audit = self.audited = self.compared = 0
         self.notes: list[str] = []
         self._given_name = ""
         self._source = generator(seed, Stream.IDLE_INPUTS)
@@ -55,6 +56,11 @@ class Evidence:
     def calls(self) -> int:
         """The runs given and those made."""
         return self.given + (self.runner.calls if self.runner else 0)
+
+    @property
+    def design_runs_left(self) -> int:
+        """What the budget still allows, apart from the audit."""
+        return self.budget - self.calls - (self.audit - self.audited)
 
     @property
     def output_name(self) -> str:
@@ -117,6 +123,11 @@ class Evidence:
                 raise ModelError(problem, runs=self.runner.table(x, y, "adaptive"))
             self._add(x, y)
 
+    def run_audit(self, x: Array) -> None:
+        """Run the model at rows that test the directions."""
+        self.audited += len(x)
+        self.run(x)
+
     def table(self, extra: Runs | None = None) -> Runs:
         """Every run so far, then those of a batch that was cut short."""
         x, y, given = self.x, self.cube.turn * self.level + 0.0, self.request.table
@@ -173,6 +184,7 @@ def gathering(cube: Cube, request: Request, seed: int, threshold: float | None =
     given = 0 if request.table is None else len(request.table.y)
     new = request.new_runs(given)
     evidence.budget = given + new
+    evidence.audit = request.audit_runs(new, cube.dimension + (0 in cube.directions.values()))
     with ExitStack() as stack:
         if request.model is not None:
             options: dict[str, Any] = {"output": request.output, "progress": request.progress, "scalar": True}

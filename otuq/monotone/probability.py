@@ -27,7 +27,7 @@ from otuq.monotone.designs.strategy import Estimate, Strategy
 from otuq.monotone.designs.tight import Tight
 from otuq.monotone.designs.uniform import Uniform
 from otuq.monotone.directions import HasDirections
-from otuq.monotone.enclosure import Enclosure, enclose_probability
+from otuq.monotone.enclosure import Enclosure, enclose_probability, rough_tail
 from otuq.monotone.evidence import Evidence, gathering
 from otuq.monotone.geometry.cube import Cube
 from otuq.monotone.request import Request
@@ -151,7 +151,7 @@ def monotone_bounds(
     strategy: Literal["tight", "uniform", "importance"] = "tight",
     batch: int = 1,
     tolerance: float = 0.0,
-    audit: int = 0,
+    audit: int | None = None,
     confidence: float = 0.95,
     output: OutputChoice = None,
     seed: Seed = None,
@@ -159,15 +159,54 @@ def monotone_bounds(
 ) -> ProbabilityBounds:
     """Sure bounds on P(Y ≥ `above`) or P(Y ≤ `below`), for a model that is monotone in each independent input.
 
-    `directions` has +1 for an input with which the output rises, -1 if it falls, and 0 if it has no effect; or it is
-    the result of `monotonicity`. A run that fails then settles all that is worse on every input, and a safe run all
-    that is better.
+    A run that fails settles all that is worse on every input, and a safe run all that is better. Part of the budget
+    audits the directions, inside the regions so settled.
 
-    Give a table of runs in place of the model, or as `runs` to go on from it. `budget` counts those runs and the
-    `audit` too, and by default allows 200 new ones. "tight" narrows the bounds most; "uniform" (Bousquet, 2012) and
-    "importance" (Moutoussamy and others, 2014) also give a confidence interval. `tolerance` is the most by which noise
-    may move the output against the directions; a larger reversal raises `NotMonotoneError`.
+    Parameters
+    ----------
+    model
+        The model, or a table of runs whose bounds are wanted.
+    inputs
+        The inputs. Those with a direction must be independent.
+    above, below
+        The threshold of the event. Give one of them.
+    directions
+        For each random input, +1 if the output rises with it, -1 if it falls, and 0 if it has no effect. Or the result
+        of `monotonicity`.
+    budget
+        The most runs in all, with `runs` and the audit. By default it allows 200 new ones.
+    runs
+        Earlier runs to go on from.
+    strategy
+        "tight" narrows the bounds most. "uniform" (Bousquet, 2012) and "importance" (Moutoussamy and others, 2014) also
+        give a confidence interval.
+    batch
+        How many runs the model is given at once.
+    tolerance
+        The most by which noise may move the output against the directions.
+    audit
+        How many runs test the directions. By default, 10 to 14 % of the new ones.
+    confidence
+        The level of the interval of a random strategy.
+    output
+        Which of several outputs.
+    seed
+        The seed of the call.
+    progress
+        Whether a long call shows a progress bar.
 
+    Returns
+    -------
+    ProbabilityBounds
+        `lower` and `upper`, with an estimate between them.
+
+    Raises
+    ------
+    NotMonotoneError
+        If two runs contradict the directions.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"a": uq.laws.uniform(low=0, high=1), "b": uq.laws.uniform(low=0, high=1)})
     >>> result = uq.monotone_bounds("a + b", inputs, below=0.1, directions={"a": 1, "b": 1}, budget=60, seed=1)
@@ -186,7 +225,7 @@ def monotone_bounds(
     with gathering(cube, request, seed_for(model, seed), threshold) as evidence:
         design, diagonal = kind(evidence, threshold), Diagonal(evidence, threshold)
         stages = [diagonal.advance, lambda count: not diagonal.is_one_sided and design.advance(count)]
-        spend(evidence, stages, lambda: threshold)
+        spend(evidence, stages, lambda: threshold, lambda: rough_tail(evidence, threshold))
         sure = enclose_probability(evidence, threshold)
         estimate = design.estimate(sure, confidence) or Tight(evidence, threshold).estimate(sure, confidence)
     written, lower, upper = event.describe(evidence.output_name), float(sure.lower[-1]), float(sure.upper[-1])
@@ -207,7 +246,7 @@ def monotone_bounds(
         history=_history(evidence, sure, estimate, probability),
         _square=plots.Square.of(evidence, threshold, written) if cube.dimension == 2 else None,
         warnings=(*evidence.warnings, *too_wide, *estimate.warnings),
-        **shared_fields(evidence),
+        **shared_fields(evidence, min(lower, 1 - upper)),
     ).announced()
 
 
@@ -220,9 +259,9 @@ def _history(evidence: Evidence, sure: Enclosure, estimate: Estimate, last: floa
 def _too_wide(evidence: Evidence, threshold: float, event: str, sure: Enclosure, has_interval: bool) -> list[str]:
     lower, upper, level = float(sure.lower[-1]), float(sure.upper[-1]), evidence.level
     # A wrong direction can turn the diagonal away from the boundary, and leave nothing undecided to contradict it.
-    suspicion = "." if evidence.audited else ", or a direction wrong: audit= tests them."
+    suspicion = "." if evidence.audited else ", or a direction wrong: no run has audited them."
     if lower > _NEXT_TO_ONE and not (level > threshold).any():
-        return [] if evidence.audited else [f"every run gave {event}. The event may be certain{suspicion}"]
+        return [f"every run gave {event}. The event may be certain{suspicion}"]
     if upper <= USEFUL_RATIO * lower:
         return []
     dimension, most = evidence.cube.dimension, outwards(upper, 3, True)

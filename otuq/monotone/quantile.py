@@ -93,16 +93,34 @@ def monotone_quantile(
     runs: Runs | None = None,
     batch: int = 1,
     tolerance: float = 0.0,
-    audit: int = 0,
+    audit: int | None = None,
     output: OutputChoice = None,
     seed: Seed = None,
     progress: bool = True,
 ) -> QuantileBounds:
     """Sure bounds on the smallest y with P(Y ≤ y) ≥ `level`, for a model that is monotone in each independent input.
 
-    The options are those of `monotone_bounds`. The runs are planned for the whole budget, so the bounds close mostly
-    towards its end.
+    The runs are planned for the whole budget, so the bounds close mostly towards its end.
 
+    Parameters
+    ----------
+    level
+        The level of the quantile, between 0 and 1.
+    model, inputs, directions, budget, runs, batch, tolerance, audit, output, seed, progress
+        As in `monotone_bounds`.
+
+    Returns
+    -------
+    QuantileBounds
+        `lower` and `upper`, with an estimate between them.
+
+    Raises
+    ------
+    NotMonotoneError
+        If two runs contradict the directions.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"a": uq.laws.uniform(low=0, high=1), "b": uq.laws.uniform(low=0, high=1)})
     >>> result = uq.monotone_quantile("a + b", inputs, level=0.995, directions={"a": 1, "b": 1}, budget=60, seed=1)
@@ -115,7 +133,7 @@ def monotone_quantile(
     request = Request.of(model, runs, budget, batch, audit, tolerance, output=output, progress=progress)
     with gathering(cube, request, seed_for(model, seed)) as evidence:
         aiming = Aiming(evidence, share)
-        spend(evidence, [aiming.open, aiming.advance], aiming.guess)
+        spend(evidence, [aiming.open, aiming.advance], aiming.guess, lambda: share)
         counts, levels = _levels_so_far(evidence, share)
         estimate, ratio = (math.nan, math.inf) if np.isnan(evidence.level).all() else aiming.estimate(*levels[-1])
     if evidence.tolerance:
@@ -128,7 +146,7 @@ def monotone_quantile(
         level=level,
         history=QuantileHistory(counts, lower, upper),
         warnings=(*evidence.warnings, *_too_wide(evidence, lower[-1], upper[-1], ratio)),
-        **shared_fields(evidence),
+        **shared_fields(evidence, share),
     ).announced()
 
 
@@ -147,7 +165,7 @@ def _too_wide(evidence: Evidence, lower: float, upper: float, ratio: float) -> l
     advice, level = evidence.advice(), evidence.level[~np.isnan(evidence.level)]
     # R - S is constant along the diagonal if the sign of S is wrong, and then nothing is left to contradict it.
     if math.isfinite(upper - lower) and np.ptp(level) <= 1e-9 * np.abs(level).max() and not evidence.audited:
-        return ["every run gave the same output. It may be constant there, or a direction wrong: audit= tests them."]
+        return ["every run gave the same output. It may be constant, or a direction wrong: no run has audited them."]
     if open_sides := [side for side, bound in (("below", lower), ("above", upper)) if math.isinf(bound)]:
         sides = " or ".join(open_sides)
         return [f"the runs do not bound the quantile from {sides}, so the estimate is a mere guess. {advice}"]

@@ -17,6 +17,12 @@ from otuq.core.result import Result
 from otuq.core.runs import Runs, require_runs
 
 DEFAULT_RUNS = 200
+# The share of the new runs that the audit takes by default. A width falls as 1 / runs with two inputs and more slowly
+# with more, so either share widens the bounds by about a tenth.
+_AUDIT_SHARE_OF_TWO, _AUDIT_SHARE = 0.1, 0.14
+# For each input, and once more: the runs that reach its tail twice and look between; and those that leave gaps of a
+# tenth of a standard deviation.
+_FEWEST_AUDIT_RUNS, _MOST_AUDIT_RUNS = 3, 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +33,7 @@ class Request:
     table: Runs | None
     budget: int | None
     batch: int
-    audit: int
+    audit: int | None
     tolerance: float
     output: OutputChoice
     progress: bool
@@ -36,7 +42,8 @@ class Request:
     def of(cls, model: Any, runs: Any, budget: Any, batch: Any, audit: Any, tolerance: Any, **rest: Any) -> Request:
         """The options, checked as far as they can be without reading the table."""
         budget = None if budget is None else whole("budget", budget)
-        batch, audit, tolerance = whole("batch", batch), whole("audit", audit, least=0), finite("tolerance", tolerance)
+        audit = None if audit is None else whole("audit", audit, least=0)
+        batch, tolerance = whole("batch", batch), finite("tolerance", tolerance)
         flag("progress", rest["progress"])
         if tolerance < 0:
             raise InputError(f"tolerance must be 0 or more, got {tolerance:g}.")
@@ -61,6 +68,17 @@ class Request:
                 f"{new:,} new runs are past the limit of {MONOTONE_NEW_RUNS:,} in one call. Go on from them with "
                 "runs=, or use failure_probability() on a model as cheap as that."
             )
-        if self.audit > new or (self.audit == new > 0 and not given):
+        if self.audit and (self.audit > new or (self.audit == new and not given)):
             raise InputError(f"audit={self.audit:,} is part of the budget, which has {counted(new, 'new run')} in all.")
         return new
+
+    def audit_runs(self, new: int, dimension: int) -> int:
+        """How many of the `new` runs test the directions of `dimension` inputs. By default, a third at most.
+
+        The inputs of direction 0 count as one.
+        """
+        if self.audit is not None:
+            return self.audit
+        wanted = round(new * (_AUDIT_SHARE_OF_TWO if dimension <= 2 else _AUDIT_SHARE))
+        wanted = min(max(wanted, _FEWEST_AUDIT_RUNS * (dimension + 1)), _MOST_AUDIT_RUNS * (dimension + 1))
+        return min(wanted, new // 3)

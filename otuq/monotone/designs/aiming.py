@@ -147,7 +147,7 @@ class Aiming:
     def _plan(self) -> None:
         """Choose both aims. Plans are frequent at first, while the model is learnt, and again towards the end."""
         evidence = self._evidence
-        left = evidence.budget - evidence.calls - evidence.request.audit + evidence.audited
+        left = evidence.design_runs_left
         # Most runs lie just past an aim, and would be lost to a bolder one. So the end only secures what was begun.
         is_ending = left < _END * (evidence.budget - evidence.given)
         securing = self._unproved() if is_ending else []

@@ -1,66 +1,226 @@
-"""Runs in the settled regions, where no design goes, to test the directions."""
+"""Runs in the settled regions, where no design goes, to test the directions.
+
+An audit run lies deeper in its region than an earlier run, its base, so the directions put their outputs in order.
+
+1. Each input goes to the far tail that the bounds rely on, which shows a wrong sign or a second failure mode.
+2. A real output is followed along the diagonal of the safe region, where it must rise from each run to the next.
+3. The other runs fill the widest gaps among the values tested of each input, where a resonance could hide.
+
+A side is +1 for the safe region and -1 for the failing one. A depth is a normal score times the side.
+"""
 
 from __future__ import annotations
 
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
 import numpy as np
+from scipy import special
 
 from otuq.core.checks import Array, Indices
 from otuq.core.seeds import Stream, generator
-from otuq.monotone.designs.process import squared_distances
 from otuq.monotone.evidence import Evidence
+from otuq.monotone.geometry.cube import Axis, scores
 
-_BASES = 12
-_RUNS_EXAMINED = 500
-_USUAL_SCORE = 3.0
+SAFE, FAILING = 1, -1
+
+# The tail of an input that is left untested holds this share of the probability: a fifth of the least second mode that
+# the audit is meant to find.
+_UNTESTED_SHARE = 0.02
+# No score goes further, since a CDF value near 1 has no more digits.
+_FURTHEST = 8.0
+# A tail is tested again when the bounds have come to rely on scores that much further out.
+_RETEST = 0.25
+# The next three were chosen on other seeds of the models of benchmarks/broken_assumptions.py. Rates hardly depend on
+# them. The share of the runs that follows the diagonal:
+_DIAGONAL_SHARE = 0.5
+# Runs on the safe side are spread by a normal density with this standard deviation:
+_GAP_SPREAD = 2.0
+# A run tests a value about as well as the best base does if its strength is within this of the base's:
+_COMPARABLE = math.log(3)
+# The candidate depths for each gap, and the runs of a large table that may serve as bases.
+_CANDIDATES = 96
+_MOST_BASES = 2000
+# The scores at which each input's values are tabulated, to measure gaps.
+_SCORES = np.linspace(-10, 10, 201)
+
+
+class _Probe(NamedTuple):
+    """An audit run: all its inputs `x`, and the scores `z` of those that have a direction."""
+
+    side: int
+    x: Array
+    z: Array
+
+
+class _Gap(NamedTuple):
+    """The best place to test one input on one side."""
+
+    merit: float
+    side: int
+    base: int
+    name: str
+    depth: float
 
 
 class Audit:
-    """Takes a run near the boundary deeper into its settled region, along one input at a time.
-
-    The two runs then differ by that input alone, which makes a wrong direction likely to show, and names it.
-    """
+    """The audit of one call."""
 
     def __init__(self, evidence: Evidence) -> None:
-        self._evidence, self._source, self._turn = evidence, generator(evidence.seed, Stream.AUDIT), 0
-        self._made: set[bytes] = set()
+        self._evidence, self._cube = evidence, evidence.cube
+        self._source = generator(evidence.seed, Stream.AUDIT)
+        self._unread = [name for name, direction in self._cube.directions.items() if not direction]
+        self._distances = [_distances_along(axis) for axis in self._cube.axes]
+        # Those that failed, or repeated a point, are kept too, so that they are not proposed again.
+        self._proposed: list[_Probe] = []
+        self._threshold = self._reach = self._tested_reach = 0.0
 
-    def advance(self, count: int, threshold: float) -> bool:
-        """Make up to `count` runs. False if no new point was found."""
-        evidence, rows = self._evidence, []
-        if np.isnan(evidence.level).all():
-            return False
-        self._made |= {row.tobytes() for row in evidence.x}
-        bases = {side: self._nearest_to_boundary(side, threshold) for side in (-1, 1)}
-        for _ in range(20 * count + 2 * len(evidence.cube.directions)):
-            if (row := self._probe(bases)).tobytes() not in self._made:
-                self._made.add(row.tobytes())
-                rows.append(row)
-            if len(rows) == count:
-                break
-        evidence.audited += len(rows)
-        evidence.run(np.array(rows))
-        return bool(rows)
+    def run(self, count: int, threshold: float, probability: float, tails_only: bool = False) -> None:
+        """Make up to `count` runs about `threshold`, whose rarer side has roughly this `probability`."""
+        evidence = self._evidence
+        if count <= 0 or np.isnan(evidence.level).all():
+            return
+        self._threshold = threshold
+        self._reach = min(-float(special.ndtri(_UNTESTED_SHARE * probability)), _FURTHEST)
+        end = evidence.calls + count
+        probes = self._tails()
+        if not tails_only:
+            probes = itertools.chain(probes, self._diagonal(count), self._gaps())
+        # Discrete inputs may leave no new point to run.
+        rows = self._new_rows(itertools.islice(probes, 3 * count + 2 * len(self._cube.directions)))
+        while batch := list(itertools.islice(rows, max(min(evidence.request.batch, end - evidence.calls), 0))):
+            evidence.run_audit(np.array(batch))
 
-    def _nearest_to_boundary(self, side: int, threshold: float) -> Indices:
-        """Safe runs if `side` is 1, else failing ones: by their output, then by their distance to the other kind."""
-        level, z = self._evidence.level, self._evidence.z
-        order = np.argsort(np.abs(level - threshold), kind="stable")
-        kinds = (level[order] <= threshold, level[order] > threshold)[::side]
-        others, rows = (order[chosen][:_RUNS_EXAMINED] for chosen in kinds)
-        squares = squared_distances(z[rows], z[others])
-        return rows[np.lexsort((squares.min(axis=1, initial=np.inf), np.abs(level[rows] - threshold)))[:_BASES]]
+    def _new_rows(self, probes: Iterator[_Probe]) -> Iterator[Array]:
+        made = {row.tobytes() for row in self._evidence.x}
+        for probe in probes:
+            self._proposed.append(probe)
+            if probe.x.tobytes() not in made:
+                made.add(probe.x.tobytes())
+                yield probe.x
 
-    def _probe(self, bases: dict[int, Indices]) -> Array:
-        evidence, cube, names = self._evidence, self._evidence.cube, list(self._evidence.cube.directions)
-        (lap, place), self._turn = divmod(self._turn, len(names)), self._turn + 1
-        side = 1 if (lap + place) % 2 else -1
-        side = side if bases[side].size else -side
-        rows, name = bases[side], names[place]
-        if name not in cube.names:
-            return cube.moved(evidence.x[self._source.choice(rows)], name, self._source.standard_normal())
-        depths = side * evidence.z[rows, cube.names.index(name)]
-        base = int(np.argmin(depths + self._source.standard_normal(len(rows)) / 2))
-        # The longest moves show a wrong sign best, and shorter ones a bump on the way.
-        share = 1 if lap % 4 < 2 else self._source.uniform(0.1, 0.9)
-        depth = depths[base] + share * max(_USUAL_SCORE - depths[base], 0.5)
-        return cube.moved(evidence.x[rows[base]], name, side * depth)
+    def _tails(self) -> Iterator[_Probe]:
+        """Each input alone at the end of its tail, those of direction 0 at both ends, and then all together."""
+        if self._reach < self._tested_reach + _RETEST:
+            return
+        side = SAFE if self._bases(SAFE).size else FAILING
+        rows = self._bases(side)
+        depths, strengths = side * self._evidence.z[rows], _strengths(side, self._evidence.z[rows])
+        for axis, name in enumerate(self._cube.names):
+            # A long move shows a wrong sign best, so the base has not started on it.
+            is_short = depths[:, axis] <= max(depths[:, axis].min(), 0)
+            base = int(np.where(is_short, strengths[:, axis], -np.inf).argmax())
+            yield self._moved(side, rows[base], {name: side * max(self._reach, depths[base, axis] + 1)})
+        if self._unread:
+            signs = self._source.choice([-1, 1], len(self._unread))
+            yield self._unread_moved(side, signs * self._reach)
+            yield self._unread_moved(side, -signs * self._reach)
+        if side == SAFE:
+            yield self._raised(self._reach)
+        self._tested_reach = self._reach
+
+    def _diagonal(self, count: int) -> Iterator[_Probe]:
+        """Each of these runs tests a value of every input, unless the output is too coarse to show a bump."""
+        rows = self._bases(SAFE)
+        if self._cube.dimension == 1 or len(np.unique(self._evidence.level[rows])) <= len(rows) / 2:
+            return
+        ends = special.ndtr(np.array([self._evidence.z[self._largest(SAFE)].mean(), self._reach]) / _GAP_SPREAD)
+        steps = int(_DIAGONAL_SHARE * (count - self._cube.dimension))
+        for level in np.linspace(*ends, max(steps, 0) + 2)[1:-1]:
+            yield self._raised(_GAP_SPREAD * special.ndtri(level))
+
+    def _gaps(self) -> Iterator[_Probe]:
+        """An endless supply. The inputs of direction 0 move together, and get the share of one input."""
+        sides = [side for side in (SAFE, FAILING) if self._bases(side).size]
+        if FAILING in sides:
+            # The failing run that settles most may owe that to a resonance, which this move would leave.
+            base = self._largest(FAILING)
+            moves = dict(zip(self._cube.names, self._evidence.z[base] - 1, strict=True))
+            yield self._moved(FAILING, base, moves | {name: self._source.standard_normal() for name in self._unread})
+        while True:
+            if self._unread:
+                yield self._unread_moved(sides[0], np.array([self._least_tested(name) for name in self._unread]))
+            for _ in range(min(self._cube.dimension, 3)):
+                gap = max(itertools.chain.from_iterable(map(self._widest_gaps, sides)))
+                yield self._moved(gap.side, gap.base, {gap.name: gap.side * gap.depth})
+
+    def _candidates(self) -> Array:
+        """Evenly spaced scores within the reach, with a random offset."""
+        return self._reach * (2 * (np.arange(_CANDIDATES) + self._source.random()) / _CANDIDATES - 1)
+
+    def _least_tested(self, name: str) -> float:
+        """The score of an input of direction 0 that is furthest from those it has had. The design draws it."""
+        inputs, candidates = self._cube.inputs, self._candidates()
+        x = np.vstack([self._evidence.x[-_MOST_BASES:], *(probe.x for probe in self._proposed)])
+        tested = scores(inputs.laws[name].cdf(x[:, inputs.names.index(name)]))
+        return float(candidates[np.abs(tested - candidates[:, None]).min(axis=1).argmax()])
+
+    def _widest_gaps(self, side: int) -> Iterator[_Gap]:
+        """For each input, the depth that is furthest from any tested, weighted by what is at stake there."""
+        rows = self._bases(side)
+        z = np.vstack([self._evidence.z[rows], *(probe.z for probe in self._proposed if probe.side == side)])
+        strengths = _strengths(side, z)
+        candidates = self._candidates()
+        largest = special.log_ndtr(-side * z).sum(axis=1).max()
+        for axis, name in enumerate(self._cube.names):
+            depths, strength = side * z[: len(rows), axis], strengths[:, axis]
+            usable = np.where(depths < candidates[:, None], strength[: len(rows)], -np.inf)
+            best = usable.max(axis=1)
+            tested = np.interp(z[:, axis], _SCORES, self._distances[axis])
+            places = np.interp(side * candidates, _SCORES, self._distances[axis])
+            is_comparable = strength >= best[:, None] - _COMPARABLE
+            gaps = np.where(is_comparable, np.abs(tested - places[:, None]), np.inf).min(axis=1)
+            if side == SAFE:
+                weights = np.exp(-0.5 * (candidates / _GAP_SPREAD) ** 2)
+            else:
+                # A hole in the failing region can cost no more than the probability that was settled there.
+                weights = np.exp(np.minimum(best + special.log_ndtr(-candidates) - largest, 0) / 2)
+            merits = np.where(np.isfinite(best), gaps * weights, 0)
+            chosen = int(merits.argmax())
+            yield _Gap(merits[chosen], side, rows[usable[chosen].argmax()], name, candidates[chosen])
+
+    def _bases(self, side: int) -> Indices:
+        """The finished runs of one side; in a large table, those that settle most."""
+        level = self._evidence.level
+        rows = np.flatnonzero(level > self._threshold if side == SAFE else level <= self._threshold)
+        volumes = special.log_ndtr(-side * self._evidence.z[rows]).sum(axis=1)
+        return rows[np.argsort(-volumes, kind="stable")[:_MOST_BASES]]
+
+    def _largest(self, side: int) -> int:
+        """The run that settles most on one side. It lies close to the boundary."""
+        return int(self._bases(side)[0])
+
+    def _raised(self, height: float) -> _Probe:
+        """The safe run that settles most, with no score under `height`."""
+        base = self._largest(SAFE)
+        is_lower = self._evidence.z[base] < height
+        return self._moved(SAFE, base, dict.fromkeys(itertools.compress(self._cube.names, is_lower), height))
+
+    def _unread_moved(self, side: int, z: Array) -> _Probe:
+        """The run that settles most, with the inputs of direction 0 at the scores `z`."""
+        return self._moved(side, self._largest(side), dict(zip(self._unread, z, strict=True)))
+
+    def _moved(self, side: int, base: int, moves: Mapping[str, float]) -> _Probe:
+        z = [moves.get(name, score) for name, score in zip(self._cube.names, self._evidence.z[base], strict=True)]
+        return _Probe(side, self._cube.moved(self._evidence.x[base], moves), np.array(z))
+
+
+def _strengths(side: int, z: Array) -> Array:
+    """How severely each run tests each input: the nearer its other inputs are to the other side, the more.
+
+    It is the log of the probability that those settle as failing, or minus that of what they do not settle as safe.
+    """
+    logs = special.log_ndtr(-side * z)
+    others = logs.sum(axis=1, keepdims=True) - logs
+    return np.asarray(others if side == FAILING else -np.log(np.maximum(-np.expm1(others), 1e-300)))
+
+
+def _distances_along(axis: Axis) -> Array:
+    """A coordinate at `_SCORES` that follows the score, but slows where the input hardly moves, as near a bound."""
+    values = axis.value(_SCORES)
+    spread = np.ptp(axis.value(np.array([-1.0, 1.0]))) / 2
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        steps = np.nan_to_num(2 * np.abs(np.diff(values)) / spread)
+    return np.append(0, np.cumsum(np.minimum(np.diff(_SCORES), steps)))

@@ -96,10 +96,12 @@ class Cube:
             x[:, column] = axis.value(values)
         return x
 
-    def moved(self, row: Array, name: str, z: float) -> Array:
-        """`row`, with one input taken to the score `z`."""
-        changed, axis = row.copy(), Axis(self.inputs.laws[name], self.turn * self.directions[name] or 1)
-        changed[self.inputs.names.index(name)] = axis.value(np.array([z]))[0]
+    def moved(self, row: Array, z: Mapping[str, float]) -> Array:
+        """`row`, with some inputs taken to the scores that `z` gives by name."""
+        changed, laws = row.copy(), self.inputs.laws
+        for name, score in z.items():
+            axis = Axis(laws[name], self.turn * self.directions[name] or 1)
+            changed[self.inputs.names.index(name)] = axis.value(np.array([score]))[0]
         return changed
 
     def turned(self, x: Array) -> Array:

@@ -90,7 +90,10 @@ class Monotonicity(Result, HasDirections):
         signs, chances = {RISING: 1, FALLING: -1}, {1: self.p_increasing, -1: self.p_decreasing}
         found = {name: signs[verdict] for name, verdict in verdicts.items() if verdict in signs}
         held = {(name, sign): chances[sign][name] for name, sign in found.items()}
-        return Directions.of(found, Grounds(verdicts, held, self._inputs, self._output, self.points, self.warnings))
+        x = self.surrogate._x
+        ranges = {name: (float(values.min()), float(values.max())) for name, values in zip(verdicts, x.T, strict=True)}
+        grounds = Grounds(verdicts, held, self._inputs, self._output, self.points, ranges, self.warnings)
+        return Directions.of(found, grounds)
 
     @property
     def _output(self) -> str:
