@@ -185,7 +185,7 @@ def monotone_bounds(
     tolerance
         The most by which noise may move the output against the directions.
     audit
-        How many runs test the directions. By default, 10 to 14 % of the new ones.
+        How many runs test the directions. By default, about a tenth of the new ones.
     confidence
         The level of the interval of a random strategy.
     output

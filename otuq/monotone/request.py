@@ -17,12 +17,14 @@ from otuq.core.result import Result
 from otuq.core.runs import Runs, require_runs
 
 DEFAULT_RUNS = 200
-# The share of the new runs that the audit takes by default. A width falls as 1 / runs with two inputs and more slowly
+# The share of the new runs that the audit takes by default. A width falls as 1 / runs with two inputs, and more slowly
 # with more, so either share widens the bounds by about a tenth.
-_AUDIT_SHARE_OF_TWO, _AUDIT_SHARE = 0.1, 0.14
-# For each input, and once more: the runs that reach its tail twice and look between; and those that leave gaps of a
-# tenth of a standard deviation.
-_FEWEST_AUDIT_RUNS, _MOST_AUDIT_RUNS = 3, 40
+_AUDIT_SHARE_OF_TWO = 0.09
+_AUDIT_SHARE = 0.12
+# The limits of the audit, as runs for each input and one more. The fewest reach each tail and look between; the most
+# leave gaps of about a tenth of a standard deviation.
+_FEWEST_AUDIT_RUNS = 3
+_MOST_AUDIT_RUNS = 20
 
 
 @dataclass(frozen=True, kw_only=True)

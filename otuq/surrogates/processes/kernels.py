@@ -5,7 +5,9 @@ Native because OpenTURNS gives no second derivative of a kernel, which the covar
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -25,9 +27,25 @@ def squared_distances(first: Array, second: Array) -> Array:
     return np.asarray(cdist(first, second, "sqeuclidean"))
 
 
+@functools.cache
+def _coefficients(degree: int) -> tuple[float, ...]:
+    """Those of the polynomial P such that Matérn's correlation of regularity `degree` + 1/2 is P(s) exp(-s)."""
+    return tuple(2**power * math.comb(degree, power) / math.perm(2 * degree, power) for power in range(degree + 1))
+
+
+def _damped(coefficients: Sequence[float], s: Array) -> Array:
+    """A polynomial of s, times exp(-s). It works in place, since every fit spends most of its time here."""
+    values = np.full(s.shape, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        values *= s
+        values += coefficient
+    values *= np.exp(-s)
+    return values
+
+
 @dataclass(frozen=True)
 class Kernel:
-    """Matérn's correlation k(r) of regularity `nu`, which is 3/2, 5/2, or infinite for the squared exponential."""
+    """Matérn's correlation k(r) of regularity `nu`: 3/2, 5/2 and so on, or infinite for the squared exponential."""
 
     name: str
     title: str
@@ -38,41 +56,40 @@ class Kernel:
         """That of the derivative along an axis, which is `pull` at 0."""
         return 1 / (1 - 1 / self.nu)
 
-    def _decayed(self, squares: Array) -> tuple[Array, Array]:
-        """Matérn's distance s = √(2ν) r, and exp(-s)."""
-        s = np.sqrt(2 * self.nu * squares)
-        return s, np.exp(-s)
+    def _distance(self, squares: Array) -> Array:
+        """Matérn's distance s = √(2ν) r."""
+        return np.sqrt(2 * self.nu * squares)
 
     def value(self, squares: Array) -> Array:
         """k(r)."""
         if self.nu == math.inf:
             return np.exp(-0.5 * squares)
-        s, decay = self._decayed(squares)
-        s += 1
-        if self.nu == 2.5:
-            s += 5 / 3 * squares
-        return np.multiply(s, decay, out=s)
+        return _damped(_coefficients(int(self.nu)), self._distance(squares))
 
     def drop(self, squares: Array) -> Array:
         """1 - k(r), to full precision however small it is. It takes five times as long as `value`."""
         if self.nu == math.inf:
             return -np.expm1(-0.5 * squares)
-        s, decay = self._decayed(squares)
-        return np.asarray(special.gammainc(2, s) if self.nu == 1.5 else special.gammainc(3, s) + s**2 * decay / 6)
+        s, degree = self._distance(squares), int(self.nu)
+        rest = [1 / math.factorial(power) - each for power, each in enumerate(_coefficients(degree))]
+        return np.asarray(special.gammainc(degree + 1, s) + _damped(rest, s))
 
     def pull(self, squares: Array) -> Array:
         """g(r) = -k'(r) / r. The derivative of k along an axis is -g times the gap on that axis."""
         if self.nu == math.inf:
             return np.exp(-0.5 * squares)
-        s, decay = self._decayed(squares)
-        return 3 * decay if self.nu == 1.5 else 5 / 3 * (1 + s) * decay
+        coefficients = [self.slope_variance * each for each in _coefficients(int(self.nu) - 1)]
+        return _damped(coefficients, self._distance(squares))
 
     def bend(self, squares: Array) -> Array:
         """-g'(r) / r. It only ever multiplies two gaps, so its pole at 0 under Matérn 3/2 counts for nothing."""
         if self.nu == math.inf:
             return np.exp(-0.5 * squares)
-        s, decay = self._decayed(squares)
-        return 9 * decay / np.maximum(s, 1e-150) if self.nu == 1.5 else 25 / 3 * decay
+        s = self._distance(squares)
+        if self.nu == 1.5:
+            return np.asarray(_damped([9.0], s) / np.maximum(s, 1e-150))
+        factor = self.slope_variance / (1 - 2 / self.nu)
+        return _damped([factor * each for each in _coefficients(int(self.nu) - 2)], s)
 
 
 KERNELS = {
@@ -80,6 +97,8 @@ KERNELS = {
     for kernel in (
         Kernel("matern32", "Matérn 3/2", 1.5),
         Kernel("matern52", "Matérn 5/2", 2.5),
+        Kernel("matern72", "Matérn 7/2", 3.5),
+        Kernel("matern112", "Matérn 11/2", 5.5),
         Kernel("squared_exponential", "squared exponential", math.inf),
     )
 }
