@@ -11,7 +11,7 @@ import numpy as np
 
 from otuq.core import plotting
 from otuq.core.checks import Array
-from otuq.core.formatting import MISSING, Grid
+from otuq.core.formatting import MISSING, Grid, number
 from otuq.core.outputs import Output, Outputs, with_unit
 from otuq.core.result import Result
 from otuq.core.runs import Runs
@@ -40,6 +40,11 @@ def packed_intervals(keys: Iterable[Key], outputs: Outputs, low: Array, high: Ar
 def share(value: float) -> str:
     """An index, which lies around [0, 1]."""
     return MISSING if math.isnan(value) else f"{value:z.3f}"
+
+
+def noise_sentence(noise: float) -> str:
+    """What an answer adds when this share of the output's variance is noise."""
+    return f" These leave out the noise, which is {number(100 * noise, 2)} % of the variance of the runs." * (noise > 0)
 
 
 def in_a_sentence(names: Sequence[str]) -> str:
@@ -72,6 +77,10 @@ class ByInput(Result):
     def _caption(self, column: int) -> str:
         """What the table of one column adds to its caption."""
         return ""
+
+    def _fit_remark(self) -> str:
+        """What a caption adds to intervals that include the error of a surrogate."""
+        return f", {self.runs.fit.remark}" if self.runs.fit else ""
 
     def _more_columns(self, column: int) -> dict[str, dict[str, str]]:
         """Further columns of that table, by title, as texts by input."""

@@ -15,6 +15,7 @@ from otuq.core import plotting
 from otuq.core.checks import Array, Mask, listed, name_list, one_of, real_array, shown, unit_table
 from otuq.core.designs import DESIGN_TITLES
 from otuq.core.errors import Inherited, InputError
+from otuq.core.fit_error import FitInUse
 from otuq.core.formatting import Grid, counted, near, spread_out
 from otuq.core.outputs import OutputChoice, Outputs, checked_times, series_columns, with_unit
 from otuq.core.result import Result, json_ready
@@ -56,6 +57,7 @@ class Runs(Result):
     units: dict[str, str]
     source: str | None
     _tail_warnings: tuple[str, ...] = ()
+    _fit: FitInUse | None = None
 
     def __init__(
         self,
@@ -73,6 +75,7 @@ class Runs(Result):
         warnings: Sequence[str] = (),
         copy: bool = True,
         _tail_warnings: Sequence[str] = (),
+        _fit: FitInUse | None = None,
     ) -> None:
         table_x, table_y = _as_table("x", x, copy), _as_table("y", y, copy)
         if len(table_x) != len(table_y):
@@ -106,6 +109,8 @@ class Runs(Result):
                 "warnings": tuple(warnings),
                 "_tail_warnings": tuple(_tail_warnings),
             }
+            # A store knows a surrogate by the attributes of its runs, so other runs must not gain this one.
+            | ({} if _fit is None else {"_fit": _fit})
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -132,12 +137,19 @@ class Runs(Result):
         """`y` with one column for each output, also when there is only one."""
         return self.y.reshape(len(self), -1)
 
+    @property
+    def fit(self) -> FitInUse | None:
+        """The surrogate that these runs were simulated from, if any, whose error an analysis of them must include."""
+        return self._fit
+
     def select(self, output: OutputChoice) -> Runs:
         """The same runs with one output only, or all of them for None."""
         columns = self.outputs.choose(output)
         if len(columns) == len(self.output_names):
             return self
-        return self._with_outputs(self.y_table[:, columns], [self.output_names[column] for column in columns])
+        fit, warnings = (None, self.warnings) if self._fit is None else self._fit.select(columns, self.warnings)
+        names = [self.output_names[column] for column in columns]
+        return self._with_outputs(self.y_table[:, columns], names, warnings=warnings, _fit=fit)
 
     def as_series(self, times: ArrayLike, name: str = "y") -> Runs:
         """The same runs, with their output columns read as one series at these `times`."""
@@ -151,7 +163,7 @@ class Runs(Result):
         return self._with_outputs(self.y, self.output_names, units=self.units | unit_table(units))
 
     def _with_outputs(self, y: Array, names: list[str], **changes: Any) -> Runs:
-        kept = ("design", "units", "source", "seed", "calls", "new_calls", "warnings", "_tail_warnings")
+        kept = ("design", "units", "source", "seed", "calls", "new_calls", "warnings", "_tail_warnings", "_fit")
         return Runs(
             self.x, y, self.input_names, names, copy=False, **{name: getattr(self, name) for name in kept} | changes
         )
@@ -163,7 +175,7 @@ class Runs(Result):
 
     @property
     def inherited_in_tails(self) -> list[str]:
-        """The same for an analysis of rare values, which a surrogate's runs tell badly."""
+        """The same for an analysis of rare values that leaves out a surrogate's error."""
         return [*self.inherited, *self._tail_warnings]
 
     def finished(self, least: int, purpose: str) -> tuple[Array, Array, list[str]]:

@@ -109,6 +109,7 @@ class SobolIndices(ByInput):
     def _caption(self, column: int) -> str:
         first, total = (share(sum(self._at(field, column).values())) for field in ("first", "total"))
         intervals = f", with {percent(self.confidence)} intervals" * bool(self.first_interval)
+        intervals += self._fit_remark() * (self.method == "sampling")
         return f" by {self.method}{intervals}; the two columns add up to {total} and {first}"
 
     def tables(self) -> list[Grid]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,11 +10,13 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from otuq.core import plotting
 from otuq.core.checks import Array, flag, fraction, listed, one_of, real_array, shown
 from otuq.core.errors import InputError, warn
-from otuq.core.formatting import Grid, interval, moments_in_words, near, number, percent
+from otuq.core.fit_error import FitInUse, Margins, widened_by_ratio
+from otuq.core.formatting import MISSING, Grid, interval, moments_in_words, near, number, percent
 from otuq.core.moment_intervals import mean_half_width, sd_interval
 from otuq.core.outputs import Output, OutputChoice, unit_suffix, with_unit
 from otuq.core.result import Result, json_ready
@@ -27,7 +30,7 @@ PlotKind: TypeAlias = Literal["histogram", "cdf"]
 FEWEST_RUNS = 2
 _USUAL_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _USUAL_COVERAGE = 0.95
-_INTERVALS = "The intervals give the sampling error of the mean and of the sd, not the range of the output."
+_INTERVALS = "The intervals give the error of the mean and of the sd, not the range of the output."
 
 
 def order_rank(level: float, n: int) -> int:
@@ -41,7 +44,8 @@ class Summary(Result):
 
     Each value is a float for one output, an array over `times` for a series, and a dict of those by name for several
     outputs. `mean_interval` and `sd_interval` are confidence intervals on the two estimates; `coverage_interval` is
-    the range that holds a share of the output itself.
+    the range that holds a share of the output itself. When the model is a chaos or a kriging, the confidence intervals
+    include its error.
     """
 
     title = "Spread of the output"
@@ -66,12 +70,41 @@ class Summary(Result):
 
     def quantile(self, p: ArrayLike) -> Any:
         """The order statistic of rank ⌈pn⌉. For several levels, the answer has one entry for each."""
-        levels = real_array("p", p)
-        if not ((levels >= 0) & (levels <= 1)).all():
-            raise InputError(f"p must lie between 0 and 1, got {shown(p)}.")
+        levels = _checked_levels(p)
         self._warn_past_the_runs(np.minimum(levels, 1 - levels))
         found = [self.runs.outputs.pack(self._quantile(level)) for level in levels.ravel()]
         return found[0] if levels.ndim == 0 else _stacked(found)
+
+    def quantile_interval(self, p: ArrayLike) -> Any:
+        """A confidence interval on the quantile of level `p`, which assumes nothing of the output's law.
+
+        Its ends are two order statistics, each wrong with at most half of 1 - `confidence`. That is exact for
+        independent draws, and errs on the wide side for a Latin hypercube or a Sobol design. When the model is a chaos
+        or a kriging, the interval includes its error.
+
+        Parameters
+        ----------
+        p
+            A level between 0 and 1, or several.
+
+        Returns
+        -------
+        tuple
+            `(low, high)`, each shaped as `quantile(p)` is for one output; for several outputs, a dict of such pairs.
+            An end is infinite when the runs are too few to bound that side, and NaN for adaptive runs.
+
+        Examples
+        --------
+        >>> import otuq as uq
+        >>> uq.summarize(uq.Runs(range(100), range(1, 101))).quantile_interval(0.5)
+        (40.0, 61.0)
+        """
+        levels, outputs = _checked_levels(p), self.runs.outputs
+        low, high = self._quantile_ends(levels.ravel())
+        if levels.ndim == 0:
+            return outputs.pack_interval(low[0], high[0])
+        low, high = (_stacked([outputs.pack(row) for row in end]) for end in (low, high))
+        return {name: (low[name], high[name]) for name in low} if isinstance(low, dict) else (low, high)
 
     def cdf(self, y: ArrayLike) -> Any:
         """The share of the finished runs whose output is at most `y`."""
@@ -94,6 +127,22 @@ class Summary(Result):
 
     def _quantile(self, level: float) -> Array:
         return np.asarray(self._sorted[order_rank(level, len(self._sorted)) - 1])
+
+    def _quantile_ends(self, levels: Array) -> tuple[Array, Array]:
+        """The two ends of the intervals, with a row for each level."""
+        runs, values = self.runs, self._sorted
+        low, high = np.full((2, len(levels), values.shape[1]), np.nan)
+        if runs.design == "adaptive" or not len(levels):
+            return low, high
+        for row, level in enumerate(levels):
+            below = _outer_rank(level, len(values), self.confidence)
+            above = _outer_rank(1 - level, len(values), self.confidence)
+            low[row] = values[below - 1] if below else -np.inf
+            high[row] = values[-above] if above else np.inf
+        if runs.fit is None:
+            return low, high
+        margins = runs.fit.quantile_margins(runs.x[~runs.failed], runs.y_table[~runs.failed], levels, self.confidence)
+        return margins.widen(np.array([self._quantile(level) for level in levels]), low, high)
 
     def _coverage(self, coverage: float, shortest: bool = False) -> tuple[Array, Array]:
         if not shortest:
@@ -121,9 +170,11 @@ class Summary(Result):
         return self._coverage(_USUAL_COVERAGE) if self._resolves((1 - _USUAL_COVERAGE) / 2) else None
 
     def to_dict(self) -> dict[str, Any]:
-        outputs, band = self.runs.outputs, self._usual_coverage()
+        outputs, band, levels = self.runs.outputs, self._usual_coverage(), self._usual_levels()
+        ends = zip(levels, *self._quantile_ends(np.array(levels)), strict=True)
         extra = {
-            "quantiles": {str(level): outputs.pack(self._quantile(level)) for level in self._usual_levels()},
+            "quantiles": {str(level): outputs.pack(self._quantile(level)) for level in levels},
+            "quantile_intervals": {str(level): outputs.pack_interval(low, high) for level, low, high in ends},
             "coverage_interval": band and outputs.pack_interval(*band),
             "times": self.times,
         }
@@ -161,12 +212,17 @@ class Summary(Result):
             )
             quantiles.append([name, *(near(value, sd[c]) for value in ordered[:, c])])
         within = f"{percent(self.confidence)} interval"
+        if len(outputs.columns) == 1 and self.runs.design != "adaptive":
+            for side, end in zip(("from", "to"), self._quantile_ends(np.array(levels)), strict=True):
+                cells = [near(value, sd[0]) if math.isfinite(value) else MISSING for value in end[:, 0]]
+                quantiles.append([f"{within}, {side}", "", *cells, ""])
         assumed = ", taken as independent draws" if self.runs.design is None else ""
+        remark = f"; the intervals are {self.runs.fit.remark}" if self.runs.fit else ""
         return [
             Grid(
                 ["output", "mean", within, "sd", within],
                 moments,
-                f"Moments from {self.runs.described()}{assumed}",
+                f"Moments from {self.runs.described()}{assumed}{remark}",
                 _INTERVALS,
             ),
             Grid(["output", "min", *map(percent, levels), "max"], quantiles, "Quantiles"),
@@ -221,6 +277,18 @@ class Summary(Result):
         return self.runs.outputs.views()
 
 
+def _checked_levels(p: ArrayLike) -> Array:
+    levels = real_array("p", p)
+    if not ((levels >= 0) & (levels <= 1)).all():
+        raise InputError(f"p must lie between 0 and 1, got {shown(p)}.")
+    return levels
+
+
+def _outer_rank(level: float, n: int, confidence: float) -> int:
+    """The highest rank among `n` draws that is the low end of an interval on this quantile; 0 if there is none."""
+    return bisect.bisect_right(range(n), (1 - confidence) / 2, key=lambda count: special.bdtr(count, n, level))
+
+
 def _stacked(found: list[Any]) -> Any:
     if found and isinstance(found[0], dict):
         return {name: np.array([entry[name] for entry in found]) for name in found[0]}
@@ -256,6 +324,8 @@ def summary_of(runs: Runs, confidence: float, just_made: bool) -> Summary:
     # Failed runs leave holes in a stratified design, and only the cautious formula remains.
     half_width = mean_half_width(x, y, sd, None if runs.failed.any() else runs.design, confidence)
     ends = np.array([mean - half_width, mean + half_width, *sd_interval(sd, kurtosis, n, confidence)])
+    if runs.fit is not None and runs.design != "adaptive":
+        ends = _with_fit_error(runs.fit, x, y, mean, sd, ends, confidence)
     if runs.design == "adaptive":
         ends[:] = np.nan
         notes.append(
@@ -279,6 +349,21 @@ def summary_of(runs: Runs, confidence: float, just_made: bool) -> Summary:
         warnings=tuple(dict.fromkeys([*(runs.warnings if just_made else ()), *notes])),
         seed=runs.seed,
     )
+
+
+def _with_fit_error(fit: FitInUse, x: Array, y: Array, mean: Array, sd: Array, ends: Array, confidence: float) -> Array:
+    """The `ends` of the intervals on the `mean` and on the `sd`, widened by the error of the surrogate."""
+    # So that no square overflows.
+    unit = np.where(sd > 0, sd, np.where(mean != 0, np.abs(mean), 1))
+
+    def moments(values: Array, weights: Array) -> Array:
+        scaled = (values - mean) / unit
+        shift = weights @ scaled
+        return np.asarray(unit * [shift, np.sqrt(weights @ (scaled - shift) ** 2)])
+
+    differences = fit.sample_differences(moments, x, y)
+    of_the_mean = Margins.of(differences[:, 0], confidence).widen(mean, ends[0], ends[1])
+    return np.array([*of_the_mean, *widened_by_ratio(sd, ends[2], ends[3], differences[:, 1], confidence)])
 
 
 def _doubts(runs: Runs, n: int, sd: Array, skewness: Array, kurtosis: Array) -> list[str]:

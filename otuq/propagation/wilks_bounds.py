@@ -60,7 +60,7 @@ def bracket(
     table = _as_runs(runs).select(output)
     lower, upper, reached = bracket_ranks(len(table), level, confidence, _holder(table))
     fields = {"coverage": level, "confidence": reached, "side": "bracket", "order": None, "joint": False}
-    return _result(table, lower, upper, fields, "Find the cause of the failures.").announced()
+    return _result(table, lower, upper, confidence, fields, "Find the cause of the failures.").announced()
 
 
 def study(
@@ -148,14 +148,24 @@ def _bound(runs: Runs, criterion: Criterion, order: int | None, joint: bool) -> 
         runs,
         None if criterion.side == "upper" else ranks[0],
         None if criterion.side == "lower" else ranks[-1],
+        criterion.confidence,
         fields,
         remedy,
     )
 
 
-def _result(runs: Runs, lower: int | None, upper: int | None, fields: dict[str, Any], remedy: str) -> WilksBound:
+def _result(
+    runs: Runs, lower: int | None, upper: int | None, confidence: float, fields: dict[str, Any], remedy: str
+) -> WilksBound:
+    """The runs of these ranks. Those of a surrogate move outwards by its error, at the `confidence` asked for."""
     low, high = _order_statistic(runs, lower, -np.inf), _order_statistic(runs, upper, np.inf)
-    notes = runs.inherited_in_tails
+    if runs.fit is not None and not runs.failed.all():
+        levels = (np.array([lower or 1, upper or 1]) - 0.5) / len(runs)
+        # Bounds that hold at once share the risk, as Bonferroni's do.
+        risk = (1 - confidence) / (len(runs.output_names) if fields["joint"] else 1)
+        margins = runs.fit.quantile_margins(runs.x[~runs.failed], runs.y_table[~runs.failed], levels, 1 - risk)
+        low, high = low - margins.below[0], high + margins.above[1]
+    notes = runs.inherited
     if failures := int(runs.failed.sum()):
         where = "at both ends" if lower and upper else "above all others" if upper else "below all others"
         notes.append(f"{failures:,} of {len(runs):,} runs failed. Failed runs count as the worst values, {where}.")

@@ -25,6 +25,7 @@ class WilksBound(Result):
 
     An open side is infinite. `confidence` is the one reached, which is at least the one asked for. For a bracket,
     `side` is "bracket" and `coverage` is the level of the quantile. Values are shaped as in a `Summary`.
+    The runs of a chaos or a kriging are moved outwards by its error, so that they bound the true model.
     """
 
     title = "Wilks bound"
@@ -77,7 +78,8 @@ class WilksBound(Result):
         header = [f"{side} bound (rank {rank:,})" for side, rank in zip(self._sides(), self.ranks, strict=True)]
         rows = [[with_unit(self.runs.output_names[c], self.runs.units), *self._written(c)] for c in columns]
         assumed = ", taken as independent draws" if self.runs.design is None else ""
-        return [Grid(["output", *header], rows, f"From {self.runs.described()}{assumed}")]
+        remark = f"; each bound is {self.runs.fit.remark}" if self.runs.fit else ""
+        return [Grid(["output", *header], rows, f"From {self.runs.described()}{assumed}{remark}")]
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
         """Draw the bounds on the empirical CDF of an output; for a series, over its curves."""

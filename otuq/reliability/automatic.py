@@ -111,7 +111,9 @@ def _shortfall(
     """The warning that the precision asked for has not been reached."""
     if not estimate.probability:
         advice = "It may be impossible." if limit_state.remaining > budget / 2 else "Raise the budget to look further."
-        return [limit_state.nothing_estimated(estimate.high, confidence, advice + assumption)]
+        # The limit that the assumption quotes would leave out a surrogate's error.
+        advice += "" if limit_state.runner.fit else assumption
+        return [limit_state.nothing_estimated(estimate.high, confidence, advice)]
     if estimate.probability < SMALLEST_PROBABILITY:
         return [
             f"the estimate is below {SMALLEST_PROBABILITY:g}, where no second method checks it and rounding may decide "

@@ -183,7 +183,7 @@ def reuse_notes(form: FirstOrder | None, limit_state: LimitState) -> list[str]:
 def geometry_notes(limit_state: LimitState, geometry: Geometry, method: str, approximation: float | None) -> list[str]:
     """Every reason why a plane or a paraboloid at the nearest design point may give a wrong probability."""
     findings, space, (nearest, others) = geometry.findings, limit_state.space, _beyond(geometry)
-    notes = limit_state.runner.warnings + search_notes(findings)
+    notes = limit_state.runner.warnings + limit_state.runner.tail_warnings + search_notes(findings)
     if others > _NOTABLE_SHARE * nearest:
         distances = ", ".join(f"{found.distance:.3g}" for found in findings.points[:8])
         notes.append(

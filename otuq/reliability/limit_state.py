@@ -189,7 +189,7 @@ class LimitState:
                 "probability. Allow more runs: a larger budget, or n_per_level."
             )
         advice = "The failed runs may hide it." if self.runner.failures else advice
-        return none_seen(self.calls, self.written, limit, confidence, advice)
+        return none_seen(self.calls, self.written, None if self.runner.fit else limit, confidence, advice)
 
     def _require_a_finished_run(self) -> None:
         if self.runner.failures and not self._has_finished and self.runner.on_failure == "skip":
@@ -249,7 +249,7 @@ def open_limit_state(
     if not space.names:
         raise InputError("every input is a constant, so there is no probability to compute. Give one of them a law.")
     with as_model(model).running(
-        inputs, seed=seed, output=output, scalar=True, progress=progress, budget=budget, in_tails=True
+        inputs, seed=seed, output=output, scalar=True, progress=progress, budget=budget
     ) as runner:
         limit_state = LimitState(runner, inputs, space, event, budget)
         try:

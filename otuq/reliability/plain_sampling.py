@@ -19,6 +19,7 @@ from otuq.core.models.model import ModelLike, as_model, seed_for
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
 from otuq.core.seeds import Seed
+from otuq.reliability.fit_error import count_differences, widened
 from otuq.reliability.limit_state import what_failed_runs_mean
 from otuq.reliability.probability import FEW_EVENTS, Probability, none_seen
 from otuq.reliability.sampling.counting import Tally
@@ -60,18 +61,23 @@ def monte_carlo(
     columns, seed = len(require_inputs(inputs).names), seed_for(model, seed)
     check_size(n, columns, STREAMED_VALUES)
     tally, is_kept = Tally(), n * (columns + 1) <= RETURNED_VALUES
+    differences = []
     with as_model(model).running(
-        inputs, seed=seed, output=output, scalar=True, expected=n, progress=progress, in_tails=True
+        inputs, seed=seed, output=output, scalar=True, expected=n, progress=progress
     ) as runner:
         is_worst = runner.on_failure == "worst"
         for x in [inputs.sample(n, "random", seed)] if is_kept else inputs.sample_blocks(n, "random", seed):
             y = runner.run(x)
             holds, failed = event.holds(y[:, 0]), np.isnan(y[:, 0])
             tally.add(holds | (failed & is_worst), failed & (not is_worst))
+            if runner.fit is not None:
+                differences.append(count_differences(runner.fit, event, x[~failed], y[~failed]))
         runs = runner.table(x, y, "random") if is_kept else None
     if tally.skipped == n:
         raise ModelError(f"no run finished: {runner.warnings[0]}", runs=runs)
     estimate, written = tally.estimate(confidence), event.describe(runner.outputs.columns[0])
+    if differences:
+        estimate = widened(estimate, np.sum(differences, axis=0) / n, confidence)
     notes = runner.warnings + what_failed_runs_mean(runner.failures, runner.on_failure, written)
     if not tally.events:
         notes.append(none_seen(n - tally.skipped, written, estimate.high, confidence, "Take more runs to estimate it."))
@@ -95,4 +101,5 @@ def monte_carlo(
         new_calls=runner.new_calls,
         warnings=tuple(notes),
         seed=seed,
+        _fit=runner.fit,
     ).announced()

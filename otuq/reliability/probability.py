@@ -12,6 +12,7 @@ from scipy import special
 
 from otuq.core import plotting
 from otuq.core.checks import Array
+from otuq.core.fit_error import FitInUse
 from otuq.core.formatting import MISSING, Grid, counted, digits_for, number, outwards, percent
 from otuq.core.result import Result
 
@@ -35,11 +36,12 @@ def binomial_interval(events: ArrayLike, n: ArrayLike, confidence: float) -> tup
     return low, np.where(others > 0, special.betainccinv(k + 1, np.maximum(others, 1), tail), 1.0)
 
 
-def none_seen(runs: int, event: str, limit: float, confidence: float, advice: str) -> str:
-    """The warning that goes with an estimate of 0."""
+def none_seen(runs: int, event: str, limit: float | None, confidence: float, advice: str) -> str:
+    """The warning that goes with an estimate of 0. The `limit` is None while a surrogate's error is yet to be added."""
     seen = f"none of the {runs:,} runs gave" if runs > 1 else "the one run did not give"
+    below = "the end of its interval" if limit is None else outwards(limit, 3, True)
     return (
-        f"{seen} {event}: the probability is not known to be 0, only to be below {outwards(limit, 3, True)} with "
+        f"{seen} {event}: the probability is not known to be 0, only to be below {below} with "
         f"{percent(confidence)} confidence. {advice}"
     )
 
@@ -56,7 +58,10 @@ class Convergence:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Probability(Result):
-    """The probability of `event`, with its confidence `interval`. `cov` is the estimate's coefficient of variation."""
+    """The probability of `event`, with its confidence `interval`. `cov` is the estimate's coefficient of variation.
+
+    For a chaos or a kriging, `interval` includes its error; `cov` and `history` are of the sampling alone.
+    """
 
     title = "Probability of failure"
 
@@ -67,6 +72,7 @@ class Probability(Result):
     event: str
     confidence: float
     history: Convergence
+    _fit: FitInUse | None = None
 
     def _written(self) -> tuple[str, str, str]:
         """The estimate and the ends of its interval, rounded outwards, with the digits that tell them apart."""
@@ -85,7 +91,8 @@ class Probability(Result):
         header = ["event", "probability", f"{percent(self.confidence)} interval", "coefficient of variation"]
         cov = f"{number(100 * self.cov, 2)} %" if math.isfinite(self.cov) else MISSING
         row = [self.event, estimate, f"[{low}, {high}]", cov]
-        return [Grid(header, [row], f"By {self.method}, from {counted(self.calls, 'run')}")]
+        remark = f"; the interval is {self._fit.remark}" if self._fit else ""
+        return [Grid(header, [row], f"By {self.method}, from {counted(self.calls, 'run')}{remark}")]
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the estimate and its interval against the number of runs."""

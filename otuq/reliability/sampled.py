@@ -16,6 +16,7 @@ from otuq.core.limits import KEPT_VALUES, check_size
 from otuq.core.openturns_calls import quiet_log
 from otuq.core.runs import Runs
 from otuq.reliability.bridge import Transient
+from otuq.reliability.fit_error import with_fit_error
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.probability import Convergence, Probability
 from otuq.reliability.sampling.estimates import Estimate
@@ -75,6 +76,7 @@ def sampled_fields(
     limit_state: LimitState, estimate: Estimate, history: Convergence, confidence: float, seed: int, notes: list[str]
 ) -> dict[str, Any]:
     """The fields of a `SampledProbability`, but for its method."""
+    estimate = with_fit_error(limit_state, estimate, confidence, seed)
     return {
         "probability": estimate.probability,
         "interval": (estimate.low, estimate.high),
@@ -88,4 +90,5 @@ def sampled_fields(
         "new_calls": limit_state.runner.new_calls,
         "warnings": (*limit_state.notes(), *notes),
         "seed": seed,
+        "_fit": limit_state.runner.fit,
     }

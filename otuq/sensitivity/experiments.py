@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +13,7 @@ from otuq.core.checks import Array, Indices, Mask, listed, shown
 from otuq.core.constancy import constant_output_warnings, standardised
 from otuq.core.designs import Ties, level_blocks
 from otuq.core.errors import InputError, ModelError
+from otuq.core.fit_error import MOST_VALUES, Margins
 from otuq.core.inputs import Inputs
 from otuq.core.matching import unseen_values
 from otuq.core.models.model import ModelLike, as_model
@@ -18,21 +21,31 @@ from otuq.core.moment_intervals import mean_half_width
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
 from otuq.core.seeds import Stream, generator
+from otuq.sensitivity.noise import NoiseEstimate, Replication
 
 FEWEST_ROWS = 8
 # The intervals assume that a mean of products is close to normal, which takes more than a few large ones.
 _FEWEST_CARRYING = 8
 _SLIGHT = 0.02
+# A surrogate's alternatives take a quarter of their allowance of values here, since an index takes more work than a
+# mean, but never fewer base points than this.
+_FIT_SHARE = 4
+_FEWEST_FIT_ROWS = 128
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """`z` holds the standardised outputs, with shape (blocks, rows, columns). Failed runs are NaN."""
+    """`z` holds the standardised outputs of the `design`, with shape (blocks, rows, columns). Failed runs are NaN.
+
+    `replicates` holds second runs of the first rows of the first block, if the model has shown noise.
+    """
 
     runs: Runs
+    design: Array
     z: Array
     mean: Array
     sd: Array
+    replicates: Array | None = None
 
     @property
     def is_whole(self) -> Mask:
@@ -52,6 +65,30 @@ class Experiment:
             "inputs, as they mostly do. Mend the model, or narrow the laws to where it works."
         ]
 
+    def fit_margins(self, statistic: Callable[[Array, Indices], Array], confidence: float) -> Margins | None:
+        """The margins that a surrogate's error leaves on a `statistic`; None for any other model.
+
+        `statistic` takes a part of `z`, and the indices of its rows.
+        """
+        if (fit := self.runs.fit) is None:
+            return None
+        blocks, _, columns = self.z.shape
+        # A power of two keeps a Sobol design balanced.
+        count = max(MOST_VALUES // (_FIT_SHARE * blocks * columns), _FEWEST_FIT_ROWS)
+        rows = np.flatnonzero(self.is_whole)[: 1 << int(math.log2(count))]
+        z, x = self.z[:, rows], self.design[:, rows].reshape(blocks * len(rows), -1)
+        unit = np.where(self.sd > 0, self.sd, np.inf)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            differences = fit.differences(
+                lambda gaps: statistic(z + gaps.reshape(z.shape) / unit, rows), x, np.zeros((len(x), columns))
+            )
+        return Margins.of(differences, confidence)
+
+    def noise(self, variance: Array, confidence: float) -> NoiseEstimate:
+        """The noise in `z`, whose `variance` is given for each column."""
+        replicates = self.z[0, :0] if self.replicates is None else self.replicates
+        return NoiseEstimate.of(self.z[0, : len(replicates)], replicates, variance, confidence)
+
     def shared_fields(self, consequence: str, notes: list[str]) -> dict[str, Any]:
         """The fields that every result has. `consequence` completes the warning on an output that does not vary."""
         runs = self.runs
@@ -61,29 +98,45 @@ class Experiment:
 
 
 def run_experiment(
-    model: ModelLike, inputs: Inputs, design: Array, output: OutputChoice, seed: int | None, progress: bool
+    model: ModelLike,
+    inputs: Inputs,
+    design: Array,
+    output: OutputChoice,
+    seed: int | None,
+    progress: bool,
+    *,
+    contrasts: Indices | None = None,
 ) -> Experiment:
-    """Run a `design` of shape (blocks, rows, inputs) in one batch. A point that it holds twice is run once."""
+    """Run a `design` of shape (blocks, rows, inputs) in one batch. A point that it holds twice is run once.
+
+    With `contrasts`, a few points are then repeated. If that shows noise, every row of the design gets a run of its
+    own, and the first block gets replicates. `contrasts` has shape (2, factors, rows): for each row, the two blocks
+    between which that factor moves.
+    """
     if isinstance(model, Runs):
         raise InputError("this method chooses its own runs. For finished ones, use uq.chaos or uq.cdf_sensitivity.")
     x, owners = _distinct(design.reshape(-1, len(inputs.names)))
     with as_model(model).running(inputs, seed=seed, output=output, expected=len(x), progress=progress) as runner:
-        runs = runner.table(x, runner.run(x), "adaptive")
+        replication = Replication(runner, x, runner.run(x), owners.reshape(design.shape[:2]))
+        if contrasts is not None and runner.may_be_noisy:
+            replication.measure_noise(contrasts)
+        runs = runner.table(replication.x, replication.y, "adaptive")
     if runs.failed.all():
         raise ModelError(f"no run finished: {runs.warnings[0]}", runs=runs)
     z = np.full(runs.y_table.shape, np.nan)
     z[~runs.failed], mean, sd = standardised(runs.y_table[~runs.failed])
-    return Experiment(runs, z[owners].reshape(*design.shape[:2], -1), mean, sd)
+    replicates = z[replication.replicates] if len(replication.replicates) else None
+    return Experiment(runs, design, z[replication.owners], mean, sd, replicates)
 
 
-def _distinct(x: Array) -> tuple[Array, Indices | slice]:
+def _distinct(x: Array) -> tuple[Array, Indices]:
     """The distinct rows, in their order, and the place of each row among them."""
     # Sorting rows is slow, and a design of continuous inputs seldom needs it.
     marks = np.zeros(len(x), dtype=np.uint64)
     for column in x.T:
         marks = (marks ^ (marks >> np.uint64(29)) ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
     if np.diff(np.sort(marks)).all():
-        return x, slice(None)
+        return x, np.arange(len(x))
     _, first, owners = np.unique(x, axis=0, return_index=True, return_inverse=True)
     return x[np.sort(first)], np.argsort(np.argsort(first))[owners.ravel()]
 
@@ -104,8 +157,11 @@ def missed_values(design: Array, inputs: Inputs) -> list[str]:
     return unseen_values(rows[:, [inputs.names.index(name) for name in inputs.random_names]], inputs)
 
 
-def share_intervals(values: Array, half_widths: Array) -> tuple[Array, list[str]]:
-    """The two ends of the intervals on shares, within [0, 1], and the warning on an estimate far outside that."""
+def share_intervals(values: Array, half_widths: Array, margins: Margins | None = None) -> tuple[Array, list[str]]:
+    """The two ends of the intervals on shares, within [0, 1], and the warning on an estimate far outside that.
+
+    `margins` are those of a surrogate's error.
+    """
     possible = np.clip(values, 0, 1)
     excess = np.nan_to_num(np.abs(values - possible))
     notes = []
@@ -114,7 +170,8 @@ def share_intervals(values: Array, half_widths: Array) -> tuple[Array, list[str]
             f"one estimate is {values[is_off][0]:.2f}, which no share can be: this design happens to line up with the "
             "model, and other figures may be off by more than their intervals. Raise n, or take another seed."
         )
-    return np.clip([possible - half_widths, possible + half_widths], 0, 1), notes
+    ends = possible - half_widths, possible + half_widths
+    return np.clip(margins.widen(possible, *ends) if margins else ends, 0, 1), notes
 
 
 def sobol_levels(n: int, dimension: int, seed: int, ties: Ties = ()) -> Array:

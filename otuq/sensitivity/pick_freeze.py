@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import openturns as ot
 
+from otuq.core.by_input import noise_sentence
 from otuq.core.checks import Array, flag, fraction, whole
 from otuq.core.inputs import Inputs
 from otuq.core.limits import check_size
@@ -38,9 +39,16 @@ _ROUGH = 0.2
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SampledIndices(SobolIndices):
-    """Estimates, which chance may put a little outside [0, 1]. The intervals stay inside."""
+    """Estimates, which chance may put a little outside [0, 1]. The intervals stay inside.
 
+    `noise` is the share of the variance of the runs that is noise, which `variance` and the indices leave out.
+    """
+
+    noise: Any
     _pick_freeze: Array = dataclasses.field(repr=False)
+
+    def _sentence(self, column: int, subject: str) -> str:
+        return super()._sentence(column, subject) + noise_sentence(float(self.runs.outputs.unpack(self.noise)[column]))
 
     @property
     def ot(self) -> Any:
@@ -63,9 +71,38 @@ def sobol(
 ) -> SampledIndices:
     """The share of the output's variance that each input explains, alone and with its interactions.
 
-    It takes n (d + 2) runs, or n (2d + 2) with `second_order`; a power of two suits `n` best. Each of `groups` counts
-    as one input. It assumes nothing of the model; on a smooth one, `chaos` does better with far fewer runs.
+    It assumes nothing of the model; on a smooth one, `chaos` does better with far fewer runs. A few points are run
+    twice to look for noise. If there is any, more are, and the indices are those of the output's mean over the noise.
 
+    Parameters
+    ----------
+    model
+        Any model. When it is a chaos or a kriging, the intervals include its error.
+    inputs
+        Independent inputs, unless one group holds all those that depend on each other.
+    n
+        The number of base points, best a power of two. It takes n (d + 2) runs, and up to 5 repeats unless the model
+        is a formula, a fit or `deterministic`. Noise takes up to n more.
+    second_order
+        Also give the interaction of each pair, at n (2d + 2) runs.
+    groups
+        Lists of inputs by name, each of which counts as one input.
+    confidence
+        The level of the intervals.
+    output
+        The output to study; by default, all.
+    seed
+        Repeats the call.
+    progress
+        Show a progress bar for long work.
+
+    Returns
+    -------
+    SampledIndices
+        `first`, `total` and `second` with their intervals, and the share of the `noise`.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"R": uq.laws.normal(mean=4, sd=0.3), "S": uq.laws.normal(mean=2, sd=0.4)})
     >>> result = uq.sobol("R - S", inputs, n=4096, seed=1)
@@ -78,16 +115,26 @@ def sobol(
     sides = 1 + flag("second_order", second_order)
     check_size(n * (2 + sides * count), len(inputs.names) + 1)
     design = _design(inputs, list(factors.values()), n, sides, seed)
-    experiment = run_experiment(model, inputs, design, output, seed, progress)
+    contrasts = np.array([[0] * count, range(2, 2 + count)])[:, :, None]
+    experiment = run_experiment(model, inputs, design, output, seed, progress, contrasts=contrasts)
     z, notes = experiment.complete_rows()
     z = z - z[:2].mean(axis=(0, 1))
     squares, pairs = (z[:2] ** 2).mean(axis=0), list(itertools.combinations(range(count), 2)) * (sides - 1)
+    noise = experiment.noise(squares.mean(axis=0), confidence)
+    # Noise adds to each total index, and to the interactions.
+    loads = np.repeat([0, 1, 0, 1], [count, count, len(pairs), 1])[:, None]
     values, half_widths = np.array(
-        [_ratio(terms, squares, len(squares) == n, confidence) for terms in _terms(z, count, pairs)]
+        [
+            _ratio(terms - load * noise.variance, squares - noise.variance, len(squares) == n, confidence)
+            for terms, load in zip(_terms(z, count, pairs), loads, strict=True)
+        ]
     ).transpose(1, 0, 2)
-    values[: 2 * count] = _first_and_total(z, count, sides)
+    values[: 2 * count] = (_first_and_total(z, count, sides) - loads[: 2 * count] * noise.share) / noise.rest
     values[-1] = 1 - values[:count].sum(axis=0)
-    ends, impossible = share_intervals(values, half_widths)
+    values, half_widths = noise.allowed_for(values, half_widths, loads)
+    margins = experiment.fit_margins(lambda part, _: _plain_indices(part, count, pairs), confidence)
+    ends, impossible = share_intervals(values, half_widths, margins)
+    notes += noise.warnings(experiment.runs)
     notes += missed_values(design[:2], inputs)
     notes += (
         few_carry(np.where(experiment.sd > 0, (z**2).mean(axis=0), 0), experiment.runs, "the variance") or impossible
@@ -95,12 +142,13 @@ def sobol(
     if not notes and (widest := np.nan_to_num(half_widths[: 2 * count]).max()) > _ROUGH:
         notes.append(f"the indices are rough: some are known only to ±{widest:.2f}. Raise n, or use uq.chaos.")
     sets = [tuple(names[index] for index in pair) for pair in pairs] if second_order else None
-    sd = experiment.sd * np.sqrt(squares.mean(axis=0))
+    sd = experiment.sd * np.sqrt(squares.mean(axis=0) * (1 - noise.share))
     return SampledIndices(
         **index_fields(names, sets, experiment.runs.outputs, sd, values, ends),
         **experiment.shared_fields("it has no indices", notes),
         confidence=confidence,
         method="sampling",
+        noise=experiment.runs.outputs.pack(noise.share),
         _pick_freeze=z[: 2 + count],
     ).announced()
 
@@ -139,6 +187,12 @@ def _terms(z: Array, count: int, pairs: list[tuple[int, int]]) -> Iterator[Array
     for i, j in pairs:
         yield (changes[0][i] * changes[1][j] + changes[0][j] * changes[1][i]) / 2
     yield (z[:2] ** 2).mean(axis=0) - firsts.sum(axis=0)
+
+
+def _plain_indices(z: Array, count: int, pairs: list[tuple[int, int]]) -> Array:
+    """The indices in the order of `index_fields`, from their terms alone."""
+    z = z - z[:2].mean(axis=(0, 1))
+    return np.asarray([terms.mean(axis=0) for terms in _terms(z, count, pairs)] / (z[:2] ** 2).mean(axis=(0, 1)))
 
 
 def _ratio(terms: Array, squares: Array, is_net: bool, confidence: float) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from scipy import special
 
-from otuq.core.by_input import ByInput, packed, packed_intervals
+from otuq.core.by_input import ByInput, noise_sentence, packed, packed_intervals
 from otuq.core.checks import Array, Indices, fraction, listed, whole
 from otuq.core.dependence.groups import Group
 from otuq.core.distributions.law import LARGEST_UNIFORM, SMALLEST_UNIFORM
@@ -42,7 +42,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Shapley(ByInput):
-    """`effects` are shares of the `variance` that add up to 1, by input. Values are shaped as in a `Summary`."""
+    """`effects` are shares of the `variance` that add up to 1, by input. Values are shaped as in a `Summary`.
+
+    `noise` is the share of the variance of the runs that is noise, which `variance` and the effects leave out.
+    """
 
     title = "Shapley effects"
     measures: ClassVar[Mapping[str, str]] = {"effects": "Shapley effect"}
@@ -54,14 +57,16 @@ class Shapley(ByInput):
     effects: dict[str, Any]
     effects_interval: dict[str, Any]
     variance: Any
+    noise: Any
     confidence: float
 
     def _sentence(self, column: int, subject: str) -> str:
         leaders = [f"{name} ({value:z.2f})" for name, value in self._leaders(column).items()]
-        return f"The largest Shapley effects on {subject} are: {', '.join(leaders)}."
+        noise = noise_sentence(float(self.runs.outputs.unpack(self.noise)[column]))
+        return f"The largest Shapley effects on {subject} are: {', '.join(leaders)}.{noise}"
 
     def _caption(self, column: int) -> str:
-        return f", with {percent(self.confidence)} intervals"
+        return f", with {percent(self.confidence)} intervals{self._fit_remark()}"
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
         """Draw the effects with their intervals; for a series, over time."""
@@ -78,10 +83,35 @@ def shapley(
     seed: Seed = None,
     progress: bool = True,
 ) -> Shapley:
-    """Share the output's variance among the inputs, dependent or not, in n (d + 1) runs.
+    """Share the output's variance among the inputs, dependent or not.
 
-    For an expensive code, fit a `chaos` first and give that as the model.
+    For an expensive code, fit a `chaos` first and give that as the model. Noise is found and left out as in `sobol`.
 
+    Parameters
+    ----------
+    model
+        Any model. When it is a chaos or a kriging, the intervals include its error.
+    inputs
+        The inputs, under any copula that has conditional laws.
+    n
+        The number of base points, best a power of two. It takes n (d + 1) runs, and up to 5 repeats unless the model
+        is a formula, a fit or `deterministic`. Noise takes up to n more.
+    confidence
+        The level of the intervals.
+    output
+        The output to study; by default, all.
+    seed
+        Repeats the call.
+    progress
+        Show a progress bar for long work.
+
+    Returns
+    -------
+    Shapley
+        `effects` with their intervals, and the share of the `noise`.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs(dict.fromkeys("ab", uq.laws.normal(mean=0, sd=1)), correlation={("a", "b"): 0.6})
     >>> round(uq.shapley("a", inputs, n=2**14, seed=1).effects["b"], 2)  # ρ² / 2
@@ -95,20 +125,29 @@ def shapley(
     # The step, from 0, at which each input is drawn again.
     turns = levels[:, 2 * count :].argsort(axis=1).argsort(axis=1)
     design = _chains(inputs, levels[:, : 2 * count], turns)
-    experiment = run_experiment(model, inputs, design, output, seed, progress)
+    experiment = run_experiment(
+        model, inputs, design, output, seed, progress, contrasts=np.array([turns.T, turns.T + 1])
+    )
     z, notes = experiment.complete_rows()
-    turns = turns[experiment.is_whole]
+    kept = turns[experiment.is_whole]
     costs = (z - z[0]) ** 2 / 2
-    gains = np.take_along_axis(np.diff(costs, axis=0), turns.T[:, :, None], axis=0)
-    variance = costs[-1].mean(axis=0)
-    effects = gains.mean(axis=1) / np.where(variance > 0, variance, np.nan)
-    half_widths = np.array([ratio_half_widths(gain, costs[-1], len(turns) == n, confidence) for gain in gains])
+    noise = experiment.noise(costs[-1].mean(axis=0), confidence)
+    # Every change holds the noise, so the input that is drawn again first would be credited with it.
+    denoised = np.concatenate([costs[:1], costs[1:] - noise.variance])
+    gains, variance = _gains(denoised, kept), np.maximum(denoised[-1].mean(axis=0), 0)
+    effects, half_widths = noise.allowed_for(
+        gains.mean(axis=1) / np.where(variance > 0, variance, np.nan),
+        np.array([ratio_half_widths(gain, denoised[-1], len(kept) == n, confidence) for gain in gains]),
+        (kept == 0).mean(axis=0)[:, None],
+    )
+    margins = experiment.fit_margins(lambda part, rows: _plain_effects(part, turns[rows]), confidence)
+    notes += noise.warnings(experiment.runs)
     if stepped := [name for group in inputs.groups for name in group.names if not inputs.laws[name].is_continuous]:
         notes.append(
             f"{listed(stepped)} has atoms and depends on other inputs. Its effect is that of its level in the copula, "
             "which tells more of the others than its value does, so it may be overstated."
         )
-    outputs, (ends, impossible) = experiment.runs.outputs, share_intervals(effects, half_widths)
+    outputs, (ends, impossible) = experiment.runs.outputs, share_intervals(effects, half_widths, margins)
     notes += missed_values(design, inputs)
     notes += few_carry(costs.mean(axis=0), experiment.runs, "the variance") or impossible
     with np.errstate(over="ignore"):
@@ -117,9 +156,20 @@ def shapley(
         effects=packed(names, outputs, effects),
         effects_interval=packed_intervals(names, outputs, *ends),
         variance=outputs.pack(variance),
+        noise=outputs.pack(noise.share),
         confidence=confidence,
         **experiment.shared_fields("it has no effects", notes),
     ).announced()
+
+
+def _gains(costs: Array, turns: Indices) -> Array:
+    """What each input adds to the cost at its turn, for each base point."""
+    return np.take_along_axis(np.diff(costs, axis=0), turns.T[:, :, None], axis=0)
+
+
+def _plain_effects(z: Array, turns: Indices) -> Array:
+    gains = _gains((z - z[0]) ** 2 / 2, turns).mean(axis=1)
+    return np.asarray(gains / gains.sum(axis=0))
 
 
 def _chains(inputs: Inputs, draws: Array, turns: Indices) -> Array:

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from otuq.core import plotting
 from otuq.core.by_input import share
 from otuq.core.checks import Array, flag, fraction, whole
-from otuq.core.errors import InputError
+from otuq.core.errors import InputError, warn
 from otuq.core.formatting import Grid, counted, moments_in_words, near, number
 from otuq.core.inputs import Inputs
 from otuq.core.limits import check_size
@@ -26,19 +27,26 @@ from otuq.core.seeds import Seed, Stream, generator, resolve_seed
 from otuq.core.sobol_indices import SobolIndices, factors_of, index_fields
 from otuq.core.standard_space import as_rows
 from otuq.core.threads import one_thread
-from otuq.surrogates.doubts import use_warnings
+from otuq.surrogates.chaos_doubts import output_warnings
+from otuq.surrogates.doubts import far_outside, use_warnings
+from otuq.surrogates.error_model import ErrorModel, Prediction, inherited_deviations
 from otuq.surrogates.polynomials.bootstrap import intervals
 from otuq.surrogates.polynomials.expansion import Expansion, Fitted, variance_shares
+from otuq.surrogates.polynomials.extrapolation import Drift, Leverage
 from otuq.surrogates.polynomials.search import Search
 from otuq.surrogates.polynomials.to_openturns import chaos_result
 from otuq.surrogates.polynomials.truncations import Terms
-from otuq.surrogates.presentation import INPUTS_SHOWN, plot_validation, shaped, surrogate_adapter, written_q2
+from otuq.surrogates.presentation import INPUTS_SHOWN, narrowed, plot_validation, shaped, surrogate_adapter, written_q2
+from otuq.surrogates.processes.frame import Frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FEWEST_RESAMPLES = 20
 _INPUTS_ACROSS = 4
+# The terms that a chaos lacks are of a higher degree than its own, so its error outgrows its leverage by about this
+# power of the distance. At 0, a 1e-3 quantile was covered 82 % of the time.
+_ERROR_GROWTH = 1.5
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -96,22 +104,50 @@ class Chaos(Result, Surrogate):
         """The outputs at (n, d) rows in the order of `inputs.names`, at one row, or at a dict by name."""
         every = self.inputs.names
         rows, is_point = as_rows("x", x, every, self.inputs.constants)
-        return shaped(self._values(rows, [every.index(name) for name in self.names]), is_point)
+        rows = rows[:, [every.index(name) for name in self.names]]
+        for message in far_outside(rows, self.names, self._x, self.inputs, "chaos"):
+            warn(message)
+        return shaped(self.values_at(rows), is_point)
 
-    def _values(self, x: Array, columns: list[int]) -> Array:
+    def values_at(self, x: Array) -> Array:
+        """All the outputs at rows of the inputs `names`, with no check of those."""
         check_size(len(x), len(self.runs.output_names))
         with np.errstate(over="ignore", invalid="ignore"):
-            return self._expansion(x if columns == list(range(x.shape[1])) else x[:, columns])
+            return self._expansion(x)
+
+    def deviations(self, x: Array, columns: Sequence[int]) -> Array:
+        """Draws of the true model less the chaos at rows of the inputs `names`: (draws, rows, columns)."""
+        return self._error_model.deviations(x, columns) + inherited_deviations(self.runs, self.names, x, columns)
+
+    @cached_property
+    def _leverage(self) -> Leverage:
+        return Leverage(self._expansion, self.runs.outputs, None if self._search is None else self._x)
+
+    @cached_property
+    def _drift(self) -> Drift:
+        return Drift(self._expansion, self._x)
+
+    def _prediction(self, x: Array) -> Prediction:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return Prediction(self._expansion(x), self._leverage.sd(x), self._drift(x))
+
+    @cached_property
+    def _error_model(self) -> ErrorModel:
+        rows = self._fitted.held_out
+        x, y = self._x[rows], self.runs.y_table[~self.runs.failed][rows]
+        held_out = Prediction(self._fitted.checked, self._leverage.sd(x, is_fitted=True))
+        frame = Frame.mapping_awkward_laws(self._x, self.inputs)
+        return ErrorModel(x, y, held_out, self._prediction, frame, _ERROR_GROWTH, self.seed or 0)
+
+    def warnings_on(self, columns: Sequence[int]) -> list[str]:
+        """The warnings of the fit, less those on the other columns of the outputs."""
+        q2 = self.runs.outputs.unpack(self.q2)
+        on_outputs = partial(output_warnings, self._fitted, self.runs, q2, self._search is not None)
+        return narrowed(self.warnings, on_outputs, columns, len(q2))
 
     def adapter(self, inputs: Inputs) -> Adapter:
         doubts = use_warnings(self.inputs, inputs, "chaos")
-        columns = [inputs.names.index(name) for name in self.names]
-        tails = (
-            "the model is a polynomial chaos, so this answer adds the surrogate's error to the sampling error, which "
-            "is all that its interval or bounds allow for. A chaos is least accurate in the tails, where failures "
-            "lie, however good its Q². Confirm with runs of the model itself."
-        )
-        return surrogate_adapter("chaos", lambda x: self._values(x, columns), self.runs, self.warnings, doubts, tails)
+        return surrogate_adapter("chaos", self, [inputs.names.index(name) for name in self.names], self.runs, doubts)
 
     def sobol(
         self,
@@ -171,7 +207,7 @@ class Chaos(Result, Surrogate):
             method="a polynomial chaos",
             runs=runs,
             calls=self.calls,
-            warnings=self.warnings,
+            warnings=tuple(self.warnings_on(columns)),
             seed=seed if resamples else None,
         ).announced()
 

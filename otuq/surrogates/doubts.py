@@ -11,7 +11,7 @@ from scipy import special
 from otuq.core.checks import Array, listed, shown
 from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError
-from otuq.core.formatting import counted, exact, interval
+from otuq.core.formatting import counted, exact, interval, number
 from otuq.core.inputs import Inputs
 from otuq.core.matching import columns_by_input, other_units, unknown_columns
 from otuq.core.runs import Runs
@@ -22,6 +22,13 @@ _TESTED_RUNS = 20_000
 _ROUNDED = 1e-5
 _FEW_LEVELS = 10
 _NEIGHBOURS, _CLUSTERED = 1000, 0.1
+# A call is far outside the runs past this share of their range, if that many draws from the input's law would also get
+# so far with less than this probability: for one point, 5.2 standard deviations of a normal law.
+_FAR_WITH_A_LAW = 0.1
+_IMPLAUSIBLE = 1e-7
+# Without a law, it takes a whole range, and more of the rows than a heavy tail puts there.
+_FAR_WITHOUT_A_LAW = 1.0
+_STRAY_SHARE = 0.05
 _CONSEQUENCE = (
     "The mean, the variance and the indices are those under the stated laws, and Q² only holds near the runs."
 )
@@ -181,6 +188,32 @@ def use_warnings(fitted: Inputs, used: Inputs, kind: str) -> list[str]:
             "extrapolates, with an error that Q² does not measure. Fit it on runs drawn from these laws."
         )
     return notes
+
+
+def far_outside(x: Array, names: Sequence[str], fitted: Array, inputs: Inputs | None, kind: str) -> list[str]:
+    """The warning on a call at rows `x`, far from the runs `fitted` and from any draw of the fit's own `inputs`."""
+    found = []
+    for name, values, seen in zip(names, x.T, fitted.T, strict=True):
+        low, high = seen.min(), seen.max()
+        if not len(values) or low == high:
+            continue
+        excess = np.maximum(low - values, values - high) / (high - low)
+        if inputs is None:
+            is_far = excess > _FAR_WITHOUT_A_LAW
+            is_far &= is_far.mean() > _STRAY_SHARE
+        elif (is_far := excess > _FAR_WITH_A_LAW).any():
+            law, chance = inputs.laws[name], _IMPLAUSIBLE / len(values)
+            slack = _ROUNDED * (high - low)
+            is_far[is_far] = np.minimum(law.cdf(values[is_far] + slack), law.sf(values[is_far] - slack)) < chance
+        if is_far.any():
+            furthest = values[is_far][excess[is_far].argmax()]
+            found.append(f"{shown(name)} is {number(furthest)}, and its runs span {interval(low, high)}")
+    if not found:
+        return []
+    return [
+        f"the {kind} is called far outside its runs: {first_few(found)}. It extrapolates there, with an error that Q² "
+        "does not measure. Check the values and their units, or fit on runs that cover them."
+    ]
 
 
 def changed_structure(fitted: Inputs, used: Inputs, kind: str) -> list[str]:

@@ -10,7 +10,7 @@ from scipy import special
 
 from otuq.core.by_input import packed
 from otuq.core.checks import Array, flag, listed, one_of
-from otuq.core.constancy import constant_output_warnings, standardised, varies
+from otuq.core.constancy import standardised, varies
 from otuq.core.distributions.families import uniform
 from otuq.core.errors import InputError
 from otuq.core.inputs import Inputs, require_random_names
@@ -24,7 +24,7 @@ from otuq.core.threads import one_thread
 from otuq.surrogates import kriging_doubts
 from otuq.surrogates.doubts import matched_columns
 from otuq.surrogates.kriging_result import Kriging
-from otuq.surrogates.polynomials.basis import Basis, bases_for, is_awkward
+from otuq.surrogates.polynomials.basis import Basis, bases_for
 from otuq.surrogates.polynomials.search import HIGHEST_DEGREE
 from otuq.surrogates.processes.emulator import Emulator
 from otuq.surrogates.processes.frame import Frame
@@ -119,14 +119,8 @@ def threads_for(points: int) -> AbstractContextManager[None]:
 
 def frames_for(x: Array, inputs: Inputs | None, is_linear: bool) -> list[Frame]:
     """The frame of the inputs themselves; then, if some laws are awkward, the one that maps those."""
-    laws = [] if inputs is None else [inputs.laws[name] for name in inputs.random_names]
-    # Outside its range a law has one level for all values.
-    mapped = {
-        axis: law
-        for axis, law in enumerate(laws)
-        if is_awkward(law) and law.support()[0] <= x[:, axis].min() < x[:, axis].max() <= law.support()[1]
-    }
-    return [Frame.around(x, choice, is_linear) for choice in ([{}, mapped] if mapped else [{}])]
+    mapping = Frame.mapping_awkward_laws(x, inputs, is_linear)
+    return [Frame.around(x, {}, is_linear), mapping] if mapping.mapped else [mapping]
 
 
 def _checked_points(x: Array, names: list[str], trend: str, is_needed: bool) -> int:
@@ -173,12 +167,7 @@ def kriging_of(
     unit = np.where(scale > 0, scale, np.nan)
     q2 = 1 - (((y - predicted) / unit) ** 2).mean(axis=0)
     reach = special.ndtri((1 + kriging_doubts.NOMINAL_COVERAGE) / 2) * sd + 1e-9 * scale
-    notes = [
-        *notes,
-        *constant_output_warnings(outputs, scale > 0, "it has no Q²"),
-        *kriging_doubts.poor_fit(runs, q2, (noise / unit) ** 2),
-        *kriging_doubts.poor_calibration(runs, y - predicted, sd, scale, owners.max() + 1),
-    ]
+    notes = notes + kriging_doubts.output_warnings(runs, x, (predicted, sd), q2, noise, np.ones(len(q2), dtype=bool))
     lengths = np.full((len(names), y.shape[1]), np.nan)
     for column in range(y.shape[1]):
         if (fit := emulator.leader(column)) is not None:

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
-from otuq.core.checks import Array, listed, shown
+from otuq.core.checks import Array, Mask, listed, shown
+from otuq.core.constancy import constant_output_warnings, standardised
 from otuq.core.formatting import exact, interval, number
 from otuq.core.inputs import Inputs
 from otuq.core.runs import Runs
@@ -50,7 +51,20 @@ def conflicts(runs: Runs, x: Array, noise: Array) -> list[str]:
     ]
 
 
-def poor_fit(runs: Runs, q2: Array, noise_shares: Array) -> list[str]:
+def output_warnings(
+    runs: Runs, x: Array, checks: tuple[Array, Array], q2: Array, noise: Array, is_chosen: Mask
+) -> list[str]:
+    """The warnings on the columns that are `is_chosen`. `checks` are each run's prediction from others, and its sd."""
+    y, (predicted, sd) = runs.y_table[~runs.failed], checks
+    scale = standardised(y)[2]
+    return [
+        *constant_output_warnings(runs.outputs, (scale > 0) | ~is_chosen, "it has no Q²"),
+        *_poor_fit(runs, np.where(is_chosen, q2, 1), (noise / np.where(scale > 0, scale, np.nan)) ** 2),
+        *_poor_calibration(runs, (y - predicted) * is_chosen, sd, scale, len(np.unique(x, axis=0))),
+    ]
+
+
+def _poor_fit(runs: Runs, q2: Array, noise_shares: Array) -> list[str]:
     """The warning on a low Q². `noise_shares` are the parts of the variance that the fit takes for noise."""
     if not (q2 < GOOD_Q2).any():
         return []
@@ -61,7 +75,7 @@ def poor_fit(runs: Runs, q2: Array, noise_shares: Array) -> list[str]:
     return [f"{low_q2('kriging', runs, q2)}. {remedy}"]
 
 
-def poor_calibration(runs: Runs, errors: Array, sd: Array, scale: Array, points: int) -> list[str]:
+def _poor_calibration(runs: Runs, errors: Array, sd: Array, scale: Array, points: int) -> list[str]:
     """The warning on standard deviations that the `errors` on left-out runs belie. There are `points` distinct ones."""
     scores = np.where(np.abs(errors) > 1e-6 * scale, np.abs(errors) / np.maximum(sd, 1e-300), 0) * (scale > 0)
     coverage = np.mean(scores <= special.ndtri((1 + NOMINAL_COVERAGE) / 2), axis=0)

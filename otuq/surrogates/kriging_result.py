@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from scipy import special
 
 from otuq.core import plotting
-from otuq.core.checks import Array, flag, listed, one_of, shown, whole
+from otuq.core.checks import Array, Mask, flag, listed, one_of, shown, whole
 from otuq.core.errors import InputError, warn
 from otuq.core.formatting import MISSING, Grid, counted, number
 from otuq.core.inputs import Inputs
@@ -21,10 +23,12 @@ from otuq.core.result import Result
 from otuq.core.runs import Runs
 from otuq.core.seeds import Seed, Stream, generator, resolve_seed
 from otuq.core.standard_space import as_rows
-from otuq.surrogates.doubts import changed_structure
-from otuq.surrogates.kriging_doubts import beyond_the_runs, unheeded
-from otuq.surrogates.presentation import INPUTS_SHOWN, plot_validation, shaped, surrogate_adapter, written_q2
+from otuq.surrogates.doubts import changed_structure, far_outside
+from otuq.surrogates.error_model import ErrorModel, Prediction, inherited_deviations
+from otuq.surrogates.kriging_doubts import beyond_the_runs, conflicts, output_warnings, unheeded
+from otuq.surrogates.presentation import INPUTS_SHOWN, narrowed, plot_validation, shaped, surrogate_adapter, written_q2
 from otuq.surrogates.processes.emulator import Emulator
+from otuq.surrogates.processes.frame import Frame
 from otuq.surrogates.processes.kernels import KERNELS
 from otuq.surrogates.processes.posterior import Slopes, Stencil
 from otuq.surrogates.processes.to_openturns import regression_result
@@ -106,9 +110,10 @@ class Kriging(Result, Surrogate):
         check_size(len(rows), len(self.runs.output_names))
         ranges = {name: (value, value) for name, value in still.items()}
         ranges |= {name: self._inputs.laws[name].support() for name in self.mapped if self._inputs}
-        for message in unheeded(rows, every, ranges):
+        own = rows[:, [every.index(name) for name in self.names]]
+        for message in unheeded(rows, every, ranges) or far_outside(own, self.names, self._x, self._inputs, "kriging"):
             warn(message)
-        return rows[:, [every.index(name) for name in self.names]], is_point
+        return own, is_point
 
     def __call__(self, x: Any) -> Any:
         """The outputs at (n, d) rows in the order of the inputs, at one row, or at a dict by name."""
@@ -166,14 +171,37 @@ class Kriging(Result, Surrogate):
         doubts += [note for note in beyond_the_runs(self._x, self.names, inputs) if note not in self.warnings]
         # An input that never moved in the runs has no coordinate, so any column will do for it.
         columns = [inputs.names.index(name) if name in moving else 0 for name in self.names]
-        tails = (
-            "the model is a kriging, so this answer adds the surrogate's error to the sampling error, which is all "
-            "that its interval or bounds allow for. Far from its runs a kriging falls back on its trend, however good "
-            "its Q². For a probability whose interval holds both errors, use uq.active_kriging on the model itself."
-        )
-        return surrogate_adapter(
-            "kriging", lambda x: self._emulator(x[:, columns]), self.runs, self.warnings, doubts, tails
-        )
+        return surrogate_adapter("kriging", self, columns, self.runs, doubts)
+
+    def values_at(self, x: Array) -> Array:
+        """All the outputs at rows of the inputs `names`, with no check of those."""
+        return self._emulator(x)
+
+    def deviations(self, x: Array, columns: Sequence[int]) -> Array:
+        """Draws of the true model less the kriging at rows of the inputs `names`: (draws, rows, columns)."""
+        return self._error_model.deviations(x, columns) + inherited_deviations(self.runs, self.names, x, columns)
+
+    def _prediction(self, x: Array) -> Prediction:
+        return Prediction(*self._emulator.predict(x, noise=True))
+
+    @cached_property
+    def _error_model(self) -> ErrorModel:
+        y = self.runs.y_table[~self.runs.failed]
+        frame = Frame.mapping_awkward_laws(self._x, self._inputs)
+        # Its own standard deviation already grows away from the runs.
+        return ErrorModel(self._x, y, Prediction(*self._checks), self._prediction, frame, growth=0, seed=self.seed or 0)
+
+    def warnings_on(self, columns: Sequence[int]) -> list[str]:
+        """The warnings of the fit, less those on the other columns of the outputs."""
+        q2, noise = self.runs.outputs.unpack(self.q2), self.runs.outputs.unpack(self.noise)
+
+        def on_outputs(is_chosen: Mask) -> list[str]:
+            # With noise=True, the fit has not warned of runs that conflict.
+            has_warned = any(warning in self.warnings for warning in conflicts(self.runs, self._x, noise))
+            found = conflicts(self.runs, self._x, noise * is_chosen) if has_warned else []
+            return found + output_warnings(self.runs, self._x, self._checks, q2, noise, is_chosen)
+
+        return narrowed(self.warnings, on_outputs, columns, len(q2))
 
     def answer(self) -> str:
         outputs = self.runs.outputs

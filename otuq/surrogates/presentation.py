@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from otuq.core import plotting
-from otuq.core.checks import Array, shown
+from otuq.core.checks import Array, Mask, shown
 from otuq.core.errors import Inherited
+from otuq.core.fit_error import FitInUse, Validated
 from otuq.core.formatting import MISSING, counted, outwards, spread_out
 from otuq.core.models.adapters import Adapter
 from otuq.core.runs import Runs
@@ -50,19 +51,35 @@ def low_q2(kind: str, runs: Runs, q2: Array) -> str:
 
 
 def surrogate_adapter(
-    kind: str, values: Callable[[Array], Array], runs: Runs, warnings: Sequence[str], doubts: Sequence[str], tails: str
+    kind: str, surrogate: Validated, places: Sequence[int], runs: Runs, doubts: Sequence[str]
 ) -> Adapter:
-    """The adapter of a fit on `runs`. It repeats the fit's `warnings`, and the `doubts` on this use of it."""
-    notes = [*(f"the model is a {kind}, whose fit warned: {warning}" for warning in warnings), *doubts]
+    """The adapter of a fit on `runs`, whose inputs have these `places` in the study. `doubts` are on this use of it."""
+    fit = FitInUse(kind, surrogate, places, range(len(runs.output_names)))
+    tails = (
+        f"the model is a {kind}, and this answer leaves out the {kind}'s own error. A fit is least accurate in the "
+        "tails, where failures lie, however good its Q². uq.failure_probability on it gives an interval that includes "
+        "that error; confirm with runs of the model itself."
+    )
     return Adapter(
-        lambda x: dict(zip(runs.output_names, values(x).T, strict=True)),
+        lambda x: dict(zip(runs.output_names, fit.values(x).T, strict=True)),
         takes_batches=True,
         output_names=runs.output_names,
         gives_numbers=True,
-        warnings=[Inherited(note) for note in notes],
+        warnings=[*fit.warnings, *map(Inherited, doubts)],
         tail_warnings=[tails],
         units=runs.units,
+        fit=fit,
     )
+
+
+def narrowed(
+    warnings: Sequence[str], on_outputs: Callable[[Mask], list[str]], columns: Sequence[int], width: int
+) -> list[str]:
+    """The `warnings` of a fit of `width` columns, with those that `on_outputs` makes redone for `columns` alone."""
+    if len(columns) == width:
+        return list(warnings)
+    on_all = on_outputs(np.ones(width, dtype=bool))
+    return [warning for warning in warnings if warning not in on_all] + on_outputs(np.isin(np.arange(width), columns))
 
 
 def plot_validation(

@@ -15,6 +15,7 @@ import openturns as ot
 
 from otuq.core.checks import Array, listed, name_list, shown, suggestion
 from otuq.core.errors import InputError, concerning
+from otuq.core.fit_error import FitInUse
 from otuq.core.inputs import Inputs
 from otuq.core.models.derivatives import Dual, differentiate
 from otuq.core.models.formula import Formula
@@ -42,7 +43,8 @@ class Adapter:
 
     `output_names` is what the model itself says of its outputs before any run, and `times` of its series.
     With `gives_numbers`, each output is known to be one number. `jacobian` takes one row, and returns the exact
-    derivatives of each output, if the model has any. `tail_warnings` concern only questions on rare values.
+    derivatives of each output, if the model has any. A surrogate gives its error as `fit`; `tail_warnings` are for the
+    questions on rare values whose answer cannot include that error.
     `cost` says what parallel runs take: nothing for an "instant" model, threads for a "program", else processes.
     """
 
@@ -57,6 +59,7 @@ class Adapter:
     units: Mapping[str, str] = field(default_factory=dict)
     cost: Literal["instant", "program", "python"] = "python"
     watch: Watch | None = None
+    fit: FitInUse | None = None
 
 
 class Adaptable:

@@ -133,7 +133,7 @@ class Model:
         With `scalar`, `output` must come down to one number. Meanwhile the global generators of NumPy and OpenTURNS
         start from `seed`, so that a model that draws from them is repeatable too; afterwards they are as they were.
         The workflow keeps to its `budget`; the runner is told, so that it repeats no failed batch past it.
-        `in_tails` says that the question is on rare values, which a surrogate has to warn of.
+        `in_tails` says that the answer is on rare values and leaves out a surrogate's error, so that it must warn.
         """
         names = require_inputs(inputs).names
         # With a version, a store can be read where the code is not installed.

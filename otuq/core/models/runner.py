@@ -13,6 +13,7 @@ import numpy as np
 
 from otuq.core.checks import Array, Indices
 from otuq.core.errors import UQError
+from otuq.core.fit_error import FitInUse
 from otuq.core.inputs import Inputs
 from otuq.core.limits import check_size
 from otuq.core.models.direct import Setting, Source
@@ -29,7 +30,7 @@ class Runner:
     """One workflow call's access to a model. `Model.running` makes it.
 
     After `run` has raised, `kept_rows` are the rows of its `x` that the error's table holds, and `failed_row` the one
-    at fault, if any.
+    at fault, if any. `fit` holds the error of the chosen outputs, if the model is a surrogate.
     """
 
     def __init__(
@@ -52,6 +53,12 @@ class Runner:
         self.units = {**self._adapter.units, **inputs.units, **model.units}
         self.kept_rows: Indices = np.arange(0)
         self.failed_row: int | None = None
+        self.tail_warnings = list(self._adapter.tail_warnings)
+        self.fit: FitInUse | None = None
+        self._model_warnings = list(self._adapter.warnings)
+        if self._adapter.fit is not None and self._reader.outputs is not None:
+            chosen = self._reader.outputs.choose(output)
+            self.fit, self._model_warnings = self._adapter.fit.select(chosen, self._model_warnings)
 
     @property
     def calls(self) -> int:
@@ -88,12 +95,17 @@ class Runner:
     def warnings(self) -> list[str]:
         """What went wrong so far."""
         found = self._failures.warnings(self.calls - self._source.counts.repeated) + self._source.warnings
-        return found + list(self._adapter.warnings) + (self._adapter.watch.warnings if self._adapter.watch else [])
+        return found + self._model_warnings + (self._adapter.watch.warnings if self._adapter.watch else [])
 
     @property
     def description(self) -> str:
         """What the model is."""
         return self._model.describe()
+
+    @property
+    def may_be_noisy(self) -> bool:
+        """Whether two runs at one point may differ. They cannot for a formula, a surrogate or `deterministic=True`."""
+        return self._adapter.cost != "instant" and not self._model.deterministic
 
     @property
     def has_gradient(self) -> bool:
@@ -155,7 +167,8 @@ class Runner:
             new_calls=self.new_calls,
             warnings=self.warnings,
             copy=False,
-            _tail_warnings=self._adapter.tail_warnings,
+            _tail_warnings=self.tail_warnings,
+            _fit=self.fit,
         )
 
     def _place(self, attempt: Attempt, x: Array, finished: Array | None) -> Array | Failure:

@@ -17,6 +17,7 @@ from otuq.core.runs import Runs
 from otuq.reliability.emulation import scouting
 from otuq.reliability.emulation.learning import SEARCH_SHARE, Learning
 from otuq.reliability.emulation.pool import FURTHEST, Pool
+from otuq.reliability.fit_error import with_fit_error
 from otuq.reliability.limit_state import what_failed_runs_mean
 from otuq.reliability.probability import binomial_interval, none_seen
 from otuq.reliability.sampling.estimates import Estimate, as_history
@@ -62,6 +63,7 @@ def concluded(learning: Learning, pool: Pool | None) -> Conclusion:
         estimate, notes = _allowing_for_skipped(learning, pool, estimate), notes + noise_notes
         learning.checks.append(_story(learning, estimate, *covs))
     notes = what_failed_runs_mean(failures, limit_state.runner.on_failure, event) + notes
+    estimate = with_fit_error(limit_state, estimate, confidence, learning.wishes.seed)
     fields = {
         "probability": estimate.probability,
         "interval": (estimate.low, estimate.high),
@@ -78,6 +80,7 @@ def concluded(learning: Learning, pool: Pool | None) -> Conclusion:
         "new_calls": runs.new_calls,
         "warnings": (*earlier.notes, *limit_state.runner.warnings, *notes),
         "seed": learning.wishes.seed,
+        "_fit": limit_state.runner.fit,
     }
     return Conclusion(fields, _surrogate(learning, runs), *covs)
 

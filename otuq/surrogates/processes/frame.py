@@ -13,7 +13,8 @@ import numpy as np
 from otuq.core.checks import Array
 from otuq.core.distributions.closed_forms import normal_score
 from otuq.core.distributions.law import Law, both_tails
-from otuq.surrogates.polynomials.basis import Basis
+from otuq.core.inputs import Inputs
+from otuq.surrogates.polynomials.basis import Basis, is_awkward
 from otuq.surrogates.polynomials.truncations import Terms
 
 _SMALLEST_LEVEL = 1e-300
@@ -60,6 +61,18 @@ class Frame:
         values = germs(x, mapped or {})
         low, high = values.min(axis=0), values.max(axis=0)
         return cls(low / 2 + high / 2, np.where(high > low, high - low, np.inf), mapped or {}, is_linear)
+
+    @classmethod
+    def mapping_awkward_laws(cls, x: Array, inputs: Inputs | None, is_linear: bool = False) -> Frame:
+        """The frame `around` the rows of `x`, in which the random `inputs` that have an awkward law are mapped."""
+        laws = [] if inputs is None else [inputs.laws[name] for name in inputs.random_names]
+        # Outside its range a law has one level for all values.
+        mapped = {
+            axis: law
+            for axis, law in enumerate(laws)
+            if is_awkward(law) and law.support()[0] <= x[:, axis].min() < x[:, axis].max() <= law.support()[1]
+        }
+        return cls.around(x, mapped, is_linear)
 
     @cached_property
     def moving(self) -> list[int]:
