@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 _FEWEST_RESAMPLES = 20
 _INPUTS_ACROSS = 4
 # The terms that a chaos lacks are of a higher degree than its own, so its error outgrows its leverage by about this
-# power of the distance. At 0, a 1e-3 quantile was covered 82 % of the time.
+# power of the distance. At 0, a 1e-3 quantile was covered about eight times in ten.
 _ERROR_GROWTH = 1.5
 
 

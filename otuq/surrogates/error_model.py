@@ -8,7 +8,8 @@ all. The error at x is s(x) g(x):
 - The shape g is a wild bootstrap of the held-out errors over s, spread to nearby points by Shepard's weights. Each
   tail of the output also errs as a whole, as it does when a fit shrinks or overshoots the extremes.
 
-The constants were set on twelve models. benchmarks/fit_error.py measures the coverage on others, and on one of those.
+The constants were set on 18 models, for a coverage of 90 % on nearly all of them at 95 % confidence, from the median to
+the 1e-4 quantile. benchmarks/fit_error.py measures it on some of those, and on others.
 """
 
 from __future__ import annotations
@@ -36,19 +37,22 @@ _MOST_RUNS = 1000
 _EXACT = 1e-10
 # The normal prior on the terms of log s: a constant; the surrogate's own sd; the excess of the output above its median,
 # and below it; the distance from the middle of the runs, whose prior mean each kind of surrogate gives.
-_PRIOR_MEANS = (0.0, 1.0, 0.3, 0.3)
+_PRIOR_MEANS = (0.0, 1.0, 0.5, 0.5)
 _PRIOR_SDS = (1e3, 0.2, 0.4, 0.4, 0.5)
 # The errors over s follow a Student law, so that one wild run does not set the powers.
 _FREEDOM = 5
 _SCORING_STEPS = 30
 _LONGEST_STEP = 0.5
 # The sd of log s that remains with any number of runs, since held-out errors come from other fits than the final one.
-_SIZE_DOUBT = 0.2
+_SIZE_DOUBT = 0.3
 # The share of the variance of g that comes from the nearby errors, rather than from all of them.
 _LOCAL_SHARE = 0.4
-# The sd of the error that a whole tail shares, over that of g. Without it, a 1e-3 quantile of a chaos was covered 91 %
-# of the time, and with it 96 %.
-_TAIL_SHARE = 0.7
+# The sd of the error that a whole tail shares, over that of g. Without it, a 1e-3 quantile of a chaos was covered about
+# nine times in ten on average, and far less on some models.
+_TAIL_SHARE = 1.0
+# An output that this share of the runs give is a plateau, such as the 0 of max(y, 0). A fit ripples about it, and
+# every value within about two errors of it may be that one, so those err as a whole too.
+_PLATEAU_SHARE = 0.1
 # An input counts in distances as the fourth root of its effect over the largest, plus this: a fit may miss an effect.
 _LEAST_WEIGHT = 0.15
 _EFFECT_POINTS = 256
@@ -174,6 +178,10 @@ class _Field:
         self._tails = _TAIL_SHARE * np.sqrt(squares.mean()) * _normal_scores(2, source)
         self._drifts = _normal_scores(1, source)
         sizes = np.sqrt(_LOCAL_SHARE * squares + (1 - _LOCAL_SHARE) * squares.mean())
+        levels, counts = np.unique(y, return_counts=True)
+        self._plateaus = levels[counts >= max(_PLATEAU_SHARE * len(y), 3)]
+        self._shifts = np.sqrt(squares.mean()) * _normal_scores(len(self._plateaus), source)
+        self._usual_size = np.sqrt(np.mean(errors**2)) * scale
         self._resampled = sizes * _normal_scores(len(y), source)
 
     def _excesses(self, values: Array) -> Array:
@@ -192,6 +200,8 @@ class _Field:
         sites = (z - self._middle) * self._stretch
         excesses = self._excesses(prediction.values)
         shapes = self._tails @ (excesses / (1 + excesses))
+        gaps = (prediction.values - self._plateaus[:, None]) / self._usual_size
+        shapes += self._shifts @ (1 / np.hypot(1, gaps / 2)) ** 4
         step = _BLOCK_VALUES // len(self._sites)
         for start in range(0, len(sites), step):
             block = slice(start, start + step)

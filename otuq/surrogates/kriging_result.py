@@ -36,6 +36,10 @@ from otuq.surrogates.processes.to_openturns import regression_result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Its sd takes the model as equally rough everywhere, and errors outgrow that by about this power of the distance. At 0,
+# a 1e-4 quantile was covered under nine times in ten.
+_ERROR_GROWTH = 0.75
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Kriging(Result, Surrogate):
@@ -188,8 +192,7 @@ class Kriging(Result, Surrogate):
     def _error_model(self) -> ErrorModel:
         y = self.runs.y_table[~self.runs.failed]
         frame = Frame.mapping_awkward_laws(self._x, self._inputs)
-        # Its own standard deviation already grows away from the runs.
-        return ErrorModel(self._x, y, Prediction(*self._checks), self._prediction, frame, growth=0, seed=self.seed or 0)
+        return ErrorModel(self._x, y, Prediction(*self._checks), self._prediction, frame, _ERROR_GROWTH, self.seed or 0)
 
     def warnings_on(self, columns: Sequence[int]) -> list[str]:
         """The warnings of the fit, less those on the other columns of the outputs."""
