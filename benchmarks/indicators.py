@@ -23,11 +23,6 @@ def stand_in(x):
     return np.exp(x1) * (1 + x3) - 2 * np.log(1 + 2 * x2) + curved - x7 / (1 + x1)
 
 
-def true_slopes(x):
-    """Along the six inputs that have an effect, by complex steps, which are exact."""
-    return np.array([stand_in(x + 1e-30j * np.eye(7)[int(name[1]) - 1]).imag * 1e30 for name in ALPHA])
-
-
 STAND_IN = Problem("stand-in", stand_in, uq.Inputs(uniform(*[(0, 1)] * 7)), 70)
 
 
@@ -88,31 +83,81 @@ def monotonicity_speed() -> Iterator[Row]:
     yield Row("  its fill distance", fills[0], "furthest point", fills[1], "")
 
 
+def beam(x):
+    return x[:, 0] * x[:, 1] ** 3 / x[:, 2] ** 3
+
+
+def lognormal(*spreads: float) -> uq.Inputs:
+    return uq.Inputs({f"x{i}": uq.laws.lognormal(mean=1, sd=spread) for i, spread in enumerate(spreads, 1)})
+
+
+BEAMS = [
+    Problem("F L³ / h³, lognormal", beam, lognormal(0.25, 0.05, 0.125), 30),
+    Problem("F L³ / h³, wide lognormal", beam, lognormal(0.3, 0.2, 0.2), 30),
+    Problem("F L³ / h³, uniform", beam, uq.Inputs(uniform((1, 3), (1, 2), (1, 2))), 30),
+]
+CUBE = uq.Inputs(uniform(*[(0, 1)] * 3))
+OTHERS = [
+    Problem("wave", lambda x: np.exp(x[:, 0]) / (1 + x[:, 1]) + 0.2 * np.sin(5 * x[:, 2]), CUBE, 30),
+    Problem("saturating", lambda x: np.tanh(4 * x[:, 0] + 2 * x[:, 1] - 3) + 0.2 * x[:, 0] + 0.6 * x[:, 2], CUBE, 40),
+    Problem("kink", lambda x: np.maximum(x @ [1, 0.3, 0], x @ [0.2, 1.5, 0] - 0.3) + x[:, 2] ** 2 + x[:, 2], CUBE, 40),
+    Problem("steep edge", lambda x: np.sqrt(x[:, 0] + 0.05) * (1 + x[:, 1]) + np.log(x[:, 2] + 0.1), CUBE, 30),
+]
+
+
+def true_extremes(problem: Problem) -> np.ndarray:
+    """M⁻ and M⁺ of each input on 50 sets of 200 points, by central differences."""
+    x = problem.inputs.sample(200 * 50, "sobol", 1000)
+    slopes = [(problem.function(x + h) - problem.function(x - h)) / 2e-6 for h in 1e-6 * np.eye(x.shape[1])]
+    slopes = np.reshape(slopes, (-1, 50, 200))
+    return np.array([slopes.min(axis=2), slopes.max(axis=2)])
+
+
 def slope_coverage() -> Iterator[Row]:
-    """How often the 90 % intervals of M⁻ and M⁺ hold the truth, over the six inputs that have an effect."""
-    corners = np.stack(np.meshgrid(*[[0, 0.5, 1]] * 7), axis=-1).reshape(-1, 7)
-    over_the_cube = np.array([true_slopes(corners).min(axis=1), true_slopes(corners).max(axis=1)])
-    for kind in ("ml", "bayes"):
-        held = []
+    """How often the 90 % intervals of M⁻ and M⁺ hold the truth, and their half-widths beside the true errors.
+
+    Both are over the input's steepest slope. The error is that of the posterior median, at its 90 % quantile.
+    """
+    cases = [(STAND_IN, "bayes"), *((problem, "ml") for problem in (STAND_IN, *BEAMS, *OTHERS))]
+    for problem, kind in cases:
+        truth = true_extremes(problem)
+        names = [name for name, each in zip(problem.inputs.names, truth[1] - truth[0], strict=True) if each.any()]
+        truth = truth[:, [problem.inputs.names.index(name) for name in names]]
+        held, widths, errors, alpha, undecided = [], [], [], [], []
         for seed in DESIGNS:
-            found = studied(latin_runs(STAND_IN, seed), seed, draws=40, hyperparameters=kind, confidence=0.9)
-            ends = [[each[name] for name in ALPHA] for each in (found.min_slope_interval, found.max_slope_interval)]
-            low, high = np.moveaxis(ends, -1, 0)
-            slopes = true_slopes(STAND_IN.inputs.sample(200 * 50, "sobol", 1000 + seed)).reshape(6, 50, 200)
-            on_points = np.array([slopes.min(axis=2), slopes.max(axis=2)])
-            alpha = [
-                found.alpha_interval[name][0] <= ALPHA[name] <= found.alpha_interval[name][1] for name in UNDECIDED
+            options = {
+                "draws": 50,
+                "paths": 100,
+                "hyperparameters": kind,
+                "confidence": 0.9,
+                "seed": seed,
+                "progress": False,
+            }
+            found = quietly(uq.monotonicity, latin_runs(problem, seed), problem.inputs, **options)
+            ends = [[each[name] for name in names] for each in (found.min_slope_interval, found.max_slope_interval)]
+            low, high = np.moveaxis(ends, -1, 0)[..., None]
+            medians = np.median([[each[name] for name in names] for each in (found.min_slope, found.max_slope)], -1)
+            steepest = np.abs(truth).max(axis=(0, 2))[:, None]
+            held.append((low <= truth) & (truth <= high))
+            widths.append((high - low) / 2 / steepest)
+            errors.append(np.abs(medians[..., None] - truth) / steepest)
+            undecided.append(len(found.directions(confidence=0.95)) < len(names))
+            if problem is STAND_IN:
+                alpha += [found.alpha_interval[n][0] <= ALPHA[n] <= found.alpha_interval[n][1] for n in UNDECIDED]
+        most = None if problem in OTHERS else 20
+        yield Row(f"{problem.name}, {kind}: M⁻, M⁺ missed", 100 - 100 * np.mean(held), "nominal", 10, "%", most=most)
+        yield Row("  half-width", np.mean(widths), "true error", np.quantile(errors, 0.9), "")
+        if alpha:
+            yield Row("  α of x4 and x6 missed", 100 - 100 * np.mean(alpha), "nominal", 10, "%")
+        if problem in BEAMS:
+            plain = [
+                quietly(
+                    uq.monotonicity, latin_runs(problem, seed), problem.inputs, kernel="matern52", draws=5, seed=seed
+                )
+                for seed in DESIGNS
             ]
-            is_held = (low[..., None] <= on_points) & (on_points <= high[..., None])
-            is_beyond = np.mean([high[0, :, None] < on_points[0], low[1, :, None] > on_points[1]])
-            held.append(
-                [is_beyond, is_held.mean(), np.mean((low <= over_the_cube) & (over_the_cube <= high)), np.mean(alpha)]
-            )
-        titles = (f"{kind}: M⁻ and M⁺ of 200 points", "  those of the whole cube", "  α of x4 and x6")
-        beyond, *shares = np.mean(held, axis=0)
-        for title, share in zip(titles, shares, strict=True):
-            yield Row(title, 100 * share, "nominal", 90, "%")
-        yield Row("  intervals wholly too extreme", 100 * beyond, "nominal", 5, "%")
+            before = sum("undecided" in each.verdicts.values() for each in plain)
+            yield Row("  of 20, with an input undecided", sum(undecided), "Matérn 5/2", before, "")
 
 
 def refinement() -> Iterator[Row]:

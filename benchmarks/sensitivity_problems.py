@@ -116,3 +116,27 @@ BEAM = Problem("beam", beam, uq.Inputs(BEAM_LAWS), 60)
 SATURATING = Problem("saturating", saturating, uq.Inputs(dict.fromkeys("abc", uq.laws.normal(mean=0, sd=1))), 100)
 MANY = Problem("50 inputs", many_inputs, uq.Inputs(uniform(*[(0, 1)] * 50)), 500)
 MORRIS = Problem("Morris", morris_function, uq.Inputs(uniform(*[(0, 1)] * 20)), 210)
+
+
+def _normals(*names: str) -> uq.Inputs:
+    return uq.Inputs(dict.fromkeys(names, uq.laws.normal(mean=0, sd=1)))
+
+
+# Models on which a few trajectories miss an input that matters: each formula, with its inputs.
+HIDDEN_EFFECTS = {
+    "vortex shedding": (
+        "S * (V / 20)^2 * if(abs(0.2 * V / D / fn - 1) < 0.06, 4, 1)",
+        uq.Inputs(
+            {
+                "V": uq.laws.gumbel(mean=20, sd=3),
+                "D": uq.laws.normal(mean=1, sd=0.02),
+                "fn": uq.laws.lognormal(mean=6, sd=0.3),
+                "S": uq.laws.lognormal(mean=50, sd=5),
+            }
+        ),
+    ),
+    "threshold": ("a + b + 8 * (c > 2.3) + 0.01 * d", _normals("a", "b", "c", "d")),
+    "two-sided threshold": ("a + b + 6 * (abs(c) > 2.4) + 0.01 * d", _normals("a", "b", "c", "d")),
+    "joint threshold": ("a + b + 10 * (c > 1.3) * (d > 1.3) + 0.01 * e", _normals("a", "b", "c", "d", "e")),
+    "narrow window": ("x1 + x2 + 1.5 * (abs(x3 - 0.8) < 0.02) + 0.01 * x4", uq.Inputs(uniform(*[(0, 1)] * 4))),
+}

@@ -160,6 +160,15 @@ def test_the_audit_is_inside_the_budget_and_takes_a_third_at_most(workflow, budg
     assert (result.calls, result.audited) == (budget, audited)
 
 
+def test_a_model_that_fails_only_where_the_audit_goes_still_gets_its_bounds():
+    with pytest.warns(uq.UQWarning, match="failed run|runs failed"):
+        result = uq.monotone_bounds(
+            "a + b + 0 * sqrt(a + 3)", normals("a", "b"), above=3, directions=RISING, budget=60, seed=0
+        )
+    assert_sure(result, tail(3 / math.sqrt(2)))
+    assert result.calls == 60
+
+
 def noisy_sum(x):
     return x.sum(axis=1) + 0.025 * np.sin(1e4 * x[:, 0] * x[:, 1])
 

@@ -53,6 +53,40 @@ def test_the_intervals_of_alpha_are_calibrated_on_paths_of_the_prior(hyperparame
         assert_covers(np.abs(np.subtract(ranks, 0.5)) <= level / 2, level, exactly=True)
 
 
+def test_the_intervals_of_the_extreme_slopes_cover_on_the_stand_in():
+    x1, x2, x3, x4, _, x6, x7 = CUBE.sample(200 * 20, "sobol", 1000).T
+    slopes = {
+        "x1": np.exp(x1) * (1 + x3) + x7 / (1 + x1) ** 2,
+        "x2": -4 / (1 + 2 * x2),
+        "x3": np.exp(x1) - 0.6 * (x6 - 0.15 * x3),
+        "x4": np.pi * np.cos(2 * np.pi * x4),
+        "x6": 4 * (x6 - 0.15 * x3),
+        "x7": -1 / (1 + x1),
+    }
+    held = []
+    for seed in seeds(16):
+        found = uq.monotonicity(latin(STAND_IN, CUBE, 70, seed), CUBE, confidence=0.9, seed=seed, **QUICK)
+        for name, values in slopes.items():
+            for (low, high), extreme in ((found.min_slope_interval[name], min), (found.max_slope_interval[name], max)):
+                held.append(low <= extreme(values.reshape(20, 200)[seed]) <= high)
+    assert_covers(held, 0.9)
+
+
+@pytest.mark.parametrize("model", ["F * L^3 / h^3", "40 - F * L^3 / h^3"])
+@pytest.mark.parametrize(
+    "law", [uq.laws.lognormal(mean=1, sd=0.2), uq.laws.uniform(low=1, high=2)], ids=["lognormal", "uniform"]
+)
+def test_a_product_of_powers_is_decided_from_30_runs(model, law):
+    inputs, sign = uq.Inputs(dict.fromkeys("FLh", law)), -1 if "40" in model else 1
+    for seed in seeds(8):
+        with ignoring_warnings():
+            found = uq.monotonicity(latin(model, inputs, 30, seed), inputs, seed=seed, **QUICK)
+        assert found.directions() == {"F": sign, "L": sign, "h": -sign}
+    point = [1.2, 1.3, 1.4]
+    gradient = sign * 1.2 * (1.3 / 1.4) ** 3 * np.array([1, 3, -3]) / point
+    assert found.surrogate.slopes([point])[0][0] == pytest.approx(gradient, rel=0.05)
+
+
 @pytest.mark.parametrize(("across", "up"), [(1, 1), (1e-9, 1e9), (1e9, 1e-9)])
 def test_slopes_are_in_the_users_units_and_verdicts_have_none(across, up):
     inputs = uq.Inputs({"a": uq.laws.uniform(low=across, high=3 * across), "b": uq.laws.uniform(low=0, high=1), "k": 2})

@@ -52,7 +52,7 @@ def test_runs_go_where_the_target_changes_sign_and_beat_more_of_the_same():
 def test_it_makes_its_own_first_design_asks_in_batches_and_repeats_no_run():
     sizes = []
     model = on_arrays(lambda x: sizes.append(len(x)) or np.sin(6 * x[:, 0]) + x[:, 1])
-    found = uq.refine_monotonicity(model, SQUARE, budget=29, batch=4, seed=0, **QUICK)
+    found = uq.refine_monotonicity(model, SQUARE, budget=29, batch=4, kernel="matern52", seed=0, **QUICK)
     assert sizes == [18, 4, 4, 3]
     assert len(np.unique(found.runs.x, axis=0)) == 29
     assert found.alpha["a"].mean() == pytest.approx(1 - np.pi / 6, abs=0.01)
@@ -88,7 +88,7 @@ def test_whatever_stops_it_keeps_every_run(stop):
         return made.append(np.sin(6 * a)) or made[-1]
 
     with pytest.raises(uq.ModelError if stop is RuntimeError else stop) as caught:
-        uq.refine_monotonicity(fragile, SQUARE, runs=earlier, batch=2, seed=0)
+        uq.refine_monotonicity(fragile, SQUARE, runs=earlier, batch=2, kernel="matern52", seed=0)
     assert caught.value.runs.y[:23].tolist() == [*earlier.y, *made]
 
 

@@ -125,8 +125,10 @@ class Evidence:
 
     def run_audit(self, x: Array) -> None:
         """Run the model at rows that test the directions."""
+        assert self.runner is not None
         self.audited += len(x)
-        self.run(x)
+        with self.runner.past_failures():
+            self.run(x)
 
     def table(self, extra: Runs | None = None) -> Runs:
         """Every run so far, then those of a batch that was cut short."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from otuq.core.fit_error import MOST_VALUES, Margins
 from otuq.core.inputs import Inputs
 from otuq.core.matching import unseen_values
 from otuq.core.models.model import ModelLike, as_model
+from otuq.core.models.runner import Runner
 from otuq.core.moment_intervals import mean_half_width
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
@@ -113,6 +115,21 @@ def run_experiment(
     own, and the first block gets replicates. `contrasts` has shape (2, factors, rows): for each row, the two blocks
     between which that factor moves.
     """
+    with experimenting(model, inputs, design, output, seed, progress, contrasts) as (experiment, _):
+        return experiment
+
+
+@contextmanager
+def experimenting(
+    model: ModelLike,
+    inputs: Inputs,
+    design: Array,
+    output: OutputChoice,
+    seed: int | None,
+    progress: bool,
+    contrasts: Indices | None = None,
+) -> Iterator[tuple[Experiment, Runner]]:
+    """As `run_experiment`, with the runner still open for further runs."""
     if isinstance(model, Runs):
         raise InputError("this method chooses its own runs. For finished ones, use uq.chaos or uq.cdf_sensitivity.")
     x, owners = _distinct(design.reshape(-1, len(inputs.names)))
@@ -121,12 +138,12 @@ def run_experiment(
         if contrasts is not None and runner.may_be_noisy:
             replication.measure_noise(contrasts)
         runs = runner.table(replication.x, replication.y, "adaptive")
-    if runs.failed.all():
-        raise ModelError(f"no run finished: {runs.warnings[0]}", runs=runs)
-    z = np.full(runs.y_table.shape, np.nan)
-    z[~runs.failed], mean, sd = standardised(runs.y_table[~runs.failed])
-    replicates = z[replication.replicates] if len(replication.replicates) else None
-    return Experiment(runs, design, z[replication.owners], mean, sd, replicates)
+        if runs.failed.all():
+            raise ModelError(f"no run finished: {runs.warnings[0]}", runs=runs)
+        z = np.full(runs.y_table.shape, np.nan)
+        z[~runs.failed], mean, sd = standardised(runs.y_table[~runs.failed])
+        replicates = z[replication.replicates] if len(replication.replicates) else None
+        yield Experiment(runs, design, z[replication.owners], mean, sd, replicates), runner
 
 
 def _distinct(x: Array) -> tuple[Array, Indices]:

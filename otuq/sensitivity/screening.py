@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from otuq.core import plotting
 from otuq.core.by_input import ByInput, in_a_sentence, packed, packed_intervals
-from otuq.core.checks import Array, Indices, fraction, listed, positive, whole
+from otuq.core.checks import Array, fraction, listed, positive, whole
 from otuq.core.distributions.law import Law
-from otuq.core.errors import ModelError
+from otuq.core.errors import InputError, ModelError
 from otuq.core.formatting import number, percent
 from otuq.core.inputs import Inputs, require_random_names
 from otuq.core.limits import check_size
@@ -22,14 +23,28 @@ from otuq.core.models.model import ModelLike, seed_for
 from otuq.core.moment_intervals import sd_interval
 from otuq.core.outputs import Output, OutputChoice, Outputs, unit_of
 from otuq.core.seeds import Seed, Stream, generator
-from otuq.sensitivity.experiments import dependence_ignored, run_experiment
+from otuq.core.sobol_indices import factors_of
+from otuq.sensitivity.experiments import dependence_ignored, experimenting
+from otuq.sensitivity.morris_check import NegligibilityCheck
 from otuq.sensitivity.trajectories import moved_off, start_and_end_levels, walked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-GROUPS = ("negligible", "linear", "nonlinear")
-_LOOKS = {"nonlinear": (plotting.RED, "^"), "linear": (plotting.BLUE, "o"), "negligible": (plotting.GREY, "s")}
+NEGLIGIBLE, UNDECIDED, LINEAR, NONLINEAR, INFLUENTIAL = "negligible", "undecided", "linear", "nonlinear", "influential"
+# For each verdict: its words in a sentence, its colour and its marker.
+_LOOKS = {
+    NONLINEAR: ("nonlinear or interacting", plotting.RED, "^"),
+    INFLUENTIAL: ("influential", plotting.PURPLE, "D"),
+    LINEAR: ("linear", plotting.BLUE, "o"),
+    UNDECIDED: ("undecided", plotting.ORANGE, "X"),
+    NEGLIGIBLE: ("negligible", plotting.GREY, "s"),
+}
+# In the check, the negligible inputs together may cause this many times `negligible` of the variance, plus this many
+# times their share of the squared effects: twenty pairs measure a variance to about a third.
+_SPARE_SHARES = 5
+_SAMPLING_ROOM = 3
+_FEWEST_CHECKS = 5
 _MOST_LABELS, _FEW_INPUTS = 20, 10
 _MOST_LEADERS = 10
 _FALSE_TREND = 1e-3
@@ -41,7 +56,9 @@ class Morris(ByInput):
     """The mean `mu` of each input's elementary effects, the mean `mu_star` of their sizes, and their sd `sigma`.
 
     An effect is in the output's units, for the input's whole range; `ranges` has those. `groups` says of each input
-    "negligible", "linear" or "nonlinear", which includes interactions; with several outputs, in a dict by output.
+    "negligible", "linear", "nonlinear" (which includes interactions) or "undecided" (it seemed negligible, but the
+    check did not confirm that); with several outputs, in a dict by output. A group of inputs has no `mu`. If it has as
+    many members as there are trajectories, it has no `sigma` either, and is "influential" where it is not negligible.
     """
 
     title = "Screening by Morris's method"
@@ -71,13 +88,15 @@ class Morris(ByInput):
 
     def _sentence(self, column: int, subject: str) -> str:
         groups = self._groups_at(column)
-        titles = {"nonlinear": "nonlinear or interacting", "linear": "linear", "negligible": "negligible"}
         parts = [
             f"{title} for {in_a_sentence(names)}"
-            for group, title in titles.items()
+            for group, (title, _, _) in _LOOKS.items()
             if (names := [name for name in groups if groups[name] == group])
         ]
-        return f"The effects on {subject} are {'; '.join(parts)}."
+        sentence = f"The effects on {subject} are {'; '.join(parts)}."
+        if UNDECIDED in groups.values():
+            sentence += " Do not fix an undecided input: it may matter in a region that the trajectories missed."
+        return sentence
 
     def _subject(self, member: Output) -> str:
         return member.name
@@ -99,7 +118,8 @@ class Morris(ByInput):
         ax, column = plotting.axes(ax), member.columns.start
         size, spread, ends = (self._at(field, column) for field in ("mu_star", "sigma", "mu_star_interval"))
         groups = self._groups_at(column)
-        for group, (colour, marker) in _LOOKS.items():
+        spread = {name: np.nan_to_num(value) for name, value in spread.items()}
+        for group, (_, colour, marker) in _LOOKS.items():
             if names := [name for name in groups if groups[name] == group]:
                 heights = [spread[name] for name in names]
                 ax.hlines(heights, *np.transpose([ends[name] for name in names]), color=colour, alpha=0.3, linewidth=1)
@@ -116,7 +136,7 @@ class Morris(ByInput):
         reach = max(float(high) for _, high in ends.values()) or 1.0
         top = 1.15 * max(*map(float, spread.values()), self.linear * reach / 2)
         ax.plot([0, reach], [0, self.linear * reach], ":", color=plotting.GREY, label=f"σ = {self.linear:g} μ*")
-        named = [name for name in groups if groups[name] != "negligible" or len(groups) <= _FEW_INPUTS][:_MOST_LABELS]
+        named = [name for name in groups if groups[name] != NEGLIGIBLE or len(groups) <= _FEW_INPUTS][:_MOST_LABELS]
         plotting.name_points(ax, {name: (float(size[name]), float(spread[name])) for name in named}, (reach, top))
         unit = f" ({unit})" if (unit := unit_of(member.name, self.runs.units)) else ""
         ax.set(xlim=(0, 1.03 * reach), ylim=(0, top), ylabel=plotting.literal(f"σ, spread of the effects{unit}"))
@@ -130,69 +150,113 @@ def morris(
     inputs: Inputs,
     *,
     trajectories: int = 10,
+    groups: Mapping[str, Sequence[str]] | None = None,
     negligible: float = 0.01,
     linear: float = 0.3,
+    checks: int = 20,
     confidence: float = 0.95,
     output: OutputChoice = None,
     seed: Seed = None,
     progress: bool = True,
 ) -> Morris:
-    """Sort the inputs into negligible, linear, and nonlinear or interacting, in `trajectories` × (d + 1) runs.
+    """Sort the inputs into negligible, linear, and nonlinear or interacting, by Morris's elementary effects.
 
-    An input is negligible if its mean square effect is under `negligible` times the sum for all the inputs, which is
-    roughly its share of the variance. It is linear if σ, and any steady curve, are under `linear` times μ*.
+    It takes `trajectories` × (d + 1) runs. If some inputs seem negligible, 2 × `checks` more runs test that out to the
+    far tails, and those that fail the test are undecided.
 
+    Parameters
+    ----------
+    model, inputs
+        The model and its inputs. Any dependence is ignored.
+    trajectories
+        The number of elementary effects of each input.
+    groups
+        Lists of inputs by name. Each moves as one, costs the runs of one input, and takes the place of its members.
+    negligible
+        An input seems negligible if its mean square effect is under this share of the sum for all the inputs, which is
+        roughly its share of the variance.
+    linear
+        An input is linear if σ, and any steady curve, are under this share of μ*.
+    checks
+        The pairs of runs that test the negligible inputs. With 0, they are all undecided.
+    confidence
+        The level of the intervals.
+    output
+        Which of several outputs; by default, all.
+    seed
+        The seed of the call.
+    progress
+        Whether a long call shows a progress bar.
+
+    Returns
+    -------
+    Morris
+        μ, μ* and σ of each input, and its verdict in `groups`.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs(dict.fromkeys("abc", uq.laws.uniform(low=-1, high=1)))
     >>> result = uq.morris("3 * a + 10 * b^2 + 0.01 * c", inputs, seed=1)
     >>> result.calls, round(result.mu_star["a"], 6), result.groups
-    (40, 6.0, {'a': 'linear', 'b': 'nonlinear', 'c': 'negligible'})
+    (80, 6.0, {'a': 'linear', 'b': 'nonlinear', 'c': 'negligible'})
     """
     count, confidence = whole("trajectories", trajectories, least=2), fraction("confidence", confidence)
     negligible, linear, seed = fraction("negligible", negligible), positive("linear", linear), seed_for(model, seed)
-    names = require_random_names(inputs)
-    check_size(count * (len(names) + 1), len(inputs.names) + 1)
-    laws, source = [inputs.laws[name] for name in names], generator(seed, Stream.DESIGN)
-    levels = start_and_end_levels(count, len(names), source)
+    checks, random_names = whole("checks", checks, least=0), require_random_names(inputs)
+    if 0 < checks < _FEWEST_CHECKS:
+        raise InputError(f"checks must be 0, or {_FEWEST_CHECKS} at least to confirm anything; got {checks}.")
+    factors = factors_of(Inputs(inputs.laws), groups)
+    names, members = list(factors), list(factors.values())
+    check_size(count * (len(names) + 1) + 2 * checks, len(inputs.names) + 1)
+    laws, source = [inputs.laws[name] for name in random_names], generator(seed, Stream.DESIGN)
+    levels = start_and_end_levels(count, len(laws), source)
     start, end = (np.column_stack([law.ppf(each) for law, each in zip(laws, side.T, strict=True)]) for side in levels)
     end = np.column_stack([moved_off(*each) for each in zip(laws, start.T, end.T, strict=True)])
     turns = source.permuted(np.tile(np.arange(len(names)), (count, 1)), axis=1)
-    design = inputs.with_constants(walked(start, end, turns))
-    experiment = run_experiment(model, inputs, design, output, seed, progress)
-    ranges, outputs, sd = np.array([_range_of(law) for law in laws]), experiment.runs.outputs, experiment.sd
-    changes = np.take_along_axis(np.diff(experiment.z, axis=0), turns.T[:, :, None], axis=0)
-    effects = changes * (ranges / (end - start)).T[:, :, None]
-    known = np.count_nonzero(~np.isnan(effects[:, :, 0]), axis=1)
-    if lacking := [name for name, each in zip(names, known, strict=True) if each < 2]:
-        cause = experiment.runs.warnings[0]
-        raise ModelError(f"failed runs leave under two effects of {listed(lacking)}: {cause}", runs=experiment.runs)
-    notes = dependence_ignored(inputs)
+    owners = {axis: factor for factor, axes in enumerate(members) for axis in axes}
+    design = inputs.with_constants(walked(start, end, turns[:, [owners[axis] for axis in range(len(laws))]]))
+    ranges = np.array([_range_of(law) for law in laws])
+    steps = [(end - start)[:, axes] / ranges[axes] for axes in members]
+    with experimenting(model, inputs, design, output, seed, progress) as (experiment, runner):
+        changes = np.take_along_axis(np.diff(experiment.z, axis=0), turns.T[:, :, None], axis=0)
+        known = np.count_nonzero(~np.isnan(changes[:, :, 0]), axis=1)
+        if lacking := [name for name, each in zip(names, known, strict=True) if each < 2]:
+            cause = experiment.runs.warnings[0]
+            raise ModelError(f"failed runs leave under two effects of {listed(lacking)}: {cause}", runs=experiment.runs)
+        places = levels.mean(axis=0)[:, [axes[0] for axes in members]].T
+        effects = [*map(_Effects.of, changes, steps, places)]
+        verdicts, shares = _verdicts(effects, experiment.runs.outputs, negligible, linear)
+        check = NegligibilityCheck(runner, experiment.runs, inputs, members, checks, generator(seed, Stream.AUDIT))
+        left_out = _confirm(verdicts, shares, experiment.runs.outputs, check, negligible)
+        experiment = dataclasses.replace(experiment, runs=check.table())
+    notes, outputs = dependence_ignored(inputs), experiment.runs.outputs
     if (known < count).any():
         notes.append(
             f"failed runs spoil {count * len(names) - known.sum():,} elementary effects, which are left out. An input "
             "that matters only where the model fails is not seen."
         )
-    ranks, left_out = _ranks(effects, levels.mean(axis=0).T, negligible, linear)
-    if left_out.max() > _MOST_LEADERS * negligible:
+    if left_out > _MOST_LEADERS * negligible:
         notes.append(
-            f"the negligible inputs are so many that together they hold {100 * left_out.max():.0f} % of the squared "
+            f"the negligible inputs are so many that together they hold {100 * left_out:.0f} % of the squared "
             "effects. Before fixing them all, lower negligible."
         )
-    found = np.array([_statistics(each[~np.isnan(each[:, 0])], confidence) for each in effects])
+    found = np.array([each.statistics(confidence) for each in effects]).transpose(1, 2, 0, 3) * experiment.sd
     fields: dict[str, Any] = {}
-    for field, (value, low, high) in zip(("mu", "mu_star", "sigma"), found.transpose(1, 2, 0, 3) * sd, strict=True):
+    for field, (value, low, high) in zip(("mu", "mu_star", "sigma"), found, strict=True):
         fields |= {
             field: packed(names, outputs, value),
             f"{field}_interval": packed_intervals(names, outputs, low, high),
         }
+    by_output = [dict(zip(outputs.members, row, strict=True)) for row in verdicts.tolist()]
     return Morris(
-        groups={name: _groups(row, outputs) for name, row in zip(names, ranks, strict=True)},
-        ranges=dict(zip(names, ranges.tolist(), strict=True)),
+        groups=dict(zip(names, by_output if len(outputs.members) > 1 else verdicts[:, 0].tolist(), strict=True)),
+        ranges=dict(zip(random_names, ranges.tolist(), strict=True)),
         negligible=negligible,
         linear=linear,
         confidence=confidence,
         **fields,
-        **experiment.shared_fields("no input shows an effect", notes),
+        **experiment.shared_fields("no trajectory shows an effect", notes),
     ).announced()
 
 
@@ -202,37 +266,90 @@ def _range_of(law: Law) -> float:
     return math.sqrt(12) * sd if math.isfinite(sd) else 2 * float(np.ptp(law.ppf([0.25, 0.75])))
 
 
-def _statistics(effects: Array, confidence: float) -> Array:
-    """μ, μ* and σ of one input, each with the ends of its interval."""
-    count, sizes = len(effects), np.abs(effects)
-    student = special.stdtrit(count - 1, (1 + confidence) / 2) / math.sqrt(count)
-    mu, mu_star, sigma = effects.mean(axis=0), sizes.mean(axis=0), effects.std(axis=0, ddof=1)
-    sigma[sigma < _ROUNDING * mu_star] = 0
-    with np.errstate(invalid="ignore", divide="ignore"):
-        kurtosis = (((effects - mu) / np.where(sigma > 0, sigma, np.nan)) ** 4).mean(axis=0) * (
-            count / (count - 1)
-        ) ** 2
-        reach = np.nan_to_num(student * sizes.std(axis=0, ddof=1) / mu_star)
-    # Sizes are skewed, and a few draws mostly miss the large ones: the upper end is taken on a logarithmic scale.
-    size_ends = mu_star * np.maximum(1 - reach, 0), mu_star * np.exp(np.minimum(reach, 3))
-    return np.array(
-        [
-            [mu, mu - student * sigma, mu + student * sigma],
-            [mu_star, *size_ends],
-            [sigma, *sd_interval(sigma, kurtosis, count, confidence)],
-        ]
-    )
+class _Effects(NamedTuple):
+    """The elementary effects of one input or group: a row for each trajectory, and a column for each output.
+
+    `residuals` are what a linear model leaves of them, with `freedom` degrees of freedom. `curvature` is the sd of any
+    steady trend of the slope.
+    """
+
+    values: Array
+    residuals: Array
+    freedom: int
+    curvature: Array
+    is_signed: bool
+
+    @classmethod
+    def of(cls, changes: Array, steps: Array, places: Array) -> _Effects:
+        """From the `changes` of the output, for `steps` of the members, each as a share of its range."""
+        is_known = ~np.isnan(changes[:, 0])
+        changes, steps = changes[is_known], steps[is_known]
+        if steps.shape[1] == 1:
+            values = changes / steps
+            return cls(
+                values, values - values.mean(axis=0), len(values) - 1, _curvature(values, places[is_known]), True
+            )
+        # Members step in random senses, so the mean square effect of a linear group is the sum of its members'.
+        lengths = np.sqrt(np.mean(steps**2, axis=1, keepdims=True))
+        values, senses = changes / lengths, steps / lengths
+        slopes, _, rank, _ = np.linalg.lstsq(senses, values)
+        return cls(values, values - senses @ slopes, len(values) - int(rank), np.zeros(values.shape[1]), False)
+
+    @property
+    def sigma(self) -> Array:
+        """NaN for a group with as many members as trajectories."""
+        sigma = np.sqrt((self.residuals**2).sum(axis=0) / (self.freedom or np.nan))
+        return np.where(sigma < _ROUNDING * np.abs(self.values).mean(axis=0), 0, sigma)
+
+    def statistics(self, confidence: float) -> Array:
+        """μ, μ* and σ, each with the ends of its interval."""
+        count, sizes, sigma = len(self.values), np.abs(self.values), self.sigma
+        student = special.stdtrit(count - 1, (1 + confidence) / 2) / math.sqrt(count)
+        mu, mu_star = self.values.mean(axis=0) * (1 if self.is_signed else np.nan), sizes.mean(axis=0)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            kurtosis = np.mean(self.residuals**4, axis=0) / np.mean(self.residuals**2, axis=0) ** 2
+            reach = np.nan_to_num(student * sizes.std(axis=0, ddof=1) / mu_star)
+        # Sizes are skewed, and a few draws mostly miss the large ones: the upper end is taken on a logarithmic scale.
+        size_ends = mu_star * np.maximum(1 - reach, 0), mu_star * np.exp(np.minimum(reach, 3))
+        return np.array(
+            [
+                [mu, mu - student * sigma, mu + student * sigma],
+                [mu_star, *size_ends],
+                [sigma, *sd_interval(sigma, kurtosis, max(self.freedom, 1) + 1, confidence)],
+            ]
+        )
 
 
-def _ranks(effects: Array, places: Array, negligible: float, linear: float) -> tuple[Indices, Array]:
-    """The place in `GROUPS` of each input for each column, and the share that the negligible ones have together."""
-    squares = np.nanmean(effects**2, axis=1)
+def _verdicts(effects: list[_Effects], outputs: Outputs, negligible: float, linear: float) -> tuple[Any, Array]:
+    """By input and output, what the trajectories suggest; and by input and column, the share of the squared effects.
+
+    A series is negligible, or linear, if it is so at every step.
+    """
+    squares = np.array([np.mean(each.values**2, axis=0) for each in effects])
     total = squares.sum(axis=0)
     # Among hundreds of equal inputs each has a small share, and none is negligible.
     matters = squares > negligible * np.minimum(total, _MOST_LEADERS * squares.max(axis=0))
-    spreads = np.maximum(np.nanstd(effects, axis=1, ddof=1), [*map(_curvature, effects, places)])
-    bends = spreads > linear * np.nanmean(np.abs(effects), axis=1)
-    return matters * (1 + bends), (squares * ~matters).sum(axis=0) / np.where(total > 0, total, 1)
+    verdicts = np.full((len(effects), len(outputs.members)), NEGLIGIBLE, dtype=object)
+    for row, each in enumerate(effects):
+        bends = np.maximum(each.sigma, each.curvature) > linear * np.abs(each.values).mean(axis=0)
+        for place, member in enumerate(outputs.members.values()):
+            if (matters[row] & bends)[member.columns].any():
+                verdicts[row, place] = NONLINEAR
+            elif matters[row, member.columns].any():
+                verdicts[row, place] = LINEAR if each.freedom else INFLUENTIAL
+    return verdicts, squares / np.where(total > 0, total, 1)
+
+
+def _confirm(verdicts: Any, shares: Array, outputs: Outputs, check: NegligibilityCheck, negligible: float) -> float:
+    """Mark as undecided what the check does not confirm. Return the largest share that negligible inputs then hold."""
+    left_out = 0.0
+    for place, member in enumerate(outputs.members.values()):
+        candidates = np.flatnonzero(verdicts[:, place] == NEGLIGIBLE)
+        expected = shares[candidates][:, member.columns].sum(axis=0)
+        confirmed = check.confirmed(candidates, member.columns, _SPARE_SHARES * negligible + _SAMPLING_ROOM * expected)
+        verdicts[np.setdiff1d(candidates, confirmed), place] = UNDECIDED
+        left_out = max(left_out, shares[confirmed][:, member.columns].sum(axis=0).max())
+    return left_out
 
 
 def _curvature(effects: Array, places: Array) -> Array:
@@ -240,8 +357,7 @@ def _curvature(effects: Array, places: Array) -> Array:
 
     Long steps all have their middles near the median, so σ shows less than half of a steady curve.
     """
-    is_known = ~np.isnan(effects[:, 0])
-    across, effects = places[is_known] - places[is_known].mean(), effects[is_known] - effects[is_known].mean(axis=0)
+    across, effects = places - places.mean(), effects - effects.mean(axis=0)
     trend, spare = across @ effects / (across @ across), len(across) - 2
     if not spare:
         return np.zeros(effects.shape[1])
@@ -249,9 +365,3 @@ def _curvature(effects: Array, places: Array) -> Array:
     return np.where(
         np.abs(trend) > special.stdtrit(spare, 1 - _FALSE_TREND / 2) * error, np.abs(trend) / math.sqrt(12), 0
     )
-
-
-def _groups(ranks: Indices, outputs: Outputs) -> Any:
-    """One input's group. For a series it is the last of `GROUPS` that the input reaches at any step."""
-    found = {name: GROUPS[ranks[member.columns].max()] for name, member in outputs.members.items()}
-    return found if len(found) > 1 else next(iter(found.values()))

@@ -52,5 +52,5 @@ def moved_off(law: Law, start: Array, end: Array) -> Array:
 
 
 def walked(start: Array, end: Array, turns: Indices) -> Array:
-    """Block k has the first k inputs of each trajectory moved. `turns` gives the step, from 0, at which each moves."""
-    return np.where(turns < np.arange(turns.shape[1] + 1)[:, None, None], end, start)
+    """Block k has the inputs of each trajectory's first k steps moved. `turns` gives the step, from 0, of each."""
+    return np.where(turns < np.arange(turns.max() + 2)[:, None, None], end, start)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -29,6 +30,7 @@ from otuq.surrogates.polynomials.search import HIGHEST_DEGREE
 from otuq.surrogates.processes.emulator import Emulator
 from otuq.surrogates.processes.frame import Frame
 from otuq.surrogates.processes.kernels import KERNELS, KernelName
+from otuq.surrogates.processes.selection import Form, chosen_form
 from otuq.surrogates.processes.validation import Recipe
 
 Trend: TypeAlias = Literal["constant", "linear", "chaos"]
@@ -62,7 +64,7 @@ def kriging(
     >>> round(float(mean), 2), bool(sd < 0.01), fit.q2 > 0.999
     (1.5, True, True)
     """
-    options = {"kernel": kernel, "trend": trend, "noise": noise, "transform": transform}
+    options = {"kernel": one_of("kernel", kernel, KERNELS), "trend": trend, "noise": noise, "transform": transform}
     return fitted_kriging(runs, inputs, output=output, seed=seed, progress=progress, **options).announced()
 
 
@@ -78,8 +80,11 @@ def fitted_kriging(
     seed: Seed,
     progress: bool,
 ) -> Kriging:
-    """`kriging`, for a workflow that issues the warnings itself."""
-    kernel, trend = one_of("kernel", kernel, KERNELS), one_of("trend", trend, get_args(Trend))
+    """`kriging`, for a workflow that issues the warnings itself.
+
+    With no `kernel`, the runs of one output choose it, and whether to take the output's logarithm.
+    """
+    trend = one_of("trend", trend, get_args(Trend))
     noise, transform = None if noise is None else flag("noise", noise), flag("transform", transform)
     seed, progress = resolve_seed(seed), flag("progress", progress)
     if inputs is not None:
@@ -95,13 +100,17 @@ def fitted_kriging(
     x = np.where(varies(x) | (np.abs(x).max(axis=0) < 1e-6), x, x[0]) if names else x
     points = _checked_points(x, names, trend, is_needed=bool(varies(y).any()))
     frames = frames_for(x, inputs if transform else None, trend == "linear")
-    recipe = Recipe(KERNELS[kernel], frames, noise, _bases(x, names, inputs) if trend == "chaos" else ())
+    laws = [inputs.laws[name] for name in names] if inputs and transform else []
+    bases, source = _bases(x, names, inputs) if trend == "chaos" else (), generator(seed, Stream.STARTS)
     with threads_for(points), progress_bar(None, "fit", progress) as bar:
-        emulator = Emulator.of(recipe, x, y, runs.outputs, generator(seed, Stream.STARTS), bar)
+        form = Form(KERNELS[kernel], frames) if kernel else chosen_form(frames, laws, x, y[:, 0], noise, source)
+        recipe = Recipe(form.kernel, form.frames, noise, bases)
+        emulator = Emulator.of(recipe, x, form.warped(y), runs.outputs, source, bar)
+    emulator = dataclasses.replace(emulator, warp=form.warp)
     if emulator.parts:
         doubts += [] if noise else kriging_doubts.conflicts(runs, x, emulator.noise())
         doubts += kriging_doubts.flattering_runs(x, names, inputs)
-    return kriging_of(emulator, runs, inputs, x, notes + doubts, kernel=kernel, trend=trend, seed=seed)
+    return kriging_of(emulator, runs, inputs, x, notes + doubts, kernel=form.kernel.name, trend=trend, seed=seed)
 
 
 def check_dimension(count: int) -> None:

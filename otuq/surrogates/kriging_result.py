@@ -140,21 +140,19 @@ class Kriging(Result, Surrogate):
     def slopes(self, x: Any) -> tuple[Array, Array]:
         """The joint posterior of the partial derivatives at m points: the mean (m, d), the covariance (m, d, m, d).
 
-        The d inputs are `names`, and the slopes are in the user's units.
+        The d inputs are `names`, and the slopes are in the user's units. If the process describes a transform of the
+        output, the law is that of its linearisation about the prediction.
         """
         rows, emulator = self._joint(self._rows(x)[0], len(self.names)), self._emulator
         if len(emulator.scale) > 1 or self.trend == "chaos":
             raise InputError("slopes need a kriging of one output, with a constant or a linear trend.")
-        if emulator.warp is not None:
-            raise InputError(
-                "this kriging describes a transform of the output. For slopes, fit uq.kriging on its runs."
-            )
         mean, covariance = np.zeros(rows.shape), np.zeros(2 * rows.shape)
         if (fit := emulator.leader(0)) is not None:
             frame = fit.observed.frame
             stencil = Stencil(fit, frame.sites(rows))
             slopes = {axis: Slopes(stencil, axis) for axis in frame.moving}
-            units = {axis: emulator.scale[0] * frame.stretch(rows[:, axis], axis) for axis in slopes}
+            rates = emulator.rates(rows)[:, 0]
+            units = {axis: rates * frame.stretch(rows[:, axis], axis) for axis in slopes}
             for i, first in slopes.items():
                 mean[:, i] = first.mean * units[i]
                 for j, second in slopes.items():

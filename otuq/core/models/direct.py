@@ -17,7 +17,7 @@ _BATCH_ROWS = 16_384
 _BATCH_VALUES = 2**22
 
 
-@dataclass(frozen=True)
+@dataclass
 class Setting:
     """What one workflow call gives to the source of its runs. `tell_model` is told of each attempt that is made."""
 

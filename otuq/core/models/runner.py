@@ -6,7 +6,8 @@ here or above depends on where and when the runs were made.
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -46,6 +47,7 @@ class Runner:
     ) -> None:
         self._model, self._adapter, self._reader, self._names = model, setting.adapter, setting.reader, inputs.names
         self._output, self._scalar, self._seed, self._progress = output, scalar, seed, setting.progress
+        self._setting = setting
         self._source, self._failures = source, FailureLog(inputs)
         self._y: Array | None = None
         self._columns = slice(None)
@@ -120,6 +122,15 @@ class Runner:
     def expect(self, runs: int) -> None:
         """Revise the number of runs that the call plans to make."""
         self._progress.total = runs
+
+    @contextmanager
+    def past_failures(self) -> Iterator[None]:
+        """Meanwhile a failed run stops nothing, whatever the policy: a check goes where a model need not work."""
+        stops, self._setting.stops_at_failure = self._setting.stops_at_failure, False
+        try:
+            yield
+        finally:
+            self._setting.stops_at_failure = stops
 
     def run(self, x: Array, finished: Array | None = None) -> Array:
         """The outputs at the rows of `x`, one column for each of `outputs`. A failed run is a row of NaN.
@@ -199,7 +210,7 @@ class Runner:
         if self._y is not None:
             self._y[rows] = np.nan
         self._failures.add(failure, x[rows])
-        if self.on_failure == "raise":
+        if self._setting.stops_at_failure:
             self.failed_row = int(rows[0])
             raise self._failures.error(failure) from failure.cause
 

@@ -20,9 +20,10 @@ import numpy as np
 from scipy import special
 
 from otuq.core.checks import Array, Indices
+from otuq.core.distributions.spacing import SCORES, search_coordinate
 from otuq.core.seeds import Stream, generator
 from otuq.monotone.evidence import Evidence
-from otuq.monotone.geometry.cube import Axis, scores
+from otuq.monotone.geometry.cube import scores
 
 SAFE, FAILING = 1, -1
 
@@ -43,8 +44,6 @@ _COMPARABLE = math.log(3)
 # The candidate depths for each gap, and the runs of a large table that may serve as bases.
 _CANDIDATES = 96
 _MOST_BASES = 2000
-# The scores at which each input's values are tabulated, to measure gaps.
-_SCORES = np.linspace(-10, 10, 201)
 
 
 class _Probe(NamedTuple):
@@ -72,7 +71,7 @@ class Audit:
         self._evidence, self._cube = evidence, evidence.cube
         self._source = generator(evidence.seed, Stream.AUDIT)
         self._unread = [name for name, direction in self._cube.directions.items() if not direction]
-        self._distances = [_distances_along(axis) for axis in self._cube.axes]
+        self._coordinates = [search_coordinate(axis.law) for axis in self._cube.axes]
         # Those that failed, or repeated a point, are kept too, so that they are not proposed again.
         self._proposed: list[_Probe] = []
         self._threshold = self._reach = self._tested_reach = 0.0
@@ -128,7 +127,7 @@ class Audit:
             return
         ends = special.ndtr(np.array([self._evidence.z[self._largest(SAFE)].mean(), self._reach]) / _GAP_SPREAD)
         steps = int(_DIAGONAL_SHARE * (count - self._cube.dimension))
-        for level in np.linspace(*ends, max(steps, 0) + 2)[1:-1]:
+        for level in np.linspace(ends[0], ends[1], max(steps, 0) + 2)[1:-1]:
             yield self._raised(_GAP_SPREAD * special.ndtri(level))
 
     def _gaps(self) -> Iterator[_Probe]:
@@ -168,8 +167,9 @@ class Audit:
             depths, strength = side * z[: len(rows), axis], strengths[:, axis]
             usable = np.where(depths < candidates[:, None], strength[: len(rows)], -np.inf)
             best = usable.max(axis=1)
-            tested = np.interp(z[:, axis], _SCORES, self._distances[axis])
-            places = np.interp(side * candidates, _SCORES, self._distances[axis])
+            sign = self._cube.axes[axis].sign
+            tested = np.interp(sign * z[:, axis], SCORES, self._coordinates[axis])
+            places = np.interp(sign * side * candidates, SCORES, self._coordinates[axis])
             is_comparable = strength >= best[:, None] - _COMPARABLE
             gaps = np.where(is_comparable, np.abs(tested - places[:, None]), np.inf).min(axis=1)
             if side == SAFE:
@@ -215,12 +215,3 @@ def _strengths(side: int, z: Array) -> Array:
     logs = special.log_ndtr(-side * z)
     others = logs.sum(axis=1, keepdims=True) - logs
     return np.asarray(others if side == FAILING else -np.log(np.maximum(-np.expm1(others), 1e-300)))
-
-
-def _distances_along(axis: Axis) -> Array:
-    """A coordinate at `_SCORES` that follows the score, but slows where the input hardly moves, as near a bound."""
-    values = axis.value(_SCORES)
-    spread = np.ptp(axis.value(np.array([-1.0, 1.0]))) / 2
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        steps = np.nan_to_num(2 * np.abs(np.diff(values)) / spread)
-    return np.append(0, np.cumsum(np.minimum(np.diff(_SCORES), steps)))

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from otuq.core.checks import Array, flag, fraction, listed, one_of, whole
+from otuq.core.constancy import standardised
 from otuq.core.errors import InputError
 from otuq.core.formatting import counted, exact, number, percent
 from otuq.core.inputs import Inputs, require_random_names
@@ -27,7 +28,6 @@ from otuq.surrogates.kriging_doubts import beyond_the_runs
 from otuq.surrogates.kriging_result import Kriging
 from otuq.surrogates.processes.averaging import posterior_fits
 from otuq.surrogates.processes.kernels import KERNELS, KernelName
-from otuq.surrogates.processes.posterior import means
 from otuq.surrogates.processes.validation import RUNS_PER_INPUT
 
 Hyperparameters: TypeAlias = Literal["ml", "bayes"]
@@ -47,7 +47,7 @@ class Options:
     points: int
     draws: int
     paths: int
-    kernel: str
+    kernel: str | None
     hyperparameters: str
     design: PointDesign
     negligible: float
@@ -73,7 +73,7 @@ class Options:
             points=points,
             draws=draws,
             paths=paths,
-            kernel=one_of("kernel", given["kernel"], KERNELS),
+            kernel=None if given["kernel"] is None else one_of("kernel", given["kernel"], KERNELS),
             hyperparameters=one_of("hyperparameters", given["hyperparameters"], get_args(Hyperparameters)),
             design=design,
             negligible=fraction("negligible", given["negligible"]),
@@ -99,7 +99,7 @@ def monotonicity(
     points: int = 200,
     draws: int = 100,
     paths: int = 500,
-    kernel: KernelName = "matern52",
+    kernel: KernelName | None = None,
     hyperparameters: Hyperparameters = "ml",
     measure: Measure = "inputs",
     design: PointDesign = "sobol",
@@ -116,9 +116,42 @@ def monotonicity(
     each partial derivative are drawn at `points` points, which follow the inputs' laws or, with `measure="uniform"`,
     fill their ranges. Each path gives its least and greatest slope, and the share α of the points where it is positive.
 
-    An input is without effect if its largest slope times its range is under `negligible` standard deviations of the
-    output. `hyperparameters="bayes"` averages over the length scales, the variance and the nugget.
+    Parameters
+    ----------
+    runs, inputs
+        The finished runs, and the inputs whose laws say where monotonicity matters.
+    points, draws, paths
+        The points of each draw, the number of draws, and the paths of each.
+    kernel
+        By default the runs choose among Matérn 5/2, 7/2 and 9/2, and whether the process describes the output or its
+        logarithm. A named kernel describes the output itself.
+    hyperparameters
+        "ml" takes the most likely length scales, variance and nugget, and "bayes" averages over them.
+    measure
+        "inputs" or "uniform": how the points are spread.
+    design
+        "sobol" or "random": how they are drawn.
+    negligible
+        An input is without effect if its largest slope times its range is under so many standard deviations of the
+        output.
+    noise
+        As in `kriging`. With noise, the verdicts are on the mean output.
+    confidence
+        The posterior probability that a verdict needs, and the level of the intervals.
+    output
+        Which of several outputs.
+    seed
+        The seed of the call.
+    progress
+        Whether a long call shows a progress bar.
 
+    Returns
+    -------
+    Monotonicity
+        A verdict for each input, and the posterior of its indicators.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs(dict.fromkeys("abcd", uq.laws.uniform(low=0, high=1)))
     >>> runs = uq.simulate("exp(a) - b * (1 + a) / 2 + sin(4 * c)", inputs, n=40, design="lhs", seed=1)
@@ -156,11 +189,15 @@ def estimated(runs: Runs, options: Options, notes: tuple[str, ...] = (), new_cal
     }
     surrogate = fitted_kriging(runs, domain.inputs, trend="linear", transform=True, output=None, **settings)
     paths, spread = _paths(surrogate, options)
-    scale, missed = float(surrogate._emulator.scale[0]), _missed(surrogate, domain) / min(spread, 1) ** 2
+    scale, missed = _output_sd(surrogate), _missed(surrogate, domain) / min(spread, 1) ** 2
     odds = Odds.of(paths, options.negligible * spread, missed, options.negligible)
     verdicts = dict(zip(names, odds.verdicts(options.confidence), strict=True))
     samples = {"alpha": paths.alpha, "min_slope": scale * paths.least, "max_slope": scale * paths.most}
     levels = [(1 - options.confidence) / 2, (1 + options.confidence) / 2]
+    ends = {field: np.quantile(values, levels, axis=1) for field, values in samples.items()}
+    for side, field in enumerate(("min_slope", "max_slope")):
+        every = np.vstack([ends[field], *np.quantile(scale * paths.extremes[:, side], levels, axis=-1)])
+        ends[field] = np.array([every.min(axis=0), every.max(axis=0)])
 
     def by_name(values: Array) -> dict[str, Any]:
         return dict(zip(names, values.tolist() if values.ndim == 1 else values, strict=True))
@@ -168,9 +205,8 @@ def estimated(runs: Runs, options: Options, notes: tuple[str, ...] = (), new_cal
     fields: dict[str, Any] = {field: by_name(values) for field, values in samples.items()}
     for field, values in samples.items():
         values.flags.writeable = False
-        fields[f"{field}_interval"] = dict(
-            zip(names, map(tuple, np.quantile(values, levels, axis=1).T.tolist()), strict=True)
-        )
+        low, high = ends[field]
+        fields[f"{field}_interval"] = dict(zip(names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
     return Monotonicity(
         verdicts=verdicts,
         p_increasing=by_name((paths.least > 0).mean(axis=1)),
@@ -197,10 +233,14 @@ def estimated(runs: Runs, options: Options, notes: tuple[str, ...] = (), new_cal
     )
 
 
+def _output_sd(surrogate: Kriging) -> float:
+    return float(standardised(surrogate.runs.y_table[~surrogate.runs.failed])[2][0])
+
+
 def _missed(surrogate: Kriging, domain: Domain) -> float:
     """1 - Q², on the runs within the inputs' ranges: one that lies far out is hard to predict, and matters little."""
     runs, inside = surrogate.runs, domain.holds(surrogate._x)
-    errors = (runs.y[~runs.failed] - surrogate._checks[0][:, 0]) / (surrogate._emulator.scale[0] or np.inf)
+    errors = (runs.y[~runs.failed] - surrogate._checks[0][:, 0]) / (_output_sd(surrogate) or np.inf)
     return float(np.mean(errors[inside if inside.mean() > 0.5 else slice(None)] ** 2))
 
 
@@ -221,8 +261,10 @@ def _paths(surrogate: Kriging, options: Options) -> tuple[Simulated, float]:
     fits = posterior_fits(best, options.noise is not False, source) if is_bayes else itertools.repeat(best)
     size = max(len(best.scaled), options.points)
     with threads_for(size), progress_bar(options.draws, "draw", options.progress) as bar:
-        spread = max(float(means(best, x[:_SPREAD_POINTS]).std()), 1e-12)
-        return simulated(domain, fits, points, options.paths, is_bayes, source, bar), spread
+        emulator, scale = surrogate._emulator, _output_sd(surrogate)
+        spread = max(float((emulator(x[:_SPREAD_POINTS]) / scale).std()), 1e-12)
+        rates = (emulator.rates(x[:count])[:, 0] / scale).reshape(options.draws, options.points)
+        return simulated(domain, fits, points, rates, options.paths, is_bayes, source, bar), spread
 
 
 def _caveats(options: Options, odds: Odds, mapped: list[str]) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from otuq.core.checks import Array, name_list, one_of, whole
-from otuq.core.constancy import standardised
+from otuq.core.constancy import standardised, varies
 from otuq.core.errors import InputError, ModelError
 from otuq.core.formatting import counted
 from otuq.core.inputs import Inputs
@@ -27,10 +27,12 @@ from otuq.monotone.indicators.minimax import covering
 from otuq.monotone.indicators.result import Monotonicity
 from otuq.monotone.indicators.verdicts import ROOM_FOR_RIPPLES
 from otuq.surrogates.kriging import FEWEST_RUNS, frames_for, threads_for
+from otuq.surrogates.processes.emulator import Warp
 from otuq.surrogates.processes.frame import Frame
 from otuq.surrogates.processes.kernels import KERNELS, KernelName
 from otuq.surrogates.processes.likelihood import Factored, Observed
 from otuq.surrogates.processes.posterior import left_out, means, supposing
+from otuq.surrogates.processes.selection import Form, chosen_form
 from otuq.surrogates.processes.tuning import tuned
 from otuq.surrogates.processes.validation import RUNS_PER_INPUT, Recipe
 
@@ -51,7 +53,7 @@ def refine_monotonicity(
     points: int = 200,
     draws: int = 100,
     paths: int = 500,
-    kernel: KernelName = "matern52",
+    kernel: KernelName | None = None,
     hyperparameters: Hyperparameters = "ml",
     measure: Measure = "inputs",
     design: PointDesign = "sobol",
@@ -71,8 +73,8 @@ def refine_monotonicity(
     >>> import otuq as uq
     >>> inputs = uq.Inputs(dict.fromkeys("ab", uq.laws.uniform(low=0, high=1)))
     >>> result = uq.refine_monotonicity("sin(5 * a) + a * b + b", inputs, budget=30, draws=20, seed=1)
-    >>> result.verdicts, len(result.runs)
-    ({'a': 'not monotone', 'b': 'rising'}, 30)
+    >>> result.verdicts
+    {'a': 'not monotone', 'b': 'rising'}
     """
     shared: dict[str, Any] = {
         "points": points,
@@ -124,6 +126,7 @@ class _Refiner:
         self._columns = [self._domain.inputs.names.index(name) for name in self._domain.names]
         self.x, self.y = earlier.x[:0], earlier.y[:0]
         self._fit: Factored | None = None
+        self._warp: Warp | None = None
         self._searched = 0
 
     def spend(self, budget: int, batch: int, first: int) -> None:
@@ -167,17 +170,24 @@ class _Refiner:
 
     def _fitted(self, x: Array, y: Array) -> bool:
         """Fit the finished runs, unless they leave the output or the trend undetermined."""
-        (z, _, scale), options = standardised(y[:, None]), self._options
-        frames, kernel = frames_for(x, self._domain.inputs, is_linear=True), KERNELS[options.kernel]
-        if not scale[0] or np.linalg.matrix_rank(frames[0].sites(x).trend, rtol=1e-7) <= x.shape[1]:
+        options, frames = self._options, frames_for(x, self._domain.inputs, is_linear=True)
+        if not varies(y[:, None])[0] or np.linalg.matrix_rank(frames[0].sites(x).trend, rtol=1e-7) <= x.shape[1]:
             return False
-        if self._fit is None or len(y) > _FRESH_SEARCH * self._searched:
-            self._fit = Recipe(kernel, frames, options.noise).checked(x, z[:, 0], self._source).fit
-            self._searched = len(y)
+        # A run beyond the origin of a logarithm calls for a new one.
+        is_beyond = self._warp is not None and y.min() <= self._warp.centre <= y.max()
+        if self._fit is None or is_beyond or len(y) > _FRESH_SEARCH * self._searched:
+            if options.kernel is None:
+                form = chosen_form(frames, self._domain.laws, x, y, options.noise, self._source)
+            else:
+                form = Form(KERNELS[options.kernel], frames)
+            z = standardised(form.warped(y)[:, None])[0][:, 0]
+            self._fit = Recipe(form.kernel, form.frames, options.noise).checked(x, z, self._source).fit
+            self._warp, self._searched = form.warp, len(y)
         else:
-            observed = Observed.of(self._fit.observed.frame, x, z[:, 0])
+            form = Form(self._fit.kernel, frames, self._warp)
+            observed = Observed.of(self._fit.observed.frame, x, standardised(form.warped(y)[:, None])[0][:, 0])
             earlier = [self._fit.parameters]
-            self._fit = tuned(observed, kernel, self._source, starts=0, earlier=earlier, noise=options.noise)
+            self._fit = tuned(observed, form.kernel, self._source, starts=0, earlier=earlier, noise=options.noise)
         return True
 
     def _is_rough(self, pool: Array) -> bool:

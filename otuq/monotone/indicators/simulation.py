@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
@@ -18,6 +19,11 @@ from otuq.surrogates.processes.posterior import Stencil
 _MAPPED_POINTS = 2000
 # Shares of the steepest slope.
 _FLAT, _SLIGHT = 0.15, 0.4
+# An extreme slope lies where the model is steepest or flattest, often at an edge, and a stationary process misjudges
+# its error there. On 13 models, errors this many times as large gave the 90 % intervals a median coverage of 90 %.
+_EXTREME_ERRORS = 2.0
+# The draws of the extremes for each set of points.
+_EXTREME_PATHS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +33,9 @@ class Simulated:
     `effect` is the largest slope in size, times the input's range. The next two have one column for each draw:
     `reversal` is the most standard deviations by which one slope has the rarer sign, and `plateau` the share of the
     gentle slopes that are next to 0, if that sign stays slight. `chances` are those of a rise at each of `sites`.
+
+    `extremes` holds further draws of the least and the greatest slope, for their intervals. Its axes are: how the
+    errors of the slopes go together; least or greatest; the inputs; the draws.
     """
 
     alpha: Array
@@ -37,25 +46,30 @@ class Simulated:
     plateau: Array
     sites: Array
     chances: Array
+    extremes: Array
 
     @classmethod
     def flat(cls, points: Array, paths: int) -> Simulated:
         """For an output that never varies."""
         draws, _, dimension = points.shape
         by_path, by_draw = np.zeros((dimension, draws * paths)), np.zeros((dimension, draws))
-        return cls(by_path, by_path, by_path, by_path, by_draw, by_draw, points[0], np.zeros(points[0].T.shape))
+        chances, extremes = np.zeros(points[0].T.shape), np.zeros((2, 2, dimension, 1))
+        return cls(by_path, by_path, by_path, by_path, by_draw, by_draw, points[0], chances, extremes)
 
 
 def simulated(
     domain: Domain,
     fits: Iterator[Factored],
     points: Array,
+    rates: Array,
     paths: int,
     is_bayes: bool,
     source: np.random.Generator,
     bar: Progress,
 ) -> Simulated:
     """Draw `paths` paths of each slope on each set of `points`, under one of the `fits` for each set.
+
+    `rates` turn a slope of the process into one of the output, at each point.
 
     Paths come in pairs that mirror each other about the mean, and in single precision, which is 1e-7 of a slope: each
     halves the time. All the inputs use the same normal draws, in another order. Each indicator has its exact law, and
@@ -64,6 +78,8 @@ def simulated(
     (draws, count, dimension), half = points.shape, -(-paths // 2)
     alpha, least, most, effect = np.empty((4, dimension, draws, paths))
     (reversal, plateau), chances = np.empty((2, dimension, draws)), np.empty((dimension, draws, count))
+    few = min(_EXTREME_PATHS, half)
+    extremes = np.empty((2, 2, dimension, draws, few))
     for draw, (x, fit) in enumerate(zip(points, fits, strict=False)):
         stencil, widths = Stencil(fit, fit.observed.frame.sites(x)), domain.widths(fit.observed.frame)
         normal = source.standard_normal((count, half), dtype=np.float32)
@@ -71,9 +87,9 @@ def simulated(
             normal *= amplitude_ratios(fit, half, source)
         for axis in range(dimension):
             scaled, order = domain.slopes(stencil, x, axis), source.permutation(paths)
-            mean, root = scaled.quantity.mean * scaled.rate, scaled.quantity.root().astype(np.float32)
-            if domain.laws[axis].is_discrete:
-                root *= scaled.rate[:, None]
+            rate = scaled.rate * rates[draw]
+            mean, root = scaled.quantity.mean * rate, scaled.quantity.root().astype(np.float32)
+            root *= rate[:, None].astype(np.float32)
             moves, centre = (
                 blas.strmm(1.0, root, normal.T, side=1, lower=1, trans_a=1).T,
                 mean.astype(np.float32)[:, None],
@@ -88,14 +104,27 @@ def simulated(
                 least[axis, draw, order], most[axis, draw, order] = slopes.min(axis=0), slopes.max(axis=0)
             else:
                 least[axis, draw, order], most[axis, draw, order] = scaled.stretch[:1] * [low, high]
-            scores = mean / np.sqrt(scaled.quantity.variance()) / np.abs(scaled.rate)
+            sd = np.sqrt(scaled.quantity.variance()) * np.abs(rate)
+            extremes[:, :, axis, draw] = _extremes(mean, moves[:, :few], sd, scaled.stretch, normal[0, :few])
+            scores = mean / sd
             reversal[axis, draw], plateau[axis, draw] = min(scores.max(), -scores.min()), _plateau(mean)
             if draw * count < _MAPPED_POINTS:
                 chances[axis, draw] = is_positive.mean(axis=1)
         bar.update(1)
     alpha, least, most, effect = (each.reshape(dimension, -1) for each in (alpha, least, most, effect))
     sites, chances = points.reshape(-1, dimension)[:_MAPPED_POINTS], chances.reshape(dimension, -1)[:, :_MAPPED_POINTS]
-    return Simulated(alpha, least, most, effect, reversal, plateau, sites.copy(), chances.copy())
+    pooled = extremes.reshape(2, 2, dimension, -1)
+    return Simulated(alpha, least, most, effect, reversal, plateau, sites.copy(), chances.copy(), pooled)
+
+
+def _extremes(mean: Array, moves: Array, sd: Array, stretch: Array, scores: Any) -> Array:
+    """The least and greatest slopes, if their errors vary as the paths do, and if they all go the same way.
+
+    Paths are rougher than the error on a smooth model, so their extremes overshoot. The truth lies between the two.
+    """
+    errors = np.array([moves, np.outer(sd, scores)])
+    slopes = (mean[:, None] + _EXTREME_ERRORS * errors) * stretch[:, None]
+    return np.stack([slopes.min(axis=1), slopes.max(axis=1)], axis=1)
 
 
 def _plateau(slopes: Array) -> float:

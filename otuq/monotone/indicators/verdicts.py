@@ -18,6 +18,8 @@ ROOM_FOR_RIPPLES = 0.01
 # deviations; and much surer beside a plateau, where the mean ripples. Of the gentle slopes, those that merely cross 0
 # have half at most next to it.
 _SURE_REVERSAL, _SURE_ON_A_PLATEAU, _PLATEAU = 2.0, 10.0, 0.55
+# A rough fit ripples too, as it does beside the kink of a minimum, by up to about 3 standard deviations.
+_SURE_ON_A_ROUGH_FIT = 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,8 @@ class Odds:
         """An `effect` under `threshold` is none. `missed` is 1 - Q², and `negligible` the share that was stated."""
         is_idle, is_rising, is_falling = paths.effect <= threshold, paths.least > 0, paths.most < 0
         needed = np.where(np.median(paths.plateau, axis=1) > _PLATEAU, _SURE_ON_A_PLATEAU, _SURE_REVERSAL)
+        if missed > ROOM_FOR_RIPPLES:
+            needed = np.maximum(needed, _SURE_ON_A_ROUGH_FIT)
         is_sure, is_turning = np.median(paths.reversal, axis=1) > needed, ~(is_rising | is_falling | is_idle)
         classes = {
             RISING: is_rising & ~is_idle,

@@ -83,6 +83,12 @@ class Emulator:
     def __call__(self, x: Array) -> Array:
         return self._outputs(np.reshape([means(part.fit, x) for part in self.parts], (len(self.parts), len(x))).T)
 
+    def rates(self, x: Array) -> Array:
+        """For each point and each column, the derivative of the output with respect to its process."""
+        if self.warp is None:
+            return np.tile(self.scale, (len(x), 1))
+        return self.scale * np.hypot(self(x) - self.warp.centre, self.warp.width)
+
     def predict(self, x: Array, noise: bool) -> tuple[Array, Array]:
         """The mean and the standard deviation of each column."""
         scores, variances = np.empty((2, len(x), len(self.parts)))

@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 
 from otuq.core.checks import Array
 
-KernelName: TypeAlias = Literal["matern32", "matern52", "squared_exponential"]
+KernelName: TypeAlias = Literal["matern32", "matern52", "matern72", "matern92", "squared_exponential"]
 
 
 def squared_distances(first: Array, second: Array) -> Array:
@@ -98,7 +98,7 @@ KERNELS = {
         Kernel("matern32", "Matérn 3/2", 1.5),
         Kernel("matern52", "Matérn 5/2", 2.5),
         Kernel("matern72", "Matérn 7/2", 3.5),
-        Kernel("matern112", "Matérn 11/2", 5.5),
+        Kernel("matern92", "Matérn 9/2", 4.5),
         Kernel("squared_exponential", "squared exponential", math.inf),
     )
 }

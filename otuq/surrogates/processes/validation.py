@@ -64,7 +64,7 @@ class Recipe:
         fit = self._tuned(observed.seen_in(dataclasses.replace(self.frames[0], **trends[0])), source)
         for frame in self.frames[1:] if np.mean(left_out(fit)[0] ** 2) > _ROUGH else ():
             other = self._tuned(observed.seen_in(dataclasses.replace(frame, **trends[0])), source)
-            fit = other if _unit_free(other) < _unit_free(fit) - _MAPPING_EVIDENCE else fit
+            fit = other if unit_free_misfit(other) < unit_free_misfit(fit) - _MAPPING_EVIDENCE else fit
         errors, variances = left_out(fit)
         for fold, trend in zip(folds, trends[1:], strict=True):
             errors[fold], variances[fold] = self._without(fit, fold, trend, source)
@@ -106,7 +106,7 @@ class Recipe:
         return whole.y[fold] - mean, variance + other.variance * other.nugget / whole.counts[fold]
 
 
-def _unit_free(fit: Factored) -> float:
+def unit_free_misfit(fit: Factored) -> float:
     """The misfit, less the part that depends on how the trend's functions are scaled."""
     trend = fit.observed.sites.trend
     return fit.misfit - float(np.linalg.slogdet(trend.T @ trend)[1]) / 2
