@@ -20,8 +20,8 @@ inputs = uq.Inputs(
 directions = {"Q": +1, "Ks": -1, "Zv": +1, "Zm": -1}
 river = uq.Model("Zv + (Q / (300 * Ks * sqrt((Zm - Zv) / 5000)))^0.6 - crest", output_names=["S"], units={"S": "m"})
 
-# A first look, in which eight runs test the directions.
-first = uq.monotone_bounds(river, inputs, above=0, directions=directions, budget=100, audit=8, seed=1)
+# A first look. In each call, about a tenth of the runs test the directions.
+first = uq.monotone_bounds(river, inputs, above=0, directions=directions, budget=100, seed=1)
 # The budget counts the runs given, so this makes 300 more.
 overflow = uq.monotone_bounds(river, inputs, above=0, directions=directions, runs=first.runs, budget=400, seed=1)
 # The flood that comes once in 10,000 years, from 200 more.
