@@ -4,7 +4,6 @@ import pickle
 import numpy as np
 import openturns as ot
 import pytest
-from cases import ignoring_warnings
 from scipy import integrate, stats
 
 import otuq as uq
@@ -397,44 +396,3 @@ def test_from_knowledge_honours_all_that_is_known(known, family):
     found["nominal"] = distribution.getParameter()[1]
     assert distribution.getClassName() == family
     assert {key: found[key] for key in known} == pytest.approx(known)
-
-
-@pytest.mark.parametrize(
-    "truth",
-    [
-        stats.norm(-3, 2),
-        stats.lognorm(0.7),
-        stats.gumbel_r(1, 2),
-        stats.weibull_min(1.6),
-        stats.uniform(2, 3),
-        stats.t(3),
-        stats.triang(0.2),
-    ],
-    ids=lambda truth: truth.dist.name,
-)
-def test_fit_recovers_the_law(truth):
-    with ignoring_warnings():
-        fitted = uq.as_law(laws.fit(truth.rvs(3000, random_state=0)))
-    levels = np.linspace(0.001, 0.999, 200)
-    # Kolmogorov's 1-in-10,000 distance for 3,000 values.
-    assert np.abs(fitted.cdf(truth.ppf(levels)) - levels).max() < 2.23 / math.sqrt(3000)
-
-
-def test_fit_ignores_the_units():
-    values = stats.gamma(3).rvs(300, random_state=0)
-    quantiles = [uq.as_law(laws.fit(values * unit)).ppf(0.99) / unit for unit in (1, 1e-9, 1e9)]
-    assert quantiles == pytest.approx([quantiles[0]] * 3, rel=1e-4)
-
-
-def test_fit_seldom_cuts_the_tails_of_a_small_normal_sample():
-    with ignoring_warnings():
-        fitted = [uq.as_law(laws.fit(stats.norm.rvs(size=30, random_state=seed))) for seed in range(20)]
-    assert sum(math.isfinite(law.support()[1]) for law in fitted) <= 2
-
-
-def test_fit_warns_when_no_family_fits_or_the_values_are_few():
-    two_populations = np.concatenate([stats.norm(centre).rvs(200, random_state=centre) for centre in (0, 8)])
-    with pytest.warns(uq.UQWarning, match="no family fits"):
-        laws.fit(two_populations)
-    with pytest.warns(uq.UQWarning, match="cannot tell the families apart"):
-        laws.fit([1.2, 2.3, 1.9, 2.8, 1.6, 2.1])

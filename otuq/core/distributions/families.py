@@ -26,7 +26,7 @@ Distribution: TypeAlias = Any
 Keywords = ParamSpec("Keywords")
 
 # Past this, the numerical range at which OpenTURNS cuts every law would distort what is left.
-_LEAST_KEPT_PROBABILITY = 1e-9
+LEAST_KEPT_PROBABILITY = 1e-9
 
 
 class KeywordError(InputError, TypeError):
@@ -63,7 +63,8 @@ def ordered_limits(low: object, high: object) -> tuple[float, float]:
     return start, end
 
 
-def _truncated(law: Distribution, low: float | None, high: float | None) -> Distribution:
+def truncated(law: Distribution, low: float | None, high: float | None) -> Distribution:
+    """`law`, given that it lies in [low, high]. None or an infinite limit leaves that side open."""
     start = -math.inf if low is None or low == -math.inf else finite("low", low)
     end = math.inf if high is None or high == math.inf else finite("high", high)
     if math.isinf(start) and math.isinf(end):
@@ -72,7 +73,7 @@ def _truncated(law: Distribution, low: float | None, high: float | None) -> Dist
         ordered_limits(start, end)
     whole_law = as_law(law)
     kept = kept_probability(whole_law, start, end) + whole_law.pmf(start)
-    if kept < _LEAST_KEPT_PROBABILITY:
+    if kept < LEAST_KEPT_PROBABILITY:
         raise InputError(
             f"[{start:g}, {end:g}] holds almost none of the law (a probability of {max(kept, 0):.2g}). "
             "Check the limits and their units."
@@ -116,7 +117,7 @@ def arcsine(*, low: float, high: float) -> Distribution:
 @named_law
 def normal(*, mean: float, sd: float, low: float | None = None, high: float | None = None) -> Distribution:
     """The normal law."""
-    return _truncated(ot.Normal(finite("mean", mean), positive("sd", sd)), low, high)
+    return truncated(ot.Normal(finite("mean", mean), positive("sd", sd)), low, high)
 
 
 @named_law
@@ -140,7 +141,7 @@ def lognormal(
         excess = positive("mean minus shift" if shift else "mean", finite("mean", mean) - shift)
         sigma_log = math.sqrt(math.log1p((positive("sd", sd) / excess) ** 2))
         mu_log = math.log(excess) - sigma_log**2 / 2
-    return _truncated(ot.LogNormal(finite("mu_log", mu_log), positive("sigma_log", sigma_log), shift), low, high)
+    return truncated(ot.LogNormal(finite("mu_log", mu_log), positive("sigma_log", sigma_log), shift), low, high)
 
 
 @named_law
@@ -157,7 +158,7 @@ def gumbel(
     if _uses_first_pair({"mean": mean, "sd": sd}, {"mode": mode, "scale": scale}):
         scale = positive("sd", sd) * math.sqrt(6) / math.pi
         mode = finite("mean", mean) - np.euler_gamma * scale
-    return _truncated(ot.Gumbel(positive("scale", scale), finite("mode", mode)), low, high)
+    return truncated(ot.Gumbel(positive("scale", scale), finite("mode", mode)), low, high)
 
 
 @named_law
@@ -208,7 +209,7 @@ def exponential(
     *, rate: float, shift: float = 0.0, low: float | None = None, high: float | None = None
 ) -> Distribution:
     """The exponential law, of mean shift + 1 / rate."""
-    return _truncated(ot.Exponential(positive("rate", rate), finite("shift", shift)), low, high)
+    return truncated(ot.Exponential(positive("rate", rate), finite("shift", shift)), low, high)
 
 
 @named_law
@@ -216,7 +217,7 @@ def gamma(
     *, shape: float, scale: float, shift: float = 0.0, low: float | None = None, high: float | None = None
 ) -> Distribution:
     """The gamma law, of mean shift + shape * scale."""
-    return _truncated(
+    return truncated(
         ot.Gamma(positive("shape", shape), 1 / positive("scale", scale), finite("shift", shift)), low, high
     )
 
@@ -227,7 +228,7 @@ def weibull(
 ) -> Distribution:
     """The Weibull law of minima, with survival exp(-((x - shift) / scale) ** shape)."""
     law = ot.WeibullMin(positive("scale", scale), positive("shape", shape), finite("shift", shift))
-    return _truncated(law, low, high)
+    return truncated(law, low, high)
 
 
 @named_law
@@ -241,10 +242,10 @@ def student(
     *, dof: float, mean: float = 0.0, scale: float = 1.0, low: float | None = None, high: float | None = None
 ) -> Distribution:
     """Student's law. Its standard deviation is scale * sqrt(dof / (dof - 2)), not `scale`."""
-    return _truncated(ot.Student(positive("dof", dof), finite("mean", mean), positive("scale", scale)), low, high)
+    return truncated(ot.Student(positive("dof", dof), finite("mean", mean), positive("scale", scale)), low, high)
 
 
 @named_law
 def poisson(*, mean: float, low: float | None = None, high: float | None = None) -> Distribution:
     """The Poisson law. `low` and `high` are themselves possible values."""
-    return _truncated(ot.Poisson(positive("mean", mean)), low, high)
+    return truncated(ot.Poisson(positive("mean", mean)), low, high)

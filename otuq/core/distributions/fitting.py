@@ -1,190 +1,185 @@
-"""Fitting a law to measurements.
-
-Every estimate is made on rescaled values, so that the choice does not depend on the units.
-"""
+"""`fit`: a law from measurements."""
 
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-import openturns as ot
 from numpy.typing import ArrayLike
 
-from otuq.core.checks import Array, finite_vector, listed, name_list, one_of
-from otuq.core.distributions import families as laws
-from otuq.core.distributions.convert import as_law
-from otuq.core.distributions.families import Distribution
-from otuq.core.distributions.law import Law
-from otuq.core.errors import InputError, warn
-from otuq.core.openturns_calls import OPENTURNS_ERRORS, as_sample, quiet_log
+from otuq.core.checks import Array, finite, finite_vector, flag, listed, name_list, one_of
+from otuq.core.distributions.candidates import FAMILIES, member
+from otuq.core.distributions.families import Distribution, ordered_limits
+from otuq.core.distributions.measurements import Measurements, distinct_starts
+from otuq.core.distributions.posterior import (
+    FamilyPosterior,
+    Integral,
+    average,
+    integrate,
+    log_likelihood,
+    log_logistic,
+)
+from otuq.core.distributions.predictive import PredictiveLaw
+from otuq.core.errors import InputError, concerning, warn
 
 _FEWEST_VALUES = 5
+# Under this many values, the choice of a single family is mostly chance.
 _FEWEST_TO_CHOOSE = 20
-# Added to the criterion. A bounded law rules out all that lies past the data, so it must win by strong evidence;
-# and a lead of less than 2 over the normal law is no evidence at all.
-_BOUNDED, _PLAIN = 6.0, -2.0
+# Under this coefficient of variation a gamma law is a normal one, and SciPy loses the digits of its tails.
+_NARROWEST_GAMMA = 3e-3
+# In logarithms of the posterior odds: 2 to 1.
+_STUDENT_LEAD = 0.7
+# A single fit to positive values is cut at 0 if it has more than this below: one draw in a billion.
+_NEGLIGIBLE_BELOW_ZERO = 1e-9
 
 
-def _scipy_fit(family: str, values: Array, **fixed: float) -> Any:
-    from scipy import stats
+def fit(
+    values: ArrayLike,
+    *,
+    families: Sequence[str] | None = None,
+    low: float | None = None,
+    high: float | None = None,
+    predictive: bool = True,
+) -> Distribution:
+    """The law of the next value, given these: an average over the plausible families and over their parameters.
 
-    return getattr(stats, family).fit(values, **fixed)
+    Parameters
+    ----------
+    values
+        Five independent measurements at least. If some are tied, all are taken as rounded.
+    families
+        The families to weigh, among normal, lognormal, gumbel, gumbel_min, weibull, gamma, exponential, uniform,
+        triangular, beta, logistic and student. By default, all that suit the values.
+    low, high
+        Bounds of the quantity. Each family is truncated to them, in its likelihood too. When no value is negative,
+        `low` is 0 by default; `-math.inf` lets the quantity change sign.
+    predictive
+        False gives the most probable family at its best parameters, whose tails leave out what few values cannot tell.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution. `uq.as_law(law).posterior` has the families, their weights and their parameters.
+
+    Warns
+    -----
+    UQWarning
+        When no family passes an Anderson-Darling test. Unless `families` were named, the predictive law then follows
+        the values themselves within their range.
+
+    References
+    ----------
+    Hoeting, Madigan, Raftery and Volinsky (1999), Bayesian model averaging: a tutorial, Statistical Science 14.
+
+    Examples
+    --------
+    >>> import otuq as uq
+    >>> law = uq.laws.fit([31.2, 28.4, 35.9, 30.1, 33.0, 27.5, 29.8], families=["normal"])
+    >>> print(law)
+    fit to 7 values above 0: normal 100 %
+    >>> round(uq.as_law(law).median(), 1)
+    30.8
+    """
+    predictive = flag("predictive", predictive)
+    ordered = np.sort(finite_vector("values", values))
+    names = None if families is None else [one_of("family", name, FAMILIES) for name in name_list("families", families)]
+    if ordered.size < _FEWEST_VALUES:
+        raise InputError(f"fit needs at least {_FEWEST_VALUES} values, got {ordered.size}. Use from_knowledge instead.")
+    if len(distinct_starts(ordered)) == 1:
+        raise InputError(f"fit: every value is {ordered[0]:g}. Give that number as a constant input.")
+    with concerning("fit"):
+        data = Measurements.of(ordered, *_bounds(ordered, low, high))
+    tried = _suitable_families(data) if names is None else names
+    integrals = [integral for name in tried if (integral := integrate(name, data)) is not None]
+    if not integrals:
+        raise InputError(f"fit: none of {listed(tried)} can describe values from {ordered[0]:g} to {ordered[-1]:g}.")
+    if names is None:
+        integrals = _without_needless_student(integrals)
+    posterior = average(integrals, data)
+    statistics = {name: _anderson_darling(family, data) for name, family in posterior.families.items()}
+    passing = [name for name, statistic in statistics.items() if statistic <= FAMILIES[name].critical]
+    best = next(iter(passing or statistics))
+    follows_values = predictive and names is None and not passing
+    if not passing:
+        outcome = "The law follows the values themselves, and its tails past them are a guess. " * follows_values
+        warn(
+            f"no family fits these {data.size:,} values: the best, {best}, has an Anderson-Darling statistic of "
+            f"{statistics[best]:.3g}, where {FAMILIES[best].critical} is the limit. {outcome}Look for several "
+            "populations or outliers."
+        )
+    if follows_values:
+        # The ends of a bounded family that does not fit are no evidence of bounds.
+        posterior = average([each for each in integrals if FAMILIES[each.name].support != "bounded"], data)
+    if predictive:
+        return PredictiveLaw(posterior, follows_values).ot
+    if passing and data.size < _FEWEST_TO_CHOOSE and len(tried) > 1:
+        warn(
+            f"{data.size} values cannot tell the families apart: {best} fits, but so would laws with very different "
+            "tails. Leave predictive=True, or choose the family from the physics, with families=."
+        )
+    return _single_fit(next(each for each in integrals if each.name == best), data)
 
 
-def _standardised(values: Array) -> tuple[Array, float, float]:
-    mean, sd = float(values.mean()), float(values.std())
-    return (values - mean) / sd, mean, sd
+def _bounds(ordered: Array, low: float | None, high: float | None) -> tuple[float | None, float]:
+    start = -math.inf if low is None or low == -math.inf else finite("low", low)
+    end = math.inf if high is None or high == math.inf else finite("high", high)
+    if math.isfinite(end - start):
+        ordered_limits(start, end)
+    if ordered[0] < start:
+        raise InputError(f"the value {ordered[0]:.12g} is below low={start:.12g}.")
+    if ordered[-1] > end:
+        raise InputError(f"the value {ordered[-1]:.12g} is above high={end:.12g}.")
+    return None if low is None else start, end
 
 
-def _gumbel(values: Array) -> Distribution:
-    scores, mean, sd = _standardised(values)
-    mode, scale = _scipy_fit("gumbel_r", scores)
-    return laws.gumbel(mode=mean + sd * mode, scale=sd * scale)
+def _suitable_families(data: Measurements) -> list[str]:
+    if data.of_logs is None:
+        return [name for name, family in FAMILIES.items() if family.support != "positive"]
+    # For positive values, Weibull's is the law of minima.
+    left_out = {"gumbel_min", "gamma"} if data.of_logs.spread < _NARROWEST_GAMMA else {"gumbel_min"}
+    return [name for name in FAMILIES if name not in left_out]
 
 
-def _student(values: Array) -> Distribution:
-    # The median and the quartiles stay put when the tails are too heavy for a mean.
-    low, centre, high = np.quantile(values, [0.25, 0.5, 0.75])
-    dof, mean, scale = _scipy_fit("t", (values - centre) / (high - low))
-    return laws.student(dof=dof, mean=centre + (high - low) * mean, scale=(high - low) * scale)
+def _without_needless_student(integrals: list[Integral]) -> list[Integral]:
+    """Student's law counts only if it is clearly ahead of the logistic law, and not clearly behind another.
+
+    Few values never rule out a power tail, and the least weight on one would rule the moments and the far quantiles.
+    """
+    evidence = {each.name: each.log_evidence for each in integrals}
+    student = evidence.pop("student", -math.inf)
+    logistic, best = evidence.get("logistic", -math.inf), max(evidence.values(), default=-math.inf)
+    is_needed = student > max(logistic + _STUDENT_LEAD, best - _STUDENT_LEAD)
+    return [each for each in integrals if is_needed or each.name != "student"]
 
 
-def _shape_and_scale(family: str, values: Array) -> dict[str, float]:
-    shape, _, scale = _scipy_fit(family, values / values.mean(), floc=0)
-    return {"shape": shape, "scale": scale * values.mean()}
+def _anderson_darling(family: FamilyPosterior, data: Measurements) -> float:
+    """The statistic of the most probable member, in its form for classes (Choulakian, Lockhart and Stephens 1994)."""
+    boundaries, shares = data.empirical_cdf()
+    levels = np.clip(family.most_probable().cdf(boundaries)[0], 1e-15, 1 - 1e-15)
+    masses = np.diff(levels, prepend=0, append=1)
+    return float(data.size * ((shares - levels) ** 2 / (levels * (1 - levels))) @ (masses[:-1] + masses[1:]) / 2)
 
 
-def _uniform(values: Array) -> Distribution:
-    margin = (values[-1] - values[0]) / (values.size - 1)
-    return laws.uniform(low=values[0] - margin, high=values[-1] + margin)
-
-
-def _triangular(values: Array) -> Distribution:
+def _single_fit(integral: Integral, data: Measurements) -> Distribution:
+    """The maximum of the likelihood; or that of the posterior, where the likelihood may peak only at an edge."""
     from scipy import optimize
 
-    scores, mean, sd = _standardised(values)
+    family = FAMILIES[integral.name]
+    # The ends of a bounded law would touch the values, and a truncated law or a shape could run off to infinity.
+    needs_prior = family.support == "bounded" or family.dimension > 2 or np.isfinite([data.cut, data.high]).any()
 
-    def corners(free: Array) -> tuple[float, float, float]:
-        low, high = scores[0] - math.exp(free[0]), scores[-1] + math.exp(free[1])
-        return low, low + (high - low) / (1 + math.exp(-free[2])), high
+    def loss(node: Array) -> float:
+        # One more power of the sd turns its divisor n into n - 1.
+        logs = log_likelihood(family, data, node[None]) + family.is_unbiased * node[-1]
+        return -float((logs + needs_prior * log_logistic(node[None]))[0])
 
-    def misfit(free: Array) -> float:
-        low, mode, high = corners(free)
-        height = np.minimum((scores - low) / (mode - low), (high - scores) / (high - mode))
-        return float(-np.log(height / (high - low)).mean())
-
-    # SciPy's own fit lets an end cross the data and stalls there.
-    best = optimize.minimize(misfit, [-2.0, -2.0, 0.0], method="Nelder-Mead", bounds=[(-20, 5), (-20, 5), (-20, 20)])
-    low, mode, high = (mean + sd * corner for corner in corners(best.x))
-    return laws.triangular(low=low, mode=mode, high=high)
-
-
-def _beta(values: Array) -> Distribution:
-    scores, mean, sd = _standardised(values)
-    a, b, low, high = ot.BetaFactory().build(as_sample(scores)).getParameter()
-    if min(a, b) > 1.2:  # the likelihood then has a true maximum, with the ends away from the data
-        from scipy import stats
-
-        a, b, low, width = stats.beta.fit(scores, a, b, loc=low - 0.1, scale=high - low + 0.2)
-        high = low + width
-    return laws.beta(a=a, b=b, low=mean + sd * low, high=mean + sd * high)
-
-
-@dataclass(frozen=True)
-class _Family:
-    """`critical` is an Anderson-Darling statistic that a true member, once fitted, seldom passes (under 1 %)."""
-
-    estimate: Callable[[Array], Distribution]
-    parameters: int
-    critical: float
-    positive: bool = False
-    handicap: float = 0.0
-
-
-_FAMILIES = {
-    "normal": _Family(lambda values: laws.normal(mean=values.mean(), sd=values.std(ddof=1)), 2, 1.2, handicap=_PLAIN),
-    "lognormal": _Family(
-        lambda values: laws.lognormal(mu_log=np.log(values).mean(), sigma_log=np.log(values).std(ddof=1)), 2, 1.2, True
-    ),
-    "gumbel": _Family(_gumbel, 2, 1.2),
-    "weibull": _Family(lambda values: laws.weibull(**_shape_and_scale("weibull_min", values)), 2, 1.2, True),
-    "gamma": _Family(lambda values: laws.gamma(**_shape_and_scale("gamma", values)), 2, 1.25, True),
-    "exponential": _Family(lambda values: laws.exponential(rate=1 / values.mean()), 1, 2.3, True),
-    "uniform": _Family(_uniform, 2, 4.5, handicap=_BOUNDED),
-    "triangular": _Family(_triangular, 3, 2.3, handicap=_BOUNDED),
-    "beta": _Family(_beta, 4, 1.5, handicap=_BOUNDED),
-    "student": _Family(_student, 3, 1.2),
-}
-
-
-@dataclass(frozen=True)
-class _Candidate:
-    name: str
-    distribution: Distribution
-    bic: float
-    statistic: float
-
-    @property
-    def fits(self) -> bool:
-        return self.statistic <= _FAMILIES[self.name].critical
-
-
-def fit(values: ArrayLike, *, families: Sequence[str] | None = None) -> Distribution:
-    """The law that best describes `values`, with a warning when none fits.
-
-    Among the families that pass an Anderson-Darling test, the one with the lowest Bayesian information criterion
-    wins; a bounded family must win clearly. `families` narrows the choice among normal, lognormal, gumbel, weibull,
-    gamma, exponential, uniform, triangular, beta and student.
-    """
-    data = np.sort(finite_vector("values", values))
-    names = list(_FAMILIES) if families is None else name_list("families", families)
-    for name in names:
-        one_of("family", name, _FAMILIES)
-    if data.size < _FEWEST_VALUES:
-        raise InputError(f"fit needs at least {_FEWEST_VALUES} values, got {data.size}. Use from_knowledge instead.")
-    if data[0] == data[-1]:
-        raise InputError(f"fit: every value is {data[0]:g}. Give that number as a constant input.")
-    candidates = [candidate for name in names if (candidate := _try(name, data)) is not None]
-    if not candidates:
-        raise InputError(f"fit: none of {listed(names)} can describe values from {data[0]:g} to {data[-1]:g}.")
-    best = min(
-        candidates, key=lambda candidate: (not candidate.fits, candidate.bic + _FAMILIES[candidate.name].handicap)
-    )
-    if not best.fits:
-        warn(
-            f"no family fits these {data.size:,} values: the best, {best.name}, has an Anderson-Darling statistic of "
-            f"{best.statistic:.3g}, where {_FAMILIES[best.name].critical} is the limit. Look for several populations, "
-            "outliers or coarse rounding, or use uq.laws.histogram."
-        )
-    elif data.size < _FEWEST_TO_CHOOSE and len(names) > 1:
-        warn(
-            f"{data.size} values cannot tell the families apart: {best.name} fits, but so would laws with very "
-            "different tails. Choose the family from the physics, with families=."
-        )
-    return best.distribution
-
-
-def _try(name: str, data: Array) -> _Candidate | None:
-    family = _FAMILIES[name]
-    if family.positive and data[0] <= 0:
-        return None
-    # The optimisers wander through impossible parameters; the criterion below judges where they end.
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), quiet_log():
-        try:
-            distribution = family.estimate(data)
-        except (*OPENTURNS_ERRORS, ArithmeticError):
-            return None
-        law = as_law(distribution)
-        bic = family.parameters * math.log(data.size) - 2 * float(np.log(law.pdf(data)).sum())
-        statistic = _anderson_darling(law, data)
-    return _Candidate(name, distribution, bic, statistic) if math.isfinite(bic + statistic) else None
-
-
-def _anderson_darling(law: Law, data: Array) -> float:
-    weights = 2 * np.arange(1, data.size + 1) - 1
-    return float(-data.size - np.mean(weights * (np.log(law.cdf(data)) + np.log(law.sf(data[::-1])))))
+    start = integral.nodes[0]
+    spreads = np.sqrt(integral.weights @ (integral.nodes - start) ** 2)
+    simplex = np.vstack([start, start + np.diag(spreads) / 2])
+    found = optimize.minimize(loss, start, method="Nelder-Mead", options={"initial_simplex": simplex, "xatol": 1e-6})
+    parameters = family.parameters(data, *found.x[:, None])
+    with np.errstate(all="ignore"):
+        is_negative = family.evaluate("cdf", np.array([data.low]), parameters)[0, 0] > _NEGLIGIBLE_BELOW_ZERO
+    chosen = {name: float(value[0]) for name, value in parameters.items()}
+    return member(integral.name, chosen, data.low if is_negative else data.cut, data.high)

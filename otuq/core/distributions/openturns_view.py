@@ -31,6 +31,10 @@ class OpenTurnsView(ot.Distribution):  # type: ignore[misc]
     def __reduce__(self) -> tuple[Any, ...]:
         return OpenTurnsView, (self.law,)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> OpenTurnsView:
+        # OpenTURNS' own would pass the view itself to the constructor.
+        return OpenTurnsView(self.law)
+
     def __str__(self) -> str:
         return self.law.describe()
 

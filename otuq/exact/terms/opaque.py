@@ -12,6 +12,7 @@ import numpy as np
 
 from otuq.core.checks import Array, Indices, Mask
 from otuq.core.distributions.law import Law
+from otuq.core.distributions.predictive import PredictiveLaw
 from otuq.core.openturns_calls import OPENTURNS_ERRORS
 from otuq.exact.numerics.cumulative import Cumulative
 from otuq.exact.numerics.density import EPS, FLOOR, Density, Values
@@ -19,6 +20,8 @@ from otuq.exact.numerics.table import Table
 from otuq.exact.numerics.tails import cut_of_tail
 
 _MOST_KINKS, _MOST_PANELS, _MOST_NOISE = 500, 30_000, 1e-3
+# The small wiggles of a spline are part of its law. Only its rounding is noise.
+_SPLINE_NOISE = 1e-11
 _MOST_MODES, _CHECKED_TAILS = 5, [1e-3, 1e-6, 1e-10, 1e-15, 1e-22, 1e-32]
 # Where the order of a knot is measured, as a share of its size: if the first shows a pure power, it has more digits.
 _PROBES = (1e-7, 1e-11)
@@ -26,18 +29,22 @@ _PROBES = (1e-7, 1e-11)
 
 @dataclass(frozen=True)
 class Opaque:
-    """A density that is a plain function, of about that `spread`; `lost` and `mass` are as for a `Density`."""
+    """A density that is a plain function, of about that `spread`; `lost` and `mass` are as for a `Density`.
+
+    Its values may be off by the share `noise`: smaller wiggles are not followed.
+    """
 
     pdf: Callable[[Array], Array]
     spread: float
     lost: tuple[float, float]
     mass: float = 1.0
+    noise: float = _MOST_NOISE
 
     def table(self, rough: Array, marks: Array) -> Cumulative:
         """The table between the outermost of the `rough` places and of the `marks`, where the density is smooth."""
-        table = Table(self._density(rough, marks), _MOST_NOISE, _MOST_PANELS)
+        table = Table(self._density(rough, marks), self.noise, _MOST_PANELS)
         if 0 < len(kinks := _kinks(table)) <= _MOST_KINKS:
-            table = Table(self._density(np.append(rough, kinks), marks), _MOST_NOISE, _MOST_PANELS)
+            table = Table(self._density(np.append(rough, kinks), marks), self.noise, _MOST_PANELS)
         return Cumulative(table)
 
     def _density(self, rough: Array, marks: Array) -> Density:
@@ -100,13 +107,15 @@ def table_of_law(law: Law, rough: Sequence[float] = ()) -> Cumulative:
     low, quartile, median, upper_quartile, high = law.ppf([1e-4, 0.25, 0.5, 0.75, 1 - 1e-4])
     support, spread = np.array(law.support()), upper_quartile - quartile
     steps = np.full(2, max(spread, 1e-3 * (high - low)))
+    noise = _SPLINE_NOISE if isinstance(law, PredictiveLaw) else _MOST_NOISE
 
     def tabulate(marks: Array) -> Cumulative:
         starts = np.array([min(low, *marks), max(high, *marks)])
         ways, lost = cut_of_tail(lambda way: np.log(law.pdf(starts + way)), support - starts, steps, FLOOR, np.zeros(2))
         ends = np.where(lost > 0, starts + ways, support)
         knots = np.array([*ends[lost == 0], *(x for x in rough if ends[0] < x < ends[1])])
-        return Opaque(law.pdf, spread, (float(lost[0]), float(lost[1]))).table(knots, np.array([*ends, *marks]))
+        density = Opaque(law.pdf, spread, (float(lost[0]), float(lost[1])), noise=noise)
+        return density.table(knots, np.array([*ends, *marks]))
 
     table = tabulate(marks := np.array([median]))
     for _ in range(_MOST_MODES):

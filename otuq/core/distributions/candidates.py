@@ -1,0 +1,184 @@
+"""The families that `fit` weighs, with their priors.
+
+Each family maps a few free coordinates to its parameters. The coordinates have no units, are near 0 for a law like
+the values, and all have the same prior, the standard logistic law. That prior is weak beside five values, and it is
+proper, so that the families' marginal likelihoods can be compared.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import openturns as ot
+from scipy import special
+
+from otuq.core.checks import Array
+from otuq.core.distributions import families as laws
+from otuq.core.distributions.convert import as_law
+from otuq.core.distributions.measurements import Measurements, Scale
+
+# By the keywords of `uq.laws`, with one entry for each node.
+Parameters: TypeAlias = dict[str, Array]
+
+# Prior weights, beside 1 for a usual family of two parameters.
+# A bounded law rules out all that lies past the values, so it needs strong evidence: 100 to 1, "decisive" for Jeffreys.
+_BOUNDED = 0.01
+# A special case or a close variant of another family needs "strong" evidence, or it would count that family twice.
+_VARIANT = 0.1
+# Medians of the priors on shapes. Half of each prior lies within a factor of 1.7.
+_USUAL_DOF = 8.0
+_USUAL_BETA_SHAPE = 2.0
+
+_GUMBEL_SD = math.pi / math.sqrt(6)
+_LOGISTIC_SD = math.pi / math.sqrt(3)
+
+
+@dataclass(frozen=True)
+class Family:
+    """`parameters` takes the measurements, then one array for each of the `dimension` free coordinates.
+
+    `arguments` turns parameters into those of the SciPy law `scipy_name`. `critical` is an Anderson-Darling statistic
+    that a true member, once fitted, seldom passes (under 1 %). `is_unbiased` asks for Bessel's correction in a single
+    fit.
+    """
+
+    scipy_name: str
+    dimension: int
+    parameters: Callable[..., Parameters]
+    arguments: Callable[..., tuple[Any, ...]]
+    support: Literal["real", "positive", "bounded"] = "real"
+    prior: float = 1.0
+    critical: float = 1.2
+    is_unbiased: bool = False
+
+    def evaluate(self, method: str, x: Array, parameters: Parameters) -> Array:
+        """One of SciPy's methods, with a row for each node and a column for each point."""
+        from scipy import stats
+
+        columns = {name: values[:, None] for name, values in parameters.items()}
+        return np.asarray(getattr(getattr(stats, self.scipy_name), method)(x, *self.arguments(**columns)))
+
+    def between(self, lower: Array, upper: Array, parameters: Parameters) -> Array:
+        """The probability of each interval under each node, from the tail in which it is precise."""
+        edges, places = np.unique(np.concatenate([lower, upper]), return_inverse=True)
+        start, end = np.split(places, 2)
+        below = self.evaluate("cdf", edges, parameters)
+        above = 1 - below
+        is_far = (above < 1e-6).any(axis=0)
+        above[:, is_far] = self.evaluate("sf", edges[is_far], parameters)
+        return np.where(below[:, start] > 0.5, above[:, start] - above[:, end], below[:, end] - below[:, start])
+
+
+def _moments(scale: Scale | None, shift: Array, stretch: Array) -> tuple[Array, Array]:
+    assert scale is not None
+    return scale.centre + scale.spread * shift, scale.spread * np.exp(stretch)
+
+
+def _normal(data: Measurements, shift: Array, stretch: Array) -> Parameters:
+    mean, sd = _moments(data.of_values, shift, stretch)
+    return {"mean": mean, "sd": sd}
+
+
+def _lognormal(data: Measurements, shift: Array, stretch: Array) -> Parameters:
+    mean, sd = _moments(data.of_logs, shift, stretch)
+    return {"mu_log": mean, "sigma_log": sd}
+
+
+def _gumbel(data: Measurements, shift: Array, stretch: Array) -> Parameters:
+    mean, sd = _moments(data.of_values, shift, stretch)
+    return {"mode": mean - np.euler_gamma * sd / _GUMBEL_SD, "scale": sd / _GUMBEL_SD}
+
+
+def _gumbel_min(data: Measurements, shift: Array, stretch: Array) -> Parameters:
+    mean, sd = _moments(data.of_values, shift, stretch)
+    return {"mode": mean + np.euler_gamma * sd / _GUMBEL_SD, "scale": sd / _GUMBEL_SD}
+
+
+def _logistic(data: Measurements, shift: Array, stretch: Array) -> Parameters:
+    mean, sd = _moments(data.of_values, shift, stretch)
+    return {"mean": mean, "scale": sd / _LOGISTIC_SD}
+
+
+def _weibull(data: Measurements, shift: Array, stretch: Array) -> Parameters:
+    mean, sd = _moments(data.of_logs, shift, stretch)
+    return {"shape": _GUMBEL_SD / sd, "scale": np.exp(mean + np.euler_gamma * sd / _GUMBEL_SD)}
+
+
+def _gamma(data: Measurements, shift: Array, stretch: Array) -> Parameters:
+    mean, sd = _moments(data.of_logs, shift, stretch)
+    shape = (1 + np.sqrt(1 + 4 * sd**2)) / (2 * sd**2)  # the logarithm's variance is near 1 / shape + 1 / shape²
+    return {"shape": shape, "scale": np.exp(mean - special.digamma(shape))}
+
+
+def _exponential(data: Measurements, stretch: Array) -> Parameters:
+    return {"rate": np.exp(-stretch) / (data.of_values.centre - max(data.low, 0))}
+
+
+def _student(data: Measurements, shift: Array, stretch: Array, tail: Array) -> Parameters:
+    # The quartiles stay put when the tails are too heavy for a mean.
+    mean, scale = _moments(data.of_quartiles, shift, stretch)
+    return {"dof": _USUAL_DOF * np.exp(tail / 2), "mean": mean, "scale": scale}
+
+
+def _uniform(data: Measurements, below: Array, above: Array) -> Parameters:
+    """Each end lies past the extreme value, and stops at the bound of the quantity."""
+    return {
+        "low": np.maximum(data.upper[0] - data.range * np.exp(below), data.low),
+        "high": np.minimum(data.lower[-1] + data.range * np.exp(above), data.high),
+    }
+
+
+def _triangular(data: Measurements, below: Array, above: Array, peak: Array) -> Parameters:
+    ends = _uniform(data, below, above)
+    return ends | {"mode": np.minimum(ends["low"] + (ends["high"] - ends["low"]) * special.expit(peak), ends["high"])}
+
+
+def _beta(data: Measurements, below: Array, above: Array, left: Array, right: Array) -> Parameters:
+    shapes = {"a": _USUAL_BETA_SHAPE * np.exp(left / 2), "b": _USUAL_BETA_SHAPE * np.exp(right / 2)}
+    return shapes | _uniform(data, below, above)
+
+
+FAMILIES = {
+    "normal": Family("norm", 2, _normal, lambda mean, sd: (mean, sd), is_unbiased=True),
+    "lognormal": Family(
+        "lognorm", 2, _lognormal, lambda mu_log, sigma_log: (sigma_log, 0, np.exp(mu_log)), "positive", is_unbiased=True
+    ),
+    "gumbel": Family("gumbel_r", 2, _gumbel, lambda mode, scale: (mode, scale)),
+    "gumbel_min": Family("gumbel_l", 2, _gumbel_min, lambda mode, scale: (mode, scale)),
+    "weibull": Family("weibull_min", 2, _weibull, lambda shape, scale: (shape, 0, scale), "positive"),
+    "gamma": Family("gamma", 2, _gamma, lambda shape, scale: (shape, 0, scale), "positive", critical=1.25),
+    "exponential": Family("expon", 1, _exponential, lambda rate: (0, 1 / rate), "positive", _VARIANT, critical=2.3),
+    "uniform": Family("uniform", 2, _uniform, lambda low, high: (low, high - low), "bounded", _BOUNDED, critical=4.5),
+    "triangular": Family(
+        "triang",
+        3,
+        _triangular,
+        lambda low, mode, high: ((mode - low) / (high - low), low, high - low),
+        "bounded",
+        _BOUNDED,
+        critical=2.3,
+    ),
+    "beta": Family(
+        "beta", 4, _beta, lambda a, b, low, high: (a, b, low, high - low), "bounded", _BOUNDED, critical=1.5
+    ),
+    "logistic": Family("logistic", 2, _logistic, lambda mean, scale: (mean, scale), prior=_VARIANT),
+    "student": Family("t", 3, _student, lambda dof, mean, scale: (dof, mean, scale), prior=_VARIANT),
+}
+
+
+def member(name: str, parameters: dict[str, float], low: float, high: float) -> laws.Distribution:
+    """One law of a family, truncated to [low, high]."""
+    if name == "gumbel_min":  # OpenTURNS has only the law of maxima
+        from scipy import stats
+
+        law = as_law(stats.gumbel_l(parameters["mode"], parameters["scale"])).ot
+    elif name == "logistic":
+        law = ot.Logistic(parameters["mean"], parameters["scale"])
+    else:
+        law = getattr(laws, name)(**parameters)
+    start, end = as_law(law).support()
+    return laws.truncated(law, low if low > start else None, high if high < end else None)

@@ -1,0 +1,127 @@
+"""Measured values as a likelihood sees them: exact points, and classes with their counts.
+
+A rounded value is the class of all that rounds to it. Numerous values are gathered in classes too, so that the cost of
+a fit does not grow with their number.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from otuq.core.checks import Array, Indices, Mask
+
+# Classes of even width in normal scores. With this many, 100,000 normal values lose 0.2 % of their information.
+_MOST_CLASSES = 64
+# Values this many floats apart are a tie, as 0.1 + 0.2 and 0.3 are.
+_TIED_FLOATS = 8
+# A rounding finer than this share of the sd changes no estimate, and a difference of CDFs would lose digits over it.
+_FINEST_ROUNDING = 1e-6
+# Classes of rounding span the range in three steps at least: two that touch would fit a law of no spread at all.
+_COARSEST_ROUNDING = 1 / 3
+_NORMAL_QUARTILE_RANGE = 1.349
+
+
+class Scale(NamedTuple):
+    """A centre and a spread, from which a family counts its parameters."""
+
+    centre: float
+    spread: float
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """`counts[i]` values lie in the class from `lower[i]` to `upper[i]`, which is a point for an exact value.
+
+    `low` and `high` bound the quantity itself. The likelihood is that of a law truncated to [`cut`, `high`]: `cut` is
+    the lower bound that the user stated. `of_logs` is None unless the quantity can be positive throughout.
+    """
+
+    lower: Array
+    upper: Array
+    counts: Array
+    low: float
+    high: float
+    cut: float
+    of_values: Scale
+    of_quartiles: Scale
+    of_logs: Scale | None
+
+    @classmethod
+    def of(cls, values: Array, low: float | None, high: float) -> Measurements:
+        """From sorted values within [low, high], not all tied. With no `low`, values that are not negative stay so."""
+        cut = -math.inf if low is None else low
+        low = 0.0 if low is None and values[0] >= 0 else cut
+        starts = distinct_starts(values)
+        distinct, counts = values[starts], np.diff(starts, append=len(values))
+        of_values = _mean_and_sd(values)
+        half_step = 0.0
+        if counts.max() > 1 and (step := np.diff(distinct).min()) > _FINEST_ROUNDING * of_values.spread:
+            half_step = min(step, _COARSEST_ROUNDING * np.ptp(distinct)) / 2
+        lower, upper = np.maximum(distinct - half_step, low), np.minimum(distinct + half_step, high)
+        # On a bound a density may be 0 or infinite, so a value there stands for those next to it.
+        if upper[0] == low:
+            upper[0] = (low + distinct[1]) / 2
+        if lower[-1] == high:
+            lower[-1] = (high + distinct[-2]) / 2
+        middles = np.repeat((lower + upper) / 2, counts)
+        first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
+        return cls(
+            *_gathered(lower, upper, counts),
+            low=low,
+            high=high,
+            cut=cut,
+            of_values=of_values,
+            of_quartiles=Scale(median, (third - first) / _NORMAL_QUARTILE_RANGE or of_values.spread),
+            of_logs=_mean_and_sd(np.log(middles)) if middles[0] > 0 else None,
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of values."""
+        return int(self.counts.sum())
+
+    @property
+    def is_exact(self) -> Mask:
+        """Which classes are points."""
+        return np.asarray(self.lower == self.upper)
+
+    @property
+    def range(self) -> float:
+        """From the lowest value to the highest."""
+        return float(self.upper[-1] - self.lower[0])
+
+    def empirical_cdf(self) -> tuple[Array, Array]:
+        """The boundaries between the classes, and the share of the values under each."""
+        return (self.upper[:-1] + self.lower[1:]) / 2, np.cumsum(self.counts[:-1]) / self.size
+
+
+def distinct_starts(values: Array) -> Indices:
+    """Where each distinct value starts among sorted values."""
+    return np.flatnonzero(np.diff(values, prepend=-np.inf) > _TIED_FLOATS * np.spacing(np.abs(values)))
+
+
+def _mean_and_sd(values: Array) -> Scale:
+    width = float(np.ptp(values)) or 1.0  # so that no square overflows
+    return Scale(float(values.mean()), width * float(((values - values[0]) / width).std(ddof=1)))
+
+
+def _gathered(lower: Array, upper: Array, counts: Indices) -> tuple[Array, Array, Array]:
+    """Fewer classes. The extremes, which say most about the tails and the ends, stay as they are."""
+    if len(counts) <= _MOST_CLASSES:
+        return lower, upper, counts.astype(float)
+    scores = special.ndtri((np.cumsum(counts) - counts / 2) / counts.sum())
+    cuts = np.searchsorted(scores, np.linspace(scores[1], scores[-1], _MOST_CLASSES - 1))
+    starts = np.unique([0, *cuts])
+    ends = np.append(starts[1:], len(counts)) - 1
+    boundaries = np.concatenate([lower[:1], (upper[:-1] + lower[1:]) / 2, upper[-1:]])
+    is_alone = starts == ends
+    return (
+        np.where(is_alone, lower[starts], boundaries[starts]),
+        np.where(is_alone, upper[ends], boundaries[ends + 1]),
+        np.add.reduceat(counts, starts).astype(float),
+    )
