@@ -9,7 +9,7 @@ import otuq as uq
 SIDES = uq.Inputs({"a": uq.laws.uniform(low=2.99, high=3.03), "b": uq.laws.uniform(low=3.99, high=4.01), "k": 2})
 
 
-@pytest.mark.parametrize(("model", "calls"), [("k * hypot(a, b)", 23), (lambda a, b, k: k * math.hypot(a, b), 27)])
+@pytest.mark.parametrize(("model", "calls"), [("k * hypot(a, b)", 23), (lambda a, b, k: k * math.hypot(a, b), 33)])
 def test_the_plane_touches_at_the_nominal_point_and_not_at_the_mean(model, calls):
     stack = uq.linearize(model, SIDES, nominal={"a": 3, "b": 4})
     assert (stack.nominal, stack.calls, len(stack.runs)) == (10, calls, calls)
@@ -37,6 +37,12 @@ def test_a_nominal_value_on_a_limit_is_not_stepped_over():
         return x + 0.01 * x**2
 
     assert uq.linearize(model, uniforms("x"), nominal={"x": 0}).gradient == pytest.approx({"x": 1})
+
+
+@pytest.mark.parametrize("digits", [6, 7, 9])
+def test_the_steps_suit_a_code_that_prints_few_digits(digits):
+    stack = uq.linearize(lambda a, b, k: float(f"{k * math.hypot(a, b):.{digits}g}"), SIDES, nominal={"a": 3, "b": 4})
+    assert stack.gradient == pytest.approx({"a": 1.2, "b": 1.6}, rel=0.02)
 
 
 def test_without_checks_the_error_is_not_known():

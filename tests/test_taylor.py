@@ -21,7 +21,7 @@ MASS_INPUTS = uq.Inputs(
 
 
 def test_the_mass_calibration_of_jcgm_101_at_each_order():
-    with pytest.warns(uq.UQWarning, match="too curved.*order=2"):  # only its interactions are curved
+    with pytest.warns(uq.UQWarning, match="too curved"):  # only its interactions are curved
         assert uq.taylor(MASS, MASS_INPUTS).sd == pytest.approx(0.0539, abs=5e-5)
     assert uq.taylor(MASS, MASS_INPUTS, order=2).sd == pytest.approx(0.0750, abs=5e-5)
     sampled = uq.propagate(MASS, MASS_INPUTS, n=2**18, design="sobol", seed=0)
@@ -73,7 +73,9 @@ def test_the_flood_is_within_its_misfit_and_raises_no_alarm():
 
 
 @pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize("model", ["exp(a)", "a^3", "abs(a)", "sin(2 * a)", "a + 0.1 * a^3", "a > 0.5", "a * b * c"])
+@pytest.mark.parametrize(
+    "model", ["exp(a)", "a^3", "abs(a - 0.2)", "sin(2 * a)", "a + 0.1 * a^3", "a > 0.5", "a * b * c"]
+)
 def test_a_curved_model_gets_a_warning(model, order):
     with pytest.warns(uq.UQWarning, match="too curved"):
         uq.taylor(model, normals(*"abc"), order=order)
@@ -90,13 +92,80 @@ def test_tails_that_the_integration_misses_get_a_warning():
         uq.taylor("a * b", uq.Inputs(pair, correlation={("a", "b"): 0.3}), order=2)
 
 
-def test_a_code_that_prints_few_digits_gets_a_warning_and_a_remedy():
-    def rounded(a):
-        return round(100 + a, 2)
+BEAM = uq.Inputs(
+    {
+        name: laws.lognormal(mean=mean, sd=cov * mean)
+        for name, mean, cov in [("F", 100, 0.25), ("E", 2, 0.25), ("h", 1, 0.125)]
+    }
+)
+# F / (E h³) is lognormal: each factor x^k has the mean m^k (1 + cov²)^(k (k - 1) / 2).
+BEAM_MEAN = 50 * (1 + 0.25**2) * (1 + 0.125**2) ** 6
+BEAM_SD = BEAM_MEAN * math.sqrt((1 + 0.25**2) ** 2 * (1 + 0.125**2) ** 9 - 1)
 
-    with pytest.warns(uq.UQWarning, match="raise step"):
-        uq.taylor(rounded, normals("a"))
-    assert uq.taylor(rounded, normals("a"), step=0.5).sd == pytest.approx(1, rel=0.01)
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("model", ["F / (E * h^3)", "200 - F / (E * h^3)", lambda F, E, h: round(F / (E * h**3), 2)])
+def test_an_sd_that_is_off_says_by_how_much(model, order):
+    with pytest.warns(uq.UQWarning, match=r"about (1[789]|2[01]) % too low") as caught:
+        result = uq.taylor(model, BEAM, order=order)
+    assert result.sd_error == pytest.approx(result.sd / BEAM_SD - 1, abs=0.02)
+    assert "too low" in result.answer()
+    assert "order=2" not in str(caught[0].message)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize(
+    "blur",
+    [
+        lambda y: float(f"{y:.6g}"),
+        lambda y: round(y, 1),
+        lambda y: float(np.float32(y)),
+        lambda y: float(f"{y / 6.895:.5g}") * 6.895,
+        lambda y: y + 0.01 * math.sin(1e9 * y),
+    ],
+    ids=["six digits", "one decimal", "single precision", "rounded in other units", "solver noise"],
+)
+def test_the_steps_suit_an_output_that_is_rounded_or_noisy(blur, order):
+    inputs = uq.Inputs({"a": laws.normal(mean=12.7, sd=1), "b": laws.normal(mean=10, sd=0.5)})
+    result = uq.taylor(lambda a, b: blur(a * b), inputs, order=order)
+    assert result.mean == pytest.approx(127, abs=0.3)
+    assert result.sd == pytest.approx(math.sqrt(10**2 + 6.35**2 + 0.25 * (order == 2)), rel=0.01)
+
+
+def test_each_step_of_a_series_gets_its_slope_though_some_are_flat():
+    rounded = uq.taylor(lambda a: [0, round(100 + a, 3), round(3 * a, 3)], normals("a"))
+    assert rounded.sd == pytest.approx([0, 1, 3], rel=0.005)
+    with ignoring_warnings():
+        exact = uq.taylor(lambda a: [max(a - 0.6, 0), math.exp(a)], normals("a"))
+    assert exact.gradient["a"] == pytest.approx([0, 1], rel=1e-5)
+
+
+@pytest.mark.parametrize("checks", [0, 10])
+@pytest.mark.parametrize(
+    "model",
+    [
+        "min(a, b)",
+        "a + 0.2 * abs(b - 100)",
+        lambda a, b: float(f"{min(a, b):.6g}"),
+        lambda a, b: max(a, b),
+    ],
+)
+def test_second_order_is_refused_at_a_kink(model, checks):
+    inputs = uq.Inputs(dict.fromkeys("ab", laws.normal(mean=100, sd=10)))
+    with pytest.raises(uq.ModelError, match=r"kink or a jump at the means, along .*'b'") as caught:
+        uq.taylor(model, inputs, order=2, checks=checks)
+    assert len(caught.value.runs) >= 7
+
+
+def test_no_run_leaves_the_support():
+    def model(x):
+        assert x > 0
+        return round(x, 1)
+
+    with ignoring_warnings():
+        assert uq.taylor(model, uq.Inputs({"x": laws.lognormal(mean=1, sd=3)}), order=2).mean == pytest.approx(
+            1, abs=0.6
+        )
 
 
 @pytest.mark.parametrize(("order", "runs"), [(1, 7), (2, 13)])

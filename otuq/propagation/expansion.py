@@ -7,29 +7,45 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
 from otuq.core import plotting
-from otuq.core.checks import Array, positive, shown, whole
+from otuq.core.checks import Array, Indices, Mask, listed, positive, shown, whole
 from otuq.core.constancy import constant_output_warnings, varies
 from otuq.core.errors import InputError, ModelError
 from otuq.core.formatting import MISSING, Grid, counted, moments_in_words, near, number
 from otuq.core.inputs import Inputs, require_inputs
 from otuq.core.limits import check_size
 from otuq.core.models.model import ModelLike, as_model
+from otuq.core.models.steps import SHARE_OF_ROOM, Batches, NoiseProbe, balanced_step
 from otuq.core.outputs import OutputChoice, unit_suffix, with_unit
 from otuq.core.result import Result
 from otuq.core.runs import Runs
+from otuq.propagation.expansion_check import Check, check, check_points
 from otuq.propagation.quadratic_moments import ReducedInputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FEWEST_CHECKS = 4
-_RARE = 1e-3
+# The shortest steps, in standard deviations, by order. They allow for the rounding of floats, even in an output that is
+# 1e10 times its sd.
+_SHORTEST_STEPS = {1: 1e-3, 2: 1e-2}
+# A step is changed only by more than this factor: the shortest one then still has a slope to 1e-5.
+_WORTHWHILE_LENGTHENING = 5
+# The check warns past these: the relative error of the sd, and the misfit in standard deviations of the output.
+_LARGEST_SD_ERROR = 0.05
+_LARGEST_MISFIT = 0.25
+# A gap under this share of the output is the rounding of floats.
+_ROUNDING = 1e-12
+# A second derivative that moves the mean by this many standard deviations is taken again, over a shorter step. At a
+# kink it then triples; that of a smooth model changes by less than the given share, or than so many times its noise.
+_VISIBLE_CURVATURE = 0.02
+_SHORTENING = 3
+_SMOOTH_CHANGE = 0.25
+_NOISE_MARGIN = 20
+# About how many standard deviations of the output the furthest check run lies from the centre, at most.
+_FURTHEST_CHECK = 4
 _MISFIT = "The misfit is the typical gap between the model and its expansion, at points spread over the inputs' laws."
-# The gap between the model and the polynomial: in standard deviations of the output, and as a share of the polynomial.
-_LARGEST_MISFIT, _LARGEST_SLOPE = 0.25, 0.1
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -38,7 +54,8 @@ class Expansion(Result):
 
     `gradient` and `hessian` (at order 2, by pairs of names) are in the user's units. `importance` shares the variance
     among the inputs; under correlation a share can be negative. `misfit` is the root-mean-square gap between the model
-    and the polynomial at the check points, in the output's units. It sees nothing of the far tails.
+    and the polynomial at the check points, in the output's units. `sd_error` is the relative error of `sd` that those
+    points show: -0.2 for an sd that is 20 % too low. Neither sees the far tails.
     """
 
     title = "Taylor expansion"
@@ -50,6 +67,7 @@ class Expansion(Result):
     hessian: dict[tuple[str, str], Any] | None
     importance: dict[str, Any]
     misfit: Any
+    sd_error: Any
     order: int
     runs: Runs
 
@@ -59,7 +77,9 @@ class Expansion(Result):
         for member in list(outputs.members.values())[:3]:
             c = member.columns[int(sd[member.columns].argmax())]
             name = outputs.columns[c] + ", the most spread of its series," * (member.times is not None)
-            clauses.append(moments_in_words(name, mean[c], sd[c], unit_suffix(member.name, self.runs.units)))
+            clause = moments_in_words(name, mean[c], sd[c], unit_suffix(member.name, self.runs.units))
+            error = outputs.unpack(self.sd_error)[c]
+            clauses.append(f"{clause}, which is {_in_words(error)}" if abs(error) > _LARGEST_SD_ERROR else clause)
         return f"At {('first', 'second')[self.order - 1]} order, {'; '.join(clauses)}."
 
     def tables(self) -> list[Grid]:
@@ -112,49 +132,98 @@ def taylor(
     inputs: Inputs,
     *,
     order: int = 1,
-    step: float = 1e-3,
+    step: float | None = None,
     checks: int = 10,
     output: OutputChoice = None,
     progress: bool = True,
 ) -> Expansion:
-    """The mean and the standard deviation of the model's Taylor polynomial of `order` 1 or 2, in one batch of runs.
+    """The mean and the standard deviation of the model's Taylor polynomial, with a measure of their error.
 
-    At first order Var Y = g' C g, with g the gradient and C the covariance of the inputs. Derivatives are central
-    differences over `step` standard deviations: raise it to 0.1 or more for a code that is noisy or prints few digits.
-    With d random inputs this costs 2d + 1 runs, or d² + d + 1 at second order. `checks` more runs, spread over the
-    laws, compare the polynomial with the model, and a warning follows if they disagree.
+    At first order Var Y = g' C g, with g the gradient and C the covariance of the inputs. With d random inputs, the
+    central differences cost 2d + 1 runs, or d² + d + 1 at second order.
 
+    Parameters
+    ----------
+    model, inputs
+        The model, and the laws around whose means it is expanded.
+    order
+        1 or 2.
+    step
+        The step of the differences, in standard deviations. By default it suits the rounding or the noise of the
+        output, which 6 to 18 runs measure. At first order, an output that needs a longer step costs 2d runs more.
+    checks
+        Runs spread over the laws. With two more for each input, they measure the error of the sd. 0 saves them all.
+    output
+        The outputs to keep; by default, all.
+    progress
+        Whether long work shows a progress bar.
+
+    Returns
+    -------
+    Expansion
+        The moments, the derivatives and the errors. It warns when the sd is over 5 % off, and says by how much.
+
+    Raises
+    ------
+    ModelError
+        At second order, if the model has a kink or a jump at the means.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"R": uq.laws.normal(mean=4, sd=0.3), "S": uq.laws.normal(mean=2, sd=0.4)})
     >>> result = uq.taylor("R - S", inputs)
     >>> round(result.sd, 9), round(result.importance["S"], 9)
     (0.5, 0.64)
     """
-    order, step, checks = whole("order", order), positive("step", step), whole("checks", checks, least=0)
+    order, checks = whole("order", order), whole("checks", checks, least=0)
+    step = None if step is None else positive("step", step)
     if order > 2:
         raise InputError(f"order must be 1 or 2, got {order}.")
     if 0 < checks < _FEWEST_CHECKS:
         raise InputError(f"checks must be 0, or at least {_FEWEST_CHECKS}; got {checks}.")
     space = ReducedInputs(require_inputs(inputs), order)
-    stencil = _Stencil(space, order, step)
-    x = np.vstack([stencil.points, _check_points(inputs, space, checks)])
-    with as_model(model).running(inputs, output=output, expected=len(x), progress=progress) as runner:
-        runs = runner.table(x, runner.run(x), "adaptive")
-    near_centre, at_checks = np.split(runs.y_table, [len(stencil.points)])
+    d, at_checks = len(space.names), check_points(inputs, space, checks)
+    check_size(1 + (2 * d if order == 1 else d * (d + 1)), len(space.centre))
+    with as_model(model).running(inputs, output=output, progress=progress) as runner:
+        batches = Batches(runner, len(space.centre))
+        # At second order the noise is needed even for a given step, to tell it from a kink.
+        is_probed = bool(d and (step is None or order == 2) and (checks or not runner.has_gradient))
+        probe = NoiseProbe(inputs, space.centre, space.sd) if is_probed else None
+        stencil, near_centre, checked_y, noise = _run_stencil(batches, space, order, step, probe, at_checks)
+        gradient, hessian = stencil.derivatives(near_centre)
+        is_kinked = _kinks(batches, stencil, near_centre[0], gradient, hessian, noise)
+        runs = runner.table(batches.x, batches.y, "adaptive")
     if np.isnan(near_centre).any():
         raise ModelError(f"a derivative cannot skip a run next to the means: {runs.warnings[0]}", runs=runs)
-    gradient, hessian = stencil.derivatives(near_centre)
+    if is_kinked.any():
+        column = int(is_kinked.any(axis=0).argmax())
+        culprits = listed(name for name, kinked in zip(space.names, is_kinked[:, column], strict=True) if kinked)
+        raise ModelError(
+            f"{shown(runs.output_names[column])} has a kink or a jump at the means, along {culprits}: its second "
+            "derivative changes with the step, so it has no expansion of order 2. Use propagate.",
+            runs=runs,
+        )
     shares = space.variance_shares(gradient, hessian)
     value, sd = near_centre[0], np.sqrt(np.maximum(shares.sum(axis=0), 0))
-    polynomial = value + _polynomial(space.reduced(x[len(near_centre) :]), gradient, hessian)
-    misfit, doubts = _compare(runs, at_checks, polynomial, sd, order)
+    mean = value if hessian is None else value + space.mean_shift(hessian)
+
+    def polynomial(x: Array, columns: slice) -> Array:
+        z = space.reduced(x)
+        linear = value[columns] + z @ gradient[:, columns]
+        if hessian is None:
+            return np.asarray(linear)
+        return np.asarray(linear + np.column_stack([(z @ each * z).sum(axis=1) / 2 for each in hessian.T[columns]]))
+
+    checked = check(space, at_checks, checked_y, polynomial, mean, sd)
+    sd_error, doubts = _errors(runs, checked, mean, sd, order)
     if space.names:
         doubts += constant_output_warnings(runs.outputs, varies(runs.y_table[~runs.failed]), "its sd is 0")
     pack, axes = runs.outputs.pack, list(enumerate(space.names))
     with np.errstate(invalid="ignore", divide="ignore"):
         importance = {name: pack(shares[i] / sd**2) for i, name in axes}
     return Expansion(
-        mean=pack(value if hessian is None else value + space.mean_shift(hessian)),
+        mean=pack(mean),
         sd=pack(sd),
         value=pack(value),
         gradient={name: pack(gradient[i] / space.sd[i]) for i, name in axes},
@@ -162,7 +231,8 @@ def taylor(
         if hessian is None
         else {(a, b): pack(hessian[i, j] / space.sd[i] / space.sd[j]) for i, a in axes for j, b in axes},
         importance=importance,
-        misfit=pack(misfit),
+        misfit=pack(checked.misfit),
+        sd_error=pack(sd_error),
         order=order,
         runs=runs,
         calls=runs.calls,
@@ -176,10 +246,17 @@ class _Stencil:
 
     def __init__(self, space: ReducedInputs, order: int, step: float) -> None:
         d, centre = len(space.names), space.centre[space.columns]
-        check_size(1 + (2 * d if order == 1 else d * (d + 1)), len(space.centre))
+        room = np.array(
+            [
+                min(mean - law.support()[0], law.support()[1] - mean)
+                for mean, law in zip(centre, space.laws, strict=True)
+            ]
+        )
+        steps = np.maximum(np.minimum(step * space.sd, SHARE_OF_ROOM * room), 64 * np.spacing(np.abs(centre)))
         # A step that floating point holds exactly, even for an input whose sd is a billionth of its mean.
-        steps = (np.abs(centre) + np.maximum(step * space.sd, 64 * np.spacing(np.abs(centre)))) - np.abs(centre)
-        self._steps, self._order = steps / space.sd, order
+        steps = (np.abs(centre) + steps) - np.abs(centre)
+        self._space, self._order = space, order
+        self.steps: Array = steps / space.sd
         self._pairs = np.array(list(itertools.combinations(range(d), 2)) if order == 2 else [], dtype=int).reshape(
             -1, 2
         )
@@ -190,7 +267,7 @@ class _Stencil:
 
     def derivatives(self, y: Array) -> tuple[Array, Array | None]:
         """The gradient (inputs, outputs) and the Hessian (inputs, inputs, outputs), in reduced units."""
-        d, steps = len(self._steps), self._steps[:, None]
+        d, steps = len(self.steps), self.steps[:, None]
         up, down = np.split(y[1:] - y[0], 2)
         gradient, bend = (up[:d] - down[:d]) / (2 * steps), up + down
         if self._order == 1:
@@ -200,50 +277,74 @@ class _Stencil:
         hessian[i, j] = hessian[j, i] = (bend[d:] - bend[i] - bend[j]) / (2 * steps[i] * steps[j])
         return gradient, hessian
 
-
-def _check_points(inputs: Inputs, space: ReducedInputs, count: int) -> Array:
-    """A small Latin hypercube, always the same, whose levels are set so that each input has its full spread."""
-    if not (count and space.names):
-        return np.empty((0, len(inputs.names)))
-    x, scores = inputs.sample(count, "lhs", seed=0), special.ndtri((np.arange(count) + 0.5) / count)
-    for column, law in zip(space.columns, space.laws, strict=True):
-        values = law.from_normal(scores / scores.std())
-        if law.is_discrete:  # a rare value can carry all of its variance
-            values[[0, -1]] = law.ppf([_RARE, 1 - _RARE])
-        x[x[:, column].argsort(), column] = values
-    return x
+    def shorter(self, axes: Indices) -> tuple[Array, Array]:
+        """A shorter step up for each of these inputs, then one down; and those steps, in reduced units."""
+        space, columns = self._space, np.array(self._space.columns)[axes]
+        size = np.abs(space.centre[columns])
+        steps = (size + (self.steps * space.sd)[axes] / _SHORTENING) - size
+        moves = np.zeros((len(axes), len(space.centre)))
+        moves[np.arange(len(axes)), columns] = steps
+        return space.centre + np.vstack([moves, -moves]), steps / space.sd[axes]
 
 
-def _polynomial(z: Array, gradient: Array, hessian: Array | None) -> Array:
-    return np.asarray(z @ gradient + (0 if hessian is None else np.einsum("ni,ijk,nj->nk", z, hessian, z) / 2))
+def _run_stencil(
+    batches: Batches, space: ReducedInputs, order: int, step: float | None, probe: NoiseProbe | None, others: Array
+) -> tuple[_Stencil, Array, Array, float]:
+    """The stencil that suits the noise, the outputs at its points, those at the `others`, and that noise."""
+    stencil = _Stencil(space, order, step or _SHORTEST_STEPS[order])
+    if probe is None:
+        near_centre, at_others = batches.run_together(stencil.points, others)
+        return stencil, near_centre, at_others, 0.0
+    # A first-order stencil is cheap enough to try at once, so that an output with all its digits takes one batch.
+    tried = stencil.points if order == 1 else stencil.points[:1]
+    near_centre, at_others, on_line = batches.run_together(tried, others, probe.first_points)
+    noise = probe.noise(batches, near_centre[0], on_line)
+    if step is None and (suited := balanced_step(noise, order + 2)) > _SHORTEST_STEPS[order] * _WORTHWHILE_LENGTHENING:
+        stencil, near_centre = _Stencil(space, order, suited), near_centre[:1]
+    return stencil, np.vstack([near_centre, batches.run(stencil.points[len(near_centre) :])]), at_others, noise
 
 
-def _compare(runs: Runs, model: Array, polynomial: Array, sd: Array, order: int) -> tuple[Array, list[str]]:
-    """The misfit of each output at the check points, and the warning that it calls for."""
-    finished = ~np.isnan(model[:, 0])
-    model, polynomial = model[finished], polynomial[finished]
-    if not len(model):
-        return np.full(len(sd), np.nan), []
-    gap = model - polynomial
-    misfit = np.sqrt((gap**2).mean(axis=0))
-    is_curved = (misfit > _LARGEST_MISFIT * sd) | (_clear_slope(gap, polynomial) > _LARGEST_SLOPE)
-    is_curved &= misfit > 1e-12 * np.abs(model).max(axis=0)  # not mere rounding
-    if not is_curved.any():
-        return misfit, []
-    worst = int(np.where(is_curved, misfit, -1).argmax())
-    return misfit, [
-        f"the model is too curved for an expansion of order {order}: at {len(model)} check points it is "
-        f"{misfit[worst]:.2g} away from the polynomial, for a standard deviation of {sd[worst]:.2g} in "
-        f"{shown(runs.output_names[worst])}. Use {'order=2, or ' * (order == 1)}propagate. If the code is noisy or "
-        "prints few digits, raise step."
+def _kinks(
+    batches: Batches, stencil: _Stencil, value: Array, gradient: Array, hessian: Array | None, noise: float
+) -> Mask:
+    """For each input and each output, whether the second derivative depends on the step."""
+    is_kinked = np.zeros(gradient.shape, dtype=bool)
+    if hessian is None:
+        return is_kinked
+    curvature, slope = np.einsum("iik->ik", hessian), np.linalg.norm(gradient, axis=0)
+    # `noise` is a distance: the output changes over it by about its slope, or by its curvature where that is 0.
+    scatter = min(noise, 1) * (slope + np.abs(curvature * stencil.steps[:, None]).max(axis=0, initial=0) / 2)
+    scatter += np.spacing(np.abs(value))
+    # At a stationary point, only the runs further out tell what is large.
+    typical = np.fmax(slope, np.fmax.reduce(np.abs(batches.y - value)) / _FURTHEST_CHECK)
+    is_visible = np.abs(curvature) / 2 > _VISIBLE_CURVATURE * typical
+    if (axes := np.flatnonzero(is_visible.any(axis=1))).size:
+        points, steps = stencil.shorter(axes)
+        up, down = np.split(batches.run(points) - value, 2)
+        change = np.abs((up + down) / steps[:, None] ** 2 - curvature[axes])
+        allowed = _SMOOTH_CHANGE * np.abs(curvature[axes]) + _NOISE_MARGIN * scatter / steps[:, None] ** 2
+        is_kinked[axes] = is_visible[axes] & (change > allowed)
+    return is_kinked
+
+
+def _errors(runs: Runs, checked: Check, mean: Array, sd: Array, order: int) -> tuple[Array, list[str]]:
+    """The relative error of each output's sd, and the warning that the check calls for."""
+    is_exact = np.maximum(checked.misfit, np.abs(checked.sd - sd)) <= _ROUNDING * np.fmax.reduce(np.abs(runs.y_table))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sd_error = np.where(is_exact, 0, sd / checked.sd - 1)
+    is_off = (np.abs(sd_error) > _LARGEST_SD_ERROR) | (~is_exact & (checked.misfit > _LARGEST_MISFIT * sd))
+    if not is_off.any():
+        return sd_error, []
+    worst = int(np.where(is_off, checked.misfit, -1).argmax())
+    size = checked.sd[worst]
+    return sd_error, [
+        f"the model is too curved for an expansion of order {order}: the sd of {shown(runs.output_names[worst])}, "
+        f"{sd[worst]:.3g}, is {_in_words(sd_error[worst])}. Runs spread over the laws give an sd near {size:.3g}, and "
+        f"a mean near {near(checked.mean[worst], size)} in place of {near(mean[worst], size)}. Use propagate."
     ]
 
 
-def _clear_slope(gap: Array, polynomial: Array) -> Array:
-    """How fast the gap grows with the polynomial, less what chance explains. It is the relative error on the sd."""
-    gap, polynomial = gap - gap.mean(axis=0), polynomial - polynomial.mean(axis=0)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        spread = (polynomial**2).sum(axis=0)
-        slope = (gap * polynomial).sum(axis=0) / spread
-        standard_error = np.sqrt(((gap - slope * polynomial) ** 2).sum(axis=0) / (len(gap) - 2) / spread)
-    return np.asarray(np.abs(slope) - standard_error)
+def _in_words(error: float) -> str:
+    if error > 1:
+        return f"about {error + 1:.2g} times too high" if error < 99 else "far too high"
+    return f"about {100 * abs(error):.0f} % too {'high' if error > 0 else 'low'}"

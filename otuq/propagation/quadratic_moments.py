@@ -49,13 +49,16 @@ class ReducedInputs:
         """Rows of input values in reduced units."""
         return np.asarray((x - self.centre)[:, self.columns] / self.sd)
 
-    @cached_property
-    def _points(self) -> Array:
-        """A fixed design that integrates what has no closed form."""
+    def design(self, size: int) -> Array:
+        """Rows of input values, always the same, that integrate what has no closed form."""
         copulas = [group.copula for group in self._inputs.groups]
         is_smooth = all(copula.has_conditionals for copula in copulas if isinstance(copula, OpenTurnsCopula))
         design: Design = "sobol" if is_smooth else "lhs"
-        points = self.reduced(self._inputs.sample(_INTEGRATION_POINTS, design, seed=0))
+        return self._inputs.sample(size, design, seed=0)
+
+    @cached_property
+    def _points(self) -> Array:
+        points = self.reduced(self.design(_INTEGRATION_POINTS))
         found = (points ** (2 * self._order)).mean(axis=0) / (self._kurtosis if self._order == 2 else 1)
         if missed := [
             name for name, ratio in zip(self.names, found, strict=True) if abs(ratio - 1) > _MOMENT_TOLERANCE

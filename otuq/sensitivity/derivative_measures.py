@@ -12,23 +12,31 @@ from scipy import special
 
 from otuq.core.by_input import ByInput, in_a_sentence, packed, packed_intervals
 from otuq.core.checks import Array, fraction, listed, shown, whole
+from otuq.core.constancy import standardised
 from otuq.core.distributions.law import Law
-from otuq.core.errors import InputError
+from otuq.core.errors import InputError, ModelError
 from otuq.core.formatting import number, percent
 from otuq.core.inputs import Inputs, require_random_names
 from otuq.core.limits import check_size
-from otuq.core.models.model import ModelLike, seed_for
+from otuq.core.models.model import ModelLike, as_model, seed_for
+from otuq.core.models.steps import SHARE_OF_ROOM, Batches, NoiseProbe, balanced_step
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
 from otuq.core.seeds import Seed
-from otuq.sensitivity.experiments import FEWEST_ROWS, few_carry, ratio_half_widths, run_experiment, sobol_levels
+from otuq.sensitivity.experiments import FEWEST_ROWS, Experiment, few_carry, ratio_half_widths, sobol_levels
 from otuq.sensitivity.poincare import has_gap, poincare_root
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SLIGHT = 0.01
+# In interquartile ranges: the step for an output that has all its digits, the longest that a user may set, and the
+# longest that a coarse output may call for. Over the last, a quadratic's mean square slope is 11 % too high.
+_SHORTEST_STEP = 1e-3
 _LONGEST_STEP = 0.1
+_LONGEST_NOISY_STEP = 0.5
+# The noise is measured at the base point of this rank of distance from the mean output, where the model is not flat.
+_PROBED_QUANTILE = 0.85
 _FALSE_ALARM = 1e-4
 
 
@@ -77,7 +85,7 @@ def dgsm(
     inputs: Inputs,
     *,
     n: int = 128,
-    step: float = 1e-3,
+    step: float | None = None,
     confidence: float = 0.95,
     output: OutputChoice = None,
     seed: Seed = None,
@@ -85,8 +93,31 @@ def dgsm(
 ) -> DerivativeMeasures:
     """Bound each total Sobol index from above by Poincaré's inequality, in n (d + 1) runs.
 
-    Slopes are differences over `step` times an input's interquartile range. Raise it for a noisy or rounded output.
+    Parameters
+    ----------
+    model, inputs
+        A model without jumps, and independent, continuous laws.
+    n
+        The number of base points, from a Sobol design.
+    step
+        The step of the differences, in interquartile ranges. By default it suits the rounding or the noise of the
+        output, which 6 to 18 more runs measure; a formula needs none.
+    confidence
+        The level of the intervals.
+    output
+        The outputs to keep; by default, all.
+    seed
+        The seed of the design.
+    progress
+        Whether long work shows a progress bar.
 
+    Returns
+    -------
+    DerivativeMeasures
+        The mean square of each derivative, and the bound that it gives.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"R": uq.laws.normal(mean=4, sd=0.3), "S": uq.laws.normal(mean=2, sd=0.4)})
     >>> result = uq.dgsm("2 * R - S", inputs, n=1024, seed=1)
@@ -94,7 +125,7 @@ def dgsm(
     (4.0, 0.3)
     """
     n, confidence, seed = whole("n", n, least=FEWEST_ROWS), fraction("confidence", confidence), seed_for(model, seed)
-    if fraction("step", step) > _LONGEST_STEP:
+    if step is not None and fraction("step", step) > _LONGEST_STEP:
         raise InputError(f"step must be at most {_LONGEST_STEP}, got {step:g}. For long steps, use uq.morris.")
     names = require_random_names(inputs)
     laws = [inputs.laws[name] for name in names]
@@ -103,15 +134,24 @@ def dgsm(
     levels = sobol_levels(n, len(names), seed)
     base = np.column_stack([law.ppf(each) for law, each in zip(laws, levels.T, strict=True)])
     spreads = np.array([np.ptp(law.ppf([0.25, 0.75])) for law in laws])
-    # Towards the median, so that no step leaves the support, and the errors of one-sided differences mostly cancel.
-    moved = base + np.where(levels < 0.5, step, -step) * spreads
-    if stuck := [name for name, same in zip(names, (moved == base).T, strict=True) if same.any()]:
-        raise InputError(f"a step of {step:g} is lost in the rounding of {listed(stuck)}. Raise step.")
-    is_moved = np.eye(len(names) + 1, len(names), -1, dtype=bool)[:, None, :]
-    design = inputs.with_constants(np.where(is_moved, moved, base))
-    experiment = run_experiment(model, inputs, design, output, seed, progress)
+    if isinstance(model, Runs):
+        raise InputError("this method chooses its own runs. For finished ones, use uq.chaos or uq.cdf_sensitivity.")
+    moved = _moved(names, laws, base, step or _SHORTEST_STEP, spreads, is_inwards=True)
+    with as_model(model).running(inputs, seed=seed, output=output, progress=progress) as runner:
+        batches = Batches(runner, len(inputs.names))
+        waiting = inputs.with_constants(base)
+        if step is None and not runner.has_gradient:
+            batches.run(waiting)
+            waiting = waiting[:0]
+            noisy_step = balanced_step(_noise(batches, inputs, spreads), 2, _LONGEST_NOISY_STEP)
+            if noisy_step > _SHORTEST_STEP:
+                moved = _moved(names, laws, base, noisy_step, spreads, is_inwards=False)
+        design = inputs.with_constants(np.where(np.eye(len(names), dtype=bool)[:, None, :], moved, base))
+        batches.run_together(waiting, design.reshape(-1, len(inputs.names)))
+        runs = runner.table(batches.x, batches.y, "adaptive")
+    experiment = _experiment(runs, n, len(names))
     z, notes = experiment.complete_rows()
-    kept, runs = experiment.is_whole, experiment.runs
+    kept = experiment.is_whole
     # For the standardised output, and for one interquartile range of the input.
     squared_slopes = ((z[1:] - z[0]) / ((moved - base) / spreads)[kept].T[:, :, None]) ** 2
     roots = np.array([poincare_root(law) for law in laws])
@@ -151,6 +191,44 @@ def _require_slopes_to_tell(inputs: Inputs, names: list[str], laws: list[Law]) -
         )
 
 
+def _moved(names: list[str], laws: list[Law], base: Array, step: float, spreads: Array, is_inwards: bool) -> Array:
+    """Where each input goes from each base point, within its support.
+
+    Short steps go towards the median. Long ones would then flatten a curved model, so they go up and down in turn.
+    """
+    low, high = np.array([law.support() for law in laws]).T
+    signs = np.where(base < [law.median() for law in laws], 1, -1)
+    if not is_inwards:
+        # The parity of a row's binary digits, with which no axis of a Sobol design keeps step.
+        turns = np.where(np.bitwise_count(np.arange(len(base))) % 2, 1, -1)[:, None]
+        signs = np.where(np.minimum(base - low, high - base) > step * spreads, turns, signs)
+    moved = base + signs * np.minimum(step * spreads, SHARE_OF_ROOM * np.where(signs > 0, high - base, base - low))
+    if stuck := [name for name, same in zip(names, (moved == base).T, strict=True) if same.any()]:
+        raise InputError(f"a step of {step:g} is lost in the rounding of {listed(stuck)}. Raise step.")
+    return np.asarray(moved)
+
+
+def _noise(batches: Batches, inputs: Inputs, spreads: Array) -> float:
+    """The noise of the outputs, next to one of the base points that have been run."""
+    finished = np.flatnonzero(~np.isnan(batches.y).any(axis=1))
+    if not finished.size:
+        return 0.0
+    distances = (standardised(batches.y[finished])[0] ** 2).sum(axis=1)
+    row = finished[np.argsort(distances)[int(_PROBED_QUANTILE * len(finished))]]
+    probe = NoiseProbe(inputs, batches.x[row], spreads)
+    return probe.noise(batches, batches.y[row], batches.run(probe.first_points))
+
+
+def _experiment(runs: Runs, n: int, dimension: int) -> Experiment:
+    """The base points, which came first, and the moved ones, which came last."""
+    rows = np.r_[:n, len(runs) - n * dimension : len(runs)]
+    if not (is_finished := ~runs.failed[rows]).any():
+        raise ModelError(f"no run finished: {runs.warnings[0]}", runs=runs)
+    z = np.full((len(rows), runs.y_table.shape[1]), np.nan)
+    z[is_finished], mean, sd = standardised(runs.y_table[rows[is_finished]])
+    return Experiment(runs, z.reshape(dimension + 1, n, -1), mean, sd)
+
+
 def _weight(law: Law, root: float, x: Array, levels: Array) -> Array:
     """What multiplies a slope in the bound: √C, or else dx/dz, since a normal score z has the constant 1."""
     if math.isfinite(root):
@@ -181,6 +259,6 @@ def _unseen_variance(runs: Runs, names: list[str], levels: Array, z: Array, tops
     culprits = [name for name, under in zip(names, is_under[:, columns[0]], strict=True) if under]
     return [
         f"the bounds do not hold: {shown(runs.output_names[columns[0]])} varies more"
-        f"{f' with {listed(culprits)}' * bool(culprits)} than its slopes allow. The model has jumps, or its output is "
-        "rounded. Raise step, or use uq.morris or uq.sobol."
+        f"{f' with {listed(culprits)}' * bool(culprits)} than its slopes allow. The model has jumps. Use uq.morris "
+        "or uq.sobol."
     ]

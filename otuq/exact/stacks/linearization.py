@@ -16,6 +16,7 @@ from otuq.core.formatting import Grid, counted, number
 from otuq.core.inputs import Inputs, require_inputs
 from otuq.core.limits import check_size
 from otuq.core.models.model import ModelLike, as_model
+from otuq.core.models.steps import Batches, NoiseProbe, balanced_step
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
 from otuq.exact.numerics.density import SMALLEST_TAIL
@@ -26,6 +27,8 @@ from otuq.exact.stacks.sheet import Sheet
 from otuq.exact.stacks.tolerance import assembled
 
 _FEWEST_CHECKS = 4
+# In standard deviations: the step for an output that has all its digits.
+_SHORTEST_STEP = 0.01
 # Where the tails are checked if no limits say: a reject rate of about 1e-6.
 _SCORE, _LARGEST_SCORE = 4.9, 8.0
 # In standard deviations. At five of them from the mean, a gap of 0.05 changes a reject rate by a quarter.
@@ -88,24 +91,48 @@ def linearize(
     nominal: Mapping[str, float],
     low: float | None = None,
     high: float | None = None,
-    step: float = 0.01,
+    step: float | None = None,
     checks: int = 20,
     output: OutputChoice = None,
     progress: bool = True,
 ) -> Linearization:
     """The stack of g(nominal) + Σ ∂g/∂x (X - nominal), for independent inputs, with the error of that approximation.
 
-    The slopes of a formula are exact. Other models take 2d more runs, for differences over `step` standard deviations:
-    raise it for a code that prints few digits. `checks` runs over the laws, and a few far out, compare the model with
-    the plane; a warning follows if they disagree. `low` and `high` are the limits of the specification.
+    The slopes of a formula are exact. Other models take 2d more runs, for differences.
 
+    Parameters
+    ----------
+    model, inputs
+        The model, and the laws of its parts.
+    nominal
+        The value of each random input at which the plane touches the model.
+    low, high
+        The limits of the specification.
+    step
+        The step of the differences, in standard deviations. By default it suits the rounding or the noise of the
+        output, which 6 to 18 runs measure.
+    checks
+        Runs over the laws that, with a few far out, compare the model with the plane.
+    output
+        The output to use, if the model has several.
+    progress
+        Whether long work shows a progress bar.
+
+    Returns
+    -------
+    Linearization
+        The stack, with its `gradient` and its errors. It warns if the model and the plane disagree.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"a": uq.laws.uniform(low=2.99, high=3.02), "b": uq.laws.uniform(low=3.99, high=4.01)})
     >>> side = uq.linearize("hypot(a, b)", inputs, nominal={"a": 3, "b": 4})
     >>> side.nominal, side.gradient
     (5.0, {'a': 0.6, 'b': 0.8})
     """
-    limits, step, checks = checked_limits(low, high), positive("step", step), whole("checks", checks, least=0)
+    limits, checks = checked_limits(low, high), whole("checks", checks, least=0)
+    step = None if step is None else positive("step", step)
     if 0 < checks < _FEWEST_CHECKS:
         raise InputError(f"checks must be 0, or at least {_FEWEST_CHECKS}; got {checks}.")
     centre = _nominal_point(require_inputs(inputs), nominal)
@@ -120,28 +147,34 @@ def linearize(
         return rows
 
     with as_model(model).running(inputs, output=output, scalar=True, progress=progress) as runner:
-        moves = np.zeros((0, 2)) if runner.has_gradient else _moves(laws, centre[columns], step * spreads)
-        stencil = np.vstack(
-            [centre, placed(_one_at_a_time(centre[columns], moves + centre[columns][: len(moves), None]))]
+        batches = Batches(runner, len(centre))
+        at_checks = inputs.sample(checks, "lhs", seed=0) if checks else np.empty((0, len(centre)))
+        probe = NoiseProbe(inputs, centre, spreads) if step is None and not runner.has_gradient else None
+        if probe is not None:
+            at_centre, checked, on_line = batches.run_together(centre[None], at_checks, probe.first_points)
+            step = max(balanced_step(probe.noise(batches, at_centre[0], on_line), 3), _SHORTEST_STEP)
+        moves = (
+            np.zeros((0, 2)) if step is None or runner.has_gradient else _moves(laws, centre[columns], step * spreads)
         )
-        x = np.vstack([stencil, inputs.sample(checks, "lhs", seed=0)]) if checks else stencil
-        runner.expect(len(x))
-        y = runner.run(x)
-        value, changes = float(y[0, 0]), y[1 : len(stencil), 0] - y[0, 0]
+        stencil = placed(_one_at_a_time(centre[columns], moves + centre[columns][: len(moves), None]))
+        if probe is None:
+            at_centre, moved, checked = batches.run_together(centre[None], stencil, at_checks)
+        else:
+            moved = batches.run(stencil)
+        value, changes = float(at_centre[0, 0]), moved[:, 0] - at_centre[0, 0]
         slopes = runner.gradient(centre)[columns] if runner.has_gradient else _slopes(moves, changes)
         if not np.isfinite([value, *slopes]).all():
             culprits = listed(name for name, slope in zip(names, slopes, strict=True) if not np.isfinite(slope))
             problem = f"has no finite slope along {culprits}" if np.isfinite(value) else "failed"
             message = f"the model {problem} at the nominal point, so it cannot be linearised there."
-            raise ModelError(message, runs=runner.table(x, y, None))
+            raise ModelError(message, runs=runner.table(batches.x, batches.y, None))
         if checks:
             far = _far_points(
                 laws, centre[columns], slopes, spreads, [None if at is None else at - value for at in limits]
             )
-            runner.expect(len(x := np.vstack([x, placed(far)])))
-            y = runner.run(x, y)
-        runs = runner.table(x, y, None)
-    gaps = (y[:, 0] - value - (x - centre)[:, columns] @ slopes)[len(stencil) :]
+            at_checks, checked = np.vstack([at_checks, placed(far)]), np.vstack([checked, batches.run(placed(far))])
+        runs = runner.table(batches.x, batches.y, None)
+    gaps = checked[:, 0] - value - (at_checks - centre)[:, columns] @ slopes
     gaps[np.abs(gaps) < _ROUNDING * (abs(value) + np.abs(slopes) @ np.abs(centre[columns]))] = 0
     typical, tails, aside = np.split(gaps, [checks, checks + 2])
     error = math.sqrt(np.nanmean(typical**2)) if not np.isnan(typical).all() else math.nan
@@ -249,5 +282,5 @@ def _misfits(error: float, tails: Array, aside: Array, sd: float) -> list[str]:
         size = f"{error / sd:.2g} standard deviations typically, and by up to {max(in_tail, alone) / sd:.2g} far out"
     return [
         f"the model differs from its tangent plane by {size}, so the stack's quantiles and reject rates are in doubt. "
-        "Use failure_probability on the model itself; if the model is noisy, raise step."
+        "Use failure_probability on the model itself."
     ]

@@ -11,12 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from otuq.core.checks import Array
+from otuq.core.models.steps import balanced_step, noise_along
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.spherical import length, oblique, unit
 
-# Uneven, so that the rounding of an output does not fall in step with them.
-_PLACES = np.array([0.0, 0.137, 0.353, 0.503, 0.719, 0.887, 1.0])
-_SPANS = (0.01, 0.1, 1.0)
 # Below this noise, in standard deviations, a one-sided difference is as good as the search needs.
 _QUIET = 1e-10
 _SHORTEST_STEP, _ROUGH_STEP = 1e-5, 0.3
@@ -50,7 +48,7 @@ class Slopes:
     @property
     def step(self) -> float:
         """The step that balances the error from the noise against that from the curvature."""
-        return _SHORTEST_STEP if self.is_quiet else min(3 * self.noise ** (1 / 3), 1.0)
+        return _SHORTEST_STEP if self.is_quiet else balanced_step(self.noise, 3)
 
     @property
     def tilt(self) -> float:
@@ -79,27 +77,6 @@ class Slopes:
         return not 0.5 < self.step / before < 2
 
     def _noise_along(self, point: Array, line: Array) -> float:
-        """What a cubic leaves of seven runs along a short line; infinite if the line tells nothing.
-
-        The line is lengthened until the output moves by far more than its scatter, or than its last digit.
-        """
-        for span in _SPANS:
-            margins = self.limit_state.at(point + span * _PLACES[:, None] * line)
-            if not np.isfinite(margins).all():
-                return math.inf
-            scatter = _relative_scatter(margins)
-            if scatter < 0.05 and len(np.unique(margins)) == len(margins):
-                break
-        return span * scatter
-
-
-def _relative_scatter(margins: Array) -> float:
-    if not (rise := float(np.ptp(margins))):
-        return math.inf
-    scaled, scatters = (margins - margins[0]) / rise, []
-    for powers in (np.vander(_PLACES, 4), np.vander(_PLACES, 5)):
-        scatters.append(
-            length(scaled - powers @ np.linalg.lstsq(powers, scaled)[0]) / math.sqrt(np.subtract(*powers.shape))
-        )
-    # What one more power explains was a sharp bend, and no noise.
-    return scatters[1] if scatters[1] < scatters[0] / 30 else scatters[0]
+        """Infinite if the line tells nothing."""
+        noise, _ = noise_along(lambda distances: self.limit_state.at(point + distances[:, None] * line)[:, None])
+        return math.inf if math.isnan(noise[0]) else float(noise[0])
