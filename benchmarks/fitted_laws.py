@@ -10,7 +10,7 @@ from scipy import stats
 
 import otuq as uq
 
-SAMPLES = 200
+SAMPLES = 100
 
 
 class Case(NamedTuple):

@@ -74,6 +74,22 @@ def test_the_intervals_cover_where_the_estimates_are_biased():
         assert_covers((ends[:, 0] <= value) & (value <= ends[:, 1]), 0.95)
 
 
+def test_the_intervals_cover_when_the_residuals_have_a_long_tail():
+    # For y = exp(a) + b: Cov(a, y) = √e, and the residual has the variance e (e - 1) - e.
+    left = math.e * (math.e - 2)
+    truths = {"a": math.sqrt(math.e / (math.e + left)), "b": math.sqrt(1 / (1 + left))}
+    with ignoring_warnings():
+        tables = [uq.simulate("exp(a) + b", normals(*"abc"), n=100, seed=seed) for seed in seeds(400)]
+        results = [uq.correlations(runs, bootstrap=40, seed=runs.seed) for runs in tables]
+    for measure in ("pcc", "residual_correlation"):
+        for name, truth in truths.items():
+            low, high = np.array([result.intervals[measure][name] for result in results]).T
+            assert_covers((low <= truth) & (truth <= high), 0.92)
+            assert np.median(high - low) < 2 * np.ptp(
+                np.quantile([getattr(r, measure)[name] for r in results], [0.025, 0.975])
+            )
+
+
 def test_a_series_has_coefficients_over_time():
     angles = np.linspace(0, np.pi / 2, 5)
     model = uq.Model(lambda a, b: np.outer(a, np.cos(angles)) - np.outer(b, np.sin(angles)), vectorized=True)

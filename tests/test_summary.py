@@ -74,6 +74,26 @@ def test_the_interval_on_the_sd_covers_also_for_a_skewed_output(law, n):
     assert_covers((ends[:, 0] <= law.std()) & (law.std() <= ends[:, 1]), 0.95)
 
 
+@pytest.mark.parametrize(
+    "law",
+    [stats.lognorm(0.5), stats.lognorm(1), stats.expon(), stats.t(4), stats.pareto(4), stats.weibull_min(0.6)],
+    ids=lambda law: law.dist.name,
+)
+def test_the_intervals_on_a_long_tailed_output_cover_when_nothing_warns(law):
+    with ignoring_warnings():
+        results = [summary_of(law.rvs(100, random_state=seed)) for seed in seeds(1000)]
+    quiet = [result for result in results if not result.warnings]
+    assert len(quiet) > 0.9 * len(results)
+    for field, truth in (("mean_interval", law.mean()), ("sd_interval", law.std())):
+        low, high = np.array([getattr(result, field) for result in quiet]).T
+        assert_covers((low <= truth) & (truth <= high), 0.94)
+
+
+def test_the_interval_on_the_sd_of_a_normal_output_is_near_the_chi_square_one():
+    ends = np.array([summary_of(stats.norm.rvs(size=100, random_state=seed)).sd_interval for seed in range(100)])
+    assert np.median(np.diff(ends)) < 1.2 * np.ptp(np.sqrt(99 / stats.chi2(99).ppf([0.025, 0.975])))
+
+
 def test_a_quantile_is_the_order_statistic_of_the_course():
     result = summary_of(np.random.default_rng(0).permutation(100) + 1.0)
     assert result.quantile([0, 0.07, 0.9, 0.95, 0.975, 0.99, 1]).tolist() == [1, 7, 90, 95, 98, 99, 100]

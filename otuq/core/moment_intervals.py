@@ -11,13 +11,29 @@ import math
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array
+from otuq.core.checks import Array, Mask
 
 _SOBOL_BLOCKS = 16
 _LHS_ROWS = 20_000
 _LHS_TERMS = 300
 _LHS_DEGREE = 3
 _ROWS_PER_TERM = 5
+
+# A sample of a long-tailed output mostly lacks the rare runs that carry its moments, and its own skewness and kurtosis
+# are then too low as well. So an interval is lengthened on the side of the tail, by a share that falls as 1 / √n. The
+# weights were set on simulated samples of 30 to 1,000 values, from lognormal, Pareto, Student and product laws, as
+# about the least that cover 92 % at n = 100. benchmarks/intervals.py measures them on other laws too.
+_MEAN_SKEWNESS_WEIGHT = 3.0
+_SD_KURTOSIS_WEIGHT = 45.0
+_SD_SQUARED_SKEWNESS_WEIGHT = 30.0
+_LARGEST_SD_LENGTHENING = 2.5
+# A skewness within this many of its standard errors, for a normal output, is chance.
+_CHANCE_SKEWNESS = 2.0
+# No interval holds past a kurtosis of this many times √n; nor past √n, if the sd is this many interquartile ranges.
+# The latter is for 100 runs, and falls to 3 for 1,000, as the intervals are lengthened less.
+_HIGHEST_KURTOSIS = 4.5
+_WIDEST_SD = 4.0
+_WIDEST_SD_DECAY = 1 / 8
 
 
 def mean_half_width(x: Array, y: Array, sd: Array, design: str | None, confidence: float) -> Array:
@@ -30,15 +46,42 @@ def mean_half_width(x: Array, y: Array, sd: Array, design: str | None, confidenc
     return independent
 
 
-def sd_interval(sd: Array, kurtosis: Array, n: int, confidence: float) -> tuple[Array, Array]:
+def mean_interval(mean: Array, half_width: Array, skewness: Array, n: int) -> tuple[Array, Array]:
+    """The interval of that `half_width`, lengthened on the side of a clear skew, where the mean is mostly too short."""
+    skewness = np.nan_to_num(skewness)
+    clear = np.maximum(np.abs(skewness) - _CHANCE_SKEWNESS * math.sqrt(6 / n), 0)
+    added = half_width * _MEAN_SKEWNESS_WEIGHT * clear / math.sqrt(n)
+    return mean - half_width - added * (skewness < 0), mean + half_width + added * (skewness > 0)
+
+
+def sd_interval(
+    sd: Array, kurtosis: Array, n: int, confidence: float, skewness: Array | float = 0.0
+) -> tuple[Array, Array]:
     """An interval on the logarithm of the variance, from the sample's kurtosis; never narrower than its normal form.
 
-    The chi-square interval alone holds for a normal output only, however many runs there are.
+    The chi-square interval alone holds for a normal output only, however many runs there are. The upper end allows
+    for the part of a long tail that the runs have not met.
     """
-    tail = (1 - confidence) / 2
+    tail, kurtosis = (1 - confidence) / 2, np.nan_to_num(kurtosis, nan=3.0)
     low, high = (math.sqrt((n - 1) / special.chdtri(n - 1, level)) for level in (tail, 1 - tail))
-    excess = np.sqrt(np.maximum(np.nan_to_num(kurtosis, nan=3.0) - 1, 2) / 2)
-    return sd * low**excess, sd * high**excess
+    excess = np.sqrt(np.maximum(kurtosis - 1, 2) / 2)
+    lengthening = np.minimum(tail_lengthening(kurtosis, n, skewness), _LARGEST_SD_LENGTHENING)
+    return sd * low**excess, sd * high ** (excess * (1 + lengthening))
+
+
+def tail_lengthening(kurtosis: Array, n: int, skewness: Array | float = 0.0) -> Array:
+    """The share to add to the side of an interval on which a variance lies if the runs have missed part of a tail."""
+    weight = _SD_KURTOSIS_WEIGHT * np.maximum(kurtosis - 3, 0) + _SD_SQUARED_SKEWNESS_WEIGHT * np.square(skewness)
+    return np.asarray(np.sqrt(np.nan_to_num(weight) / n))
+
+
+def is_ruled_by_extremes(y: Array, sd: Array, kurtosis: Array) -> Mask:
+    """For each column, whether so few runs carry its variance that it may have none, and no interval holds."""
+    size = np.nan_to_num(kurtosis) / math.sqrt(len(y))
+    is_ruled, is_doubtful = size > _HIGHEST_KURTOSIS, size > 1
+    first, third = np.quantile(y[:, is_doubtful], [0.25, 0.75], axis=0)
+    is_ruled[is_doubtful] |= sd[is_doubtful] > _WIDEST_SD * (100 / len(y)) ** _WIDEST_SD_DECAY * (third - first)
+    return np.asarray(is_ruled)
 
 
 def _student(dof: int, confidence: float) -> float:

@@ -11,8 +11,10 @@ import numpy as np
 from otuq.core import plotting
 from otuq.core.by_input import packed, packed_intervals, share
 from otuq.core.checks import Array, flag, fraction, listed, one_of, shown, whole
+from otuq.core.constancy import standardised
 from otuq.core.errors import InputError
 from otuq.core.formatting import Grid, percent
+from otuq.core.moment_intervals import tail_lengthening
 from otuq.core.outputs import Output, OutputChoice, Outputs
 from otuq.core.progress import progress_bar
 from otuq.core.result import Result
@@ -27,10 +29,12 @@ _FEWEST_RUNS = 4
 _FEWEST_RESAMPLES = 20
 _GOOD_R2 = 0.7
 _HIGH_INFLATION = 10
+# The most that long-tailed residuals add to one side of an interval. About the least that covers 92 % at 100 runs.
+_LARGEST_LENGTHENING = 1.2
+_LARGEST_CORRELATION = 1 - 1e-12
 _GLOSSARY = (
     "SCC: Pearson's correlation. SRC: standardised regression coefficient. PCC: correlation once the other inputs "
-    "are removed. RCC and PRCC: SCC and PCC on ranks. They describe the output well when R² is close to 1. "
-    "The intervals are approximate, and too narrow for PCC when a few runs lie far from the regression."
+    "are removed. RCC and PRCC: SCC and PCC on ranks. They describe the output well when R² is close to 1."
 )
 _TITLES = {name: name.upper() for name in MEASURES} | {"residual_correlation": "residual"}
 
@@ -199,6 +203,7 @@ def correlations(
         with progress_bar(resamples, "resample", progress) as bar:
             source = generator(seed, Stream.BOOTSTRAP)
             low, high = bootstrap_intervals(x, y, found.values, resamples, confidence, source, bar)
+        _allow_for_long_tails(x, y, found, low, high)
         for m, measure in enumerate(MEASURES):
             intervals[measure] = packed_intervals(names, outputs, low[m], high[m])
     by_measure: dict[str, Any] = {
@@ -215,6 +220,32 @@ def correlations(
         seed=seed if resamples else None,
         **by_measure,
     ).announced()
+
+
+def _allow_for_long_tails(x: Array, y: Array, found: Coefficients, low: Array, high: Array) -> None:
+    """Lengthen the intervals on values towards 0, in place, as far as the residuals of the regression have long tails.
+
+    The runs then mostly lack the largest residuals, so the model looks more linear than it is; no resample has them.
+    """
+    terms, outputs = standardised(x)[0], standardised(y)[0]
+    squares = (outputs - terms @ np.linalg.lstsq(terms, outputs)[0]) ** 2
+    with np.errstate(invalid="ignore", divide="ignore"):
+        kurtosis = (squares**2).mean(axis=0) / squares.mean(axis=0) ** 2
+    lengthening = np.minimum(tail_lengthening(kurtosis, len(y)), _LARGEST_LENGTHENING)
+    scc, pcc, residual = (MEASURES.index(name) for name in ("scc", "pcc", "residual_correlation"))
+    # A simple correlation owes to the residuals only what the regression leaves.
+    for m, added in ((pcc, lengthening), (scc, lengthening * np.sqrt(np.nan_to_num(1 - found.r2)))):
+        centre, start, end = np.arctanh(
+            np.clip([found.values[m], low[m], high[m]], -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+        )
+        low[m] = np.minimum(low[m], np.tanh(start - added * (centre - start) * (centre > 0)))
+        high[m] = np.maximum(high[m], np.tanh(end + added * (end - centre) * (centre < 0)))
+    # The residual correlation is the partial one, over the root of the input's inflation factor.
+    factor = np.sqrt(found.inflation)[:, None]
+    low[residual], high[residual] = (
+        np.minimum(low[residual], low[pcc] / factor),
+        np.maximum(high[residual], high[pcc] / factor),
+    )
 
 
 def _doubts(runs: Runs, names: list[str], y: Array, found: Coefficients) -> list[str]:
