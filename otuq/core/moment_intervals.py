@@ -29,11 +29,10 @@ _SD_SQUARED_SKEWNESS_WEIGHT = 30.0
 _LARGEST_SD_LENGTHENING = 2.5
 # A skewness within this many of its standard errors, for a normal output, is chance.
 _CHANCE_SKEWNESS = 2.0
-# No interval holds past a kurtosis of this many times √n; nor past √n, if the sd is this many interquartile ranges.
-# The latter is for 100 runs, and falls to 3 for 1,000, as the intervals are lengthened less.
+# With 100 runs, no interval holds past a kurtosis of this many times √n; nor past √n, if the sd is also this many
+# interquartile ranges. Both limits fall as the fourth root of n, since the intervals are then lengthened less.
 _HIGHEST_KURTOSIS = 4.5
 _WIDEST_SD = 4.0
-_WIDEST_SD_DECAY = 1 / 8
 
 
 def mean_half_width(x: Array, y: Array, sd: Array, design: str | None, confidence: float) -> Array:
@@ -78,9 +77,10 @@ def tail_lengthening(kurtosis: Array, n: int, skewness: Array | float = 0.0) -> 
 def is_ruled_by_extremes(y: Array, sd: Array, kurtosis: Array) -> Mask:
     """For each column, whether so few runs carry its variance that it may have none, and no interval holds."""
     size = np.nan_to_num(kurtosis) / math.sqrt(len(y))
-    is_ruled, is_doubtful = size > _HIGHEST_KURTOSIS, size > 1
+    strictness, is_doubtful = (len(y) / 100) ** 0.25, size > 1
+    is_ruled = is_doubtful & (size > _HIGHEST_KURTOSIS / strictness)
     first, third = np.quantile(y[:, is_doubtful], [0.25, 0.75], axis=0)
-    is_ruled[is_doubtful] |= sd[is_doubtful] > _WIDEST_SD * (100 / len(y)) ** _WIDEST_SD_DECAY * (third - first)
+    is_ruled[is_doubtful] |= sd[is_doubtful] > _WIDEST_SD / strictness * (third - first)
     return np.asarray(is_ruled)
 
 
