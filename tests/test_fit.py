@@ -96,6 +96,11 @@ def test_the_units_do_not_matter(flow):
     assert near == pytest.approx(far, rel=1e-3)
 
 
+def test_bounds_that_are_far_away_change_nothing():
+    free, bounded = (fitted(MAXIMA, families=["gumbel"], low=-far, high=far) for far in (math.inf, 1e30))
+    assert bounded.isf(1e-4) == pytest.approx(free.isf(1e-4))
+
+
 @pytest.mark.parametrize("predictive", [True, False])
 def test_positive_values_get_no_mass_below_zero(predictive):
     # A uniform law with the usual margins would start below 0 for these.
@@ -112,8 +117,7 @@ def test_bounds_enter_the_likelihood():
 
     def loss(point):
         mean, sd = point
-        # One power of the sd is Bessel's correction.
-        return -stats.truncnorm.logpdf(values, (11 - mean) / sd, (16 - mean) / sd, mean, sd).sum() - math.log(sd)
+        return -stats.truncnorm.logpdf(values, (11 - mean) / sd, (16 - mean) / sd, mean, sd).sum()
 
     best = optimize.minimize(loss, [10, 2], method="Nelder-Mead").x
     single = fitted(values, families=["normal"], low=11, high=16, predictive=False)
@@ -200,6 +204,7 @@ def test_it_is_an_openturns_law_that_prints_its_weights_and_can_be_copied(flow):
         ({"high": 100}, "is above high=100"),
         ({"low": 300, "high": 0}, "low must be below high"),
         ({"families": ["gumble"]}, "Did you mean 'gumbel'"),
+        ({"families": []}, "families is empty"),
         ({"predictive": "no"}, "predictive must be"),
         ({"values": -MAXIMA, "families": ["lognormal"]}, "none of 'lognormal' can describe"),
         ({"values": [1, 2, 3, 4]}, "at least 5 values"),

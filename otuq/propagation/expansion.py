@@ -42,7 +42,7 @@ _ROUNDING = 1e-12
 _VISIBLE_CURVATURE = 0.02
 _SHORTENING = 3
 _SMOOTH_CHANGE = 0.25
-_NOISE_MARGIN = 20
+_NOISE_MARGIN = 10
 # About how many standard deviations of the output the furthest check run lies from the centre, at most.
 _FURTHEST_CHECK = 4
 _MISFIT = "The misfit is the typical gap between the model and its expansion, at points spread over the inputs' laws."

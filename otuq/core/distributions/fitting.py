@@ -84,6 +84,8 @@ def fit(
     predictive = flag("predictive", predictive)
     ordered = np.sort(finite_vector("values", values))
     names = None if families is None else [one_of("family", name, FAMILIES) for name in name_list("families", families)]
+    if names == []:
+        raise InputError("fit: families is empty. Leave it out to weigh them all.")
     if ordered.size < _FEWEST_VALUES:
         raise InputError(f"fit needs at least {_FEWEST_VALUES} values, got {ordered.size}. Use from_knowledge instead.")
     if len(distinct_starts(ordered)) == 1:
@@ -171,8 +173,8 @@ def _single_fit(integral: Integral, data: Measurements) -> Distribution:
 
     def loss(node: Array) -> float:
         # One more power of the sd turns its divisor n into n - 1.
-        logs = log_likelihood(family, data, node[None]) + family.is_unbiased * node[-1]
-        return -float((logs + needs_prior * log_logistic(node[None]))[0])
+        logs = log_likelihood(family, data, node[None])
+        return -float((logs + (log_logistic(node[None]) if needs_prior else family.is_unbiased * node[-1]))[0])
 
     start = integral.nodes[0]
     spreads = np.sqrt(integral.weights @ (integral.nodes - start) ** 2)

@@ -18,7 +18,7 @@ from otuq.core.checks import Array, Indices, Mask
 # Classes of even width in normal scores. With this many, 100,000 normal values lose 0.2 % of their information.
 _MOST_CLASSES = 64
 # Values this many floats apart are a tie, as 0.1 + 0.2 and 0.3 are.
-_TIED_FLOATS = 8
+_TIED_FLOATS = 4
 # A rounding finer than this share of the sd changes no estimate, and a difference of CDFs would lose digits over it.
 _FINEST_ROUNDING = 1e-6
 # Classes of rounding span the range in three steps at least: two that touch would fit a law of no spread at all.

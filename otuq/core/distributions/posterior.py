@@ -142,7 +142,10 @@ def integrate(name: str, data: Measurements) -> Integral | None:
         weights, is_whole_step = _tempered(log_weights)
         centre = weights @ nodes
         covariance = (nodes - centre).T * weights @ (nodes - centre)
-        root = _PROPOSAL_SCALE * np.linalg.cholesky(covariance + 1e-9 * np.diag(covariance.diagonal()))
+        try:
+            root = _PROPOSAL_SCALE * np.linalg.cholesky(covariance)
+        except np.linalg.LinAlgError:  # one node has all the weight at any temperature: the likelihood is absurd
+            return None
         if is_whole_step:
             break
     nodes, logs, log_weights = weighed_nodes(_NODES)

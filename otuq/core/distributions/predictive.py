@@ -31,6 +31,8 @@ _SCORE_STEP = 0.04
 # Past this score no tail probability is a float.
 _LAST_SCORE = 40.0
 _NEWTON_STEPS = 5
+# A bound this many ranges away is never reached, and values that were counted from it would lose their digits.
+_FURTHEST_BOUND = 1e6
 # A bound is approached to this share of its size, below which distances have too few digits.
 _NEAREST_SHARE = 1e-12
 _NEAREST_TO_ZERO = 1e-250
@@ -77,7 +79,12 @@ class PredictiveLaw(Law):
         from scipy.interpolate import BSpline, PchipInterpolator, PPoly
 
         self.posterior, self.follows_values = posterior, follows_values
-        self._link = _Link(*posterior.support(), posterior.measurements.of_quartiles.spread)
+        self._support = low, high = posterior.support()
+        centre, spread = posterior.measurements.of_quartiles
+        reach = _FURTHEST_BOUND * posterior.measurements.range
+        self._link = _Link(
+            low if centre - low < reach else -math.inf, high if high - centre < reach else math.inf, spread
+        )
         with np.errstate(all="ignore"):
             z, y = _tabulate(posterior, self._link)
             if follows_values:
@@ -97,7 +104,7 @@ class PredictiveLaw(Law):
         self._heights = self._spline(self._scores)
 
     def support(self) -> tuple[float, float]:
-        return self._link.low, self._link.high
+        return self._support
 
     def describe(self) -> str:
         data = self.posterior.measurements
