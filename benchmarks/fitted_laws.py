@@ -61,7 +61,7 @@ def fitted_tails() -> Iterator[Row]:
 def fitted_medians() -> Iterator[Row]:
     for case in CASES:
         ours, named = (np.median(case.ratios(200, families=families)) for families in (None, [case.family]))
-        # The Gumbel law is the only one that 200 values tell from its neighbours.
+        # The target is for the Gumbel law. 200 values seldom tell a normal, gamma or lognormal one from a heavier law.
         most = 30 if case is CASES[0] else None
         name = f"fit, error of the median: {case.label(200)}"
         yield Row(name, 100 * abs(ours - 1), "with the true family named", 100 * abs(named - 1), "%", most=most)

@@ -202,7 +202,7 @@ class Stack(Result):
         return [
             f"{100 * self._shares[rows].sum():.0f} % of the variance is that of measured parts, "
             f"{shown(self._parts.sheet.names[rows[0]])} first, and their measurements cannot show a tail rarer than "
-            f"about {self._rarest_seen:.0e}. Give them the laws that their processes warrant, and compare."
+            f"about {self._rarest_seen:.0e}. Give them the law 'fit', or those that their processes warrant."
         ]
 
     def answer(self) -> str:
