@@ -18,7 +18,9 @@ from statistics import median
 import chaos_and_indices
 import codes
 import exact_laws
+import fitted_laws
 import indicators
+import intervals
 import numpy as np
 import openturns as ot
 import problems
@@ -148,6 +150,8 @@ GROUPS = {
     for group in (
         *(propagate, monte_carlo, read_runs, imports, reliability, harder_reliability),
         *sure_bounds.GROUPS,
+        *fitted_laws.GROUPS,
+        *intervals.GROUPS,
         *exact_laws.GROUPS,
         *chaos_and_indices.GROUPS,
         *processes.GROUPS,

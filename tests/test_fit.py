@@ -106,9 +106,16 @@ def test_positive_values_get_no_mass_below_zero(predictive):
     # A uniform law with the usual margins would start below 0 for these.
     values = stats.uniform(0, 10).ppf((np.arange(60) + 0.2) / 60)
     assert fitted(values, predictive=predictive).support()[0] == 0
+    skewed = stats.lognorm(0.4).ppf((np.arange(200) + 0.5) / 200)
+    assert fitted(skewed, predictive=predictive).support()[0] == 0
     with ignoring_warnings():
-        assert fitted(values, families=["normal"], predictive=predictive).cdf(0) == 0
-    assert fitted(values, families=["normal"], low=-math.inf, predictive=predictive).cdf(0) > 0.03
+        assert fitted(values, families=["normal"], predictive=predictive).cdf(0) > 0.03
+
+
+def test_a_margin_whose_values_are_all_positive_keeps_its_chance_of_being_negative():
+    truth = stats.norm(3.1, 1)
+    found = [fitted(truth.rvs(30, random_state=seed)).cdf(0) for seed in seeds(40)]
+    assert_covers([chance > truth.cdf(0) / 100 for chance in found], 0.97)
 
 
 def test_bounds_enter_the_likelihood():

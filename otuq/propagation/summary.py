@@ -17,7 +17,7 @@ from otuq.core.checks import Array, flag, fraction, listed, one_of, real_array, 
 from otuq.core.errors import InputError, warn
 from otuq.core.fit_error import FitInUse, Margins, widened_by_ratio
 from otuq.core.formatting import MISSING, Grid, interval, moments_in_words, near, number, percent
-from otuq.core.moment_intervals import mean_half_width, sd_interval
+from otuq.core.moment_intervals import is_ruled_by_extremes, mean_half_width, mean_interval, sd_interval
 from otuq.core.outputs import Output, OutputChoice, unit_suffix, with_unit
 from otuq.core.result import Result, json_ready
 from otuq.core.runs import Runs, require_runs
@@ -323,7 +323,9 @@ def summary_of(runs: Runs, confidence: float, just_made: bool) -> Summary:
     sd = np.nan_to_num(np.sqrt(variance * n / (n - 1)) * (highest - lowest))
     # Failed runs leave holes in a stratified design, and only the cautious formula remains.
     half_width = mean_half_width(x, y, sd, None if runs.failed.any() else runs.design, confidence)
-    ends = np.array([mean - half_width, mean + half_width, *sd_interval(sd, kurtosis, n, confidence)])
+    ends = np.array(
+        [*mean_interval(mean, half_width, skewness, n), *sd_interval(sd, kurtosis, n, confidence, skewness)]
+    )
     if runs.fit is not None and runs.design != "adaptive":
         ends = _with_fit_error(runs.fit, x, y, mean, sd, ends, confidence)
     if runs.design == "adaptive":
@@ -333,7 +335,7 @@ def summary_of(runs: Runs, confidence: float, just_made: bool) -> Summary:
             "the runs, not the output, and have no intervals. Use propagate."
         )
     else:
-        notes += _doubts(runs, n, sd, skewness, kurtosis)
+        notes += _doubts(runs, y, sd, skewness, kurtosis)
     outputs = runs.outputs
     return Summary(
         mean=outputs.pack(mean),
@@ -366,18 +368,16 @@ def _with_fit_error(fit: FitInUse, x: Array, y: Array, mean: Array, sd: Array, e
     return np.array([*of_the_mean, *widened_by_ratio(sd, ends[2], ends[3], differences[:, 1], confidence)])
 
 
-def _doubts(runs: Runs, n: int, sd: Array, skewness: Array, kurtosis: Array) -> list[str]:
+def _doubts(runs: Runs, y: Array, sd: Array, skewness: Array, kurtosis: Array) -> list[str]:
     """Warnings on outputs whose intervals are too narrow to believe."""
-    notes = []
+    n, notes = len(y), []
     if flat := [name for name, member in runs.outputs.members.items() if not sd[member.columns].any()]:
         notes.append(
             f"{listed(flat)} has the same value in all {n:,} runs. Anything rarer than about {min(3 / n, 1):.1g} "
             "may have been missed; if it should vary, check that the model reads its inputs."
         )
-    # Cochran's rule wants 25 runs for each unit of squared skewness; below 2, a sample's skewness is mostly chance.
-    # The kurtosis catches tails that are heavy on both sides.
-    excess = np.nan_to_num(np.maximum(np.abs(skewness) / max(2, math.sqrt(n / 25)), kurtosis / max(12, math.sqrt(n))))
-    if excess[worst := int(excess.argmax())] > 1:
+    if (is_ruled := is_ruled_by_extremes(y, sd, kurtosis)).any():
+        worst = int(np.where(is_ruled, kurtosis, 0).argmax())
         notes.append(
             f"a few extreme runs dominate {shown(runs.output_names[worst])} (skewness {skewness[worst]:.3g} and "
             f"kurtosis {kurtosis[worst]:.3g} in {n:,} runs), so the intervals on its mean and sd are probably too "

@@ -226,7 +226,7 @@ def _experiment(runs: Runs, n: int, dimension: int) -> Experiment:
         raise ModelError(f"no run finished: {runs.warnings[0]}", runs=runs)
     z = np.full((len(rows), runs.y_table.shape[1]), np.nan)
     z[is_finished], mean, sd = standardised(runs.y_table[rows[is_finished]])
-    return Experiment(runs, z.reshape(dimension + 1, n, -1), mean, sd)
+    return Experiment(runs, runs.x[rows].reshape(dimension + 1, n, -1), z.reshape(dimension + 1, n, -1), mean, sd)
 
 
 def _weight(law: Law, root: float, x: Array, levels: Array) -> Array:

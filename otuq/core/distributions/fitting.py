@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -30,6 +31,10 @@ _FEWEST_TO_CHOOSE = 20
 _NARROWEST_GAMMA = 3e-3
 # In logarithms of the posterior odds: 2 to 1.
 _STUDENT_LEAD = 0.7
+# A normal law whose mean is under this many sds has 2 % of its mass below 0, and its values would soon show that.
+_NEAREST_MARGIN = 2.0
+# In logarithms of the posterior odds: 100 to 1.
+_NORMAL_RULED_OUT = 4.6
 # A single fit to positive values is cut at 0 if it has more than this below: one draw in a billion.
 _NEGLIGIBLE_BELOW_ZERO = 1e-9
 
@@ -52,8 +57,8 @@ def fit(
         The families to weigh, among normal, lognormal, gumbel, gumbel_min, weibull, gamma, exponential, uniform,
         triangular, beta, logistic and student. By default, all that suit the values.
     low, high
-        Bounds of the quantity. Each family is truncated to them, in its likelihood too. When no value is negative,
-        `low` is 0 by default; `-math.inf` lets the quantity change sign.
+        Bounds of the quantity. Each family is truncated to them, in its likelihood too. With no `families` and no
+        negative value, `low` is 0 by default, unless the values look normal, as those of a margin may.
     predictive
         False gives the most probable family at its best parameters, whose tails leave out what few values cannot tell.
 
@@ -77,7 +82,7 @@ def fit(
     >>> import otuq as uq
     >>> law = uq.laws.fit([31.2, 28.4, 35.9, 30.1, 33.0, 27.5, 29.8], families=["normal"])
     >>> print(law)
-    fit to 7 values above 0: normal 100 %
+    fit to 7 values: normal 100 %
     >>> round(uq.as_law(law).median(), 1)
     30.8
     """
@@ -91,13 +96,16 @@ def fit(
     if len(distinct_starts(ordered)) == 1:
         raise InputError(f"fit: every value is {ordered[0]:g}. Give that number as a constant input.")
     with concerning("fit"):
-        data = Measurements.of(ordered, *_bounds(ordered, low, high))
+        start, end = _bounds(ordered, low, high)
+    data = Measurements.of(ordered, start, end, is_positive=low is None and _start_at_zero(ordered, names))
     tried = _suitable_families(data) if names is None else names
     integrals = [integral for name in tried if (integral := integrate(name, data)) is not None]
     if not integrals:
         raise InputError(f"fit: none of {listed(tried)} can describe values from {ordered[0]:g} to {ordered[-1]:g}.")
     if names is None:
         integrals = _without_needless_student(integrals)
+    if data.low < 0 <= ordered[0] and low is None and names is None and _rule_out_normal(integrals):
+        data = dataclasses.replace(data, low=0.0)
     posterior = average(integrals, data)
     statistics = {name: _anderson_darling(family, data) for name, family in posterior.families.items()}
     passing = [name for name, statistic in statistics.items() if statistic <= FAMILIES[name].critical]
@@ -123,7 +131,7 @@ def fit(
     return _single_fit(next(each for each in integrals if each.name == best), data)
 
 
-def _bounds(ordered: Array, low: float | None, high: float | None) -> tuple[float | None, float]:
+def _bounds(ordered: Array, low: float | None, high: float | None) -> tuple[float, float]:
     start = -math.inf if low is None or low == -math.inf else finite("low", low)
     end = math.inf if high is None or high == math.inf else finite("high", high)
     if math.isfinite(end - start):
@@ -132,7 +140,27 @@ def _bounds(ordered: Array, low: float | None, high: float | None) -> tuple[floa
         raise InputError(f"the value {ordered[0]:.12g} is below low={start:.12g}.")
     if ordered[-1] > end:
         raise InputError(f"the value {ordered[-1]:.12g} is above high={end:.12g}.")
-    return None if low is None else start, end
+    return start, end
+
+
+def _start_at_zero(ordered: Array, names: list[str] | None) -> bool:
+    """Whether values come so close to 0, and never pass it, that it must be their bound.
+
+    Named families keep their own supports, but a value of 0 must then be one that positive families can have.
+    """
+    if ordered[0] < 0:
+        return False
+    if names is not None:
+        return bool(ordered[0] == 0) and any(FAMILIES[name].support == "positive" for name in names)
+    scaled = ordered / ordered[-1]
+    return bool(ordered[0] == 0 or scaled.mean() < _NEAREST_MARGIN * scaled.std())
+
+
+def _rule_out_normal(integrals: list[Integral]) -> bool:
+    """Positive values that are not normal are taken as those of a positive quantity; normal ones may be a margin's."""
+    evidence = {each.name: each.log_evidence for each in integrals}
+    symmetric = max(evidence.get(name, -math.inf) for name in ("normal", "logistic", "student"))
+    return symmetric < max(evidence.values()) - _NORMAL_RULED_OUT
 
 
 def _suitable_families(data: Measurements) -> list[str]:

@@ -6,7 +6,6 @@ a fit does not grow with their number.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -52,10 +51,9 @@ class Measurements:
     of_logs: Scale | None
 
     @classmethod
-    def of(cls, values: Array, low: float | None, high: float) -> Measurements:
-        """From sorted values within [low, high], not all tied. With no `low`, values that are not negative stay so."""
-        cut = -math.inf if low is None else low
-        low = 0.0 if low is None and values[0] >= 0 else cut
+    def of(cls, values: Array, cut: float, high: float, is_positive: bool) -> Measurements:
+        """From sorted values within [cut, high], not all tied. A quantity that `is_positive` has its `low` at 0."""
+        low = 0.0 if is_positive else cut
         starts = distinct_starts(values)
         distinct, counts = values[starts], np.diff(starts, append=len(values))
         of_values = _mean_and_sd(values)
