@@ -6,6 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from cases import assert_covers, ignoring_warnings, seeds
 from exact_cases import boxes, dominated_table, mixed_table
 from scipy import stats
 
@@ -182,6 +183,15 @@ def test_a_measured_part_keeps_its_mean_its_variance_and_its_peaks(tmp_path):
         assert same.reject_rate(high=10.1) == pytest.approx(stack.reject_rate(high=10.1))
     with pytest.warns(uq.UQWarning, match="cannot show a tail rarer than about 5e-03"):
         stack.reject_rate(high=10.3)
+
+
+def test_a_leading_measured_part_does_not_make_the_reject_rate_far_too_low():
+    truth, rates = stats.norm(10, 0.01), []
+    for seed in seeds(16):
+        with ignoring_warnings():
+            stack = one_part(law="", measurements=truth.rvs(30, random_state=seed))
+            rates.append(stack.reject_rate(high=truth.isf(1e-3)))
+    assert_covers([rate > 1e-5 for rate in rates], 0.97)
 
 
 def changed(row, **cells):

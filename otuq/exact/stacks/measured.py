@@ -1,24 +1,35 @@
-"""The law of a part that is known by its measurements: a kernel estimate with their mean and their variance."""
+"""The law of a part that is known by its measurements. It has their mean and their variance.
+
+A part that shapes the tails of the stack has their predictive law. The others have a kernel estimate, whose tails are
+far too light, but which costs next to nothing in a sum of thousands.
+"""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from otuq.core.checks import Array, one_of, shown
-from otuq.core.errors import InputError, concerning
+from otuq.core.distributions.convert import as_law
+from otuq.core.distributions.fitting import fit
+from otuq.core.distributions.law import Law
+from otuq.core.errors import InputError, UQWarning, concerning
 from otuq.core.files import as_path
 from otuq.core.tables.reading import read_table
 from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.stacks.cells import several
 from otuq.exact.stacks.sheet import Sheet, is_path
+from otuq.exact.sums import linear_combination
 from otuq.exact.terms.column import Column
 from otuq.exact.terms.named import columns_of, lay_out
 from otuq.exact.terms.weighted import Discrete
 
 FEWEST = 5
+# From this share of the variance on, measured parts shape the tails.
+LEADING_SHARE = 0.1
 
 
 def add_measurements(sheet: Sheet, given: Any, decimal: str | None, encoding: str | None) -> None:
@@ -65,6 +76,15 @@ def smoothed(values: Array) -> tuple[float, Array, Array, float]:
     width = 0.9 * max(min(sd, (high - low) / 1.34), sd / 4) * len(values) ** -0.2
     distinct, counts = np.unique(values - mean, return_counts=True)
     return mean, distinct * np.sqrt(sd**2 - width**2) / values.std(), counts / len(values), float(width)
+
+
+def predictive(values: Array) -> Law:
+    """The law of `laws.fit`, moved and scaled to the mean and the variance of the values."""
+    # Where no family fits, the law follows the values, as is wanted here.
+    with warnings.catch_warnings(action="ignore", category=UQWarning):
+        law = as_law(fit(values))
+        scale = float(values.std(ddof=1)) / law.std()
+        return linear_combination([law], [scale], constant=float(values.mean()) - scale * law.mean())
 
 
 def blurred_columns(

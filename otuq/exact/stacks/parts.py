@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from otuq.core.distributions.convert import as_law
 from otuq.core.errors import concerning
 from otuq.exact.recognition import Collector
 from otuq.exact.solver import Terms
-from otuq.exact.stacks.measured import blurred_columns, smoothed
+from otuq.exact.stacks.measured import blurred_columns, predictive, smoothed
 from otuq.exact.stacks.rows import MEASURED, SIGMAS, check_repeats, keywords_of, law_of
 from otuq.exact.stacks.sheet import Sheet
 from otuq.exact.terms.column import Column
@@ -24,10 +24,15 @@ _FEW_HISTOGRAMS = 20
 
 
 class Parts:
-    """Arrays are by row, and 0 on all but the first row of each part. `low` and `high` are its tolerance limits."""
+    """Arrays are by row, and 0 on all but the first row of each part. `low` and `high` are its tolerance limits.
 
-    def __init__(self, sheet: Sheet, laws: list[str], codes: Indices, first: Indices) -> None:
-        self.sheet, self._laws, self._codes = sheet, laws, codes
+    The measured parts in the `leading` rows get their predictive law.
+    """
+
+    def __init__(
+        self, sheet: Sheet, laws: list[str], codes: Indices, first: Indices, leading: Sequence[int] = ()
+    ) -> None:
+        self.sheet, self._laws, self._codes, self._leading = sheet, laws, codes, leading
         check_repeats(sheet, codes, first)
         self.is_part = (codes > 0) & (first == np.arange(len(first)))
         self.nominal = np.where(self.is_part, sheet.column("nominal"), 0.0)
@@ -72,13 +77,7 @@ class Parts:
                     self.sheet.refuse(rows[position], f"these are not the parameters of a {law} law.")
             self._add_columns([(column, rows[own]) for column, own in columns_of(layout)])
         elif law == MEASURED:
-            kernels = []
-            for row in rows.tolist():
-                with concerning(self.sheet.label(row)):
-                    kernels.append(smoothed(self.sheet.lists.get("measurements", {}).get(row, np.zeros(0))))
-            means, offsets, masses, widths = zip(*kernels, strict=True)
-            noise = {"mean": np.array(means), "sd": np.array(widths)}
-            self._add_columns([(column, rows) for column in blurred_columns(offsets, masses, "normal", noise)])
+            self._add_measured(rows)
         elif law == "constant":
             for row in rows[np.isinf(keywords["value"])][:1]:
                 self.sheet.refuse(row, "its value is not finite.")
@@ -87,6 +86,22 @@ class Parts:
             self._add_one_by_one(law, self._add_even_histograms(rows), {})
         else:
             self._add_one_by_one(law, rows, keywords)
+
+    def _add_measured(self, rows: Indices) -> None:
+        measurements, kernels = self.sheet.lists.get("measurements", {}), {}
+        for row in rows.tolist():
+            values = measurements.get(row, np.zeros(0))
+            with concerning(self.sheet.label(row)):
+                if row in self._leading:
+                    self._others[row] = predictive(values)
+                    self.mean[row], self.variance[row] = values.mean(), values.var(ddof=1)
+                    self.low[row], self.high[row] = -np.inf, np.inf
+                else:
+                    kernels[row] = smoothed(values)
+        if kernels:
+            means, offsets, masses, widths = zip(*kernels.values(), strict=True)
+            columns = blurred_columns(offsets, masses, "normal", {"mean": np.array(means), "sd": np.array(widths)})
+            self._add_columns([(column, np.array(list(kernels))) for column in columns])
 
     def _add_even_histograms(self, rows: Indices) -> Indices:
         """With classes of one width, a histogram is a choice of class plus a uniform law. Returns the other rows."""
@@ -144,7 +159,7 @@ class Parts:
             rows = np.flatnonzero(self.is_part & (self._codes == code) & (weights != 0))
             keywords = keywords_of(self.sheet, law, rows)
             for position, row in enumerate(rows.tolist()):
-                if law == MEASURED:
+                if law == MEASURED and row not in laws:
                     mean, offsets, masses, width = smoothed(self.sheet.lists["measurements"][row])
                     laws[row] = ot.Mixture([ot.Normal(mean + offset, width) for offset in offsets], masses.tolist())
                 elif law != "constant" and row not in laws:

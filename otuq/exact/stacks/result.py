@@ -21,6 +21,7 @@ from otuq.exact.law import computing
 from otuq.exact.numerics.density import EPS
 from otuq.exact.solver import exact_sum
 from otuq.exact.stacks import grids, plots
+from otuq.exact.stacks.measured import LEADING_SHARE
 from otuq.exact.stacks.parts import Parts
 from otuq.exact.stacks.tree import TOP, Tree
 from otuq.exact.sums import LinearCombination
@@ -28,8 +29,6 @@ from otuq.exact.sums import LinearCombination
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# From this share of the variance on, the measured parts shape the tails.
-_MEASURED_SHARE = 0.1
 Limits = tuple[float | None, float | None]
 
 
@@ -193,7 +192,7 @@ class Stack(Result):
     def _rarest_seen(self) -> float:
         """One over the number of measurements that the variance rests on, in effect; 0 if they matter little."""
         shares, counts = self._shares[list(self._parts.measured)], np.array(list(self._parts.measured.values()))
-        return float((shares**2 / counts).sum()) if shares.sum() >= _MEASURED_SHARE else 0.0
+        return float((shares**2 / counts).sum()) if shares.sum() >= LEADING_SHARE else 0.0
 
     def _beyond_data(self, rate: float) -> list[str]:
         if rate >= self._rarest_seen:
@@ -202,7 +201,8 @@ class Stack(Result):
         return [
             f"{100 * self._shares[rows].sum():.0f} % of the variance is that of measured parts, "
             f"{shown(self._parts.sheet.names[rows[0]])} first, and their measurements cannot show a tail rarer than "
-            f"about {self._rarest_seen:.0e}. Give them the law 'fit', or those that their processes warrant."
+            f"about {self._rarest_seen:.0e}. Beyond that, the tail is an extrapolation: give them the laws that "
+            "their processes warrant, if those are known."
         ]
 
     def answer(self) -> str:

@@ -12,7 +12,7 @@ from otuq.core.errors import InputError, concerning
 from otuq.core.files import as_path
 from otuq.core.formatting import exact
 from otuq.exact.law import computing
-from otuq.exact.stacks.measured import add_measurements
+from otuq.exact.stacks.measured import LEADING_SHARE, add_measurements
 from otuq.exact.stacks.parts import Parts
 from otuq.exact.stacks.result import Stack, checked_limits
 from otuq.exact.stacks.rows import law_rows
@@ -81,7 +81,13 @@ def assembled(sheet: Sheet) -> tuple[Parts, Tree]:
     first, (laws, codes) = first_rows(sheet.names), law_rows(sheet)
     with computing("the stack"):
         parts = Parts(sheet, laws, codes, first)
-    return parts, Tree(sheet, first, codes == 0)
+    tree = Tree(sheet, first, codes == 0)
+    if parts.measured:
+        variances = tree.weights() ** 2 * parts.variance
+        if leading := [row for row in parts.measured if variances[row] >= LEADING_SHARE * variances.sum() > 0]:
+            with computing("the stack"):
+                parts = Parts(sheet, laws, codes, first, leading)
+    return parts, tree
 
 
 def _strays(parts: Parts) -> list[str]:
