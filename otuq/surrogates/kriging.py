@@ -11,7 +11,6 @@ from scipy import special
 from otuq.core.by_input import packed
 from otuq.core.checks import Array, flag, listed, one_of
 from otuq.core.constancy import standardised, varies
-from otuq.core.distributions.families import uniform
 from otuq.core.errors import InputError
 from otuq.core.inputs import Inputs, require_random_names
 from otuq.core.limits import KRIGING_INPUTS, KRIGING_RUNS
@@ -24,7 +23,7 @@ from otuq.core.threads import one_thread
 from otuq.surrogates import kriging_doubts
 from otuq.surrogates.doubts import matched_columns
 from otuq.surrogates.kriging_result import Kriging
-from otuq.surrogates.polynomials.basis import Basis, bases_for
+from otuq.surrogates.polynomials.basis import Basis, bases_for, on_the_range
 from otuq.surrogates.polynomials.search import HIGHEST_DEGREE
 from otuq.surrogates.processes.emulator import Emulator
 from otuq.surrogates.processes.frame import Frame
@@ -149,10 +148,7 @@ def _checked_points(x: Array, names: list[str], trend: str, is_needed: bool) -> 
 
 def _bases(x: Array, names: list[str], inputs: Inputs | None) -> list[Basis]:
     """Those of a chaos trend. Without laws, Legendre's on the range of the runs."""
-    if inputs is None:
-        ends = zip(names, x.min(axis=0), x.max(axis=0), strict=True)
-        inputs = Inputs({name: uniform(low=a, high=b if b > a else a + abs(a) + 1) for name, a, b in ends})
-    return bases_for(inputs, "auto", HIGHEST_DEGREE)
+    return [on_the_range(x, names, HIGHEST_DEGREE)] if inputs is None else bases_for(inputs, "auto", HIGHEST_DEGREE)
 
 
 def kriging_of(

@@ -11,6 +11,7 @@ from scipy import special
 from otuq.core.checks import Array, Indices, listed, shown
 from otuq.core.dependence.copulas import normal_levels
 from otuq.core.distributions.closed_forms import normal_score
+from otuq.core.distributions.families import uniform
 from otuq.core.distributions.law import Law, both_tails
 from otuq.core.errors import InputError
 from otuq.core.inputs import Inputs
@@ -171,6 +172,13 @@ def bases_for(inputs: Inputs, kind: str, degree: int) -> list[Basis]:
         if kind == "auto" and (name in tied or is_awkward(law))
     }
     return [Basis(inputs, own, choice, degree) for choice in ([mapped] if other == mapped else [mapped, other])]
+
+
+def on_the_range(x: Array, names: Sequence[str], degree: int) -> Basis:
+    """The basis for runs whose laws are unknown: Legendre's polynomials on the range of each column."""
+    ends = zip(names, x.min(axis=0), x.max(axis=0), strict=True)
+    inputs = Inputs({name: uniform(low=a, high=b if b > a else a + abs(a) + 1) for name, a, b in ends})
+    return bases_for(inputs, "direct", degree)[0]
 
 
 def is_awkward(law: Law) -> bool:

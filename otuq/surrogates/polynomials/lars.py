@@ -46,6 +46,7 @@ def corrected_error(residuals: Array, leverages: Array, weights: Array, terms: i
 def select(matrix: Array, y: Array, weights: Array, favour: Array, costs: Array) -> list[Selection]:
     """One sparse fit of `y`, of unit variance, for each row of `weights`; a weight of 0 leaves a run out.
 
+    `y` is the same for all the problems, or has a row for each.
     `matrix` has a row for each candidate term and a column for each run. Its first row is in every fit.
     `favour` scales each term's correlation, for all the problems or for each; 0 bars the term.
     The fit of least score is kept: the corrected error, raised by the `costs` of its terms.

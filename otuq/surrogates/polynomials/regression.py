@@ -10,22 +10,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices
+from otuq.core.checks import Array, Indices, Mask
 from otuq.core.constancy import standardised
 from otuq.core.outputs import Outputs
 from otuq.core.progress import Progress
 from otuq.surrogates.polynomials import tails
 from otuq.surrogates.polynomials.basis import Basis
-from otuq.surrogates.polynomials.components import Stopping, assembled, components
+from otuq.surrogates.polynomials.components import assembled, components
 from otuq.surrogates.polynomials.expansion import Expansion, Fitted, without_rounding
 from otuq.surrogates.polynomials.least_squares import least_squares
 from otuq.surrogates.polynomials.sample import Sample
 from otuq.surrogates.polynomials.search import Fit, Search
+from otuq.surrogates.polynomials.series import SCREENED_RUNS, TELLING_INDEX, Decomposition, decomposed, needed_inputs
 
 _COMPONENTS_COMPARED, _RUNS_COMPARED = 4, 600
 _REMAPPINGS = 4
 _ROUGH = 1e-3
 _WORTH_REMAPPING = 0.3
+# A step of a series is fitted without an input whose effect is under this share of its error, as one chance term's is.
+_LEAST_EFFECT = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +55,27 @@ def fit_by_search(
     basis, folds = best_basis(bases, sample, outputs, search), sample.folds()
     held_out, fits, loadings = np.concatenate(folds), [], []
     checked, beyond = np.zeros(sample.z.shape), np.zeros((len(basis.names), z.shape[1]))
+
+    def fit_component(scores: Array, needed: Mask | None) -> tuple[_Tested, Array]:
+        tested = _tested(basis, sample, scores, search, folds, needed)
+        bar.update(1)
+        return tested, tested.predicted - scores[held_out]
+
+    def screen(steps: Indices, found: Decomposition[_Tested]) -> Mask:
+        few = sample.first(SCREENED_RUNS)
+        needs = needed_inputs(few.table(basis), few.z[:, steps], _LEAST_EFFECT)
+        present = [tested.fit for tested in found.parts]
+        terms, coefficients = assembled(present, list(found.loadings[:, steps]), len(basis.names), len(steps))
+        spurious = ((coefficients.T**2 @ (terms > 0)) * ~needs).max(axis=1, keepdims=True)
+        return np.asarray(needs | (spurious < TELLING_INDEX))
+
     for member in outputs.members.values():
-        stopping = Stopping(z.shape[1])
-        for component in components(sample.z, member):
-            tested = _tested(basis, sample, component.scores, search, folds)
-            bar.update(1)
+        found = decomposed(sample.z, member, fit_component, screen)
+        for tested, weights in zip(found.parts, found.loadings, strict=True):
             fits.append(tested.fit)
-            loadings.append(component.loadings)
-            checked[held_out] += np.outer(tested.predicted, component.loadings)
-            beyond += np.outer(tested.tail_errors, component.loadings**2)
-            if stopping.is_due(component, tested.predicted - component.scores[held_out]):
-                break
+            loadings.append(weights)
+            checked[held_out] += np.outer(tested.predicted, weights)
+            beyond += np.outer(tested.tail_errors, weights**2)
     terms, coefficients = without_rounding(*assembled(fits, loadings, len(basis.names), z.shape[1]))
     rows = np.flatnonzero(np.isin(sample.owners, held_out))
     degree, q_norm = max(((fit.degree, fit.q_norm) for fit in fits), default=(0, 1.0))
@@ -70,12 +83,16 @@ def fit_by_search(
     return Fitted(expansion, rows, offset + scale * checked[sample.owners[rows]], beyond, degree, q_norm)
 
 
-def _tested(basis: Basis, sample: Sample, scores: Array, search: Search, folds: list[Indices]) -> _Tested:
+def _tested(
+    basis: Basis, sample: Sample, scores: Array, search: Search, folds: list[Indices], needed: Mask | None = None
+) -> _Tested:
     """Search on all the runs, on the inner ones, and without each fold that is among the runs of the search."""
     seen = sample.searched
     counts, within = sample.counts[seen], [fold for fold in folds if fold[0] < seen.stop]
     kept = [tails.is_inner(basis, sample.x[seen]), *(~np.isin(np.arange(seen.stop), fold) for fold in within)]
-    fit, inner, *others = search.run(sample.table(basis), scores[seen], np.vstack([counts, counts * np.array(kept)]))
+    fit, inner, *others = search.run(
+        sample.table(basis, needed), scores[seen], np.vstack([counts, counts * np.array(kept)])
+    )
     predicted = [
         Expansion(basis, each.terms, each.coefficients[:, None], np.zeros(1), np.ones(1))(sample.x[fold])[:, 0]
         for each, fold in zip(others or [fit] * len(folds), folds, strict=True)

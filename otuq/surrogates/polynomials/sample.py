@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices
+from otuq.core.checks import Array, Indices, Mask
 from otuq.surrogates.polynomials.basis import Basis, Table
 
 _FOLDS = 10
@@ -40,11 +40,13 @@ class Sample:
         part.searched = slice(min(self.searched.stop, count))
         return part
 
-    def table(self, basis: Basis) -> Table:
-        """The polynomials at the points that the search sees. k values of an input tell k - 1 degrees at most."""
+    def table(self, basis: Basis, needed: Mask | None = None) -> Table:
+        """The polynomials of the `needed` inputs, or of all, at the points that the search sees."""
         x = self.x[self.searched]
         distinct = [len(np.unique(column)) for column in basis.germs(x).T]
-        return Table(basis, x, [min(f.degree, count - 1) for f, count in zip(basis.families, distinct, strict=True)])
+        # k values of an input tell k - 1 degrees at most.
+        degrees = np.minimum([family.degree for family in basis.families], np.subtract(distinct, 1))
+        return Table(basis, x, (degrees if needed is None else degrees * needed).tolist())
 
     def folds(self) -> list[Indices]:
         """The points that each test leaves out: tenths, as many as give a steady figure, or those past the search."""

@@ -4,18 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices
+from otuq.core.checks import Array, Indices, Mask
 from otuq.core.constancy import standardised
-from otuq.core.outputs import Outputs
+from otuq.core.outputs import Output, Outputs
 from otuq.core.progress import Progress
-from otuq.surrogates.polynomials.components import Stopping, components
+from otuq.surrogates.polynomials.basis import on_the_range
+from otuq.surrogates.polynomials.sample import Sample
+from otuq.surrogates.polynomials.search import HIGHEST_DEGREE
+from otuq.surrogates.polynomials.series import SCREENED_RUNS, decomposed, needed_inputs
 from otuq.surrogates.processes.likelihood import Factored
 from otuq.surrogates.processes.posterior import Values, means, moments
 from otuq.surrogates.processes.tuning import is_noisy
 from otuq.surrogates.processes.validation import Checked, Recipe
+
+# Steps of a series are grouped as if an input had no part when its effect is under this share of their error, as that
+# of several chance terms is. Nothing is lost by a mistake, since each process still sees every input.
+_LEAST_EFFECT = 1.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,14 @@ class Warp:
     def rate(self, warped: Array) -> Array:
         """The derivative of `output`."""
         return self.width * np.cosh(np.clip(warped, -300, 300))
+
+
+def _needed_inputs(x: Array, z: Array, member: Output, source: np.random.Generator, steps: Indices, _: object) -> Mask:
+    """The inputs that these steps of a series need, and those that none does, which are no reason to part them."""
+    sample = Sample(x, z, source).first(SCREENED_RUNS)
+    basis = on_the_range(x, [f"x{axis}" for axis in range(x.shape[1])], HIGHEST_DEGREE)
+    needs = needed_inputs(sample.table(basis), sample.z[:, member.columns], _LEAST_EFFECT)
+    return np.asarray(needs[steps - member.columns.start] | ~needs.any(axis=0))
 
 
 def noise_variance(fit: Factored) -> float:
@@ -59,16 +75,18 @@ class Emulator:
         # Sorted rows make the principal components the same, to the last digit, for any order of the runs.
         order = np.lexsort(np.hstack([x, z]).T)
         x, z = x[order], z[order]
+
+        def fit_component(scores: Array, needed: Mask | None) -> tuple[Checked, Array]:
+            # A process finds by itself the inputs that it does not need.
+            part = recipe.checked(x, scores, source)
+            bar.update(1)
+            return part, part.errors
+
         for member in outputs.members.values():
-            stopping, left = Stopping(len(rest)), None
-            for component in components(z, member):
-                parts.append(recipe.checked(x, component.scores, source))
-                loadings.append(component.loadings)
-                bar.update(1)
-                left = component.rest
-                if stopping.is_due(component, parts[-1].errors):
-                    break
-            rest += 0 if left is None else left
+            found = decomposed(z, member, fit_component, partial(_needed_inputs, x, z, member, source))
+            parts += found.parts
+            loadings += list(found.loadings)
+            rest += found.rest
         return cls(parts, np.reshape(loadings, (len(parts), len(rest))), offset, scale, rest)
 
     def _outputs(self, scores: Array) -> Array:
