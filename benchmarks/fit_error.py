@@ -1,7 +1,8 @@
 """How often the intervals of a workflow on a chaos or a kriging hold the true model's value, and how wide they are.
 
-The studies are large, so that the fit's error is most of each interval. The error model was set on the crack growth and
-on eleven models that are not here. The baseline is the same interval on the same values, without the fit's error.
+The studies are large, so that the fit's error is most of each interval. The first four problems are among those on
+which the constants of the error model were set, and the last four are not. The baseline is the same interval on the
+same values, without the fit's error.
 """
 
 import functools
@@ -29,14 +30,28 @@ def crack_growth(x):
     return 1 / (np.sqrt(a) * c * s**3)
 
 
-def oscillator(x):
-    mass, stiffness, force, duration = x.T
-    return np.abs(2 * force / stiffness * np.sin(np.sqrt(stiffness / mass) * duration / 2))
+def piston(x):
+    mass, area, volume, spring, pressure, ambient, filling = x.T
+    force, gas = pressure * area + 19.62 * mass - spring * volume / area, pressure * volume * ambient / filling
+    swept = area / (2 * spring) * (np.sqrt(force**2 + 4 * spring * gas) - force)
+    return 2 * np.pi * np.sqrt(mass / (spring + area**2 * gas / swept**2))
 
 
-def worst_of_two(x):
-    load, first, second = x.T
-    return np.maximum(load / first, 1.3 * np.sqrt(load) / second)
+def column(x):
+    moment, load, strength = x.T
+    return moment / strength + (load / strength) ** 2
+
+
+def preloaded_bolt(x):
+    """The joint opens once the load passes the preload, and the bolt then takes all of it."""
+    load, preload, share, offset = x.T
+    return np.maximum(preload + share * load, load) * (1 + np.abs(offset))
+
+
+def lock_in(x):
+    """It triples past a threshold."""
+    speed, frequency, drag = x.T
+    return drag * speed**2 * (1 + 2 * (speed > 1.3 * frequency))
 
 
 def resonance(x):
@@ -55,8 +70,12 @@ def inputs_of(*laws):
 
 normal, gumbel = uq.laws.normal, uq.laws.gumbel
 CRACK = Problem("crack growth", crack_growth, inputs_of(lognormal(1, 0.4), lognormal(1, 0.4), lognormal(1, 0.2)), 60)
-OSCILLATOR = Problem("oscillator", oscillator, inputs_of(*(normal(mean=1, sd=sd) for sd in (0.05, 0.1, 0.2, 0.2))), 40)
-WORST = Problem("worst of two", worst_of_two, inputs_of(gumbel(mean=2, sd=0.4), *[lognormal(1, 0.12)] * 2), 50)
+PISTON_RANGES = [(30, 60), (0.005, 0.02), (0.002, 0.01), (1000, 5000), (9e4, 1.1e5), (290, 296), (340, 360)]
+PISTON = Problem("piston", piston, uq.Inputs(problems.uniform(*PISTON_RANGES)), 70)
+COLUMN = Problem("column", column, inputs_of(gumbel(mean=1, sd=0.25), normal(mean=1, sd=0.2), lognormal(2, 0.15)), 30)
+BOLT_LAWS = uq.laws.weibull(shape=2, scale=1), normal(mean=1, sd=0.1), lognormal(0.2, 0.2), normal(mean=0, sd=0.05)
+BOLT = Problem("bolt", preloaded_bolt, inputs_of(*BOLT_LAWS), 60)
+LOCK_IN = Problem("lock-in", lock_in, inputs_of(gumbel(mean=1, sd=0.2), lognormal(1, 0.05), lognormal(1, 0.1)), 100)
 RESONANCE = Problem("resonance", resonance, uq.Inputs(problems.uniform((0.4, 1.3), (0.1, 0.2), (1, 2))), 80)
 OVERFLOW = Problem(
     "overflow", overflow, inputs_of(gumbel(mean=1, sd=0.3), *problems.uniform((1, 2), (1, 2)).values()), 60
@@ -65,11 +84,12 @@ OVERFLOW = Problem(
 CASES = [
     (CRACK, 3),
     (problems.BOREHOLE, 2),
-    (problems.WING, 2),
-    (OSCILLATOR, 3),
-    (WORST, 3),
     (RESONANCE, 6),
     (OVERFLOW, 4),
+    (PISTON, 3),
+    (COLUMN, 3),
+    (BOLT, 3),
+    (LOCK_IN, 4),
 ]
 
 

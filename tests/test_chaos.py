@@ -269,14 +269,15 @@ def test_a_poor_fit_warns_in_all_that_comes_of_it():
         ("monotone_bounds", {"directions": {"R": 1, "S": -1}, "budget": 100}),
     ],
 )
-def test_a_probability_on_a_chaos_is_right_and_always_warns(workflow, options):
+def test_a_probability_on_a_chaos_is_right_and_warns_if_it_leaves_out_the_error_of_the_fit(workflow, options):
     inputs = uq.Inputs({"S": ot.Normal(2, 1), "R": ot.Normal(4, 1)})
     fit = fitted("R - S", uq.Inputs({"R": ot.Normal(4, 1), "S": ot.Normal(2, 1)}), 20)
     seed = {} if workflow in ("form", "sorm") else {"seed": 0}
     with ignoring_warnings():
         result = getattr(uq, workflow)(fit, inputs, below=0, **options, **seed)
     assert result.probability == pytest.approx(math.erfc(1) / 2, rel=0.3)
-    assert any("surrogate's error to the sampling error" in note and "tails" in note for note in result.warnings)
+    has_warned = any("leaves out the chaos's own error" in note for note in result.warnings)
+    assert has_warned == (workflow in ("form", "sorm", "monotone_bounds"))
 
 
 def test_a_chaos_used_beyond_its_laws_says_so():
@@ -328,9 +329,8 @@ def test_the_caveats_of_a_chaos_follow_its_runs_and_its_exact_law():
     inputs = uniforms("a")
     fit = fitted("a^2", inputs, 20)
     runs = uq.simulate(fit, inputs, n=100, seed=0)
-    for call in (uq.wilks.bound, lambda table: uq.monotone_bounds(table, inputs, above=0.5, directions={"a": 1})):
-        with pytest.warns(uq.UQWarning, match="least accurate in the tails"):
-            call(runs.select("y"))
+    with pytest.warns(uq.UQWarning, match="least accurate in the tails"):
+        uq.monotone_bounds(runs.select("y"), inputs, above=0.5, directions={"a": 1})
     with pytest.warns(uq.UQWarning, match="extrapolates"):
         assert uq.pushforward(fit, ot.Uniform(0, 2)).median() == pytest.approx(1)
 

@@ -262,7 +262,8 @@ def test_a_constant_output_is_predicted_and_has_no_q2(value):
 def test_a_trend_that_is_exact_extrapolates_exactly(trend):
     fit = uq.kriging(latin("2 * a - b + 1", PLANE, 20), PLANE, trend=trend)
     assert fit.noise == 0
-    assert fit.predict([10, 100]) == pytest.approx((-79, 0), abs=1e-6)
+    with pytest.warns(uq.UQWarning, match="far outside its runs"):
+        assert fit.predict([10, 100]) == pytest.approx((-79, 0), abs=1e-6)
 
 
 def test_a_chaos_trend_gains_on_a_model_that_is_nearly_a_polynomial():
@@ -319,8 +320,8 @@ def test_it_is_a_model_that_finds_its_inputs_by_name_and_tells_its_limits():
     fit = uq.kriging(latin("a + b / 10", PLANE, 20))
     turned = uq.Inputs({"b": PLANE.laws["b"], "other": 1, "a": PLANE.laws["a"]})
     assert uq.sobol(fit, turned, n=1024, seed=0).total == pytest.approx({"a": 9 / 13, "b": 4 / 13}, abs=0.01)
-    with pytest.warns(uq.UQWarning, match="adds the surrogate's error"):
-        uq.monte_carlo(fit, PLANE, above=4, n=1000, seed=0)
+    with pytest.warns(uq.UQWarning, match="leaves out the kriging's own error"):
+        uq.form(fit, PLANE, above=4)
     with pytest.warns(uq.UQWarning, match="the kriging extrapolates"):
         uq.propagate(fit, uq.Inputs({"a": uq.laws.uniform(low=0, high=9), "b": 20}), n=100, seed=0)
     with pytest.raises(uq.InputError, match="the kriging needs 'b'"):

@@ -80,7 +80,7 @@ class ByInput(Result):
 
     def _fit_remark(self) -> str:
         """What a caption adds to intervals that include the error of a surrogate."""
-        return f", {self.runs.fit.remark}" if self.runs.fit else ""
+        return f" that include {self.runs.fit.error_name}" if self.runs.fit else ""
 
     def _more_columns(self, column: int) -> dict[str, dict[str, str]]:
         """Further columns of that table, by title, as texts by input."""

@@ -21,7 +21,7 @@ from otuq.core.errors import Inherited
 
 # The alternatives are evaluated on this many values at most, which bounds their cost whatever the size of the study.
 MOST_VALUES = 2**17
-_MOST_ROWS = 8192
+MOST_ROWS = 8192
 _FEWEST_ROWS = 512
 # Of the rows that stand for a larger sample, this share is its most extreme ones, and half are spread evenly.
 _EXTREME_SHARE = 1 / 16
@@ -105,9 +105,9 @@ class FitInUse:
         return [Inherited(f"the model is a {self.kind}, whose fit warned: {warning}") for warning in found]
 
     @property
-    def remark(self) -> str:
-        """What a table says of intervals that allow for it."""
-        return f"with the {self.kind}'s own error"
+    def error_name(self) -> str:
+        """How a table names what its intervals include."""
+        return f"the {self.kind}'s own error"
 
     def select(self, columns: Sequence[int], warnings: Sequence[str]) -> tuple[FitInUse, list[str]]:
         """The same fit for some of its columns, and these `warnings` less what they say of the others."""
@@ -137,7 +137,7 @@ class FitInUse:
 
     def sample_differences(self, statistic: Callable[[Array, Array], Array], x: Array, y: Array) -> Array:
         """The same for a sample of any size. `statistic` takes some of its rows, and weights that add up to 1."""
-        rows, weights = representative_rows(_depths(y), y[:, 0], y.shape[1])
+        rows, weights = representative_rows(_depths(y), y[:, 0], min(MOST_VALUES / y.shape[1], MOST_ROWS))
         return self.differences(lambda values: statistic(values, weights / len(y)), x[rows], y[rows])
 
     def quantile_margins(self, x: Array, y: Array, levels: Array, confidence: float) -> Margins:
@@ -161,12 +161,12 @@ def _depths(y: Array) -> Array:
     return depths
 
 
-def representative_rows(depths: Array, strata: Array, columns: int = 1) -> tuple[Indices, Array]:
-    """Rows that stand for a large sample, and how many each stands for.
+def representative_rows(depths: Array, strata: Array, wanted: float) -> tuple[Indices, Array]:
+    """About `wanted` rows that stand for a large sample, and how many each stands for.
 
     Those of least `depths` are all kept, and the others ever more sparsely, at even steps in the order of `strata`.
     """
-    count, most = len(depths), int(np.clip(MOST_VALUES // columns, _FEWEST_ROWS, _MOST_ROWS))
+    count, most = len(depths), max(wanted, _FEWEST_ROWS)
     if count <= most:
         return np.arange(count), np.ones(count)
     chances = np.empty(count)

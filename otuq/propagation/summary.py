@@ -217,7 +217,7 @@ class Summary(Result):
                 cells = [near(value, sd[0]) if math.isfinite(value) else MISSING for value in end[:, 0]]
                 quantiles.append([f"{within}, {side}", "", *cells, ""])
         assumed = ", taken as independent draws" if self.runs.design is None else ""
-        remark = f"; the intervals are {self.runs.fit.remark}" if self.runs.fit else ""
+        remark = f"; the intervals include {self.runs.fit.error_name}" if self.runs.fit else ""
         return [
             Grid(
                 ["output", "mean", within, "sd", within],

@@ -78,7 +78,7 @@ class WilksBound(Result):
         header = [f"{side} bound (rank {rank:,})" for side, rank in zip(self._sides(), self.ranks, strict=True)]
         rows = [[with_unit(self.runs.output_names[c], self.runs.units), *self._written(c)] for c in columns]
         assumed = ", taken as independent draws" if self.runs.design is None else ""
-        remark = f"; each bound is {self.runs.fit.remark}" if self.runs.fit else ""
+        remark = f"; each bound includes {self.runs.fit.error_name}" if self.runs.fit else ""
         return [Grid(["output", *header], rows, f"From {self.runs.described()}{assumed}{remark}")]
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:

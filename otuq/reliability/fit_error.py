@@ -13,7 +13,7 @@ import numpy as np
 
 from otuq.core.checks import Array
 from otuq.core.event import Event
-from otuq.core.fit_error import FitInUse, representative_rows, widened_by_ratio
+from otuq.core.fit_error import MOST_ROWS, FitInUse, representative_rows, widened_by_ratio
 from otuq.core.models.model import Model
 from otuq.core.seeds import Stream, generator
 from otuq.reliability.limit_state import LimitState, open_limit_state
@@ -26,9 +26,9 @@ _LEVEL_SIZE = 1000
 _LEVEL_SHARE = 0.2
 
 
-def count_differences(fit: FitInUse, event: Event, x: Array, y: Array) -> Array:
-    """For each alternative, how many more of these plain draws show the event than do on the surrogate."""
-    rows, weights = representative_rows(np.abs(y[:, 0] - event.threshold), y[:, 0])
+def count_differences(fit: FitInUse, event: Event, x: Array, y: Array, n: int) -> Array:
+    """For each alternative, how many more of these plain draws, a part of `n`, show the event than do on the fit."""
+    rows, weights = representative_rows(np.abs(y[:, 0] - event.threshold), y[:, 0], MOST_ROWS * len(x) / n)
     return fit.differences(lambda values: weights @ event.holds(values[:, 0]), x[rows], y[rows])
 
 

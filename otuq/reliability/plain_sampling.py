@@ -71,7 +71,7 @@ def monte_carlo(
             holds, failed = event.holds(y[:, 0]), np.isnan(y[:, 0])
             tally.add(holds | (failed & is_worst), failed & (not is_worst))
             if runner.fit is not None:
-                differences.append(count_differences(runner.fit, event, x[~failed], y[~failed]))
+                differences.append(count_differences(runner.fit, event, x[~failed], y[~failed], n))
         runs = runner.table(x, y, "random") if is_kept else None
     if tally.skipped == n:
         raise ModelError(f"no run finished: {runner.warnings[0]}", runs=runs)

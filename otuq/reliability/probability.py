@@ -91,7 +91,7 @@ class Probability(Result):
         header = ["event", "probability", f"{percent(self.confidence)} interval", "coefficient of variation"]
         cov = f"{number(100 * self.cov, 2)} %" if math.isfinite(self.cov) else MISSING
         row = [self.event, estimate, f"[{low}, {high}]", cov]
-        remark = f"; the interval is {self._fit.remark}" if self._fit else ""
+        remark = f"; the interval includes {self._fit.error_name}" if self._fit else ""
         return [Grid(header, [row], f"By {self.method}, from {counted(self.calls, 'run')}{remark}")]
 
     def plot(self, ax: Axes | None = None) -> Axes:

@@ -22,11 +22,7 @@ def output_warnings(fitted: Fitted, runs: Runs, q2: Array, is_regression: bool, 
     moves = fitted.expansion.scale > 0
     notes = constant_output_warnings(runs.outputs, moves | ~is_chosen, "it has no Q² and no indices")
     if not len(fitted.held_out):
-        return [
-            *notes,
-            "no run has checked this chaos, so it has no Q² and may be far off, and no interval can include its "
-            "error. Set checks= to some runs.",
-        ]
+        return [*notes, "no run has checked this chaos, so it has no Q² and may be far off. Set checks= to some runs."]
     remedy = "Take more runs" if is_regression else "Raise the degree"
     return notes + (_poor_fit(fitted, runs, np.where(is_chosen, q2, 1), remedy) or _unknown_tails(fitted, is_chosen))
 

@@ -29,7 +29,7 @@ from otuq.core.standard_space import as_rows
 from otuq.core.threads import one_thread
 from otuq.surrogates.chaos_doubts import output_warnings
 from otuq.surrogates.doubts import far_outside, use_warnings
-from otuq.surrogates.error_model import ErrorModel, Prediction, inherited_deviations
+from otuq.surrogates.error_model import FEWEST_HELD_OUT, ErrorModel, Prediction, inherited_deviations
 from otuq.surrogates.polynomials.bootstrap import intervals
 from otuq.surrogates.polynomials.expansion import Expansion, Fitted, variance_shares
 from otuq.surrogates.polynomials.extrapolation import Drift, Leverage
@@ -147,6 +147,8 @@ class Chaos(Result, Surrogate):
 
     def adapter(self, inputs: Inputs) -> Adapter:
         doubts = use_warnings(self.inputs, inputs, "chaos")
+        if np.isfinite(self._fitted.checked).all(axis=1).sum() < FEWEST_HELD_OUT:
+            doubts.append("too few runs have tested the chaos to measure its error, so no interval includes it.")
         return surrogate_adapter("chaos", self, [inputs.names.index(name) for name in self.names], self.runs, doubts)
 
     def sobol(

@@ -33,6 +33,8 @@ from otuq.surrogates.processes.kernels import squared_distances
 _DRAWS = 32
 # The held-out runs that are used. More would only shorten the correlation of the errors, and narrow the intervals.
 _MOST_RUNS = 1000
+# One error has no neighbour to set the length of the correlation.
+FEWEST_HELD_OUT = 2
 # An error under this share of the output's sd is rounding.
 _EXACT = 1e-10
 # The normal prior on the terms of log s: a constant; the surrogate's own sd; the excess of the output above its median,
@@ -112,7 +114,7 @@ class ErrorModel:
         # Sorted points are shuffled, so that the order of the runs changes nothing.
         source = generator(self.seed, Stream.PATHS)
         rows = source.permutation(np.unique(self.x, axis=0, return_index=True)[1])[:_MOST_RUNS]
-        if len(rows) < 2:
+        if len(rows) < FEWEST_HELD_OUT:
             return
         scale = standardised(self.y)[2]
         z = self.frame.sites(self.x[rows]).z
@@ -121,7 +123,7 @@ class ErrorModel:
             y = self.y[rows, column]
             values = self.held_out.values[rows, column]
             known = np.isfinite(values)
-            if known.sum() > 1 and np.abs(y - values)[known].max() > _EXACT * scale[column] > 0:
+            if known.sum() >= FEWEST_HELD_OUT and np.abs(y - values)[known].max() > _EXACT * scale[column] > 0:
                 self._fields[column] = _Field(
                     z[known],
                     y[known],

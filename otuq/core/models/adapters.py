@@ -98,6 +98,10 @@ class Surrogate(Adaptable):
         """The names of the columns that it is called on."""
         raise NotImplementedError
 
+    def values_at(self, x: Array) -> Array:
+        """All its outputs at rows of its random inputs, with no check of those and no warning."""
+        raise NotImplementedError
+
 
 def parse_formulas(source: str | Mapping[str, str]) -> dict[str, Formula]:
     """One formula, under the empty name, or several by the names of their outputs."""

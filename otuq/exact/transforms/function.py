@@ -74,6 +74,9 @@ class Function:
     def _on_array(self, x: Array) -> Array:
         if self._formula is not None:
             return np.array(self._formula({self._variable: x}, len(x)))
+        if isinstance(self._source, Surrogate):
+            # A direct call would warn of the far tails, which the table of any unbounded law reaches.
+            return self._source.values_at(x[:, None]).reshape(len(x))
         values = np.asarray(self._source(as_sample(x) if isinstance(self._source, ot.Evaluation) else x.copy()))
         return np.where(values.imag == 0, values.real, np.nan).astype(float).reshape(len(x))
 
