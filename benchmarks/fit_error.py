@@ -1,7 +1,7 @@
 """How often the intervals of a workflow on a chaos or a kriging hold the true model's value, and how wide they are.
 
-The studies are large, so that the fit's error is most of each interval. The first four problems are among those on
-which the constants of the error model were set, and the last four are not. The baseline is the same interval on the
+The studies are large, so that the fit's error is most of each interval. The first five problems are among those on
+which the constants of the error model were set, and the last three are not. The baseline is the same interval on the
 same values, without the fit's error.
 """
 
@@ -86,10 +86,10 @@ CASES = [
     (problems.BOREHOLE, 2),
     (RESONANCE, 6),
     (OVERFLOW, 4),
+    (LOCK_IN, 4),
     (PISTON, 3),
     (COLUMN, 3),
     (BOLT, 3),
-    (LOCK_IN, 4),
 ]
 
 

@@ -146,3 +146,27 @@ def test_a_heavy_tail_or_a_constant_output_gets_a_warning():
 
 def test_a_large_offset_keeps_its_digits_in_print():
     assert "100000.025" in str(summary_of(1e5 + np.array([0.01, 0.02, 0.03, 0.04])))
+
+
+@pytest.mark.parametrize("design", ["random", "lhs", "sobol"])
+def test_the_interval_on_a_quantile_covers(design):
+    levels, law, hits = np.array([0.05, 0.5, 0.95]), stats.norm(scale=math.sqrt(2)), []
+    for seed in seeds(400):
+        low, high = uq.propagate("a + b", normals("a", "b"), n=128, design=design, seed=seed).quantile_interval(levels)
+        hits.append((low <= law.ppf(levels)) & (law.ppf(levels) <= high))
+    for of_one_level in np.transpose(hits):
+        assert_covers(of_one_level, 0.95)
+
+
+def test_the_interval_on_a_quantile_has_the_ranks_of_the_binomial_law_and_the_shape_of_the_outputs():
+    ranks = np.arange(1.0, 101)
+    result = uq.summarize(uq.Runs(ranks, np.column_stack([ranks, -ranks]), output_names=["up", "down"]))
+    low, high = stats.binom.ppf([0.025, 0.975], 100, 0.8)
+    assert result.quantile_interval(0.8) == {"up": (low, high + 1), "down": (low - 101, high - 100)}
+    assert result.to_dict()["quantile_intervals"]["0.5"]["up"] == [40, 61]
+    # 0.99^100 is over 2.5 %, so the largest run may well be under the 99 % quantile.
+    assert np.array(result.quantile_interval([0, 0.99])["up"]).tolist() == [[-math.inf, 97], [1, math.inf]]
+    with pytest.raises(uq.InputError, match="between 0 and 1"):
+        result.quantile_interval(95)
+    with ignoring_warnings():
+        assert np.isnan(uq.summarize(uq.Runs(ranks, ranks, design="adaptive")).quantile_interval(0.5)).all()

@@ -8,8 +8,8 @@ all. The error at x is s(x) g(x):
 - The shape g is a wild bootstrap of the held-out errors over s, spread to nearby points by Shepard's weights. Each
   tail of the output also errs as a whole, as it does when a fit shrinks or overshoots the extremes.
 
-The constants were set on 18 models, for a coverage of 90 % on nearly all of them at 95 % confidence, from the median to
-the 1e-4 quantile. benchmarks/fit_error.py measures it on some of those, and on others.
+The constants were set on 19 models, for a coverage of 90 % on most of them at 95 % confidence, from the median to the
+1e-4 quantile. benchmarks/fit_error.py measures it on some of those, and on others.
 """
 
 from __future__ import annotations
@@ -176,15 +176,18 @@ class _Field:
         covariance[0, 0] += _SIZE_DOUBT**2
         squares = (errors / np.exp(terms @ powers)) ** 2
 
-        self._powers = powers + _normal_scores(len(powers), source) @ np.linalg.cholesky(covariance).T
-        self._tails = _TAIL_SHARE * np.sqrt(squares.mean()) * _normal_scores(2, source)
-        self._drifts = _normal_scores(1, source)
-        sizes = np.sqrt(_LOCAL_SHARE * squares + (1 - _LOCAL_SHARE) * squares.mean())
         levels, counts = np.unique(y, return_counts=True)
         self._plateaus = levels[counts >= max(_PLATEAU_SHARE * len(y), 3)]
-        self._shifts = np.sqrt(squares.mean()) * _normal_scores(len(self._plateaus), source)
-        self._usual_size = np.sqrt(np.mean(errors**2)) * scale
-        self._resampled = sizes * _normal_scores(len(y), source)
+        self._usual_error = np.sqrt(np.mean(errors**2)) * scale
+        self._largest_error = np.abs(errors).max()
+
+        # The sd of each pattern's amplitude, in the order of `_patterns`, for a g of variance 1.
+        local = np.sqrt(_LOCAL_SHARE * squares / squares.mean() + 1 - _LOCAL_SHARE)
+        sds = np.concatenate([[_TAIL_SHARE] * 2, np.ones(len(self._plateaus)), local])
+        powers[0] += np.log(squares.mean()) / 2
+        self._powers = powers + _normal_scores(len(powers), source) @ np.linalg.cholesky(covariance).T
+        self._amplitudes = sds * _normal_scores(len(sds), source)
+        self._drifts = _normal_scores(1, source)
 
     def _excesses(self, values: Array) -> Array:
         """The square of the output's excess above its median, and that below it, in interquartile ranges."""
@@ -197,25 +200,32 @@ class _Field:
         remoteness = np.log(np.hypot(1, (sites**2).sum(axis=1) / self._mean_square)) / 2
         return np.column_stack([np.ones(len(own)), own, *np.log1p(self._excesses(prediction.values)) / 2, remoteness])
 
+    def _patterns(self, sites: Array, values: Array) -> Array:
+        """Those that make up g, at each point: a row for each tail, each plateau, and each held-out run."""
+        excesses = self._excesses(values)
+        gaps = (values - self._plateaus[:, None]) / self._usual_error
+        weights = squared_distances(self._sites, sites) + self._spacing
+        weights = weights.min(axis=0) / weights
+        # Shepard's weights, as the sixth power of the distance: lower ones widened the interval on the mean.
+        weights *= weights * weights
+        weights /= np.linalg.norm(weights, axis=0)
+        return np.vstack([excesses / (1 + excesses), (1 / np.hypot(1, gaps / 2)) ** 4, weights])
+
     def at(self, z: Array, prediction: Prediction) -> Array:
         """A row for each draw, and a column for each point."""
         sites = (z - self._middle) * self._stretch
-        excesses = self._excesses(prediction.values)
-        shapes = self._tails @ (excesses / (1 + excesses))
-        gaps = (prediction.values - self._plateaus[:, None]) / self._usual_size
-        shapes += self._shifts @ (1 / np.hypot(1, gaps / 2)) ** 4
+        shapes = np.empty((_DRAWS, len(sites)))
         step = _BLOCK_VALUES // len(self._sites)
         for start in range(0, len(sites), step):
             block = slice(start, start + step)
-            weights = squared_distances(self._sites, sites[block]) + self._spacing
-            weights = weights.min(axis=0) / weights
-            # Shepard's weights, as the sixth power of the distance: lower ones widened the interval on the mean.
-            weights *= weights * weights
-            shapes[:, block] += self._resampled @ weights / np.linalg.norm(weights, axis=0)
-        logs = self._powers @ (self._terms(sites, prediction) - self._centres).T
-        return np.asarray(
-            self._scale * shapes * np.exp(np.minimum(logs, _LARGEST_LOG)) + self._drifts * prediction.drift
-        )
+            shapes[:, block] = self._amplitudes @ self._patterns(sites[block], prediction.values[block])
+        terms = self._terms(sites, prediction)
+        # A jump among the extreme runs makes the powers steep. So s stays under the largest held-out error or the
+        # output's own excess, times the distance from the runs.
+        excess = np.nan_to_num((prediction.values - self._median) / self._scale)
+        largest = np.log(np.hypot(self._largest_error, excess)) + terms[:, -1]
+        logs = np.minimum(self._powers @ (terms - self._centres).T, np.minimum(largest, _LARGEST_LOG))
+        return np.asarray(self._scale * shapes * np.exp(logs) + self._drifts * prediction.drift)
 
 
 def _size_posterior(terms: Array, errors: Array, prior: Array) -> tuple[Array, Array]:
