@@ -264,7 +264,10 @@ def a_series_is_taken_whole_or_by_its_step(case, tmp_path):
 def a_failed_run_is_never_silent(case, tmp_path):
     # A late run, since a method that needs a slope cannot go on without the runs of that slope.
     row = plain(case.name).calls - (8 if case.name == "sorm" else 2)
-    fatal = getattr(plain(case.name), "runs", plain(case.name)).x[row]
+    x = getattr(plain(case.name), "runs", plain(case.name)).x
+    fatal = x[row]
+    # A method that repeats points to look for noise meets this one earlier.
+    row = np.flatnonzero((x == fatal).all(axis=1))[0]
 
     def failing(how):
         return lambda x: how() if np.array_equal(x, fatal) else margin(x)
