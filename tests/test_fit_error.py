@@ -45,7 +45,7 @@ def test_intervals_on_a_fit_hold_the_true_model_without_useless_width(kind):
         with ignoring_warnings():
             spread = uq.propagate(fit, INPUTS, n=2**14, design="sobol", seed=seed)
             common = uq.monte_carlo(fit, INPUTS, above=TRUTH.isf(0.05), n=50_000, seed=seed)
-            rare = uq.importance_sampling(fit, INPUTS, above=TRUTH.isf(0.005), n=5000, seed=seed)
+            rare = uq.failure_probability(fit, INPUTS, above=TRUTH.isf(0.005), seed=seed)
             bracket = uq.wilks.bracket(uq.simulate(fit, INPUTS, n=20_000, seed=seed), level=0.02)
             indices = uq.sobol(fit, INPUTS, n=2**12, seed=seed)
             effects = uq.shapley(fit, INPUTS, n=2**12, seed=seed)
@@ -74,6 +74,7 @@ def test_intervals_on_a_fit_hold_the_true_model_without_useless_width(kind):
         ("subset_simulation", {}),
         ("subset_simulation", {"method": "openturns", "n_per_level": 500}),
         ("adaptive_importance_sampling", {}),
+        ("importance_sampling", {}),
         ("control_variate", {}),
     ],
 )
