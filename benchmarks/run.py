@@ -18,9 +18,11 @@ from statistics import median
 import chaos_and_indices
 import codes
 import exact_laws
+import fit_error
 import fitted_laws
 import indicators
 import intervals
+import noisy_indices
 import numpy as np
 import openturns as ot
 import problems
@@ -154,7 +156,9 @@ GROUPS = {
         *intervals.GROUPS,
         *exact_laws.GROUPS,
         *chaos_and_indices.GROUPS,
+        *noisy_indices.GROUPS,
         *processes.GROUPS,
+        *fit_error.GROUPS,
         *indicators.GROUPS,
         *codes.GROUPS,
     )

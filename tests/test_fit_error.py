@@ -213,3 +213,22 @@ def test_an_input_that_has_no_part_in_a_step_of_a_series_gets_no_index_there(kin
         totals = uq.sobol(fit, inputs, n=256, seed=0).total
     assert [*totals["b"][:2], *totals["c"][:2]] == pytest.approx([0] * 4, abs=1e-6)
     assert totals["b"][2] > 0.3
+
+
+@pytest.mark.parametrize("kind", ["chaos", "kriging"])
+def test_screening_and_correlations_on_a_fit_hold_the_values_of_the_true_model(kind):
+    # The slope along an input is -power × y / x, whose square is lognormal too.
+    nu = 9 * math.exp(2 * (LOG_VARIANCES[:2].sum() + (4 * SIGMAS["S"]) ** 2))
+    pearson = math.expm1(-3 * SIGMAS["S"] ** 2) / math.sqrt(np.expm1([SIGMAS["S"] ** 2, LOG_VARIANCES.sum()]).prod())
+    hits = []
+    for seed in seeds(12):
+        fit = fitted(kind, seed)
+        with ignoring_warnings():
+            slopes = uq.dgsm(fit, INPUTS, n=2**12, seed=seed)
+            ranking = uq.correlations(uq.simulate(fit, INPUTS, n=20_000, seed=seed), bootstrap=50, seed=seed)
+            effects, true = (uq.morris(model, INPUTS, trajectories=128, seed=seed) for model in (fit, CRACK))
+            plain = uq.morris(uq.Model(lambda x, fit=fit: fit(x), vectorized=True), INPUTS, trajectories=128, seed=seed)
+        assert np.ptp(effects.mu_star_interval["S"]) > np.ptp(plain.mu_star_interval["S"])
+        hits += [holds(slopes.nu_interval["S"], nu), holds(ranking.intervals["scc"]["S"], pearson)]
+        hits.append(holds(effects.mu_star_interval["S"], true.mu_star["S"]))
+    assert_covers(hits, 0.9)

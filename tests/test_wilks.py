@@ -146,12 +146,18 @@ def test_the_confidence_holds_when_the_worst_runs_fail():
     assert_covers([r.upper >= 0.95 for r in results], results[0].confidence, exactly=True)
 
 
-@pytest.mark.parametrize("design", ["lhs", "sobol", "adaptive"])
+@pytest.mark.parametrize("design", ["lhs", "sobol"])
 def test_runs_that_are_not_independent_get_a_warning_even_through_a_file(design, tmp_path):
     uq.Runs(range(100), range(100), design=design).to_csv(tmp_path / "runs.csv")
     for analyse in (wilks.bound, wilks.bracket):
         with pytest.warns(uq.UQWarning, match="not independent"):
             analyse(uq.read_runs(tmp_path / "runs.csv", outputs=["y"]))
+
+
+def test_runs_that_a_method_placed_are_refused():
+    for analyse in (wilks.bound, wilks.bracket):
+        with pytest.raises(uq.InputError, match="placed by an adaptive method"):
+            analyse(uq.Runs(range(100), range(100), design="adaptive"))
 
 
 def test_a_study_repeats_no_run_and_keeps_to_its_budget():

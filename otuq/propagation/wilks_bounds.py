@@ -171,6 +171,11 @@ def _result(
         notes.append(f"{failures:,} of {len(runs):,} runs failed. Failed runs count as the worst values, {where}.")
         if (lower and np.isinf(low).any()) or (upper and np.isinf(high).any()):
             notes[-1] += f" The bound falls on a failed run, so it is infinite. {remedy}"
+    if runs.design == "adaptive":
+        raise InputError(
+            "these runs were placed by an adaptive method, not drawn from the laws of the inputs, so their ranks bound "
+            "nothing. Use wilks.study, or monotone_quantile if the model is monotone."
+        )
     if runs.design not in (None, "random"):
         notes.append(
             f"these runs are not independent draws ({DESIGN_TITLES[runs.design]} design, {runs.design!r}), so the "

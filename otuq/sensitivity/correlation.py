@@ -13,6 +13,7 @@ from otuq.core.by_input import packed, packed_intervals, share
 from otuq.core.checks import Array, flag, fraction, listed, one_of, shown, whole
 from otuq.core.constancy import standardised
 from otuq.core.errors import InputError
+from otuq.core.fit_error import Margins
 from otuq.core.formatting import Grid, percent
 from otuq.core.moment_intervals import tail_lengthening
 from otuq.core.outputs import Output, OutputChoice, Outputs
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FEWEST_RUNS = 4
+# The error of a surrogate is measured on so many of the runs simulated from it.
+_FIT_ROWS = 2048
 _FEWEST_RESAMPLES = 20
 _GOOD_R2 = 0.7
 _HIGH_INFLATION = 10
@@ -204,6 +207,14 @@ def correlations(
             source = generator(seed, Stream.BOOTSTRAP)
             low, high = bootstrap_intervals(x, y, found.values, resamples, confidence, source, bar)
         _allow_for_long_tails(x, y, found, low, high)
+        if runs.fit is not None:
+            rows = slice(_FIT_ROWS)
+            differences = runs.fit.differences(
+                lambda values: coefficients(x[rows], values).values, runs.x[~runs.failed][rows], y[rows]
+            )
+            low, high = Margins.of(differences, confidence).widen(found.values, low, high)
+            is_bounded = np.array([measure not in ("src", "srrc") for measure in MEASURES])
+            low[is_bounded], high[is_bounded] = np.clip([low[is_bounded], high[is_bounded]], -1, 1)
         for m, measure in enumerate(MEASURES):
             intervals[measure] = packed_intervals(names, outputs, low[m], high[m])
     by_measure: dict[str, Any] = {

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from otuq.core.by_input import ByInput, in_a_sentence, packed, packed_intervals
-from otuq.core.checks import Array, fraction, listed, shown, whole
+from otuq.core.checks import Array, Indices, fraction, listed, shown, whole
 from otuq.core.constancy import standardised
 from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError, ModelError
@@ -153,13 +153,21 @@ def dgsm(
     z, notes = experiment.complete_rows()
     kept = experiment.is_whole
     # For the standardised output, and for one interquartile range of the input.
-    squared_slopes = ((z[1:] - z[0]) / ((moved - base) / spreads)[kept].T[:, :, None]) ** 2
+    steps = ((moved - base) / spreads).T[:, :, None]
+    squared_slopes = ((z[1:] - z[0]) / steps[:, kept]) ** 2
     roots = np.array([poincare_root(law) for law in laws])
-    weights = [_weight(*each) for each in zip(laws, roots, base[kept].T, levels[kept].T, strict=True)]
-    energies = squared_slopes * (np.array(weights)[:, :, None] / spreads[:, None, None]) ** 2
+    weights = np.array([*map(_weight, laws, roots, base.T, levels.T)])[:, :, None] / spreads[:, None, None]
+    energies = squared_slopes * weights[:, kept] ** 2
     squares = (z[0] - z[0].mean(axis=0)) ** 2 * (len(z[0]) / (len(z[0]) - 1))
     nu = _with_interval(squared_slopes, np.ones_like(squares), bool(kept.all()), confidence)
     bounds = _with_interval(energies, squares, bool(kept.all()), confidence)
+
+    def both_measures(z: Array, rows: Indices) -> Array:
+        squares = ((z[1:] - z[0]) / steps[:, rows]) ** 2
+        return np.array([squares.mean(axis=1), (squares * weights[:, rows] ** 2).mean(axis=1) / z[0].var(axis=0)])
+
+    if margins := experiment.fit_margins(both_measures, confidence):
+        nu[1:], bounds[1:] = np.maximum(margins.widen(*np.stack([nu, bounds], axis=1)), 0).swapaxes(0, 1)
     notes += _unseen_variance(runs, names, levels[kept], z[0], bounds[2]) or few_carry(
         energies.sum(axis=0), runs, "the slopes"
     )

@@ -13,7 +13,7 @@ from scipy import special
 
 from otuq.core import plotting
 from otuq.core.by_input import ByInput, in_a_sentence, packed, packed_intervals
-from otuq.core.checks import Array, fraction, listed, positive, whole
+from otuq.core.checks import Array, Indices, fraction, listed, positive, whole
 from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError, ModelError
 from otuq.core.formatting import number, percent
@@ -218,14 +218,21 @@ def morris(
     design = inputs.with_constants(walked(start, end, turns[:, [owners[axis] for axis in range(len(laws))]]))
     ranges = np.array([_range_of(law) for law in laws])
     steps = [(end - start)[:, axes] / ranges[axes] for axes in members]
+    places = levels.mean(axis=0)[:, [axes[0] for axes in members]].T
+
+    def changes_in(z: Array, rows: Indices) -> Array:
+        """For each factor, what its move does to the outputs `z` of these trajectories."""
+        return np.take_along_axis(np.diff(z, axis=0), turns[rows].T[:, :, None], axis=0)
+
+    def effects_in(z: Array, rows: Indices) -> list[_Effects]:
+        return [*map(_Effects.of, changes_in(z, rows), [each[rows] for each in steps], places[:, rows])]
+
     with experimenting(model, inputs, design, output, seed, progress) as (experiment, runner):
-        changes = np.take_along_axis(np.diff(experiment.z, axis=0), turns.T[:, :, None], axis=0)
-        known = np.count_nonzero(~np.isnan(changes[:, :, 0]), axis=1)
+        known = np.count_nonzero(~np.isnan(changes_in(experiment.z, np.arange(count))[:, :, 0]), axis=1)
         if lacking := [name for name, each in zip(names, known, strict=True) if each < 2]:
             cause = experiment.runs.warnings[0]
             raise ModelError(f"failed runs leave under two effects of {listed(lacking)}: {cause}", runs=experiment.runs)
-        places = levels.mean(axis=0)[:, [axes[0] for axes in members]].T
-        effects = [*map(_Effects.of, changes, steps, places)]
+        effects = effects_in(experiment.z, np.arange(count))
         verdicts, shares = _verdicts(effects, experiment.runs.outputs, negligible, linear)
         check = NegligibilityCheck(runner, experiment.runs, inputs, members, checks, generator(seed, Stream.AUDIT))
         left_out = _confirm(verdicts, shares, experiment.runs.outputs, check, negligible)
@@ -241,7 +248,13 @@ def morris(
             f"the negligible inputs are so many that together they hold {100 * left_out:.0f} % of the squared "
             "effects. Before fixing them all, lower negligible."
         )
-    found = np.array([each.statistics(confidence) for each in effects]).transpose(1, 2, 0, 3) * experiment.sd
+    found = _statistics(effects, confidence)
+    if margins := experiment.fit_margins(
+        lambda z, rows: _statistics(effects_in(z, rows), confidence)[:, 0], confidence
+    ):
+        found[:, 1], found[:, 2] = margins.widen(*found.swapaxes(0, 1))
+        found[1:] = np.maximum(found[1:], 0)
+    found *= experiment.sd
     fields: dict[str, Any] = {}
     for field, (value, low, high) in zip(("mu", "mu_star", "sigma"), found, strict=True):
         fields |= {
@@ -318,6 +331,11 @@ class _Effects(NamedTuple):
                 [sigma, *sd_interval(sigma, kurtosis, max(self.freedom, 1) + 1, confidence)],
             ]
         )
+
+
+def _statistics(effects: list[_Effects], confidence: float) -> Array:
+    """Its axes are: μ, μ* or σ; the estimate, its lower end or its upper one; the inputs; the columns."""
+    return np.array([each.statistics(confidence) for each in effects]).transpose(1, 2, 0, 3)
 
 
 def _verdicts(effects: list[_Effects], outputs: Outputs, negligible: float, linear: float) -> tuple[Any, Array]:
