@@ -1,4 +1,4 @@
-"""What can 250 runs of an expensive code guarantee?
+"""What can 300 runs of an expensive code guarantee?
 
 This screens, fits, finds the directions, bounds and reports. An insulated steel beam fails if a fire heats it to
 550 °C. The figures are invented, and fire.solver.py stands for the code. Every run goes to fire.db as it ends: stop
@@ -42,7 +42,7 @@ fit = uq.chaos(runs, cautious)
 signs = uq.refine_monotonicity(model, cautious, runs=runs, budget=len(runs) + 10, batch=2, seed=1)
 
 # 4. Bound, going on from them. The fit plays no part in this; each new run tests the directions too.
-bounds = uq.monotone_bounds(model, cautious, above=550, directions=signs, runs=signs.runs, budget=190, batch=2, seed=1)
+bounds = uq.monotone_bounds(model, cautious, above=550, directions=signs, runs=signs.runs, budget=200, batch=2, seed=1)
 
 results = {
     "Which inputs can be fixed": screening,

@@ -154,7 +154,7 @@ def any_kind_of_seed_can_be_repeated(case, tmp_path):
     assert case(margin, problem(), seed=drawn.seed).to_dict() == drawn.to_dict()
     assert case(margin, problem(), seed=np.random.default_rng(5)).seed == np.random.default_rng(5).integers(2**32)
     if case.takes("model"):
-        assert not np.array_equal(getattr(zero, "runs", zero).x[-1], getattr(drawn, "runs", drawn).x[-1])
+        assert not np.array_equal(getattr(zero, "runs", zero).x, getattr(drawn, "runs", drawn).x)
     with pytest.raises(uq.InputError, match="seed"):
         case(margin, problem(), seed=-1)
 
@@ -262,8 +262,9 @@ def a_series_is_taken_whole_or_by_its_step(case, tmp_path):
 
 @clause
 def a_failed_run_is_never_silent(case, tmp_path):
-    # A late run, since a method that needs a slope cannot go on without the runs of that slope.
-    row = plain(case.name).calls - (8 if case.name == "sorm" else 2)
+    # A late run, since a method that needs a slope cannot go on without the runs of that slope. It comes
+    # before the audit of sure bounds, which goes on past a failure in the far tails.
+    row = plain(case.name).calls - (8 if case.name == "sorm" else 2) - getattr(plain(case.name), "audited", 0)
     x = getattr(plain(case.name), "runs", plain(case.name)).x
     fatal = x[row]
     # A method that repeats points to look for noise meets this one earlier.

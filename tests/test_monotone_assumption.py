@@ -169,6 +169,13 @@ def test_a_model_that_fails_only_where_the_audit_goes_still_gets_its_bounds():
     assert result.calls == 60
 
 
+def test_a_model_that_fails_in_the_bulk_of_the_safe_region_follows_its_policy():
+    with pytest.raises(uq.ModelError, match="returned nan"):
+        uq.monotone_bounds(
+            "a + b + 0 * sqrt(max(a, b) + 0.2)", normals("a", "b"), above=3, directions=RISING, budget=150, seed=0
+        )
+
+
 def noisy_sum(x):
     return x.sum(axis=1) + 0.025 * np.sin(1e4 * x[:, 0] * x[:, 1])
 

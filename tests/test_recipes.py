@@ -197,7 +197,7 @@ def test_the_fire_goes_from_screening_to_a_report_on_one_store(here):
     found = runpy.run_path("fire.py")
     bounds, runs = found["bounds"], uq.Store("fire.db").runs()
     assert runs.y == pytest.approx(steel_temperature(*runs.x.T), rel=1e-6)
-    assert len(runs) == found["model"].calls == found["screening"].calls + bounds.calls == 250
+    assert len(runs) == found["model"].calls == found["screening"].calls + bounds.calls == 300
     assert found["cautious"].constants == {"density": 290, "heat": 1150, "section": 202, "ambient": 23, "growth": 4.7}
     assert bounds.directions == {"fire": 1, "duration": 1, "thickness": -1, "conductivity": 1}
     full, cautious = (

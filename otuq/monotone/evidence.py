@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -123,11 +123,11 @@ class Evidence:
                 raise ModelError(problem, runs=self.runner.table(x, y, "adaptive"))
             self._add(x, y)
 
-    def run_audit(self, x: Array) -> None:
-        """Run the model at rows that test the directions."""
+    def run_audit(self, x: Array, may_fail: bool) -> None:
+        """Run the model at rows that test the directions. If they `may_fail`, a failed run stops nothing."""
         assert self.runner is not None
         self.audited += len(x)
-        with self.runner.past_failures():
+        with self.runner.past_failures() if may_fail else nullcontext():
             self.run(x)
 
     def table(self, extra: Runs | None = None) -> Runs:

@@ -164,8 +164,9 @@ def _levels_so_far(evidence: Evidence, share: float) -> tuple[Indices, Array]:
 def _too_wide(evidence: Evidence, lower: float, upper: float, ratio: float) -> list[str]:
     advice, level = evidence.advice(), evidence.level[~np.isnan(evidence.level)]
     # R - S is constant along the diagonal if the sign of S is wrong, and then nothing is left to contradict it.
-    if math.isfinite(upper - lower) and np.ptp(level) <= 1e-9 * np.abs(level).max() and not evidence.audited:
-        return ["every run gave the same output. It may be constant, or a direction wrong: no run has audited them."]
+    if math.isfinite(upper - lower) and np.ptp(level) <= 1e-9 * np.abs(level).max():
+        suspicion = "." if evidence.audited else ", or a direction wrong: no run has audited them."
+        return [f"every run gave the same output. It may be constant{suspicion}"]
     if open_sides := [side for side, bound in (("below", lower), ("above", upper)) if math.isinf(bound)]:
         sides = " or ".join(open_sides)
         return [f"the runs do not bound the quantile from {sides}, so the estimate is a mere guess. {advice}"]

@@ -32,6 +32,8 @@ SAFE, FAILING = 1, -1
 _UNTESTED_SHARE = 0.02
 # No score goes further, since a CDF value near 1 has no more digits.
 _FURTHEST = 8.0
+# A model that fails this many standard deviations out, as a root does where a normal law turns negative, is no fault.
+_REMOTE = 2.5
 # A tail is tested again when the bounds have come to rely on scores that much further out.
 _RETEST = 0.25
 # The next three were chosen on other seeds of the models of benchmarks/broken_assumptions.py. Rates hardly depend on
@@ -47,11 +49,15 @@ _MOST_BASES = 2000
 
 
 class _Probe(NamedTuple):
-    """An audit run: all its inputs `x`, and the scores `z` of those that have a direction."""
+    """An audit run: all its inputs `x`, and the scores `z` of those that have a direction.
+
+    It `is_remote` if its move leads where the model need not work.
+    """
 
     side: int
     x: Array
     z: Array
+    is_remote: bool
 
 
 class _Gap(NamedTuple):
@@ -88,17 +94,17 @@ class Audit:
         if not tails_only:
             probes = itertools.chain(probes, self._diagonal(count), self._gaps())
         # Discrete inputs may leave no new point to run.
-        rows = self._new_rows(itertools.islice(probes, 3 * count + 2 * len(self._cube.directions)))
-        while batch := list(itertools.islice(rows, max(min(evidence.request.batch, end - evidence.calls), 0))):
-            evidence.run_audit(np.array(batch))
+        probes = self._unrun(itertools.islice(probes, 3 * count + 2 * len(self._cube.directions)))
+        while batch := list(itertools.islice(probes, max(min(evidence.request.batch, end - evidence.calls), 0))):
+            evidence.run_audit(np.array([probe.x for probe in batch]), any(probe.is_remote for probe in batch))
 
-    def _new_rows(self, probes: Iterator[_Probe]) -> Iterator[Array]:
+    def _unrun(self, probes: Iterator[_Probe]) -> Iterator[_Probe]:
         made = {row.tobytes() for row in self._evidence.x}
         for probe in probes:
             self._proposed.append(probe)
             if probe.x.tobytes() not in made:
                 made.add(probe.x.tobytes())
-                yield probe.x
+                yield probe
 
     def _tails(self) -> Iterator[_Probe]:
         """Each input alone at the end of its tail, those of direction 0 at both ends, and then all together."""
@@ -204,7 +210,8 @@ class Audit:
 
     def _moved(self, side: int, base: int, moves: Mapping[str, float]) -> _Probe:
         z = [moves.get(name, score) for name, score in zip(self._cube.names, self._evidence.z[base], strict=True)]
-        return _Probe(side, self._cube.moved(self._evidence.x[base], moves), np.array(z))
+        is_remote = math.hypot(*moves.values()) > _REMOTE
+        return _Probe(side, self._cube.moved(self._evidence.x[base], moves), np.array(z), is_remote)
 
 
 def _strengths(side: int, z: Array) -> Array:
