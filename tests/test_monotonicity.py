@@ -162,6 +162,7 @@ def test_noise_and_few_runs_establish_nothing_in_silence():
         assert set(found.verdicts.values()) == {"undecided"}
         assert any("no verdict is given" in note for note in found.warnings)
         assert few.warnings
+        assert all(own in (true, "undecided") for own, true in zip(few.verdicts.values(), VERDICTS, strict=True))
 
 
 def test_ripples_that_the_runs_cannot_resolve_are_a_warning():

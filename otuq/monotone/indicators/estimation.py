@@ -190,7 +190,9 @@ def estimated(runs: Runs, options: Options, notes: tuple[str, ...] = (), new_cal
     surrogate = fitted_kriging(runs, domain.inputs, trend="linear", transform=True, output=None, **settings)
     paths, spread = _paths(surrogate, options)
     scale, missed = _output_sd(surrogate), _missed(surrogate, domain) / min(spread, 1) ** 2
-    odds = Odds.of(paths, options.negligible * spread, missed, options.negligible)
+    odds = Odds.of(
+        paths, options.negligible * spread, missed, options.negligible, _is_crude(surrogate, options, missed)
+    )
     verdicts = dict(zip(names, odds.verdicts(options.confidence), strict=True))
     samples = {"alpha": paths.alpha, "min_slope": scale * paths.least, "max_slope": scale * paths.most}
     levels = [(1 - options.confidence) / 2, (1 + options.confidence) / 2]
@@ -242,6 +244,15 @@ def _missed(surrogate: Kriging, domain: Domain) -> float:
     runs, inside = surrogate.runs, domain.holds(surrogate._x)
     errors = (runs.y[~runs.failed] - surrogate._checks[0][:, 0]) / (_output_sd(surrogate) or np.inf)
     return float(np.mean(errors[inside if inside.mean() > 0.5 else slice(None)] ** 2))
+
+
+def _has_few_runs(surrogate: Kriging) -> bool:
+    return len(surrogate._x) < RUNS_PER_INPUT * (len(surrogate.names) + 1)
+
+
+def _is_crude(surrogate: Kriging, options: Options, missed: float) -> bool:
+    """Whether few runs leave enough unexplained to hide a reversal."""
+    return _has_few_runs(surrogate) and missed > ROOM_FOR_RIPPLES and not options.noise
 
 
 def _paths(surrogate: Kriging, options: Options) -> tuple[Simulated, float]:
@@ -301,7 +312,12 @@ def _doubts(surrogate: Kriging, options: Options, missed: float, verdicts: dict[
             f"the kriging misses over {percent(round(1 - LEAST_Q2, 6))} of the variance, so no verdict is given, "
             "whatever the probabilities say. Take more runs, from the inputs' laws."
         )
-    elif finished < RUNS_PER_INPUT * (dimension + 1) and missed > 1e-9 and set(verdicts.values()) != {UNDECIDED}:
+    elif _is_crude(surrogate, options, missed):
+        found.append(
+            f"{counted(finished, 'run')} are few for {counted(dimension, 'input')}, and the kriging misses "
+            f"{number(100 * missed, 2)} % of the variance, so no verdict is given. Take more runs."
+        )
+    elif _has_few_runs(surrogate) and missed > 1e-9 and set(verdicts.values()) != {UNDECIDED}:
         remedy = "Take more runs" + ", or use hyperparameters='bayes'" * (options.hyperparameters == "ml")
         found.append(
             f"{counted(finished, 'run')} are few for {counted(dimension, 'input')}: the process may take a curve for a "

@@ -33,8 +33,11 @@ class Odds:
     wavering: Array
 
     @classmethod
-    def of(cls, paths: Simulated, threshold: float, missed: float, negligible: float) -> Odds:
-        """An `effect` under `threshold` is none. `missed` is 1 - Q², and `negligible` the share that was stated."""
+    def of(cls, paths: Simulated, threshold: float, missed: float, negligible: float, is_crude: bool) -> Odds:
+        """An `effect` under `threshold` is none. `missed` is 1 - Q², and `negligible` the share that was stated.
+
+        A fit that `is_crude` can take a curve for a line, so it establishes nothing.
+        """
         is_idle, is_rising, is_falling = paths.effect <= threshold, paths.least > 0, paths.most < 0
         needed = np.where(np.median(paths.plateau, axis=1) > _PLATEAU, _SURE_ON_A_PLATEAU, _SURE_REVERSAL)
         if missed > ROOM_FOR_RIPPLES:
@@ -47,8 +50,9 @@ class Odds:
             # An effect can hide in what the fit leaves unexplained.
             WITHOUT_EFFECT: is_idle & (missed <= negligible**2),
         }
-        odds = {verdict: held.mean(axis=1) * (missed <= 1 - LEAST_Q2) for verdict, held in classes.items()}
-        return cls(odds, is_turning.mean(axis=1) * ~is_sure * (missed <= 1 - LEAST_Q2))
+        is_trusted = missed <= 1 - LEAST_Q2 and not is_crude
+        odds = {verdict: held.mean(axis=1) * is_trusted for verdict, held in classes.items()}
+        return cls(odds, is_turning.mean(axis=1) * ~is_sure * is_trusted)
 
     def verdicts(self, confidence: float) -> list[str]:
         """For each input, the verdict that reaches this probability, if one does."""
