@@ -109,8 +109,8 @@ def monotone_quantiles() -> Iterator[Row]:
 
 
 def estimate(dimension: int, strategy: str, seed: int) -> tuple[float, bool]:
-    """The relative error, and whether the interval missed."""
-    result = talk(dimension, 1e-3).bounds(200, seed, strategy=strategy)
+    """The relative error, and whether the interval missed. As in the talk, all 200 runs go to the estimator."""
+    result = talk(dimension, 1e-3).bounds(200, seed, strategy=strategy, audit=0)
     return result.probability / 1e-3 - 1, not result.interval[0] <= 1e-3 <= result.interval[1]
 
 

@@ -118,6 +118,13 @@ def test_a_margin_whose_values_are_all_positive_keeps_its_chance_of_being_negati
     assert_covers([chance > truth.cdf(0) / 100 for chance in found], 0.97)
 
 
+@pytest.mark.parametrize(("sign", "origin"), [(1, 100), (-1, 0)])
+def test_a_skewed_tail_is_found_whatever_the_origin_and_the_sign(sign, origin):
+    truth = stats.lognorm(0.6)
+    law = fitted(origin + sign * truth.ppf((np.arange(200) + 0.5) / 200))
+    assert (law.sf if sign > 0 else law.cdf)(origin + sign * truth.isf(1e-3)) == pytest.approx(1e-3, rel=0.5)
+
+
 def test_bounds_enter_the_likelihood():
     truth = stats.truncnorm(0.5, 3, 10, 2)
     values = truth.rvs(50, random_state=0)

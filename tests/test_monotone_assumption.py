@@ -11,6 +11,7 @@ from cases import ignoring_warnings, normals, on_arrays, seeds, tail, uniforms
 from hypothesis import given
 from hypothesis import strategies as st
 from monotone_cases import assert_sure
+from scipy import stats
 
 import otuq as uq
 
@@ -174,6 +175,38 @@ def test_a_model_that_fails_in_the_bulk_of_the_safe_region_follows_its_policy():
         uq.monotone_bounds(
             "a + b + 0 * sqrt(max(a, b) + 0.2)", normals("a", "b"), above=3, directions=RISING, budget=150, seed=0
         )
+
+
+def test_the_tail_short_of_where_a_model_fails_is_still_audited():
+    with pytest.raises(uq.NotMonotoneError, match="Check the direction of 't'"):
+        model = "min(4.5 + t - S, 10 * (3 - t)) + 0 * sqrt(3.7 - t)"
+        uq.monotone_bounds(model, normals("t", "S"), below=0, directions={"t": 1, "S": -1}, seed=0)
+
+
+@pytest.mark.parametrize(("levels", "direction"), [(4, 0), (8, 0), (10, 1)])
+def test_an_inner_value_of_a_discrete_input_that_causes_failure_is_found(levels, direction):
+    inputs = uq.Inputs({"R": stats.norm(), "S": stats.norm(), "k": stats.randint(0, levels)})
+    for seed in seeds(4):
+        with pytest.raises(uq.NotMonotoneError):
+            directions = {"R": -1, "S": 1, "k": direction}
+            uq.monotone_bounds("S - R + 1.5 * (k == 2) > 4.5", inputs, above=0.5, directions=directions, seed=seed)
+
+
+@pytest.mark.parametrize("batch", [1, 20])
+def test_a_product_of_normal_factors_is_not_refused_for_where_both_are_negative(batch):
+    inputs = uq.Inputs({"S": stats.norm(100, 25), "A": stats.norm(1, 0.25)})
+    truth = stats.norm(1, 0.25).expect(lambda a: stats.norm.sf(250 / a, 100, 25), lb=0.01)
+    for seed in seeds(4):
+        options = {"directions": {"S": 1, "A": 1}, "budget": 80, "batch": batch, "seed": seed}
+        assert_sure(uq.monotone_bounds("S * A", inputs, above=250, **options), truth)
+
+
+def test_a_budget_too_small_for_an_audit_is_a_warning():
+    earlier = uq.monotone_bounds(
+        "a + b", normals("a", "b"), above=3, directions=RISING, budget=40, audit=0, seed=0
+    ).runs
+    with pytest.warns(uq.UQWarning, match="2 new runs cannot audit"):
+        uq.monotone_bounds("a + b", normals("a", "b"), above=3, directions=RISING, runs=earlier, budget=42, seed=0)
 
 
 def noisy_sum(x):

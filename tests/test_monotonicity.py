@@ -191,6 +191,13 @@ def test_a_discrete_input_is_judged_by_its_steps():
     assert steps == pytest.approx([1, 2, -1.75, -0.25], abs=0.03)
 
 
+def test_the_step_of_a_discrete_factor_of_a_product_is_that_of_the_output_itself():
+    inputs = uq.Inputs({"a": uq.laws.uniform(low=0, high=1), "z": stats.bernoulli(0.5)})
+    found = uq.monotonicity(latin("exp(2 * a + 2 * z)", inputs, 30), inputs, seed=0, **QUICK)
+    steps = [np.median(each["z"]) for each in (found.min_slope, found.max_slope)]
+    assert steps == pytest.approx(np.expm1(2) * np.exp([0, 2]), rel=0.03)
+
+
 def test_dependent_inputs_are_judged_where_they_lie():
     inputs = normals("a", "b", correlation={("a", "b"): 0.95})
     found = uq.monotonicity(latin("(a - b)^2 + 3 * a", inputs, 40), inputs, seed=0, **QUICK)

@@ -3,7 +3,7 @@
 import numpy as np
 import openturns as ot
 import pytest
-from cases import assert_covers, ignoring_warnings, on_arrays, seeds, uniforms
+from cases import assert_covers, ignoring_warnings, normals, on_arrays, seeds, uniforms
 
 import otuq as uq
 
@@ -84,3 +84,13 @@ def test_an_output_that_is_only_noise_has_no_indices(workflow, field):
             on_arrays(lambda x: np.random.random(len(x))), uniforms("a", "b"), n=256, confidence=0.9999, seed=0
         )
     assert np.isnan(list(getattr(result, field).values())).all()
+
+
+def test_the_noise_of_a_yes_or_no_code_is_found():
+    def code(a, b, c):
+        return (2 * a + b + 0.5 * np.random.standard_normal(len(a)) > 4) * 1.0
+
+    with ignoring_warnings():
+        found = [uq.sobol(uq.Model(code, vectorized=True), normals(*"abc"), n=1024, seed=seed) for seed in seeds(60)]
+    assert_covers([result.noise > 0 for result in found], 0.99)
+    assert_covers([result.total_interval["c"][0] <= 0 for result in found], 0.95)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from otuq.monotone.geometry.dominance import count_below
 _ROUNDING = 1e-14
 _RUNS_EXAMINED = 200
 _INPUTS_SHOWN = 12
+_REMOTE_SCORE = 3
 _SAME_POINT = "The model does not repeat itself, or the inputs were rounded in the table"
 
 
@@ -74,4 +75,14 @@ def described(runs: Runs, pair: tuple[int, int], directions: Mapping[str, int], 
     return (
         f"{run(first)}, and {run(second)}. By the directions, {output} cannot {'rise' if change > 0 else 'fall'} from "
         f"the first to the second, so no bound is sure. {suspects}.{size}"
+    )
+
+
+def far_out(names: Sequence[str], z: Array) -> str:
+    """What the message adds if the two runs, whose scores are `z`, lie where a law may not be meant to reach."""
+    if not (remote := [name for name, pair in zip(names, z.T, strict=True) if np.abs(pair).max() > _REMOTE_SCORE]):
+        return ""
+    return (
+        f" These runs lie far in the tails of {listed(remote)}: if such values cannot occur, as with a negative "
+        "strength, bound the law with low= or high=."
     )

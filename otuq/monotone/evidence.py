@@ -17,7 +17,7 @@ from otuq.core.models.runner import Runner
 from otuq.core.runs import Runs
 from otuq.core.seeds import Stream, generator
 from otuq.core.threads import one_thread, usual_threads
-from otuq.monotone.contradictions import described, worst_reversal
+from otuq.monotone.contradictions import described, far_out, worst_reversal
 from otuq.monotone.geometry.cube import Cube, scores
 from otuq.monotone.geometry.dominance import count_below
 from otuq.monotone.given import matched_inputs, rounded_onto
@@ -83,6 +83,11 @@ class Evidence:
         found = list(dict.fromkeys(self.notes + (self.runner.warnings if self.runner else [])))
         if self.cube.belief is not None:
             found += self.cube.belief.warnings(self.output_name)
+        if self.request.audit is None and self.audit < self.cube.dimension and self.budget > self.given:
+            found.append(
+                f"{counted(self.budget - self.given, 'new run')} cannot audit the directions, so nothing has tested "
+                f"the tails that the bounds rely on. That takes {3 * self.cube.dimension} new runs at least."
+            )
         if failures := int(np.isnan(self.level).sum()):
             found.append(
                 f"{counted(failures, 'failed run')} settled nothing. The bounds hold for the output that the model "
@@ -176,7 +181,8 @@ class Evidence:
         self.compared += pairs
         if pair is not None:
             runs = self.table()
-            raise NotMonotoneError(described(runs, pair, self.cube.directions, self.tolerance), runs=runs, pair=pair)
+            message = described(runs, pair, self.cube.directions, self.tolerance)
+            raise NotMonotoneError(message + far_out(self.cube.names, self.z[list(pair)]), runs=runs, pair=pair)
 
 
 @contextmanager

@@ -23,6 +23,8 @@ from otuq.sensitivity.trajectories import moved_off
 
 # The pairs reach this normal score, which leaves out 0.1 % of each tail.
 _REACH = 3.1
+# The values of a discrete input are found at so many scores within that reach, and each gets the same share of runs.
+_SCORES_OF_ATOMS = 1000
 # A move covers this share of the range, wrapping round at its end. Its length varies, so that no symmetry or period of
 # the model hides it.
 _SHORTEST_MOVE, _LONGEST_MOVE = 0.3, 0.7
@@ -123,6 +125,9 @@ class NegligibilityCheck:
 
 def _spread_values(law: Law, shares: Array) -> Array:
     """The values at these shares of the way from one far tail to the other."""
+    if law.is_discrete:
+        values = np.unique(law.from_normal(np.linspace(-_REACH, _REACH, _SCORES_OF_ATOMS)))
+        return np.asarray(values[(shares * len(values)).astype(int)])
     coordinate = search_coordinate(law) if law.is_continuous else SCORES
     start, end = np.interp([-_REACH, _REACH], SCORES, coordinate)
     return law.from_normal(np.interp(start + shares * (end - start), coordinate, SCORES))

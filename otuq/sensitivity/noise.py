@@ -21,6 +21,8 @@ from otuq.core.runs import Runs
 # Noise under this share of the variance moves no index at the digits shown. Rounding is below it.
 _NEGLIGIBLE = 1e-6
 _FEWEST_REPLICATES = 32
+# A yes and a no that differ by noise both repeat one time in four at most, so this many pairs miss it once in 250.
+_TIED_PAIRS = 4
 # Replicates are added until the share of the noise has a standard error under this over √n: about half that of a
 # first-order index on a model whose noise is a twentieth of its variance.
 _PRECISION = 0.15
@@ -75,10 +77,11 @@ class Replication:
         return np.nan_to_num(((self.y[runs] - self.y[repeats]) / scale) ** 2 / 2)
 
     def _suspects(self, contrasts: Indices, finished: Indices, scale: Array) -> Indices:
-        """The runs most likely to show a noise that is confined to some inputs, or to rare runs: five at most.
+        """The runs most likely to show a noise that is confined to some inputs, or to rare runs.
 
         They are the first, the two extremes, and the two behind the largest change that the weakest factor makes, since
-        noise is the largest part of those changes.
+        noise is the largest part of those changes. If the output has so few values that changes tie, they are a
+        few such pairs instead.
         """
         z = (self.y - self.y[finished[0]]) / scale
         pairs = self.owners[contrasts, np.arange(self.owners.shape[1])]
@@ -87,7 +90,10 @@ class Replication:
         # Noise lends an effect to every factor, so the output to look at is that whose weakest factor is the strongest.
         column = sizes.min(axis=0).argmax()
         factor = sizes[:, column].argmin()
-        pair = pairs[:, factor, changes[factor, :, column].argmax()]
+        own = changes[factor, :, column]
+        if own.max() > 0 and len(tied := np.flatnonzero(own == own.max())) > 1:
+            return np.unique(pairs[:, factor, tied[:_TIED_PAIRS]])
+        pair = pairs[:, factor, own.argmax()]
         values = z[finished, column]
         found = np.unique([*pair, finished[values.argmax()], finished[values.argmin()], finished[0]])
         return np.asarray(found[np.isin(found, finished)])

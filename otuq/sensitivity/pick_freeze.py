@@ -81,7 +81,7 @@ def sobol(
     inputs
         Independent inputs, unless one group holds all those that depend on each other.
     n
-        The number of base points, best a power of two. It takes n (d + 2) runs, and up to 5 repeats unless the model
+        The number of base points, best a power of two. It takes n (d + 2) runs, and up to 8 repeats unless the model
         is a formula, a fit or `deterministic`. Noise takes up to n more.
     second_order
         Also give the interaction of each pair, at n (2d + 2) runs.

@@ -94,7 +94,7 @@ def shapley(
     inputs
         The inputs, under any copula that has conditional laws.
     n
-        The number of base points, best a power of two. It takes n (d + 1) runs, and up to 5 repeats unless the model
+        The number of base points, best a power of two. It takes n (d + 1) runs, and up to 8 repeats unless the model
         is a formula, a fit or `deterministic`. Noise takes up to n more.
     confidence
         The level of the intervals.

@@ -30,6 +30,9 @@ _BOUNDED = 0.01
 # A special case or a close variant of another family needs "strong" evidence, or it would count that family twice.
 _VARIANT = 0.1
 # Medians of the priors on shapes. Half of each prior lies within a factor of 1.7.
+# Johnson's SU law is a sinh of a normal variable. Centred this far from 0, it is all but an exponential.
+_JOHNSON_OFFSET = 2.0
+_USUAL_LOG_SPREAD = 0.3
 _USUAL_DOF = 8.0
 _USUAL_BETA_SHAPE = 2.0
 
@@ -124,6 +127,15 @@ def _student(data: Measurements, shift: Array, stretch: Array, tail: Array) -> P
     return {"dof": _USUAL_DOF * np.exp(tail / 2), "mean": mean, "scale": scale}
 
 
+def _johnson(data: Measurements, shift: Array, stretch: Array, skew: Array) -> Parameters:
+    """Nearly a lognormal law with a free origin, or its mirror image; a normal law where `skew` is 0."""
+    median, scale = _moments(data.of_quartiles, shift, stretch)
+    spread = np.maximum(_USUAL_LOG_SPREAD * np.abs(skew), 1e-4)
+    offset = np.where(skew < 0, -_JOHNSON_OFFSET, _JOHNSON_OFFSET)
+    width = scale / (spread * np.cosh(offset))
+    return {"a": -offset / spread, "b": 1 / spread, "location": median - width * np.sinh(offset), "scale": width}
+
+
 def _uniform(data: Measurements, below: Array, above: Array) -> Parameters:
     """Each end lies past the extreme value, and stops at the bound of the quantity."""
     return {
@@ -166,6 +178,9 @@ FAMILIES = {
         "beta", 4, _beta, lambda a, b, low, high: (a, b, low, high - low), "bounded", _BOUNDED, critical=1.5
     ),
     "logistic": Family("logistic", 2, _logistic, lambda mean, scale: (mean, scale), prior=_VARIANT),
+    "johnson_su": Family(
+        "johnsonsu", 3, _johnson, lambda a, b, location, scale: (a, b, location, scale), prior=_VARIANT
+    ),
     "student": Family("t", 3, _student, lambda dof, mean, scale: (dof, mean, scale), prior=_VARIANT),
 }
 
@@ -176,6 +191,10 @@ def member(name: str, parameters: dict[str, float], low: float, high: float) -> 
         from scipy import stats
 
         law = as_law(stats.gumbel_l(parameters["mode"], parameters["scale"])).ot
+    elif name == "johnson_su":
+        from scipy import stats
+
+        law = as_law(stats.johnsonsu(*parameters.values())).ot
     elif name == "logistic":
         law = ot.Logistic(parameters["mean"], parameters["scale"])
     else:

@@ -31,10 +31,12 @@ _FEWEST_TO_CHOOSE = 20
 _NARROWEST_GAMMA = 3e-3
 # In logarithms of the posterior odds: 2 to 1.
 _STUDENT_LEAD = 0.7
-# A normal law whose mean is under this many sds has 2 % of its mass below 0, and its values would soon show that.
-_NEAREST_MARGIN = 2.0
-# In logarithms of the posterior odds: 100 to 1.
-_NORMAL_RULED_OUT = 4.6
+# In the same logarithms, 20 to 1.
+_JOHNSON_LAG = 3.0
+# A normal law whose mean is under this many sds has 1 % of its mass below 0, and its values would soon show that.
+_NEAREST_MARGIN = 2.3
+# In logarithms of the posterior odds: 20 to 1.
+_NORMAL_RULED_OUT = 3.0
 # A single fit to positive values is cut at 0 if it has more than this below: one draw in a billion.
 _NEGLIGIBLE_BELOW_ZERO = 1e-9
 
@@ -55,7 +57,7 @@ def fit(
         Five independent measurements at least. If some are tied, all are taken as rounded.
     families
         The families to weigh, among normal, lognormal, gumbel, gumbel_min, weibull, gamma, exponential, uniform,
-        triangular, beta, logistic and student. By default, all that suit the values.
+        triangular, beta, logistic, johnson_su and student. By default, all that suit the values.
     low, high
         Bounds of the quantity. Each family is truncated to them, in its likelihood too. With no `families` and no
         negative value, `low` is 0 by default, unless the values look normal, as those of a margin may.
@@ -103,10 +105,15 @@ def fit(
     if not integrals:
         raise InputError(f"fit: none of {listed(tried)} can describe values from {ordered[0]:g} to {ordered[-1]:g}.")
     if names is None:
-        integrals = _without_needless_student(integrals)
+        integrals = _without_needless_student(_without_needless_johnson(integrals))
     if data.low < 0 <= ordered[0] and low is None and names is None and _rule_out_normal(integrals):
         data = dataclasses.replace(data, low=0.0)
     posterior = average(integrals, data)
+    if low is None and data.low == 0 < ordered[0] and next(iter(posterior.families)) == "normal":
+        warn(
+            "these values look normal, and come close to 0 without passing it. They are taken as those of a positive "
+            "quantity: confirm that with low=0, or give low=-math.inf for a margin."
+        )
     statistics = {name: _anderson_darling(family, data) for name, family in posterior.families.items()}
     passing = [name for name, statistic in statistics.items() if statistic <= FAMILIES[name].critical]
     best = next(iter(passing or statistics))
@@ -169,6 +176,12 @@ def _suitable_families(data: Measurements) -> list[str]:
     # For positive values, Weibull's is the law of minima.
     left_out = {"gumbel_min", "gamma"} if data.of_logs.spread < _NARROWEST_GAMMA else {"gumbel_min"}
     return [name for name in FAMILIES if name not in left_out]
+
+
+def _without_needless_johnson(integrals: list[Integral]) -> list[Integral]:
+    """It serves for a skew that the others cannot follow, as after a change of origin or of sign."""
+    best = max(each.log_evidence for each in integrals)
+    return [each for each in integrals if each.name != "johnson_su" or each.log_evidence > best - _JOHNSON_LAG]
 
 
 def _without_needless_student(integrals: list[Integral]) -> list[Integral]:

@@ -13,6 +13,7 @@ from otuq.monotone.evidence import Evidence
 # Normal scores. The ends leave 1e-20 of each input on the event's side, and all but rounding on the other.
 _RUNGS = np.array([-9.3, -7.5, -6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 8.2])
 _PRECISION = 0.25
+_FIRST_REACH = 3
 
 
 class Diagonal:
@@ -48,6 +49,9 @@ class Diagonal:
                 return False
         elif not heights.size:
             return False
+        else:
+            # A large batch goes no further out than it must, since a model may not hold there.
+            heights = heights[np.abs(heights) <= max(np.abs(heights).min(), _FIRST_REACH)]
         heights = heights[np.argsort(np.abs(heights), kind="stable")[:count]]
         self._tried += heights.tolist()
         evidence.run_at(on_diagonal(heights, evidence.cube.dimension), self._threshold)

@@ -71,6 +71,12 @@ class Domain:
         """Each input's range, in the coordinates of a process."""
         return np.asarray(np.ptp(frame.sites(self.ends).z, axis=0))
 
+    def next_values(self, x: Array, axis: int) -> Array:
+        """The rows `x`, with one discrete input at its next value."""
+        moved = x.copy()
+        moved[:, axis] = _neighbours(self.laws[axis], x[:, axis])
+        return moved
+
     def slopes(self, stencil: Stencil, x: Array, axis: int) -> Scaled:
         """The slopes along one input at the rows `x`; for a discrete one, those towards its next value."""
         fit: Factored = stencil.fit
@@ -78,9 +84,7 @@ class Domain:
         stretch = frame.stretch(x[:, axis], axis)
         if not law.is_discrete:
             return Scaled(Slopes(stencil, axis), np.ones(len(x)), stretch)
-        moved = x.copy()
-        moved[:, axis] = _neighbours(law, x[:, axis])
-        end = frame.sites(moved)
+        end = frame.sites(self.next_values(x, axis))
         return Scaled(Steps(fit, stencil.sites, end), 1 / (end.z - stencil.sites.z)[:, axis], stretch)
 
 

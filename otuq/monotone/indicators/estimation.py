@@ -274,7 +274,11 @@ def _paths(surrogate: Kriging, options: Options) -> tuple[Simulated, float]:
     with threads_for(size), progress_bar(options.draws, "draw", options.progress) as bar:
         emulator, scale = surrogate._emulator, _output_sd(surrogate)
         spread = max(float((emulator(x[:_SPREAD_POINTS]) / scale).std()), 1e-12)
-        rates = (emulator.rates(x[:count])[:, 0] / scale).reshape(options.draws, options.points)
+        rates = np.tile(emulator.rates(x[:count])[:, 0], (len(domain.laws), 1))
+        for axis, law in enumerate(domain.laws):
+            if law.is_discrete:
+                rates[axis] = emulator.rates(x[:count], domain.next_values(x[:count], axis))[:, 0]
+        rates = rates.reshape(-1, options.draws, options.points) / scale
         return simulated(domain, fits, points, rates, options.paths, is_bayes, source, bar), spread
 
 

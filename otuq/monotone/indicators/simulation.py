@@ -69,7 +69,7 @@ def simulated(
 ) -> Simulated:
     """Draw `paths` paths of each slope on each set of `points`, under one of the `fits` for each set.
 
-    `rates` turn a slope of the process into one of the output, at each point.
+    `rates` turn a slope of the process into one of the output, for each input, set and point.
 
     Paths come in pairs that mirror each other about the mean, and in single precision, which is 1e-7 of a slope: each
     halves the time. All the inputs use the same normal draws, in another order. Each indicator has its exact law, and
@@ -87,7 +87,7 @@ def simulated(
             normal *= amplitude_ratios(fit, half, source)
         for axis in range(dimension):
             scaled, order = domain.slopes(stencil, x, axis), source.permutation(paths)
-            rate = scaled.rate * rates[draw]
+            rate = scaled.rate * rates[axis, draw]
             mean, root = scaled.quantity.mean * rate, scaled.quantity.root().astype(np.float32)
             root *= rate[:, None].astype(np.float32)
             moves, centre = (

@@ -101,11 +101,17 @@ class Emulator:
     def __call__(self, x: Array) -> Array:
         return self._outputs(np.reshape([means(part.fit, x) for part in self.parts], (len(self.parts), len(x))).T)
 
-    def rates(self, x: Array) -> Array:
-        """For each point and each column, the derivative of the output with respect to its process."""
+    def rates(self, x: Array, towards: Array | None = None) -> Array:
+        """For each point and each column, the derivative of the output with respect to its process.
+
+        With the points that it goes `towards`, the mean of that over the move.
+        """
         if self.warp is None:
             return np.tile(self.scale, (len(x), 1))
-        return self.scale * np.hypot(self(x) - self.warp.centre, self.warp.width)
+        start = np.arcsinh((self(x) - self.warp.centre) / self.warp.width)
+        end = start if towards is None else np.arcsinh((self(towards) - self.warp.centre) / self.warp.width)
+        half = np.maximum(np.abs(end - start) / 2, 1e-9)
+        return np.asarray(self.scale * self.warp.rate((start + end) / 2) * np.sinh(half) / half)
 
     def predict(self, x: Array, noise: bool) -> tuple[Array, Array]:
         """The mean and the standard deviation of each column."""
