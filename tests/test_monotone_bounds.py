@@ -135,7 +135,10 @@ def test_an_impossible_event_and_a_certain_one_take_few_runs(strategy):
 
 def test_many_inputs_give_sure_bounds_that_say_they_are_too_wide():
     inputs = numbered_normals(60)
-    with pytest.warns(uq.UQWarning, match="too wide to tell the probability.*With 60 inputs"):
+    with (
+        pytest.warns(uq.UQWarning, match="cannot audit"),
+        pytest.warns(uq.UQWarning, match="too wide to tell the probability.*With 60 inputs"),
+    ):
         result = uq.monotone_bounds(
             on_arrays(lambda x: x.sum(axis=1)), inputs, above=20, directions=dict.fromkeys(inputs.names, 1), budget=25
         )

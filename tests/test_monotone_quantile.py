@@ -58,9 +58,10 @@ def test_no_bound_is_ever_false(family, dimension, level):
 @pytest.mark.parametrize("level", [1e-3, 1 - 1e-9])
 @pytest.mark.slow
 def test_both_bounds_close_in_at_low_and_high_levels(level):
-    result = uq.monotone_quantile("a + b", normals("a", "b"), level=level, directions=RISING, budget=100, seed=0)
+    result = uq.monotone_quantile("a + b", normals("a", "b"), level=level, directions=RISING, budget=110, seed=0)
     truth = math.sqrt(2) * stats.norm.ppf(level)
     assert_sure(result, truth)
+    assert result.calls - result.audited == 100
     assert (result.lower, result.upper) == pytest.approx((truth, truth), rel=0.02)
 
 

@@ -132,6 +132,8 @@ class Morris(ByInput):
                     markersize=5,
                     label=title,
                     clip_on=False,
+                    # An undecided input lies among the negligible ones, and must not be hidden by them.
+                    zorder=3 if group == UNDECIDED else 2,
                 )
         reach = max(float(high) for _, high in ends.values()) or 1.0
         top = 1.15 * max(*map(float, spread.values()), self.linear * reach / 2)

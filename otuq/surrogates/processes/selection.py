@@ -119,15 +119,27 @@ class _Search:
         if self._last == self._median:
             return start
         trials: list[_Trial] = []
+        trend = form.frames[0].sites(self._x).trend
 
         def misfit(log_factor: float) -> float:
-            gap = (self._last - self._median) * math.exp(log_factor)
-            warp = Warp(self._last + gap, _WIDTH * abs(gap))
+            warp = self._warp(log_factor)
             trials.append(self.trial(form._replace(warp=warp), min(trials or [start], key=_misfit).fit))
             return trials[-1].misfit
 
+        def misfit_of_trend(log_factor: float) -> float:
+            warp = self._warp(log_factor)
+            warped = form._replace(warp=warp).warped(self._y)
+            residuals = warped - trend @ np.linalg.lstsq(trend, warped)[0]
+            return float(np.log(residuals.std() + 1e-300) + np.log(warp.rate(warped)).mean())
+
         optimize.minimize_scalar(misfit, bounds=_ORIGINS, method="bounded", options={"xatol": _ORIGIN_PRECISION})
+        # The origin that makes the trend exact is too narrow a peak for that search.
+        misfit(optimize.minimize_scalar(misfit_of_trend, bounds=_ORIGINS, method="bounded").x)
         return min(trials, key=_misfit)
+
+    def _warp(self, log_factor: float) -> Warp:
+        gap = (self._last - self._median) * math.exp(log_factor)
+        return Warp(self._last + gap, _WIDTH * abs(gap))
 
 
 def _misfit(trial: _Trial) -> float:
