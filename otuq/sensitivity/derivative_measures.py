@@ -23,7 +23,14 @@ from otuq.core.models.steps import SHARE_OF_ROOM, Batches, NoiseProbe, balanced_
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
 from otuq.core.seeds import Seed
-from otuq.sensitivity.experiments import FEWEST_ROWS, Experiment, few_carry, ratio_half_widths, sobol_levels
+from otuq.sensitivity.experiments import (
+    FEWEST_ROWS,
+    Experiment,
+    few_carry,
+    ratio_half_widths,
+    refuse_table,
+    sobol_levels,
+)
 from otuq.sensitivity.poincare import has_gap, poincare_root
 
 if TYPE_CHECKING:
@@ -134,8 +141,7 @@ def dgsm(
     levels = sobol_levels(n, len(names), seed)
     base = np.column_stack([law.ppf(each) for law, each in zip(laws, levels.T, strict=True)])
     spreads = np.array([np.ptp(law.ppf([0.25, 0.75])) for law in laws])
-    if isinstance(model, Runs):
-        raise InputError("this method chooses its own runs. For finished ones, use uq.chaos or uq.cdf_sensitivity.")
+    refuse_table(model)
     moved = _moved(names, laws, base, step or _SHORTEST_STEP, spreads, is_inwards=True)
     with as_model(model).running(inputs, seed=seed, output=output, progress=progress) as runner:
         batches = Batches(runner, len(inputs.names))

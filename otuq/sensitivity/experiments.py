@@ -130,8 +130,7 @@ def experimenting(
     contrasts: Indices | None = None,
 ) -> Iterator[tuple[Experiment, Runner]]:
     """As `run_experiment`, with the runner still open for further runs."""
-    if isinstance(model, Runs):
-        raise InputError("this method chooses its own runs. For finished ones, use uq.chaos or uq.cdf_sensitivity.")
+    refuse_table(model)
     x, owners = _distinct(design.reshape(-1, len(inputs.names)))
     with as_model(model).running(inputs, seed=seed, output=output, expected=len(x), progress=progress) as runner:
         replication = Replication(runner, x, runner.run(x), owners.reshape(design.shape[:2]))
@@ -144,6 +143,12 @@ def experimenting(
         z[~runs.failed], mean, sd = standardised(runs.y_table[~runs.failed])
         replicates = z[replication.replicates] if len(replication.replicates) else None
         yield Experiment(runs, design, z[replication.owners], mean, sd, replicates), runner
+
+
+def refuse_table(model: object) -> None:
+    """Finished runs cannot stand for the model of a method that chooses its own."""
+    if isinstance(model, Runs):
+        raise InputError("this method chooses its own runs. For finished ones, use uq.chaos or uq.cdf_sensitivity.")
 
 
 def _distinct(x: Array) -> tuple[Array, Indices]:

@@ -41,8 +41,8 @@ _RETREAT = 0.88
 _JOINT_REACH = 0.8
 # A tail is tested again when the bounds have come to rely on scores that much further out.
 _RETEST = 0.25
-# The next three were chosen on other seeds of the models of benchmarks/broken_assumptions.py. Rates hardly depend on
-# them. The share of the runs that follows the diagonal:
+# The next three were chosen on other seeds of the models of benchmarks/broken_assumptions.py.
+# The share of the runs that follows the diagonal:
 _DIAGONAL_SHARE = 0.5
 # Runs on the safe side are spread by a normal density with this standard deviation:
 _GAP_SPREAD = 2.0
@@ -96,7 +96,7 @@ class Audit:
     def run(self, count: int, threshold: float, probability: float, tails_only: bool = False) -> None:
         """Make up to `count` runs about `threshold`, whose rarer side has roughly this `probability`."""
         evidence = self._evidence
-        if count <= 0 or np.isnan(evidence.level).all():
+        if np.isnan(evidence.level).all():
             return
         self._threshold = threshold
         self._reach = min(-float(special.ndtri(_UNTESTED_SHARE * probability)), _FURTHEST)

@@ -23,7 +23,7 @@ from otuq.surrogates.processes.likelihood import Factored, Observed
 from otuq.surrogates.processes.tuning import climbed, is_noisy, tuned
 from otuq.surrogates.processes.validation import unit_free_misfit
 
-# From the roughest. The squared exponential is left out: it gained nothing in trials, and is too sure at a kink.
+# From the roughest. The squared exponential is left out: it gained nothing in trials.
 _KERNELS = [KERNELS[name] for name in ("matern52", "matern72", "matern92")]
 # By how much a logarithm, and a smoother kernel, must raise the log-likelihood. A kernel that is too smooth ripples at
 # a kink, which would pass for a reversal.
