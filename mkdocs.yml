@@ -52,6 +52,7 @@ nav:
       - inputs.md
       - models.md
       - codes.md
+      - store.md
       - tables.md
       - results.md
   - Spread and bounds:

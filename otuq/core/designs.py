@@ -22,7 +22,17 @@ from otuq.core.seeds import Stream, generator
 
 Design: TypeAlias = Literal["random", "lhs", "sobol"]
 DESIGNS: tuple[str, ...] = get_args(Design)
-DESIGN_TITLES = {"random": "random", "lhs": "Latin hypercube", "sobol": "Sobol", "adaptive": "adaptive"}
+# How a row of runs was drawn. Only the rows of `DESIGNS` are a sample of the laws.
+DESIGN_TITLES = {
+    "random": "random",
+    "lhs": "Latin hypercube",
+    "sobol": "Sobol",
+    "adaptive": "adaptive",  # chosen by a method
+    "given": "given",  # the user's own points
+    "other": "other",  # of a sample that is unfinished, is of other laws, or shares runs with another
+    "unrecorded": "unrecorded",  # stored before stores kept the design
+    "mixed": "mixed",  # a table whose rows differ in this
+}
 
 Ties: TypeAlias = Sequence[tuple[list[int], Copula]]
 

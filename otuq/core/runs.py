@@ -19,13 +19,15 @@ from otuq.core.fit_error import FitInUse
 from otuq.core.formatting import Grid, counted, near, spread_out
 from otuq.core.outputs import OutputChoice, Outputs, checked_times, series_columns, with_unit
 from otuq.core.result import Result, json_ready
-from otuq.core.tables.writing import write_csv
+from otuq.core.runs_csv import write_runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The first line of a CSV file of runs whose design is known. docs/tables.md fixes its format.
-FILE_MARK = "otuq runs:"
+FROM_SURROGATE = Inherited(
+    "these runs come from a surrogate, whose own error is not kept with them, so intervals and bounds leave it out. "
+    "Analyse the surrogate itself, or runs of the real model."
+)
 
 _ROWS_SHOWN = 5
 _COLUMNS_SHOWN = 12
@@ -38,7 +40,8 @@ class Runs(Result):
     """Finished runs: inputs `x` of shape (n, d), and outputs `y` of shape (n,) for one output, else (n, k).
 
     A run with any output that is NaN or infinite has failed: it keeps its row, with NaN in `y` and True in `failed`.
-    `design` says how the rows were drawn: "random", "lhs", "sobol", "adaptive", or None when unknown.
+    `design` says how the rows were drawn: "random", "lhs", "sobol", "adaptive", or None when unknown. It may be given
+    for each row; if those differ, `design` is "mixed" and `origins` holds them.
     The arrays are read-only copies.
 
     >>> runs = Runs([[1.0], [2.0], [3.0]], [10.0, float("nan"), 30.0], input_names=["x"], output_names=["y"])
@@ -56,6 +59,7 @@ class Runs(Result):
     design: str | None
     units: dict[str, str]
     source: str | None
+    origins: list[str] | None = None
     _tail_warnings: tuple[str, ...] = ()
     _fit: FitInUse | None = None
 
@@ -66,7 +70,7 @@ class Runs(Result):
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         *,
-        design: str | None = None,
+        design: str | Sequence[str] | None = None,
         units: Mapping[str, str] | None = None,
         source: str | None = None,
         seed: int | None = None,
@@ -93,6 +97,7 @@ class Runs(Result):
         failed = np.asarray(~np.isfinite(table_y).all(axis=1))
         if failed.any():
             table_y = np.where(failed[:, None], np.nan, table_y)
+        design, origins = _design_and_origins(design, len(table_y))
         self.__setstate__(
             {
                 "x": table_x,
@@ -100,7 +105,8 @@ class Runs(Result):
                 "failed": failed,
                 "input_names": inputs,
                 "output_names": outputs,
-                "design": None if design is None else one_of("design", design, DESIGN_TITLES),
+                "design": design,
+                "origins": origins,
                 "units": unit_table(units),
                 "source": source,
                 "seed": seed,
@@ -163,10 +169,14 @@ class Runs(Result):
         return self._with_outputs(self.y, self.output_names, units=self.units | unit_table(units))
 
     def _with_outputs(self, y: Array, names: list[str], **changes: Any) -> Runs:
-        kept = ("design", "units", "source", "seed", "calls", "new_calls", "warnings", "_tail_warnings", "_fit")
-        return Runs(
-            self.x, y, self.input_names, names, copy=False, **{name: getattr(self, name) for name in kept} | changes
-        )
+        kept = ("units", "source", "seed", "calls", "new_calls", "warnings", "_tail_warnings", "_fit")
+        options = {name: getattr(self, name) for name in kept} | changes
+        return Runs(self.x, y, self.input_names, names, design=self.origins or self.design, copy=False, **options)
+
+    @property
+    def from_surrogate(self) -> bool:
+        """Whether the outputs are a surrogate's."""
+        return self._fit is not None or FROM_SURROGATE in self.warnings
 
     @property
     def inherited(self) -> list[str]:
@@ -197,11 +207,7 @@ class Runs(Result):
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table at full precision. `read_runs` gives it back, with its `design`."""
-        comment = None
-        if self.design is not None:
-            comment = f"{FILE_MARK} design={self.design} rows={len(self)}"
-            comment += "" if self.seed is None else f" seed={self.seed}"
-        write_csv(path, self.input_names + self.output_names, [self.x, self.y_table], comment)
+        write_runs(self, path)
 
     def to_frame(self) -> Any:
         """The table as a pandas data frame, inputs first."""
@@ -274,6 +280,16 @@ def _as_table(what: str, values: ArrayLike, copy: bool) -> Array:
         raise InputError(f"{what} must have one row for each run, got an array of shape {table.shape}.")
     table = table[:, None] if table.ndim == 1 else table
     return table.copy() if copy else table.view()
+
+
+def _design_and_origins(design: str | Sequence[str] | None, rows: int) -> tuple[str | None, list[str] | None]:
+    if design is None or isinstance(design, str):
+        return None if design is None else one_of("design", design, DESIGN_TITLES), None
+    if not isinstance(design, list | tuple | np.ndarray) or len(design) != rows:
+        raise InputError(f"design must be one name, or one for each of the {rows:,} runs; got {shown(design)}.")
+    origins = [str(origin) for origin in design]
+    kinds = [one_of("design", kind, DESIGN_TITLES) for kind in dict.fromkeys(origins)]
+    return (kinds[0], None) if len(kinds) == 1 else ("mixed", origins)
 
 
 def _names(what: str, given: Sequence[str] | None, values: Any, defaults: list[str]) -> list[str]:

@@ -13,7 +13,8 @@ from otuq.core.checks import listed, name_list, one_of, shown
 from otuq.core.designs import DESIGN_TITLES
 from otuq.core.errors import InputError, concerning
 from otuq.core.files import FilePath, as_path
-from otuq.core.runs import FILE_MARK, Runs
+from otuq.core.runs import Runs
+from otuq.core.runs_csv import FILE_MARK
 from otuq.core.tables.cells import is_numeric
 from otuq.core.tables.header import cell_text
 from otuq.core.tables.reading import read_table

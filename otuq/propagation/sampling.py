@@ -67,7 +67,9 @@ def _run_design(
 ) -> Runs:
     one_of("design", design, DESIGNS)
     seed = seed_for(model, seed)
-    with as_model(model).running(inputs, seed=seed, output=output, expected=n, progress=progress) as runner:
+    with as_model(model).running(
+        inputs, seed=seed, output=output, expected=n, progress=progress, design=design
+    ) as runner:
         check_size(n, len(inputs.names) + 1)
         x = inputs.sample(n, design, seed)
         return runner.table(x, runner.run(x), design)

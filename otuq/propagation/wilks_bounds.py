@@ -100,7 +100,7 @@ def study(
         return sized.size(order)
 
     with as_model(model).running(
-        inputs, seed=seed, output=output, expected=size(1), progress=progress, budget=budget
+        inputs, seed=seed, output=output, expected=size(1), progress=progress, budget=budget, design="random"
     ) as runner:
         # With a budget at stake, one run tells the number of outputs before the rest is spent.
         x = inputs.sample(size(1) if budget is None else 1, "random", seed)

@@ -63,7 +63,7 @@ def monte_carlo(
     tally, is_kept = Tally(), n * (columns + 1) <= RETURNED_VALUES
     differences = []
     with as_model(model).running(
-        inputs, seed=seed, output=output, scalar=True, expected=n, progress=progress
+        inputs, seed=seed, output=output, scalar=True, expected=n, progress=progress, design="random"
     ) as runner:
         is_worst = runner.on_failure == "worst"
         for x in [inputs.sample(n, "random", seed)] if is_kept else inputs.sample_blocks(n, "random", seed):

@@ -81,6 +81,10 @@ class Code(Adaptable):
         """All that its results depend on, under names that a message can use."""
         raise NotImplementedError
 
+    def at_times(self, times: Array | None) -> Code:
+        """The code whose series are given at the `times` of its model."""
+        return self
+
     def check_installed(self) -> None:
         """Refuse now if it cannot be run on this machine."""
 

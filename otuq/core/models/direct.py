@@ -19,7 +19,10 @@ _BATCH_VALUES = 2**22
 
 @dataclass
 class Setting:
-    """What one workflow call gives to the source of its runs. `tell_model` is told of each attempt that is made."""
+    """What one workflow call gives to the source of its runs. `tell_model` is told of each attempt that is made.
+
+    `design` says how the rows that the call asks for are drawn from its `seed`, for a store to keep.
+    """
 
     adapter: Adapter
     reader: ReturnReader
@@ -28,6 +31,8 @@ class Setting:
     stops_at_failure: bool
     budget: float
     tell_model: Callable[[int], None]
+    design: str
+    seed: int | None
 
 
 class Source:

@@ -101,6 +101,8 @@ class Model:
         self.deterministic = flag("deterministic", deterministic)
         self.output_names = None if output_names is None else name_list("output_names", output_names)
         self.times = None if times is None else checked_times(times)
+        if isinstance(f, Code):
+            self.f = f.at_times(self.times)
         self.units = unit_table(units)
         self.calls = 0
         self._check_options()
@@ -127,6 +129,7 @@ class Model:
         progress: bool = True,
         budget: int | None = None,
         in_tails: bool = False,
+        design: str = "adaptive",
     ) -> Iterator[Runner]:
         """The `Runner` that makes the runs of one workflow call, of which about `expected` are planned.
 
@@ -134,6 +137,7 @@ class Model:
         start from `seed`, so that a model that draws from them is repeatable too; afterwards they are as they were.
         The workflow keeps to its `budget`; the runner is told, so that it repeats no failed batch past it.
         `in_tails` says that the answer is on rare values and leaves out a surrogate's error, so that it must warn.
+        `design` is one of `DESIGNS` only if the rows asked for are, in their order, a sample of `inputs`.
         """
         names = require_inputs(inputs).names
         # With a version, a store can be read where the code is not installed.
@@ -153,7 +157,7 @@ class Model:
             with borrowed_generators():
                 noise = Noise.drawn()
             most = math.inf if budget is None else budget
-            setting = Setting(adapter, reader, noise, bar, self.on_failure == "raise", most, self._count)
+            setting = Setting(adapter, reader, noise, bar, self.on_failure == "raise", most, self._count, design, seed)
             with self._source(setting, inputs) as source:
                 yield Runner(self, setting, source, inputs, output=output, scalar=scalar, seed=seed)
 

@@ -22,6 +22,7 @@ import numpy as np
 from otuq.core.checks import Array
 from otuq.core.errors import CannotRun
 from otuq.core.external.process import cancellation
+from otuq.core.identity.file_access import FileAccess, recording
 from otuq.core.models.noise import Noise, generator_state
 from otuq.core.models.outcomes import Caller, Failure, Parts
 
@@ -30,10 +31,14 @@ _JOBS_KEPT = 4
 
 
 class Report(NamedTuple):
-    """`doubt` completes the sentence "the model draws ...", if its noise depends on how runs were shared out."""
+    """`doubt` completes the sentence "the model draws ...", if its noise depends on how runs were shared out.
+
+    `files` are those that the run used, if a store has asked for them.
+    """
 
     outcome: Parts | Failure
     doubt: str = ""
+    files: FileAccess | None = None
 
 
 # The runs under way in this process, and those of them that have shared it with another.
@@ -45,14 +50,18 @@ class Job:
     """Makes one run, or one batch, wherever it is called. `copies` are generators that came along with the model."""
 
     def __init__(self, call: Any, noise: Noise | None, copies: Sequence[Any] = ()) -> None:
-        self._caller, self._noise, self._copies = Caller(call), noise, copies
+        self._call, self._caller, self._noise, self._copies = call, Caller(call), noise, copies
         self.cancelled = threading.Event()
 
     def alone(self, x: Array, position: int) -> Report:
         """In the calling thread, where there is nothing to doubt."""
         if self._noise is not None:
             self._noise.seed(position)
-        return Report(self._caller(x))
+        return self._reported(x)
+
+    def _reported(self, x: Array) -> Report:
+        with recording(self._call) as files:
+            return Report(self._caller(x), files=files)
 
     def __call__(self, x: Array, position: int) -> Report:
         reset, run = cancellation.set(self.cancelled), object()
@@ -72,19 +81,15 @@ class Job:
         for index, copy in enumerate(self._copies):
             _reseed(copy, np.random.SeedSequence([noise.numpy_seed(position), index]))
         before, own = generator_state(), pickle.dumps(self._copies)
-        outcome = self._caller(x)
+        report = self._reported(x)
         after = generator_state()
         if own != pickle.dumps(self._copies):
-            return Report(
-                outcome, "from a generator of its own, of which workers have copies. Use np.random's functions"
-            )
-        if run in _crowded:
-            return Report(
-                outcome, "from a global generator that threads share. Use processes" * (before.places != after.places)
-            )
-        return Report(
-            outcome, "for whole batches, which workers split. Use vectorized=False" * (x.ndim == 2 and before != after)
-        )
+            doubt = "from a generator of its own, of which workers have copies. Use np.random's functions"
+        elif run in _crowded:
+            doubt = "from a global generator that threads share. Use processes" * (before.places != after.places)
+        else:
+            doubt = "for whole batches, which workers split. Use vectorized=False" * (x.ndim == 2 and before != after)
+        return report._replace(doubt=doubt)
 
 
 def _reseed(generator: Any, seeds: np.random.SeedSequence) -> None:
