@@ -86,17 +86,18 @@ f = lambda a: G(a, a)""",
 
 
 @pytest.fixture
-def written(here, monkeypatch):
+def written(tmp_path_factory, monkeypatch):
     """Writes a model into a folder of its own, and imports it."""
 
     def write(source, k=1):
-        (folder := here / f"copy{len(list(here.iterdir()))}").mkdir()
+        write.folders.append(folder := tmp_path_factory.mktemp("copy"))
         for name, text in zip(("beam", "helper"), source.replace("§", str(k)).partition("\n---\n")[::2], strict=True):
             (folder / f"{name}.py").write_text(HEAD + text)
             sys.modules.pop(name, None)
         monkeypatch.syspath_prepend(folder)
         return __import__("beam").f
 
+    write.folders = []
     yield write
     for name in ("beam", "helper"):
         sys.modules.pop(name, None)
@@ -120,17 +121,17 @@ def test_a_model_is_the_same_in_every_process(written):
     for source in MODELS.values():
         written(source)
     program = """
-import glob, json, sys
+import json, sys
 from otuq.core.identity.survey import Survey
 found = []
-for folder in sorted(glob.glob("copy*")):
+for folder in sys.argv[1:]:
     sys.path[0] = folder
     sys.modules.pop("beam", None), sys.modules.pop("helper", None)
     found.append(Survey(__import__("beam").f).parts)
 print(json.dumps(found))"""
+    command = [sys.executable, "-c", program, *written.folders]
     first, second = (
-        json.loads(subprocess.check_output([sys.executable, "-c", program], env=os.environ | {"PYTHONHASHSEED": seed}))
-        for seed in "12"
+        json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": seed})) for seed in "12"
     )
     assert first == second
     assert len(first) == len(MODELS)

@@ -2,6 +2,7 @@ import dataclasses
 import functools
 import json
 import pickle
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from code_cases import INPUTS, Y, lines, posix_only, script
 from scipy import interpolate
 
 import otuq as uq
-from otuq.core.store.ownership import Owner
+from otuq.core.store.verification import Verifier
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -112,7 +113,7 @@ def test_a_store_exports_its_runs_with_their_names():
         made = stored(model, 20, on_failure="skip", times=[0, 0.5], units={"T": "K"})
     kept = uq.Store("runs.db").runs()
     uq.Store("runs.db").to_csv("runs.csv")
-    assert (kept.output_names, kept.design, kept.units) == (["peak", "T[0]", "T[0.5]"], None, {"T": "K"})
+    assert (kept.output_names, kept.design, kept.units) == (["peak", "T[0]", "T[0.5]"], "random", {"T": "K"})
     for runs in (kept, uq.read_runs("runs.csv", ["peak", "T"])):
         assert np.array_equal(runs.x, made.x)
         assert np.array_equal(runs.y, made.y, equal_nan=True)
@@ -157,9 +158,7 @@ HELPER = "K = 6\ndef g(b): return K * b\ndef other(): return 1\n"
 def loaded(monkeypatch, *edit):
     for name, source in (("helper", HELPER), ("beam", SOURCE)):
         assert not edit or (HELPER + SOURCE).count(edit[0]) == 1
-        folder = Path(f"copy{len(list(Path().iterdir()))}").absolute()
-        folder.mkdir()
-        (path := folder / f"{name}.py").write_text(source.replace(*edit) if edit else source)
+        (path := Path(f"{name}.py").absolute()).write_text(source.replace(*edit) if edit else source)
         module = type(sys)(name)
         module.__file__ = str(path)
         monkeypatch.setitem(sys.modules, name, module)
@@ -194,13 +193,20 @@ def test_a_store_refuses_a_function_that_has_changed(monkeypatch, old, new, mess
 
 
 @pytest.mark.parametrize(
-    ("old", "new"),
-    [("Doc.", "More\n  words."), ("}, 5", "}, 6"), ("return 1", "return 2"), ("+ margin", "+ (  # why\n margin\n)")],
+    ("old", "new", "checks"),
+    [
+        ("Doc.", "More\n  words.", 0),
+        ("+ margin", "+ (  # why\n margin\n)", 0),
+        ("@dataclasses", "# A comment\n@dataclasses", 0),
+        ("}, 5", "}, 6", 2),
+        ("return 1", "return 2", 2),
+    ],
 )
-def test_a_store_knows_its_function_whatever_else_changes(monkeypatch, old, new):
+def test_a_store_knows_its_function_whatever_else_changes(monkeypatch, old, new, checks):
     model = loaded(monkeypatch)
     assert [stored(model, n).new_calls for n in (5, 5, 8)] == [5, 0, 3]
-    assert stored(loaded(monkeypatch, old, new), 8).new_calls == 0
+    with ignoring_warnings():
+        assert [stored(loaded(monkeypatch, old, new), 8).new_calls for _ in range(2)] == [checks, 0]
 
 
 def test_a_function_is_known_by_what_runs_and_not_by_a_file_edited_since(monkeypatch):
@@ -358,26 +364,23 @@ def test_stored_runs_are_found_in_whatever_order_they_are_asked(rows):
 
 
 def test_a_store_that_another_model_takes_at_the_last_moment_gets_no_run(monkeypatch):
-    claim = Owner.claim
+    claim = Verifier.claim
 
-    def claimed_then_lost(owner, database):
-        entry = claim(owner, database)
-        monkeypatch.setattr(Owner, "claim", claim)
+    def claimed_then_lost(verifier, rerun):
+        claim(verifier, rerun)
+        monkeypatch.setattr(Verifier, "claim", claim)
         stored("b")
-        return entry
 
-    monkeypatch.setattr(Owner, "claim", claimed_then_lost)
+    monkeypatch.setattr(Verifier, "claim", claimed_then_lost)
     with pytest.raises(uq.StoreError, match="another model"):
         stored("a")
 
 
 @posix_only
-@pytest.mark.parametrize("is_local", [True, False])
-def test_a_full_disk_gives_a_clear_error_and_harms_nothing(is_local):
-    body = f"""
-        import resource, otuq.core.store.database
-        otuq.core.store.database._is_local = lambda path: {is_local}
-        resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
+def test_a_full_disk_gives_a_clear_error_and_harms_nothing():
+    body = """
+        import resource
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
         try:
             uq.simulate(uq.Model(lambda a: 2 * a, store="runs.db", version="1"), inputs, n=2000, seed=0)
         except uq.StoreError as error:
@@ -413,7 +416,7 @@ def test_a_damaged_store_is_refused_untouched_and_can_be_salvaged(harm):
 
 @pytest.mark.parametrize(
     ("statement", "message"),
-    [(None, "not a store"), ("PRAGMA application_id = 0", "not a store"), ("PRAGMA user_version = 2", "has format 2")],
+    [(None, "not a store"), ("PRAGMA application_id = 0", "not a store"), ("PRAGMA user_version = 3", "has format 3")],
 )
 def test_another_kind_of_file_is_left_alone(statement, message):
     if statement is None:
@@ -433,3 +436,60 @@ def test_a_store_that_cannot_be_made_costs_no_run():
     with pytest.raises(uq.InputError, match="does not exist"):
         uq.simulate(model, INPUTS, n=3, seed=0)
     assert model.calls == 0
+
+
+def test_a_store_in_use_is_never_in_write_ahead_mode():
+    modes = set()
+
+    def quick(a):
+        program = "import sys; print(open('runs.db', 'rb').read(20)[18])"  # 2 in that mode, by SQLite's file format
+        modes.update(subprocess.check_output([sys.executable, "-Sc", program]).split() if a > 0.9 else ())
+        return a
+
+    uq.simulate(uq.Model(quick, store="runs.db", version="1"), INPUTS, n=60, seed=0)
+    assert modes == {b"1"}
+
+
+def test_a_store_that_was_killed_in_write_ahead_mode_opens_whole():
+    uq.simulate(uq.Model("a", store="runs.db"), INPUTS, n=5, seed=0)
+    program = (
+        "import os, sqlite3; c = sqlite3.connect('runs.db', isolation_level=None); "
+        "c.execute('PRAGMA journal_mode = WAL'); c.execute('DELETE FROM runs WHERE id = 5'); os._exit(0)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
+    assert Path("runs.db-wal").stat().st_size
+    assert uq.simulate(uq.Model("a", store="runs.db"), INPUTS, n=5, seed=0).new_calls == 1
+    assert [path.name for path in Path().iterdir()] == ["runs.db"]
+    with closing(sqlite3.connect("runs.db")) as connection:
+        assert connection.execute("PRAGMA journal_mode").fetchone() == ("delete",)
+
+
+# Lustre without its option flock answers so to every request for a lock.
+NO_LOCKS = """
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <stdarg.h>
+int fcntl(int file, int command, ...) {
+    va_list rest;
+    va_start(rest, command);
+    if (command == F_GETLK || command == F_SETLK || command == F_SETLKW) { errno = ENOSYS; return -1; }
+    return ((int (*)(int, int, ...)) dlsym(RTLD_NEXT, "fcntl"))(file, command, va_arg(rest, void *));
+}
+int fcntl64(int file, int command, ...) __attribute__((alias("fcntl")));
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="it needs Linux and a C compiler")
+def test_a_disk_without_locks_is_named_as_such(here, monkeypatch):
+    Path("locks.c").write_text(NO_LOCKS)
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", "locks.so", "locks.c", "-ldl"], check=True)
+    monkeypatch.setenv("LD_PRELOAD", str(here / "locks.so"))
+    body = """
+        try:
+            uq.simulate(uq.Model("a", store="runs.db"), inputs, n=3)
+        except uq.StoreError as error:
+            print(error)
+    """
+    assert "its disk has no file locks" in python(body).communicate()[0]

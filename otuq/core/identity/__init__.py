@@ -1,1 +1,1 @@
-"""What tells one model from another: its code, and the values that this code reaches."""
+"""What tells one model from another: its code and values in memory, the files that it reads, and those near it."""

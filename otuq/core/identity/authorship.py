@@ -53,5 +53,5 @@ def is_written(member: Any) -> bool:
     if not isinstance(function := wrapped(member) or member, types.FunctionType):
         return False
     makers = (function.__code__.co_qualname, str(function.__globals__.get("__name__")))
-    is_made = any(name.startswith(("__create_fn__", "namedtuple_")) for name in makers)
+    is_made = any(name.startswith(("__create_fn__", "namedtuple_")) or "__annotate__" in name for name in makers)
     return is_own_file(function.__code__.co_filename) and not is_made

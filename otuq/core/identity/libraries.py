@@ -14,6 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from otuq.core.files import file_digest
@@ -34,6 +35,7 @@ _TOOL_PACKAGES = (
 )
 _GETTERS = (operator.itemgetter, operator.attrgetter, operator.methodcaller)
 _ALL_DIGITS = 17
+PICKLE_MARK = "pickle:"
 
 
 def attributes_of(value: Any) -> dict[str, Any]:
@@ -115,6 +117,14 @@ def data_of(value: Any) -> dict[str, Any] | None:
     if package == "otuq":
         data.pop("calls", None)
     return data if data or any(hasattr(value, name) for name in ("__dict__", "__slots__", "__name__")) else None
+
+
+def pickle_digest(value: Any) -> str | None:
+    """A text that changes when the object does, and may when it does not; None if it cannot be pickled."""
+    try:
+        return PICKLE_MARK + digest(cloudpickle.dumps(value))
+    except Exception:
+        return None
 
 
 def callbacks_of(value: Any) -> dict[str, Any]:

@@ -18,10 +18,12 @@ _GROWING = ("append", "extend")
 class Source(NamedTuple):
     """The `statement` has no name, comments, layout, hints or docstring. If the source is lost, it is the instructions.
 
-    Tallies are counted up or appended to, and never read: they cannot reach a result.
+    Tallies are counted up or appended to, and never read: they cannot reach a result. It `is_portable` if every
+    version of Python writes the statement alike, which they do not with an f-string.
     """
 
     statement: str
+    is_portable: bool = False
     tallied_names: frozenset[str] = frozenset()
     tallied_attributes: frozenset[str] = frozenset()
 
@@ -37,7 +39,8 @@ def source_of(code: CodeType, file: str) -> Source:
     nodes = [node for node in ast.walk(tree) if is_current and _is_source_of(node, code)]
     if (node := nodes[0] if len(nodes) == 1 else _closest(nodes, code)) is None:
         return Source(own)
-    return Source(_bare(node), *_tallies(node))
+    is_portable = not any(isinstance(each, ast.JoinedStr) for each in ast.walk(node))
+    return Source(_bare(node), is_portable, *_tallies(node))
 
 
 @functools.lru_cache(maxsize=8)
@@ -76,6 +79,12 @@ def _closest(nodes: list[ast.AST], code: CodeType) -> ast.AST | None:
         and max(end for _, end in spans) <= (node.body.end_lineno or 0, node.body.end_col_offset or 0)
     ]
     return max(holders, key=lambda node: node.col_offset, default=None)
+
+
+def bare_module(source: bytes) -> str:
+    """A file's statements, without comments, layout, or the hints and docstrings of its functions."""
+    with warnings.catch_warnings(action="ignore"):
+        return ast.dump(_Undescribed().visit(ast.parse(source)))
 
 
 def _bare(node: ast.AST) -> str:

@@ -1,4 +1,4 @@
-"""All that a model's results depend on, as far as it can be seen: code, and the values that this code reaches.
+"""What a model is in memory: its code, and the values that this code reaches. `model_files.py` has what is on disk.
 
 The walk enters the user's own functions, classes and modules. Of an installed library it takes names, and the plain
 data that its objects hold. When in doubt it takes too much: a refusal can be overruled, a stale run goes unnoticed.
@@ -11,6 +11,7 @@ import dataclasses
 import enum
 import functools
 import importlib.util
+import itertools
 import numbers
 import os
 import sys
@@ -27,6 +28,7 @@ from otuq.core.files import file_digest
 from otuq.core.identity import libraries
 from otuq.core.identity.authorship import is_own_file, is_own_kind, is_own_module, is_written, wrapped
 from otuq.core.identity.bytecode import WHOLE, Chains, Import, uses
+from otuq.core.identity.named_files import is_file
 from otuq.core.identity.plain_data import content_of, digest, plain
 from otuq.core.identity.source import source_of
 from otuq.core.models.adapters import Code
@@ -51,7 +53,9 @@ class Survey:
 
     `unseen` names what it uses that could not be looked into. If it `is_blind`, that is the model itself. `places`
     are where its code and its values lie, and `generators` are those that no call seeds. If it `imports`, it loads
-    one of the user's modules while it runs.
+    one of the user's modules while it runs. `files` hold its source, and `statements` are its functions.
+
+    Parts that are `version_bound` may read otherwise under another Python or library, for the very same model.
     """
 
     def __init__(self, model: Any) -> None:
@@ -67,6 +71,9 @@ class Survey:
         self.unseen: list[str] = []
         self.places: list[Place] = []
         self.generators: list[Any] = []
+        self.files: dict[Path, None] = {}
+        self.statements: list[str] = []
+        self.version_bound: set[str] = set()
         self.is_blind, self.imports, self._tallies = False, False, tallies
         self._seen: dict[int, tuple[str, Any]] = {}
         self._entered: set[tuple[int, str, Chains]] = set()
@@ -81,9 +88,13 @@ class Survey:
         except RecursionError:
             self._miss("data that is nested too deeply", True)
 
-    def _note(self, path: str, text: str) -> None:
+    def _note(self, path: str, text: str, is_portable: bool = True) -> None:
         label = path or "the function"
-        self.parts[label if label not in self.parts else f"{label} ({len(self.parts)})"] = text
+        if label in self.parts:
+            label, is_portable = f"{label} ({len(self.parts)})", False
+        self.parts[label] = text
+        if not is_portable:
+            self.version_bound.add(label)
 
     def _miss(self, what: str, is_model: bool = False) -> None:
         self.unseen.insert(0 if is_model else len(self.unseen), what)
@@ -95,7 +106,7 @@ class Survey:
         elif isinstance(value, types.ModuleType):
             self._module(path, value, chains)
         elif id(value) in self._seen:
-            self._note(path, f"as {self._seen[id(value)][0]}")
+            self._note(path, f"as {self._seen[id(value)][0]}", is_portable=False)
         else:
             self._seen[id(value)] = (path or "the function", value)
             self._enter(path, value, is_model)
@@ -126,7 +137,9 @@ class Survey:
         elif inner := wrapped(value):
             self._visit(path, inner, is_model=is_model)
         else:
+            start = len(self.parts)
             self._foreign(path, value, is_model)
+            self.version_bound.update(itertools.islice(self.parts, start, None))
 
     def _entries(self, path: str, entries: Mapping[str, Any]) -> None:
         for name, value in entries.items():
@@ -160,7 +173,8 @@ class Survey:
                     self._visit(f"{path}[key {index}]", key)
                 self._visit(f"{path}[{key if isinstance(key, str | int) else index}]", item)
             if (count := len(self.parts) - start) > _PARTS_OF_A_CONTAINER:
-                self._note(path, digest(repr([self.parts.popitem() for _ in range(count)])))
+                items = [self.parts.popitem() for _ in range(count)]
+                self._note(path, digest(repr(items)), self.version_bound.isdisjoint(dict(items)))
 
     def _function(self, path: str, function: types.FunctionType, is_model: bool) -> None:
         code, module = function.__code__, str(function.__globals__.get("__name__"))
@@ -170,14 +184,14 @@ class Survey:
             with suppress(ValueError):  # a name that is not bound yet
                 closed[name] = cell.cell_contents
         if not (is_own or is_model):
-            self._note(path, function.__qualname__)
+            self._note(path, function.__qualname__, is_portable=False)
             held = {name: value for name, value in closed.items() if libraries.is_users(value)}
             self._entries(path, held | {name: each for name, each in vars(function).items() if name == "registry"})
             return
         found, source = uses(code), source_of(code, code.co_filename)
         self._read |= found.attributes - source.tallied_attributes
         self._tallied |= source.tallied_attributes
-        self._note(path, digest(source.statement))
+        self._note(path, digest(source.statement), is_own and source.is_portable)
         outer = {name: function.__globals__[name] for name in sorted(found.outer) if name in function.__globals__}
         outer = {name: value for name, value in outer.items() if name not in closed}
         for name, value in (closed | outer).items():
@@ -190,6 +204,9 @@ class Survey:
         self._attributes(path, function, attributes)
         if not is_own:
             return
+        self.statements.append(source.statement)
+        if is_file(file := Path(code.co_filename).absolute()):
+            self.files[file] = None
         self.places += [Place(module, sys.modules.get(module), name, value) for name, value in outer.items()]
         names = ("__code__", "__defaults__", "__kwdefaults__", *attributes)
         self.places += [Place(module, function, name, getattr(function, name)) for name in names]
@@ -215,13 +232,15 @@ class Survey:
 
     def _module(self, path: str, module: types.ModuleType, chains: Chains) -> None:
         if not is_own_module(module.__name__):
-            self._note(path, module.__name__)
+            self._note(path, module.__name__, is_portable=False)
             self.generators += [libraries.PYTHONS_GENERATOR] * (module.__name__ == "random")
             return
         if (file := getattr(module, "__file__", None)) and not file.endswith(".py"):
             self._note(path, digest(file_digest(Path(file))))
             return
         self._note(path, "a module")
+        if file:
+            self.files[Path(file).absolute()] = None
         is_whole = () in chains or any(chain[0] == "__dict__" for chain in chains)
         for name, value in sorted(vars(module).items(), key=lambda entry: entry[0]):
             further = WHOLE if is_whole and name[:2] != "__" else frozenset(c[1:] for c in chains if c[:1] == (name,))
@@ -232,7 +251,7 @@ class Survey:
                 self._visit(_below(path, name), value, further)
 
     def _class(self, path: str, kind: type) -> None:
-        self._note(path, kind.__qualname__)
+        self._note(path, kind.__qualname__, is_own_module(kind.__module__))
         choices = kind.__members__ if issubclass(kind, enum.Enum) else {}
         self._entries(kind.__qualname__, choices)
         for base in (base for base in reversed(kind.__mro__) if is_own_module(base.__module__)):
@@ -259,7 +278,10 @@ class Survey:
         elif is_model and not attributes:
             self._miss(f"an object of class {kind}", True)
         elif data is None and not libraries.is_tool(value):
-            self._miss(f"{path or 'the model'}, of class {kind}")
+            if (pickled := libraries.pickle_digest(value)) is None:
+                self._miss(f"{path or 'the model'}, of class {kind}")
+            else:
+                self._note(f"the state of {path or 'the model'}", pickled)
 
 
 def _below(path: str, name: str) -> str:

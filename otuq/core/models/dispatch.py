@@ -10,7 +10,7 @@ import math
 import queue
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -49,7 +49,7 @@ class Dispatcher(Source):
         super().__init__(setting)
         self._open_backend, self._ledger, self._retries = open_backend, ledger, retries
         self._backend: Backend | None = None
-        self._doubt, self._searched = "", 0
+        self._doubt, self._searched, self._checks = "", 0, 0
         self._x, self._offset, self._end = np.empty((0, 0)), 0, 0
         self._ready: dict[int, Attempt] = {}
         self._waiting: deque[_Task] = deque()
@@ -61,7 +61,7 @@ class Dispatcher(Source):
     def warnings(self) -> list[str]:
         doubt = f"the same seed gives other noise with other workers, since the model draws {self._doubt}."
         found = repeated_batches(self._searched, "which new_calls counts") + [doubt] * bool(self._doubt)
-        return found + (self._ledger.doubts() if self._ledger else [])
+        return found + (self._ledger.warnings if self._ledger else [])
 
     def attempts(self, x: Array, start: int) -> Iterator[Attempt]:
         self._x, self._offset, self._end, self._ready = x, self.counts.calls - start, len(x), {}
@@ -86,6 +86,23 @@ class Dispatcher(Source):
                 continue
             self.counts.calls, start = self.counts.calls + attempt.rows.stop - start, attempt.rows.stop
             yield attempt
+        if self._ledger is not None:
+            self._ledger.close_batch(self.rerun)
+
+    def rerun(self, row: Array) -> Report:
+        """A run that checks a stored one. It counts among `new_calls` alone, and has noise of its own."""
+        self._backend = self._backend or self._open_backend()
+        for _ in range(self._retries + 1):
+            self._count_new(1)
+            self._checks += 1
+            future = self._backend.submit(row[None] if self._setting.adapter.takes_batches else row, -self._checks)
+            self._flying[future] = _Task(0, 1)  # so that Ctrl-C ends it
+            while not wait([future], _POLL_SECONDS).done:
+                pass
+            del self._flying[future]
+            if not isinstance((report := self._backend.report(future, True)).outcome, Failure):
+                break
+        return report
 
     def finish(self) -> None:
         self._stop_after(-1)
@@ -165,7 +182,7 @@ class Dispatcher(Source):
         ended = [attempt for attempt in attempts if not self._is_tried_again(task, attempt)]
         try:
             if self._ledger is not None:
-                ended = self._ledger.record(ended)
+                ended = self._ledger.record(ended, report.files)
         finally:
             self._settle(ended)
         return True

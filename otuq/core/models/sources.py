@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import TYPE_CHECKING
 
+from otuq.core.identity.file_access import Audited
+from otuq.core.identity.surroundings import Surroundings
 from otuq.core.inputs import Inputs
-from otuq.core.models.adapters import Code
+from otuq.core.models.adapters import Code, Surrogate
 from otuq.core.models.direct import Direct, Setting, Source
 from otuq.core.models.dispatch import Dispatcher
 from otuq.core.parallel.backends import Backend
 from otuq.core.parallel.choice import backend_for, is_parallel
+from otuq.core.store.designs import DesignRecorder
 from otuq.core.store.ledger import Ledger
 from otuq.core.store.manual import Manual
 from otuq.core.store.ownership import Owner, own_changes_allowed
+from otuq.core.store.verification import Verifier
 
 if TYPE_CHECKING:
     from otuq.core.models.model import Model
@@ -31,12 +36,15 @@ def source_of(model: Model, setting: Setting, inputs: Inputs) -> Iterator[Source
             return
 
         def open_backend() -> Backend:
-            return workers.enter_context(
-                backend_for(model.f, setting.adapter, setting.noise, model.workers, model.executor)
-            )
+            adapter = setting.adapter
+            if model.store and model.version is None:
+                adapter = dataclasses.replace(adapter, call=Audited(adapter.call))
+            return workers.enter_context(backend_for(model.f, adapter, setting.noise, model.workers, model.executor))
 
         ledger = stack.enter_context(_ledger(model, setting, inputs)) if model.store else None
         with closing(Dispatcher(setting, open_backend, ledger, model.retries)) as dispatcher:
+            if ledger is not None:
+                ledger.open(dispatcher.rerun)
             yield dispatcher
 
 
@@ -45,10 +53,14 @@ def _ledger(model: Model, setting: Setting, inputs: Inputs) -> Iterator[Ledger]:
     assert model.store is not None
     owner, manual = Owner.of(model.f, inputs.names, model.version), model.f if isinstance(model.f, Manual) else None
     labels = setting.reader.labels | {"units": {**setting.adapter.units, **inputs.units, **model.units}}
+    labels["surrogate"] = isinstance(model.f, Surrogate)
+    uses_files = not manual and setting.adapter.cost != "instant"
+    surroundings = Surroundings.of(model.f, owner.survey) if owner.survey and uses_files else None
     with model.store.opened(may_create=True) as database, own_changes_allowed(model.f, owner):
         ledger = Ledger(
             database,
-            owner,
+            Verifier(database, owner, surroundings),
+            DesignRecorder(database, setting.design, setting.seed, inputs),
             labels,
             retry_failed=model.retry_failed,
             deterministic=model.deterministic,

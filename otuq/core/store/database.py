@@ -1,7 +1,7 @@
 """The SQLite file of a store. docs/codes.md fixes its format, and any change to it takes a new version.
 
-The journal is a rollback one: each run is then in the file itself, on any disk. A write-ahead log is several times
-quicker, but needs memory that all its users share, so it serves only quick runs on a local disk, and only meanwhile.
+The journal is a rollback one, and each write waits for the disk. A write-ahead log would be quicker, but a second
+machine cannot open it, and SQLite before 3.51.3 may corrupt it when several processes write.
 """
 
 from __future__ import annotations
@@ -9,38 +9,49 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+import os
 import sqlite3
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 
 from otuq.core.checks import Array
 from otuq.core.errors import StoreError
 from otuq.core.files import check_writable
 from otuq.core.models.outcomes import Failure, Parts
 
-FORMAT = 1
+FORMAT = 2
+KEY_BYTES = 16
 DONE, FAILED, PENDING = "done", "failed", "pending"
 
 _APPLICATION = int.from_bytes(b"otuq")
+_DESIGNS = (
+    "CREATE TABLE designs (sample TEXT NOT NULL, start INTEGER NOT NULL, design TEXT NOT NULL, laws TEXT NOT NULL, "
+    "keys BLOB NOT NULL, PRIMARY KEY (sample, start))"
+)
 _SCHEMA = (
     "CREATE TABLE about (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
     "CREATE TABLE runs (id INTEGER PRIMARY KEY, key BLOB NOT NULL UNIQUE, state TEXT NOT NULL, x BLOB NOT NULL, "
     "shapes TEXT NOT NULL, y BLOB NOT NULL, reason TEXT NOT NULL, details TEXT NOT NULL, checksum INTEGER NOT NULL, "
     "written TEXT NOT NULL DEFAULT CURRENT_TIMESTAMP)",
+    _DESIGNS,
     f"PRAGMA application_id = {_APPLICATION}",
     f"PRAGMA user_version = {FORMAT}",
 )
 FIELDS = "key, state, x, shapes, y, reason, details"
-_LOCAL_DISKS = ("ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "overlay", "tmpfs", "apfs", "hfs", "ntfs")
 _WAIT_SECONDS = 120
 _KEYS_PER_QUERY = 500
 _CACHE_KILOBYTES = 65_536
+_LOCK_ERRORS = ("SQLITE_IOERR_LOCK", "SQLITE_IOERR_RDLOCK", "SQLITE_IOERR_UNLOCK", "SQLITE_IOERR_CHECKRESERVEDLOCK")
+_MOVE_IT = "Put the store on another disk, such as your home's, with store="
+
+# The device and inode of each store that this process has open. To open and close one otherwise would lift its locks.
+open_files: Counter[tuple[int, int]] = Counter()
 
 
 class Record(NamedTuple):
@@ -57,6 +68,16 @@ class Record(NamedTuple):
     def checksum(self) -> int:
         """SQLite notices damage to its own structure, but not to a value."""
         return zlib.crc32(self.key + self.state.encode() + self.x + self.shapes.encode() + self.y)
+
+
+class Draws(NamedTuple):
+    """Rows of one call's `sample` from the position `start` on, by their joined `keys`."""
+
+    sample: str
+    start: int
+    design: str
+    laws: str
+    keys: bytes
 
 
 def sound_record(row: Sequence[Any]) -> Record | None:
@@ -81,7 +102,7 @@ def unpacked(rows: Sequence[bytes]) -> Array:
 
 def key_of(x: bytes, repeat: int) -> bytes:
     """The key of a point at which its call has already made `repeat` runs."""
-    return hashlib.sha256(x + repeat.to_bytes(8, "little")).digest()[:16]
+    return hashlib.sha256(x + repeat.to_bytes(8, "little")).digest()[:KEY_BYTES]
 
 
 def records_of(keys: Sequence[bytes], x: Sequence[bytes], outcome: Parts | Failure) -> list[Record]:
@@ -120,7 +141,7 @@ class Database:
             check_writable(path)
         with _explained(path):
             connection = sqlite3.connect(path, timeout=_WAIT_SECONDS, isolation_level=None, check_same_thread=False)
-        with closing(connection):
+        with closing(connection), _listed_as_open(path):
             database = cls(path, connection)
             database._prepare(may_create, is_checked)
             try:
@@ -129,6 +150,9 @@ class Database:
                 database._try_journal("DELETE")  # leaves one file, unless another process is using it
 
     def _prepare(self, may_create: bool, is_checked: bool) -> None:
+        with _explained(self.path):
+            self._connection.execute("PRAGMA synchronous = FULL")
+            self._connection.execute("PRAGMA fullfsync = ON")  # on macOS, fsync does not reach the disk
         if self._is_blank() and may_create:
             with self.writing():
                 for statement in _SCHEMA if not self._value("SELECT count(*) FROM sqlite_master") else ():
@@ -136,31 +160,51 @@ class Database:
         with self.reading():
             if self._value("PRAGMA application_id") != _APPLICATION:
                 raise StoreError(f"{self.path} is not a store of otuq, and is left as it is. Choose another name.")
-            if (version := self._value("PRAGMA user_version")) != FORMAT:
+            if not 1 <= self.format <= FORMAT:
                 raise StoreError(
-                    f"{self.path} has format {version}, and this otuq reads format {FORMAT}. Upgrade otuq."
+                    f"{self.path} has format {self.format}, and this otuq reads up to format {FORMAT}. Upgrade otuq."
                 )
             self._connection.execute(f"PRAGMA cache_size = -{_CACHE_KILOBYTES}")
             if not is_checked and (verdict := self._value("PRAGMA integrity_check(1)")) != "ok":
                 raise _damage(self.path, " ".join(str(verdict).split()))
-        with _explained(self.path):
-            self._connection.execute("PRAGMA synchronous = FULL")
-            if self._value("PRAGMA journal_mode") != "wal" or not _is_local(self.path):
-                self._connection.execute("PRAGMA journal_mode = PERSIST")  # half the cost of one journal for each run
+        # Half the cost of a new journal for each run. It also ends the write-ahead log of a format 1 store.
+        self._try_journal("PERSIST")
 
-    def hasten(self) -> None:
-        """Write without waiting for the disk, if it is local. A power cut may then cost the last runs, no others."""
-        if _is_local(self.path) and self._try_journal("WAL"):
-            self._connection.execute("PRAGMA synchronous = NORMAL")
-
-    def _try_journal(self, mode: str) -> bool:
+    def _try_journal(self, mode: str) -> None:
         self._connection.execute("PRAGMA busy_timeout = 0")
-        try:
-            return bool(self._value(f"PRAGMA journal_mode = {mode}") == mode.lower())
-        except sqlite3.Error:
-            return False
-        finally:
-            self._connection.execute(f"PRAGMA busy_timeout = {1000 * _WAIT_SECONDS}")
+        with suppress(sqlite3.Error):
+            self._connection.execute(f"PRAGMA journal_mode = {mode}")
+        self._connection.execute(f"PRAGMA busy_timeout = {1000 * _WAIT_SECONDS}")
+
+    @property
+    def format(self) -> int:
+        """The version of the file's format."""
+        return int(self._value("PRAGMA user_version"))
+
+    @property
+    def is_current(self) -> bool:
+        """Whether it needs no migration."""
+        return self.format == FORMAT
+
+    @property
+    def is_writable(self) -> bool:
+        """A store that is not can still be replayed. Its journal needs the folder."""
+        return os.access(self.path, os.W_OK) and os.access(self.path.resolve().parent, os.W_OK)
+
+    def migrate(self) -> None:
+        """Bring a format 1 store to this format. Its runs stay as they are."""
+        if self.format == 1:
+            self._connection.execute(_DESIGNS)
+            self.mark_unrecorded()
+            self._connection.execute(f"PRAGMA user_version = {FORMAT}")
+
+    def mark_unrecorded(self) -> None:
+        """Note that nothing says how the runs stored so far were drawn."""
+        self.set("unrecorded", self.last_id())
+
+    def last_id(self) -> int:
+        """The id of the run that was first written last; 0 if there is none."""
+        return int(self._value("SELECT max(id) FROM runs") or 0)
 
     def _is_blank(self) -> bool:
         with self.reading():
@@ -203,6 +247,18 @@ class Database:
     def count(self, *states: str) -> int:
         """How many runs are in one of these states."""
         return int(self._value(f"SELECT count(*) FROM runs WHERE state IN ({','.join('?' * len(states))})", *states))
+
+    def has_any(self, *states: str) -> bool:
+        """Whether a run is in one of these states."""
+        return bool(self._value(f"SELECT 1 FROM runs WHERE state IN ({','.join('?' * len(states))}) LIMIT 1", *states))
+
+    def usual_shapes(self) -> str | None:
+        """The shapes that most finished runs have. Among equals it is the longest, since a series may be cut short."""
+        order = "count(*) DESC, max(length(y)) DESC, min(id)"
+        shapes: str | None = self._value(
+            f"SELECT shapes FROM runs WHERE state = ? GROUP BY shapes ORDER BY {order}", DONE
+        )
+        return shapes
 
     def every(self) -> Iterator[tuple[int, Record]]:
         """All the runs with their ids, in the order in which they were first written."""
@@ -255,6 +311,20 @@ class Database:
         )
         return self._connection.total_changes - before
 
+    def has_draws(self, draws: Draws) -> bool:
+        """Whether these are there."""
+        query = "SELECT 1 FROM designs WHERE sample = ? AND start = ? AND length(keys) >= ?"
+        return bool(self._value(query, draws.sample, draws.start, len(draws.keys)))
+
+    def put_draws(self, draws: Iterable[Draws]) -> None:
+        """Write which runs a design has asked for."""
+        self._connection.executemany("REPLACE INTO designs VALUES (?, ?, ?, ?, ?)", draws)
+
+    def draws(self) -> list[Draws]:
+        """All that were written, each sample's in their order."""
+        query = "SELECT * FROM designs ORDER BY sample, start"
+        return [] if self.format == 1 else list(map(Draws._make, self._connection.execute(query)))
+
     def restore(self, facts: Iterable[tuple[str, str]], rows: Iterable[Sequence[object]]) -> None:
         """Fill a new store with the raw rows of another: id, checksum, `FIELDS` and the time of writing."""
         self._connection.executemany("REPLACE INTO about VALUES (?, ?)", facts)
@@ -265,12 +335,19 @@ class Database:
     def drop_failures(self) -> None:
         """Forget the failed runs."""
         self._connection.execute("DELETE FROM runs WHERE state = ?", (FAILED,))
+        self.set("unrecorded", min(self.get("unrecorded") or 0, self.last_id()))  # their ids will be used again
 
 
-def _is_local(path: Path) -> bool:
-    mounts = [each for each in psutil.disk_partitions(all=True) if path.resolve().is_relative_to(each.mountpoint)]
-    nearest = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
-    return nearest is not None and nearest.fstype.lower() in _LOCAL_DISKS and "remote" not in nearest.opts
+@contextmanager
+def _listed_as_open(path: Path) -> Iterator[None]:
+    status = path.stat()
+    open_files[file := (status.st_dev, status.st_ino)] += 1
+    try:
+        yield
+    finally:
+        open_files[file] -= 1
+        if not open_files[file]:
+            del open_files[file]
 
 
 def _damage(path: Path, sign: str) -> StoreError:
@@ -289,7 +366,15 @@ def _explained(path: Path) -> Iterator[None]:
         if name == "SQLITE_NOTADB":
             raise StoreError(f"{path} is not a store of otuq, or its start is damaged. It is left as it is.") from error
         if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-            problem = f"another program has kept it locked for {_WAIT_SECONDS} s. Close that one"
+            # SQLite takes the ENOLCK of a network disk without locks for a lock that is held.
+            problem = (
+                f"it has been locked for {_WAIT_SECONDS} s. Close the program that holds it. If none does, its disk "
+                f"has no locks. {_MOVE_IT}"
+            )
+        elif name in _LOCK_ERRORS:
+            problem = f"its disk has no file locks, as Lustre without the option flock. {_MOVE_IT}"
+        elif name.startswith(("SQLITE_IOERR_SHM", "SQLITE_PROTOCOL")):
+            problem = "an earlier otuq has left it in write-ahead mode. Open it once on the machine that wrote it"
         elif name.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
             problem = f"the disk is full, over its quota or failing ({error}). Free some space"
         elif name.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):

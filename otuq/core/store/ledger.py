@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import itertools
-import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from otuq.core.checks import Array
 from otuq.core.errors import StoreError
+from otuq.core.identity.file_access import FileAccess
 from otuq.core.models.outcomes import Attempt, Failure
 from otuq.core.store.claims import Claims
 from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, key_of, packed, parts_of, records_of
-from otuq.core.store.ownership import Owner
+from otuq.core.store.designs import DesignRecorder
+from otuq.core.store.verification import Rerun, Verifier
 
 # Other processes cannot write while a block is read. Larger ones also set off Python's garbage collector.
 _ROWS_PER_READ = 500
-# Runs are quick if their first writes take more than this share of the time.
-_WRITES_TIMED, _WRITING_SHARE = 10, 0.005
 
 
 class Ledger:
@@ -30,7 +30,8 @@ class Ledger:
     def __init__(
         self,
         database: Database,
-        owner: Owner,
+        verifier: Verifier,
+        designs: DesignRecorder,
         labels: object,
         *,
         retry_failed: bool,
@@ -42,10 +43,23 @@ class Ledger:
         self._repeats: Counter[bytes] = Counter()
         self._retried: set[bytes] = set()
         self._claims: Claims | None = None
-        self._opened, self._writes, self._writing = time.perf_counter(), 0, 0.0
         self._x: list[bytes] = []
         self._keys: list[bytes] = []
-        self._model, self.doubts = owner.claim(database), owner.doubts
+        self._verifier, self._designs = verifier, designs
+
+    @property
+    def warnings(self) -> list[str]:
+        """The checking runs that were made, and what the store could not see."""
+        return self._verifier.warnings
+
+    def open(self, rerun: Rerun) -> None:
+        """Make sure that the store is this model's."""
+        self._verifier.claim(rerun)
+        self._designs.note_laws()
+
+    def close_batch(self, rerun: Rerun) -> None:
+        """Make sure that the model is still the same."""
+        self._verifier.after_batch(rerun)
 
     def open_batch(self, x: Array, start: int) -> tuple[list[Attempt], list[int]]:
         """Among the rows from `start` on: those that are stored, and the indices of the others."""
@@ -60,6 +74,7 @@ class Ledger:
             found, absent = self._looked_up(range(first, min(first + _ROWS_PER_READ, len(x))))
             stored += found
             missing += absent
+        self._designs.note(self._keys[start:])
         return stored, missing
 
     def echoes(self, missing: Sequence[int]) -> set[int]:
@@ -96,19 +111,18 @@ class Ledger:
         echoes.difference_update(rows)
         return self._looked_up(rows)
 
-    def record(self, attempts: list[Attempt]) -> list[Attempt]:
+    def record(self, attempts: list[Attempt], files: FileAccess | None) -> list[Attempt]:
         """Store runs that have ended. Gives them back as they are stored: another process may have been first."""
         # A batch that failed as a whole says nothing of any one run.
         known = [each for each in attempts if not (isinstance(each.outcome, Failure) and each.outcome.is_shared)]
         records = [r for rows, outcome in known for r in records_of(self._keys[rows], self._x[rows], outcome)]
         if not records:
             return attempts
-        start = time.perf_counter()
+        self._verifier.note_run(files)
         with self._database.writing():
             self._check_model()
             is_first = self._database.put(records) == len(records)
-        if records[0].state == DONE:  # failures may be quick where runs are not
-            self._note_write(time.perf_counter() - start)
+            self._verifier.write_with_run()
         self._retried.update(record.key for record in records if record.state == FAILED)
         rows = [row for attempt in known for row in range(attempt.rows.start, attempt.rows.stop)]
         self._release(rows)
@@ -118,11 +132,8 @@ class Ledger:
         """Let go of the claims."""
         if self._claims is not None:
             self._claims.close()
-
-    def _note_write(self, seconds: float) -> None:
-        self._writes, self._writing = self._writes + 1, self._writing + seconds
-        if self._writes == _WRITES_TIMED and self._writing > _WRITING_SHARE * (time.perf_counter() - self._opened):
-            self._database.hasten()
+        with suppress(StoreError):  # it only saves the next call a check, and must not hide an error
+            self._verifier.close()
 
     def _release(self, rows: Sequence[int]) -> None:
         assert self._claims is not None
@@ -130,11 +141,8 @@ class Ledger:
             self._claims.release(self._keys[row])
 
     def _check_model(self) -> None:
-        stored = self._database.get("model")
-        if stored not in (
-            self._model,
-            self._model | {"version": self._model["version"] or (stored or {}).get("version")},
-        ):
+        stored, ours = self._database.get("model") or {}, self._verifier.entry
+        if stored.get("owner") != ours.get("owner"):
             raise StoreError(
                 f"{self._database.path} has been taken by another model meanwhile. Give each its own store."
             )

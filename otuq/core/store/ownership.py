@@ -1,22 +1,23 @@
-"""Which model a store belongs to."""
+"""Which model a store belongs to, as far as that can be told without a run."""
 
 from __future__ import annotations
 
 import json
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 from otuq.core.checks import listed, shown
-from otuq.core.errors import InputError, StoreError
+from otuq.core.errors import InputError
+from otuq.core.identity.libraries import PICKLE_MARK
+from otuq.core.identity.model_files import Changes
 from otuq.core.identity.plain_data import DIGEST_MARK
 from otuq.core.identity.survey import Survey
 from otuq.core.models.adapters import Code
-from otuq.core.store.database import DONE, PENDING, Database
 
-_DIFFERENCES_SHOWN = 3
+_ITEMS_SHOWN = 3
 _STATES_KEPT = 1000
 # A model may change its own globals, as a cache does. Each state that its runs have led to, and the one they began in.
 _origins: dict[str, dict[str, str]] = {}
@@ -24,21 +25,19 @@ _origins: dict[str, dict[str, str]] = {}
 
 @dataclass(frozen=True)
 class Owner:
-    """A model by its `parts`, or by the `version` that its user has named, and the inputs that it takes.
+    """A model by its `survey`, or by the `version` that its user has named, and the inputs that it takes.
 
-    `unseen` and `generators` are those of its `Survey`, and `states` those that the generators had then.
+    `states` are those that the model's own generators had when it was surveyed.
     """
 
     inputs: list[str]
     version: str | None
-    parts: dict[str, str] | None
-    unseen: list[str] = field(default_factory=list)
-    generators: list[Any] = field(default_factory=list)
-    states: bytes = pickle.dumps([])
+    survey: Survey | None
+    states: bytes = field(default=b"", repr=False)
 
     @classmethod
     def of(cls, model: Any, inputs: list[str], version: str | None) -> Owner:
-        """`parts` is None if they cannot be told, which takes a `version`."""
+        """There is no `survey` if the model cannot be looked into, which takes a `version`."""
         try:
             survey = Survey(model)
         except InputError:
@@ -50,18 +49,17 @@ class Owner:
                 f"the store cannot tell this model from another, since it cannot look into {survey.unseen[0]}. Name "
                 "the model with version=, and change that name whenever the model changes."
             )
-        parts = None if survey.is_blind else survey.parts
-        return cls(inputs, version, parts, survey.unseen, survey.generators, pickle.dumps(survey.generators))
+        return cls(inputs, version, None if survey.is_blind else survey, pickle.dumps(survey.generators))
 
     def doubts(self) -> list[str]:
         """The ways in which stored runs may not be what this model would give."""
         found = []
-        if self.unseen and self.version is None:
+        if self.survey and self.survey.unseen and self.version is None:
             found.append(
-                f"the store cannot look into {'; '.join(self.unseen[:_DIFFERENCES_SHOWN])}, and would not notice a "
+                f"the store cannot look into {'; '.join(self.survey.unseen[:_ITEMS_SHOWN])}, and may not notice a "
                 "change there. Name the model with version=, and change that name whenever the model changes."
             )
-        if pickle.dumps(self.generators) != self.states:
+        if self.survey and pickle.dumps(self.survey.generators) != self.states:
             found.append(
                 "the model draws from a generator of its own. If that is seeded, the runs of a resumed study repeat "
                 "the noise of stored ones. Use np.random's functions, which are seeded for each run."
@@ -69,35 +67,42 @@ class Owner:
         return found
 
     @property
-    def origin(self) -> dict[str, str] | None:
-        """The parts as they were before the model's own runs changed any."""
-        return self.parts and _origins.get(_text(self.parts), self.parts)
+    def parts(self) -> dict[str, str] | None:
+        """Those of its survey, as they were before the model's own runs changed any."""
+        return None if self.survey is None else _origins.get(_text(self.survey.parts), self.survey.parts)
 
-    def _is(self, stored: dict[str, Any] | None) -> bool:
-        if stored is None or stored["inputs"] != self.inputs:
-            return False
-        if self.version is not None and stored["version"] is not None:
-            return bool(self.version == stored["version"])
-        return self.parts is not None and stored["parts"] in (self.parts, self.origin)
+    def entry(self, version: str | None) -> dict[str, Any]:
+        """What a store keeps of it. A store that has a `version` keeps that."""
+        return {"inputs": self.inputs, "version": version or self.version, "parts": self.parts}
 
-    def claim(self, database: Database) -> dict[str, Any]:
-        """The store's entry for this model. Another's store is refused, unless it holds nothing but failures."""
-        with database.reading():
-            if self._is(stored := database.get("model")) and self.version in (None, stored["version"]):
-                return dict(stored)
-        with database.writing():
-            stored = database.get("model")
-            if self._is(stored):
-                entry = dict(stored, version=stored["version"] or self.version)
-            elif database.count(DONE, PENDING):
-                raise StoreError(f"{database.path} {self._complaint(stored)}")
+    def is_named_in(self, stored: Mapping[str, Any]) -> bool:
+        """Whether its version is the stored one, which settles the matter."""
+        return self.version is not None and (stored["inputs"], stored["version"]) == (self.inputs, self.version)
+
+    def changes(self, stored: Mapping[str, Any], is_upgraded: bool) -> Changes:
+        """How it differs from the `stored` model. If Python or a library `is_upgraded`, some parts differ anyway."""
+        if stored["inputs"] != self.inputs or (self.version and stored["version"]):
+            return Changes(certain=["its name has changed"])
+        if self.survey is None or stored["parts"] is None:
+            return Changes(certain=["it cannot be looked into"])
+        changes, old, new = Changes(), stored["parts"], self.survey.parts
+        if old in (new, self.parts):
+            return changes
+        for name in (name for name in new if old.get(name, new[name]) != new[name]):
+            is_short = all(len(text) <= 60 and DIGEST_MARK not in text for text in (old[name], new[name]))
+            text = f"{name} was {old[name]} and is now {new[name]}" if is_short else f"{name} has changed"
+            if is_upgraded and name in self.survey.version_bound:
+                changes.upgrades.append(text)
             else:
-                database.drop_failures()
-                entry = {"inputs": self.inputs, "version": self.version, "parts": self.origin}
-            database.set("model", entry)
-        return entry
+                (changes.others if new[name].startswith(PICKLE_MARK) else changes.certain).append(text)
+        for name in (name for name in new | old if name not in old or name not in new):
+            (changes.upgrades if is_upgraded else changes.certain).append(
+                f"{name} is {'new' if name in new else 'gone'}"
+            )
+        return changes
 
-    def _complaint(self, stored: dict[str, Any] | None) -> str:
+    def complaint(self, stored: Mapping[str, Any] | None, reason: str) -> str:
+        """Why a store that holds the runs of another model is refused, and what to do."""
         if stored is None:
             return "holds runs and no longer says of which model. Choose another store."
         if stored["inputs"] != self.inputs:
@@ -108,24 +113,16 @@ class Owner:
         if stored["version"] is not None:
             ours = "this one has no version" if self.version is None else f"this one is {shown(self.version)}"
             return f"belongs to another model, version {shown(stored['version'])}, and {ours}. Choose another store."
-        version = self.version or "1"
+        keeping = f"name_model({self.version!r})" if self.version else "accept_changes(), or otuq run --accept-changes"
         return (
-            f"belongs to another model: {_differences(stored['parts'] or {}, self.parts or {})}. Choose another store. "
-            f"If the results are the same as before, keep its runs with uq.Store(path).name_model({version!r}), and "
-            f"give the model version={version!r}. Later changes are then no longer noticed."
+            f"belongs to another model: {reason}. Choose another store. If you know that the results are the same as "
+            f"before, keep its runs with uq.Store(path).{keeping}."
         )
 
 
-def _differences(old: dict[str, str], new: dict[str, str]) -> str:
-    changed, others = [], []
-    for name in dict.fromkeys([*new, *old]):
-        if name not in old or name not in new:
-            others.append(f"{name} is {'new' if name in new else 'gone'}")
-        elif old[name] != new[name]:
-            is_short = all(len(text) <= 60 and not text.startswith(DIGEST_MARK) for text in (old[name], new[name]))
-            changed.append(f"{name} was {old[name]} and is now {new[name]}" if is_short else f"{name} has changed")
-    found = changed + others
-    return ", ".join(found[:_DIFFERENCES_SHOWN]) + ", ..." * (len(found) > _DIFFERENCES_SHOWN)
+def first_few(items: list[str]) -> str:
+    """The first of these, for a message."""
+    return ", ".join([*items[:_ITEMS_SHOWN], "..."] if len(items) > _ITEMS_SHOWN else items)
 
 
 def _text(parts: dict[str, str]) -> str:
@@ -139,7 +136,7 @@ def own_changes_allowed(model: Any, owner: Owner) -> Iterator[None]:
         yield
     finally:
         may_change = owner.version is None and callable(model) and not isinstance(model, Code)
-        if may_change and owner.parts is not None and (after := Survey(model).parts) != owner.parts:
-            _origins[_text(after)] = owner.origin or {}
+        if may_change and owner.survey is not None and (after := Survey(model).parts) != owner.survey.parts:
+            _origins[_text(after)] = owner.parts or {}
             if len(_origins) > _STATES_KEPT:
                 del _origins[next(iter(_origins))]

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from otuq.core.errors import StoreError
 from otuq.core.files import check_writable
-from otuq.core.store.database import FIELDS, Database, sound_record
+from otuq.core.store.database import FIELDS, Database, Draws, sound_record
 
 _SMALLEST_RUN_BYTES = 40
 
@@ -39,6 +39,10 @@ def salvage(damaged: Path, target: Path) -> None:
                 ) from error
             with Database.opened(target, may_create=True) as database, database.writing():
                 database.restore(facts, _sound_rows(source, copy.stat().st_size // _SMALLEST_RUN_BYTES))
+                try:
+                    database.put_draws(map(Draws._make, source.execute("SELECT * FROM designs").fetchall()))
+                except sqlite3.Error:  # the table is damaged, or the store has format 1
+                    database.mark_unrecorded()
 
 
 def _sound_rows(source: sqlite3.Connection, most: int) -> Iterator[tuple[object, ...]]:

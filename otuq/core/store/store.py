@@ -15,9 +15,10 @@ from otuq.core.files import FilePath, as_path, check_targets
 from otuq.core.limits import check_size
 from otuq.core.models.outcomes import FailedRun
 from otuq.core.models.returns import ReturnReader
-from otuq.core.runs import Runs
+from otuq.core.runs import FROM_SURROGATE, Runs
 from otuq.core.seeds import resolve_seed
 from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, parts_of, unpacked
+from otuq.core.store.designs import origins
 from otuq.core.store.salvage import salvage
 from otuq.core.store.telling import Told, tell
 
@@ -79,8 +80,15 @@ class Store:
         return int(seed)
 
     def runs(self) -> Runs:
-        """Every run that has ended, in the order in which they were first written. They follow no one design."""
-        model, labels, records = self._ended()
+        """Every run that has ended, with the design that it was drawn by.
+
+        Returns
+        -------
+        Runs
+            In the order in which they were first written, but that a sample keeps the order of its draws. Its `design`
+            is "mixed" if the runs are of several, which `origins` then gives for each.
+        """
+        model, labels, records, designs = self._ended()
         names = labels.get("outputs")
         times = None if labels.get("times") is None else np.array(labels["times"])
         reader = ReturnReader(model["inputs"], names, times)
@@ -99,7 +107,17 @@ class Store:
         for rows, values in blocks:
             y[rows] = values
         x = unpacked([record.x for record in records])
-        return Runs(x, y, model["inputs"], columns, units=labels.get("units"), source=self.path.name, copy=False)
+        return Runs(
+            x,
+            y,
+            model["inputs"],
+            columns,
+            design=designs,
+            units=labels.get("units"),
+            source=self.path.name,
+            warnings=[FROM_SURROGATE] if labels.get("surrogate") else [],
+            copy=False,
+        )
 
     def to_csv(self, path: FilePath) -> None:
         """Write `runs()` at full precision."""
@@ -142,20 +160,30 @@ class Store:
 
     def name_model(self, version: str) -> None:
         """Declare that the stored runs are those of the model with this `version`, whatever its source."""
-        version = checked_version(version)
+        self._amend_model(version=checked_version(version))
+
+    def accept_changes(self) -> None:
+        """Declare that the model gives the same results as before its last changes, such as a new comment.
+
+        The next call takes the model as it then is, with no check. Later changes are noticed as usual.
+        """
+        self._amend_model(is_accepted=True)
+
+    def _amend_model(self, **facts: object) -> None:
         with self.opened() as database, database.writing():
             if (model := database.get("model")) is None:
                 raise StoreError(f"{self.path} has no model yet.")
-            database.set("model", model | {"version": version})
+            database.set("model", model | facts)
 
     def salvage(self, path: FilePath) -> Store:
         """A new store at `path`, with every run of this damaged one that can be read and matches its checksum."""
         salvage(self.path, (new := Store(path)).path)
         return new
 
-    def _ended(self) -> tuple[dict[str, Any], dict[str, Any], list[Record]]:
+    def _ended(self) -> tuple[dict[str, Any], dict[str, Any], list[Record], list[str]]:
         with self.opened() as database, database.reading():
-            records = [record for _, record in database.every() if record.state != PENDING]
-            if not records:
+            ended = {record.key: (id_, record) for id_, record in database.every() if record.state != PENDING}
+            if not ended:
                 raise InputError(f"{self.path} holds no finished run.")
-            return database.get("model"), database.get("labels") or {}, records
+            keys, designs = origins(database, {key: id_ for key, (id_, _) in ended.items()})
+            return database.get("model"), database.get("labels") or {}, [ended[key][1] for key in keys], designs

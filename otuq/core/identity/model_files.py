@@ -1,0 +1,304 @@
+"""The files of a model, as a store keeps them and as they are now.
+
+A file that a run was seen to read is part of the model. A change in its `Surroundings` is a reason to check the model.
+Files that the runs write themselves, such as a log, are neither.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+import sys
+import time
+import uuid
+from collections.abc import Container, Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from otuq.core.errors import CannotRun, InputError
+from otuq.core.files import file_digest
+from otuq.core.identity.authorship import is_own_file
+from otuq.core.identity.file_access import FileAccess
+from otuq.core.identity.named_files import has_script_name, is_file, is_installed, named_by_command
+from otuq.core.identity.surroundings import (
+    LARGE_BYTES,
+    RUN_FOLDER,
+    Surroundings,
+    has_only_grown,
+    installed_packages,
+    short_digest,
+    size_in,
+)
+
+# This process may still hold a file as it was before an edit, so what it finds of that edit holds for it alone.
+_THIS_PROCESS = f"@{uuid.uuid4().hex[:8]}"
+_EDITED_AMID_RUNS = "edited while runs were made"
+_EMPTY = f"0:{short_digest(b'')}"
+# The clock that dates files lags by up to this.
+_CLOCK_TICK = 20_000_000
+
+
+@dataclass
+class Changes:
+    """What differs from the model of the stored runs, in words that a message can use.
+
+    `certain` ones make it another model. The others call for checking runs: `files` do no harm if those runs do not
+    read them, `upgrades` seldom do any, and of `others` nothing is known.
+    """
+
+    certain: list[str] = field(default_factory=list)
+    files: dict[Path, str] = field(default_factory=dict)
+    upgrades: list[str] = field(default_factory=list)
+    others: list[str] = field(default_factory=list)
+
+    @property
+    def doubtful(self) -> list[str]:
+        """All that are not certain."""
+        return [*self.others, *self.files.values(), *self.upgrades]
+
+
+class ModelFiles:
+    """Starts from the store's `record`, if there is one, and follows the runs of one call. docs/store.md has its form.
+
+    Files whose device and inode are in `unopened` are left alone.
+    """
+
+    def __init__(
+        self, surroundings: Surroundings, record: Mapping[str, Any] | None, unopened: Container[tuple[int, int]]
+    ) -> None:
+        self._surroundings, self._unopened, self._began = surroundings, unopened, time.time_ns()
+        self._stored = record or {}
+        self._read: dict[str, str] = dict(self._stored.get("read", {}))
+        self._near: dict[str, str] = dict(self._stored.get("near", {}))
+        self._written: set[str] = set(self._stored.get("written", ()))
+        self._time: int = self._stored.get("time", self._began)
+        self._stamps: dict[Path, tuple[int, int]] = {}
+        self._seen = self._scan()
+        self._scanned, self._has_run = self._began, False
+
+    def record(self) -> dict[str, Any]:
+        """What the store keeps. Files that are merely near are kept as digests, names included."""
+        return {
+            "home": short_digest(str(self._surroundings.home)),
+            "read": dict(self._read),
+            "near": dict(self._near),
+            "written": sorted(self._written),
+            "packages": installed_packages(),
+            "time": self._time,
+        }
+
+    def merge(self, record: Mapping[str, Any]) -> None:
+        """Take in what other processes on the same store have found meanwhile."""
+        self._written.update(record.get("written", ()))
+        for name, digest in record.get("read", {}).items():
+            if name not in self._stored.get("read", {}) and self._key(self._path(name)) not in self._written:
+                self._read.setdefault(name, digest)
+
+    def has_other_packages(self) -> bool:
+        """Whether Python or a package may have been upgraded."""
+        return not self._stored or bool(self._upgraded())
+
+    def add_changes(self, changes: Changes) -> None:
+        """Those since the record was made."""
+        if not self._stored:
+            changes.upgrades.insert(0, "an earlier otuq wrote the store, without the files that its runs read")
+            return
+        changes.upgrades[:0] = [f"{name} has been installed anew" for name in self._upgraded()]
+        for name, fingerprint in self._read.items():
+            path = self._path(name)
+            if fingerprint == _EDITED_AMID_RUNS:
+                changes.certain.append(f"{name} was {fingerprint}")
+            elif (now := self._digest(path)) is None:
+                changes.others.append(f"{name} is gone")
+            elif now != fingerprint:
+                (changes.upgrades if is_installed(path) else changes.certain).append(f"{name} has changed")
+        is_outside = [Path(name).is_absolute() and not is_installed(Path(name)) for name in self._read]
+        if any(is_outside) and self._stored["home"] != short_digest(str(self._surroundings.home)):
+            changes.others.append("the model is in another folder")
+        for item in self._changed():
+            if isinstance(item, str):
+                changes.others.append(f"the variable {item} has changed")
+            elif is_installed(item):
+                changes.upgrades.append(f"{item} has changed")
+            else:
+                changes.files[item] = (
+                    f"{self._name(item)} {'has changed' if self._key(item) in self._near else 'is new'}"
+                )
+        gone = self._near.keys() - map(self._key, self._seen) - self._written
+        if any(key.startswith("$") for key in gone):
+            changes.others.append("a variable is no longer set")
+        elif gone:
+            changes.upgrades.append("a file near the model is gone")
+
+    def is_surely_edited(self, path: Path) -> bool:
+        """Whether a run that reads this changed file reads something else than the stored runs did."""
+        stored, now = self._near.get(self._key(path)), self._seen[path]
+        if path in self._surroundings.sources or self._key(path) in self._written:
+            return False
+        if stored is None:  # it may have been moved, or have been out of reach
+            return now not in self._near.values() and _modified(path) > self._time
+        return size_in(now) <= LARGE_BYTES or size_in(now) != size_in(stored)
+
+    def replaced(self, access: FileAccess) -> list[Path]:
+        """The files that a run has read in place of recorded ones of the same name, as in a study that was copied."""
+        names = {Path(name).name for name in self._read}
+        return [
+            path
+            for path in self._used(access)
+            if path.name in names and not is_installed(path) and _modified(path) < self._began
+            if self._digest(path) not in self._read.values()
+        ]
+
+    def accept(self, *, is_checked: bool, keeps_inputs: bool = True) -> None:
+        """Take all as it is now for the stored runs' model. If it `is_checked`, that was by runs of this process."""
+        digests = {name: self._digest(self._path(name)) for name in self._read if keeps_inputs}
+        self._read = {name: digest for name, digest in digests.items() if digest is not None}
+        near = {self._key(item): fingerprint for item, fingerprint in self._seen.items()}
+        for path in self._changed() if is_checked and self._surroundings.runs_here else ():
+            is_edited = isinstance(path, Path) and self._key(path) in self._near and _modified(path) > _process_start()
+            if is_edited and self._key(path) not in self._written:
+                near[self._key(path)] += _THIS_PROCESS
+        self._near, self._time = near, self._scanned
+
+    def note_run(self, access: FileAccess) -> bool:
+        """Take in the files of a run that has ended. Say whether the record has changed."""
+        before = len(self._read), len(self._written)
+        for path in map(Path, access.written):
+            if is_file(path) and not _is_in_run_folder(path):
+                self._written.add(self._key(path))
+                self._read.pop(self._name(path), None)
+        new = [path for path in self._used(access) if self._is_new_input(path)]
+        if is_first := not self._has_run:
+            self._has_run = True
+            self.note_new_files(and_logs=True)
+        if new and self._add_inputs(new):
+            self.note_new_files()
+        return is_first or bool(new) or before != (len(self._read), len(self._written))
+
+    def _add_inputs(self, paths: list[Path]) -> bool:
+        """Say whether any is a program, whose own folder is then near the model too."""
+        self._read |= {self._name(path): digest for path in paths if (digest := self._digest(path))}
+        return any(has_script_name(path) or os.access(path, os.X_OK) for path in paths)
+
+    def _is_new_input(self, path: Path) -> bool:
+        """Refuses a recorded one that has changed."""
+        name = self._name(path)
+        if name not in self._read:
+            # One that is younger than the call was written by a program that the run started.
+            return self._key(path) not in self._written and _modified(path) < self._began
+        is_touched = self._stamps.get(path) != stamp(path)
+        if is_touched and self._digest(path) not in (None, self._read[name]) and not is_installed(path):
+            raise CannotRun(f"{path} has changed since the workflow began, so its runs would be of two models.")
+        return False
+
+    def note_new_files(self, *, and_logs: bool = False) -> list[Path]:
+        """Take in what the runs have created or written, and give the other files that have changed meanwhile.
+
+        A log grows with every run, so logs are looked for after the first, and edits that come later are not logs.
+        """
+        before, since = self._seen, self._scanned
+        self._scanned, self._seen = time.time_ns(), self._scan()
+        for item, fingerprint in self._seen.items():
+            if before.get(item) == fingerprint:
+                continue
+            if isinstance(item, Path) and not has_script_name(item):
+                is_created = item not in before and _modified(item) >= since - _CLOCK_TICK
+                if is_created or (and_logs and item in before and has_only_grown(item, before[item])):
+                    self._written.add(self._key(item))
+            if item not in before or self._key(item) in self._written:
+                self._near[self._key(item)] = fingerprint
+        self._near = {key: self._near[key] for key in self._near.keys() - (self._keys(before) - self._keys(self._seen))}
+        changed = (item for item in self._changed() if isinstance(item, Path))
+        return [path for path in changed if path not in self._surroundings.sources and not is_installed(path)]
+
+    def note_written(self, paths: Iterable[Path]) -> None:
+        """These files change with every run."""
+        self._written.update(self._key(path) for path in paths if not has_script_name(path))
+
+    def note_edited(self, paths: Iterable[Path]) -> None:
+        """The stored runs are of two models, which undoing the edit does not mend."""
+        self._read |= {self._name(path): _EDITED_AMID_RUNS for path in paths}
+
+    def _scan(self) -> dict[Path | str, str]:
+        return self._surroundings.fingerprints(map(self._path, self._read), self._unopened)
+
+    def _changed(self) -> Iterator[Path | str]:
+        for item, now in self._seen.items():
+            stored = self._near.get(key := self._key(item))
+            if stored in (now, now + _THIS_PROCESS):
+                continue
+            # A study that was killed had no time to note how far its logs had come.
+            if not (key in self._written and isinstance(item, Path) and has_only_grown(item, stored or _EMPTY)):
+                yield item
+
+    def _upgraded(self) -> list[str]:
+        now = installed_packages()
+        return [name for name, then in self._stored.get("packages", {}).items() if now.get(name, then) != then]
+
+    def _used(self, access: FileAccess) -> set[Path]:
+        """Libraries are known by their packages, and the model's own source from memory."""
+        read = {_source_of(Path(name)) for name in access.read - access.written if is_own_file(name)}
+        used = {path for path in read if not is_installed(path)}
+        search_path = self._surroundings.variables.get("PATH")
+        used.update(
+            path for folder, words in access.commands for path in named_by_command(words, Path(folder), search_path)
+        )
+        left_out = self._surroundings.sources | self._surroundings.skipped
+        return {path for path in used - left_out if is_file(path) and not _is_in_run_folder(path)}
+
+    def _digest(self, path: Path) -> str | None:
+        with suppress(InputError, OSError):
+            status = path.stat()
+            if (status.st_dev, status.st_ino) not in self._unopened:
+                self._stamps[path] = stamp(path)
+                return file_digest(path).hex()[:32]
+        return None
+
+    def _name(self, path: Path) -> str:
+        home = self._surroundings.home
+        return path.relative_to(home).as_posix() if path.is_relative_to(home) else str(path)
+
+    def _path(self, name: str) -> Path:
+        return self._surroundings.home / name
+
+    def _key(self, item: Path | str) -> str:
+        return short_digest(self._name(item)) if isinstance(item, Path) else f"${short_digest(item)}"
+
+    def _keys(self, items: Iterable[Path | str]) -> set[str]:
+        return set(map(self._key, items))
+
+
+def stamp(path: Path) -> tuple[int, int]:
+    """The size of a file and the time of its last change."""
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_size, status.st_mtime_ns
+    return 0, 0
+
+
+@functools.cache
+def _process_start() -> int:
+    """In nanoseconds, as the times of files are."""
+    start = psutil.Process().create_time()
+    if sys.platform == "linux":  # psutil counts from the time of boot, which is rounded to the second
+        start += time.time() - time.clock_gettime(time.CLOCK_BOOTTIME) - psutil.boot_time()
+    return int(start * 1e9)
+
+
+def _modified(path: Path) -> int:
+    return stamp(path)[1]
+
+
+def _is_in_run_folder(path: Path) -> bool:
+    return any(map(RUN_FOLDER.fullmatch, path.parts))
+
+
+def _source_of(path: Path) -> Path:
+    """Python imports a module from its compiled copy, if that is up to date."""
+    if path.parent.name == "__pycache__":
+        return path.parent.parent / f"{path.name.partition('.')[0]}.py"
+    return path
