@@ -15,7 +15,7 @@ from cases import ignoring_warnings
 from code_cases import INPUTS, Y, lines, posix_only, script
 
 import otuq as uq
-from otuq.core.identity import access_times, model_files, named_files, surroundings
+from otuq.core.identity import model_files, named_files, surroundings
 from otuq.core.identity.access_times import AccessWatch
 
 pytestmark = [pytest.mark.usefixtures("study"), posix_only]
@@ -160,6 +160,25 @@ def narrow(k):
     return f"def g(a): return a + {k} * (0.4 < a < 0.6)"
 
 
+@pytest.mark.parametrize("edited", ["helper.py", "lib/__init__.py", "my table.txt"])
+def test_without_access_times_an_edit_of_a_file_that_the_code_names_is_refused(monkeypatch, edited):
+    monkeypatch.setattr(AccessWatch, "_watch", lambda *_: False)
+    files = {
+        "solver.py": "import sys, helper\nprint('y =', sys.argv[1])",
+        "helper.py": "import lib",
+        "lib/__init__.py": "TABLE = 'my table.txt'",
+    }
+    write(files | {"my table.txt": "1", "plots.py": "import helper"}, 0)
+    code = uq.ExternalCode(f"{PYTHON} solver.py {{a}}", outputs=Y)
+    stored(code)
+    Path("plots.py").write_text("import solver")
+    with pytest.warns(uq.UQWarning, match="plots.py has changed"):
+        stored(code)
+    Path(edited).write_text(Path(edited).read_text() + "\n")
+    with pytest.raises(uq.StoreError, match=f"{edited} has changed, and the model names that"):
+        stored(code)
+
+
 @pytest.mark.usefixtures("with_access_times")
 @pytest.mark.parametrize("is_compiled", [False, True], ids=["source", "compiled by a trial"])
 def test_an_edit_that_the_checking_runs_do_not_reach_is_refused_since_they_read_it(is_compiled, monkeypatch):
@@ -218,6 +237,19 @@ def test_accepted_changes_keep_the_store_and_later_ones_are_noticed():
 def test_what_the_runs_write_is_no_change(study, bookkeeping):
     code = uq.ExternalCode([script(study, f"{bookkeeping.replace('HERE', str(study))}\necho y = $1"), "{a}"], outputs=Y)
     assert [stored(code, n).new_calls for n in (5, 5, 9, 9)] == [5, 0, 4, 0]
+
+
+def test_a_line_added_to_a_file_that_the_runs_both_read_and_write_is_noticed():
+    def model(a):
+        settings = Path("deck").read_text().splitlines()[1:]
+        Path("deck").write_text("\n".join([str(a), *settings, ""]))
+        return float(settings[-1]) * a
+
+    Path("deck").write_text("\n1\n")
+    stored(model)
+    Path("deck").write_text(Path("deck").read_text() + "2\n")
+    with pytest.raises(uq.StoreError, match="deck has changed"):
+        stored(model)
 
 
 def test_a_file_left_by_a_trial_that_each_run_rewrites_costs_one_check(study):
@@ -302,7 +334,9 @@ def test_a_noisy_code_keeps_its_store_if_it_reads_no_changed_file(monkeypatch):
     Path("helper.py").write_text("K = 1.01")
     with pytest.raises(uq.StoreError, match="helper.py has changed"):
         stored(code)
-    monkeypatch.setattr(access_times.AccessWatch, "_watch", lambda *_: False)
+    Path("helper.py").write_text("K = 1\n")
+    Path("notes.txt").write_text("y")
+    monkeypatch.setattr(AccessWatch, "_watch", lambda *_: False)
     with pytest.raises(uq.StoreError, match="too noisy"):
         stored(code)
 

@@ -23,7 +23,14 @@ from otuq.core.errors import CannotRun, InputError
 from otuq.core.files import file_digest
 from otuq.core.identity.authorship import is_own_file
 from otuq.core.identity.file_access import FileAccess
-from otuq.core.identity.named_files import has_script_name, is_file, is_installed, named_by_command
+from otuq.core.identity.named_files import (
+    has_script_name,
+    is_file,
+    is_installed,
+    is_named,
+    named_by_command,
+    words_reached,
+)
 from otuq.core.identity.surroundings import (
     LARGE_BYTES,
     RUN_FOLDER,
@@ -75,6 +82,7 @@ class ModelFiles:
         self._read: dict[str, str] = dict(self._stored.get("read", {}))
         self._near: dict[str, str] = dict(self._stored.get("near", {}))
         self._written: set[str] = set(self._stored.get("written", ()))
+        self._logs: set[str] = set(self._stored.get("logs", ()))
         self._time: int = self._stored.get("time", self._began)
         self._stamps: dict[Path, tuple[int, int]] = {}
         self._seen = self._scan()
@@ -87,6 +95,7 @@ class ModelFiles:
             "read": dict(self._read),
             "near": dict(self._near),
             "written": sorted(self._written),
+            "logs": sorted(self._logs),
             "packages": installed_packages(),
             "time": self._time,
         }
@@ -94,6 +103,7 @@ class ModelFiles:
     def merge(self, record: Mapping[str, Any]) -> None:
         """Take in what other processes on the same store have found meanwhile."""
         self._written.update(record.get("written", ()))
+        self._logs.update(record.get("logs", ()))
         for name, digest in record.get("read", {}).items():
             if name not in self._stored.get("read", {}) and self._key(self._path(name)) not in self._written:
                 self._read.setdefault(name, digest)
@@ -143,6 +153,14 @@ class ModelFiles:
             return now not in self._near.values() and _modified(path) > self._time
         return size_in(now) <= LARGE_BYTES or size_in(now) != size_in(stored)
 
+    def named(self, paths: list[Path]) -> list[Path]:
+        """Those of these files that the model names, or a script that it names, and so on. It may well read them."""
+        small = [item for item, text in self._seen.items() if isinstance(item, Path) and size_in(text) <= LARGE_BYTES]
+        known = {*self._surroundings.files, *map(self._path, self._read)}
+        starts = [path for path in small if path in known and not is_installed(path)]
+        words = words_reached(self._surroundings.text, starts, filter(has_script_name, small)) if paths else set()
+        return [path for path in paths if is_named(path, words)]
+
     def replaced(self, access: FileAccess) -> list[Path]:
         """The files that a run has read in place of recorded ones of the same name, as in a study that was copied."""
         names = {Path(name).name for name in self._read}
@@ -174,7 +192,7 @@ class ModelFiles:
         new = [path for path in self._used(access) if self._is_new_input(path)]
         if is_first := not self._has_run:
             self._has_run = True
-            self.note_new_files(and_logs=True)
+            self.note_new_files(first_run=access)
         if new and self._add_inputs(new):
             self.note_new_files()
         return is_first or bool(new) or before != (len(self._read), len(self._written))
@@ -195,10 +213,10 @@ class ModelFiles:
             raise CannotRun(f"{path} has changed since the workflow began, so its runs would be of two models.")
         return False
 
-    def note_new_files(self, *, and_logs: bool = False) -> list[Path]:
+    def note_new_files(self, *, first_run: FileAccess | None = None) -> list[Path]:
         """Take in what the runs have created or written, and give the other files that have changed meanwhile.
 
-        A log grows with every run, so logs are looked for after the first, and edits that come later are not logs.
+        A log grows with every run, so logs are looked for after the `first_run`. Later edits are no logs.
         """
         before, since = self._seen, self._scanned
         self._scanned, self._seen = time.time_ns(), self._scan()
@@ -207,8 +225,10 @@ class ModelFiles:
                 continue
             if isinstance(item, Path) and not has_script_name(item):
                 is_created = item not in before and _modified(item) >= since - _CLOCK_TICK
-                if is_created or (and_logs and item in before and has_only_grown(item, before[item])):
+                if is_created or (first_run and item in before and has_only_grown(item, before[item])):
                     self._written.add(self._key(item))
+                    if first_run and str(item) not in first_run.read:
+                        self._logs.add(self._key(item))
             if item not in before or self._key(item) in self._written:
                 self._near[self._key(item)] = fingerprint
         self._near = {key: self._near[key] for key in self._near.keys() - (self._keys(before) - self._keys(self._seen))}
@@ -231,8 +251,8 @@ class ModelFiles:
             stored = self._near.get(key := self._key(item))
             if stored in (now, now + _THIS_PROCESS):
                 continue
-            # A study that was killed had no time to note how far its logs had come.
-            if not (key in self._written and isinstance(item, Path) and has_only_grown(item, stored or _EMPTY)):
+            # A log also grows with trial runs, and a study that was killed had no time to note its size.
+            if not (key in self._logs and isinstance(item, Path) and has_only_grown(item, stored or _EMPTY)):
                 yield item
 
     def _upgraded(self) -> list[str]:

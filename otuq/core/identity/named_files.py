@@ -102,5 +102,23 @@ def paths_in(text: str, folder: Path) -> list[Path]:
     return [_located(name, folder) for name in dict.fromkeys(_WHOLE_PATH.findall(text))]
 
 
+def words_reached(text: str, files: list[Path], scripts: Iterable[Path]) -> set[str]:
+    """The words of a text and of these `files`, then of the `scripts` that those name, and so on."""
+    words, unread, texts = set[str](), set(scripts), [text]
+    while texts or files:
+        texts += (file.read_text(encoding="utf-8", errors="replace") for file in files if is_file(file))
+        for pattern in (r"\w+", r"[\w.+-]+"):
+            words.update(word for each in texts for word in re.findall(pattern, each))
+        texts, files = [], [script for script in unread if is_named(script, words)]
+        unread.difference_update(files)
+    return words
+
+
+def is_named(path: Path, words: set[str]) -> bool:
+    """Whether a file is among these words. A module is imported without its suffix."""
+    name = path.parent.name if path.stem == "__init__" else path.stem if has_script_name(path) else path.name
+    return set(name.split()) <= words
+
+
 def _located(name: str, folder: Path) -> Path:
     return Path(os.path.normpath(folder / os.path.expanduser(name.replace("\0", ""))))  # noqa: PTH111

@@ -6,6 +6,7 @@ Each has a fingerprint, a short text that changes when it does. A change here is
 from __future__ import annotations
 
 import functools
+import itertools
 import os
 import re
 import sys
@@ -26,6 +27,7 @@ from otuq.core.identity.survey import Survey
 
 # So that a study in a home folder starts quickly. The entries nearest to the top of a folder come first.
 ENTRIES_PER_FOLDER = 2000
+MOST_FILES = 10_000
 # A larger file is known by its size and its time.
 LARGE_BYTES = 1_000_000
 _HEAD_BYTES = 4096
@@ -38,23 +40,20 @@ _SKIPPED_FILE = re.compile(
     r"(?i).*\.(?:md|rst|tex|pdf|docx?|pptx?|odt|html|ipynb|log|part|sw[op]|[oe]\d+)|.*[~#]|~\$.*|\.DS_Store"
     r"|nohup\.out|slurm-.*\.(?:out|err)|.*-(?:journal|wal|shm|lock)"
 )
-# A store, a table of runs, the JSON of a study, and a study.
-_FILE_OF_OTUQ = re.compile(
-    rb'(?s)SQLite format 3\0.{52}otuq|.{0,4}# otuq runs:|\{.*?"versions": \{\s*"otuq"|(?:.*?\n)??\s*\[\[step\]\]'
-)
+# A store, a table of runs, and the JSON of a study.
+_RESULT_OF_OTUQ = re.compile(rb'(?s)SQLite format 3\0.{52}otuq|.{0,4}# otuq runs:|\{.*?"versions": \{\s*"otuq"')
+_STEP_KEY = re.compile(rb"(?m)^[ \t]*do[ \t]*=")
 _VARIABLE = re.compile(r"""\$\{?(\w+)|%(\w+)%|["'](\w+)["']""")
 # Those that differ from one login or job to the next.
 _PASSING_VARIABLE = re.compile(r"_|PATH|(?:OLD)?PWD|HOME|USER|HOSTNAME|DISPLAY|TE?MP(?:DIR)?|(?:SLURM|PBS|LSB|SSH)_.*")
 _SEARCH_PATHS = ("PYTHONPATH", "LD_LIBRARY_PATH")
 
 
-class Content(NamedTuple):
-    """A file's `fingerprint`, and the `paths` and the `variables` that it names if it is a text."""
+class _Mentions(NamedTuple):
+    """The whole paths and the environment variables that a text names."""
 
-    fingerprint: str
-    is_script: bool = False
-    paths: tuple[Path, ...] = ()
-    variables: frozenset[str] = frozenset()
+    paths: list[Path]
+    variables: set[str]
 
 
 @dataclass(frozen=True)
@@ -97,31 +96,31 @@ class Surroundings:
 
         `read` are files that runs have used. Files whose device and inode are in `unopened` are left alone.
         """
-        contents: dict[Path, Content | None] = {}
+        found: dict[Path, str | None] = {}
         streams = _standard_streams()
 
-        def look_at(path: Path) -> Content | None:
-            if path not in contents:
-                contents[path] = None if path in self.skipped else _content_of(path, unopened, streams)
-            return contents[path]
+        def is_taken(path: Path) -> bool:
+            """Takes the fingerprint of a file that is met for the first time."""
+            if path in found or path in self.skipped:
+                return False
+            found[path] = _fingerprint(path, unopened, streams)
+            return found[path] is not None
 
-        known = [(path, look_at(path)) for path in (*self.files, *read)]
-        own = [(path, content) for path, content in known if content and not is_installed(path)]
-        named = [*named_files.paths_in(self.text, self.home), *(path for _, each in own for path in each.paths)]
-        folders = [*self.folders, *(path.parent for path, _ in own if named_files.is_program(path))]
-        folders += [path for path in named if _is_project_folder(path)]
-        scripts: deque[Content] = deque()
-        for path in (*named, *(file for folder in dict.fromkeys(folders) for file in _files_under(folder))):
-            if path not in contents and (content := look_at(path)) and content.is_script:
-                scripts.append(content)
-        while scripts:  # a module that the solver imports may well name a table elsewhere
-            for path in scripts.pop().paths:
-                if path not in contents and not is_installed(path) and (more := look_at(path)) and more.is_script:
-                    scripts.append(more)
-        found: dict[Path | str, str] = {path: content.fingerprint for path, content in contents.items() if content}
-        found |= {path: _source_fingerprint(path, found[path]) for path in self.sources if path in found}
-        names = _variables_in(self.text).union(*(content.variables for _, content in own)) - set(self.variables)
-        return found | {name: short_digest(os.environ[name]) for name in sorted(names) if name in os.environ}
+        own = [path for path in (*self.files, *read) if is_taken(path) and not is_installed(path)]
+        mentions = [_mentions_in(self.text, self.home), *(_mentions(path, found[path]) for path in own)]
+        named = [path for each in mentions for path in each.paths]
+        folders = [*self.folders, *(path.parent for path in own if named_files.is_program(path))]
+        folders += filter(_is_project_folder, named)
+        near = itertools.chain.from_iterable(map(_files_under, dict.fromkeys(folders)))
+        waiting = deque([*named, *itertools.islice(near, MOST_FILES)])
+        while waiting:
+            # A module that the solver imports may well name a table elsewhere.
+            if is_taken(path := waiting.popleft()) and named_files.has_script_name(path) and not is_installed(path):
+                waiting += (other for other in _mentions(path, found[path]).paths if not is_installed(other))
+        files: dict[Path | str, str] = {path: text for path, text in found.items() if text is not None}
+        files |= {path: _source_fingerprint(path, files[path]) for path in self.sources if path in files}
+        names = {name for each in mentions for name in each.variables if name not in self.variables}
+        return files | {name: short_digest(os.environ[name]) for name in sorted(names) if name in os.environ}
 
 
 def short_digest(content: str | bytes) -> str:
@@ -189,33 +188,39 @@ def _standard_streams() -> set[tuple[int, int]]:
     return found
 
 
-def _content_of(path: Path, *left_alone: Container[tuple[int, int]]) -> Content | None:
+def _fingerprint(path: Path, *left_alone: Container[tuple[int, int]]) -> str | None:
     try:
         status = path.stat() if is_file(path) else None
         if status is None or any((status.st_dev, status.st_ino) in files for files in left_alone):
             return None
-        return _read_content(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        return _read_fingerprint(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     except OSError:
         return None
 
 
-@functools.lru_cache(maxsize=8 * ENTRIES_PER_FOLDER)
-def _read_content(path: Path, size: int, modified: int, changed: int) -> Content | None:
+@functools.lru_cache(maxsize=2 * MOST_FILES)
+def _read_fingerprint(path: Path, size: int, modified: int, changed: int) -> str | None:
     """The times are in the key of the cache."""
     with path.open("rb") as stream:
         content = stream.read(size if size <= LARGE_BYTES else _HEAD_BYTES)
-    if _FILE_OF_OTUQ.match(content if path.suffix == ".toml" else content[:_HEAD_BYTES]) and path.suffix != ".py":
+    is_study = path.suffix == ".toml" and b"[[step]]" in content and _STEP_KEY.search(content)
+    if is_study or _RESULT_OF_OTUQ.match(content[:_HEAD_BYTES]):
         return None
-    fingerprint = f"{size}:{short_digest(content) if size <= LARGE_BYTES else modified}"
-    if b"\0" in content:
-        return Content(fingerprint)
-    text, is_script = content.decode(errors="replace"), named_files.has_script_name(path) or content[:2] == b"#!"
-    return Content(fingerprint, is_script, tuple(named_files.paths_in(text, path.parent)), _variables_in(text))
+    return f"{size}:{short_digest(content) if size <= LARGE_BYTES else modified}"
 
 
-def _variables_in(text: str) -> frozenset[str]:
+@functools.lru_cache(maxsize=2 * MOST_FILES)
+def _mentions(path: Path, fingerprint: str) -> _Mentions:
+    """Those of a file, if it is a small text."""
+    with suppress(OSError):
+        if size_in(fingerprint) <= LARGE_BYTES and b"\0" not in (content := path.read_bytes()):
+            return _mentions_in(content.decode(errors="replace"), path.parent)
+    return _Mentions([], set())
+
+
+def _mentions_in(text: str, folder: Path) -> _Mentions:
     names = {"".join(groups) for groups in _VARIABLE.findall(text)}
-    return frozenset(name for name in names if not _PASSING_VARIABLE.fullmatch(name))
+    return _Mentions(named_files.paths_in(text, folder), {n for n in names if not _PASSING_VARIABLE.fullmatch(n)})
 
 
 @functools.lru_cache(maxsize=256)

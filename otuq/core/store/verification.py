@@ -140,6 +140,11 @@ class Verifier:
         if read:
             names = first_few([changes.files.get(path, f"{path} has changed") for path in dict.fromkeys(read)])
             raise self._refusal(stored, f"{names}, and its runs read that")
+        named = files.named([path for path in watch.unwatched if path not in check.rewritten]) if files else []
+        if named:
+            raise self._refusal(
+                stored, f"{first_few([changes.files[path] for path in named])}, and the model names that"
+            )
         if is_noisy and (changes.others or watch.unwatched):
             raise self._refusal(stored, f"{what}, and it is too noisy for a checking run to tell whether that matters")
         if not (is_same or is_noisy):
