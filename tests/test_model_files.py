@@ -316,28 +316,29 @@ def test_a_variable_that_the_model_names_is_checked(study, monkeypatch, kind, fi
         run(then)
 
 
-NOISY = "import random, sys, helper\nprint('y =', helper.K * float(sys.argv[1]) + random.gauss(0, 0.05))"
+# The noise of each run is fixed by its number, so that the test repeats.
+NOISY = """
+import os, random, sys, helper
+mesh = os.environ.get("MESH")
+with open(os.path.dirname(__file__) + "/count.log", "a") as log:
+    random.seed(log.tell())
+    log.write("x")
+print("y =", helper.K * float(sys.argv[1]) + random.gauss(0, 0.05))"""
 
 
-@pytest.mark.usefixtures("with_access_times")
-def test_a_noisy_code_keeps_its_store_if_it_reads_no_changed_file(monkeypatch):
-    # The noise of each run is fixed by its number, so that the test repeats.
-    counter = (
-        "import os\nlog = open(os.path.dirname(__file__) + '/count.log', 'a')\nrandom.seed(log.tell())\nlog.write('x')"
-    )
-    write({"solver.py": NOISY.replace("\n", f"\n{counter}\nlog.close()\n"), "helper.py": "K = §"}, 1)
+def test_a_noisy_code_keeps_its_store_if_it_reads_no_changed_file(disk, monkeypatch):
+    write({"solver.py": NOISY, "helper.py": "K = §"}, 1)
     code = uq.ExternalCode(f"{PYTHON} solver.py {{a}}", outputs=Y)
     stored(code)
     Path("notes.txt").write_text("x")
     with pytest.warns(uq.UQWarning, match="within the model's noise"):
         assert stored(code).new_calls == 2
+    monkeypatch.setenv("MESH", "fine")
+    with pytest.raises(uq.StoreError, match="MESH has changed, and it is too noisy"):
+        stored(code)
+    monkeypatch.delenv("MESH")
     Path("helper.py").write_text("K = 1.01")
     with pytest.raises(uq.StoreError, match="helper.py has changed"):
-        stored(code)
-    Path("helper.py").write_text("K = 1\n")
-    Path("notes.txt").write_text("y")
-    monkeypatch.setattr(AccessWatch, "_watch", lambda *_: False)
-    with pytest.raises(uq.StoreError, match="too noisy"):
         stored(code)
 
 
@@ -416,6 +417,12 @@ def test_an_upgrade_hides_no_edit(monkeypatch, name, message):
     upgrade(monkeypatch, scipy="next")
     with pytest.raises(uq.StoreError, match=message):
         stored(with_law(**{name: {"K": 3, "L": stats.norm(2)}[name]}))
+
+
+def test_a_formula_and_a_function_are_two_models_even_if_they_agree_at_the_checking_runs():
+    stored("a")
+    with pytest.raises(uq.StoreError, match="the formula is gone"):
+        stored(lambda a: a + (abs(a - 0.5) < 0.1))
 
 
 def test_an_upgrade_that_changes_the_values_is_refused(monkeypatch):

@@ -108,16 +108,19 @@ class ModelFiles:
             if name not in self._stored.get("read", {}) and self._key(self._path(name)) not in self._written:
                 self._read.setdefault(name, digest)
 
-    def has_other_packages(self) -> bool:
-        """Whether Python or a package may have been upgraded."""
-        return not self._stored or bool(self._upgraded())
+    def upgraded(self) -> list[str] | None:
+        """Which of Python and the packages have been installed anew; None if there is no record."""
+        if not self._stored:
+            return None
+        now = installed_packages()
+        return [name for name, then in self._stored["packages"].items() if now.get(name, then) != then]
 
     def add_changes(self, changes: Changes) -> None:
         """Those since the record was made."""
         if not self._stored:
             changes.upgrades.insert(0, "an earlier otuq wrote the store, without the files that its runs read")
             return
-        changes.upgrades[:0] = [f"{name} has been installed anew" for name in self._upgraded()]
+        changes.upgrades[:0] = [f"{name} has been installed anew" for name in self.upgraded() or ()]
         for name, fingerprint in self._read.items():
             path = self._path(name)
             if fingerprint == _EDITED_AMID_RUNS:
@@ -144,10 +147,14 @@ class ModelFiles:
         elif gone:
             changes.upgrades.append("a file near the model is gone")
 
+    def is_source(self, path: Path) -> bool:
+        """Whether it holds functions of the model, which are known from memory."""
+        return path in self._surroundings.sources
+
     def is_surely_edited(self, path: Path) -> bool:
         """Whether a run that reads this changed file reads something else than the stored runs did."""
         stored, now = self._near.get(self._key(path)), self._seen[path]
-        if path in self._surroundings.sources or self._key(path) in self._written:
+        if self.is_source(path) or self._key(path) in self._written:
             return False
         if stored is None:  # it may have been moved, or have been out of reach
             return now not in self._near.values() and _modified(path) > self._time
@@ -233,7 +240,7 @@ class ModelFiles:
                 self._near[self._key(item)] = fingerprint
         self._near = {key: self._near[key] for key in self._near.keys() - (self._keys(before) - self._keys(self._seen))}
         changed = (item for item in self._changed() if isinstance(item, Path))
-        return [path for path in changed if path not in self._surroundings.sources and not is_installed(path)]
+        return [path for path in changed if not self.is_source(path) and not is_installed(path)]
 
     def note_written(self, paths: Iterable[Path]) -> None:
         """These files change with every run."""
@@ -254,10 +261,6 @@ class ModelFiles:
             # A log also grows with trial runs, and a study that was killed had no time to note its size.
             if not (key in self._logs and isinstance(item, Path) and has_only_grown(item, stored or _EMPTY)):
                 yield item
-
-    def _upgraded(self) -> list[str]:
-        now = installed_packages()
-        return [name for name, then in self._stored.get("packages", {}).items() if now.get(name, then) != then]
 
     def _used(self, access: FileAccess) -> set[Path]:
         """Libraries are known by their packages, and the model's own source from memory."""

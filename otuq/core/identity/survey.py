@@ -55,7 +55,8 @@ class Survey:
     are where its code and its values lie, and `generators` are those that no call seeds. If it `imports`, it loads
     one of the user's modules while it runs. `files` hold its source, and `statements` are its functions.
 
-    Parts that are `version_bound` may read otherwise under another Python or library, for the very same model.
+    For the very same model, parts that are `python_bound` may read otherwise under another Python, and those that are
+    `library_bound` after any upgrade.
     """
 
     def __init__(self, model: Any) -> None:
@@ -73,7 +74,8 @@ class Survey:
         self.generators: list[Any] = []
         self.files: dict[Path, None] = {}
         self.statements: list[str] = []
-        self.version_bound: set[str] = set()
+        self.python_bound: set[str] = set()
+        self.library_bound: set[str] = set()
         self.is_blind, self.imports, self._tallies = False, False, tallies
         self._seen: dict[int, tuple[str, Any]] = {}
         self._entered: set[tuple[int, str, Chains]] = set()
@@ -88,13 +90,14 @@ class Survey:
         except RecursionError:
             self._miss("data that is nested too deeply", True)
 
-    def _note(self, path: str, text: str, is_portable: bool = True) -> None:
+    def _note(self, path: str, text: str, bound: set[str] | None = None) -> None:
         label = path or "the function"
         if label in self.parts:
-            label, is_portable = f"{label} ({len(self.parts)})", False
+            label = f"{label} ({len(self.parts)})"
+            bound = self.library_bound
         self.parts[label] = text
-        if not is_portable:
-            self.version_bound.add(label)
+        if bound is not None:
+            bound.add(label)
 
     def _miss(self, what: str, is_model: bool = False) -> None:
         self.unseen.insert(0 if is_model else len(self.unseen), what)
@@ -106,7 +109,7 @@ class Survey:
         elif isinstance(value, types.ModuleType):
             self._module(path, value, chains)
         elif id(value) in self._seen:
-            self._note(path, f"as {self._seen[id(value)][0]}", is_portable=False)
+            self._note(path, f"as {self._seen[id(value)][0]}", self.library_bound)
         else:
             self._seen[id(value)] = (path or "the function", value)
             self._enter(path, value, is_model)
@@ -139,7 +142,7 @@ class Survey:
         else:
             start = len(self.parts)
             self._foreign(path, value, is_model)
-            self.version_bound.update(itertools.islice(self.parts, start, None))
+            self.library_bound.update(itertools.islice(self.parts, start, None))
 
     def _entries(self, path: str, entries: Mapping[str, Any]) -> None:
         for name, value in entries.items():
@@ -174,7 +177,8 @@ class Survey:
                 self._visit(f"{path}[{key if isinstance(key, str | int) else index}]", item)
             if (count := len(self.parts) - start) > _PARTS_OF_A_CONTAINER:
                 items = [self.parts.popitem() for _ in range(count)]
-                self._note(path, digest(repr(items)), self.version_bound.isdisjoint(dict(items)))
+                is_portable = (self.library_bound | self.python_bound).isdisjoint(dict(items))
+                self._note(path, digest(repr(items)), None if is_portable else self.library_bound)
 
     def _function(self, path: str, function: types.FunctionType, is_model: bool) -> None:
         code, module = function.__code__, str(function.__globals__.get("__name__"))
@@ -184,14 +188,15 @@ class Survey:
             with suppress(ValueError):  # a name that is not bound yet
                 closed[name] = cell.cell_contents
         if not (is_own or is_model):
-            self._note(path, function.__qualname__, is_portable=False)
+            self._note(path, function.__qualname__, self.library_bound)
             held = {name: value for name, value in closed.items() if libraries.is_users(value)}
             self._entries(path, held | {name: each for name, each in vars(function).items() if name == "registry"})
             return
         found, source = uses(code), source_of(code, code.co_filename)
         self._read |= found.attributes - source.tallied_attributes
         self._tallied |= source.tallied_attributes
-        self._note(path, digest(source.statement), is_own and source.is_portable)
+        bound = None if source.is_portable else self.python_bound
+        self._note(path, digest(source.statement), bound if is_own else self.library_bound)
         outer = {name: function.__globals__[name] for name in sorted(found.outer) if name in function.__globals__}
         outer = {name: value for name, value in outer.items() if name not in closed}
         for name, value in (closed | outer).items():
@@ -232,7 +237,7 @@ class Survey:
 
     def _module(self, path: str, module: types.ModuleType, chains: Chains) -> None:
         if not is_own_module(module.__name__):
-            self._note(path, module.__name__, is_portable=False)
+            self._note(path, module.__name__, self.library_bound)
             self.generators += [libraries.PYTHONS_GENERATOR] * (module.__name__ == "random")
             return
         if (file := getattr(module, "__file__", None)) and not file.endswith(".py"):
@@ -251,7 +256,7 @@ class Survey:
                 self._visit(_below(path, name), value, further)
 
     def _class(self, path: str, kind: type) -> None:
-        self._note(path, kind.__qualname__, is_own_module(kind.__module__))
+        self._note(path, kind.__qualname__, None if is_own_module(kind.__module__) else self.library_bound)
         choices = kind.__members__ if issubclass(kind, enum.Enum) else {}
         self._entries(kind.__qualname__, choices)
         for base in (base for base in reversed(kind.__mro__) if is_own_module(base.__module__)):

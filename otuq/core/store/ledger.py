@@ -11,10 +11,11 @@ from otuq.core.checks import Array
 from otuq.core.errors import StoreError
 from otuq.core.identity.file_access import FileAccess
 from otuq.core.models.outcomes import Attempt, Failure
+from otuq.core.store.checking_runs import Rerun
 from otuq.core.store.claims import Claims
 from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, key_of, packed, parts_of, records_of
 from otuq.core.store.designs import DesignRecorder
-from otuq.core.store.verification import Rerun, Verifier
+from otuq.core.store.verification import Verifier
 
 # Other processes cannot write while a block is read. Larger ones also set off Python's garbage collector.
 _ROWS_PER_READ = 500

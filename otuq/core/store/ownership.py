@@ -79,8 +79,11 @@ class Owner:
         """Whether its version is the stored one, which settles the matter."""
         return self.version is not None and (stored["inputs"], stored["version"]) == (self.inputs, self.version)
 
-    def changes(self, stored: Mapping[str, Any], is_upgraded: bool) -> Changes:
-        """How it differs from the `stored` model. If Python or a library `is_upgraded`, some parts differ anyway."""
+    def changes(self, stored: Mapping[str, Any], upgraded: list[str] | None) -> Changes:
+        """How it differs from the `stored` model.
+
+        Some parts differ anyway once Python or a library is `upgraded`, which is None if that is not known.
+        """
         if stored["inputs"] != self.inputs or (self.version and stored["version"]):
             return Changes(certain=["its name has changed"])
         if self.survey is None or stored["parts"] is None:
@@ -88,10 +91,14 @@ class Owner:
         changes, old, new = Changes(), stored["parts"], self.survey.parts
         if old in (new, self.parts):
             return changes
+        is_upgraded = upgraded != [] and not old.keys().isdisjoint(new)
+        excused = self.survey.library_bound if is_upgraded else set()
+        if upgraded is None or "Python" in upgraded:
+            excused = excused | self.survey.python_bound
         for name in (name for name in new if old.get(name, new[name]) != new[name]):
             is_short = all(len(text) <= 60 and DIGEST_MARK not in text for text in (old[name], new[name]))
             text = f"{name} was {old[name]} and is now {new[name]}" if is_short else f"{name} has changed"
-            if is_upgraded and name in self.survey.version_bound:
+            if name in excused:
                 changes.upgrades.append(text)
             else:
                 (changes.others if new[name].startswith(PICKLE_MARK) else changes.certain).append(text)
