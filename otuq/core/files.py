@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import functools
 import hashlib
 import os
@@ -21,13 +20,11 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 _LARGE_BYTES = 20_000_000
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Any bytes are Latin-1, so that a stray one does not make a log unreadable.
+_ENCODINGS = ["ascii", "utf_8", "cp1252", "latin_1", "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+_PREFERRED = {"ascii": 0, "utf_8": 0, "cp1252": 1, "latin_1": 1}
+# The library's measure of mess is made for prose, and "T = 29°C" scores near 1. UTF-16 read byte by byte scores 4.
+_MOST_MESS = 2.5
 
 
 def as_path(path: object) -> Path:
@@ -76,34 +73,26 @@ def _remembered_digest(path: Path, looks: tuple[int, ...]) -> bytes:
     return _digest(path)
 
 
-def decode(content: bytes, encoding: str | None = None) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with every line end as a newline."""
+def encoding_of(content: bytes) -> str:
+    """The encoding of a text. Of those that fit, UTF-8 comes first: a line or two is too little to rank them by."""
+    import charset_normalizer
+
+    fitting = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=_MOST_MESS)
+    return min((match.encoding for match in fitting), key=lambda name: _PREFERRED.get(name, 2), default="latin_1")
+
+
+def decode(content: bytes, encoding: str | None = None, *, nul: str = " ") -> str:
+    """The text of a file, with every line end as a newline, and `nul` in place of each NUL character."""
     try:
-        text = content.decode(encoding or _wide_encoding(content) or "utf-8")
+        text = content.decode(encoding or encoding_of(content))
     except LookupError:
         raise InputError(f"unknown encoding {shown(encoding)}.") from None
     except UnicodeError as error:
-        if encoding or _wide_encoding(content):
-            raise InputError(f"the text is damaged, or is not in {encoding or _wide_encoding(content)}.") from error
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError("this is not a text file, or it is damaged: it holds NUL bytes.")
+        raise InputError(f"the text is damaged, or is not in {encoding}.") from error
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     # Joined files carry a byte-order mark each, and DOS ends its files with Ctrl-Z.
-    return text.replace("\ufeff", "").removesuffix("\x1a")
-
-
-def _wide_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    even, odd = content[0:4000:2], content[1:4000:2]
-    if odd.count(0) > len(odd) / 2 > 2 * even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > 2 * odd.count(0):
-        return "utf-16-be"
-    return None
+    return text.replace("\ufeff", "").replace("\0", nul).removesuffix("\x1a")
 
 
 def check_writable(path: Path) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import NamedTuple
 
 from otuq.core.checks import shown, suggestion
 from otuq.core.errors import CannotRun, InputError
+from otuq.core.files import encoding_of
 
 _FORMAT = re.compile(
     r"(?P<layout>[<>]?[-+ ]?#?0?(?P<width>[1-9]\d{0,2})?)(?:\.(?P<digits>\d{1,2}))?(?P<kind>[deEfFgGD]?)"
@@ -135,9 +135,7 @@ def room_for_numbers(command: str, decks: Iterable[str]) -> int:
 
 def decoded(content: bytes) -> tuple[str, str]:
     """The text of a deck, and an encoding that gives its bytes back unchanged."""
-    wide = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
-    encoding = wide.get(content[:2], "utf-8")
-    try:
-        return content.decode(encoding), encoding
-    except UnicodeError:
-        return content.decode("latin-1"), "latin-1"
+    encoding = encoding_of(content)
+    if encoding in ("utf_16", "utf_32"):  # these two would write the byte order of this machine
+        encoding += "_le" if content.startswith(b"\xff") else "_be"
+    return content.decode(encoding), encoding

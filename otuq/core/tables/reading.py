@@ -43,5 +43,7 @@ def read_table(
             raise InputError("this file is compressed. Unpack it first.")
         if sheet is not None:
             raise InputError("sheet= is for workbooks, and this is a text file.")
-        text = decode(content, None if encoding is None else str(encoding))
+        text = decode(content, None if encoding is None else str(encoding), nul="\0")
+        if "\0" in text:
+            raise InputError("this is not a text file, or it is damaged: it holds NUL bytes.")
         return TextTable(text, wanted, decimal, header_row, has_labels)
