@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from otuq.study.plan import Study
 
 DONE, STEP_FAILED, BAD_INPUT, RUNS_NEEDED, INTERRUPTED = 0, 1, 2, 3, 130
-_READING = ("decimal", "header_row", "sheet", "encoding")
+_READING = ("names", "failed_value", "decimal", "header_row", "sheet", "encoding")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -87,12 +87,22 @@ def _parser() -> argparse.ArgumentParser:
     analyse.add_argument(
         "--output", metavar="NAME", action="append", required=True, help="an output column; repeat for more"
     )
-    analyse.add_argument("--inputs", metavar="A,B", help="the input columns (default: every other column of numbers)")
+    analyse.add_argument(
+        "--inputs", type=_names, metavar="A,B", help="the input columns (default: every other column of numbers)"
+    )
     analyse.add_argument("--design", choices=["random", "lhs", "sobol", "adaptive"], help="how the runs were drawn")
     analyse.add_argument(
         "--seed", type=int, default=0, help="the seed of the bootstrap and of the dummy input (default: 0)"
     )
     for reading in (analyse, tell):
+        reading.add_argument("--names", type=_names, metavar="A,B", help="all the columns, if the file has no header")
+        reading.add_argument(
+            "--failed-value",
+            type=float,
+            action="append",
+            metavar="X",
+            help="an output that marks a failed run; repeat for more; nan if every number is a result",
+        )
         reading.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or , where the file leaves a doubt")
         reading.add_argument("--header-row", type=int, metavar="N", help="the row of the column names, likewise")
         reading.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook, likewise")
@@ -110,6 +120,10 @@ def _parser() -> argparse.ArgumentParser:
     wilks.add_argument("--side", choices=["upper", "lower", "both"], default="upper", help="default: upper")
     wilks.add_argument("--outputs", type=int, default=1, help="how many outputs to bound at once (default: 1)")
     return parser
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _wilks(options: argparse.Namespace) -> int:
@@ -179,7 +193,12 @@ def _advice_in_options(addition: str = "") -> Iterator[None]:
 
 
 def _with_options(message: str) -> str:
-    keyword = r"\b(decimal|header_row|sheet|encoding)=(?=[\d'])|\b(header_row|sheet)="
+    def repeated(match: re.Match[str]) -> str:
+        # With =, or argparse takes -1e+30 for an option.
+        return " ".join(f"--failed-value={value}" for value in match[1].strip("[]").split(", "))
+
+    message = re.sub(r"\bfailed_value=(\[.*?\]|[-+\w.]*\w)", repeated, message)
+    keyword = r"\b(decimal|header_row|sheet|encoding)=(?=[\d'])|\b(header_row|sheet|names)="
     return re.sub(keyword, lambda m: f"--{(m[1] or m[2]).replace('_', '-')}{' ' * bool(m[1])}", message)
 
 
@@ -187,9 +206,7 @@ def _analyse(options: argparse.Namespace) -> int:
     from otuq.core.files import as_path
     from otuq.study.study_file import table_study
 
-    reading = {name: getattr(options, name) for name in ("design", *_READING)}
-    if options.inputs is not None:
-        reading["inputs"] = [name.strip() for name in options.inputs.split(",") if name.strip()]
+    reading = {name: getattr(options, name) for name in ("inputs", "design", *_READING)}
 
     def read() -> Study:
         with _advice_in_options(

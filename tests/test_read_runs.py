@@ -295,7 +295,7 @@ def test_any_mixture_of_habits_gives_the_same_table(
     content = above + "\n".join(separator.join(line) for line in lines)
     (tmp_path / "runs.txt").write_bytes(content.replace("\n", end).encode(encoding))
     with ignoring_warnings():
-        runs = uq.read_runs(tmp_path / "runs.txt", outputs=["S"])
+        runs = uq.read_runs(tmp_path / "runs.txt", outputs=["S"], failed_value=math.nan)
     assert runs.input_names == ["a", "débit"]
     assert np.array_equal(table_of(runs), rows, equal_nan=True)
 

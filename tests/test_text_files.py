@@ -27,7 +27,9 @@ def test_a_table_in_windows_1252_comes_back(header, rows):
     assert decode(text.encode("cp1252")) == text
 
 
-@pytest.mark.parametrize("stray", [b"\0", b"\0" * 4096, b"\xff", b"\x81", b"\x9d\xe9", b"\x1b[31m!\x1b[0m"], ids=range(6))
+@pytest.mark.parametrize(
+    "stray", [b"\0", b"\0" * 4096, b"\xff", b"\x81", b"\x9d\xe9", b"\x1b[31m!\x1b[0m"], ids=range(6)
+)
 @pytest.mark.parametrize("lines", [0, 300])
 def test_a_log_with_stray_bytes_stays_readable(stray, lines):
     assert "1.5" in decode(b"iteration done\n" * lines + stray + b"\nstress = 1.5\0\n").split()

@@ -25,6 +25,7 @@ _ENCODINGS = ["ascii", "utf_8", "cp1252", "latin_1", "utf_16", "utf_32", "utf_16
 _PREFERRED = {"ascii": 0, "utf_8": 0, "cp1252": 1, "latin_1": 1}
 # The library's measure of mess is made for prose, and "T = 29°C" scores near 1. UTF-16 read byte by byte scores 4.
 _MOST_MESS = 2.5
+_PIECE_BYTES = 1 << 16
 
 
 def as_path(path: object) -> Path:
@@ -77,7 +78,10 @@ def encoding_of(content: bytes) -> str:
     """The encoding of a text. Of those that fit, UTF-8 comes first: a line or two is too little to rank them by."""
     import charset_normalizer
 
-    fitting = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=_MOST_MESS)
+    # To save time and memory: past the start, a piece of plain ASCII tells nothing.
+    pieces = (content[start : start + _PIECE_BYTES] for start in range(_PIECE_BYTES, len(content), _PIECE_BYTES))
+    sample = b"".join([content[:_PIECE_BYTES], *(piece for piece in pieces if not piece.isascii())])
+    fitting = charset_normalizer.from_bytes(sample, cp_isolation=_ENCODINGS, threshold=_MOST_MESS)
     return min((match.encoding for match in fitting), key=lambda name: _PREFERRED.get(name, 2), default="latin_1")
 
 

@@ -17,8 +17,16 @@ from otuq.core.runs import Runs
 from otuq.core.runs_csv import FILE_MARK
 from otuq.core.tables.cells import is_numeric
 from otuq.core.tables.header import cell_text
+from otuq.core.tables.plausibility import failed_rows
 from otuq.core.tables.reading import read_table
 from otuq.core.tables.table import HEAD_ROWS, Table
+
+_LEFT_OUT = "so it is left out of the inputs. List the inputs to confirm."
+# As in run, Case no., eval_id, run_number, N° and pandas' Unnamed: 0.
+_COUNTER = re.compile(
+    r"(?i)(?:run|case|cas|eval|evaluation|sample|trial|job|sim|simulation|essai|lauf)?[ _.-]*"
+    r"(?:id|no|nr|num|number|n°|#|index|idx)?\.?|unnamed: 0"
+)
 
 
 def read_runs(
@@ -26,6 +34,8 @@ def read_runs(
     outputs: Sequence[str] | str,
     inputs: Sequence[str] | None = None,
     *,
+    names: Sequence[str] | None = None,
+    failed_value: float | Sequence[float] | None = None,
     design: str | None = None,
     decimal: str | None = None,
     header_row: int | None = None,
@@ -34,10 +44,25 @@ def read_runs(
 ) -> Runs:
     """Read a table of finished runs from CSV, TSV, text with spaces, or an .xlsx workbook.
 
-    `outputs` and `inputs` name columns; by default every other column of numbers is an input. An empty or NaN output
-    is a failed run. `design` says how the rows were drawn, where the file does not. The separator, the encoding, the
-    decimal mark, the header's row and the sheet are found by themselves; where a file reads two ways, the error says
-    which of the other options settles it.
+    Parameters
+    ----------
+    path
+        The file.
+    outputs, inputs
+        Names of columns. By default, every other column of numbers is an input, except a run number.
+    names
+        The names of all the columns, for a file that has no header.
+    failed_value
+        The output, or a list of them, that marks a failed run, as an empty cell and NaN do. A value that looks like
+        such a code is refused until it is named here; with NaN here, every other number is a result.
+    design
+        How the rows were drawn.
+    decimal, header_row, sheet, encoding
+        Found by themselves. Where a file reads two ways, the error says which one to give.
+
+    Returns
+    -------
+    Runs
     """
     file, output_names = as_path(path), name_list("outputs", outputs)
     if not output_names:
@@ -45,14 +70,16 @@ def read_runs(
     wanted = name_list("outputs and inputs", output_names + ([] if inputs is None else name_list("inputs", inputs)))
     if design is not None:
         one_of("design", design, DESIGN_TITLES)
-    table = read_table(file, wanted, decimal=decimal, header_row=header_row, sheet=sheet, encoding=encoding)
+    table = read_table(
+        file, wanted, names=names, decimal=decimal, header_row=header_row, sheet=sheet, encoding=encoding
+    )
     with concerning(file.name):
         y_columns = _named_columns(table, output_names, {})
         if inputs is None:
             x_columns, notes = _other_columns(table, y_columns)
         else:
             x_columns, notes = _named_columns(table, wanted[len(output_names) :], y_columns), []
-        values = table.numbers([*x_columns, *y_columns], may_be_missing=y_columns)
+        lines, values, _ = table.read([*x_columns, *y_columns], may_be_missing=y_columns)
         if not len(values):
             raise InputError("the table has a header and no runs.")
         x, y = np.split(values, [len(x_columns)], axis=1)
@@ -60,6 +87,7 @@ def read_runs(
             empty = list(y_columns.values())[np.isnan(y).all(axis=0).argmax()]
             notes.append(f"column {shown(empty)} holds no number, so every run counts as failed.")
         notes += table.doubts() + table.case_slips(x_columns | y_columns)
+        y[failed_rows(y, failed_value, list(y_columns.values()), lines)] = np.nan
         recorded = _recorded_design(table, len(values), notes)
         units = {name: table.unit(column) for column, name in (x_columns | y_columns).items()}
         runs = Runs(
@@ -90,32 +118,31 @@ def _named_columns(table: Table, names: Sequence[str], taken: dict[int, str]) ->
 
 
 def _other_columns(table: Table, taken: dict[int, str]) -> tuple[dict[int, str], list[str]]:
-    """The columns that are inputs by default, and a note on those that are left out."""
-    others = [column for column in range(len(table.names)) if column not in taken]
-    named = [column for column in others if table.names[column]]
-    textual = set(table.columns_without_numbers(named))
+    """The columns that are inputs by default, and notes on those that are left out."""
+    found = {column: name for column, name in enumerate(table.names) if name and column not in taken}
     notes = []
-    if textual:
-        notes.append(
-            f"no cell of {listed(table.names[column] for column in sorted(textual))} is a number, so it is left out "
-            "of the inputs. List the inputs to confirm."
-        )
-    _refuse_nameless(table, [column for column in others if not table.names[column]])
-    return {column: table.names[column] for column in named if column not in textual}, notes
-
-
-def _refuse_nameless(table: Table, nameless: list[int]) -> None:
-    """Numbers under no name are an error, unless they count the rows, as in a saved data frame."""
+    if textual := [found.pop(column) for column in table.columns_without_numbers(found)]:
+        notes.append(f"no cell of {listed(textual)} is a number, {_LEFT_OUT}")
+    counters = [column for column, name in found.items() if _COUNTER.fullmatch(name)]
+    nameless = [column for column, name in enumerate(table.names) if not name]
+    head = list(itertools.islice(table.rows(), HEAD_ROWS if counters or nameless else 0))
+    for column in counters:
+        numbers = {float(text) for row in head if (text := cell_text(row.cells[column])).isdecimal()}
+        if len(numbers) == len(head):
+            name = found.pop(column)
+            if min(numbers, default=0) > 1:  # ID may be an inner diameter
+                notes.append(f"column {shown(name)} seems to number the runs, {_LEFT_OUT}")
+    # Numbers under no name are an error, but for the index of a data frame. Alone, they could well be the input.
     previous = -1.0
-    for row in itertools.islice(table.rows(), HEAD_ROWS) if nameless else ():
-        for column in (column for column in nameless if is_numeric(row.cells[column])):
-            text = cell_text(row.cells[column])
-            if column or not text.isdecimal() or float(text) <= previous:
+    for row, column in itertools.product(head, nameless):
+        if is_numeric(text := cell_text(row.cells[column])):
+            if column or not text.isdecimal() or (not found and len(head) < float(text) <= previous):
                 raise InputError(
                     f"row {row.number}, column {column + 1}: {shown(text)} is under no name. "
                     "Name the column, or list the inputs."
                 )
             previous = float(text)
+    return found, notes
 
 
 def _recorded_design(table: Table, rows: int, notes: list[str]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from otuq.core.formatting import counted
 from otuq.core.models.outcomes import Failure
 from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, parts_of, records_of, unpacked
 from otuq.core.store.manual import ID
+from otuq.core.tables.plausibility import failed_rows
 from otuq.core.tables.reading import read_table
 from otuq.core.tables.table import Table
 
@@ -50,7 +51,7 @@ class _Sheet:
     inputs: dict[str, Array]
 
 
-def tell(database: Database, path: Path, replace: bool, **reading: Any) -> Told:
+def tell(database: Database, path: Path, replace: bool, failed_value: object = None, **reading: Any) -> Told:
     """Read `path`, check each row against the store, and write them in one transaction."""
     with database.reading():
         outputs, model = database.get("manual"), database.get("model")
@@ -59,7 +60,8 @@ def tell(database: Database, path: Path, replace: bool, **reading: Any) -> Told:
     try:
         table = read_table(path, [ID, *outputs], **reading)
         with concerning(path.name):
-            doubts, sheet = table.doubts(), _read(table, outputs, model["inputs"])
+            sheet = _read(table, outputs, model["inputs"], failed_value)
+            doubts = table.doubts(may_have_summary=False)  # a summary has no id, which is an error of its own
             doubts += table.case_slips({column: name for name in outputs for column in table.find(name)})
         with database.writing():
             with concerning(path.name):
@@ -78,7 +80,7 @@ def tell(database: Database, path: Path, replace: bool, **reading: Any) -> Told:
     return Told(len(new), sum(record.state == FAILED for record in new), known, awaited)
 
 
-def _read(table: Table, outputs: list[str], inputs: list[str]) -> _Sheet:
+def _read(table: Table, outputs: list[str], inputs: list[str], failed_value: object) -> _Sheet:
     """An empty result is a run that is still to come; NaN is one that failed."""
     found = {name: table.find(name) for name in (ID, *outputs)}
     columns = [column for each in found.values() for column in each]
@@ -91,23 +93,28 @@ def _read(table: Table, outputs: list[str], inputs: list[str]) -> _Sheet:
         if table.names[column] == name or table.names[column] not in inputs
     }
     every = [*columns, *given.values()]
-    values, (lines, cells) = table.numbers(every, may_be_missing=every), table.texts(columns)
-    is_empty: Mask = np.array([[not cell.strip() for cell in column] for column in cells[1:]], dtype=bool).T
+    lines, values, cells = table.read(every, may_be_missing=every, textual=columns)
+    y, names = values[:, 1 : len(columns)], [table.names[column] for column in columns[1:]]
+    # A row that is there twice is one run, and no repeated value.
+    results = np.nan_to_num(values[:, : len(columns)])
+    _, once, copies = np.unique(results, axis=0, return_index=True, return_inverse=True)
+    y[failed_rows(y[once], failed_value, names, lines[once])[copies.ravel()]] = np.nan
+    is_empty: Mask = cells[:, 1:] == ""
     rows = np.flatnonzero(~is_empty.all(axis=1))
     if not rows.size:
         raise InputError("no row has a result.")
     for row in rows:
         if not (values[row, 0] % 1 == 0 if np.isfinite(values[row, 0]) else False) or abs(values[row, 0]) > 2**53:
-            raise InputError(f"row {lines[row]} has a result, and {shown(cells[0][row])} for its id.")
-        if is_empty[row].any() and np.isfinite(values[row, 1 : len(columns)][~is_empty[row]]).all():
+            raise InputError(f"row {lines[row]} has a result, and {shown(cells[row, 0])} for its id.")
+        if is_empty[row].any() and np.isfinite(y[row, ~is_empty[row]]).all():
             name = table.names[columns[1 + int(is_empty[row].argmax())]]
             raise InputError(
                 f"row {lines[row]} has no value for {shown(name)}. Give every output, or NaN if the run failed."
             )
     return _Sheet(
-        [lines[row] for row in rows],
+        lines[rows].tolist(),
         values[rows, 0].astype(int).tolist(),
-        values[rows, 1 : len(columns)],
+        y[rows],
         {name: len(found[name]) for name in outputs},
         dict(zip(given, values[rows, len(columns) :].T, strict=True)),
     )

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from otuq.core.checks import shown
+
 Cell: TypeAlias = str | float
 
 MINUS_SIGNS = "−–‐‑‒"
@@ -16,24 +18,25 @@ MINUS_SIGNS = "−–‐‑‒"
 BLANKS = frozenset(["", "-", "nan", "NaN", "NAN", "NA", "n/a", "N/A", "<NA>", "None"])
 _TO_ASCII = str.maketrans(MINUS_SIGNS + "’", "-" * len(MINUS_SIGNS) + "'")
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-# Fortran writes D for E, and drops the letter when the exponent has three digits: 1.0-100.
-_GENERAL = re.compile(r"([-+]?)([0-9.,][0-9.,' ]*?)(?:[eEdD]([-+]?[0-9]+)|(?<=[0-9])([-+][0-9]{3}))?")
+_OTHER_MARK = {".": ",", ",": "."}
+_SAY_WHICH = "Say which is the decimal mark, with decimal='.' or decimal=','."
+# Grouped by thousands, or with an exponent. Fortran writes D for E, and no letter before three digits: 1.0-100.
+_NUMBER = {
+    mark: re.compile(
+        rf"(?a)[-+]?(?:[1-9]\d{{0,2}}([{other}' ])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?"
+        rf"|(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+]?\d+)?|\d*[{mark}]\d+[-+]\d{{3}})"
+    )
+    for mark, other in _OTHER_MARK.items()
+}
 _NO_VALUE = re.compile(r"(?i)|#?n/?a|<na>|[-+]?(?:[qs]?nan[qs]?(?:\(\w*\))?|1\.#(?:qnan|snan|ind)0*)")
 _INFINITE = re.compile(r"(?i)[-+]?(?:inf|infinity|∞|1\.#inf0*)")
 # As spreadsheets and Fortran write them.
 _YES_OR_NO = dict.fromkeys(("true", "yes", "vrai", "wahr", ".true."), 1.0)
 _YES_OR_NO |= dict.fromkeys(("false", "no", "faux", "falsch", ".false."), 0.0)
-_OTHER_MARK = {".": ",", ",": "."}
-_MARK_NAMES = {".": "point", ",": "comma"}
-_LONGEST_NUMBER = 400
 
 
 class CellError(Exception):
     """A cell holds no number, or one that reads two ways. Its text follows the cell's own in the message."""
-
-
-class NotANumber(CellError):
-    """A cell holds text."""
 
 
 def _normalised(cell: str) -> str:
@@ -44,30 +47,13 @@ def _normalised(cell: str) -> str:
     return "".join(folded).translate(_TO_ASCII).strip()
 
 
-def _digits(body: str, mark: str) -> tuple[str, str] | None:
-    """`body` as Python reads it if `mark` is the decimal mark, and the separator of thousands that this takes."""
-    whole, _, decimals = body.partition(mark)
-    if not (decimals.isdigit() or (whole and not decimals)):
-        return None
-    if not whole or whole.isdigit():
-        return f"{whole}.{decimals}", ""
-    grouped = re.fullmatch(rf"[1-9][0-9]{{0,2}}([{_OTHER_MARK[mark]}' ])[0-9]{{3}}(?:\1[0-9]{{3}})*", whole)
-    return grouped and (f"{whole.replace(grouped[1], '')}.{decimals}", grouped[1])
-
-
 def readings(cell: str) -> dict[str, tuple[float, bool]]:
     """For each decimal mark under which `cell` is a number: its value, and whether the other mark groups thousands."""
-    text = _normalised(cell)
-    match = _GENERAL.fullmatch(text) if len(text) <= _LONGEST_NUMBER else None
-    if match is None:
-        return {}
-    sign, body, exponent, bare_exponent = match.groups()
-    found = {}
-    for mark, other in _OTHER_MARK.items():
-        digits = _digits(body, mark)
-        if digits is None or (bare_exponent and mark not in body) or (digits[1] and (exponent or bare_exponent)):
-            continue
-        found[mark] = (float(f"{sign}{digits[0]}e{exponent or bare_exponent or 0}"), digits[1] == other)
+    text, found = _normalised(cell), {}
+    for mark, pattern in _NUMBER.items():
+        if match := pattern.fullmatch(text):
+            digits = text.replace(match[1] or " ", "").replace(mark, ".")
+            found[mark] = float(re.sub(r"[dD]|(?<=\d)(?=[-+])", "e", digits)), match[1] == _OTHER_MARK[mark]
     return found
 
 
@@ -99,21 +85,27 @@ class Notation:
         if self.mark in found:
             value, needs_groups = found[self.mark]
             if needs_groups and not self.groups:
-                raise CellError(
-                    f"is ambiguous: it may be {found[_OTHER_MARK[self.mark]][0]:.12g} or {value:.12g}. "
-                    "Say which is the decimal mark, with decimal='.' or decimal=','."
-                )
+                other = found[_OTHER_MARK[self.mark]][0]
+                raise CellError(f"is ambiguous: it may be {other:.12g} or {value:.12g}. {_SAY_WHICH}")
             return value
         if found:
-            raise CellError(
-                f"has a decimal {_MARK_NAMES[_OTHER_MARK[self.mark]]}, but the table is read with decimal "
-                f"{_MARK_NAMES[self.mark]}s. Use one mark throughout."
-            )
+            own, expected = ("comma", "points") if self.mark == "." else ("point", "commas")
+            raise CellError(f"has a decimal {own}, but the table is read with {expected}. Use one mark throughout.")
         if is_missing(cell):
             return math.nan
         if (word := _normalised(cell).casefold()) in _YES_OR_NO:
             return _YES_OR_NO[word]
-        raise NotANumber("is not a number.")
+        raise CellError("is not a number.")
+
+    def read_sparse(self, cell: Cell) -> float:
+        """Where an empty cell stands for a default, a spreadsheet's #N/A must not pass for one, nor an infinity."""
+        if not isinstance(cell, str) or cell.casefold().lstrip("+-") in ("inf", "infinity"):
+            return float(cell)
+        if cell in BLANKS:
+            return math.nan
+        if math.isnan(value := self.read(cell.removeprefix("±").lstrip())):
+            raise CellError("is not a number.")
+        return value
 
 
 def infer_notation(cells: Iterable[str], comma_by_default: bool) -> Notation:
@@ -135,24 +127,21 @@ def infer_notation(cells: Iterable[str], comma_by_default: bool) -> Notation:
     return Notation(proven or ("," if comma_by_default and "," in doubtful else "."), is_proven=proven is not None)
 
 
-def grouped_in_doubt(rows: Iterable[Sequence[Cell]], comma_by_default: bool) -> tuple[int, str] | None:
-    """A column and its cell, such as 1.234, that is likely to be grouped by thousands though no cell proves it.
-
-    It stands in a column with a number such as 987, or has a point where commas are expected.
-    """
+def mark_in_doubt(rows: Iterable[Sequence[Cell]], names: Sequence[str], comma_by_default: bool) -> list[str]:
+    """The warning on a cell such as 1.234 in a column with a number such as 987, or where commas are expected."""
     doubtful: dict[int, str] = {}
     hundreds = set()
-    for row in rows:
-        for column, cell in enumerate(row):
-            if not isinstance(cell, str) or not (found := readings(cell)):
-                continue
-            if len(found) == 1:
-                return None
-            if len(values := {abs(value) for value, _ in found.values()}) == 2:
-                doubtful.setdefault(column, cell)
-            elif max(values) >= 100:
-                hundreds.add(column)
-    for column, cell in doubtful.items():
-        if column in hundreds or (comma_by_default and "." in cell):
-            return column, cell
-    return None
+    for column, cell in (entry for row in rows for entry in enumerate(row)):
+        values = [abs(value) for value, _ in readings(cell).values()] if isinstance(cell, str) else []
+        if len(values) == 1:
+            return []
+        if len(set(values)) == 2:
+            doubtful.setdefault(column, str(cell))
+        elif max(values, default=0) >= 100:
+            hundreds.add(column)
+    return [
+        f"{shown(cell)} in column {shown(names[column])} is read as {cell.replace(',', '.')}, but its mark may "
+        f"separate thousands. {_SAY_WHICH}"
+        for column, cell in doubtful.items()
+        if column in hundreds or (comma_by_default and "." in cell)
+    ][:1]

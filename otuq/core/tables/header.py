@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from otuq.core.checks import listed, nearest, shown
+from otuq.core.checks import listed, name_list, nearest, one_of, shown, whole
 from otuq.core.errors import InputError
 from otuq.core.outputs import series_of
 from otuq.core.tables.cells import Cell, is_missing, is_numeric
@@ -19,6 +18,27 @@ from otuq.core.tables.writing import unescape_name
 _NAME_AND_UNIT = re.compile(r"(.*\S)\s*(?:\[([^][]*)\]|\(([^()]*)\))")
 _ROWS_CHECKED = 20
 _CELLS_CHECKED = 40
+
+
+@dataclass
+class Options:
+    """The names that the header must hold, and the keywords of `read_runs`.
+
+    If the table `has_labels`, the first of the `wanted` columns names the rows, which may hold little else.
+    """
+
+    wanted: Sequence[str]
+    names: Sequence[str] | None = None
+    decimal: str | None = None
+    header_row: int | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    has_labels: bool = False
+
+    def __post_init__(self) -> None:
+        self.names = None if self.names is None else name_list("names", self.names)
+        self.decimal = None if self.decimal is None else one_of("decimal mark", self.decimal, (".", ","))
+        self.header_row = None if self.header_row is None else whole("header_row", self.header_row)
 
 
 class Row(NamedTuple):
@@ -47,22 +67,14 @@ def split_unit(name: str) -> tuple[str, str]:
     return (match[1], match[2] or match[3] or "") if match else (name, "")
 
 
-class ColumnFinder:
+def column_finder(names: Sequence[str]) -> Callable[[str], list[int]]:
     """Finds columns by name: exactly if it can, else as a series, without a trailing unit, or whatever the case."""
-
-    def __init__(self, names: Sequence[str]) -> None:
-        self._indexes: list[dict[str, list[int]]] = [{}, {}, {}, {}, {}]
-        for column, name in enumerate(names):
-            bare = split_unit(name)[0]
-            for index, key in zip(
-                self._indexes, (name, series_of(name), bare, _folded(name), _folded(bare)), strict=True
-            ):
-                if key:
-                    index.setdefault(key, []).append(column)
-
-    def __call__(self, name: str) -> list[int]:
-        keys = (name, name, name, _folded(name), _folded(name))
-        return next((index[key] for index, key in zip(self._indexes, keys, strict=True) if key in index), [])
+    index: dict[tuple[int, str | None], list[int]] = {}
+    for column, name in enumerate(names):
+        bare = split_unit(name)[0]
+        for key in enumerate((name, series_of(name), bare, _folded(name), _folded(bare))):
+            index.setdefault(key, []).append(column)
+    return lambda name: next((index[key] for key in enumerate([name] * 3 + [_folded(name)] * 2) if key in index), [])
 
 
 def is_data(row: Row) -> bool:
@@ -73,14 +85,10 @@ def is_data(row: Row) -> bool:
 
 def used_width(cells: Sequence[Cell]) -> int:
     """The number of cells up to the last one that is filled."""
-    width = len(cells)
-    while width and cells[width - 1] == "":
-        width -= 1
-    return width
+    return next((width for width in range(len(cells), 0, -1) if cells[width - 1] != ""), 0)
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     """A row that may be the header, under one `way` of cutting the file into rows: a separator, or a sheet."""
 
     way: str
@@ -90,36 +98,65 @@ class Header:
     score: tuple[bool, int]
 
 
-def find_header(ways: Mapping[str, Sequence[Row]], wanted: Sequence[str], header_row: int | None) -> list[Header]:
-    """The best header under each way of reading the first rows, best first. A header holds every `wanted` name."""
-    found = [header for way, rows in ways.items() if (header := _best_header(way, rows, wanted, header_row))]
+def find_header(ways: Mapping[str, Sequence[Row]], options: Options) -> list[Header]:
+    """The best header under each way of reading the first rows, best first. A header holds every wanted name."""
+    find = _best_header if options.names is None else _given_header
+    found = [header for way, rows in ways.items() if (header := find(way, rows, options))]
     if not found:
-        raise InputError(_why_no_header(ways, wanted, header_row))
+        raise InputError(_why_no_header(ways, options))
     return sorted(found, key=lambda header: header.score, reverse=True)
 
 
-def _best_header(way: str, rows: Sequence[Row], wanted: Sequence[str], header_row: int | None) -> Header | None:
+def _header(way: str, row: Row, below: Sequence[Row], wanted: Sequence[str]) -> Header | None:
+    """Its score is whether the rows below have its width, then how many numbers they hold under its names."""
+    names = [cell_text(cell) for cell in row.cells]
+    # MATLAB and Dakota put % before the header. Among %C and %Mn, or when it is asked for, it is part of a name.
+    if sum(str(cell).startswith(("%", "!")) for cell in row.cells) == 1 and str(row.cells[0])[:1] in "%!":
+        names[0] = names[0] if split_unit(names[0])[0] in wanted else names[0].lstrip("%!") or names[0]
+    columns = list(map(column_finder(names), wanted))
+    if not all(columns):
+        return None
+    width = used_width(row.cells)
+    sample = [other.cells for other in below if not other.is_comment][:_ROWS_CHECKED]
+    fitting = [cells for cells in sample if used_width(cells) <= len(names) and len(cells) >= width]
+    named = [column for column in range(min(width, _CELLS_CHECKED)) if names[column]]
+    numbers = max((sum(is_numeric(cells[column]) for column in named) for cells in fitting), default=0)
+    return Header(way, row, names, columns, (2 * len(fitting) > len(sample), numbers))
+
+
+def _given_header(way: str, rows: Sequence[Row], options: Options) -> Header | None:
+    """The user's names, right above the first row of numbers. A sheet may leave its first columns empty."""
+    names = list(options.names or ())
+    below = [row for row in rows if row.number > (options.header_row or 0) and not row.is_comment]
+    for position, row in enumerate(below):
+        has_numbers = any(is_numeric(cell) or (is_missing(cell) and cell != "") for cell in row.cells)
+        if is_data(row) or (has_numbers and len(row.cells) == len(names)):
+            margin = [""] * (used_width(row.cells) - len(names))
+            if len(row.cells) < len(names) or list(row.cells[: len(margin)]) != margin:
+                return None
+            return _header(way, Row(row.number - 1, margin + names), below[position:], options.wanted)
+    return None
+
+
+def _best_header(way: str, rows: Sequence[Row], options: Options) -> Header | None:
     candidates: list[Header] = []
-    hint = _folded(wanted[0])
+    wanted = options.wanted
+    hint = _folded(wanted[0]).replace("'", "") if wanted and " " not in wanted[0] else ""
     for position, row in enumerate(rows):
-        if header_row not in (None, row.number):
+        if options.header_row not in (None, row.number):
             continue
-        if candidates and candidates[-1].score[0] and is_data(row):
+        if is_data(row) and (not wanted or (candidates and candidates[-1].score[0])):
             break  # the data have begun
-        if hint.replace("'", "") not in _folded(" ".join(map(str, row.cells))).replace("'", "") and " " not in hint:
-            continue
-        names = [cell_text(cell) for cell in row.cells]
-        columns = list(map(ColumnFinder(names), wanted))
-        if all(columns):
-            candidates.append(Header(way, row, names, columns, _score(row, rows[position + 1 :])))
+        if hint in _folded(" ".join(map(str, row.cells))).replace("'", ""):
+            candidates += filter(None, [_header(way, row, rows[position + 1 :], wanted)])
     if not candidates:
         return None
-    # A title may well hold an output's name, so the header is the last row that fits; a comment comes second.
-    best = max(reversed(candidates), key=lambda header: (header.score[0], not header.row.is_comment, header.score[1]))
+    if not wanted:
+        return max(candidates, key=_merit)
+    # A title may well hold an output's name, so the header is the last row that fits.
+    best = max(reversed(candidates), key=_merit)
     for earlier in reversed(candidates[: candidates.index(best)]):
-        is_rival = (
-            earlier.score[0] and earlier.score[1] >= best.score[1] and earlier.row.is_comment == best.row.is_comment
-        )
+        is_rival = earlier.score[0] and _merit(earlier) >= _merit(best)
         if is_rival and _is_exact(earlier, wanted) and not _is_exact(best, wanted) and are_units(best.row.cells):
             best = earlier  # the unit m below the column M
         elif is_rival and earlier.columns != best.columns:
@@ -130,46 +167,28 @@ def _best_header(way: str, rows: Sequence[Row], wanted: Sequence[str], header_ro
     return best
 
 
+def _merit(header: Header) -> tuple[bool, bool, int]:
+    """A comment comes second, also once a spreadsheet has put it in quotes."""
+    is_comment = header.row.is_comment or str(header.row.cells[0]).startswith("# ")
+    return header.score[0], not is_comment, header.score[1]
+
+
 def _is_exact(header: Header, wanted: Sequence[str]) -> bool:
     return all(header.names[columns[0]].startswith(name) for name, columns in zip(wanted, header.columns, strict=True))
 
 
-def _score(header: Row, below: Sequence[Row]) -> tuple[bool, int]:
-    """Whether the rows below have this header's width, then how many numbers they hold under its names."""
-    width = used_width(header.cells)
-    sample = [row for row in below if not row.is_comment][:_ROWS_CHECKED]
-    fitting = [row for row in sample if used_width(row.cells) <= len(header.cells) and len(row.cells) >= width]
-    named = [column for column in range(min(width, _CELLS_CHECKED)) if header.cells[column] != ""]
-    numbers = max((sum(is_numeric(row.cells[column]) for column in named) for row in fitting), default=0)
-    return 2 * len(fitting) > len(sample), numbers
-
-
-def _why_no_header(ways: Mapping[str, Sequence[Row]], wanted: Sequence[str], header_row: int | None) -> str:
+def _why_no_header(ways: Mapping[str, Sequence[Row]], options: Options) -> str:
     if not any(ways.values()):
         return "the file is empty."
-
-    def merit(rows: Sequence[Row]) -> tuple[bool, int]:
-        return any(map(is_data, rows)), len(_likely_names(rows, header_row))
-
-    names = _likely_names(max(ways.values(), key=merit), header_row)
-    if not names and header_row is not None:
-        return f"row {header_row} holds no column names."
+    ways = {way: rows for way, rows in ways.items() if any(map(is_data, rows))} or ways
+    guesses = [_best_header(way, rows, Options([], header_row=options.header_row)) for way, rows in ways.items()]
+    guess = max(filter(None, guesses), key=lambda header: (header.score, len(header.names)), default=None)
+    names = options.names or (list(filter(None, guess.names)) if guess else [])
+    if not names and options.header_row is not None:
+        return f"row {options.header_row} holds no column names."
     if not names:
-        return f"found no row of column names above the numbers. Add one that names {listed(wanted)}."
-    missing = next((name for name in wanted if not ColumnFinder(names)(name)), wanted[0])
-    advice = f" Did you mean {shown(meant)}?" if (meant := nearest(missing, names)) else ""
-    return f"there is no column {shown(missing)}.{advice} The columns are {listed(names)}."
-
-
-def _likely_names(rows: Sequence[Row], header_row: int | None) -> list[str]:
-    """The names of the row that is most like a header, for a message."""
-
-    def names(row: Row) -> list[str]:
-        return list(dict.fromkeys(cell_text(cell) for cell in row.cells if cell != ""))
-
-    if header_row is not None:
-        return next((names(row) for row in rows if row.number == header_row), [])
-    widths = Counter(len(row.cells) for row in rows if not row.is_comment).most_common(1)
-    above: Iterable[Row] = rows[: next((position for position, row in enumerate(rows) if is_data(row)), len(rows))]
-    fitting = [row for row in above if not widths or used_width(row.cells) <= widths[0][0] <= len(row.cells)]
-    return names(max(fitting, key=lambda row: (len(names(row)), not row.is_comment))) if fitting else []
+        return "found no row of column names above the numbers. Add one, or give them with names=."
+    for missing in (name for name in options.wanted if not column_finder(names)(name)):
+        advice = f" Did you mean {shown(meant)}?" if (meant := nearest(missing, names)) else ""
+        return f"there is no column {shown(missing)}.{advice} The columns are {listed(names)}."
+    return f"the first row of numbers does not have one cell for each of the names {listed(names)}."

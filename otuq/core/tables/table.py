@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import array
 import itertools
 import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,40 +16,21 @@ from otuq.core.checks import Array, listed, shown
 from otuq.core.errors import InputError
 from otuq.core.limits import TABLE_COLUMNS
 from otuq.core.outputs import series_of
-from otuq.core.tables.cells import (
-    BLANKS,
-    Cell,
-    CellError,
-    NotANumber,
-    Notation,
-    grouped_in_doubt,
-    infer_notation,
-    is_missing,
-    is_numeric,
-)
-from otuq.core.tables.header import ColumnFinder, Header, Row, cell_text, is_data, split_unit, used_width
+from otuq.core.tables.cells import CellError, Notation, infer_notation, is_missing, is_numeric, mark_in_doubt
+from otuq.core.tables.header import Header, Options, Row, cell_text, column_finder, is_data, split_unit, used_width
+from otuq.core.tables.plausibility import SUMMARY_LABEL, SUMMARY_ROWS, refuse_summary
 from otuq.core.tables.units import NO_UNIT, are_units
 
 # How many rows, other than blank ones and comments, are searched for the header.
 HEAD_ROWS = 1000
 
-_SUMMARY_LABEL = re.compile(
-    r"(?i)(?:grand )?(?:total|sum|mean|average|avg|median|min|max|minimum|maximum|std|sd|st\.? ?dev|standard deviation|"
-    r"variance|count|somme|moyenne|médiane|[ée]cart.type|summe|mittelwert) ?[:.]?"
-)
 
+class Columns(NamedTuple):
+    """Arrays with a row for each row of data: its number in the file, its numbers and its texts."""
 
-def _sparse_value(cell: Cell, notation: Notation) -> float:
-    """Where an empty cell stands for a default, a spreadsheet's #N/A must not pass for one, nor an infinity."""
-    if not isinstance(cell, str):
-        return cell
-    if cell in BLANKS:
-        return math.nan
-    if cell.casefold().lstrip("+-") in ("inf", "infinity"):
-        return float(cell)
-    if math.isnan(value := notation.read(cell.removeprefix("±").lstrip())):
-        raise NotANumber("is not a number.")
-    return value
+    lines: Any
+    values: Array
+    texts: Any
 
 
 class Table(ABC):
@@ -55,87 +38,80 @@ class Table(ABC):
 
     _comma_by_default = False
 
-    def __init__(
-        self, header: Header, head: Sequence[Row], header_is_given: bool, decimal: str | None, has_labels: bool
-    ) -> None:
-        self.names, self._decimal, self._has_labels = header.names, decimal, has_labels
+    def __init__(self, header: Header, head: Sequence[Row], options: Options) -> None:
+        self.names = header.names
         if len(self.names) > TABLE_COLUMNS:
             raise InputError(f"the table has {len(self.names):,} columns; the limit is {TABLE_COLUMNS:,}.")
-        self._header, self._finder = header, ColumnFinder(self.names)
+        self._header, self._options = header, options
+        self._finder = column_finder(self.names)
         self._width = used_width(header.row.cells)
+        self._faults: dict[int, tuple[int, str]] = {}  # the row and the fault of each column that cannot be read
         above = [row for row in head if row.number < header.row.number]
         self.preamble = [" ".join(cell_text(cell) for cell in row.cells if cell != "") for row in above]
         numbers_above = [row for row in above if is_data(row) and used_width(row.cells) == self._width]
-        if len(numbers_above) > 1 and not header_is_given:
+        if len(numbers_above) > 1 and options.header_row is None:
             raise InputError(
                 f"row {numbers_above[0].number} looks like data, but stands above the header in row "
                 f"{header.row.number}. Keep one table in the file, or confirm with header_row={header.row.number}."
             )
         below = [row for row in head if row.number > header.row.number and not row.is_comment]
         self._heading = [header.row, *self._unit_rows(below)]
-        self._first_row = next(iter(below[len(self._heading) - 1 :]), None)
 
     @abstractmethod
-    def _body(self) -> Iterator[Row]:
-        """The rows below the header and its units, without comments and blank rows."""
+    def _body(self, first: int) -> Iterator[Row]:
+        """The rows below the header and its units, from this line on, without comments and blank rows."""
 
     @abstractmethod
-    def _telling_cells(self, columns: Sequence[int]) -> Iterator[str]:
-        """The cells of these columns that bear on the decimal mark."""
+    def skipped(self) -> Iterator[Row]:
+        """The comments below the header, with their marks, and the rulers."""
 
-    @abstractmethod
-    def _last_row(self) -> Row | None:
-        """The last row of the body."""
+    def rows(self, first: int = 0) -> Iterator[Row]:
+        """The rows of data from this line on, each with one cell for each of `names`."""
+        return self._checked(self._body(first))
 
-    @abstractmethod
-    def _skipped(self) -> Iterator[Row]:
-        """The comments below the header, with their marks; in a single column, the blank rows between runs too."""
+    def read(
+        self, columns: Sequence[int], may_be_missing: Collection[int] = (), textual: Sequence[int] = ()
+    ) -> Columns:
+        """These columns of numbers and of text. Only those in `may_be_missing` can hold NaN."""
+        for column in sorted(self._faults.keys() & {*columns, *textual}):
+            line, fault = self._faults[column]
+            raise InputError(f"row {line}, column {shown(self.names[column])}: {fault}")
+        self._notation = self._notation_of(columns)
+        self._found = self._read(columns, may_be_missing, textual)
+        return self._found
 
-    def doubts(self) -> list[str]:
-        """Warnings on rows that may be runs, and on marks in doubt. What would be misread is an error."""
-        self._refuse_summary_row()
-        return self._left_out() + self._doubtful_marks()
+    def numbers(self, columns: Sequence[int], may_be_missing: Collection[int] = ()) -> Array:
+        """The numbers of `read`."""
+        return self.read(columns, may_be_missing).values
 
-    def _doubtful_marks(self) -> list[str]:
-        if self._decimal is not None:
-            return []
-        rows = (row.cells for row in itertools.islice(self.rows(), HEAD_ROWS))
-        if (suspect := grouped_in_doubt(rows, self._comma_by_default)) is None:
-            return []
-        column, cell = suspect
-        return [
-            f"{shown(cell)} in column {shown(self.names[column])} is read as {cell.replace(',', '.')}, but its mark "
-            "may separate thousands. Say which is the decimal mark, with decimal='.' or decimal=','."
-        ]
+    def doubts(self, *, may_have_summary: bool = True) -> list[str]:
+        """On what was last read: warnings on rows that may be runs, and on marks in doubt. A summary is an error."""
+        lines, values, _ = self._found
+        if may_have_summary and len(lines):
+            refuse_summary(values, next(self.rows()), list(self.rows(lines[-SUMMARY_ROWS - 2 :][0])))
+        head = (row.cells for row in itertools.islice(self.rows(), 0 if self._options.decimal else HEAD_ROWS))
+        return self._left_out() + mark_in_doubt(head, self.names, self._comma_by_default)
 
     def _left_out(self) -> list[str]:
-        suspects = []
-        for row in self._skipped():
+        lines = self._found.lines[: None if self._width == 1 else 0]  # a failed run may leave a single column blank
+        suspects = dict.fromkeys((lines[:-1] + 1)[np.diff(lines) > 1].tolist(), "is blank")
+        for row in self.skipped():
             texts = [cell_text(cell) for cell in row.cells]
             bare = [name for name in (texts[0].lstrip("#%!/ "), *texts[1:]) if name]
             if sorted(bare) == sorted(named := [name for name in self.names if name]) and bare != named:
                 raise InputError(f"row {row.number} names the columns in another order. Keep one table in the file.")
+            is_inside = suspects.pop(row.number, None)
             is_prose = re.match(r"[#%!/]+(?:\s+[^-+.\d\s]|$)", " ".join(texts))
-            holds_numbers = self._width == 1 or 2 * sum(map(is_numeric, texts[1:])) >= self._width - 1
-            if not is_prose and holds_numbers and len(texts) >= self._width >= used_width(texts):
-                suspects.append(row)
+            is_whole = len(texts) >= self._width >= used_width(texts) and (row.is_comment or is_inside)
+            if is_whole and not is_prose and 2 * sum(map(is_numeric, texts[1:])) >= self._width - 1:
+                suspects[row.number] = f"starts with {shown(texts[0])}"
         if not suspects:
             return []
         others = f", and so are {len(suspects) - 1:,} more like it" if len(suspects) > 1 else ""
-        start = cell_text(suspects[0].cells[0])
         return [
-            f"row {suspects[0].number} {f'starts with {shown(start)}' if start else 'is blank'} and is left "
-            f"out{others}. If it is a run, mend it; write NaN for one that failed."
+            f"row {min(suspects)} {suspects[min(suspects)]} and is left out{others}. If it is a run, mend it; write "
+            "NaN for one that failed."
         ]
-
-    def _refuse_summary_row(self) -> None:
-        first, last = self._first_row, self._last_row()
-        for top, bottom in zip(first.cells, last.cells, strict=False) if first and last else ():
-            if last and _SUMMARY_LABEL.fullmatch(str(bottom)) and not _SUMMARY_LABEL.fullmatch(str(top)):
-                raise InputError(
-                    f"row {last.number} is labelled {shown(bottom)}, like a summary of the rows above. "
-                    "Remove such rows, or give it another label if it is a run."
-                )
 
     def find(self, name: str) -> list[int]:
         """The column called `name`, or the columns of that series."""
@@ -161,35 +137,9 @@ class Table(ABC):
         unit = unit[1:-1].strip() if unit[:1] + unit[-1:] in ("[]", "()") else unit
         return "" if unit in NO_UNIT else unit
 
-    def rows(self) -> Iterator[Row]:
-        """The rows of data, each with one cell for each of `names`."""
-        return self._checked(self._body())
-
-    def numbers(self, columns: Sequence[int], may_be_missing: Collection[int] = ()) -> Array:
-        """These columns, one row for each row of data. Only those in `may_be_missing` can hold NaN."""
-        return self._parsed(self.rows(), columns, may_be_missing, self._notation(columns))
-
-    def texts(self, columns: Sequence[int]) -> tuple[list[int], list[list[str]]]:
-        """The number of each row of data, and these columns as text."""
-        return self._texts_of(self.rows(), columns)
-
-    @staticmethod
-    def _texts_of(rows: Iterable[Row], columns: Sequence[int]) -> tuple[list[int], list[list[str]]]:
-        numbers: list[int] = []
-        found: list[list[str]] = [[] for _ in columns]
-        for row in rows:
-            numbers.append(row.number)
-            for texts, column in zip(found, columns, strict=True):
-                texts.append(cell if isinstance(cell := row.cells[column], str) else cell_text(cell))
-        return numbers, found
-
-    def skipped_rows(self) -> list[Row]:
-        """The comments below the header that have as many cells as a row."""
-        return [row for row in self._skipped() if len(row.cells) >= self._width > 1 and any(row.cells[1:])]
-
     def columns_without_numbers(self, columns: Iterable[int]) -> list[int]:
         """Those of `columns` in which no cell at all is a number."""
-        remaining = list(columns)
+        remaining = [column for column in columns if column not in self._faults]
         for row in self.rows() if remaining else ():
             remaining = [column for column in remaining if not is_numeric(row.cells[column])]
             if not remaining:
@@ -198,7 +148,7 @@ class Table(ABC):
 
     def _unit_rows(self, below: Sequence[Row]) -> Sequence[Row]:
         """The row of units, with the row of descriptions that may come before it; or none."""
-        if self._has_labels:  # a row that is labelled A or m is not one of units
+        if self._options.has_labels:  # a row that is labelled A or m is not one of units
             label = self._header.columns[0][0]
             is_unlabelled = below and [*below[0].cells, *[""] * self._width][label] in ("", *NO_UNIT[:-1], "[-]")
             return below[:1] if is_unlabelled and are_units(below[0].cells) else []
@@ -215,61 +165,64 @@ class Table(ABC):
         return []
 
     def _checked(self, rows: Iterable[Row]) -> Iterator[Row]:
-        header = self._header.row.cells
-        repeated = [row.cells for row in self._heading]
-        for row in rows:
-            cells = row.cells
-            if cells in repeated:  # files that were joined, each with its header
-                continue
-            if len(cells) == len(header):
+        size = len(self.names)
+        repeated = [row.cells for row in self._heading]  # in files that were joined
+        for row in (row for row in rows if row.cells not in repeated):
+            if len(row.cells) == size:
                 yield row
-            elif len(cells) >= self._width and used_width(cells) <= len(header):
-                yield Row(row.number, [*cells, *[""] * len(header)][: len(header)])
+                continue
+            if len(row.cells) < self._width:
+                remedy = (
+                    "keep the separators of empty cells" if self._options.has_labels else "write NaN for a failed run"
+                )
+                advice = f"column {shown(self.names[len(row.cells)])}, or one before it, has no cell; {remedy}"
+            elif used_width(row.cells) > size:
+                advice = "a column has no name, perhaps one of row labels, or numbers are cut in two at a decimal comma"
             else:
-                raise InputError(self._ragged(row))
+                yield Row(row.number, [*row.cells, *[""] * size][:size])
+                continue
+            raise InputError(f"row {row.number} has {len(row.cells)} cells, for {self._width} names: {advice}.")
 
-    def _ragged(self, row: Row) -> str:
-        if len(row.cells) > self._width:
-            advice = "a column has no name, perhaps one of row labels, or numbers are cut in two at a decimal comma"
-        else:
-            remedy = "keep the separators of empty cells" if self._has_labels else "write NaN for a failed run"
-            advice = f"column {shown(self.names[len(row.cells)])}, or one before it, has no cell; {remedy}"
-        return (
-            f"row {row.number} has {max(used_width(row.cells), min(len(row.cells), self._width))} cells and the header "
-            f"in row {self._header.row.number} has {self._width}: {advice}."
-        )
+    def _read(self, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]) -> Columns:
+        return self._parsed(self.rows(), columns, optional, textual)
 
     def _parsed(
-        self, rows: Iterable[Row], columns: Sequence[int], may_be_missing: Collection[int], notation: Notation
-    ) -> Array:
-        def values() -> Iterator[float]:
-            for row in rows:
-                for column in columns:
-                    cell = row.cells[column]
-                    try:
-                        value = _sparse_value(cell, notation) if self._has_labels else notation.read(cell)
-                        if not math.isfinite(value) and column not in may_be_missing:
-                            raise CellError("is not a finite number, and only an output may be missing.")
-                    except CellError as error:
-                        raise InputError(self._faulty(row, column, error, column in may_be_missing)) from None
-                    yield value
-
-        return np.fromiter(values(), dtype=float).reshape(-1, len(columns))
+        self, rows: Iterable[Row], columns: Sequence[int], optional: Collection[int], textual: Sequence[int]
+    ) -> Columns:
+        lines, values, texts = [], array.array("d"), []
+        read = self._notation.read_sparse if self._options.has_labels else self._notation.read
+        for row in rows:
+            for column in columns:
+                try:
+                    values.append(read(row.cells[column]))
+                    if not math.isfinite(values[-1]) and column not in optional:
+                        raise CellError("is not a finite number, and only an output may be missing.")
+                except CellError as error:
+                    raise InputError(self._faulty(row, column, error, column in optional)) from None
+            lines.append(row.number)
+            texts += [cell if isinstance(cell := row.cells[column], str) else cell_text(cell) for column in textual]
+        numbers = np.reshape(values, (len(lines), len(columns)))
+        return Columns(np.array(lines, int), numbers, np.array(texts, object).reshape(len(lines), len(textual)))
 
     def _faulty(self, row: Row, column: int, error: CellError, may_be_missing: bool) -> str:
         cell, advice = row.cells[column], ""
-        if isinstance(error, NotANumber):
-            advice = " For a failed run, write NaN." * (may_be_missing and not self._has_labels)
-            is_first = self._first_row and row.number == self._first_row.number
-            if is_first and not any(map(is_numeric, row.cells)) and not self._has_labels:
+        if SUMMARY_LABEL.fullmatch(str(cell)):
+            advice = " The row looks like a summary of those above: remove it."
+        elif not (is_numeric(cell) or is_missing(cell) or self._options.has_labels):
+            advice = " For a failed run, write NaN." if may_be_missing else ""
+            if row == next(self.rows()) and not any(map(is_numeric, row.cells)):
                 advice += " If this row holds units, put them in brackets, or start it with #."
         subject = "an empty cell" if cell == "" else shown(cell)
         return f"row {row.number}, column {shown(self.names[column])}: {subject} {error}{advice}"
 
-    def _notation(self, columns: Sequence[int]) -> Notation:
+    def _telling_cells(self, columns: Sequence[int]) -> Iterator[str]:
+        """The cells of these columns that bear on the decimal mark."""
+        return (cell for row in self.rows() for column in columns if isinstance(cell := row.cells[column], str))
+
+    def _notation_of(self, columns: Sequence[int]) -> Notation:
         """How these columns write their numbers. Where they leave a doubt, the other columns are asked."""
-        if self._decimal is not None:
-            return Notation(self._decimal, groups=True)
+        if self._options.decimal is not None:
+            return Notation(self._options.decimal, groups=True)
         notation = infer_notation(self._telling_cells(columns), self._comma_by_default)
         if notation.is_proven or len(columns) == self._width:
             return notation

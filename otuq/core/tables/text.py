@@ -1,243 +1,242 @@
 """Tables in text files.
 
 NumPy's reader takes every block of lines that it can, after simple respellings; a block that it cannot take is read
-cell by cell, which also finds the row and the column at fault. `ot.Sample.ImportFromCSVFile` reads 1,5 as 1.
+cell by cell, which also finds the row and the column at fault. `ot.Sample.ImportFromCSVFile` reads 1,5 as 1, and
+`pandas.read_csv` reads 1,5,2,5 under two names as 2 and 5.
 """
 
 from __future__ import annotations
 
+import bisect
+import csv
 import itertools
-import operator
 import re
 from collections.abc import Collection, Iterator, Sequence
-from functools import cached_property
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array
 from otuq.core.errors import InputError
 from otuq.core.limits import KEPT_VALUES
-from otuq.core.tables.cells import MINUS_SIGNS, Notation, readings
-from otuq.core.tables.header import Row, find_header
-from otuq.core.tables.lines import (
-    COMMENT_MARKS,
-    ONE_COLUMN,
-    RULER,
-    SEPARATORS,
-    SPACES,
-    is_comment,
-    line_cells,
-    read_rows,
-)
-from otuq.core.tables.table import HEAD_ROWS, Table
+from otuq.core.tables.cells import MINUS_SIGNS, is_numeric, readings
+from otuq.core.tables.header import Options, Row, find_header, is_data
+from otuq.core.tables.table import HEAD_ROWS, Columns, Table
 
+_SPACES = " "
+_ONE_COLUMN = ""
+# Among separators that fit equally well, the first wins: a comma may be a decimal mark, a space part of a name.
+_SEPARATORS = ("\t", ";", "|", ",", _SPACES, _ONE_COLUMN)
+
+# Not comments: spreadsheet errors such as #N/A, and names such as %C. A spreadsheet may put a comment in quotes.
+_COMMENT = re.compile(r"\s*(?:#+(?!#|N/A|[A-Z/0]+[!?])|//|```|[%!]+(?=\s|$))")
+_RULER = re.compile(r"[\s|+:]*[-=_]{3}[-=_\s|+:]*$")
+_SKIPPED = re.compile(rf'(?!-?\d)(?:{_COMMENT.pattern}|\s*"# |{_RULER.pattern})')
+_MARKS = "#%!/`"
+_MARKED_LINE = re.compile(r'\n[ \t]*((?:[#%!/]|"#|---).*)')
+_LABEL = re.compile(r"\s*(?:columns?|colonnes?|variables?|fields?)\s*[:=]", re.IGNORECASE)
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
+_BRACKETED = re.compile(r"[\[(].*[\])]")
 _QUOTED_COMMA = re.compile(r'(?:^|,) *"[^",\n]*,\d', re.MULTILINE)
-_COMMENT_LINE = re.compile(r"\n(?=[ \t]*[#%!/])")
-_COMMENT_OR_GAP = re.compile(r"\n(?=[ \t]*(?:[#%!/\n]|---|\"\"))")
-_MARK_BEFORE_NUMBER = re.compile(r"^([#%!/]+)\s+(?=[-+.\d])")
-# A line that is a comment or a ruler, starts with an escape, or has no cell filled.
-_NOT_PLAIN = re.compile(r"\n[ \t]*(?:[#%!/`'=_|+:-]|[ \t;,|]*\n)")
-_TAIL_CHARACTERS = 100_000
-_BLOCK_CHARACTERS = 1 << 20
-_HEAD_CHARACTERS = 1 << 21
+_LINES_IN_A_CELL = 50
+# Whole lines. The head has a few rows after any comments, however long they are.
+_BLOCK = re.compile(r"(?s:.{1,1000000}).*\n?")
+_HEAD = re.compile(r"(?:[#%!].*\n)*+(?s:.{0,2000000})(?:.*\n?){8}")
 
 
 class TextTable(Table):
     """A table with any of the usual separators."""
 
-    def __init__(
-        self, text: str, wanted: Sequence[str], decimal: str | None, header_row: int | None, has_labels: bool
-    ) -> None:
-        self._text = text
-        lines = self._head_lines(header_row)
-        possible = [
-            mark for mark in SEPARATORS if mark in (",", SPACES, ONE_COLUMN) or any(mark in line for line in lines)
-        ]
-        ways = {separator: list(read_rows(lines, 1, separator, in_head=True)) for separator in possible}
-        header = find_header(ways, wanted, header_row)[0]
-        self._separator, self._comma_by_default = header.way, header.way == ";"
-        super().__init__(header, ways[header.way], header_row is not None, decimal, has_labels)
+    def __init__(self, text: str, options: Options) -> None:
+        lines = next(_HEAD.finditer(text))[0].split("\n")
+        filled = (count for count, line in enumerate(lines) if line and not _SKIPPED.match(line))
+        lines = lines[: next(itertools.islice(filled, HEAD_ROWS + (options.header_row or 0), None), None)]
+        possible = [mark for mark in _SEPARATORS if mark in ", " or any(mark in line for line in lines)]
+        ways = {separator: list(_rows(lines, 1, separator, in_head=True)) for separator in possible}
+        header = find_header(ways, options)[0]
+        self._separator = header.way
+        self._comma_by_default = header.way == ";"
+        below = [row for row in ways[header.way] if row.number > header.row.number and not row.is_comment]
+        if options.names is None and _have_row_names(below, len(header.names), lines, header.way):
+            row = header.row._replace(cells=["", *header.row.cells])
+            header = find_header({header.way: [row]}, options)[0]
+        super().__init__(header, ways[header.way], options)
         heading = self._heading[-1]
         skipped = heading.number + sum(str(cell).count("\n") for cell in heading.cells)
-        self._start, self._first_line = sum(len(line) + 1 for line in lines[:skipped]), skipped + 1
+        blocks = _BLOCK.findall(text, sum(len(line) + 1 for line in lines[:skipped]))
+        quoted = (line for block in blocks if '"' in block for line in block.split("\n"))
+        self._has_cells_over_lines = any(line.count('"') % 2 for line in quoted)
+        blocks = ["".join(blocks)] if self._has_cells_over_lines else blocks
+        # The number of each block's first line, and one past the end.
+        self._starts = list(itertools.accumulate((block.count("\n") for block in blocks), initial=skipped + 1))
+        self._blocks = list(zip(self._starts, blocks, strict=False))
 
-    def _head_lines(self, header_row: int | None) -> list[str]:
-        """The first lines: enough to hold the header and a few rows, however long the file and its lines are."""
-        lines: list[str] = []
-        start = filled = 0
-        while start < len(self._text):
-            is_enough = filled >= HEAD_ROWS or (start > _HEAD_CHARACTERS and filled >= 8)
-            if is_enough and len(lines) > (header_row or 0) + 2:
-                break
-            end = self._line_end(start)
-            lines.append(self._text[start:end])
-            start, filled = end + 1, filled + (end > start and not is_comment(lines[-1]))
-        return lines
-
-    def _line_end(self, position: int) -> int:
-        end = self._text.find("\n", position)
-        return len(self._text) if end < 0 else end
-
-    @cached_property
-    def _has_cells_over_lines(self) -> bool:
-        if self._text.find('"', self._start) < 0:
-            return False
-        return any(line.count('"') % 2 for _, block in self._cut() for line in block.split("\n"))
-
-    def _cut(self) -> Iterator[tuple[int, str]]:
-        start, number = self._start, self._first_line
-        while start < len(self._text):
-            end = self._line_end(start + _BLOCK_CHARACTERS)
-            block = self._text[start:end]
-            yield number, block
-            start, number = end + 1, number + block.count("\n") + 1
+    def _body(self, first: int) -> Iterator[Row]:
+        for number, block in self._blocks[max(bisect.bisect(self._starts[:-1], first) - 1, 0) :]:
+            yield from _rows(block.split("\n")[max(first - number, 0) :], max(first, number), self._separator)
 
     def _rows_in(self, block: str, number: int) -> Iterator[Row]:
-        """The rows of data in a block that starts at this line."""
-        return self._checked(read_rows(block.split("\n"), number, self._separator))
+        return self._checked(_rows(block.split("\n"), number, self._separator))
 
-    def _body(self) -> Iterator[Row]:
-        lines = itertools.chain.from_iterable(block.split("\n") for _, block in self._cut())
-        return read_rows(lines, self._first_line, self._separator)
-
-    def _last_row(self) -> Row | None:
-        start = max(self._text.rfind("\n", 0, max(len(self._text) - _TAIL_CHARACTERS, 0)) + 1, self._start)
-        lines = self._text[start:].split("\n")
-        rows = (
-            row
-            for row in read_rows(lines[-20:], 1 - len(lines[-20:]), self._separator, in_head=True)
-            if not row.is_comment
-        )
-        last = max(rows, default=None, key=lambda row: row.number)
-        return last and Row(self._text.count("\n") + 1 + last.number, last.cells)
-
-    def _skipped(self) -> Iterator[Row]:
-        is_single = self._width == 1
-        if not (is_single or any(self._text.find(mark[0], self._start) >= 0 for mark in COMMENT_MARKS)):
-            return
-        pattern = _COMMENT_OR_GAP if is_single else _COMMENT_LINE
-        last_run = self._last_row() if is_single else None
-        number, position = self._first_line - 1, self._start - 1
-        for match in pattern.finditer(self._text, position):
-            number, position = number + self._text.count("\n", position, match.end()), match.end()
-            line = self._text[position : self._line_end(position)]
-            is_inside = (
-                last_run is not None
-                and self._first_row is not None
-                and self._first_row.number < number < last_run.number
-            )
-            if is_comment(line) or (is_inside and (RULER.fullmatch(line) or not line.strip(' \t"'))):
-                marked = _MARK_BEFORE_NUMBER.sub(r"\1", line.strip()[:_TAIL_CHARACTERS])
-                yield Row(number, line_cells(marked, self._separator) or [""])
+    def skipped(self) -> Iterator[Row]:
+        for number, block in self._blocks:
+            may_skip = any(mark in block for mark in _MARKS) or (self._width == 1 and "---" in block)
+            position, start = number, 0
+            for match in _MARKED_LINE.finditer("\n" + block) if may_skip else ():
+                position += block.count("\n", start, match.start())
+                start = match.start()
+                if _SKIPPED.match(line := match[1][: csv.field_size_limit()]):
+                    joined = re.sub(r"^([#%!/]+)\s+(?=[-+.\d])", r"\1", line)
+                    yield Row(position, _cells([joined], self._separator), not _RULER.match(line))
 
     def _telling_cells(self, columns: Sequence[int]) -> Iterator[str]:
         """Blocks without a comma in a cell tell nothing; once a mark is proven, only the other one can."""
         clues = ".,"
-        blocks = [(self._first_line, self._text[self._start :])] if self._has_cells_over_lines else self._cut()
-        for number, block in blocks:
+        for number, block in self._blocks:
             # Between commas, a cell holds a comma only inside quotes.
             if not ('"' in block and _QUOTED_COMMA.search(block) if self._separator == "," else "," in block):
                 continue
             has_points = "." in block
-            for row in self._rows_in(block, number):
-                if clues == "." and not has_points:
-                    break
+            for row in self._rows_in(block, number) if has_points or clues != "." else ():
                 for cell in (str(row.cells[column]) for column in columns):
                     if clues[0] in cell or clues[-1] in cell:
                         yield cell
                         if len(clues) == 2 and len(marks := readings(cell)) == 1:
                             clues = clues.replace(next(iter(marks)), "")
+                if clues == "." and not has_points:
+                    break
 
-    def numbers(self, columns: Sequence[int], may_be_missing: Collection[int] = ()) -> Array:
-        lines = self._text.count("\n", self._start)
-        if lines * len(columns) > KEPT_VALUES:
-            raise InputError(
-                f"{lines:,} rows of {len(columns):,} columns are past the limit of {KEPT_VALUES:,} values."
-            )
-        if self._has_cells_over_lines:
-            return super().numbers(columns, may_be_missing)
-        notation = self._notation(columns)
-        needed = [position for position, column in enumerate(columns) if column not in may_be_missing]
-        table, filled = np.empty((lines + 1, len(columns))), 0
-        for number, block in self._cut():
-            values = self._by_numpy(block, columns, notation)
-            if values is None or not (np.isfinite(values).all() or np.isfinite(values[:, needed]).all()):
-                values = self._parsed(self._rows_in(block, number), columns, may_be_missing, notation)
-            table[filled : filled + len(values)] = values
-            filled += len(values)
-        return table[:filled]
+    def _read(self, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]) -> Columns:
+        size = self._starts[-1] - self._starts[0]
+        if size * len(columns) > KEPT_VALUES:
+            raise InputError(f"{size:,} rows of {len(columns):,} columns are past the limit of {KEPT_VALUES:,} values.")
+        needed = [position for position, column in enumerate(columns) if column not in optional]
+        whole = Columns(
+            np.empty(size + 1, int), np.empty((size + 1, len(columns))), np.empty((size + 1, len(textual)), object)
+        )
+        filled = 0
+        for number, block in self._blocks:
+            part = self._by_numpy(block, number, columns, textual)
+            if part is None or not (np.isfinite(part.values).all() or np.isfinite(part.values[:, needed]).all()):
+                part = self._parsed(self._rows_in(block, number), columns, optional, textual)
+            for target, source in zip(whole, part, strict=True):
+                target[filled : filled + len(source)] = source
+            filled += len(part.lines)
+        return Columns(*(target[:filled] for target in whole))
 
-    def texts(self, columns: Sequence[int]) -> tuple[list[int], list[list[str]]]:
-        if self._has_cells_over_lines or self._separator in (SPACES, ONE_COLUMN):
-            return super().texts(columns)
-        numbers: list[int] = []
-        found: list[list[str]] = [[] for _ in columns]
-        for number, block in self._cut():
-            if (cells := self._plain_cells(block.rstrip("\n"))) is None:
-                rows, own = self._texts_of(self._rows_in(block, number), columns)
-            else:
-                rows = list(range(number, number + len(cells) // len(self.names)))
-                own = [list(map(str.strip, cells[column :: len(self.names)])) for column in columns]
-            numbers += rows
-            for whole, part in zip(found, own, strict=True):
-                whole += part
-        return numbers, found
-
-    def _plain_cells(self, block: str) -> list[str] | None:
-        """All the cells of a block, row after row, if each of its lines is a whole row of data with no quotes."""
-        lines = block.split("\n")
-        is_plain = not _NOT_PLAIN.search(f"\n{block}\n") and '"' not in block
-        if not is_plain or set(map(operator.methodcaller("count", self._separator), lines)) != {len(self.names) - 1}:
+    def _by_numpy(self, block: str, number: int, columns: Sequence[int], textual: Sequence[int]) -> Columns | None:
+        """The columns of a block, or None if NumPy might not read it as the cell-by-cell reader would."""
+        separator, has_commas = self._separator, self._notation.mark == ","
+        has_odd_spaces = separator == _SPACES and not block.isascii() and re.search(r"[^\S \t\n]", block)
+        has_quoted_text = '"' in block and (textual or self._has_cells_over_lines)
+        if has_odd_spaces or has_quoted_text or (has_commas and ("." in block or separator == ",")):
             return None
-        cells = block.replace("\n", self._separator).split(self._separator)
-        firsts = set(map(str.strip, cells[:: len(self.names)]))
-        return None if any(row.cells[0] in firsts for row in self._heading) else cells
-
-    def _by_numpy(self, block: str, columns: Sequence[int], notation: Notation) -> Array | None:
-        """The numbers of a block, or None if NumPy might not read it as the cell-by-cell reader would."""
-        separator = self._separator
-        if notation.mark == ",":
-            if "." in block or separator == ",":
-                return None
-            block = block.replace(",", ".")
-        if not block.isascii():
-            block = re.sub(f"[{MINUS_SIGNS}]", "-", block)
-            if separator == SPACES and re.search(r"[^\S \t\n]", block):
-                return None
-        if any(mark[0] in block for mark in COMMENT_MARKS):
-            block = "\n".join(line for line in block.split("\n") if not is_comment(line))
-        values = self._load(block, columns)
-        if values is None and (respelt := _respelt(block, separator, len(self.names))) != block:
-            values = self._load(respelt, columns)
-        return values
-
-    def _load(self, block: str, columns: Sequence[int]) -> Array | None:
-        if not block or block.isspace():
+        lines = block.removesuffix("\n").split("\n")
+        positions = np.arange(number, number + len(lines))
+        has_marks, padding = any(mark in block for mark in _MARKS), separator + ' \t"'
+        if has_marks or "" in lines or not lines[-1].strip(padding):
+            kept = [line.strip(padding) != "" and not (has_marks and _SKIPPED.match(line)) for line in lines]
+            lines, positions = list(itertools.compress(lines, kept)), positions[kept]
+            block = "\n".join(lines)
+        plain = block.replace(",", ".") if has_commas else block
+        plain = plain if plain.isascii() else re.sub(f"[{MINUS_SIGNS}]", "-", plain)
+        values = self._load(lines if plain is block else plain.split("\n"), columns)
+        values = self._load(_respelt(plain, separator, len(self.names)), columns) if values is None else values
+        if values is None or len(values) != len(lines):
             return None
+        texts = self._loadtxt(lines, dtype=object, usecols=textual) if textual else values[:, :0]
+        return Columns(positions, values, np.frompyfunc(str.strip, 1, 1)(texts))
+
+    def _load(self, lines: list[str], columns: Sequence[int]) -> Any:
+        """A record has a field of 8 bytes for every column, so that NumPy checks the width of each row."""
         chosen, width = set(columns), len(self.names)
-        options = {"delimiter": self._separator.strip(" ") or None, "comments": None, "quotechar": '"'}
-        try:
-            if len(chosen) == width:
-                values = np.loadtxt(block.split("\n"), ndmin=2, **options)  # type: ignore[call-overload]
-                return np.asarray(values[:, columns]) if values.shape[1] == width else None
-            # A record has a field for every column, so NumPy still checks the width of each row.
-            record = np.dtype([(str(column), "f8" if column in chosen else "U1") for column in range(width)])
-            records = np.loadtxt(block.split("\n"), dtype=record, ndmin=1, **options)  # type: ignore[call-overload]
-        except ValueError:
-            return None
-        return np.column_stack([records[str(column)] for column in columns])
+        kind = float if len(chosen) == width else [("", "f8" if column in chosen else "U2") for column in range(width)]
+        with suppress(ValueError):
+            if any(map(str.strip, lines)):
+                values = self._loadtxt(lines, dtype=kind).view(float)
+                return values[:, columns] if values.shape[1] == width else None
+        return None
+
+    def _loadtxt(self, lines: list[str], **options: Any) -> Any:
+        delimiter = self._separator.strip(" ") or None
+        return np.loadtxt(lines, delimiter=delimiter, comments=None, quotechar='"', ndmin=2, **options)
 
 
-def _respelt(block: str, separator: str, width: int) -> str:
-    """A block with Fortran's exponents, empty cells and trailing separators as NumPy reads them."""
-    block = block.replace("D", "E").replace("d", "e")
-    if separator in (SPACES, ONE_COLUMN):
-        return block
-    lines = [line for line in block.split("\n") if line.strip(separator + ' "')]
-    if lines and lines[0].count(separator) == width:
-        lines = [line.removesuffix(separator) for line in lines]
-    block = "\n" + "\n".join(lines) + "\n"
-    if '"' not in block:
+def _respelt(block: str, separator: str, width: int) -> list[str]:
+    """Lines with Fortran's exponents, empty cells and trailing separators as NumPy reads them."""
+    block = "\n" + block.replace("D", "E").replace("d", "e") + "\n"
+    if separator not in (_SPACES, _ONE_COLUMN):
+        if block.count(separator, 0, block.index("\n", 1)) == width:
+            block = block.replace(separator + "\n", "\n")
+        block = re.sub(rf"\n[{separator}]++(?=\n)", "", block)
         for before, after in ((separator, separator), (separator, separator), ("\n", separator), (separator, "\n")):
-            block = block.replace(before + after, f"{before}nan{after}")
-    return block
+            block = block if '"' in block else block.replace(before + after, f"{before}nan{after}")
+    return block.split("\n")
+
+
+def _rows(lines: Sequence[str], first: int, separator: str, in_head: bool = False) -> Iterator[Row]:
+    """The rows of `lines`, which start at line number `first`. Comments are rows only in the head of the file."""
+    end = 0
+    for start, line in enumerate(lines):
+        if start < end or not line.strip() or (_RULER if in_head else _SKIPPED).match(line):
+            continue
+        mark = _COMMENT.match(line) if in_head else None
+        try:
+            if mark or '"' not in line or separator in (_SPACES, _ONE_COLUMN):
+                cells = _cells([_LABEL.sub("", line[mark.end() :], count=1) if mark else line], separator)
+            else:
+                cells = _cells(lines[start : start + _LINES_IN_A_CELL], separator)
+                end = start + 1 + sum(cell.count("\n") for cell in cells)
+                # Two ditto marks pair up, and would swallow a run.
+                for inner in (Row(0, other.replace('"', "").split(separator)) for other in lines[start + 1 : end]):
+                    if is_data(inner) and len(inner.cells) == line.count(separator) + 1 >= len(cells) > 1:
+                        raise csv.Error("a quote joins it to the next row, which is whole")
+                if end > min(start + _LINES_IN_A_CELL, len(lines)):
+                    raise csv.Error("a quote is not closed")
+        except csv.Error as error:
+            if not in_head:
+                raise InputError(f"row {first + start} cannot be cut into cells: {error}.") from None
+            end = start  # a title may hold a lone quote
+            continue
+        cells = [cell.strip() for cell in cells]
+        if any(cells):
+            cells = _with_units_joined(cells) if in_head and separator == _SPACES else cells
+            yield Row(first + start, cells, bool(mark))
+
+
+def _cells(lines: Sequence[str], separator: str) -> list[str]:
+    """The cells of the row that starts in the first of `lines`, without their quotes."""
+    line = lines[0]
+    if separator == _ONE_COLUMN:
+        text = line.strip()
+        return [text[1:-1].replace('""', '"') if len(text) > 1 and text[0] == text[-1] == '"' else text]
+    if separator == _SPACES:
+        return [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line.partition(" # ")[0])]
+    if '"' not in line:
+        return line.split(separator)
+    return next(csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True))
+
+
+def _with_units_joined(cells: list[str]) -> list[str]:
+    """`Q [m3/s] Ks [-]` is two cells, even though spaces separate cells."""
+    if _BRACKETED.fullmatch(cells[0]) or any(map(is_numeric, cells[:3])):
+        return cells
+    joined: list[str] = []
+    for cell in (cell.removesuffix(",") for cell in cells):
+        if joined and _BRACKETED.fullmatch(cell) and not joined[-1].endswith(("]", ")")):
+            joined[-1] += " " + cell
+        else:
+            joined.append(cell)
+    return joined
+
+
+def _have_row_names(rows: Sequence[Row], width: int, lines: Sequence[str], separator: str) -> bool:
+    """Whether each row starts with a name that the header has no cell for, as R writes them."""
+    firsts = {str(row.cells[0]) for row in rows if len(row.cells) == width + 1}
+    if len(firsts) < len(rows) or not any(row.cells[-1] for row in rows):
+        return False
+    line = lines[rows[0].number - 1]
+    are_quoted = line.startswith('"') and line.count('"') <= 2 * width
+    # Between commas, a cell too many is more often a decimal comma.
+    count_rows = separator != "," and firsts == {str(number + 1) for number in range(len(rows))}
+    return are_quoted or count_rows or not any(map(is_numeric, firsts))

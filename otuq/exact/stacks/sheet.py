@@ -84,14 +84,15 @@ def _from_file(path: Path, reading: Mapping[str, Any]) -> Sheet:
         positions, others = recognised(table.names)
         numeric = {key: position for key, position in positions.items() if key in NUMBERS}
         textual = {key: position for key, position in positions.items() if key not in NUMBERS}
-        lines, texts = table.texts([*textual.values(), *others])
-        _check_size(len(lines))
+        found = table.read(list(numeric.values()), numeric.values(), textual=[*textual.values(), *others])
+        _check_size(len(found.lines))
+        texts = found.texts.T.tolist()
         columns = dict(zip(textual, texts, strict=False))
-        values = table.numbers(list(numeric.values()), may_be_missing=numeric.values())
-        assert len(values) == len(lines)
-        sheet = Sheet(columns["name"], columns["law"], lines=lines)
-        sheet.numbers = dict(zip(numeric, np.ascontiguousarray(values.T), strict=True))
-        if skipped := table.skipped_rows():
+        sheet = Sheet(columns["name"], columns["law"], lines=found.lines)
+        sheet.numbers = dict(zip(numeric, np.ascontiguousarray(found.values.T), strict=True))
+        width = max(positions.values()) + 1
+        comments = (row for row in table.skipped() if row.is_comment)
+        if skipped := [row for row in comments if len(row.cells) >= width and any(row.cells[1:])]:
             sheet.notes.append(
                 f"row {skipped[0].number} starts with {shown(skipped[0].cells[0])}, so it is left out as a comment"
                 f"{f', like {len(skipped) - 1:,} more' if len(skipped) > 1 else ''}. If it is a part, rename it."
