@@ -85,7 +85,10 @@ def _parser() -> argparse.ArgumentParser:
     analyse = command("analyse", "summarise, bound and rank the inputs of a table of finished runs", _analyse)
     analyse.add_argument("runs", metavar="RUNS", help="the table: CSV, TSV, text with spaces, or .xlsx")
     analyse.add_argument(
-        "--output", metavar="NAME", action="append", required=True, help="an output column; repeat for more"
+        "--output",
+        metavar="NAME",
+        action="append",
+        help="an output column; repeat for more; optional if otuq wrote RUNS",
     )
     analyse.add_argument(
         "--inputs", type=_names, metavar="A,B", help="the input columns (default: every other column of numbers)"
@@ -198,6 +201,7 @@ def _with_options(message: str) -> str:
         return " ".join(f"--failed-value={value}" for value in match[1].strip("[]").split(", "))
 
     message = re.sub(r"\bfailed_value=(\[.*?\]|[-+\w.]*\w)", repeated, message)
+    message = message.replace("with outputs=.", "with --output.")
     keyword = r"\b(decimal|header_row|sheet|encoding)=(?=[\d'])|\b(header_row|sheet|names)="
     return re.sub(keyword, lambda m: f"--{(m[1] or m[2]).replace('_', '-')}{' ' * bool(m[1])}", message)
 
@@ -210,7 +214,7 @@ def _analyse(options: argparse.Namespace) -> int:
 
     def read() -> Study:
         with _advice_in_options(
-            " To give several outputs, repeat --output." * any("," in name for name in options.output)
+            " To give several outputs, repeat --output." * any("," in name for name in options.output or ())
         ):
             return table_study(as_path(options.runs), options.output, options.seed, **reading)
 

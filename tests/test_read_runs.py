@@ -337,9 +337,10 @@ def test_a_written_table_comes_back_whole_and_holds_no_formula(tmp_path, rows, n
     uq.Runs(table[:, :2], table[:, 2], input_names=names[:2], output_names=names[2:], design=design).to_csv(path)
     with ignoring_warnings():
         runs = uq.read_runs(path, outputs=names[2:])
+        assert uq.read_runs(path).to_dict() == runs.to_dict()
     assert (runs.input_names + runs.output_names, runs.design) == (names, design)
     assert np.array_equal(table_of(runs), table, equal_nan=True)
-    header = path.read_text(encoding="utf-8-sig").splitlines()[design is not None]
+    header = path.read_text(encoding="utf-8-sig").splitlines()[1]
     for separator in ",;":
         assert not any(
             cell.strip().startswith(tuple("=+-@")) for cell in next(csv.reader([header], delimiter=separator))

@@ -5,16 +5,16 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from otuq.core.checks import listed, name_list, one_of, shown
 from otuq.core.designs import DESIGN_TITLES
-from otuq.core.errors import InputError, concerning
+from otuq.core.errors import Inherited, InputError, concerning
 from otuq.core.files import FilePath, as_path
-from otuq.core.runs import Runs
-from otuq.core.runs_csv import FILE_MARK
+from otuq.core.outputs import series_of
+from otuq.core.runs import FROM_SURROGATE, Runs
+from otuq.core.runs_csv import DESIGN_COLUMN, Record, read_record
 from otuq.core.tables.cells import is_numeric
 from otuq.core.tables.header import cell_text
 from otuq.core.tables.plausibility import failed_rows
@@ -22,6 +22,10 @@ from otuq.core.tables.reading import read_table
 from otuq.core.tables.table import HEAD_ROWS, Table
 
 _LEFT_OUT = "so it is left out of the inputs. List the inputs to confirm."
+_ROWS_CHANGED = (
+    "Intervals and Wilks bounds do not hold if runs were removed for their outcome, are there twice, or are only part "
+    "of a stratified design."
+)
 # As in run, Case no., eval_id, run_number, N° and pandas' Unnamed: 0.
 _COUNTER = re.compile(
     r"(?i)(?:run|case|cas|eval|evaluation|sample|trial|job|sim|simulation|essai|lauf)?[ _.-]*"
@@ -31,7 +35,7 @@ _COUNTER = re.compile(
 
 def read_runs(
     path: FilePath,
-    outputs: Sequence[str] | str,
+    outputs: Sequence[str] | str | None = None,
     inputs: Sequence[str] | None = None,
     *,
     names: Sequence[str] | None = None,
@@ -49,14 +53,15 @@ def read_runs(
     path
         The file.
     outputs, inputs
-        Names of columns. By default, every other column of numbers is an input, except a run number.
+        Names of columns. By default, every other column of numbers is an input, except a run number. A file
+        that otuq wrote says which are which, so `outputs` may be left out for it.
     names
         The names of all the columns, for a file that has no header.
     failed_value
         The output, or a list of them, that marks a failed run, as an empty cell and NaN do. A value that looks like
         such a code is refused until it is named here; with NaN here, every other number is a result.
     design
-        How the rows were drawn.
+        How the rows were drawn, in place of what the file records.
     decimal, header_row, sheet, encoding
         Found by themselves. Where a file reads two ways, the error says which one to give.
 
@@ -64,42 +69,57 @@ def read_runs(
     -------
     Runs
     """
-    file, output_names = as_path(path), name_list("outputs", outputs)
-    if not output_names:
+    file = as_path(path)
+    output_names = [] if outputs is None else name_list("outputs", outputs)
+    if outputs is not None and not output_names:
         raise InputError("outputs must name at least one column.")
-    wanted = name_list("outputs and inputs", output_names + ([] if inputs is None else name_list("inputs", inputs)))
-    if design is not None:
-        one_of("design", design, DESIGN_TITLES)
+    input_names = [] if inputs is None else name_list("inputs", inputs)
+    design = None if design is None else one_of("design", design, DESIGN_TITLES)
+    wanted = name_list("outputs and inputs", output_names + input_names)
     table = read_table(
         file, wanted, names=names, decimal=decimal, header_row=header_row, sheet=sheet, encoding=encoding
     )
     with concerning(file.name):
-        y_columns = _named_columns(table, output_names, {})
+        record = read_record(table.comments())
+        y_columns = _named_columns(table, output_names, {}) or _recorded_outputs(table, record, input_names)
+        if not y_columns:
+            raise InputError("the file does not say which columns are outputs. Name them with outputs=.")
+        x_columns, notes = _named_columns(table, input_names, y_columns), list[str]()
         if inputs is None:
-            x_columns, notes = _other_columns(table, y_columns)
-        else:
-            x_columns, notes = _named_columns(table, wanted[len(output_names) :], y_columns), []
-        lines, values, _ = table.read([*x_columns, *y_columns], may_be_missing=y_columns)
+            x_columns, notes = _default_inputs(table, record, y_columns)
+        columns = x_columns | y_columns
+        lines, values, origins = table.read(list(columns), y_columns, [] if design else table.find(DESIGN_COLUMN))
         if not len(values):
             raise InputError("the table has a header and no runs.")
         x, y = np.split(values, [len(x_columns)], axis=1)
-        if np.isnan(y).all(axis=0).any():
-            empty = list(y_columns.values())[np.isnan(y).all(axis=0).argmax()]
-            notes.append(f"column {shown(empty)} holds no number, so every run counts as failed.")
-        notes += table.doubts() + table.case_slips(x_columns | y_columns)
-        y[failed_rows(y, failed_value, list(y_columns.values()), lines)] = np.nan
-        recorded = _recorded_design(table, len(values), notes)
-        units = {name: table.unit(column) for column, name in (x_columns | y_columns).items()}
+        for column in np.flatnonzero(np.isnan(y).all(axis=0))[:1]:
+            notes.append(
+                f"column {shown([*y_columns.values()][column])} holds no number, so every run counts as failed."
+            )
+        # otuq itself writes no summary, and NaN for a failure.
+        is_as_written = record.get("rows") == [str(len(values))]
+        notes += table.doubts(may_have_summary=not is_as_written) + table.case_slips(columns)
+        if failed_value is not None or not is_as_written:
+            y[failed_rows(y, failed_value, list(y_columns.values()), lines)] = np.nan
+        if "design" in record and not is_as_written:
+            written = " and ".join(record.get("rows", "?"))
+            notes.append(f"it was written with {written} runs and now has {len(values)}. {_ROWS_CHANGED}")
+        seed = record.get("seed", [""])[0]
+        units = {key.removeprefix("unit."): unit[0] for key, unit in record.items() if key.startswith("unit.")}
+        for column, name in columns.items():
+            if (unit := table.unit(column)) and not name.endswith((f"{unit}]", f"{unit})")):
+                units[name] = unit
+        inherited = [*map(Inherited, record.get("warning", [])), *([FROM_SURROGATE] if "surrogate" in record else [])]
         runs = Runs(
             x,
             y,
             list(x_columns.values()),
             list(y_columns.values()),
-            design=design or recorded.get("design"),
-            seed=recorded.get("seed"),
-            units={name: unit for name, unit in units.items() if not name.endswith((f"{unit}]", f"{unit})"))},
+            design=design or _recorded_design(record, origins.ravel().tolist()),
+            seed=int(seed) if is_as_written and seed.isdecimal() else None,
+            units=units,
             source=file.name,
-            warnings=[f"{file.name}: {note}" for note in notes],
+            warnings=[*(f"{file.name}: {note}" for note in notes), *inherited],
             copy=False,
         )
     return runs.announced()
@@ -117,10 +137,21 @@ def _named_columns(table: Table, names: Sequence[str], taken: dict[int, str]) ->
     return found
 
 
-def _other_columns(table: Table, taken: dict[int, str]) -> tuple[dict[int, str], list[str]]:
+def _recorded_outputs(table: Table, record: Record, inputs: Sequence[str] = ()) -> dict[int, str]:
+    outputs, others = set(record.get("output", [])), {*record.get("input", []), *inputs}
+    return {at: name for at, name in enumerate(table.names) if {name, series_of(name)} & outputs and name not in others}
+
+
+def _default_inputs(table: Table, record: Record, taken: dict[int, str]) -> tuple[dict[int, str], list[str]]:
     """The columns that are inputs by default, and notes on those that are left out."""
-    found = {column: name for column, name in enumerate(table.names) if name and column not in taken}
+    taken = taken | _recorded_outputs(table, record)
+    found = {at: name for at, name in enumerate(table.names) if name not in ("", DESIGN_COLUMN) and at not in taken}
     notes = []
+    if "output" in record:
+        inputs = set(record.get("input", []))
+        if added := [found.pop(column) for column, name in list(found.items()) if name not in inputs]:
+            notes.append(f"the file was written without the column {listed(added)}, {_LEFT_OUT}")
+        return found, notes
     if textual := [found.pop(column) for column in table.columns_without_numbers(found)]:
         notes.append(f"no cell of {listed(textual)} is a number, {_LEFT_OUT}")
     counters = [column for column, name in found.items() if _COUNTER.fullmatch(name)]
@@ -145,16 +176,9 @@ def _other_columns(table: Table, taken: dict[int, str]) -> tuple[dict[int, str],
     return found, notes
 
 
-def _recorded_design(table: Table, rows: int, notes: list[str]) -> dict[str, Any]:
-    """The design and the seed that `Runs.to_csv` wrote above the header."""
-    line = next((line for line in table.preamble if FILE_MARK in line), "")
-    fields = dict(re.findall(r"(\w+)=(\w+)", line))
-    if fields.get("design") not in DESIGN_TITLES:
-        return {}
-    if fields.get("rows") != str(rows):
-        notes.append(
-            f"it was written with {fields.get('rows')} runs and now has {rows}. Intervals and Wilks bounds do not "
-            "hold if runs were removed for their outcome, are there twice, or are only part of a stratified design."
-        )
-        return {"design": fields["design"]}
-    return {"design": fields["design"], "seed": int(fields["seed"]) if fields.get("seed", "").isdecimal() else None}
+def _recorded_design(record: Record, origins: list[str]) -> str | list[str] | None:
+    """A row that was added by hand is one that was given. Of files that were joined, no row's design is known."""
+    if origins:
+        return [origin or "given" for origin in origins]
+    designs = set(record.get("design", [])) & set(DESIGN_TITLES)
+    return "mixed" if len(designs) > 1 else next(iter(designs), None)

@@ -46,9 +46,8 @@ class Table(ABC):
         self._finder = column_finder(self.names)
         self._width = used_width(header.row.cells)
         self._faults: dict[int, tuple[int, str]] = {}  # the row and the fault of each column that cannot be read
-        above = [row for row in head if row.number < header.row.number]
-        self.preamble = [" ".join(cell_text(cell) for cell in row.cells if cell != "") for row in above]
-        numbers_above = [row for row in above if is_data(row) and used_width(row.cells) == self._width]
+        self._above = [row for row in head if row.number < header.row.number]
+        numbers_above = [row for row in self._above if is_data(row) and used_width(row.cells) == self._width]
         if len(numbers_above) > 1 and options.header_row is None:
             raise InputError(
                 f"row {numbers_above[0].number} looks like data, but stands above the header in row "
@@ -64,6 +63,10 @@ class Table(ABC):
     @abstractmethod
     def skipped(self) -> Iterator[Row]:
         """The comments below the header, with their marks, and the rulers."""
+
+    def comments(self) -> list[str]:
+        """The lines above the header, and those that are skipped below it."""
+        return [" ".join(map(cell_text, row.cells)) for row in (*self._above, *self.skipped())]
 
     def rows(self, first: int = 0) -> Iterator[Row]:
         """The rows of data from this line on, each with one cell for each of `names`."""

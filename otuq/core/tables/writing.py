@@ -36,8 +36,14 @@ def check_csv_name(path: FilePath) -> None:
         raise InputError(f"{path}: runs are written as CSV; give the file a name that ends in .csv.")
 
 
-def write_csv(path: FilePath, names: Sequence[str], blocks: Sequence[Array], comment: str | None = None) -> None:
-    """Write `blocks` side by side under `names`, each number with the digits that give it back exactly."""
+def write_csv(
+    path: FilePath,
+    names: Sequence[str],
+    blocks: Sequence[Array],
+    comment: str | None = None,
+    words: Sequence[str] | None = None,
+) -> None:
+    """Write `blocks` side by side, then a column of plain `words`. Each number has the digits that give it back."""
     check_csv_name(path)
     # Excel reads accents rightly only after a byte-order mark, which other programs stumble on: add it when needed.
     encoding = "utf-8" if all(name.isascii() for name in names) else "utf-8-sig"
@@ -49,4 +55,6 @@ def write_csv(path: FilePath, names: Sequence[str], blocks: Sequence[Array], com
         for start in range(0, len(blocks[0]), rows):
             # As objects, so that a block of whole numbers stays one.
             part = np.hstack([block[start : start + rows].astype(object) for block in blocks]).tolist()
-            stream.writelines(",".join(map(repr, row)).replace("nan", "NaN") + "\n" for row in part)
+            lines = (",".join(map(repr, row)).replace("nan", "NaN") for row in part)
+            ends = (f",{word}\n" for word in words[start : start + rows]) if words else ["\n"] * len(part)
+            stream.writelines(line + end for line, end in zip(lines, ends, strict=True))
