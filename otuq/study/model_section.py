@@ -25,7 +25,7 @@ _KINDS = ("formula", "python", "command", "manual")
 _MODEL_OPTIONS = ("vectorized", "on_failure", "times", "workers", "retries", "retry_failed", "version", "deterministic")
 _PLACES = ("store", "executor")
 _CODE_OPTIONS = ("templates", "timeout", "files", "shell", "env", "statuses", "markers", "folder", "keep")
-_TABLE_OPTIONS = ("inputs", "design", "decimal", "header_row", "sheet", "encoding")
+_TABLE_OPTIONS = ("inputs", "names", "failed_value", "design", "decimal", "header_row", "sheet", "encoding")
 _MODEL_KEYS = (*_KINDS, "runs", "outputs", "units", *_MODEL_OPTIONS, *_PLACES, *_CODE_OPTIONS, *_TABLE_OPTIONS)
 
 
@@ -117,19 +117,17 @@ class ModelSection:
         self.sources += written
 
     def runs(self, inputs: Inputs | None, outputs_of_steps: Sequence[str]) -> Runs | None:
-        """The finished runs, if there are some. Their outputs default to those that the steps name."""
+        """The finished runs, if there are some. Their outputs default to those that the steps name, or the file."""
         if "runs" not in self._keys:
             return None
         outputs = self._keys.get("outputs", list(outputs_of_steps))
         if "command" in self._keys:
             outputs = list(outputs if isinstance(outputs, dict) else outputs_of_steps)
-        if not outputs:
-            raise InputError('[model] has runs but does not say which columns are outputs. Add outputs = ["name"].')
         path = self._source(text("runs", self._keys["runs"]))
         options = {key: self._keys[key] for key in _TABLE_OPTIONS if key in self._keys}
         if inputs is not None:
             options.setdefault("inputs", inputs.random_names)
-        runs = read_runs(path, outputs, **options)
+        runs = read_runs(path, outputs or None, **options)
         return runs.with_units(
             (inputs.units if inputs else {})
             | unit_table(

@@ -80,7 +80,7 @@ def study_model(path: Path) -> Model:
     return model
 
 
-def table_study(path: Path, outputs: list[str], seed: int | None, **reading: Any) -> Study:
+def table_study(path: Path, outputs: list[str] | None, seed: int | None, **reading: Any) -> Study:
     """The study that `otuq analyse` makes of a table: for each output, its summary, its bound and its sensitivities."""
     with collected_warnings() as notes:
         runs = read_runs(path, outputs, **reading)

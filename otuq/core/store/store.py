@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -143,6 +143,8 @@ class Store:
         results: FilePath,
         *,
         replace: bool = False,
+        names: Sequence[str] | None = None,
+        failed_value: float | Sequence[float] | None = None,
         decimal: str | None = None,
         header_row: int | None = None,
         sheet: str | None = None,
@@ -156,7 +158,7 @@ class Store:
             raise InputError(f"{self.path} does not exist, so no run has been asked for. Run the study first.")
         reading = {"decimal": decimal, "header_row": header_row, "sheet": sheet, "encoding": encoding}
         with self.opened() as database:
-            return tell(database, as_path(results), flag("replace", replace), **reading)
+            return tell(database, as_path(results), flag("replace", replace), failed_value, names=names, **reading)
 
     def name_model(self, version: str) -> None:
         """Declare that the stored runs are those of the model with this `version`, whatever its source."""
