@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import socket
 import stat
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import astuple
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from otuq.core.checks import finite, flag, listed, name_list, positive, shown, whole
+from otuq.core.checks import Array, finite, flag, listed, name_list, positive, shown, whole
 from otuq.core.errors import InputError, concerning
 from otuq.core.external.command import Command
-from otuq.core.external.launch import RECORD, Deck, Launch, stamp
+from otuq.core.external.copies import stamp
+from otuq.core.external.launch import RECORD, Deck, Launch
 from otuq.core.external.process import LOGS
 from otuq.core.external.readers import FileReader, Reader, inner_name
 from otuq.core.external.rounding import RoundingWatch
@@ -41,7 +43,8 @@ class ExternalCode(Code):
     in the folder to the path.
 
     `outputs` maps each name to a regular expression on standard output, to a function of the folder, or to a dict
-    with `file`, one of `regex`, `column` and `json`, and perhaps `take`. One function may also give them all.
+    with `file`, one of `regex`, `column` and `json`, and perhaps `take`. With `time`, the place of its times in
+    that file, a series is interpolated onto the `times` of its `Model`. One function may also give all the outputs.
 
     A run fails if it lasts over `timeout` seconds, ends with a status that is not among `statuses`, or leaves an
     output unreadable. Its folder, under `folder`, is then kept; with `keep`, all are.
@@ -93,7 +96,7 @@ class ExternalCode(Code):
         self.check_installed()
         row = np.array([finite(name, value) for name, value in values.items()])
         try:
-            outputs = self._launch(list(values))(row)
+            outputs = self._launch(list(values)).run(row).value
         finally:
             self.tidy()
         return (
@@ -101,6 +104,29 @@ class ExternalCode(Code):
             if UNNAMED not in self.readers
             else outputs
         )
+
+    def at_times(self, times: Array | None) -> Code:
+        if times is None or not self._timed_readers():
+            return self
+        code = copy.copy(self)
+        code.readers = self.readers | {
+            name: replace(reader, times=tuple(times.tolist())) for name, reader in self._timed_readers().items()
+        }
+        return code
+
+    def _timed_readers(self) -> dict[str, FileReader]:
+        return {name: each for name, each in self.readers.items() if isinstance(each, FileReader) and each.has_time}
+
+    def _times(self) -> Array | None:
+        """The times that its series are interpolated at, if any is."""
+        for name, reader in self._timed_readers().items():
+            if reader.times is None:
+                raise InputError(
+                    f"the output {shown(name)} is to be interpolated in time, and the model has no times. Give them, "
+                    "as in uq.Model(code, times=[0, 60, 120]), or as times under [model] in a study."
+                )
+            return np.array(reader.times)
+        return None
 
     def adapter(self, inputs: Inputs) -> Adapter:
         launch = self._launch(inputs.names)
@@ -119,7 +145,8 @@ class ExternalCode(Code):
         names = None if UNNAMED in self.readers else list(self.readers)
         if shared := [name for name in names or () if name in inputs.names]:
             raise InputError(f"{listed(shared)} names both an input and an output of the model.")
-        return Adapter(launch, False, names, warnings=notes, cost="program", watch=RoundingWatch(placeholders, inputs))
+        watch = RoundingWatch(placeholders, inputs)
+        return Adapter(launch, False, names, self._times(), warnings=notes, cost="program", watch=watch)
 
     def check_installed(self) -> None:
         self.command.check_installed()
@@ -144,7 +171,7 @@ class ExternalCode(Code):
             found |= {f"the {kind} {name}": file_digest(path) for name, path in paths.items()}
         for name, reader in self.readers.items():
             found[f"the reader of {name or 'the outputs'}"] = (
-                astuple(reader) if isinstance(reader, FileReader) else reader
+                reader.identity() if isinstance(reader, FileReader) else reader
             )
         return found
 

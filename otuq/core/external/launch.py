@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import shutil
 import socket
 import uuid
 from collections.abc import Mapping
@@ -15,8 +14,10 @@ from typing import Any, NamedTuple
 from otuq.core.checks import Array, shown
 from otuq.core.errors import CannotRun
 from otuq.core.external.command import filled
+from otuq.core.external.copies import Copies, copy_in, remove, stamp
+from otuq.core.external.disk import DiskWatch
 from otuq.core.external.process import LOGS, run_process, signal_name
-from otuq.core.external.readers import FileReader, Reader, Unreadable
+from otuq.core.external.readers import FileReader, Reader, Reading, Unreadable
 from otuq.core.external.templates import Template
 from otuq.core.models.outcomes import UNNAMED, FailedRun, one_run, raised
 
@@ -24,8 +25,8 @@ RECORD = "otuq-run.json"
 _TRIES = 10
 _LINES_SHOWN = 10
 _TAIL_BYTES = 2000
-# Less than this left on a disk makes it the likely cause of a failure.
-_FULL_BYTES = 1_000_000
+# How much of the end of each log is searched for a complaint of a full disk.
+_SEARCHED_BYTES = 1_000_000
 
 
 class Deck(NamedTuple):
@@ -34,13 +35,6 @@ class Deck(NamedTuple):
     template: Template
     encoding: str
     mode: int
-
-
-def stamp(path: Path) -> tuple[int, int] | None:
-    """A value that changes when the file does."""
-    with suppress(OSError):
-        return (status := path.stat()).st_size, status.st_mtime_ns
-    return None
 
 
 @dataclass(frozen=True)
@@ -65,48 +59,47 @@ class Launch:
     stamps: Mapping[Path, tuple[int, int] | None]
 
     def __call__(self, row: Array) -> Any:
+        outputs, hidden = self.run(row)
+        return one_run(outputs) | hidden
+
+    def run(self, row: Array) -> Reading:
+        """The outputs as the readers give them, and the run's hidden parts."""
         values = dict(zip(self.names, row.tolist(), strict=True))
         self._check_unchanged()
         command, folder = filled(self.words, self.shell, values), self.root / f"run-{uuid.uuid4().hex[:12]}"
         record: dict[str, Any] = {"inputs": values, "command": command}
+        disk = DiskWatch(folder)
         try:
-            self._prepare(folder, values)
-            outputs = self._outputs(folder, self._started(command, folder))
+            copies = self._prepare(folder, values)
+            status = self._started(command, folder, disk)
+            reading = self._outputs(folder, status, copies)
         except FailedRun as failure:
             _leave_record(folder, record | {"failure": failure.reason})
-            details = f"Its folder is kept: {folder}{_end_of_logs(folder)}"
-            with suppress(OSError):
-                if shutil.disk_usage(folder).free < _FULL_BYTES:
-                    raise CannotRun(
-                        f"the disk of {self.root} is full, and a run {failure.reason}. Free some space."
-                    ) from None
-            raise FailedRun(failure.reason, details) from None
+            _check_space(disk, folder, failure)
+            raise FailedRun(failure.reason, f"Its folder is kept: {folder}{_end_of_logs(folder)}") from None
         except BaseException:
-            shutil.rmtree(folder, ignore_errors=True)
+            remove(folder)
             raise
+        _check_space(disk, folder, None)
         if self.keep:
             _leave_record(folder, record)
         else:
-            shutil.rmtree(folder, ignore_errors=True)
-        return outputs
+            remove(folder)
+        return reading
 
     def _check_unchanged(self) -> None:
         for path, first in self.stamps.items() if self.host == socket.gethostname() else ():
             if stamp(path) != first:
                 raise CannotRun(f"{path} has changed since the workflow began, so its runs would be of two models.")
 
-    def _prepare(self, folder: Path, values: Mapping[str, float]) -> None:
+    def _prepare(self, folder: Path, values: Mapping[str, float]) -> Copies | None:
+        """Make the folder. Gives its copies, if a function might take one of them for an output."""
         try:
             for _ in range(_TRIES):  # another call removes the root when it finds it empty
                 with suppress(FileNotFoundError):
                     folder.mkdir(parents=True)
                     break
-            for name, source in self.files.items():
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                if source.is_dir():
-                    shutil.copytree(source, folder / name, dirs_exist_ok=True)
-                else:
-                    shutil.copy(source, folder / name)
+            copy_in(self.files, folder)
             # A result that came along with the files must not pass for this run's.
             for reader in self.readers.values():
                 if isinstance(reader, FileReader):
@@ -118,10 +111,12 @@ class Launch:
                 path.chmod(deck.mode)
         except OSError as error:
             raise CannotRun(f"the folder of a run cannot be made in {self.root}: {error.strerror or error}.") from error
+        has_function = not all(isinstance(reader, FileReader) for reader in self.readers.values())
+        return Copies(folder, set(self.decks)) if self.files and has_function else None
 
-    def _started(self, command: list[str] | str, folder: Path) -> int | None:
+    def _started(self, command: list[str] | str, folder: Path, disk: DiskWatch) -> int | None:
         try:
-            return run_process(command, folder, self.environment, self.timeout)
+            return run_process(command, folder, self.environment, self.timeout, disk.look)
         except OSError as error:
             script = " If it is a script, check its first line, #!..., and that its line ends are not Windows'."
             raise CannotRun(
@@ -129,23 +124,40 @@ class Launch:
                 f"{socket.gethostname()}: {error.strerror}.{script}"
             ) from error
 
-    def _outputs(self, folder: Path, status: int | None) -> Any:
+    def _outputs(self, folder: Path, status: int | None, copies: Copies | None) -> Reading:
         if status is None:
             raise FailedRun(f"timed out after {self.timeout:g} s")
         if status not in self.statuses:
             named = f" ({name})" if (name := signal_name(status)) else ""
             raise FailedRun(f"ended with exit status {status}{named}")
-        found = {}
+        found: dict[str, Any] = {}
+        hidden: dict[str, Any] = {}
         for output, reader in self.readers.items():
             subject = f"its output {shown(output)}" if output else "its outputs"
             try:
-                found[output] = reader(folder)
+                reading = _read(reader, folder, copies)
             except (Exception, SystemExit) as error:
                 why = str(error) if isinstance(error, Unreadable) else f"the reader {raised(error)}"
                 raise FailedRun(f"ended with exit status {status}, but {subject} cannot be read ({why})") from None
+            found[output] = reading.value
+            hidden |= reading.hidden
         outputs = found.get(UNNAMED, found)
         one_run(outputs)  # a NaN is a failure too, whose folder must stay
-        return outputs
+        return Reading(outputs, hidden)
+
+
+def _read(reader: Reader, folder: Path, copies: Copies | None) -> Reading:
+    if isinstance(reader, FileReader):
+        return reader.read(folder)
+    return Reading(reader(folder), {}) if copies is None else copies.read(reader)
+
+
+def _check_space(disk: DiskWatch, folder: Path, failure: FailedRun | None) -> None:
+    """What a run gives when it is short of space says nothing of the model, be it a failure or a number."""
+    logs = "\n".join(_tail(folder / name, _SEARCHED_BYTES) for name in LOGS.values())
+    if shortage := disk.shortage(logs, has_failed=failure is not None):
+        effect = f"and a run {failure.reason}" if failure else "so the files of a run may be cut short"
+        raise CannotRun(f"{shortage}, {effect}. Free some space, and run again. Its folder is kept: {folder}") from None
 
 
 def _leave_record(folder: Path, record: dict[str, Any]) -> None:
@@ -153,13 +165,18 @@ def _leave_record(folder: Path, record: dict[str, Any]) -> None:
         (folder / RECORD).write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
 
 
+def _tail(path: Path, size: int) -> str:
+    with suppress(OSError), path.open("rb") as stream:
+        stream.seek(max(stream.seek(0, 2) - size, 0))
+        return stream.read().decode(errors="replace")
+    return ""
+
+
 def _end_of_logs(folder: Path) -> str:
     text = ""
     for title, name in LOGS.items():
-        with suppress(OSError), (folder / name).open("rb") as stream:
-            stream.seek(max(stream.seek(0, 2) - _TAIL_BYTES, 0))
-            lines = [line for line in stream.read().decode(errors="replace").splitlines() if line.strip()]
-            # A log's control codes must not reach the terminal.
-            printable = ("".join(c if c.isprintable() else " " for c in line) for line in lines[-_LINES_SHOWN:])
-            text += f"\nThe end of its {title}:" * bool(lines) + "".join(f"\n    {line}" for line in printable)
+        lines = [line for line in _tail(folder / name, _TAIL_BYTES).splitlines() if line.strip()]
+        # A log's control codes must not reach the terminal.
+        printable = ("".join(c if c.isprintable() else " " for c in line) for line in lines[-_LINES_SHOWN:])
+        text += f"\nThe end of its {title}:" * bool(lines) + "".join(f"\n    {line}" for line in printable)
     return text or "\nIt printed nothing."

@@ -14,6 +14,8 @@ from pathlib import Path
 
 import psutil
 
+from otuq.core.external.disk import reserve_room
+
 LOGS = {"standard output": "stdout.log", "standard error": "stderr.log"}
 # The time that a program has to give back its licence, before it is killed.
 GRACE_SECONDS = 2
@@ -34,11 +36,19 @@ class Cancelled(BaseException):
 
 
 def run_process(
-    command: Sequence[str] | str, folder: Path, environment: Mapping[str, str], timeout: float | None
+    command: Sequence[str] | str,
+    folder: Path,
+    environment: Mapping[str, str],
+    timeout: float | None,
+    meanwhile: Callable[[], None],
 ) -> int | None:
-    """The exit status, or None after a time-out. A `command` that is one text goes to the shell."""
+    """The exit status, or None after a time-out. A `command` that is one text goes to the shell.
+
+    `meanwhile` is called every so often while the program runs.
+    """
     output, errors = (folder / name for name in LOGS.values())
     with output.open("wb") as stdout, errors.open("wb") as stderr, warden() as guard:
+        reserve_room(stderr)
         process = subprocess.Popen(
             command,
             shell=isinstance(command, str),
@@ -51,13 +61,13 @@ def run_process(
         )
         try:
             guard(process.pid)
-            status = _wait(process, timeout)
+            status = _wait(process, timeout, meanwhile)
         finally:
             if process.poll() is None:
                 end_family(process.pid)
                 process.wait()
     if status is not None and signal_name(status) in FROM_OUTSIDE:
-        _pause(LAST_WORDS_SECONDS)  # so that the end of a job is not stored as a failure of the model
+        pause(LAST_WORDS_SECONDS)  # so that the end of a job is not stored as a failure of the model
     return status
 
 
@@ -68,17 +78,19 @@ def signal_name(status: int) -> str | None:
     return None
 
 
-def _wait(process: subprocess.Popen[bytes], timeout: float | None) -> int | None:
+def _wait(process: subprocess.Popen[bytes], timeout: float | None, meanwhile: Callable[[], None]) -> int | None:
     start = time.monotonic()
     while (status := process.poll()) is None:
         elapsed = time.monotonic() - start
         if timeout is not None and elapsed > timeout:
             return None
-        _pause(min(_LONGEST_PAUSE, 0.001 + elapsed / 200))
+        meanwhile()
+        pause(min(_LONGEST_PAUSE, 0.001 + elapsed / 200))
     return status
 
 
-def _pause(seconds: float) -> None:
+def pause(seconds: float) -> None:
+    """Sleep, unless the call that this run belongs to stops meanwhile."""
     if (cancelled := cancellation.get()) is None:
         time.sleep(seconds)
     elif cancelled.wait(seconds):

@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import json
 import re
+import zipfile
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePath
-from typing import Any, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from otuq.core.checks import Array, is_number, listed, one_of, real_array, shown, suggestion, whole
-from otuq.core.errors import InputError
+from otuq.core.errors import InputError, concerning
 from otuq.core.external.process import LOGS
+from otuq.core.external.series import interpolated, may_be_time, time_index
+from otuq.core.external.truncation import cut_last_line, ends_at_a_block
 from otuq.core.files import decode, read_bytes
 from otuq.core.limits import TABLE_BYTES
+from otuq.core.models.hidden import TIME_COLUMN
 from otuq.core.tables.cells import CellError, Notation, is_missing, is_numeric
 from otuq.core.tables.reading import read_table
-
-Reader: TypeAlias = Callable[[Path], Any]
 
 _WAYS = ("regex", "column", "json")
 _TAKE: dict[str, Callable[[Array], Any]] = {
@@ -40,6 +43,13 @@ class Unreadable(Exception):
     """An output is not where it should be. The text says why."""
 
 
+class Reading(NamedTuple):
+    """The value of an output, and the hidden parts by which its run is compared with others."""
+
+    value: Any
+    hidden: dict[str, Any]
+
+
 def inner_name(what: str, name: object) -> str:
     """The name of a file inside the folder of a run."""
     if not isinstance(name, str | PurePath) or not PurePath(name).parts or "\0" in str(name):
@@ -51,12 +61,18 @@ def inner_name(what: str, name: object) -> str:
 
 @dataclass(frozen=True)
 class FileReader:
-    """Finds numbers in one `file`, in one of three ways, and takes one of them or all."""
+    """Finds numbers in one `file`, in one of three ways, and takes one of them or all.
+
+    `time` says where the times of a series are, in the same way, and `times` are those to interpolate at. With
+    False, the rows of different runs are matched as they come.
+    """
 
     file: str
     way: str
     where: str | int
     take: str | None
+    time: str | int | Literal[False] | None = None
+    times: tuple[float, ...] | None = None
 
     @classmethod
     def of(cls, stated: object) -> FileReader:
@@ -65,57 +81,165 @@ class FileReader:
         if not isinstance(stated, Mapping):
             raise InputError(f"expected a regular expression, a function or a dict, got {shown(stated)}.")
         for key in stated:
-            one_of("key", key, ("file", *_WAYS, "take"))
+            one_of("key", key, ("file", *_WAYS, "take", "time"))
         if len(ways := [way for way in _WAYS if way in stated]) != 1:
             raise InputError(f"give exactly one of {listed(_WAYS)}.")
-        way, where = ways[0], stated[ways[0]]
-        if way == "regex":
-            where = _checked_pattern(where)
-        elif way == "column" and not isinstance(where, str):
-            where = whole("column", where, least=0)
-        elif not isinstance(where, str):
-            raise InputError(f"json must be a text such as 'results.stress[0]', got {shown(where)}.")
+        way = ways[0]
+        where = _checked_place(way, stated[way])
         take = one_of("take", stated["take"], _TAKE) if "take" in stated else None
-        return cls(inner_name("file", stated.get("file", LOGS["standard output"])), way, where, take)
+        time = stated.get("time")
+        if time is not None and time is not False:
+            with concerning("time"):
+                time = _checked_place(way, time)
+            if isinstance(time, str) != isinstance(where, str):
+                raise InputError("give the column and its time both by name, or both by number.")
+            if take not in (None, "all"):
+                raise InputError(f"time goes with a whole series, and take = {take!r} makes one number. Drop one.")
+        return cls(inner_name("file", stated.get("file", LOGS["standard output"])), way, where, take, time)
+
+    @property
+    def has_time(self) -> bool:
+        """Whether its series is interpolated."""
+        return self.time is not None and self.time is not False
+
+    def identity(self) -> tuple[Any, ...]:
+        """Stores keep this, so an option that is not used adds nothing to it."""
+        plain = (self.file, self.way, self.where, self.take)
+        return plain if self.time is None else (*plain, self.time, self.times)
 
     def __str__(self) -> str:
-        return f"{self._sought} in {self.file}" + (f", {self.take}" if self.take else "")
+        text = f"{self._sought} in {self.file}" + (f", {self.take}" if self.take else "")
+        return f"{text}, interpolated in time" if self.has_time else text
 
     @property
     def _sought(self) -> str:
         """As it was typed: `repr` would double the backslashes of a pattern."""
         return f"{self.way} '{self.where}'" if isinstance(self.where, str) else f"{self.way} {self.where}"
 
-    def __call__(self, folder: Path) -> Any:
+    def read(self, folder: Path) -> Reading:
+        """The output of the run that was made in `folder`."""
         if not (path := folder / self.file).is_file():
             raise Unreadable(f"the program wrote no {self.file}")
         try:
-            values = self._values(path)
+            return self._reading(path)
         except InputError as error:
             raise Unreadable(str(error).rstrip(".")) from None
+
+    def _reading(self, path: Path) -> Reading:
+        finder = self._finder(path)
+        values = finder.numbers(self.where)
         if not values.size:
             raise Unreadable(f"{self.file} has no value for {self._sought}")
+        if self.has_time:
+            return Reading(interpolated(values, finder.numbers(self.time), self.times), {})
         if self.way == "regex" and self.take is None:
             if np.unique(values).size > 1:
                 raise Unreadable(
                     f"its pattern matches {values.size} times in {self.file}, from {values[0]:g} to {values[-1]:g}. "
                     "Say which is meant, as with take = 'last'"
                 )
-            return values[0]
-        return _TAKE[self.take or "all"](values)
+            return Reading(values[0], {})
+        if self.take not in (None, "all") or self.time is False or values.size == 1:
+            return Reading(_TAKE[self.take or "all"](values), {})
+        with suppress(InputError, Unreadable):  # what is no column of numbers is none of times
+            times = finder.likely_times()
+            if len(times) == len(values) and may_be_time(times) and not np.array_equal(times, values):
+                return Reading(values, {f"{TIME_COLUMN}{self.file}": times})
+        return Reading(values, {})
 
-    def _values(self, path: Path) -> Array:
-        if self.way == "column" and isinstance(self.where, str):
-            table = read_table(path, [self.where])
-            if table.case_slips(dict.fromkeys(columns := table.find(self.where), self.where)):
-                raise Unreadable(f"there is no column {shown(self.where)}, only {shown(table.names[columns[0]])}")
-            return table.numbers(columns, may_be_missing=columns).ravel()
-        # A log may well hold stray NUL bytes, which `decode` takes for damage.
+    def _finder(self, path: Path) -> _Finder | _NamedColumns:
+        if self.way != "column" or isinstance(self.where, int):
+            return _FINDERS[self.way](self._whole_text(path), self.where)
+        columns = _NamedColumns(path, self.where)
+        if not zipfile.is_zipfile(path):  # a workbook that is cut does not open
+            self._whole_text(path)
+        return columns
+
+    def _whole_text(self, path: Path) -> str:
+        """The text of a file that shows no sign of being cut short. JSON that is cut is not valid."""
         content = read_bytes(path, TABLE_BYTES)
-        text = decode(content if content[:2] in (b"\xff\xfe", b"\xfe\xff") else content.replace(b"\0", b" "))
-        if isinstance(self.where, int):
-            return _numbered_column(text, self.where)
-        return _matches(text, self.where) if self.way == "regex" else _json_entry(text, self.where)
+        text = decode(content)
+        if self.way == "json":
+            return text
+        if ends_at_a_block(content, text):
+            raise Unreadable(
+                f"{self.file} stops inside a line after {len(content):,} bytes, as when its disk or its writer fails"
+            )
+        if (doubt := cut_last_line(text)) and (self.way == "column" or _matches_last_line(text, str(self.where))):
+            raise Unreadable(f"{self.file}: {doubt}. If it is whole, make the program end it with a new line")
+        return text
+
+
+Reader: TypeAlias = FileReader | Callable[[Path], Any]
+
+
+class _Finder:
+    """One way to find numbers in a text. `where` is the place of the output."""
+
+    def __init__(self, text: str, where: Any) -> None:
+        self._text, self._where = text, where
+
+    def numbers(self, where: Any) -> Array:
+        """The numbers at this place."""
+        raise NotImplementedError
+
+    def likely_times(self) -> Array:
+        """What would be the times of the output, if it has any."""
+        return np.empty(0)
+
+
+class _Matches(_Finder):
+    def numbers(self, where: str) -> Array:
+        return _matches(self._text, where)
+
+
+class _NumberedColumns(_Finder):
+    def numbers(self, where: int) -> Array:
+        return _numbered_column(self._text, where, max(where, self._where))
+
+    def likely_times(self) -> Array:
+        return self.numbers(0)
+
+
+class _JsonEntries(_Finder):
+    def numbers(self, where: str) -> Array:
+        return _json_numbers(_json_entry(self._text, where), where)
+
+    def likely_times(self) -> Array:
+        holder = _json_entry(self._text, self._where.rpartition(".")[0])
+        index = time_index(list(holder)) if isinstance(holder, dict) else None
+        return np.empty(0) if index is None else _json_numbers(list(holder.values())[index], "time")
+
+
+class _NamedColumns:
+    """The same for a table with a header, which may be a workbook."""
+
+    def __init__(self, path: Path, where: Any) -> None:
+        self._table = read_table(path, [where])
+
+    def numbers(self, where: Any) -> Array:
+        columns = self._table.find(where)
+        if not columns:
+            raise Unreadable(f"there is no column {shown(where)}. {suggestion(where, self._table.names).rstrip('.')}")
+        if self._table.case_slips(dict.fromkeys(columns, where)):
+            raise Unreadable(f"there is no column {shown(where)}, only {shown(self._table.names[columns[0]])}")
+        return self._table.numbers(columns, may_be_missing=columns).ravel()
+
+    def likely_times(self) -> Array:
+        return self._table.numbers([time_index(self._table.names) or 0]).ravel()
+
+
+_FINDERS: dict[str, type[_Finder]] = {"regex": _Matches, "column": _NumberedColumns, "json": _JsonEntries}
+
+
+def _checked_place(way: str, where: object) -> str | int:
+    if way == "regex":
+        return _checked_pattern(where)
+    if isinstance(where, str):
+        return where
+    if way == "json":
+        raise InputError(f"json must be a text such as 'results.stress[0]', got {shown(where)}.")
+    return whole("column", where, least=0)
 
 
 def _checked_pattern(pattern: object) -> str:
@@ -163,8 +287,14 @@ def _matches(text: str, pattern: str) -> Array:
     return np.array(values)
 
 
-def _numbered_column(text: str, column: int) -> Array:
-    """A column of a table with no usable header. It starts at the first line that holds numbers alone."""
+def _matches_last_line(text: str, pattern: str) -> bool:
+    """An unended line that the pattern does not read, such as a count of progress, is of no concern."""
+    start = text.rfind("\n") + 1
+    return any(match.end() > start for match in re.finditer(pattern, text, re.MULTILINE))
+
+
+def _numbered_column(text: str, column: int, last: int) -> Array:
+    """A column of a table with no usable header. It starts at the first line of numbers alone that reaches `last`."""
     values: list[float] = []
     for number, line in enumerate(text.split("\n"), 1):
         if not line.strip() or line.lstrip().startswith(("#", "%", "!")):
@@ -173,7 +303,7 @@ def _numbered_column(text: str, column: int) -> Array:
             raise Unreadable(f"line {number} has both commas and semicolons. Give the column by its name")
         cells = re.split(r"\s*[,;]\s*|\s+", line.strip().rstrip(",;"))
         is_row = all(is_numeric(cell) or is_missing(cell) or set(cell) == {"*"} for cell in cells)
-        if not values and not (is_row and len(cells) > column and any(map(is_numeric, cells))):
+        if not values and not (is_row and len(cells) > last and any(map(is_numeric, cells))):
             continue
         if not is_row or len(cells) <= column:
             advice = "" if is_row else ". If the file holds several tables, read it by a regex or a function"
@@ -182,7 +312,7 @@ def _numbered_column(text: str, column: int) -> Array:
     return np.array(values)
 
 
-def _json_entry(text: str, path: str) -> Array:
+def _json_entry(text: str, path: str) -> Any:
     try:
         entry = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -195,6 +325,10 @@ def _json_entry(text: str, path: str) -> Array:
         else:
             advice = f". {suggestion(key, entry).rstrip('.')}" if isinstance(entry, dict) else ""
             raise Unreadable(f"the JSON has no entry {shown(key)}{advice}")
+    return entry
+
+
+def _json_numbers(entry: Any, path: str) -> Array:
     values = entry if isinstance(entry, list) else [entry]
     if not all(is_number(value) or isinstance(value, bool) for value in values):
         raise Unreadable(f"{shown(path)} is {shown(entry)}, neither a number nor a list of numbers")

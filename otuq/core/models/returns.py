@@ -10,6 +10,7 @@ import numpy as np
 from otuq.core.checks import Array, listed, name_list, one_of, shown
 from otuq.core.errors import InputError, ModelError
 from otuq.core.models.adapters import Adapter
+from otuq.core.models.hidden import HiddenParts, without_hidden
 from otuq.core.models.outcomes import UNNAMED, FailedRun, Parts
 from otuq.core.outputs import OutputChoice, Outputs, series_columns
 
@@ -20,6 +21,7 @@ class ReturnReader:
     def __init__(self, input_names: list[str], output_names: Sequence[str] | None, times: Array | None) -> None:
         self._input_names, self._output_names, self._times = input_names, output_names, times
         self._widths: dict[str, int] = {}
+        self._hidden = HiddenParts()
         self.outputs: Outputs | None = None
 
     @classmethod
@@ -65,6 +67,8 @@ class ReturnReader:
 
     def rows(self, parts: Parts) -> Array:
         """The outputs side by side, in the order of the columns."""
+        self._hidden.check(parts)
+        parts = without_hidden(parts)
         if any(part.ndim > 2 for part in parts.values()):
             if self.outputs is not None:
                 raise FailedRun("returned a matrix")

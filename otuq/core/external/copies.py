@@ -1,0 +1,129 @@
+"""The copies of `files` in a run's folder: making them, telling them from the run's own files, and removing them."""
+
+from __future__ import annotations
+
+import functools
+import os
+import shutil
+import stat
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+from otuq.core.external.readers import Reading, Unreadable
+from otuq.core.models.hidden import REWRITTEN
+
+
+def stamp(path: Path) -> tuple[int, int] | None:
+    """A value that changes when the file does."""
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_size, status.st_mtime_ns
+    return None
+
+
+def copy_in(files: Mapping[str, Path], folder: Path) -> None:
+    """The copies are the run's own, to write in and to remove. They keep their dates, so that any rewriting shows."""
+    for name, source in files.items():
+        target = folder / name
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if source.is_dir():
+            shutil.copytree(source, target, dirs_exist_ok=True)
+        else:
+            shutil.copy2(source, target)
+        _make_writable(target)
+
+
+def remove(folder: Path) -> None:
+    """Remove a run's folder, even if the program has left parts of it read-only."""
+    shutil.rmtree(folder, ignore_errors=True)
+    if folder.exists():
+        _make_writable(folder)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _make_writable(path: Path) -> None:
+    """POSIX removes nothing from a read-only folder, and Windows no read-only file. Links lead to the user's files."""
+    with suppress(OSError):
+        status = path.lstat()
+        if stat.S_ISDIR(status.st_mode):
+            path.chmod(status.st_mode | stat.S_IRWXU)
+            for entry in path.iterdir():
+                _make_writable(entry)
+        elif stat.S_ISREG(status.st_mode) and status.st_nlink == 1 and not status.st_mode & stat.S_IWUSR:
+            path.chmod(status.st_mode | stat.S_IWUSR)
+
+
+class Copies:
+    """The files of a run's `folder` as they were before its program started. Among them, `decks` are no copies.
+
+    A function may read a copy that the program left alone, such as a mesh, but only along with a file that it wrote.
+    """
+
+    def __init__(self, folder: Path, decks: set[str]) -> None:
+        self._folder, self._decks = folder, decks
+        self._before = {name: stamp(folder / name) for name in self._names()}
+
+    def read(self, reader: Callable[[Path], Any]) -> Reading:
+        """What a function makes of the folder, unless all that it reads is older than the run."""
+        written = {name for name in self._names() if stamp(self._folder / name) != self._before.get(name)}
+        value, opened = self._watched(reader)
+        copies = sorted(opened.intersection(self._before) - self._decks)
+        if copies and not opened & written:
+            raise Unreadable(f"the reader took {copies[0]}, which came with files and which the program did not write")
+        return Reading(value, {f"{REWRITTEN}{name}": float(name in written) for name in copies})
+
+    def _names(self) -> Iterator[str]:
+        for top, _, files in os.walk(self._folder):
+            yield from (Path(top, file).relative_to(self._folder).as_posix() for file in files)
+
+    def _watched(self, reader: Callable[[Path], Any]) -> tuple[Any, set[str]]:
+        """Python reports the files that it opens. Those that a compiled library reads show by their time of access."""
+        paths = {name: self._folder / name for name in self._names()}
+        accessed = {name: _set_access_time_back(path) for name, path in paths.items()}
+        _install_hook()
+        reported: set[str] = set()
+        reset = _opened.set(reported)
+        try:
+            value = reader(self._folder)
+        finally:
+            _opened.reset(reset)
+        real = {os.path.realpath(path) for path in reported}
+        return value, {
+            name
+            for name, path in paths.items()
+            if os.path.realpath(path) in real or _access_time(path) != accessed[name]
+        }
+
+
+def _access_time(path: Path) -> int | None:
+    with suppress(OSError):
+        return path.lstat().st_atime_ns
+    return None
+
+
+def _set_access_time_back(path: Path) -> int | None:
+    """Most systems update that time only when it is older than the file's last change."""
+    with suppress(OSError):
+        status = path.lstat()
+        if stat.S_ISREG(status.st_mode):
+            os.utime(path, ns=(status.st_mtime_ns - 2 * 10**9, status.st_mtime_ns))
+    return _access_time(path)
+
+
+_opened: ContextVar[set[str] | None] = ContextVar("opened", default=None)
+
+
+@functools.cache
+def _install_hook() -> None:
+    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        if event != "open" or (opened := _opened.get()) is None:
+            return
+        path, _, flags = arguments
+        if not isinstance(path, int) and not flags & os.O_WRONLY:
+            opened.add(os.path.abspath(os.fsdecode(path)))  # noqa: PTH100 - a reader may change its folder
+
+    sys.addaudithook(hook)
