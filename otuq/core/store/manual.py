@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -64,13 +65,17 @@ class Manual(Code):
             )
             names, listing = database.get("model")["inputs"], database.get("listing") or {}
         ids, remark = [id_ for id_, _ in rows], ""
-        is_edited = self.path.exists() and file_digest(self.path).hex() not in listing.get("digests", ())
+        with _advice_if_open():
+            digest = file_digest(self.path).hex() if self.path.exists() else None
+        is_edited = digest is not None and digest not in listing.get("digests", ())
         if is_edited and set(ids) <= set(listing.get("ids", ())) and listing["file"] == self.path.name:
             remark = " That file has been edited, so it is left as it is; if it holds results, hand in the file itself."
         else:
             if is_edited:
                 remark = f" What that file held is now in {self._set_aside().name}."
-            write_csv(self.path, [ID, *names], [np.array(ids)[:, None], unpacked([x for _, x in rows])])
+            is_up_to_date = ids == listing.get("ids") and [digest] == listing["digests"][:1]
+            with suppress(InputError) if is_up_to_date else _advice_if_open():
+                write_csv(self.path, [ID, *names], [np.array(ids)[:, None], unpacked([x for _, x in rows])])
             with database.writing():
                 database.set("listing", {"file": self.path.name, "ids": ids, "digests": [file_digest(self.path).hex()]})
         raise RunsNeeded(
@@ -86,8 +91,10 @@ class Manual(Code):
         with database.reading():
             listing = database.get("listing") or {"ids": [], "digests": []}
             is_awaited = any(record.state == PENDING for _, record in database.with_ids(listing["ids"]))
-        if not is_awaited and self.path.is_file() and file_digest(self.path).hex() in listing["digests"][:1]:
-            self.path.unlink()
+        # A list that is open in a spreadsheet stays until the next call: the answer does not need its removal.
+        with suppress(OSError, InputError):
+            if not is_awaited and self.path.is_file() and file_digest(self.path).hex() in listing["digests"][:1]:
+                self.path.unlink()
 
     def _set_aside(self) -> Path:
         names = (self.path.with_suffix(f".{number}{self.path.suffix}") for number in itertools.count(1))
@@ -95,6 +102,19 @@ class Manual(Code):
             return self.path.rename(next(name for name in names if not name.exists()))
         except OSError as error:
             raise InputError(f"{self.path} is in the way, and cannot be moved: {error.strerror}. Close it.") from error
+
+
+@contextmanager
+def _advice_if_open() -> Iterator[None]:
+    """Windows lets nobody replace a file that Excel holds open."""
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(error.__cause__, PermissionError):
+            raise
+        raise InputError(
+            f"{error} If it is open in Excel or another program, close it and run this again. No run is lost."
+        ) from error.__cause__
 
 
 def _never(row: Array) -> NoReturn:
