@@ -1,12 +1,13 @@
-"""What workers gain, and what the store costs."""
+"""What workers gain, and what the store, failed runs and a large model cost."""
 
 import itertools
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from rows import Row, timed
+from rows import Row, peak_megabytes, timed
 
 import otuq as uq
 
@@ -52,4 +53,33 @@ def store() -> Iterator[Row]:
         yield Row("replay of 100,000 stored runs", many, "10,000", ten / 10, most_ratio=12)
 
 
-GROUPS = (workers, store)
+def failures() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory(dir=Path(__file__).parent) as folder, warnings.catch_warnings(action="ignore"):
+        names = (Path(folder) / f"{number}.db" for number in itertools.count())
+
+        def runs(status: int) -> None:
+            command = ["sh", "-c", f"sleep 0.01; echo y = {{a}}; exit {status}"]
+            code = uq.ExternalCode(command, outputs={"y": r"y = (\S+)"}, folder=Path(folder) / "runs", keep=True)
+            simulate(code, 300, store=next(names), on_failure="skip")
+
+        failed, sound = timed(lambda: runs(1), lambda: runs(0))
+        yield Row("300 runs of 10 ms that all fail, stored", failed, "none fails", sound, most_ratio=1.2)
+
+
+_ON_A_CLUSTER = """
+import distributed, numpy as np, otuq as uq
+table = np.random.random({size})
+inputs = uq.Inputs(dict(a=uq.laws.normal(mean=0, sd=1)))
+loopback = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_kwargs=dict(dashboard=False))
+with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, cluster.get_client() as client:
+    uq.simulate(uq.Model(lambda a: a + table[0], executor=client), inputs, n=200)
+"""
+
+
+def large_model() -> Iterator[Row]:
+    """The process that is measured holds both the client and the scheduler."""
+    large, small = (peak_megabytes(_ON_A_CLUSTER.format(size=size)) for size in (625_000, 1))
+    yield Row("200 runs of a 5 MB function on Dask", large, "a small function", small, unit="MB", most_ratio=1.3)
+
+
+GROUPS = (workers, store, failures, large_model)

@@ -2,11 +2,15 @@ import ctypes
 import importlib
 import multiprocessing
 import os
+import pickle
+import signal
+import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import openturns as ot
@@ -16,6 +20,7 @@ from code_cases import INPUTS, eventually, is_running, lines, posix_only, shell_
 from scipy import stats
 
 import otuq as uq
+from otuq.core.parallel import job_end
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -336,3 +341,84 @@ def test_the_warning_on_failed_runs_says_where_they_lie():
     assert " a from" not in text
     assert (low, high, share / 100) == pytest.approx((b.min(), b.max(), np.ptp(b)), abs=1e-3)
     assert "No input's range sets them apart" in warning(lambda a, b: int(a * 1e6) % 10 == 0)[0]
+
+
+class Weighing(Executor):
+    """Hands its tasks to processes, and notes how large each is. Unless `sees_files`, they are on another machine."""
+
+    def __init__(self, pool, sees_files=True):
+        self.pool, self.sees_files, self.sizes = pool, sees_files, []
+
+    def submit(self, task, *arguments):
+        self.sizes.append(len(pickle.dumps((task, arguments))))
+        for file in () if self.sees_files else Path().glob(".otuq-*/*"):
+            file.unlink()
+        return self.pool.submit(task, *arguments)
+
+
+@pytest.mark.parametrize("sees_files", [True, False])
+def test_a_large_model_goes_with_every_run_only_if_workers_cannot_read_its_file(here, sees_files):
+    table = np.arange(200_000.0)
+    with processes(2) as pool:
+        executor = Weighing(pool, sees_files)
+        runs = uq.simulate(uq.Model(lambda a: a + table[7], executor=executor), INPUTS, n=20)
+    assert np.array_equal(runs.y, runs["a"] + 7)
+    assert runs.new_calls == 20
+    assert sum(size > table.nbytes for size in executor.sizes) == (0 if sees_files else 20)
+    assert not list(here.iterdir())
+
+
+def test_a_large_model_stops_at_a_failure_as_a_small_one_does():
+    table, first = np.arange(200_000.0), INPUTS.sample(1, seed=0)[0, 0]
+    with processes(2) as pool:
+        model = uq.Model(lambda a: 1 / 0 if a == first else time.sleep(0.5) or table[7], executor=pool)
+        with pytest.raises(uq.ModelError, match="ZeroDivisionError"):
+            uq.simulate(model, INPUTS, n=200, seed=0)
+        assert model.calls < 100
+        with pytest.raises(uq.ModelError, match="workers=N"):
+            uq.simulate(uq.Model(lambda a: os._exit(int(table[1])), executor=pool), INPUTS, n=9)
+
+
+@posix_only
+@pytest.mark.parametrize(
+    "model",
+    [
+        "code",
+        "code, workers=2",
+        "lambda a: subprocess.run(['./code.sh'], check=True).returncode",
+        "lambda a: subprocess.run(['./code.sh'], check=True).returncode, workers=2",
+    ],
+)
+def test_a_solver_that_exits_with_1_at_the_end_of_its_job_has_not_failed(here, model):
+    shell_code(here, f"trap 'kill $!; exit 1' TERM; sleep 600 & echo $$ >> {here}/pids; wait")
+    program = f"""
+import subprocess, otuq as uq
+code = uq.ExternalCode("./code.sh {{a}}", outputs=dict(y="(.)"))
+uq.simulate(uq.Model({model}, store="runs.db", on_failure="skip"), uq.Inputs(dict(a=uq.laws.normal(mean=0, sd=1))), n=2)
+"""
+    with subprocess.Popen([sys.executable, "-c", program], stderr=subprocess.DEVNULL) as process:
+        eventually(lambda: len(lines(here / "pids")) == (2 if "workers" in model else 1))
+        for pid in lines(here / "pids"):
+            os.kill(int(pid), signal.SIGTERM)
+        time.sleep(0.25)
+        process.terminate()
+    assert len(uq.Store("runs.db")) == 0
+
+
+def test_the_pauses_after_failures_take_a_small_share_of_the_time(monkeypatch):
+    clock, pauses = SimpleNamespace(now=0.0), job_end._Pauses()
+    monkeypatch.setattr(job_end, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    for _ in range(1001):
+        clock.now += 0.01
+        clock.now += pauses.after_failure(0.01)
+    assert clock.now == pytest.approx(10.01 + 1 + 0.05 * 10)
+    assert pauses.after_failure(3600) == pytest.approx(1)
+    assert pauses.after_failure(0.01) == pytest.approx(1)  # one that fails meanwhile waits as long
+
+
+def test_a_function_that_starts_no_program_fails_without_a_pause(monkeypatch):
+    pauses = []
+    monkeypatch.setattr(job_end, "pause", pauses.append)
+    with pytest.raises(uq.ModelError):
+        uq.simulate(uq.Model(lambda a: 1 / 0, store="runs.db"), INPUTS, n=1)
+    assert pauses == []

@@ -1,4 +1,4 @@
-"""The progress bar."""
+"""The progress bar, and notices while a call goes on."""
 
 from __future__ import annotations
 
@@ -40,3 +40,11 @@ def progress_bar(total: int | None, unit: str, wanted: bool) -> Iterator[Progres
 
     with tqdm(total=total, unit=unit, delay=DELAY_SECONDS, leave=False, mininterval=0.25) as bar:
         yield bar
+
+
+def notice(message: str) -> None:
+    """Tell the user now, above any bar, and in a batch job's log too. A warning would come only with the result."""
+    from tqdm import tqdm
+
+    if sys.stderr is not None:
+        tqdm.write(f"otuq: {message}", file=sys.stderr)

@@ -143,6 +143,7 @@ class Dispatcher(Source):
         elif not self._collect(_POLL_SECONDS):
             self._waiting.extendleft(reversed(self._deferred))
             self._deferred = []
+            self._backend.while_waiting()
 
     def _start(self, task: _Task, backend: Backend) -> None:
         if task.start > self._end:

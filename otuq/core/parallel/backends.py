@@ -1,19 +1,18 @@
-"""The ways to have runs made: here and now, by any executor, or by a Dask cluster."""
+"""The ways to have runs made: here and now, or by any executor."""
 
 from __future__ import annotations
 
+import signal
 import sys
-import uuid
+import threading
 from collections.abc import Collection
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
-from contextlib import suppress
 from typing import Any
 
 from otuq.core.checks import Array, shown
 from otuq.core.errors import CannotRun, InputError, ModelError
 from otuq.core.external.process import Cancelled
-from otuq.core.models.outcomes import Failure
-from otuq.core.parallel.job import Job, Parcel, Report, cancel
+from otuq.core.parallel.job import Job, Parcel, Report
 
 
 class Suspect(Exception):
@@ -32,6 +31,9 @@ class Backend:
     def report(self, future: Future[Report], is_alone: bool) -> Report:
         """The report of a task that has ended."""
         return future.result()
+
+    def while_waiting(self) -> None:
+        """Called several times a second while no task ends."""
 
     def withdraw(self, futures: Collection[Future[Report]]) -> None:
         """Cancel those of these tasks that have not started."""
@@ -94,52 +96,22 @@ def _broken() -> ModelError:
     )
 
 
-class Cluster(Delegated):
-    """A Dask client. Its futures never say that they have started, and it tries a run again when a worker dies."""
-
-    def __init__(self, executor: Any, parcel: Parcel, job: Job, width: int, shares: int) -> None:
-        self._client = getattr(executor, "_client", executor)
-        super().__init__(
-            executor if isinstance(executor, Executor) else executor.get_executor(), parcel, job, width, shares
-        )
-        self._keys: dict[Future[Report], str] = {}
-
-    def _submitted(self, x: Array, position: int) -> Future[Report]:
-        key, submit = f"otuq-{uuid.uuid4().hex}", self._executor.submit
-        future: Future[Report] = submit(self._parcel, x, position, key=key, pure=False)  # type: ignore[call-arg]
-        self._keys[future] = key
-        return future
-
-    def report(self, future: Future[Report], is_alone: bool) -> Report:
-        del self._keys[future]
-        try:
-            return super().report(future, is_alone)
-        except sys.modules["distributed"].KilledWorker as error:
-            if not is_alone:
-                raise Suspect from error
-            return Report(Failure("killed every worker that tried it"))
-
-    def withdraw(self, futures: Collection[Future[Report]]) -> None:
-        running = set()
-        with suppress(Exception):  # a cluster that no longer answers is running nothing for us
-            running = {key for keys in self._client.call_stack().values() for key in keys}
-        super().withdraw([future for future in futures if self._keys[future] not in running])
-
-    def close(self, futures: Collection[Future[Report]]) -> None:
-        super().close(futures)
-        if futures:
-            with suppress(Exception):
-                self._client.run(cancel, self._parcel.token)
-
-
 def is_dask(executor: object) -> bool:
     """Whether this is a Dask client, or the executor of one."""
     dask = sys.modules.get("distributed")
     return dask is not None and isinstance(getattr(executor, "_client", executor), dask.Client)
 
 
+def _take_back_ctrl_c() -> None:
+    """Importing dask-jobqueue turns Ctrl-C into `sys.exit()`, which would pass for success, or for a failed run."""
+    is_taken = getattr(signal.getsignal(signal.SIGINT), "__module__", "") == "dask_jobqueue.runner"
+    if is_taken and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def checked_executor(executor: Any) -> Any:
     """`executor`, which is None, a Dask client, or has the `submit` of `concurrent.futures`."""
+    _take_back_ctrl_c()
     if executor is None or (not isinstance(executor, type) and callable(getattr(executor, "submit", None))):
         return executor
     advice = " For a Dask cluster, give its get_client()." * hasattr(executor, "get_client")

@@ -25,6 +25,7 @@ from otuq.core.external.process import cancellation
 from otuq.core.identity.file_access import FileAccess, recording
 from otuq.core.models.noise import Noise, generator_state
 from otuq.core.models.outcomes import Caller, Failure, Parts
+from otuq.core.parallel.job_end import outlasted
 
 # An executor's workers outlive a call, and are never told that it has ended.
 _JOBS_KEPT = 4
@@ -61,7 +62,7 @@ class Job:
 
     def _reported(self, x: Array) -> Report:
         with recording(self._call) as files:
-            return Report(self._caller(x), files=files)
+            return Report(outlasted(lambda: self._caller(x)), files=files)
 
     def __call__(self, x: Array, position: int) -> Report:
         reset, run = cancellation.set(self.cancelled), object()
@@ -110,9 +111,16 @@ _loaded: list[tuple[tuple[str, int], str]] = []
 _loading = threading.Lock()
 
 
+class OutOfReach(Exception):
+    """A worker cannot read the file of a parcel."""
+
+
 @dataclass(frozen=True)
 class Parcel:
-    """A job for an executor. Each process opens it once; the one that sent it has the job itself."""
+    """A job for an executor. Each process opens it once; the one that sent it has the job itself.
+
+    With a `file`, the `content` is read from there.
+    """
 
     token: str
     sender: tuple[str, int]
@@ -120,6 +128,12 @@ class Parcel:
     noise: Noise | None
     folder: str
     search_path: tuple[str, ...]
+    file: str | None = None
+
+    @property
+    def is_program(self) -> bool:
+        """Whether its runs are those of an external code, for which Python only waits. Those take no seeds."""
+        return self.noise is None
 
     def __call__(self, x: Array, position: int) -> Report:
         report = self.opened()(x, position)
@@ -142,14 +156,18 @@ class Parcel:
             return jobs[key]
 
     def _load(self) -> Job:
+        try:
+            content = self.content if self.file is None else Path(self.file).read_bytes()
+        except OSError:
+            raise OutOfReach from None
         with suppress(OSError):
             os.chdir(self.folder)
         # Another machine may have its own Python, whose libraries must come first.
         sys.path += [entry for entry in self.search_path if entry not in sys.path and Path(entry).exists()]
         try:
-            if b"openturns" in self.content:  # now, so that the first run finds its generator seeded
+            if b"openturns" in content:  # now, so that the first run finds its generator seeded
                 importlib.import_module("openturns")
-            (call, settings), copies = pickle.loads(self.content)
+            (call, settings), copies = pickle.loads(content)
             for holder, name, value in settings:
                 setattr(holder, name, value)
         except Exception as error:

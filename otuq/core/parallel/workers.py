@@ -28,12 +28,12 @@ _LAST_STANDARD_STREAM = 2
 _parcels: list[Parcel] = []
 
 
-def _settle_in(parcel: Parcel) -> None:
+def _settle_in(parcel: Parcel, parent: int) -> None:
     _parcels.append(parcel)
     if os.name == "posix":
         os.setsid()  # out of the reach of the terminal's Ctrl-C, which would pass for a crash of the model
         _keep_pipes_from_children()
-    threading.Thread(target=_follow, args=(parcel.sender[1],), daemon=True).start()
+    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
 
 
 def _keep_pipes_from_children() -> None:
@@ -66,7 +66,7 @@ class _Worker:
     def __init__(self, parcel: Parcel) -> None:
         self._watch = ExitStack()
         guard = self._watch.enter_context(warden())  # `_follow` cannot run while compiled code holds the interpreter
-        self.pool = loky.ProcessPoolExecutor(1, initializer=_settle_in, initargs=(parcel,))
+        self.pool = loky.ProcessPoolExecutor(1, initializer=_settle_in, initargs=(parcel, os.getpid()))
         self.loaded: Future[int] = self.pool.submit(_load)
         self.loaded.add_done_callback(lambda loaded: loaded.exception() or guard(loaded.result()))
         self.is_busy = False
