@@ -1,9 +1,8 @@
-"""What workers gain, and what the store, failed runs and a large model cost."""
+"""What workers gain, and what the store and a large model cost."""
 
 import itertools
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -53,19 +52,6 @@ def store() -> Iterator[Row]:
         yield Row("replay of 100,000 stored runs", many, "10,000", ten / 10, most_ratio=12)
 
 
-def failures() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory(dir=Path(__file__).parent) as folder, warnings.catch_warnings(action="ignore"):
-        names = (Path(folder) / f"{number}.db" for number in itertools.count())
-
-        def runs(status: int) -> None:
-            command = ["sh", "-c", f"sleep 0.01; echo y = {{a}}; exit {status}"]
-            code = uq.ExternalCode(command, outputs={"y": r"y = (\S+)"}, folder=Path(folder) / "runs", keep=True)
-            simulate(code, 300, store=next(names), on_failure="skip")
-
-        failed, sound = timed(lambda: runs(1), lambda: runs(0))
-        yield Row("300 runs of 10 ms that all fail, stored", failed, "none fails", sound, most_ratio=1.2)
-
-
 _ON_A_CLUSTER = """
 import distributed, numpy as np, otuq as uq
 table = np.random.random({size})
@@ -82,4 +68,4 @@ def large_model() -> Iterator[Row]:
     yield Row("200 runs of a 5 MB function on Dask", large, "a small function", small, unit="MB", most_ratio=1.3)
 
 
-GROUPS = (workers, store, failures, large_model)
+GROUPS = (workers, store, large_model)

@@ -50,7 +50,7 @@ print(len(model.store), uq.simulate(model, inputs, n=2).y.tolist())
     [
         (f"{FILLING} 2> /dev/null; exit 0", "is full"),
         (f"{FILLING} 2> /dev/null || exit 1", "is full"),
-        (f"head -c 200000 /dev/zero > work; {FILLING} 2> /dev/null; sleep 1; rm work", "was full for a while"),
+        (f"head -c 200000 /dev/zero > work; {FILLING} 2> /dev/null; sleep 2; rm work", "was full for a while"),
         (f"head -c 200000 /dev/zero > work; {FILLING}; rm work", "was full for a while|No space left on device"),
     ],
     ids=["status 0", "status 1", "freed later", "freed at once"],

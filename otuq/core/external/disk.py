@@ -5,7 +5,6 @@ from __future__ import annotations
 import ctypes
 import errno
 import os
-import re
 import shutil
 import sys
 import tempfile
@@ -18,14 +17,21 @@ from typing import BinaryIO
 _LOW_BYTES = 1_000_000
 # More than a file system keeps beside a file's name, so that it takes blocks.
 _TRIAL_BYTES = 16_384
-# Asking for the free space takes at most this share of a run's time: a network disk answers slowly.
+# Asking for the free space takes this share of a run's time, since a network disk answers slowly.
 _LOOKING_SHARE = 0.002
+_LONGEST_GAP_SECONDS = 0.5
 _LOG_RESERVE_BYTES = 8192
 _FALLOC_FL_KEEP_SIZE = 1
-# In the words of the C library, of a shell under `ulimit -f`, and of Windows.
-_COMPLAINT = re.compile(
-    r"(?i)no space left on device|dis[ck] quota exceeded|(?-i:File too large)|file size limit exceeded|"
-    r"not enough space on the disk"
+# In the words of the C library, of a shell under `ulimit -f`, of Go and of Windows.
+_COMPLAINTS = (
+    "No space left on device",
+    "Disk quota exceeded",
+    "Disc quota exceeded",
+    "File too large",
+    "File size limit exceeded",
+    "no space left on device",
+    "disk quota exceeded",
+    "not enough space on the disk",
 )
 
 
@@ -43,7 +49,7 @@ class DiskWatch:
         if self._was_full or start < self._next_look:
             return
         is_low = self._is_low()
-        self._next_look = start + (time.monotonic() - start) / _LOOKING_SHARE
+        self._next_look = start + min((time.monotonic() - start) / _LOOKING_SHARE, _LONGEST_GAP_SECONDS)
         self._was_full = is_low and self._refuses_data()
 
     def shortage(self, logs: str, has_failed: bool) -> str | None:
@@ -52,8 +58,9 @@ class DiskWatch:
             return f"the disk of {self._folder.parent} is full or over its quota"
         if self._was_full:
             return f"the disk of {self._folder.parent} was full for a while"
-        if complaint := _COMPLAINT.search(logs):
-            return f"a disk is full or over a limit: the program printed '{complaint[0]}'"
+        for complaint in _COMPLAINTS:
+            if complaint in logs:
+                return f"a disk is full or over a limit: the program printed '{complaint}'"
         return None
 
     def _is_low(self) -> bool:
