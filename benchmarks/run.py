@@ -22,6 +22,7 @@ import fit_error
 import fitted_laws
 import indicators
 import intervals
+import long_series
 import noisy_indices
 import numpy as np
 import openturns as ot
@@ -157,6 +158,7 @@ GROUPS = {
         *exact_laws.GROUPS,
         *chaos_and_indices.GROUPS,
         *noisy_indices.GROUPS,
+        *long_series.GROUPS,
         *processes.GROUPS,
         *fit_error.GROUPS,
         *indicators.GROUPS,

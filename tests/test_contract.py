@@ -255,6 +255,26 @@ def one_of_several_outputs_is_as_if_alone(case, tmp_path):
 
 
 @clause
+def its_runs_keep_every_output_and_a_list_chooses_among_them(case, tmp_path):
+    def several(x):
+        return {"first": x[0] + 2 * x[1], "T": [x[1], 2 * x[1]], "last": margin(x)}
+
+    result = observed(case, several, problem(), output=["last"])
+    assert case.figures(result) == case.figures(plain(case.name))
+    if case.name != "simulate":
+        assert result.runs.y.tolist() == [np.hstack(list(several(x).values())).tolist() for x in result.runs.x]
+        assert list(result.runs.outputs.members) == ["first", "T", "last"]
+        assert str(result).count("T[") == 0
+    if case.needs_one_output:
+        with pytest.raises(uq.InputError, match="one number is needed"):
+            case(several, problem(), seed=1, output=["last", "first"])
+        return
+    pair = case(lambda x: {"last": margin(x), "first": x[0] + 2 * x[1]}, problem(), seed=1)
+    chosen = observed(case, several, problem(), output=["last", "first"])
+    assert case.figures(chosen) == pytest.approx(case.figures(pair), abs=1e-9)
+
+
+@clause
 def a_series_is_taken_whole_or_by_its_step(case, tmp_path):
     output = -1 if case.needs_one_output else None
     assert_presentable(observed(case, lambda x: [0, x[0], margin(x)], problem(), output=output))

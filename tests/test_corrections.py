@@ -86,7 +86,8 @@ def test_openturns_makes_all_the_draws_in_one_batch_and_agrees(workflow):
     first = uq.form(model, PLANE, above=2)
     batches.clear()
     found = workflow(model, PLANE, above=2, n=2000, form=first, seed=0)
-    assert (batches, found.new_calls, found.calls) == ([2000], 2000, 2000 + first.calls)
+    # The runner starts with a short batch, which tells it the number of outputs.
+    assert (batches, found.new_calls, found.calls) == ([250, 1750], 2000, 2000 + first.calls)
     assert found.ot.getBlockSize() == 2000
     assert found.ot.getProbabilityEstimate() == pytest.approx(found.probability, rel=1e-9)
 

@@ -106,7 +106,7 @@ def test_runs_are_counted_and_taken_in_batches():
     sizes = []
     model = uq.Model(lambda a: sizes.append(len(a)) or a, vectorized=True)
     first, second = uq.propagate(model, INPUTS, n=20_000), uq.taylor(model, INPUTS)
-    assert sizes == [16_384, 3616, 25]
+    assert sizes == [250, 16_384, 3366, 25]
     assert (first.calls, first.new_calls, second.calls, model.calls) == (20_000, 20_000, 25, 20_025)
 
 

@@ -43,7 +43,7 @@ def test_runs_go_where_the_target_changes_sign_and_beat_more_of_the_same():
         with ignoring_warnings():
             found = uq.refine_monotonicity(BUMPS, SQUARE, runs=runs, budget=36, target="a", **options)
             plain = uq.monotonicity(latin(BUMPS, SQUARE, 36, seed), SQUARE, **options)
-        assert (found.calls, found.new_calls, found.runs.design) == (36, 12, "adaptive")
+        assert (found.calls, found.new_calls, found.runs.origins) == (36, 12, ["lhs"] * 24 + ["adaptive"] * 12)
         assert np.array_equal(found.runs.x[:24], runs.x)
         ratios.append(found.alpha["a"].var() / plain.alpha["a"].var())
     assert np.median(ratios) < 1

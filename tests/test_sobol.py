@@ -22,7 +22,7 @@ from sensitivity_cases import (
 )
 
 import otuq as uq
-from otuq.sensitivity.experiments import share_intervals
+from otuq.sensitivity.experiments import impossible_shares, share_intervals
 
 
 def test_ishigami_has_its_closed_form_indices():
@@ -218,6 +218,7 @@ def test_a_rare_value_that_no_run_meets_is_flagged(workflow):
 
 
 def test_an_impossible_estimate_is_flagged_and_keeps_a_real_interval():
-    ends, notes = share_intervals(np.array([-0.06, 0.5]), np.array([0.03, 0.1]))
+    values, half_widths = np.array([-0.06, 0.5]), np.array([0.03, 0.1])
+    ends, notes = share_intervals(values, half_widths, None), impossible_shares(values, half_widths)
     assert ends.T.ravel() == pytest.approx([0, 0.03, 0.4, 0.6])
     assert "-0.06" in notes[0]

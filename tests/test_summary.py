@@ -149,11 +149,6 @@ def test_failed_runs_are_left_out_with_their_count():
         uq.propagate(uq.Model("sqrt(-1 - a)", on_failure="skip"), uniforms("a"), n=5)
 
 
-def test_adaptive_runs_get_no_interval():
-    with pytest.warns(uq.UQWarning, match="adaptive"):
-        assert np.isnan(summary_of([1, 2, 3], design="adaptive").mean_interval).all()
-
-
 def test_a_heavy_tail_or_a_constant_output_gets_a_warning():
     with pytest.warns(uq.UQWarning, match="extreme runs dominate"):
         uq.propagate("1 / a^2", uniforms("a"), n=1000, seed=0)
@@ -188,5 +183,3 @@ def test_the_interval_on_a_quantile_has_the_ranks_of_the_binomial_law_and_the_sh
     assert np.array(result.quantile_interval([0, 0.99])["up"]).tolist() == [[-math.inf, 97], [1, math.inf]]
     with pytest.raises(uq.InputError, match="between 0 and 1"):
         result.quantile_interval(95)
-    with ignoring_warnings():
-        assert np.isnan(uq.summarize(uq.Runs(ranks, ranks, design="adaptive")).quantile_interval(0.5)).all()

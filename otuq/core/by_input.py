@@ -12,9 +12,8 @@ import numpy as np
 from otuq.core import plotting
 from otuq.core.checks import Array
 from otuq.core.formatting import MISSING, Grid, number
-from otuq.core.outputs import Output, Outputs, with_unit
-from otuq.core.result import Result
-from otuq.core.runs import Runs
+from otuq.core.outputs import Output, Outputs, as_index, column_parts, with_unit
+from otuq.core.runs import RunsResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +53,7 @@ def in_a_sentence(names: Sequence[str]) -> str:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class ByInput(Result):
+class ByInput(RunsResult):
     """A subclass names its `measures`, fields that are dicts by input, with their titles. The first one ranks.
 
     A field `NAME_interval` holds the intervals of the measure `NAME`. With `has_unit`, they are in the output's unit.
@@ -64,8 +63,6 @@ class ByInput(Result):
     glossary: ClassVar[str] = ""
     row_title: ClassVar[str] = "input"
     has_unit: ClassVar[bool] = False
-
-    runs: Runs
 
     def _sentence(self, column: int, subject: str) -> str:
         """The answer for one column of the outputs."""
@@ -80,7 +77,7 @@ class ByInput(Result):
 
     def _fit_remark(self) -> str:
         """What a caption adds to intervals that include the error of a surrogate."""
-        return f" that include {self.runs.fit.error_name}" if self.runs.fit else ""
+        return f" that include {self.studied.fit.error_name}" if self.studied.fit else ""
 
     def _more_columns(self, column: int) -> dict[str, dict[str, str]]:
         """Further columns of that table, by title, as texts by input."""
@@ -89,7 +86,7 @@ class ByInput(Result):
     def _at(self, field: str, column: int) -> dict[Any, Any]:
         """One column's values of a field: floats, or pairs for intervals. Empty when the field is."""
         values = getattr(self, field, None) or {}
-        return {key: self.runs.outputs.unpack(value)[..., column] for key, value in values.items()}
+        return {key: self.studied.outputs.unpack(value)[..., column] for key, value in values.items()}
 
     def _ranking(self, column: int, field: str | None = None) -> dict[Any, float]:
         values = self._at(field or next(iter(self.measures)), column)
@@ -102,16 +99,18 @@ class ByInput(Result):
 
     def _telling_column(self, member: Output) -> int:
         """The step at which a series is most spread."""
-        y = self.runs.y_table[~self.runs.failed][:, member.columns]
-        return member.columns[int((y / (np.abs(y).max() or 1)).std(axis=0).argmax())]
+        y, is_finished = self.studied.y_table[:, as_index(member.columns)], ~self.studied.failed
+        size = max(np.nanmax(y), -np.nanmin(y)) or 1
+        spreads = [(y[is_finished, part] / size).std(axis=0) for part in column_parts(*y.shape)]
+        return member.columns[int(np.concatenate(spreads).argmax())]
 
     def _subject(self, member: Output) -> str:
         if member.times is None:
             return member.name
-        return f"{self.runs.output_names[self._telling_column(member)]} (the most spread step)"
+        return f"{self.studied.output_names[self._telling_column(member)]} (the most spread step)"
 
     def answer(self) -> str:
-        members, sentences = list(self.runs.outputs.members.values()), []
+        members, sentences = list(self.studied.outputs.members.values()), []
         for member in members[:_OUTPUTS_IN_DETAIL]:
             column = self._telling_column(member)
             is_flat = np.isnan(list(self._ranking(column).values())).all()
@@ -121,7 +120,7 @@ class ByInput(Result):
         return " ".join(sentences + ["The tables have the other outputs."] * (len(members) > _OUTPUTS_IN_DETAIL))
 
     def tables(self) -> list[Grid]:
-        members, steps = self.runs.outputs.members.values(), self.runs.outputs.listed_columns()
+        members, steps = self.studied.outputs.members.values(), self.studied.outputs.listed_columns()
         if len(members) > _OUTPUTS_IN_DETAIL:
             return [self._overview(steps)]
         return [
@@ -144,36 +143,36 @@ class ByInput(Result):
         cells |= self._more_columns(column)
         names = list(self._ranking(column))
         rows = [[name, *(texts[name] for texts in cells.values())] for name in names[:_ROWS_SHOWN]]
-        caption = f"{self.runs.output_names[column]}, from {self.calls:,} runs{self._caption(column)}"
+        caption = f"{self.studied.output_names[column]}, from {self.calls:,} runs{self._caption(column)}"
         caption += f"; the first {len(rows)} of {len(names)}" * (len(rows) < len(names))
         return Grid([self.row_title, *cells], rows, caption, self.glossary)
 
     def _overview(self, columns: list[int]) -> Grid:
         field, title = next(iter(self.measures.items()))
-        values = {name: self.runs.outputs.unpack(value)[columns] for name, value in getattr(self, field).items()}
+        values = {name: self.studied.outputs.unpack(value)[columns] for name, value in getattr(self, field).items()}
         names = plotting.strongest(values, _INPUTS_ACROSS)
         rows = [
-            [self.runs.output_names[column], *(self._written(values[name][row]) for name in names)]
+            [self.studied.output_names[column], *(self._written(values[name][row]) for name in names)]
             for row, column in enumerate(columns)
         ]
         return Grid(["output", *names], rows, f"For each output: {title}, from {self.calls:,} runs", self.glossary)
 
     def _draw(self, ax: Axes | None, output: str | None, fields: Sequence[str], quantity: str) -> Axes:
         """Bars of these measures for each input, or the first of them over time for a series."""
-        ax, member, unpack = plotting.axes(ax), self.runs.outputs.shown_one(output), self.runs.outputs.unpack
+        ax, member, unpack = plotting.axes(ax), self.studied.outputs.shown_one(output), self.studied.outputs.unpack
         values, ends = {}, {}
         for field in fields:
             title, intervals = self.measures[field], getattr(self, f"{field}_interval", None) or {}
             values[title] = {name: member.take(unpack(value)) for name, value in getattr(self, field).items()}
             ends[title] = {name: [member.take(end) for end in unpack(pair)] for name, pair in intervals.items()}
-        first, subject = self.measures[fields[0]], with_unit(member.name, self.runs.units if self.has_unit else {})
+        first, subject = self.measures[fields[0]], with_unit(member.name, self.studied.units if self.has_unit else {})
         if member.times is None:
             label = plotting.literal(f"{quantity if len(fields) > 1 else first}, for {subject}")
             plotting.ranked_bars(ax, values, label, ends if all(ends.values()) else None)
         else:
             label = plotting.literal(f"{first}, for {subject}")
-            plotting.curves_by_input(ax, member.times, values[first], label, self.runs.units, ends[first] or None)
+            plotting.curves_by_input(ax, member.times, values[first], label, self.studied.units, ends[first] or None)
         return ax
 
     def views(self) -> list[dict[str, Any]]:
-        return self.runs.outputs.views()
+        return self.studied.outputs.views()

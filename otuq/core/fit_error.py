@@ -111,7 +111,7 @@ class FitInUse:
 
     def select(self, columns: Sequence[int], warnings: Sequence[str]) -> tuple[FitInUse, list[str]]:
         """The same fit for some of its columns, and these `warnings` less what they say of the others."""
-        if len(columns) == len(self.columns):
+        if list(columns) == list(range(len(self.columns))):
             return self, list(warnings)
         chosen = dataclasses.replace(self, columns=[self.columns[column] for column in columns])
         before = self.warnings

@@ -2,6 +2,7 @@
 
 from otuq.core.errors import InputError
 
+BOOTSTRAP_RESAMPLES = 100_000
 CHAOS_DEGREE = 100
 CHAOS_INPUTS = 1_000
 CHAOS_TERMS = 5_000
@@ -19,7 +20,9 @@ KRIGING_RUNS = 5_000
 LEARNING_RUNS = 1_000
 MONOTONE_NEW_RUNS = 10_000
 MONOTONE_TABLE_RUNS = 100_000
+OTHER_OUTPUT_VALUES = 10_000_000
 PROJECTION_RUNS = 1_000_000
+RETRIES = 100
 RETURNED_VALUES = 1_000_000
 SMALLEST_COV = 0.001
 STACK_ROWS = 10_000_000
@@ -30,6 +33,13 @@ TEMPLATE_BYTES = 500_000_000
 STUDY_BYTES = 10_000_000
 WILKS_RUNS = 10**15
 WORKERS = 1_000
+
+
+def at_most(name: str, count: int, limit: int) -> int:
+    """`count`, which must not pass `limit`."""
+    if count > limit:
+        raise InputError(f"{name}={count:,} is past the limit of {limit:,}.")
+    return count
 
 
 def check_size(n: int, columns: int, limit: int = KEPT_VALUES) -> None:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 import numbers
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -16,10 +18,13 @@ from otuq.core.checks import Array, finite_vector, listed, shown, suggestion
 from otuq.core.errors import InputError
 from otuq.core.formatting import exact, spread_out
 
-OutputChoice: TypeAlias = str | int | None
+OutputChoice: TypeAlias = str | int | Sequence[str | int] | None
 
 _STEP = re.compile(r"(.+)\[(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)\]")
 _STEPS_IN_A_TABLE = 7
+# Work on a wide table takes a few columns at a time: about this many values, in at most so many parts.
+_VALUES_AT_A_TIME = 2**18
+_MOST_PARTS = 64
 
 
 def series_of(column: str) -> str | None:
@@ -39,6 +44,47 @@ def checked_times(times: object) -> Array:
     if values.size < 2 or (np.diff(values) <= 0).any() or len(set(map(exact, values))) < values.size:
         raise InputError("times must hold at least two values, strictly increasing within 12 digits.")
     return values
+
+
+def is_several(output: OutputChoice) -> TypeGuard[Sequence[str | int]]:
+    """Whether `output` is a list of outputs."""
+    return isinstance(output, list | tuple | range)
+
+
+def listed_choices(output: OutputChoice) -> list[str | int]:
+    """The names and indices that `output` holds, checked as far as they can be without knowing the outputs."""
+    if output is None:
+        return []
+    choices: list[Any] = list(output) if is_several(output) else [output]
+    if not choices:
+        raise InputError("output is an empty list. Leave it out to take all the outputs.")
+    for each in choices:
+        if not isinstance(each, str | numbers.Integral) or isinstance(each, bool):
+            raise InputError(f"output must be a name or the index of a column, or a list of those; got {shown(each)}.")
+    _refuse_repeats(choices)
+    return choices
+
+
+def _refuse_repeats(names: Iterable[object]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"output names {listed(repeated)} more than once.")
+
+
+def as_index(columns: Sequence[int]) -> slice | list[int]:
+    """The index of these columns: a slice where they follow each other, so that NumPy copies nothing."""
+    return slice(columns.start, columns.stop) if isinstance(columns, range) else list(columns)
+
+
+def compact(columns: list[int]) -> Sequence[int]:
+    """These columns, as a range if they are one."""
+    stretch = range(columns[0], columns[0] + len(columns))
+    return stretch if columns == list(stretch) else columns
+
+
+def column_parts(rows: int, columns: int, least: int = 1) -> list[slice]:
+    """Cuts of a table's columns, `least` wide, such that the temporary arrays of work on one are small beside it."""
+    width = max(_VALUES_AT_A_TIME // rows, math.ceil(columns / _MOST_PARTS), least)
+    return [slice(start, min(start + width, columns)) for start in range(0, columns, width)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,20 +122,30 @@ class Outputs:
             start += len(names)
         return found
 
-    def choose(self, output: OutputChoice) -> range:
-        """The columns that `output` stands for: all, a named output, a named column, or a column by its index."""
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.columns)}
+
+    def choose(self, output: OutputChoice) -> Sequence[int]:
+        """The columns that `output` stands for: all, an output, a column by its name or index, or a list of those."""
         if output is None:
             return range(len(self.columns))
+        stretches = [self._columns_of(each) for each in listed_choices(output)]
+        if len(stretches) == 1:
+            return stretches[0]
+        columns = [column for stretch in stretches for column in stretch]
+        _refuse_repeats(self.columns[column] for column in columns)
+        return compact(columns)
+
+    def _columns_of(self, output: str | int) -> range:
         if isinstance(output, str):
             if output in self.members:
                 return self.members[output].columns
-            if output not in self.columns:
+            if output not in self._places:
                 raise InputError(
                     f"unknown output {shown(output)}. {suggestion(output, [*self.members, *self.columns])}"
                 )
-            output = self.columns.index(output)
-        if not isinstance(output, numbers.Integral) or isinstance(output, bool):
-            raise InputError(f"output must be a name or the index of a column, got {shown(output)}.")
+            output = self._places[output]
         if not -len(self.columns) <= output < len(self.columns):
             raise InputError(f"output={output} is past the last column, {len(self.columns) - 1}.")
         index = output % len(self.columns)
@@ -98,16 +154,15 @@ class Outputs:
     def choose_one(self, output: OutputChoice) -> int:
         """The one column that `output` stands for, where a single number is needed."""
         columns = self.choose(output)
-        if len(columns) > 1:
-            names = [self.columns[column] for column in columns]
-            raise InputError(
-                f"one number is needed, and there are {len(names)}. Pick one with output=: {listed(names)}."
-            )
-        return columns.start
+        require_one([self.columns[column] for column in columns])
+        return columns[0]
 
     def shown_one(self, output: str | None) -> Output:
         """The output that a plot shows: the one named, or else the first."""
-        columns = self.choose(output if output is not None else next(iter(self.members)))
+        choices = listed_choices(output) or [next(iter(self.members))]
+        if len(choices) > 1:
+            raise InputError(f"a plot shows one output, got {shown(output)}. Draw each on its own axes.")
+        columns = self._columns_of(choices[0])
         whole = next(member for member in self.members.values() if columns.start in member.columns)
         return whole if whole.columns == columns else Output(self.columns[columns.start], columns)
 
@@ -145,6 +200,12 @@ class Outputs:
     def views(self) -> list[dict[str, Any]]:
         """The keywords of `plot` for one picture of each of the first outputs."""
         return [{"output": name} for name in list(self.members)[:6]]
+
+
+def require_one(names: Sequence[object]) -> None:
+    """Refuse several outputs where a single number is needed."""
+    if len(names) > 1:
+        raise InputError(f"one number is needed, and there are {len(names)}. Pick one with output=: {listed(names)}.")
 
 
 def unit_of(column: str, units: Mapping[str, str]) -> str:

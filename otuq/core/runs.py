@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from otuq.core import plotting
 from otuq.core.checks import Array, Mask, listed, name_list, one_of, real_array, shown, unit_table
-from otuq.core.designs import DESIGN_TITLES
+from otuq.core.designs import DESIGN_TITLES, DESIGNS
 from otuq.core.errors import Inherited, InputError
 from otuq.core.fit_error import FitInUse
 from otuq.core.formatting import Grid, counted, near, spread_out
-from otuq.core.outputs import OutputChoice, Outputs, checked_times, series_columns, with_unit
+from otuq.core.outputs import OutputChoice, Outputs, as_index, checked_times, series_columns, with_unit
 from otuq.core.result import Result, json_ready
 from otuq.core.runs_csv import write_runs
 
@@ -28,6 +30,24 @@ FROM_SURROGATE = Inherited(
     "these runs come from a surrogate, whose own error is not kept with them, so intervals and bounds leave it out. "
     "Analyse the surrogate itself, or runs of the real model."
 )
+
+# For each design that is no sample of the laws: what its runs are, and how to get a sample.
+_DRAW_ONE = "Draw a sample with simulate, propagate or wilks.study."
+_STATE_IT = "state their design: with design= when a file is read, or by Runs.with_design."
+_NO_SAMPLES = {
+    "adaptive": ("were placed by an adaptive method", _DRAW_ONE),
+    "given": ("are at points that were given", f"If those were drawn from the laws, {_STATE_IT}"),
+    "other": (
+        "are of a sample that is unfinished, is of other laws, or shares runs with another",
+        "Run that study to its end, and analyse its own runs.",
+    ),
+    "unrecorded": (
+        "were stored without their design",
+        "Run the same study again, which records the design and makes no new run; or, if you know that they are "
+        f"one sample, {_STATE_IT}",
+    ),
+    "mixed": ("were drawn in several ways", _DRAW_ONE),
+}
 
 _ROWS_SHOWN = 5
 _COLUMNS_SHOWN = 12
@@ -40,8 +60,9 @@ class Runs(Result):
     """Finished runs: inputs `x` of shape (n, d), and outputs `y` of shape (n,) for one output, else (n, k).
 
     A run with any output that is NaN or infinite has failed: it keeps its row, with NaN in `y` and True in `failed`.
-    `design` says how the rows were drawn: "random", "lhs", "sobol", "adaptive", or None when unknown. It may be given
-    for each row; if those differ, `design` is "mixed" and `origins` holds them.
+    `design` says how the rows were drawn. "random", "lhs" and "sobol" are samples of the laws, and None is taken for
+    independent draws. "adaptive", "given", "other" and "unrecorded" are no samples. It may be given for each row; if
+    those differ, `design` is "mixed" and `origins` holds them.
     The arrays are read-only copies.
 
     >>> runs = Runs([[1.0], [2.0], [3.0]], [10.0, float("nan"), 30.0], input_names=["x"], output_names=["y"])
@@ -95,7 +116,7 @@ class Runs(Result):
             row, column = np.argwhere(~np.isfinite(table_x))[0]
             raise InputError(f"input {shown(inputs[column])} is {table_x[row, column]} in run {row + 1}.")
         failed = np.asarray(~np.isfinite(table_y).all(axis=1))
-        if failed.any():
+        if failed.any() and not np.isnan(table_y)[failed].all():
             table_y = np.where(failed[:, None], np.nan, table_y)
         design, origins = _design_and_origins(design, len(table_y))
         self.__setstate__(
@@ -149,29 +170,89 @@ class Runs(Result):
         return self._fit
 
     def select(self, output: OutputChoice) -> Runs:
-        """The same runs with one output only, or all of them for None."""
+        """The same runs with one output only, or a list of them; all of them for None."""
         columns = self.outputs.choose(output)
-        if len(columns) == len(self.output_names):
+        if columns == range(len(self.output_names)):
             return self
         fit, warnings = (None, self.warnings) if self._fit is None else self._fit.select(columns, self.warnings)
         names = [self.output_names[column] for column in columns]
-        return self._with_outputs(self.y_table[:, columns], names, warnings=warnings, _fit=fit)
+        return self._changed(self.x, self.y_table[:, as_index(columns)], names, warnings=warnings, _fit=fit)
 
     def as_series(self, times: ArrayLike, name: str = "y") -> Runs:
         """The same runs, with their output columns read as one series at these `times`."""
         steps = checked_times(times)
         if len(steps) != len(self.output_names):
             raise InputError(f"times has {len(steps)} values, for {len(self.output_names)} output columns.")
-        return self._with_outputs(self.y, series_columns(name, steps))
+        return self.with_outputs(self.y, series_columns(name, steps))
 
     def with_units(self, units: Mapping[str, str]) -> Runs:
         """The same runs, with these units added to their labels. Nothing is converted."""
-        return self._with_outputs(self.y, self.output_names, units=self.units | unit_table(units))
+        return self._changed(self.x, self.y, self.output_names, units=self.units | unit_table(units))
 
-    def _with_outputs(self, y: Array, names: list[str], **changes: Any) -> Runs:
+    def with_design(self, design: str | Sequence[str] | None) -> Runs:
+        """The same runs, stated to have been drawn in this way.
+
+        Parameters
+        ----------
+        design
+            As in `Runs`. Nothing checks it, and a statistic of runs that are wrongly called a sample is wrong.
+
+        Returns
+        -------
+        Runs
+        """
+        return self._changed(self.x, self.y, self.output_names, design=design)
+
+    def with_outputs(self, y: Array, names: list[str]) -> Runs:
+        """The same runs, with the outputs `y` under these `names` in place of their own."""
+        return self._changed(self.x, y, names)
+
+    def _changed(self, x: Array, y: Array, names: list[str], **changes: Any) -> Runs:
         kept = ("units", "source", "seed", "calls", "new_calls", "warnings", "_tail_warnings", "_fit")
-        options = {name: getattr(self, name) for name in kept} | changes
-        return Runs(self.x, y, self.input_names, names, design=self.origins or self.design, copy=False, **options)
+        options = {name: getattr(self, name) for name in kept}
+        options["design"] = self.origins or self.design
+        return Runs(x, y, self.input_names, names, copy=False, **options | changes)
+
+    @property
+    def is_sample(self) -> bool:
+        """Whether all the rows are one sample of the laws of the inputs, or are taken for one."""
+        return self.design is None or self.design in DESIGNS
+
+    def sample(self, purpose: str = "a statistic", *, independent: bool = False) -> Runs:
+        """The rows that are a sample of the laws of the inputs. Every statistic of the output starts from these.
+
+        Parameters
+        ----------
+        purpose
+            What needs the sample, for the messages.
+        independent
+            Of a mixed table, take the random rows. By default, take the design that has the most.
+
+        Returns
+        -------
+        Runs
+            These runs if they are a sample, or else some of them, with a warning that counts the others.
+
+        Raises
+        ------
+        InputError
+            If no row is of such a sample.
+        """
+        if self.is_sample:
+            return self
+        counts = Counter(self.origins) if self.origins else Counter({str(self.design): len(self)})
+        usable = [design for design in (("random",) if independent else DESIGNS) if design in counts]
+        if not usable:
+            raise InputError(_no_sample(purpose, counts, independent))
+        design = max(usable, key=counts.__getitem__)
+        rows = np.asarray(self.origins) == design
+        count = counts.pop(design)
+        note = Inherited(
+            f"{len(self) - count:,} of the {len(self):,} runs are left out of {purpose} ({_tally(counts)}), since "
+            f"they are not of the same sample of the laws as the {count:,} of the {DESIGN_TITLES[design]} design."
+        )
+        changes = {"design": design, "calls": count, "new_calls": 0, "warnings": (*self.warnings, note)}
+        return self._changed(self.x[rows], self.y[rows], self.output_names, **changes)
 
     @property
     def from_surrogate(self) -> bool:
@@ -190,6 +271,13 @@ class Runs(Result):
 
     def finished(self, least: int, purpose: str) -> tuple[Array, Array, list[str]]:
         """The rows of `x` and `y_table` that did not fail, and the warnings that an analysis of them must carry."""
+        notes = self.require_finished(least, purpose)
+        if not self.failed.any():
+            return self.x, self.y_table, notes
+        return self.x[~self.failed], self.y_table[~self.failed], notes
+
+    def require_finished(self, least: int, purpose: str) -> list[str]:
+        """Those warnings alone. Fewer than `least` such rows are refused."""
         failures = int(self.failed.sum())
         if len(self) - failures < least:
             raise InputError(
@@ -197,13 +285,13 @@ class Runs(Result):
                 + (f": {failures:,} failed." if failures else ".")
             )
         if not failures:
-            return self.x, self.y_table, self.inherited
+            return self.inherited
         warning = (
             f"{failures:,} of {len(self):,} runs failed and {'is' if failures == 1 else 'are'} left out of {purpose}, "
             "which is biased if failures have to do with the output. Find their cause, or use a Wilks bound, which "
             "counts them as the worst."
         )
-        return self.x[~self.failed], self.y_table[~self.failed], [*self.inherited, warning]
+        return [*self.inherited, warning]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table at full precision. `read_runs` gives it back, with its `design`."""
@@ -272,6 +360,45 @@ class Runs(Result):
 
     def views(self) -> list[dict[str, Any]]:
         return self.outputs.views()
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class RunsResult(Result):
+    """A result on some of the outputs of its `runs`. Those keep the others too, so that they serve another question."""
+
+    runs: Runs
+    # No field, since a store tells a surrogate by its fields.
+    _chosen: InitVar[Sequence[str] | None] = None
+
+    def __post_init__(self, _chosen: Sequence[str] | None) -> None:
+        vars(self)["_chosen"] = _chosen
+
+    @cached_property
+    def studied(self) -> Runs:
+        """`runs` with only the outputs that this result is on."""
+        return self.runs.select(vars(self).get("_chosen"))
+
+    def keeping(self, runs: Runs) -> Self:
+        """The same result with these `runs`, which are its own with every output."""
+        if runs.output_names == self.runs.output_names:
+            return self
+        return dataclasses.replace(self, runs=runs, _chosen=self.studied.output_names)
+
+
+def _tally(counts: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {DESIGN_TITLES[design]}" for design, count in counts.most_common())
+
+
+def _no_sample(purpose: str, counts: Counter[str], independent: bool) -> str:
+    commonest = next((design for design, _ in counts.most_common() if design in _NO_SAMPLES), "mixed")
+    cause, remedy = _NO_SAMPLES[commonest]
+    if len(counts) > 1:
+        cause = f"have none ({_tally(counts)})"
+    needed = "a random sample" if independent else "a sample"
+    return (
+        f"{purpose} needs {needed} of the laws of the inputs, and these runs {cause}. {remedy} A chaos or a kriging "
+        "can be fitted on any runs, and then stand for the model."
+    )
 
 
 def _as_table(what: str, values: ArrayLike, copy: bool) -> Array:

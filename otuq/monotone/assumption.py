@@ -7,8 +7,7 @@ from typing import Any
 
 from otuq.core.by_input import in_a_sentence
 from otuq.core.formatting import Grid, counted, exact, percent_reached
-from otuq.core.result import Result
-from otuq.core.runs import Runs
+from otuq.core.runs import RunsResult
 from otuq.monotone.evidence import Evidence
 
 # Bounds whose probabilities differ by a larger factor get a warning.
@@ -16,7 +15,7 @@ USEFUL_RATIO = 100
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SureBounds(Result):
+class SureBounds(RunsResult):
     """`lower` and `upper` are sure if the `assumption` holds.
 
     `compared` counts the pairs of runs that the directions put in order, all of which agreed with them. `audited`
@@ -32,7 +31,6 @@ class SureBounds(Result):
     tolerance: float
     compared: int
     audited: int
-    runs: Runs
 
     @property
     def _proviso(self) -> str:
@@ -64,6 +62,7 @@ def shared_fields(evidence: Evidence, tail: float) -> dict[str, Any]:
         "compared": evidence.compared,
         "audited": evidence.audited,
         "runs": evidence.table(),
+        "_chosen": [evidence.output_name],
         "calls": evidence.calls,
         "new_calls": evidence.new_calls,
         "seed": evidence.seed,

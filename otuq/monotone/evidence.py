@@ -11,7 +11,7 @@ import numpy as np
 from otuq.core.checks import Array, Mask
 from otuq.core.errors import InputError, ModelError, NotMonotoneError
 from otuq.core.formatting import counted
-from otuq.core.models.earlier import other_output, output_column
+from otuq.core.models.earlier import joined, other_output, output_column
 from otuq.core.models.model import as_model
 from otuq.core.models.runner import Runner
 from otuq.core.runs import Runs
@@ -41,6 +41,7 @@ class Evidence:
         self.given = self.budget = self.audit = self.audited = self.compared = 0
         self.notes: list[str] = []
         self._given_name = ""
+        self._given_x = self.x
         self._source = generator(seed, Stream.IDLE_INPUTS)
         self._rows: dict[bytes, int] = {}
 
@@ -125,7 +126,7 @@ class Evidence:
             with usual_threads():
                 y = self.runner.run(x)[:, 0]
             if problem := self.other_output():
-                raise ModelError(problem, runs=self.runner.table(x, y, "adaptive"))
+                raise ModelError(problem)
             self._add(x, y)
 
     def run_audit(self, x: Array, may_fail: bool) -> None:
@@ -135,29 +136,15 @@ class Evidence:
         with self.runner.past_failures() if may_fail else nullcontext():
             self.run(x)
 
-    def table(self, extra: Runs | None = None) -> Runs:
-        """Every run so far, then those of a batch that was cut short."""
-        x, y, given = self.x, self.cube.turn * self.level + 0.0, self.request.table
-        if extra is not None:
-            x, y = np.vstack([x, extra.x]), np.append(y, extra.y)
-        units = (given.units if given else {}) | (self.runner.units if self.runner else self.cube.inputs.units)
-        is_unchanged = given is not None and len(y) == self.given
-        return Runs(
-            x,
-            y,
-            self.cube.inputs.names,
-            [self.output_name],
-            design=given.design if given and is_unchanged else "adaptive",
-            source=given.source if given and is_unchanged else None,
-            seed=given.seed if given and is_unchanged else self.seed,
-            units=units,
-            calls=self.calls,
-            new_calls=self.new_calls,
-        )
+    def table(self) -> Runs:
+        """Every run so far, those of a batch that was cut short included."""
+        given = self.request.table
+        return joined(given, self._given_x, self._given_name, self.cube.inputs, self.runner, self.seed)
 
     def read(self, table: Runs) -> None:
         """Start from the runs of `table`, whose columns are matched to the inputs and the output by name."""
         x, notes = matched_inputs(table, self.cube.inputs)
+        self._given_x = x
         self.notes = [*table.inherited_in_tails, *notes]
         column = output_column(table, self.runner, self.request.output)
         self.given, self._given_name, y = len(table), table.output_names[column], table.y_table[:, column]
@@ -181,7 +168,7 @@ class Evidence:
         self.compared += pairs
         if pair is not None:
             runs = self.table()
-            message = described(runs, pair, self.cube.directions, self.tolerance)
+            message = described(runs.select(self.output_name), pair, self.cube.directions, self.tolerance)
             raise NotMonotoneError(message + far_out(self.cube.names, self.z[list(pair)]), runs=runs, pair=pair)
 
 
@@ -210,5 +197,5 @@ def gathering(cube: Cube, request: Request, seed: int, threshold: float | None =
         except (Exception, KeyboardInterrupt) as stop:
             # Runs of two outputs do not go into one table.
             if len(evidence) and not evidence.other_output():
-                vars(stop)["runs"] = evidence.table(getattr(stop, "runs", None))
+                vars(stop)["runs"] = evidence.table()
             raise

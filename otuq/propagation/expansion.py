@@ -18,8 +18,7 @@ from otuq.core.limits import check_size
 from otuq.core.models.model import ModelLike, as_model
 from otuq.core.models.steps import SHARE_OF_ROOM, Batches, NoiseProbe, balanced_step
 from otuq.core.outputs import OutputChoice, unit_suffix, with_unit
-from otuq.core.result import Result
-from otuq.core.runs import Runs
+from otuq.core.runs import Runs, RunsResult
 from otuq.propagation.expansion_check import Check, check, check_points
 from otuq.propagation.quadratic_moments import ReducedInputs
 
@@ -49,7 +48,7 @@ _MISFIT = "The misfit is the typical gap between the model and its expansion, at
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Expansion(Result):
+class Expansion(RunsResult):
     """The moments of the model's Taylor polynomial, whose `value` is that of the model at the means of the inputs.
 
     `gradient` and `hessian` (at order 2, by pairs of names) are in the user's units. `importance` shares the variance
@@ -69,21 +68,20 @@ class Expansion(Result):
     misfit: Any
     sd_error: Any
     order: int
-    runs: Runs
 
     def answer(self) -> str:
-        outputs, clauses = self.runs.outputs, []
+        outputs, clauses = self.studied.outputs, []
         mean, sd = outputs.unpack(self.mean), outputs.unpack(self.sd)
         for member in list(outputs.members.values())[:3]:
             c = member.columns[int(sd[member.columns].argmax())]
             name = outputs.columns[c] + ", the most spread of its series," * (member.times is not None)
-            clause = moments_in_words(name, mean[c], sd[c], unit_suffix(member.name, self.runs.units))
+            clause = moments_in_words(name, mean[c], sd[c], unit_suffix(member.name, self.studied.units))
             error = outputs.unpack(self.sd_error)[c]
             clauses.append(f"{clause}, which is {_in_words(error)}" if abs(error) > _LARGEST_SD_ERROR else clause)
         return f"At {('first', 'second')[self.order - 1]} order, {'; '.join(clauses)}."
 
     def tables(self) -> list[Grid]:
-        outputs, units = self.runs.outputs, self.runs.units
+        outputs, units = self.studied.outputs, self.studied.units
         mean, sd, value, misfit = map(outputs.unpack, (self.mean, self.sd, self.value, self.misfit))
         rows = [
             [
@@ -113,18 +111,18 @@ class Expansion(Result):
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
         """Draw each input's share of the variance; over time for a series."""
-        outputs = self.runs.outputs
+        outputs = self.studied.outputs
         member, ax = outputs.shown_one(output), plotting.axes(ax)
         shares = {name: member.take(outputs.unpack(share)) for name, share in self.importance.items()}
         quantity = plotting.literal(f"share of the variance of {member.name}")
         if member.times is None:
             plotting.ranked_bars(ax, {"": shares}, quantity)
         else:
-            plotting.curves_by_input(ax, member.times, shares, quantity, self.runs.units)
+            plotting.curves_by_input(ax, member.times, shares, quantity, self.studied.units)
         return ax
 
     def views(self) -> list[dict[str, Any]]:
-        return self.runs.outputs.views()
+        return self.studied.outputs.views()
 
 
 def taylor(
@@ -183,26 +181,27 @@ def taylor(
     if 0 < checks < _FEWEST_CHECKS:
         raise InputError(f"checks must be 0, or at least {_FEWEST_CHECKS}; got {checks}.")
     space = ReducedInputs(require_inputs(inputs), order)
-    d, at_checks = len(space.names), check_points(inputs, space, checks)
-    check_size(1 + (2 * d if order == 1 else d * (d + 1)), len(space.centre))
+    d = len(space.names)
+    check_size(1 + (2 * d if order == 1 else d * (d + 1)) + checks, len(space.centre))
+    at_checks = check_points(inputs, space, checks)
     with as_model(model).running(inputs, output=output, progress=progress) as runner:
-        batches = Batches(runner, len(space.centre))
+        batches = Batches(runner)
         # At second order the noise is needed even for a given step, to tell it from a kink.
         is_probed = bool(d and (step is None or order == 2) and (checks or not runner.has_gradient))
         probe = NoiseProbe(inputs, space.centre, space.sd) if is_probed else None
         stencil, near_centre, checked_y, noise = _run_stencil(batches, space, order, step, probe, at_checks)
         gradient, hessian = stencil.derivatives(near_centre)
         is_kinked = _kinks(batches, stencil, near_centre[0], gradient, hessian, noise)
-        runs = runner.table(batches.x, batches.y, "adaptive")
+        every, runs = runner.table(), runner.chosen_table()
     if np.isnan(near_centre).any():
-        raise ModelError(f"a derivative cannot skip a run next to the means: {runs.warnings[0]}", runs=runs)
+        raise ModelError(f"a derivative cannot skip a run next to the means: {runs.warnings[0]}", runs=every)
     if is_kinked.any():
         column = int(is_kinked.any(axis=0).argmax())
         culprits = listed(name for name, kinked in zip(space.names, is_kinked[:, column], strict=True) if kinked)
         raise ModelError(
             f"{shown(runs.output_names[column])} has a kink or a jump at the means, along {culprits}: its second "
             "derivative changes with the step, so it has no expansion of order 2. Use propagate.",
-            runs=runs,
+            runs=every,
         )
     shares = space.variance_shares(gradient, hessian)
     value, sd = near_centre[0], np.sqrt(np.maximum(shares.sum(axis=0), 0))
@@ -222,23 +221,27 @@ def taylor(
     pack, axes = runs.outputs.pack, list(enumerate(space.names))
     with np.errstate(invalid="ignore", divide="ignore"):
         importance = {name: pack(shares[i] / sd**2) for i, name in axes}
-    return Expansion(
-        mean=pack(mean),
-        sd=pack(sd),
-        value=pack(value),
-        gradient={name: pack(gradient[i] / space.sd[i]) for i, name in axes},
-        hessian=None
-        if hessian is None
-        else {(a, b): pack(hessian[i, j] / space.sd[i] / space.sd[j]) for i, a in axes for j, b in axes},
-        importance=importance,
-        misfit=pack(checked.misfit),
-        sd_error=pack(sd_error),
-        order=order,
-        runs=runs,
-        calls=runs.calls,
-        new_calls=runs.new_calls,
-        warnings=(*runs.warnings, *doubts, *space.warnings),
-    ).announced()
+    return (
+        Expansion(
+            mean=pack(mean),
+            sd=pack(sd),
+            value=pack(value),
+            gradient={name: pack(gradient[i] / space.sd[i]) for i, name in axes},
+            hessian=None
+            if hessian is None
+            else {(a, b): pack(hessian[i, j] / space.sd[i] / space.sd[j]) for i, a in axes for j, b in axes},
+            importance=importance,
+            misfit=pack(checked.misfit),
+            sd_error=pack(sd_error),
+            order=order,
+            runs=runs,
+            calls=runs.calls,
+            new_calls=runs.new_calls,
+            warnings=(*runs.warnings, *doubts, *space.warnings),
+        )
+        .keeping(every)
+        .announced()
+    )
 
 
 class _Stencil:
@@ -316,7 +319,7 @@ def _kinks(
     scatter = min(noise, 1) * (slope + np.abs(curvature * stencil.steps[:, None]).max(axis=0, initial=0) / 2)
     scatter += np.spacing(np.abs(value))
     # At a stationary point, only the runs further out tell what is large.
-    typical = np.fmax(slope, np.fmax.reduce(np.abs(batches.y - value)) / _FURTHEST_CHECK)
+    typical = np.fmax(slope, np.fmax.reduce(np.abs(batches.runner.y - value)) / _FURTHEST_CHECK)
     is_visible = np.abs(curvature) / 2 > _VISIBLE_CURVATURE * typical
     if (axes := np.flatnonzero(is_visible.any(axis=1))).size:
         points, steps = stencil.shorter(axes)

@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from otuq.core import plotting
-from otuq.core.checks import Array, flag, fraction, listed, one_of, real_array, shown
+from otuq.core.checks import Array, Mask, flag, fraction, listed, one_of, real_array, shown
 from otuq.core.errors import InputError, warn
 from otuq.core.fit_error import FitInUse, Margins, widened_by_ratio
 from otuq.core.formatting import MISSING, Grid, interval, moments_in_words, near, number, percent
 from otuq.core.moment_intervals import is_ruled_by_extremes, mean_half_width, mean_interval, sd_interval
-from otuq.core.outputs import Output, OutputChoice, unit_suffix, with_unit
-from otuq.core.result import Result, json_ready
-from otuq.core.runs import Runs, require_runs
+from otuq.core.outputs import Output, OutputChoice, column_parts, unit_suffix, with_unit
+from otuq.core.result import json_ready
+from otuq.core.runs import Runs, RunsResult, require_runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +39,7 @@ def order_rank(level: float, n: int) -> int:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Summary(Result):
+class Summary(RunsResult):
     """Moments and quantiles of the output.
 
     Each value is a float for one output, an array over `times` for a series, and a dict of those by name for several
@@ -57,22 +57,25 @@ class Summary(Result):
     minimum: Any
     maximum: Any
     confidence: float
-    runs: Runs
 
     @property
     def times(self) -> Array | None:
         """The times of the first series among the outputs."""
-        return next((member.times for member in self.runs.outputs.members.values() if member.times is not None), None)
+        return next(
+            (member.times for member in self.studied.outputs.members.values() if member.times is not None), None
+        )
 
     @cached_property
     def _sorted(self) -> Array:
-        return np.sort(self.runs.y_table[~self.runs.failed], axis=0)
+        values = self.studied.y_table[~self.studied.failed]
+        values.sort(axis=0)
+        return values
 
     def quantile(self, p: ArrayLike) -> Any:
         """The order statistic of rank ⌈pn⌉. For several levels, the answer has one entry for each."""
         levels = _checked_levels(p)
         self._warn_past_the_runs(np.minimum(levels, 1 - levels))
-        found = [self.runs.outputs.pack(self._quantile(level)) for level in levels.ravel()]
+        found = [self.studied.outputs.pack(self._quantile(level)) for level in levels.ravel()]
         return found[0] if levels.ndim == 0 else _stacked(found)
 
     def quantile_interval(self, p: ArrayLike) -> Any:
@@ -91,7 +94,7 @@ class Summary(Result):
         -------
         tuple
             `(low, high)`, each shaped as `quantile(p)` is for one output; for several outputs, a dict of such pairs.
-            An end is infinite when the runs are too few to bound that side, and NaN for adaptive runs.
+            An end is infinite when the runs are too few to bound that side.
 
         Examples
         --------
@@ -99,7 +102,7 @@ class Summary(Result):
         >>> uq.summarize(uq.Runs(range(100), range(1, 101))).quantile_interval(0.5)
         (40.0, 61.0)
         """
-        levels, outputs = _checked_levels(p), self.runs.outputs
+        levels, outputs = _checked_levels(p), self.studied.outputs
         low, high = self._quantile_ends(levels.ravel())
         if levels.ndim == 0:
             return outputs.pack_interval(low[0], high[0])
@@ -113,7 +116,7 @@ class Summary(Result):
         shares = np.where(np.isnan(points.ravel()), np.nan, shares / len(self._sorted))
         if len(shares) == 1:
             return shares.reshape(points.shape)[()]
-        found = [self.runs.outputs.pack(share) for share in shares.T]
+        found = [self.studied.outputs.pack(share) for share in shares.T]
         return found[0] if points.ndim == 0 else _stacked(found)
 
     def coverage_interval(self, coverage: float = 0.95, shortest: bool = False) -> Any:
@@ -123,16 +126,16 @@ class Summary(Result):
         """
         coverage = fraction("coverage", coverage)
         self._warn_past_the_runs(np.array((1 - coverage) / 2))
-        return self.runs.outputs.pack_interval(*self._coverage(coverage, flag("shortest", shortest)))
+        return self.studied.outputs.pack_interval(*self._coverage(coverage, flag("shortest", shortest)))
 
     def _quantile(self, level: float) -> Array:
         return np.asarray(self._sorted[order_rank(level, len(self._sorted)) - 1])
 
     def _quantile_ends(self, levels: Array) -> tuple[Array, Array]:
         """The two ends of the intervals, with a row for each level."""
-        runs, values = self.runs, self._sorted
+        runs, values = self.studied, self._sorted
         low, high = np.full((2, len(levels), values.shape[1]), np.nan)
-        if runs.design == "adaptive" or not len(levels):
+        if not len(levels):
             return low, high
         for row, level in enumerate(levels):
             below = _outer_rank(level, len(values), self.confidence)
@@ -170,7 +173,7 @@ class Summary(Result):
         return self._coverage(_USUAL_COVERAGE) if self._resolves((1 - _USUAL_COVERAGE) / 2) else None
 
     def to_dict(self) -> dict[str, Any]:
-        outputs, band, levels = self.runs.outputs, self._usual_coverage(), self._usual_levels()
+        outputs, band, levels = self.studied.outputs, self._usual_coverage(), self._usual_levels()
         ends = zip(levels, *self._quantile_ends(np.array(levels)), strict=True)
         extra = {
             "quantiles": {str(level): outputs.pack(self._quantile(level)) for level in levels},
@@ -181,18 +184,18 @@ class Summary(Result):
         return super().to_dict() | dict(json_ready(extra))
 
     def answer(self) -> str:
-        members = list(self.runs.outputs.members.values())
+        members = list(self.studied.outputs.members.values())
         sentences = [self._sentence(member) for member in members[:3]]
         return " ".join(sentences + [f"The table has all {len(members)} outputs."] * (len(members) > 3))
 
     def _sentence(self, member: Output) -> str:
-        outputs, band = self.runs.outputs, self._usual_coverage()
+        outputs, band = self.studied.outputs, self._usual_coverage()
         means, sds = outputs.unpack(self.mean), outputs.unpack(self.sd)
         column = member.columns[int(means[member.columns].argmax())]
-        mean, sd, unit = means[column], sds[column], unit_suffix(member.name, self.runs.units)
+        mean, sd, unit = means[column], sds[column], unit_suffix(member.name, self.studied.units)
         text = moments_in_words(member.name, mean, sd, unit)
         if member.times is not None:
-            time = f"{member.times[column - member.columns.start]:.6g}{unit_suffix('time', self.runs.units)}"
+            time = f"{member.times[column - member.columns.start]:.6g}{unit_suffix('time', self.studied.units)}"
             text = f"At time {time}, where its mean is highest, {text}"
         if band is not None:
             low, high = (near(end[column], sd) for end in band)
@@ -200,29 +203,29 @@ class Summary(Result):
         return text + "."
 
     def tables(self) -> list[Grid]:
-        outputs, levels = self.runs.outputs, self._usual_levels()
+        outputs, levels = self.studied.outputs, self._usual_levels()
         mean, sd = outputs.unpack(self.mean), outputs.unpack(self.sd)
         mean_ends, sd_ends = outputs.unpack(self.mean_interval), outputs.unpack(self.sd_interval)
         ordered = np.array([self._quantile(level) for level in (0, *levels, 1)])
         moments, quantiles = [], []
         for c in outputs.listed_columns():
-            name = with_unit(outputs.columns[c], self.runs.units)
+            name = with_unit(outputs.columns[c], self.studied.units)
             moments.append(
                 [name, near(mean[c], sd[c]), interval(*mean_ends[:, c]), number(sd[c]), interval(*sd_ends[:, c])]
             )
             quantiles.append([name, *(near(value, sd[c]) for value in ordered[:, c])])
         within = f"{percent(self.confidence)} interval"
-        if len(outputs.columns) == 1 and self.runs.design != "adaptive":
+        if len(outputs.columns) == 1:
             for side, end in zip(("from", "to"), self._quantile_ends(np.array(levels)), strict=True):
                 cells = [near(value, sd[0]) if math.isfinite(value) else MISSING for value in end[:, 0]]
                 quantiles.append([f"{within}, {side}", "", *cells, ""])
-        assumed = ", taken as independent draws" if self.runs.design is None else ""
-        remark = f"; the intervals include {self.runs.fit.error_name}" if self.runs.fit else ""
+        assumed = ", taken as independent draws" if self.studied.design is None else ""
+        remark = f"; the intervals include {self.studied.fit.error_name}" if self.studied.fit else ""
         return [
             Grid(
                 ["output", "mean", within, "sd", within],
                 moments,
-                f"Moments from {self.runs.described()}{assumed}{remark}",
+                f"Moments from {self.studied.described()}{assumed}{remark}",
                 _INTERVALS,
             ),
             Grid(["output", "min", *map(percent, levels), "max"], quantiles, "Quantiles"),
@@ -231,7 +234,7 @@ class Summary(Result):
     def plot(self, ax: Axes | None = None, *, output: str | None = None, kind: PlotKind = "histogram") -> Axes:
         """Draw the histogram or the empirical CDF of an output; for a series, its bands over time."""
         one_of("kind", kind, get_args(PlotKind))
-        member, ax = self.runs.outputs.shown_one(output), plotting.axes(ax)
+        member, ax = self.studied.outputs.shown_one(output), plotting.axes(ax)
         if member.times is not None:
             self._draw_bands(ax, member)
         else:
@@ -252,7 +255,7 @@ class Summary(Result):
                 band[0][column], color=plotting.GREY, linestyle="--", label=f"{percent(_USUAL_COVERAGE)} of the values"
             )
             ax.axvline(band[1][column], color=plotting.GREY, linestyle="--")
-        ax.set_xlabel(plotting.label(member.name, self.runs.units))
+        ax.set_xlabel(plotting.label(member.name, self.studied.units))
 
     def _draw_bands(self, ax: Axes, member: Output) -> None:
         times: Any = member.times
@@ -268,13 +271,13 @@ class Summary(Result):
                     linewidth=0,
                     label=f"{percent(coverage)} at each time",
                 )
-        ax.plot(times, member.take(self.runs.outputs.unpack(self.mean)), color=plotting.RED, label="mean")
+        ax.plot(times, member.take(self.studied.outputs.unpack(self.mean)), color=plotting.RED, label="mean")
         for values, name in ((self._sorted[0], "min and max"), (self._sorted[-1], None)):
             ax.plot(times, member.take(values), color=plotting.GREY, linestyle=":", linewidth=1, label=name)
-        ax.set(xlabel=plotting.time_label(self.runs.units), ylabel=plotting.label(member.name, self.runs.units))
+        ax.set(xlabel=plotting.time_label(self.studied.units), ylabel=plotting.label(member.name, self.studied.units))
 
     def views(self) -> list[dict[str, Any]]:
-        return self.runs.outputs.views()
+        return self.studied.outputs.views()
 
 
 def _checked_levels(p: ArrayLike) -> Array:
@@ -298,44 +301,38 @@ def _stacked(found: list[Any]) -> Any:
 def summarize(runs: Runs, *, confidence: float = 0.95, output: OutputChoice = None) -> Summary:
     """The moments, with intervals that suit the design of the runs, and the quantiles of each output.
 
+    Parameters
+    ----------
+    runs
+        Finished runs. Only those that are a sample of the laws are used, and a table that has none is refused.
+    confidence
+        The level of the intervals.
+    output
+        One output or a list of them; by default, all.
+
+    Returns
+    -------
+    Summary
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> result = uq.summarize(uq.Runs(range(10), [3, 1, 4, 1, 5, 9, 2, 6, 5, 3]))
     >>> result.mean, result.quantile(0.5)
     (3.9, 3.0)
     """
     confidence = fraction("confidence", confidence)
-    return summary_of(require_runs(runs).select(output), confidence, just_made=False).announced()
+    every = require_runs(runs).sample("the summary")
+    return summary_of(every.select(output), confidence, just_made=False).keeping(every).announced()
 
 
 def summary_of(runs: Runs, confidence: float, just_made: bool) -> Summary:
     """The summary, with its warnings not yet issued. It answers for the runs too if they were `just_made`."""
-    x, y, notes = runs.finished(FEWEST_RUNS, "the summary")
-    n, lowest, highest = len(y), y.min(axis=0), y.max(axis=0)
-    mean = np.clip(y.mean(axis=0), lowest, highest)
-    with np.errstate(invalid="ignore"):
-        scaled = (y - mean) / (highest - lowest)  # so that no power overflows
-        squares = scaled * scaled
-        variance = squares.mean(axis=0)
-        skewness, kurtosis = (
-            (squares * scaled).mean(axis=0) / variance**1.5,
-            (squares * squares).mean(axis=0) / variance**2,
-        )
-    sd = np.nan_to_num(np.sqrt(variance * n / (n - 1)) * (highest - lowest))
-    # Failed runs leave holes in a stratified design, and only the cautious formula remains.
-    half_width = mean_half_width(x, y, sd, None if runs.failed.any() else runs.design, confidence)
-    ends = np.array(
-        [*mean_interval(mean, half_width, skewness, n), *sd_interval(sd, kurtosis, n, confidence, skewness)]
-    )
-    if runs.fit is not None and runs.design != "adaptive":
-        ends = _with_fit_error(runs.fit, x, y, mean, sd, ends, confidence)
-    if runs.design == "adaptive":
-        ends[:] = np.nan
-        notes.append(
-            "these runs were placed by an adaptive method, not drawn from the laws of the inputs: the figures describe "
-            "the runs, not the output, and have no intervals. Use propagate."
-        )
-    else:
-        notes += _doubts(runs, y, sd, skewness, kurtosis)
+    notes = runs.require_finished(FEWEST_RUNS, "the summary")
+    parts = [runs.select(range(part.start, part.stop)) for part in column_parts(*runs.y_table.shape)]
+    found = np.hstack([_moments(part, confidence) for part in parts])
+    lowest, highest, mean, sd, skewness, kurtosis, is_ruled, *ends = found
+    notes += _doubts(runs, sd, skewness, kurtosis, is_ruled > 0)
     outputs = runs.outputs
     return Summary(
         mean=outputs.pack(mean),
@@ -353,6 +350,30 @@ def summary_of(runs: Runs, confidence: float, just_made: bool) -> Summary:
     )
 
 
+def _moments(runs: Runs, confidence: float) -> Array:
+    """For each column: its extremes, four moments, whether a few runs rule it, and the ends of two intervals."""
+    x, y, _ = runs.finished(FEWEST_RUNS, "the summary")
+    n, lowest, highest = len(y), y.min(axis=0), y.max(axis=0)
+    mean = np.clip(y.mean(axis=0), lowest, highest)
+    with np.errstate(invalid="ignore"):
+        scaled = (y - mean) / (highest - lowest)  # so that no power overflows
+        squares = scaled * scaled
+        variance = squares.mean(axis=0)
+        skewness, kurtosis = (
+            (squares * scaled).mean(axis=0) / variance**1.5,
+            (squares * squares).mean(axis=0) / variance**2,
+        )
+    sd = np.nan_to_num(np.sqrt(variance * n / (n - 1)) * (highest - lowest))
+    # Failed runs leave holes in a stratified design, and only the cautious formula remains.
+    half_width = mean_half_width(x, y, sd, None if runs.failed.any() else runs.design, confidence)
+    ends = np.array(
+        [*mean_interval(mean, half_width, skewness, n), *sd_interval(sd, kurtosis, n, confidence, skewness)]
+    )
+    if runs.fit is not None:
+        ends = _with_fit_error(runs.fit, x, y, mean, sd, ends, confidence)
+    return np.array([lowest, highest, mean, sd, skewness, kurtosis, is_ruled_by_extremes(y, sd, kurtosis), *ends])
+
+
 def _with_fit_error(fit: FitInUse, x: Array, y: Array, mean: Array, sd: Array, ends: Array, confidence: float) -> Array:
     """The `ends` of the intervals on the `mean` and on the `sd`, widened by the error of the surrogate."""
     # So that no square overflows.
@@ -368,15 +389,15 @@ def _with_fit_error(fit: FitInUse, x: Array, y: Array, mean: Array, sd: Array, e
     return np.array([*of_the_mean, *widened_by_ratio(sd, ends[2], ends[3], differences[:, 1], confidence)])
 
 
-def _doubts(runs: Runs, y: Array, sd: Array, skewness: Array, kurtosis: Array) -> list[str]:
+def _doubts(runs: Runs, sd: Array, skewness: Array, kurtosis: Array, is_ruled: Mask) -> list[str]:
     """Warnings on outputs whose intervals are too narrow to believe."""
-    n, notes = len(y), []
+    n, notes = int(np.count_nonzero(~runs.failed)), []
     if flat := [name for name, member in runs.outputs.members.items() if not sd[member.columns].any()]:
         notes.append(
             f"{listed(flat)} has the same value in all {n:,} runs. Anything rarer than about {min(3 / n, 1):.1g} "
             "may have been missed; if it should vary, check that the model reads its inputs."
         )
-    if (is_ruled := is_ruled_by_extremes(y, sd, kurtosis)).any():
+    if is_ruled.any():
         worst = int(np.where(is_ruled, kurtosis, 0).argmax())
         notes.append(
             f"a few extreme runs dominate {shown(runs.output_names[worst])} (skewness {skewness[worst]:.3g} and "

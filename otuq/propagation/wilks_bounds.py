@@ -13,7 +13,7 @@ from otuq.core.designs import DESIGN_TITLES
 from otuq.core.errors import InputError
 from otuq.core.inputs import Inputs
 from otuq.core.models.model import ModelLike, as_model, seed_for
-from otuq.core.outputs import OutputChoice
+from otuq.core.outputs import OutputChoice, column_parts
 from otuq.core.result import Result
 from otuq.core.runs import Runs, require_runs
 from otuq.core.seeds import Seed
@@ -38,6 +38,7 @@ def bound(
     The bound is the `order`-th most extreme run; by default, the tightest that reaches the confidence. Adding runs
     until a bound passes a criterion voids that confidence: fix the number of runs, or `order`, beforehand.
     Several outputs are bounded all at once unless `joint` is False. Failed runs count as the worst values.
+    Of a mixed table, only the random rows are used, and runs that are no sample of the laws are refused.
 
     >>> result = bound(range(1, 101))
     >>> result.upper, result.ranks, round(result.confidence, 4)
@@ -45,7 +46,8 @@ def bound(
     """
     criterion, joint = Criterion.of(coverage, confidence, side), flag("joint", joint)
     order = None if order is None else whole("order", order)
-    return _bound(_as_runs(runs).select(output), criterion, order, joint).announced()
+    every = _sample_in(runs)
+    return _bound(every.select(output), criterion, order, joint).keeping(every).announced()
 
 
 def bracket(
@@ -57,10 +59,13 @@ def bracket(
     (84, 96)
     """
     level, confidence = fraction("level", level), fraction("confidence", confidence)
-    table = _as_runs(runs).select(output)
+    every = _sample_in(runs)
+    table = every.select(output)
     lower, upper, reached = bracket_ranks(len(table), level, confidence, _holder(table))
     fields = {"coverage": level, "confidence": reached, "side": "bracket", "order": None, "joint": False}
-    return _result(table, lower, upper, confidence, fields, "Find the cause of the failures.").announced()
+    return (
+        _result(table, lower, upper, confidence, fields, "Find the cause of the failures.").keeping(every).announced()
+    )
 
 
 def study(
@@ -103,21 +108,19 @@ def study(
         inputs, seed=seed, output=output, expected=size(1), progress=progress, budget=budget, design="random"
     ) as runner:
         # With a budget at stake, one run tells the number of outputs before the rest is spent.
-        x = inputs.sample(size(1) if budget is None else 1, "random", seed)
-        y = runner.run(x)
-        while (needed := size(y.shape[1], runner.calls - len(x))) > len(x):
+        runner.run(inputs.sample(size(1) if budget is None else 1, "random", seed))
+        while (needed := size(len(runner.outputs.columns), runner.calls - len(runner.x))) > len(runner.x):
             runner.expect(needed)
-            x = inputs.sample(needed, "random", seed)
-            y = runner.run(x, finished=y)
-        runs = runner.table(x, y, "random")
+            runner.run(inputs.sample(needed, "random", seed)[len(runner.x) :])
+        every, runs = runner.table(), runner.chosen_table()
     result = _bound(runs, criterion, order, joint)
     notes = tuple(dict.fromkeys(runs.warnings + result.warnings))
-    return dataclasses.replace(result, new_calls=runs.new_calls, warnings=notes).announced()
+    return dataclasses.replace(result, new_calls=runs.new_calls, warnings=notes).keeping(every).announced()
 
 
-def _as_runs(given: Any) -> Runs:
+def _sample_in(given: Any) -> Runs:
     if isinstance(given, Result):
-        return require_runs(given)
+        return require_runs(given).sample("a Wilks bound", independent=True)
     values = real_array("the values", given)
     if values.ndim == 0 or not values.size:
         raise InputError("a Wilks bound needs runs, or a list of the values of the output.")
@@ -171,11 +174,6 @@ def _result(
         notes.append(f"{failures:,} of {len(runs):,} runs failed. Failed runs count as the worst values, {where}.")
         if (lower and np.isinf(low).any()) or (upper and np.isinf(high).any()):
             notes[-1] += f" The bound falls on a failed run, so it is infinite. {remedy}"
-    if runs.design == "adaptive":
-        raise InputError(
-            "these runs were placed by an adaptive method, not drawn from the laws of the inputs, so their ranks bound "
-            "nothing. Use wilks.study, or monotone_quantile if the model is monotone."
-        )
     if runs.design not in (None, "random"):
         notes.append(
             f"these runs are not independent draws ({DESIGN_TITLES[runs.design]} design, {runs.design!r}), so the "
@@ -197,4 +195,5 @@ def _order_statistic(runs: Runs, rank: int | None, worst: float) -> Array:
     """The value of this rank in each column, with failed runs at `worst`; without a rank, that side is open."""
     if rank is None:
         return np.full(len(runs.output_names), worst)
-    return np.asarray(np.partition(np.where(runs.failed[:, None], worst, runs.y_table), rank - 1, axis=0)[rank - 1])
+    parts = (np.where(runs.failed[:, None], worst, runs.y_table[:, cut]) for cut in column_parts(*runs.y_table.shape))
+    return np.concatenate([np.partition(part, rank - 1, axis=0)[rank - 1].copy() for part in parts])

@@ -12,15 +12,14 @@ from otuq.core import plotting
 from otuq.core.checks import Array
 from otuq.core.formatting import Grid, digits_for, outwards, percent, percent_reached
 from otuq.core.outputs import unit_suffix, with_unit
-from otuq.core.result import Result
-from otuq.core.runs import Runs
+from otuq.core.runs import RunsResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class WilksBound(Result):
+class WilksBound(RunsResult):
     """Bounds that are runs themselves: those of `ranks`, from 1 upwards, with one rank for each side asked for.
 
     An open side is infinite. `confidence` is the one reached, which is at least the one asked for. For a bracket,
@@ -38,15 +37,14 @@ class WilksBound(Result):
     side: str
     order: int | None
     joint: bool
-    runs: Runs
 
     def _sides(self) -> dict[str, Array]:
-        both = {"lower": self.runs.outputs.unpack(self.lower), "upper": self.runs.outputs.unpack(self.upper)}
+        both = {"lower": self.studied.outputs.unpack(self.lower), "upper": self.studied.outputs.unpack(self.upper)}
         return {self.side: both[self.side]} if self.side in both else both
 
     def _written(self, column: int) -> list[str]:
         """The bounds on one column, rounded outwards: a printed bound must still be one."""
-        finished = self.runs.y_table[~self.runs.failed, column]
+        finished = self.studied.y_table[~self.studied.failed, column]
         spread = float(np.ptp(finished)) / 10 if finished.size else 0.0
         return [
             outwards(values[column], digits_for(values[column], spread), side == "upper")
@@ -55,9 +53,9 @@ class WilksBound(Result):
 
     def answer(self) -> str:
         sure = f"With {percent_reached(self.confidence)} confidence" + " at least" * self.joint
-        share, names = percent(self.coverage), self.runs.output_names
+        share, names = percent(self.coverage), self.studied.output_names
         if not all(np.isfinite(values).all() for values in self._sides().values()):
-            return f"There is no finite bound: {self.runs.failed.sum():,} of {len(self.runs):,} runs failed."
+            return f"There is no finite bound: {self.studied.failed.sum():,} of {len(self.studied):,} runs failed."
         if len(names) > 1:
             if self.side == "bracket":
                 return f"{sure}, each of the {len(names)} pairs of bounds, taken apart, encloses its {share} quantile."
@@ -68,28 +66,28 @@ class WilksBound(Result):
             )
             return f"{sure}, {scope} in at least {share} of cases."
         relation = {"upper": "at most", "lower": "at least"}.get(self.side, "between")
-        limits = f"{relation} {' and '.join(self._written(0))}{unit_suffix(names[0], self.runs.units)}"
+        limits = f"{relation} {' and '.join(self._written(0))}{unit_suffix(names[0], self.studied.units)}"
         if self.side == "bracket":
             return f"{sure}, the {share} quantile of {names[0]} is {limits}."
         return f"{sure}, {names[0]} is {limits} in at least {share} of cases."
 
     def tables(self) -> list[Grid]:
-        columns = self.runs.outputs.listed_columns()
+        columns = self.studied.outputs.listed_columns()
         header = [f"{side} bound (rank {rank:,})" for side, rank in zip(self._sides(), self.ranks, strict=True)]
-        rows = [[with_unit(self.runs.output_names[c], self.runs.units), *self._written(c)] for c in columns]
-        assumed = ", taken as independent draws" if self.runs.design is None else ""
-        remark = f"; each bound includes {self.runs.fit.error_name}" if self.runs.fit else ""
-        return [Grid(["output", *header], rows, f"From {self.runs.described()}{assumed}{remark}")]
+        rows = [[with_unit(self.studied.output_names[c], self.studied.units), *self._written(c)] for c in columns]
+        assumed = ", taken as independent draws" if self.studied.design is None else ""
+        remark = f"; each bound includes {self.studied.fit.error_name}" if self.studied.fit else ""
+        return [Grid(["output", *header], rows, f"From {self.studied.described()}{assumed}{remark}")]
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
         """Draw the bounds on the empirical CDF of an output; for a series, over its curves."""
-        member = self.runs.outputs.shown_one(output)
+        member = self.studied.outputs.shown_one(output)
         if member.times is not None:
-            ax = self.runs.plot(ax, output=member.name)
+            ax = self.studied.plot(ax, output=member.name)
         else:
             ax = plotting.axes(ax)
-            ax.set_xlabel(plotting.label(member.name, self.runs.units))
-            plotting.empirical_cdf(ax, np.sort(self.runs.y_table[~self.runs.failed, member.columns.start]))
+            ax.set_xlabel(plotting.label(member.name, self.studied.units))
+            plotting.empirical_cdf(ax, np.sort(self.studied.y_table[~self.studied.failed, member.columns.start]))
             if self.side != "both":
                 level = 1 - self.coverage if self.side == "lower" else self.coverage
                 ax.axhline(level, color=plotting.GREY, linestyle=":", label=f"{percent(round(level, 15))} level")
@@ -106,4 +104,4 @@ class WilksBound(Result):
         return ax
 
     def views(self) -> list[dict[str, Any]]:
-        return self.runs.outputs.views()
+        return self.studied.outputs.views()

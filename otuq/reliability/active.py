@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 from otuq.core.checks import finite, flag, fraction, whole
@@ -82,17 +81,12 @@ def active_kriging(
             f"{given + new:,} runs in all are past the limit of {LEARNING_RUNS:,} for active kriging. With so many, "
             "use failure_probability."
         )
-    with (
-        ExitStack() as outer,
-        open_limit_state(
-            model, inputs, event, space, output=output, seed=seed, progress=progress, budget=new
-        ) as limit_state,
-    ):
+    with open_limit_state(
+        model, inputs, event, space, output=output, seed=seed, progress=progress, budget=new
+    ) as limit_state:
         earlier = Earlier(table, inputs, limit_state.runner, output)
-        # It must see the new runs, which the limit state attaches as it closes.
-        outer.enter_context(earlier.carried(seed))
-        learning = Learning(limit_state, earlier, wishes)
-        with one_thread():
+        with earlier.carried(seed), one_thread():
+            learning = Learning(limit_state, earlier, wishes)
             learning.begin()
             end = concluded(learning, learning.learn())
     return LearnedProbability(

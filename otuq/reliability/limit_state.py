@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from otuq.core.checks import Array, shown
-from otuq.core.errors import ConvergenceError, InputError, ModelError, UQError
+from otuq.core.errors import ConvergenceError, InputError, ModelError
 from otuq.core.event import Event
 from otuq.core.inputs import Inputs
 from otuq.core.limits import RETURNED_VALUES
@@ -49,7 +49,7 @@ class LimitState:
         self.has_shown_event = False
         self._side, self._has_finished = 1.0, False
         self._known: dict[bytes, float] = {}
-        self._batches: list[tuple[Array, Array, Array]] | None = []
+        self._batches: list[tuple[Array, Array]] = []
 
     @property
     def calls(self) -> int:
@@ -126,18 +126,14 @@ class LimitState:
         """Run the rows of `u`, in one batch."""
         if len(u) > self.remaining:
             raise OutOfRuns
-        x = self.physical(u)
         try:
-            y = self.runner.run(x)[:, 0]
-        except (UQError, KeyboardInterrupt) as stop:
-            finished = getattr(stop, "runs", None)
-            if finished is not None:
-                self._keep(u[self.runner.kept_rows], finished.x, finished.y)
-            if isinstance(stop, ModelError) and (remark := self._remoteness(u, self.runner.failed_row)):
+            y = self.runner.run(self.physical(u))[:, 0]
+        except ModelError as stop:
+            if remark := self._remoteness(u, self.runner.failed_row):
                 sentence, newline, details = str(stop).partition("\n")
                 stop.args = (f"{sentence} {remark}{newline}{details}",)
             raise
-        self._keep(u, x, y)
+        self._keep(u, y)
         if self.calls >= _HOPELESS_RUNS:
             self._require_a_finished_run()
         return self.margins_of(y)
@@ -166,15 +162,12 @@ class LimitState:
         """The points that have been run, and their margins; none when they are too many to be kept."""
         if not self._batches:
             return np.empty((0, self.dimension)), np.empty(0)
-        u, _, y = (np.concatenate(part) for part in zip(*self._batches, strict=True))
+        u, y = (np.concatenate(part) for part in zip(*self._batches, strict=True))
         return u, self.margins_of(y)
 
     def runs(self) -> Runs | None:
         """The table of the runs, or None past a million values."""
-        if not self._batches:
-            return None
-        _, x, y = (np.concatenate(part) for part in zip(*self._batches, strict=True))
-        return self.runner.table(x, y[:, None], "adaptive")
+        return self.runner.table_if_any() if self.runner.has_every_run else None
 
     def notes(self) -> list[str]:
         """The warnings about failed runs, and what became of those runs."""
@@ -203,13 +196,13 @@ class LimitState:
             margins[np.isnan(y)] = -np.inf
         return np.asarray(self._side * margins)
 
-    def _keep(self, u: Array, x: Array, y: Array) -> None:
+    def _keep(self, u: Array, y: Array) -> None:
         self.has_shown_event |= bool(self.event.holds(y).any())
         self._has_finished |= not np.isnan(y).all()
-        if self._batches is None or self.calls * (x.shape[1] + 1) > RETURNED_VALUES:
-            self._batches = None
+        if self.runner.has_every_run:
+            self._batches.append((u.copy(), y.copy()))
         else:
-            self._batches.append((u.copy(), x, y))
+            self._batches.clear()
 
     def _remoteness(self, u: Array, row: int | None) -> str:
         """Why the model met such inputs, if it failed where plain sampling would never have gone."""
@@ -249,13 +242,11 @@ def open_limit_state(
     if not space.names:
         raise InputError("every input is a constant, so there is no probability to compute. Give one of them a law.")
     with as_model(model).running(
-        inputs, seed=seed, output=output, scalar=True, progress=progress, budget=budget
+        inputs, seed=seed, output=output, scalar=True, progress=progress, budget=budget, most_values=RETURNED_VALUES
     ) as runner:
-        limit_state = LimitState(runner, inputs, space, event, budget)
         try:
-            yield limit_state
-        except (Exception, KeyboardInterrupt) as stop:
-            if isinstance(stop, ConvergenceError) and runner.failures:
+            yield LimitState(runner, inputs, space, event, budget)
+        except ConvergenceError as stop:
+            if runner.failures:
                 stop.args = (f"{stop} Failed runs may be the cause: {runner.warnings[0]}",)
-            vars(stop)["runs"] = limit_state.runs() or getattr(stop, "runs", None)
             raise

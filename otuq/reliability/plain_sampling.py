@@ -63,7 +63,14 @@ def monte_carlo(
     tally, is_kept = Tally(), n * (columns + 1) <= RETURNED_VALUES
     differences = []
     with as_model(model).running(
-        inputs, seed=seed, output=output, scalar=True, expected=n, progress=progress, design="random"
+        inputs,
+        seed=seed,
+        output=output,
+        scalar=True,
+        expected=n,
+        progress=progress,
+        design="random",
+        most_values=RETURNED_VALUES,
     ) as runner:
         is_worst = runner.on_failure == "worst"
         for x in [inputs.sample(n, "random", seed)] if is_kept else inputs.sample_blocks(n, "random", seed):
@@ -72,7 +79,7 @@ def monte_carlo(
             tally.add(holds | (failed & is_worst), failed & (not is_worst))
             if runner.fit is not None:
                 differences.append(count_differences(runner.fit, event, x[~failed], y[~failed], n))
-        runs = runner.table(x, y, "random") if is_kept else None
+        runs = runner.table() if is_kept else None
     if tally.skipped == n:
         raise ModelError(f"no run finished: {runner.warnings[0]}", runs=runs)
     estimate, written = tally.estimate(confidence), event.describe(runner.outputs.columns[0])

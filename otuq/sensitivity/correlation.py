@@ -1,4 +1,4 @@
-"""Ranking the inputs by their correlations with the output, from any table of runs."""
+"""Ranking the inputs by their correlations with the output, from a table of sampled runs."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from otuq.core.constancy import standardised
 from otuq.core.errors import InputError
 from otuq.core.fit_error import Margins
 from otuq.core.formatting import Grid, percent
+from otuq.core.limits import BOOTSTRAP_RESAMPLES, at_most
 from otuq.core.moment_intervals import tail_lengthening
-from otuq.core.outputs import Output, OutputChoice, Outputs
-from otuq.core.progress import progress_bar
-from otuq.core.result import Result
-from otuq.core.runs import Runs, require_runs
+from otuq.core.outputs import Output, OutputChoice, Outputs, column_parts
+from otuq.core.progress import Progress, progress_bar
+from otuq.core.runs import Runs, RunsResult, require_runs
 from otuq.core.seeds import Seed, Stream, generator, resolve_seed
 from otuq.sensitivity.regression import MEASURES, Coefficients, bootstrap_intervals, coefficients
 
@@ -43,7 +43,7 @@ _TITLES = {name: name.upper() for name in MEASURES} | {"residual_correlation": "
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Correlations(Result):
+class Correlations(RunsResult):
     """Each measure is a dict by input, of values shaped as in a `Summary`; `intervals[measure]` has their intervals.
 
     `scc` is Pearson's correlation and `rcc` Spearman's. `pcc` and `prcc` first remove the other inputs from both the
@@ -65,11 +65,10 @@ class Correlations(Result):
     rank_r2: Any
     intervals: dict[str, dict[str, Any]]
     confidence: float
-    runs: Runs
 
     @property
     def _outputs(self) -> Outputs:
-        return self.runs.outputs
+        return self.studied.outputs
 
     def _column(self, measure: str, column: int) -> dict[str, float]:
         return {name: float(self._outputs.unpack(value)[column]) for name, value in getattr(self, measure).items()}
@@ -125,7 +124,7 @@ class Correlations(Result):
         measures = ["scc", "src", "pcc", "rcc", "prcc"]
         rows = [[name, *(self._cell(measure, name, column) for measure in measures)] for name in self._ranking(column)]
         r2, rank_r2 = (share(self._outputs.unpack(value)[column]) for value in (self.r2, self.rank_r2))
-        caption = f"{self._outputs.columns[column]}, from {self.runs.described()}: R² = {r2}, and {rank_r2} on ranks"
+        caption = f"{self._outputs.columns[column]}, from {self.studied.described()}: R² = {r2}, and {rank_r2} on ranks"
         caption += f"; ± is the longer side of the {percent(self.confidence)} interval" * bool(self.intervals)
         return Grid(["input", *(_TITLES[measure] for measure in measures)], rows, caption, _GLOSSARY)
 
@@ -143,7 +142,9 @@ class Correlations(Result):
         rows = [
             [self._outputs.columns[c], *(share(rcc[name][c]) for name in names), share(rank_r2[c])] for c in columns
         ]
-        return Grid(["output", *names, "R² on ranks"], rows, f"Rank correlations (RCC), from {self.runs.described()}")
+        return Grid(
+            ["output", *names, "R² on ranks"], rows, f"Rank correlations (RCC), from {self.studied.described()}"
+        )
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None, measure: str | None = None) -> Axes:
         """Draw a measure for each input, with its intervals: by default SCC and RCC, or RCC over time for a series."""
@@ -158,7 +159,7 @@ class Correlations(Result):
         if member.times is not None:
             quantity = plotting.literal(f"{_TITLES[chosen[0]]} with {member.name}")
             plotting.curves_by_input(
-                ax, member.times, values[chosen[0]], quantity, self.runs.units, ends[chosen[0]] or None
+                ax, member.times, values[chosen[0]], quantity, self.studied.units, ends[chosen[0]] or None
             )
             return ax
         quantity = plotting.literal(f"{'correlation' if measure is None else _TITLES[measure]} with {member.name}")
@@ -182,7 +183,8 @@ def correlations(
     """Rank the inputs by correlation and regression, on values and on ranks, with no further run.
 
     The intervals come from `bootstrap` resamples; 0 skips them. These measures see only linear or monotone effects,
-    and a warning follows when R² says that those do not explain the output.
+    and a warning follows when R² says that those do not explain the output. Only runs that are a sample of the laws
+    are used.
 
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"R": uq.laws.normal(mean=4, sd=0.3), "S": uq.laws.normal(mean=2, sd=0.4)})
@@ -191,46 +193,72 @@ def correlations(
     (0.6, -0.8)
     """
     resamples, confidence = whole("bootstrap", bootstrap, least=0), fraction("confidence", confidence)
+    at_most("bootstrap", resamples, BOOTSTRAP_RESAMPLES)
     if 0 < resamples < _FEWEST_RESAMPLES:
         raise InputError(f"bootstrap must be 0, or at least {_FEWEST_RESAMPLES}; got {resamples}.")
     seed, progress = resolve_seed(seed), flag("progress", progress)
-    runs = require_runs(runs).select(output)
+    every = require_runs(runs).sample("the ranking")
+    runs = every.select(output)
     x, y, notes = runs.finished(_FEWEST_RUNS, "the ranking")
     varies = np.ptp(x, axis=0) > 0
     if not varies.any():
         raise InputError("no input varies in these runs, so there is nothing to rank.")
     names, x = [name for name, kept in zip(runs.input_names, varies, strict=True) if kept], x[:, varies]
-    found, outputs = coefficients(x, y), runs.outputs
+    # The work on the inputs is repeated for each part, so a part is several times as wide as they are.
+    cuts, outputs = column_parts(len(y), y.shape[1], least=4 * len(names)), runs.outputs
+    parts = [coefficients(x, y[:, cut]) for cut in cuts]
+    found = Coefficients(
+        np.concatenate([part.values for part in parts], axis=-1),
+        np.concatenate([part.r2 for part in parts]),
+        np.concatenate([part.rank_r2 for part in parts]),
+        parts[0].inflation,
+    )
     intervals = {}
     if resamples:
-        with progress_bar(resamples, "resample", progress) as bar:
-            source = generator(seed, Stream.BOOTSTRAP)
-            low, high = bootstrap_intervals(x, y, found.values, resamples, confidence, source, bar)
-        _allow_for_long_tails(x, y, found, low, high)
-        if runs.fit is not None:
-            rows = slice(_FIT_ROWS)
-            differences = runs.fit.differences(
-                lambda values: coefficients(x[rows], values).values, runs.x[~runs.failed][rows], y[rows]
-            )
-            low, high = Margins.of(differences, confidence).widen(found.values, low, high)
-            is_bounded = np.array([measure not in ("src", "srrc") for measure in MEASURES])
-            low[is_bounded], high[is_bounded] = np.clip([low[is_bounded], high[is_bounded]], -1, 1)
+        with progress_bar(resamples * len(cuts), "resample", progress) as bar:
+            ends = [
+                _intervals(runs.select(range(cut.start, cut.stop)), x, part, resamples, confidence, seed, bar)
+                for cut, part in zip(cuts, parts, strict=True)
+            ]
+        low, high = np.concatenate(ends, axis=-1)
         for m, measure in enumerate(MEASURES):
             intervals[measure] = packed_intervals(names, outputs, low[m], high[m])
     by_measure: dict[str, Any] = {
         measure: packed(names, outputs, values) for measure, values in zip(MEASURES, found.values, strict=True)
     }
-    return Correlations(
-        r2=outputs.pack(found.r2),
-        rank_r2=outputs.pack(found.rank_r2),
-        intervals=intervals,
-        confidence=confidence,
-        runs=runs,
-        calls=runs.calls,
-        warnings=(*notes, *_doubts(runs, names, y, found)),
-        seed=seed if resamples else None,
-        **by_measure,
-    ).announced()
+    return (
+        Correlations(
+            r2=outputs.pack(found.r2),
+            rank_r2=outputs.pack(found.rank_r2),
+            intervals=intervals,
+            confidence=confidence,
+            runs=runs,
+            calls=runs.calls,
+            warnings=(*notes, *_doubts(runs, names, y, found)),
+            seed=seed if resamples else None,
+            **by_measure,
+        )
+        .keeping(every)
+        .announced()
+    )
+
+
+def _intervals(
+    runs: Runs, x: Array, found: Coefficients, resamples: int, confidence: float, seed: int, bar: Progress
+) -> Array:
+    """The two ends of the intervals. `x` holds the inputs that vary, in the finished runs."""
+    y = runs.y_table[~runs.failed]
+    low, high = bootstrap_intervals(x, y, found.values, resamples, confidence, generator(seed, Stream.BOOTSTRAP), bar)
+    _allow_for_long_tails(x, y, found, low, high)
+    if runs.fit is not None:
+        rows = slice(_FIT_ROWS)
+        differences = runs.fit.differences(
+            lambda values: coefficients(x[rows], values).values, runs.x[~runs.failed][rows], y[rows]
+        )
+        low, high = Margins.of(differences, confidence).widen(found.values, low, high)
+        is_bounded = np.array([measure not in ("src", "srrc") for measure in MEASURES])
+        low[is_bounded], high[is_bounded] = np.clip([low[is_bounded], high[is_bounded]], -1, 1)
+    return np.array([low, high])
 
 
 def _allow_for_long_tails(x: Array, y: Array, found: Coefficients, low: Array, high: Array) -> None:
@@ -261,11 +289,6 @@ def _allow_for_long_tails(x: Array, y: Array, found: Coefficients, low: Array, h
 
 def _doubts(runs: Runs, names: list[str], y: Array, found: Coefficients) -> list[str]:
     n, d, notes = len(y), len(names), []
-    if runs.design == "adaptive":
-        notes.append(
-            "these runs were placed by an adaptive method: their correlations are not those under the laws "
-            "of the inputs."
-        )
     varies = np.ptp(y, axis=0) > 0
     if flat := [name for name, member in runs.outputs.members.items() if not varies[member.columns].any()]:
         notes.append(f"{listed(flat)} has the same value in every run, so its correlations are undefined.")

@@ -14,7 +14,7 @@ from otuq.core.by_input import ByInput, in_a_sentence, packed, packed_intervals
 from otuq.core.checks import Array, Indices, fraction, listed, shown, whole
 from otuq.core.constancy import standardised
 from otuq.core.distributions.law import Law
-from otuq.core.errors import InputError, ModelError
+from otuq.core.errors import InputError
 from otuq.core.formatting import number, percent
 from otuq.core.inputs import Inputs, require_random_names
 from otuq.core.limits import check_size
@@ -26,6 +26,7 @@ from otuq.core.seeds import Seed
 from otuq.sensitivity.experiments import (
     FEWEST_ROWS,
     Experiment,
+    carrying_points,
     few_carry,
     ratio_half_widths,
     refuse_table,
@@ -137,14 +138,15 @@ def dgsm(
     names = require_random_names(inputs)
     laws = [inputs.laws[name] for name in names]
     _require_slopes_to_tell(inputs, names, laws)
-    check_size(n * (len(names) + 1), len(inputs.names) + 1)
+    planned = n * (len(names) + 1)
+    check_size(planned, len(inputs.names) + 1)
     levels = sobol_levels(n, len(names), seed)
     base = np.column_stack([law.ppf(each) for law, each in zip(laws, levels.T, strict=True)])
     spreads = np.array([np.ptp(law.ppf([0.25, 0.75])) for law in laws])
     refuse_table(model)
     moved = _moved(names, laws, base, step or _SHORTEST_STEP, spreads, is_inwards=True)
-    with as_model(model).running(inputs, seed=seed, output=output, progress=progress) as runner:
-        batches = Batches(runner, len(inputs.names))
+    with as_model(model).running(inputs, seed=seed, output=output, expected=planned, progress=progress) as runner:
+        batches = Batches(runner)
         waiting = inputs.with_constants(base)
         if step is None and not runner.has_gradient:
             batches.run(waiting)
@@ -154,32 +156,37 @@ def dgsm(
                 moved = _moved(names, laws, base, noisy_step, spreads, is_inwards=False)
         design = inputs.with_constants(np.where(np.eye(len(names), dtype=bool)[:, None, :], moved, base))
         batches.run_together(waiting, design.reshape(-1, len(inputs.names)))
-        runs = runner.table(batches.x, batches.y, "adaptive")
-    experiment = _experiment(runs, n, len(names))
-    z, notes = experiment.complete_rows()
+        # The base points came first, and the moved ones last.
+        owners = np.r_[:n, len(runner.x) - n * len(names) : len(runner.x)].reshape(-1, n)
+        experiment = Experiment.of(runner, runner.x[owners], owners)
+    runs, notes = experiment.runs, experiment.require_whole_rows()
     kept = experiment.is_whole
     # For the standardised output, and for one interquartile range of the input.
     steps = ((moved - base) / spreads).T[:, :, None]
-    squared_slopes = ((z[1:] - z[0]) / steps[:, kept]) ** 2
     roots = np.array([poincare_root(law) for law in laws])
     weights = np.array([*map(_weight, laws, roots, base.T, levels.T)])[:, :, None] / spreads[:, None, None]
-    energies = squared_slopes * weights[:, kept] ** 2
-    squares = (z[0] - z[0].mean(axis=0)) ** 2 * (len(z[0]) / (len(z[0]) - 1))
-    nu = _with_interval(squared_slopes, np.ones_like(squares), bool(kept.all()), confidence)
-    bounds = _with_interval(energies, squares, bool(kept.all()), confidence)
 
     def both_measures(z: Array, rows: Indices) -> Array:
         squares = ((z[1:] - z[0]) / steps[:, rows]) ** 2
         return np.array([squares.mean(axis=1), (squares * weights[:, rows] ** 2).mean(axis=1) / z[0].var(axis=0)])
 
-    if margins := experiment.fit_margins(both_measures, confidence):
-        nu[1:], bounds[1:] = np.maximum(margins.widen(*np.stack([nu, bounds], axis=1)), 0).swapaxes(0, 1)
-    notes += _unseen_variance(runs, names, levels[kept], z[0], bounds[2]) or few_carry(
-        energies.sum(axis=0), runs, "the slopes"
-    )
+    def measure(part: Experiment) -> list[Array]:
+        z = part.whole_z
+        squared_slopes = ((z[1:] - z[0]) / steps[:, kept]) ** 2
+        energies = squared_slopes * weights[:, kept] ** 2
+        squares = (z[0] - z[0].mean(axis=0)) ** 2 * (len(z[0]) / (len(z[0]) - 1))
+        nu = _with_interval(squared_slopes, np.ones_like(squares), bool(kept.all()), confidence)
+        bounds = _with_interval(energies, squares, bool(kept.all()), confidence)
+        if margins := part.fit_margins(both_measures, confidence):
+            nu[1:], bounds[1:] = np.maximum(margins.widen(*np.stack([nu, bounds], axis=1)), 0).swapaxes(0, 1)
+        return [nu, bounds, z[0].copy(), carrying_points(energies.sum(axis=0)), squares.mean(axis=0), part.sd]
+
+    nu, bounds, at_base, carrying, variance, sd = experiment.by_columns(measure)
+    unseen = _unseen_variance(runs, names, levels[kept], at_base, bounds[2])
+    notes += unseen or few_carry(carrying, experiment, "the slopes")
     with np.errstate(over="ignore"):
-        nu *= (experiment.sd / spreads[:, None]) ** 2
-        variance = squares.mean(axis=0) * experiment.sd**2
+        nu *= (sd / spreads[:, None]) ** 2
+        variance *= sd**2
     return DerivativeMeasures(
         nu=packed(names, runs.outputs, nu[0]),
         total_upper_bound=packed(names, runs.outputs, bounds[0]),
@@ -188,7 +195,7 @@ def dgsm(
         poincare=dict(zip(names, (roots**2).tolist(), strict=True)),
         variance=runs.outputs.pack(variance),
         confidence=confidence,
-        **experiment.shared_fields("it has no indices to bound", notes),
+        **experiment.shared_fields(sd, "it has no indices to bound", notes),
     ).announced()
 
 
@@ -224,23 +231,14 @@ def _moved(names: list[str], laws: list[Law], base: Array, step: float, spreads:
 
 def _noise(batches: Batches, inputs: Inputs, spreads: Array) -> float:
     """The noise of the outputs, next to one of the base points that have been run."""
-    finished = np.flatnonzero(~np.isnan(batches.y).any(axis=1))
+    x, y = batches.runner.x, batches.runner.y
+    finished = np.flatnonzero(~np.isnan(y[:, 0]))
     if not finished.size:
         return 0.0
-    distances = (standardised(batches.y[finished])[0] ** 2).sum(axis=1)
+    distances = (standardised(y[finished])[0] ** 2).sum(axis=1)
     row = finished[np.argsort(distances)[int(_PROBED_QUANTILE * len(finished))]]
-    probe = NoiseProbe(inputs, batches.x[row], spreads)
-    return probe.noise(batches, batches.y[row], batches.run(probe.first_points))
-
-
-def _experiment(runs: Runs, n: int, dimension: int) -> Experiment:
-    """The base points, which came first, and the moved ones, which came last."""
-    rows = np.r_[:n, len(runs) - n * dimension : len(runs)]
-    if not (is_finished := ~runs.failed[rows]).any():
-        raise ModelError(f"no run finished: {runs.warnings[0]}", runs=runs)
-    z = np.full((len(rows), runs.y_table.shape[1]), np.nan)
-    z[is_finished], mean, sd = standardised(runs.y_table[rows[is_finished]])
-    return Experiment(runs, runs.x[rows].reshape(dimension + 1, n, -1), z.reshape(dimension + 1, n, -1), mean, sd)
+    probe = NoiseProbe(inputs, x[row], spreads)
+    return probe.noise(batches, y[row], batches.run(probe.first_points))
 
 
 def _weight(law: Law, root: float, x: Array, levels: Array) -> Array:

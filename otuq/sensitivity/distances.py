@@ -72,7 +72,7 @@ class CdfSensitivity(ByInput):
     def plot(self, ax: Axes | None = None, *, output: str | None = None, measure: str = "cvm") -> Axes:
         """Draw one `measure`, "cvm" or "ks", with the noise level; for a series, over time."""
         ax = self._draw(ax, output, [one_of("measure", measure, self.measures)], "")
-        member, unpack = self.runs.outputs.shown_one(output), self.runs.outputs.unpack
+        member, unpack = self.studied.outputs.shown_one(output), self.studied.outputs.unpack
         noise = member.take(np.max([unpack(value) for value in getattr(self, f"{measure}_noise").values()], axis=0))
         look: dict[str, Any] = {"color": "black", "linestyle": ":", "label": "dummy input"}
         if member.times is not None:
@@ -95,7 +95,8 @@ def cdf_sensitivity(
     """Rank the inputs by how far each moves the law of the output, with no further run and no need of their laws.
 
     The runs are cut into `slices` of equal size along each input, by default about √n / 2, and the output's CDF in each
-    is compared with the whole. It sees effects that are not monotone, and those on the spread alone.
+    is compared with the whole. It sees effects that are not monotone, and those on the spread alone. Only runs
+    that are a sample of the laws are used.
 
     >>> import otuq as uq
     >>> inputs = uq.Inputs(dict.fromkeys("ab", uq.laws.uniform(low=-1, high=1)))
@@ -109,7 +110,8 @@ def cdf_sensitivity(
         raise InputError(
             f"confidence must be at most {1 - _DUMMIES_IN_THE_TAIL / _MOST_DUMMIES:g} here, got {confidence:g}."
         )
-    runs = require_runs(runs).select(output)
+    every = require_runs(runs).sample("the comparison of laws")
+    runs = every.select(output)
     x, y, notes = runs.finished(FEWEST_RUNS, "the comparison of laws")
     if slices is not None and slices > min(len(y) // _SMALLEST_SLICE, 20 * _MOST_SLICES):
         most = min(len(y) // _SMALLEST_SLICE, 20 * _MOST_SLICES)
@@ -129,24 +131,23 @@ def cdf_sensitivity(
                 counts = _crossed(classes, steps)
                 found[:, row, column] = *_distances(counts), *noise.levels(counts)
                 bar.update(1)
-    if runs.design == "adaptive":
-        notes.append(
-            "these runs were placed by a method, not drawn from the laws of the inputs: the distances describe the "
-            "runs only, and the noise levels do not hold. Use runs from uq.simulate."
-        )
     fields: dict[str, Any] = {
         field: packed(cuts, runs.outputs, values)
         for field, values in zip(("ks", "cvm", "ks_noise", "cvm_noise"), found, strict=True)
     }
-    return CdfSensitivity(
-        slices={name: int(classes.max()) + 1 for name, classes in cuts.items()},
-        confidence=confidence,
-        runs=runs,
-        calls=runs.calls,
-        warnings=(*notes, *constant_output_warnings(runs.outputs, moves, "no input moves its law")),
-        seed=seed,
-        **fields,
-    ).announced()
+    return (
+        CdfSensitivity(
+            slices={name: int(classes.max()) + 1 for name, classes in cuts.items()},
+            confidence=confidence,
+            runs=runs,
+            calls=runs.calls,
+            warnings=(*notes, *constant_output_warnings(runs.outputs, moves, "no input moves its law")),
+            seed=seed,
+            **fields,
+        )
+        .keeping(every)
+        .announced()
+    )
 
 
 def _classes(values: Array, most: int) -> Indices:

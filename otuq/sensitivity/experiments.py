@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,7 @@ from otuq.core.matching import unseen_values
 from otuq.core.models.model import ModelLike, as_model
 from otuq.core.models.runner import Runner
 from otuq.core.moment_intervals import mean_half_width
-from otuq.core.outputs import OutputChoice
+from otuq.core.outputs import OutputChoice, column_parts
 from otuq.core.runs import Runs
 from otuq.core.seeds import Stream, generator
 from otuq.sensitivity.noise import NoiseEstimate, Replication
@@ -37,32 +39,80 @@ _FEWEST_FIT_ROWS = 128
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """`z` holds the standardised outputs of the `design`, with shape (blocks, rows, columns). Failed runs are NaN.
+    """The runs of a `design`: `runs` has the chosen outputs, and `every` all of them.
 
-    `replicates` holds second runs of the first rows of the first block, if the model has shown noise.
+    `owners` has the run of each block and row of the design. `replicates` are second runs of the first rows of the
+    first block, if the model has shown noise.
     """
 
     runs: Runs
+    every: Runs
     design: Array
-    z: Array
-    mean: Array
-    sd: Array
-    replicates: Array | None = None
+    owners: Indices
+    replicates: Indices
+
+    @classmethod
+    def of(cls, runner: Runner, design: Array, owners: Indices, replicates: Indices | None = None) -> Experiment:
+        """From the runs that the `runner` has made, of which one in the design must have finished."""
+        runs = runner.chosen_table()
+        if runs.failed[owners].all():
+            raise ModelError(f"no run finished: {runs.warnings[0]}")
+        return cls(runs, runner.table(), design, owners, np.arange(0) if replicates is None else replicates)
+
+    @cached_property
+    def _standardised(self) -> tuple[Array, Array, Array]:
+        rows = np.append(self.owners, self.replicates)
+        is_finished = ~self.runs.failed[rows]
+        z = np.full((len(rows), len(self.runs.output_names)), np.nan)
+        z[is_finished], mean, sd = standardised(self.runs.y_table[rows[is_finished]])
+        return z, mean, sd
+
+    @property
+    def z(self) -> Array:
+        """The standardised outputs, with shape (blocks, rows, columns). Failed runs are NaN."""
+        return self._standardised[0][: self.owners.size].reshape(*self.owners.shape, -1)
+
+    @property
+    def mean(self) -> Array:
+        """The mean that was taken from each column of `z`."""
+        return self._standardised[1]
+
+    @property
+    def sd(self) -> Array:
+        """The sd that each column of `z` was divided by; 0 if it does not vary."""
+        return self._standardised[2]
 
     @property
     def is_whole(self) -> Mask:
         """For each row, whether its runs finished in every block."""
-        return np.asarray(~np.isnan(self.z).any(axis=(0, 2)))
+        return np.asarray(~self.runs.failed[self.owners].any(axis=0))
 
-    def complete_rows(self) -> tuple[Array, list[str]]:
-        """`z` without the rows that have a failed run in any block, and the warning that this calls for."""
+    @property
+    def whole_z(self) -> Array:
+        """`z` without the rows that have a failed run in any block."""
+        return self.z if self.is_whole.all() else self.z[:, self.is_whole]
+
+    def by_columns(self, measure: Callable[[Experiment], Sequence[Array]]) -> list[Array]:
+        """The arrays that `measure` gives, whose last axis is that of the columns.
+
+        It gets the experiment of a few columns at a time, since it takes several times the memory of its `z`.
+        """
+        found = [
+            measure(dataclasses.replace(self, runs=self.runs.select(range(part.start, part.stop))))
+            for part in column_parts(self.owners.size, len(self.runs.output_names))
+        ]
+        return [np.concatenate(arrays, axis=-1) for arrays in zip(*found, strict=True)]
+
+    def require_whole_rows(self) -> list[str]:
+        """The warning on the rows that `whole_z` leaves out. Too few that are left are an error."""
         is_whole = self.is_whole
         if is_whole.all():
-            return self.z, []
+            return []
         lost = f"{np.count_nonzero(~is_whole):,} of the {len(is_whole):,} base points"
         if is_whole.sum() < FEWEST_ROWS:
-            raise ModelError(f"failed runs spoil {lost}, which leaves too few: {self.runs.warnings[0]}", runs=self.runs)
-        return self.z[:, is_whole], [
+            message = f"failed runs spoil {lost}, which leaves too few: {self.runs.warnings[0]}"
+            raise ModelError(message, runs=self.every)
+        return [
             f"failed runs spoil {lost}, which are left out. The answer is biased if failures have to do with the "
             "inputs, as they mostly do. Mend the model, or narrow the laws to where it works."
         ]
@@ -88,15 +138,15 @@ class Experiment:
 
     def noise(self, variance: Array, confidence: float) -> NoiseEstimate:
         """The noise in `z`, whose `variance` is given for each column."""
-        replicates = self.z[0, :0] if self.replicates is None else self.replicates
+        replicates = self._standardised[0][self.owners.size :]
         return NoiseEstimate.of(self.z[0, : len(replicates)], replicates, variance, confidence)
 
-    def shared_fields(self, consequence: str, notes: list[str]) -> dict[str, Any]:
-        """The fields that every result has. `consequence` completes the warning on an output that does not vary."""
+    def shared_fields(self, sd: Array, consequence: str, notes: list[str]) -> dict[str, Any]:
+        """The fields that every result has. `consequence` completes the warning on an output whose `sd` is 0."""
         runs = self.runs
-        flat = constant_output_warnings(runs.outputs, self.sd > 0, consequence)
+        flat = constant_output_warnings(runs.outputs, sd > 0, consequence)
         cost = {name: getattr(runs, name) for name in ("calls", "new_calls", "seed")}
-        return {"runs": runs, "warnings": (*runs.warnings, *notes, *flat), **cost}
+        return {"runs": self.every, "_chosen": runs.output_names, "warnings": (*runs.warnings, *notes, *flat), **cost}
 
 
 def run_experiment(
@@ -133,16 +183,11 @@ def experimenting(
     refuse_table(model)
     x, owners = _distinct(design.reshape(-1, len(inputs.names)))
     with as_model(model).running(inputs, seed=seed, output=output, expected=len(x), progress=progress) as runner:
-        replication = Replication(runner, x, runner.run(x), owners.reshape(design.shape[:2]))
+        runner.run(x)
+        replication = Replication(runner, owners.reshape(design.shape[:2]))
         if contrasts is not None and runner.may_be_noisy:
             replication.measure_noise(contrasts)
-        runs = runner.table(replication.x, replication.y, "adaptive")
-        if runs.failed.all():
-            raise ModelError(f"no run finished: {runs.warnings[0]}", runs=runs)
-        z = np.full(runs.y_table.shape, np.nan)
-        z[~runs.failed], mean, sd = standardised(runs.y_table[~runs.failed])
-        replicates = z[replication.replicates] if len(replication.replicates) else None
-        yield Experiment(runs, design, z[replication.owners], mean, sd, replicates), runner
+        yield Experiment.of(runner, design, replication.owners, replication.replicates), runner
 
 
 def refuse_table(model: object) -> None:
@@ -179,21 +224,22 @@ def missed_values(design: Array, inputs: Inputs) -> list[str]:
     return unseen_values(rows[:, [inputs.names.index(name) for name in inputs.random_names]], inputs)
 
 
-def share_intervals(values: Array, half_widths: Array, margins: Margins | None = None) -> tuple[Array, list[str]]:
-    """The two ends of the intervals on shares, within [0, 1], and the warning on an estimate far outside that.
-
-    `margins` are those of a surrogate's error.
-    """
+def share_intervals(values: Array, half_widths: Array, margins: Margins | None) -> Array:
+    """The two ends of the intervals on shares, within [0, 1]. `margins` are those of a surrogate's error."""
     possible = np.clip(values, 0, 1)
-    excess = np.nan_to_num(np.abs(values - possible))
-    notes = []
-    if (is_off := excess > np.maximum(half_widths, _SLIGHT)).any():
-        notes.append(
-            f"one estimate is {values[is_off][0]:.2f}, which no share can be: this design happens to line up with the "
-            "model, and other figures may be off by more than their intervals. Raise n, or take another seed."
-        )
     ends = possible - half_widths, possible + half_widths
-    return np.clip(margins.widen(possible, *ends) if margins else ends, 0, 1), notes
+    return np.asarray(np.clip(margins.widen(possible, *ends) if margins else ends, 0, 1))
+
+
+def impossible_shares(values: Array, half_widths: Array) -> list[str]:
+    """The warning on an estimate of a share that is far outside [0, 1]."""
+    is_off = np.nan_to_num(np.abs(values - np.clip(values, 0, 1))) > np.maximum(half_widths, _SLIGHT)
+    if not is_off.any():
+        return []
+    return [
+        f"one estimate is {values[is_off][0]:.2f}, which no share can be: this design happens to line up with the "
+        "model, and other figures may be off by more than their intervals. Raise n, or take another seed."
+    ]
 
 
 def sobol_levels(n: int, dimension: int, seed: int, ties: Ties = ()) -> Array:
@@ -218,16 +264,21 @@ def ratio_half_widths(terms: Array, divisor: Array, is_net: bool, confidence: fl
     return mean_half_width(influence, influence, influence.std(axis=0, ddof=1), "sobol" if is_net else None, confidence)
 
 
-def few_carry(squares: Array, runs: Runs, what: str) -> list[str]:
-    """The warning on an output whose `squares`, one row for each base point, owe their mean to a few of those."""
+def carrying_points(squares: Array) -> Array:
+    """For each column of `squares`, which has one row for each base point, how many of those its mean rests on."""
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = squares / squares.sum(axis=0)
-        carrying = np.nan_to_num(1 / (shares**2).sum(axis=0), nan=np.inf)
+        return np.asarray(np.nan_to_num(1 / (shares**2).sum(axis=0), nan=np.inf))
+
+
+def few_carry(carrying: Array, experiment: Experiment, what: str) -> list[str]:
+    """The warning on an output that has few `carrying_points`."""
+    runs, points = experiment.runs, np.count_nonzero(experiment.is_whole)
     worst = int(carrying.argmin())
-    if carrying[worst] >= max(_FEWEST_CARRYING, np.sqrt(len(squares)) / 2):
+    if carrying[worst] >= max(_FEWEST_CARRYING, np.sqrt(points) / 2):
         return []
     return [
-        f"about {carrying[worst]:.0f} of the {len(squares):,} base points carry {what} of "
+        f"about {carrying[worst]:.0f} of the {points:,} base points carry {what} of "
         f"{shown(runs.output_names[worst])}, so the answer may be far off, and its intervals too narrow. Raise n; if "
         "the output has a heavy tail, study its logarithm, or use uq.cdf_sensitivity."
     ]

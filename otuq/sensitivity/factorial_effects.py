@@ -70,7 +70,7 @@ class Factorial(ByInput):
 
     def _caption(self, column: int) -> str:
         size = f"2^({len(self.levels)} - {len(self.generators)})" if self.generators else f"full 2^{len(self.levels)}"
-        mean = number(self.runs.outputs.unpack(self.mean)[column])
+        mean = number(self.studied.outputs.unpack(self.mean)[column])
         return (
             f" of a {size} design; the mean{''.join(f', with {other},' for other in self.mean_aliases[:1])} is {mean}"
         )
@@ -151,7 +151,7 @@ def factorial(
             if word not in basic
         },
         is_smallest=fraction.is_smallest,
-        **experiment.shared_fields("every effect is 0, though it may curve between the levels", notes),
+        **experiment.shared_fields(experiment.sd, "every effect is 0, though it may curve between the levels", notes),
     ).announced()
 
 
@@ -203,7 +203,8 @@ def _least_squares(experiment: Experiment, fraction: Fraction, effects: list[Eff
     if runs.failed.any():
         coefficients, _, rank, _ = np.linalg.lstsq(signs.T, z)
         if rank < len(effects):
-            raise ModelError(f"the runs that are left cannot separate the effects: {runs.warnings[0]}", runs=runs)
+            message = f"the runs that are left cannot separate the effects: {runs.warnings[0]}"
+            raise ModelError(message, runs=experiment.every)
     else:
         coefficients = signs @ z / len(z)  # the columns are orthogonal
     r2 = 1 - ((z - signs.T @ coefficients) ** 2).mean(axis=0)

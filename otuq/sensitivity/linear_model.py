@@ -20,8 +20,7 @@ from otuq.core.checks import Array, fraction, listed, name_list, one_of, shown
 from otuq.core.errors import InputError, concerning
 from otuq.core.formatting import Grid, interval, near, percent
 from otuq.core.outputs import OutputChoice, with_unit
-from otuq.core.result import Result
-from otuq.core.runs import Runs, require_runs
+from otuq.core.runs import Runs, RunsResult, require_runs
 from otuq.surrogates.presentation import plot_validation, written_q2
 
 if TYPE_CHECKING:
@@ -39,7 +38,7 @@ _GLOSSARY = (
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Regression(Result):
+class Regression(RunsResult):
     """y ≈ `intercept` + Σ coefficient × term, in the user's units.
 
     `r2` is the share of the variance that this explains, and `q2` the share that it predicts when each run is left out
@@ -55,17 +54,16 @@ class Regression(Result):
     r2: float
     q2: float
     confidence: float
-    runs: Runs
     _left_out: Array
     _sizes: Array
 
     def _written(self) -> list[str]:
         """The intercept and the coefficients. Large terms may cancel, so each has the digits that their sum needs."""
-        spreads = np.nanstd(self.runs.y) / np.append(1, self._sizes)
+        spreads = np.nanstd(self.studied.y) / np.append(1, self._sizes)
         return [*map(near, [self.intercept, *self.coefficients.values()], spreads.tolist())]
 
     def answer(self) -> str:
-        name = self.runs.output_names[0]
+        name = self.studied.output_names[0]
         quality = "" if math.isnan(self.q2) else f", with Q² = {written_q2(self.q2)}"
         if len(self.coefficients) > _TERMS_IN_A_SENTENCE:
             return f"{name} is fitted by {len(self.coefficients)} terms{quality}."
@@ -82,15 +80,15 @@ class Regression(Result):
             [term, value, interval(*ends)]
             for (term, ends), value in zip(found[:_ROWS_SHOWN], self._written(), strict=False)
         ]
-        caption = f"{with_unit(self.runs.output_names[0], self.runs.units)}, from {self.runs.described()}"
+        caption = f"{with_unit(self.studied.output_names[0], self.studied.units)}, from {self.studied.described()}"
         caption += f": R² = {self.r2:.3f}" * (not math.isnan(self.r2))
         caption += f"; the first {len(rows)} of {len(found)} terms" * (len(rows) < len(found))
         return [Grid(["term", "coefficient", f"{percent(self.confidence)} interval"], rows, caption, _GLOSSARY)]
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each run against what the formula predicts without it."""
-        real = self.runs.y_table[~self.runs.failed]
-        return plot_validation(ax, "regression", self.runs, None, self.q2, real, self._left_out[:, None])
+        real = self.studied.y_table[~self.studied.failed]
+        return plot_validation(ax, "regression", self.studied, None, self.q2, real, self._left_out[:, None])
 
 
 def regression(
@@ -112,8 +110,8 @@ def regression(
     asked = None if effects is None else name_list("effects", effects)
     if asked == []:
         raise InputError("effects is empty. Name some, as in ['A', 'B', 'A*B'], or leave it out for all the inputs.")
-    runs = require_runs(runs)
-    runs = runs.select(runs.outputs.choose_one(output))
+    every = require_runs(runs)
+    runs = every.select(every.outputs.choose_one(output))
     x = runs.finished(3, "the regression")[0]
     terms = asked or [name for name, column in zip(runs.input_names, x.T, strict=True) if np.ptp(column) > 0]
     if not terms:
@@ -134,20 +132,24 @@ def regression(
     reach = student * size * np.hypot.reduce(solver * misses, axis=1)
     ends = list(zip((values - reach).tolist(), (values + reach).tolist(), strict=True))
     r2, q2 = (float(1 - (gaps @ gaps) / (z @ z)) if size else math.nan for gaps in (residuals, misses))
-    return Regression(
-        intercept=float(values[0]),
-        coefficients=dict(zip(terms, values[1:].tolist(), strict=True)),
-        intercept_interval=ends[0],
-        coefficients_interval=dict(zip(terms, ends[1:], strict=True)),
-        r2=r2,
-        q2=q2,
-        confidence=confidence,
-        runs=runs,
-        _left_out=y - size * misses,
-        _sizes=np.abs(columns).max(axis=0),
-        calls=runs.calls,
-        warnings=(*notes, *_doubts(runs, r2, q2)),
-    ).announced()
+    return (
+        Regression(
+            intercept=float(values[0]),
+            coefficients=dict(zip(terms, values[1:].tolist(), strict=True)),
+            intercept_interval=ends[0],
+            coefficients_interval=dict(zip(terms, ends[1:], strict=True)),
+            r2=r2,
+            q2=q2,
+            confidence=confidence,
+            runs=runs,
+            _left_out=y - size * misses,
+            _sizes=np.abs(columns).max(axis=0),
+            calls=runs.calls,
+            warnings=(*notes, *_doubts(runs, r2, q2)),
+        )
+        .keeping(every)
+        .announced()
+    )
 
 
 def _columns(terms: list[str], inputs: dict[str, Array]) -> Array:
@@ -191,7 +193,7 @@ def _doubts(runs: Runs, r2: float, q2: float) -> list[str]:
     name, notes = shown(runs.output_names[0]), []
     if math.isnan(r2):
         return [f"{name} has the same value in every run, so every coefficient is 0."]
-    if runs.design == "adaptive" and not q2 > 1 - _ROUNDING:
+    if not runs.is_sample and not q2 > 1 - _ROUNDING:
         notes.append(
             "these runs are no random sample: the coefficients are the best fit on them, and may not be under the laws "
             "of the inputs."

@@ -18,7 +18,6 @@ from otuq.core.distributions.law import Law
 from otuq.core.distributions.spacing import SCORES, search_coordinate
 from otuq.core.inputs import Inputs
 from otuq.core.models.runner import Runner
-from otuq.core.runs import Runs
 from otuq.sensitivity.trajectories import moved_off
 
 # The pairs reach this normal score, which leaves out 0.1 % of each tail.
@@ -33,20 +32,18 @@ _FAULTY_SHARE = 0.2
 
 
 class NegligibilityCheck:
-    """Pairs of runs that follow the `earlier` ones. `factors` gives the places of each among the random inputs."""
+    """Pairs of runs that follow those of the `runner`. `factors` gives the places of each among the random inputs."""
 
     def __init__(
         self,
         runner: Runner,
-        earlier: Runs,
         inputs: Inputs,
         factors: Sequence[Sequence[int]],
         pairs: int,
         source: np.random.Generator,
     ) -> None:
         self._runner, self._inputs, self._factors = runner, inputs, factors
-        self._x, self._y = earlier.x, earlier.y_table
-        self._rows = {row.tobytes(): index for index, row in enumerate(self._x)}
+        self._rows = {row.tobytes(): index for index, row in enumerate(runner.x)}
         laws = [inputs.laws[name] for name in inputs.random_names]
         strata = source.permuted(np.tile(np.arange(pairs), (len(laws), 1)), axis=1)
         shares = (strata + source.random(strata.shape)) / max(pairs, 1)
@@ -57,10 +54,6 @@ class NegligibilityCheck:
         self._extremes = np.column_stack([law.from_normal(np.array([-_REACH, _REACH])) for law in laws])
         # Members of a set go to opposite ends at random, so that their effects do not cancel every time.
         self._extremes = source.permuted(self._extremes, axis=0)
-
-    def table(self) -> Runs:
-        """The earlier runs, then those of the check."""
-        return self._runner.table(self._x, self._y, "adaptive")
 
     def confirmed(self, candidates: Indices, columns: Sequence[int], allowed: Array) -> Indices:
         """Those of the `candidates` that together cause no more than the `allowed` share of each column's variance."""
@@ -115,12 +108,12 @@ class NegligibilityCheck:
         x = self._inputs.with_constants(rows)
         new = {key: row for row in x if (key := row.tobytes()) not in self._rows}
         if new:
-            self._rows |= {key: index for index, key in enumerate(new, len(self._x))}
-            self._x = np.vstack([self._x, *new.values()])
-            self._runner.expect(len(self._x))
+            made = len(self._runner.x)
+            self._rows |= {key: index for index, key in enumerate(new, made)}
+            self._runner.expect(made + len(new))
             with self._runner.past_failures():
-                self._y = self._runner.run(self._x, self._y)
-        return self._y[[self._rows[row.tobytes()] for row in x]]
+                self._runner.run(np.array(list(new.values())))
+        return self._runner.y[[self._rows[row.tobytes()] for row in x]]
 
 
 def _spread_values(law: Law, shares: Array) -> Array:

@@ -8,7 +8,7 @@ the inputs, so it can be taken out.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,6 +16,7 @@ from scipy import special
 from otuq.core.checks import Array, Indices, Mask, listed
 from otuq.core.constancy import standardised
 from otuq.core.models.runner import Runner
+from otuq.core.outputs import column_parts
 from otuq.core.runs import Runs
 
 # Noise under this share of the variance moves no index at the digits shown. Rounding is below it.
@@ -29,26 +30,25 @@ _PRECISION = 0.15
 
 
 class Replication:
-    """The runs `x` and `y` of a design, to which repeats are added.
+    """The runs that the `runner` has made of a design, to which repeats are added.
 
     `owners` has the run of each block and row of the design, and `replicates` the second runs of the first block.
     """
 
-    def __init__(self, runner: Runner, x: Array, y: Array, owners: Indices) -> None:
+    def __init__(self, runner: Runner, owners: Indices) -> None:
         self._runner = runner
-        self.x = x
-        self.y = y
         self.owners = owners
         self.replicates: Indices = np.arange(0)
 
     def measure_noise(self, contrasts: Indices) -> None:
         """Probe for noise, and if there is any, replicate as many base points as its size calls for."""
-        finished = np.flatnonzero(~np.isnan(self.y).any(axis=1))
+        y = self._runner.y
+        finished = np.flatnonzero(~np.isnan(y[:, 0]))
         if not len(finished):
             return
-        scale = standardised(self.y[finished])[2]
+        scale = np.concatenate([standardised(y[finished, part])[2] for part in column_parts(*y.shape)])
         scale = np.where(scale > 0, scale, np.inf)
-        probed = self._suspects(contrasts, finished, scale)
+        probed = self._suspects(y, contrasts, finished, scale)
         probes = self._half_squares(probed, self._repeat(probed), scale)
         if not (probes > _NEGLIGIBLE).any():
             return
@@ -67,34 +67,37 @@ class Replication:
 
     def _repeat(self, runs: Indices) -> Indices:
         """Make these runs again, and give the places of the new ones."""
-        start = len(self.x)
-        self.x = np.vstack([self.x, self.x[runs]])
-        self._runner.expect(len(self.x))
-        self.y = self._runner.run(self.x, finished=self.y)
-        return np.arange(start, len(self.x))
+        x = self._runner.x
+        self._runner.expect(len(x) + len(runs))
+        self._runner.run(x[runs])
+        return np.arange(len(x), len(x) + len(runs))
 
     def _half_squares(self, runs: Indices, repeats: Indices, scale: Array) -> Array:
-        return np.nan_to_num(((self.y[runs] - self.y[repeats]) / scale) ** 2 / 2)
+        y = self._runner.y
+        return np.nan_to_num(((y[runs] - y[repeats]) / scale) ** 2 / 2, copy=False)
 
-    def _suspects(self, contrasts: Indices, finished: Indices, scale: Array) -> Indices:
+    def _suspects(self, y: Array, contrasts: Indices, finished: Indices, scale: Array) -> Indices:
         """The runs most likely to show a noise that is confined to some inputs, or to rare runs.
 
         They are the first, the two extremes, and the two behind the largest change that the weakest factor makes, since
         noise is the largest part of those changes. If the output has so few values that changes tie, they are a
         few such pairs instead.
         """
-        z = (self.y - self.y[finished[0]]) / scale
         pairs = self.owners[contrasts, np.arange(self.owners.shape[1])]
-        changes = np.nan_to_num(z[pairs[1]] - z[pairs[0]]) ** 2
-        sizes = changes.sum(axis=1)
+
+        def changes_in(columns: slice) -> Array:
+            z = (y[:, columns] - y[finished[0], columns]) / scale[columns]
+            return np.asarray(np.nan_to_num(z[pairs[1]] - z[pairs[0]]) ** 2)
+
+        sizes = np.hstack([changes_in(part).sum(axis=1) for part in column_parts(*y.shape)])
         # Noise lends an effect to every factor, so the output to look at is that whose weakest factor is the strongest.
-        column = sizes.min(axis=0).argmax()
+        column = int(sizes.min(axis=0).argmax())
         factor = sizes[:, column].argmin()
-        own = changes[factor, :, column]
+        own = changes_in(slice(column, column + 1))[factor, :, 0]
         if own.max() > 0 and len(tied := np.flatnonzero(own == own.max())) > 1:
             return np.unique(pairs[:, factor, tied[:_TIED_PAIRS]])
         pair = pairs[:, factor, own.argmax()]
-        values = z[finished, column]
+        values = (y[finished, column] - y[finished[0], column]) / scale[column]
         found = np.unique([*pair, finished[values.argmax()], finished[values.argmin()], finished[0]])
         return np.asarray(found[np.isin(found, finished)])
 
@@ -108,8 +111,7 @@ class Replication:
             self.owners = owners.reshape(self.owners.shape)
 
 
-@dataclass(frozen=True, eq=False)
-class NoiseEstimate:
+class NoiseEstimate(NamedTuple):
     """For each column: the `variance` of the noise, its `share` of the whole, and half the interval on that share."""
 
     variance: Array

@@ -6,7 +6,7 @@ second order: OpenTURNS subtracts two first-order estimates from a third, and fi
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,8 @@ import numpy as np
 import openturns as ot
 
 from otuq.core.by_input import noise_sentence
-from otuq.core.checks import Array, flag, fraction, whole
+from otuq.core.checks import Array, Indices, flag, fraction, whole
+from otuq.core.constancy import standardised
 from otuq.core.inputs import Inputs
 from otuq.core.limits import check_size
 from otuq.core.models.model import ModelLike, seed_for
@@ -26,13 +27,17 @@ from otuq.core.seeds import Seed
 from otuq.core.sobol_indices import SobolIndices, factors_of, index_fields
 from otuq.sensitivity.experiments import (
     FEWEST_ROWS,
+    Experiment,
+    carrying_points,
     few_carry,
+    impossible_shares,
     missed_values,
     ratio_half_widths,
     run_experiment,
     share_intervals,
     sobol_levels,
 )
+from otuq.sensitivity.noise import NoiseEstimate
 
 _ROUGH = 0.2
 
@@ -45,15 +50,19 @@ class SampledIndices(SobolIndices):
     """
 
     noise: Any
-    _pick_freeze: Array = dataclasses.field(repr=False)
+    # The run of each base point in A, in B, and in A with each factor from B.
+    _owners: Indices
 
     def _sentence(self, column: int, subject: str) -> str:
-        return super()._sentence(column, subject) + noise_sentence(float(self.runs.outputs.unpack(self.noise)[column]))
+        return super()._sentence(column, subject) + noise_sentence(
+            float(self.studied.outputs.unpack(self.noise)[column])
+        )
 
     @property
     def ot(self) -> Any:
         """OpenTURNS' estimator on these runs, for the columns of the outputs that vary, each scaled to variance 1."""
-        blocks = self._pick_freeze
+        blocks = standardised(self.studied.y_table[self._owners.ravel()])[0].reshape(*self._owners.shape, -1)
+        blocks -= blocks[:2].mean(axis=(0, 1))
         return _estimator(ot.MauntzKucherenkoSensitivityAlgorithm, blocks[:, :, blocks[0].var(axis=0) > 0])
 
 
@@ -90,7 +99,7 @@ def sobol(
     confidence
         The level of the intervals.
     output
-        The output to study; by default, all.
+        One output or a list of them; by default, all.
     seed
         Repeats the call.
     progress
@@ -117,40 +126,54 @@ def sobol(
     design = _design(inputs, list(factors.values()), n, sides, seed)
     contrasts = np.array([[0] * count, range(2, 2 + count)])[:, :, None]
     experiment = run_experiment(model, inputs, design, output, seed, progress, contrasts=contrasts)
-    z, notes = experiment.complete_rows()
+    notes = experiment.require_whole_rows()
+    pairs = list(itertools.combinations(range(count), 2)) * (sides - 1)
+    measure = functools.partial(_indices, count=count, pairs=pairs, confidence=confidence)
+    values, half_widths, ends, carrying, scale, sd, of_the_noise = experiment.by_columns(measure)
+    noise = NoiseEstimate(*of_the_noise)
+    notes += noise.warnings(experiment.runs)
+    notes += missed_values(design[:2], inputs)
+    notes += few_carry(carrying, experiment, "the variance") or impossible_shares(values, half_widths)
+    if not notes and (widest := np.nan_to_num(half_widths[: 2 * count]).max()) > _ROUGH:
+        notes.append(f"the indices are rough: some are known only to ±{widest:.2f}. Raise n, or use uq.chaos.")
+    sets = [tuple(names[index] for index in pair) for pair in pairs] if second_order else None
+    return SampledIndices(
+        **index_fields(names, sets, experiment.runs.outputs, sd * np.sqrt(1 - noise.share), values, ends),
+        **experiment.shared_fields(scale, "it has no indices", notes),
+        confidence=confidence,
+        method="sampling",
+        noise=experiment.runs.outputs.pack(noise.share),
+        _owners=experiment.owners[: 2 + count, experiment.is_whole],
+    ).announced()
+
+
+def _indices(experiment: Experiment, count: int, pairs: list[tuple[int, int]], confidence: float) -> list[Array]:
+    """The indices, their half-widths and ends; the carrying points; the sd of the design and of A and B; the noise."""
+    z, is_net = experiment.whole_z, bool(experiment.is_whole.all())
     z = z - z[:2].mean(axis=(0, 1))
-    squares, pairs = (z[:2] ** 2).mean(axis=0), list(itertools.combinations(range(count), 2)) * (sides - 1)
+    squares = (z[:2] ** 2).mean(axis=0)
     noise = experiment.noise(squares.mean(axis=0), confidence)
     # Noise adds to each total index, and to the interactions.
     loads = np.repeat([0, 1, 0, 1], [count, count, len(pairs), 1])[:, None]
     values, half_widths = np.array(
         [
-            _ratio(terms - load * noise.variance, squares - noise.variance, len(squares) == n, confidence)
+            _ratio(terms - load * noise.variance, squares - noise.variance, is_net, confidence)
             for terms, load in zip(_terms(z, count, pairs), loads, strict=True)
         ]
     ).transpose(1, 0, 2)
-    values[: 2 * count] = (_first_and_total(z, count, sides) - loads[: 2 * count] * noise.share) / noise.rest
+    values[: 2 * count] = (_first_and_total(z, count) - loads[: 2 * count] * noise.share) / noise.rest
     values[-1] = 1 - values[:count].sum(axis=0)
     values, half_widths = noise.allowed_for(values, half_widths, loads)
     margins = experiment.fit_margins(lambda part, _: _plain_indices(part, count, pairs), confidence)
-    ends, impossible = share_intervals(values, half_widths, margins)
-    notes += noise.warnings(experiment.runs)
-    notes += missed_values(design[:2], inputs)
-    notes += (
-        few_carry(np.where(experiment.sd > 0, (z**2).mean(axis=0), 0), experiment.runs, "the variance") or impossible
-    )
-    if not notes and (widest := np.nan_to_num(half_widths[: 2 * count]).max()) > _ROUGH:
-        notes.append(f"the indices are rough: some are known only to ±{widest:.2f}. Raise n, or use uq.chaos.")
-    sets = [tuple(names[index] for index in pair) for pair in pairs] if second_order else None
-    sd = experiment.sd * np.sqrt(squares.mean(axis=0) * (1 - noise.share))
-    return SampledIndices(
-        **index_fields(names, sets, experiment.runs.outputs, sd, values, ends),
-        **experiment.shared_fields("it has no indices", notes),
-        confidence=confidence,
-        method="sampling",
-        noise=experiment.runs.outputs.pack(noise.share),
-        _pick_freeze=z[: 2 + count],
-    ).announced()
+    return [
+        values,
+        half_widths,
+        share_intervals(values, half_widths, margins),
+        carrying_points(np.where(experiment.sd > 0, (z**2).mean(axis=0), 0)),
+        experiment.sd,
+        experiment.sd * np.sqrt(squares.mean(axis=0)),
+        np.array(noise),
+    ]
 
 
 def _design(inputs: Inputs, factors: list[list[int]], n: int, sides: int, seed: int) -> Array:
@@ -208,10 +231,11 @@ def _estimator(algorithm: Any, blocks: Array) -> Any:
         return algorithm(ot.Sample(len(blocks) * n, count), as_sample(blocks.reshape(-1, columns)), n)
 
 
-def _first_and_total(z: Array, count: int, sides: int) -> Array:
+def _first_and_total(z: Array, count: int) -> Array:
     """Mauntz and Kucherenko's estimator, and Jansen's. Both are precise on small indices, and exact on null ones."""
-    indices, variance = np.full((sides, 2 * count, z.shape[2]), np.nan), z[:2].var(axis=(0, 1), ddof=1)
-    for side, (a, b, mixed) in enumerate(_views(z, count)):
+    views = _views(z, count)
+    indices, variance = np.full((len(views), 2 * count, z.shape[2]), np.nan), z[:2].var(axis=(0, 1), ddof=1)
+    for side, (a, b, mixed) in enumerate(views):
         own = a.var(axis=0, ddof=1)
         columns = np.flatnonzero(own > 1e-24)
         if not len(columns):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -24,7 +23,7 @@ from otuq.core.moment_intervals import sd_interval
 from otuq.core.outputs import Output, OutputChoice, Outputs, unit_of
 from otuq.core.seeds import Seed, Stream, generator
 from otuq.core.sobol_indices import factors_of
-from otuq.sensitivity.experiments import dependence_ignored, experimenting
+from otuq.sensitivity.experiments import Experiment, dependence_ignored, experimenting
 from otuq.sensitivity.morris_check import NegligibilityCheck
 from otuq.sensitivity.trajectories import moved_off, start_and_end_levels, walked
 
@@ -82,7 +81,7 @@ class Morris(ByInput):
     confidence: float
 
     def _groups_at(self, column: int) -> dict[str, str]:
-        member = next(name for name, each in self.runs.outputs.members.items() if column in each.columns)
+        member = next(name for name, each in self.studied.outputs.members.items() if column in each.columns)
         groups = {name: self.groups[name] for name in self._ranking(column)}
         return {name: group if isinstance(group, str) else group[member] for name, group in groups.items()}
 
@@ -112,7 +111,7 @@ class Morris(ByInput):
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
         """Draw σ against μ*, with the interval of μ* and the group of each input; for a series, μ* over time."""
-        member = self.runs.outputs.shown_one(output)
+        member = self.studied.outputs.shown_one(output)
         if member.times is not None:
             return self._draw(ax, output, ["mu_star"], "")
         ax, column = plotting.axes(ax), member.columns.start
@@ -140,7 +139,7 @@ class Morris(ByInput):
         ax.plot([0, reach], [0, self.linear * reach], ":", color=plotting.GREY, label=f"σ = {self.linear:g} μ*")
         named = [name for name in groups if groups[name] != NEGLIGIBLE or len(groups) <= _FEW_INPUTS][:_MOST_LABELS]
         plotting.name_points(ax, {name: (float(size[name]), float(spread[name])) for name in named}, (reach, top))
-        unit = f" ({unit})" if (unit := unit_of(member.name, self.runs.units)) else ""
+        unit = f" ({unit})" if (unit := unit_of(member.name, self.studied.units)) else ""
         ax.set(xlim=(0, 1.03 * reach), ylim=(0, top), ylabel=plotting.literal(f"σ, spread of the effects{unit}"))
         ax.set_xlabel(plotting.literal(f"μ*, mean size of the effects on {member.name}{unit}"))
         plotting.legend(ax)
@@ -184,7 +183,7 @@ def morris(
     confidence
         The level of the intervals.
     output
-        Which of several outputs; by default, all.
+        One output or a list of them; by default, all.
     seed
         The seed of the call.
     progress
@@ -229,16 +228,25 @@ def morris(
     def effects_in(z: Array, rows: Indices) -> list[_Effects]:
         return [*map(_Effects.of, changes_in(z, rows), [each[rows] for each in steps], places[:, rows])]
 
+    def measure(part: Experiment) -> list[Array]:
+        effects = effects_in(part.z, np.arange(count))
+        found = _statistics(effects, confidence)
+        if margins := part.fit_margins(lambda z, rows: _statistics(effects_in(z, rows), confidence)[:, 0], confidence):
+            found[:, 1], found[:, 2] = margins.widen(*found.swapaxes(0, 1))
+            found[1:] = np.maximum(found[1:], 0)
+        squares = np.array([np.mean(each.values**2, axis=0) for each in effects])
+        return [found * part.sd, squares, np.array([each.bends(linear) for each in effects]), part.sd]
+
     with experimenting(model, inputs, design, output, seed, progress) as (experiment, runner):
-        known = np.count_nonzero(~np.isnan(changes_in(experiment.z, np.arange(count))[:, :, 0]), axis=1)
+        holes = np.where(experiment.runs.failed[experiment.owners], np.nan, 0)[:, :, None]
+        known = np.count_nonzero(~np.isnan(changes_in(holes, np.arange(count))[:, :, 0]), axis=1)
         if lacking := [name for name, each in zip(names, known, strict=True) if each < 2]:
-            cause = experiment.runs.warnings[0]
-            raise ModelError(f"failed runs leave under two effects of {listed(lacking)}: {cause}", runs=experiment.runs)
-        effects = effects_in(experiment.z, np.arange(count))
-        verdicts, shares = _verdicts(effects, experiment.runs.outputs, negligible, linear)
-        check = NegligibilityCheck(runner, experiment.runs, inputs, members, checks, generator(seed, Stream.AUDIT))
+            raise ModelError(f"failed runs leave under two effects of {listed(lacking)}: {experiment.runs.warnings[0]}")
+        found, squares, bends, sd = experiment.by_columns(measure)
+        verdicts, shares = _verdicts(squares, bends, experiment.runs.outputs, negligible)
+        check = NegligibilityCheck(runner, inputs, members, checks, generator(seed, Stream.AUDIT))
         left_out = _confirm(verdicts, shares, experiment.runs.outputs, check, negligible)
-        experiment = dataclasses.replace(experiment, runs=check.table())
+        experiment = Experiment.of(runner, design, experiment.owners)
     notes, outputs = dependence_ignored(inputs), experiment.runs.outputs
     if (known < count).any():
         notes.append(
@@ -250,13 +258,6 @@ def morris(
             f"the negligible inputs are so many that together they hold {100 * left_out:.0f} % of the squared "
             "effects. Before fixing them all, lower negligible."
         )
-    found = _statistics(effects, confidence)
-    if margins := experiment.fit_margins(
-        lambda z, rows: _statistics(effects_in(z, rows), confidence)[:, 0], confidence
-    ):
-        found[:, 1], found[:, 2] = margins.widen(*found.swapaxes(0, 1))
-        found[1:] = np.maximum(found[1:], 0)
-    found *= experiment.sd
     fields: dict[str, Any] = {}
     for field, (value, low, high) in zip(("mu", "mu_star", "sigma"), found, strict=True):
         fields |= {
@@ -271,7 +272,7 @@ def morris(
         linear=linear,
         confidence=confidence,
         **fields,
-        **experiment.shared_fields("no trajectory shows an effect", notes),
+        **experiment.shared_fields(sd, "no trajectory shows an effect", notes),
     ).announced()
 
 
@@ -316,6 +317,11 @@ class _Effects(NamedTuple):
         sigma = np.sqrt((self.residuals**2).sum(axis=0) / (self.freedom or np.nan))
         return np.where(sigma < _ROUNDING * np.abs(self.values).mean(axis=0), 0, sigma)
 
+    def bends(self, linear: float) -> Array:
+        """For each column, 1 if the effects are not linear and 0 if they are; NaN if nothing is left to tell."""
+        bends = np.maximum(self.sigma, self.curvature) > linear * np.abs(self.values).mean(axis=0)
+        return np.where(self.freedom > 0, bends, np.nan)
+
     def statistics(self, confidence: float) -> Array:
         """μ, μ* and σ, each with the ends of its interval."""
         count, sizes, sigma = len(self.values), np.abs(self.values), self.sigma
@@ -340,23 +346,22 @@ def _statistics(effects: list[_Effects], confidence: float) -> Array:
     return np.array([each.statistics(confidence) for each in effects]).transpose(1, 2, 0, 3)
 
 
-def _verdicts(effects: list[_Effects], outputs: Outputs, negligible: float, linear: float) -> tuple[Any, Array]:
+def _verdicts(squares: Array, bends: Array, outputs: Outputs, negligible: float) -> tuple[Any, Array]:
     """By input and output, what the trajectories suggest; and by input and column, the share of the squared effects.
 
-    A series is negligible, or linear, if it is so at every step.
+    `squares` are the mean square effects. A series is negligible, or linear, if it is so at every step.
     """
-    squares = np.array([np.mean(each.values**2, axis=0) for each in effects])
     total = squares.sum(axis=0)
     # Among hundreds of equal inputs each has a small share, and none is negligible.
     matters = squares > negligible * np.minimum(total, _MOST_LEADERS * squares.max(axis=0))
-    verdicts = np.full((len(effects), len(outputs.members)), NEGLIGIBLE, dtype=object)
-    for row, each in enumerate(effects):
-        bends = np.maximum(each.sigma, each.curvature) > linear * np.abs(each.values).mean(axis=0)
+    verdicts = np.full((len(squares), len(outputs.members)), NEGLIGIBLE, dtype=object)
+    for row in range(len(squares)):
         for place, member in enumerate(outputs.members.values()):
-            if (matters[row] & bends)[member.columns].any():
-                verdicts[row, place] = NONLINEAR
-            elif matters[row, member.columns].any():
-                verdicts[row, place] = LINEAR if each.freedom else INFLUENTIAL
+            telling = bends[row, member.columns][matters[row, member.columns]]
+            if np.isnan(telling).any():
+                verdicts[row, place] = INFLUENTIAL
+            elif telling.size:
+                verdicts[row, place] = NONLINEAR if telling.any() else LINEAR
     return verdicts, squares / np.where(total > 0, total, 1)
 
 

@@ -7,6 +7,7 @@ what it adds to that (the cost of Song, Nelson and Staum, 2016, at Goda's n (d +
 
 from __future__ import annotations
 
+import functools
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,13 +28,17 @@ from otuq.core.outputs import OutputChoice
 from otuq.core.seeds import Seed
 from otuq.sensitivity.experiments import (
     FEWEST_ROWS,
+    Experiment,
+    carrying_points,
     few_carry,
+    impossible_shares,
     missed_values,
     ratio_half_widths,
     run_experiment,
     share_intervals,
     sobol_levels,
 )
+from otuq.sensitivity.noise import NoiseEstimate
 from otuq.sensitivity.trajectories import walked
 
 if TYPE_CHECKING:
@@ -62,7 +67,7 @@ class Shapley(ByInput):
 
     def _sentence(self, column: int, subject: str) -> str:
         leaders = [f"{name} ({value:z.2f})" for name, value in self._leaders(column).items()]
-        noise = noise_sentence(float(self.runs.outputs.unpack(self.noise)[column]))
+        noise = noise_sentence(float(self.studied.outputs.unpack(self.noise)[column]))
         return f"The largest Shapley effects on {subject} are: {', '.join(leaders)}.{noise}"
 
     def _caption(self, column: int) -> str:
@@ -99,7 +104,7 @@ def shapley(
     confidence
         The level of the intervals.
     output
-        The output to study; by default, all.
+        One output or a list of them; by default, all.
     seed
         Repeats the call.
     progress
@@ -128,8 +133,34 @@ def shapley(
     experiment = run_experiment(
         model, inputs, design, output, seed, progress, contrasts=np.array([turns.T, turns.T + 1])
     )
-    z, notes = experiment.complete_rows()
-    kept = turns[experiment.is_whole]
+    notes = experiment.require_whole_rows()
+    measure = functools.partial(_effects, turns=turns, confidence=confidence)
+    effects, half_widths, ends, carrying, sd, variance, of_the_noise = experiment.by_columns(measure)
+    noise = NoiseEstimate(*of_the_noise)
+    notes += noise.warnings(experiment.runs)
+    if stepped := [name for group in inputs.groups for name in group.names if not inputs.laws[name].is_continuous]:
+        notes.append(
+            f"{listed(stepped)} has atoms and depends on other inputs. Its effect is that of its level in the copula, "
+            "which tells more of the others than its value does, so it may be overstated."
+        )
+    outputs = experiment.runs.outputs
+    notes += missed_values(design, inputs)
+    notes += few_carry(carrying, experiment, "the variance") or impossible_shares(effects, half_widths)
+    with np.errstate(over="ignore"):
+        variance = variance * sd**2
+    return Shapley(
+        effects=packed(names, outputs, effects),
+        effects_interval=packed_intervals(names, outputs, *ends),
+        variance=outputs.pack(variance),
+        noise=outputs.pack(noise.share),
+        confidence=confidence,
+        **experiment.shared_fields(sd, "it has no effects", notes),
+    ).announced()
+
+
+def _effects(experiment: Experiment, turns: Indices, confidence: float) -> list[Array]:
+    """The effects, their half-widths and ends; the carrying points; the sd and the variance in its units; the noise."""
+    z, kept = experiment.whole_z, turns[experiment.is_whole]
     costs = (z - z[0]) ** 2 / 2
     noise = experiment.noise(costs[-1].mean(axis=0), confidence)
     # Every change holds the noise, so the input that is drawn again first would be credited with it.
@@ -137,29 +168,12 @@ def shapley(
     gains, variance = _gains(denoised, kept), np.maximum(denoised[-1].mean(axis=0), 0)
     effects, half_widths = noise.allowed_for(
         gains.mean(axis=1) / np.where(variance > 0, variance, np.nan),
-        np.array([ratio_half_widths(gain, denoised[-1], len(kept) == n, confidence) for gain in gains]),
+        np.array([ratio_half_widths(gain, denoised[-1], len(kept) == len(turns), confidence) for gain in gains]),
         (kept == 0).mean(axis=0)[:, None],
     )
     margins = experiment.fit_margins(lambda part, rows: _plain_effects(part, turns[rows]), confidence)
-    notes += noise.warnings(experiment.runs)
-    if stepped := [name for group in inputs.groups for name in group.names if not inputs.laws[name].is_continuous]:
-        notes.append(
-            f"{listed(stepped)} has atoms and depends on other inputs. Its effect is that of its level in the copula, "
-            "which tells more of the others than its value does, so it may be overstated."
-        )
-    outputs, (ends, impossible) = experiment.runs.outputs, share_intervals(effects, half_widths, margins)
-    notes += missed_values(design, inputs)
-    notes += few_carry(costs.mean(axis=0), experiment.runs, "the variance") or impossible
-    with np.errstate(over="ignore"):
-        variance = variance * experiment.sd**2
-    return Shapley(
-        effects=packed(names, outputs, effects),
-        effects_interval=packed_intervals(names, outputs, *ends),
-        variance=outputs.pack(variance),
-        noise=outputs.pack(noise.share),
-        confidence=confidence,
-        **experiment.shared_fields("it has no effects", notes),
-    ).announced()
+    ends = share_intervals(effects, half_widths, margins)
+    return [effects, half_widths, ends, carrying_points(costs.mean(axis=0)), experiment.sd, variance, np.array(noise)]
 
 
 def _gains(costs: Array, turns: Indices) -> Array:

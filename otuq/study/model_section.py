@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import json
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,6 +16,8 @@ from otuq.core.external.code import ExternalCode
 from otuq.core.files import as_path, check_targets, check_writable, read_bytes
 from otuq.core.inputs import Inputs
 from otuq.core.limits import STUDY_BYTES
+from otuq.core.models.adapters import parse_formulas
+from otuq.core.models.derived import runs_with_formulas
 from otuq.core.models.model import Model
 from otuq.core.runs import Runs
 from otuq.core.runs_file import read_runs
@@ -37,6 +40,10 @@ class ModelSection:
         self._modules: dict[Path, ModuleType] = {}
         self.sources: list[Path] = []
         kinds = [key for key in _KINDS if key in self._keys]
+        # Beside another kind, the formulas are on its outputs.
+        self._has_further_formulas = "formula" in kinds and len(kinds) > 1
+        if self._has_further_formulas:
+            kinds.remove("formula")
         self._has_model = bool(kinds)
         if len(kinds) > 1:
             raise InputError(f"[model] has both {kinds[0]} and {kinds[1]}; give one.")
@@ -58,6 +65,9 @@ class ModelSection:
             options = {key: keys[key] for key in (*_MODEL_OPTIONS, "units") if key in keys} | dict(overrides)
             if "outputs" in keys and not isinstance(source, ExternalCode | Manual):
                 options["output_names"] = name_list("outputs", keys["outputs"])
+            if self._has_further_formulas:
+                own = source.formulas if isinstance(source, Model) else None
+                options["formulas"] = (own or {}) | self._further_formulas()
             if "executor" in keys:
                 options["executor"] = self._imported("executor", keys["executor"], "name")
             if isinstance(source, Model):
@@ -70,7 +80,7 @@ class ModelSection:
         keys = self._keys
         if "python" in keys:
             return self._imported("python", keys["python"], "function")
-        if "formula" in keys:
+        if "formula" in keys and not self._has_further_formulas:
             return keys["formula"] if isinstance(keys["formula"], dict) else text("formula", keys["formula"])
         if "manual" in keys:
             if "outputs" not in keys:
@@ -79,6 +89,15 @@ class ModelSection:
         return ExternalCode(
             keys["command"], outputs=self._readers(), **{k: keys[k] for k in _CODE_OPTIONS if k in keys}
         )
+
+    def _further_formulas(self) -> dict[str, Any]:
+        formula = self._keys["formula"]
+        if not isinstance(formula, dict):
+            raise InputError(
+                "a formula on the outputs of a model needs a name of its own, as in "
+                f"formula = {{ margin = {json.dumps(text('formula', formula), ensure_ascii=False)} }}."
+            )
+        return formula
 
     def _readers(self) -> Any:
         outputs = self._keys.get("outputs")
@@ -123,11 +142,16 @@ class ModelSection:
         outputs = self._keys.get("outputs", list(outputs_of_steps))
         if "command" in self._keys:
             outputs = list(outputs if isinstance(outputs, dict) else outputs_of_steps)
+        formulas = parse_formulas(self._further_formulas()) if self._has_further_formulas else {}
+        outputs = [name for name in name_list("outputs", outputs) if name not in formulas]
         path = self._source(text("runs", self._keys["runs"]))
         options = {key: self._keys[key] for key in _TABLE_OPTIONS if key in self._keys}
         if inputs is not None:
             options.setdefault("inputs", inputs.random_names)
         runs = read_runs(path, outputs or None, **options)
+        if formulas:
+            with concerning("[model]"):
+                runs = runs_with_formulas(runs, formulas, inputs.constants if inputs else {})
         return runs.with_units(
             (inputs.units if inputs else {})
             | unit_table(

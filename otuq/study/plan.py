@@ -15,6 +15,7 @@ from otuq.core.checks import listed, missing_keywords, one_of
 from otuq.core.errors import InputError
 from otuq.core.inputs import Inputs
 from otuq.core.models.model import Model
+from otuq.core.outputs import is_several
 from otuq.core.runs import Runs
 from otuq.surrogates.chaos import chaos_sobol
 
@@ -93,6 +94,10 @@ class Step:
         return self.do in ("simulate", "propagate")
 
     @property
+    def _needs_laws(self) -> bool:
+        return self.do == "simulate" and "points" not in self.options
+
+    @property
     def runs_the_model(self) -> bool:
         """Whether the workflow takes the model."""
         return "model" in self._parameters
@@ -102,8 +107,22 @@ class Step:
         """Whether a later step can take its directions from this one."""
         return self.do in ("monotonicity", "refine_monotonicity")
 
-    def _follows_a_table(self, study: Study) -> bool:
-        return any(step.makes_table for step in itertools.takewhile(lambda step: step is not self, study.steps))
+    @property
+    def files_read(self) -> list[str]:
+        """The files that the step reads for itself, which no result may overwrite."""
+        names = (self.options.get(key) for key in ("table", "measurements", "points"))
+        return [name for name in names if isinstance(name, str)]
+
+    @property
+    def outputs_named(self) -> list[str]:
+        """The outputs that the step chooses by name."""
+        output = self.options.get("output")
+        return [name for name in (output if is_several(output) else [output]) if isinstance(name, str)]
+
+    def table_maker(self, study: Study) -> Step | None:
+        """The last step before this one that makes a table."""
+        earlier = itertools.takewhile(lambda step: step is not self, study.steps)
+        return next((step for step in reversed(list(earlier)) if step.makes_table), None)
 
     def _directions(self, latest: Callable[[], dict[str, int]]) -> dict[str, Any]:
         """The keyword, if it is `directions = "monotonicity"` or `{ from = "monotonicity", x5 = 0 }`."""
@@ -123,9 +142,10 @@ class Step:
     ) -> Any:
         """Call the workflow. Every step starts from the study's seed, so none depends on the others' draws."""
         supplied: dict[str, Any] = {"seed": study.seed} if "seed" in self._parameters else {}
+        maker = self.table_maker(study)
         for name, parameter in self._parameters.items():
             is_required = parameter.default is parameter.empty
-            if name == "inputs" and (study.inputs is not None or is_required):
+            if name == "inputs" and (study.inputs is not None or is_required or self._needs_laws):
                 supplied[name] = _present(study.inputs, f"{self.do} needs an [inputs] table.")
             elif name == "model" and (model is not None or "Runs" not in str(parameter.annotation)):
                 supplied[name] = _present(
@@ -133,8 +153,11 @@ class Step:
                 )
             elif name in ("model", "runs") and is_required:
                 supplied[name] = latest_runs()
+                # The runs of `propagate` hold every output, and its choice among them stands until another is made.
+                if maker is not None and maker.do == "propagate" and "output" in maker.options:
+                    supplied["output"] = maker.options["output"]
             elif name == "runs" and model is not None:
-                goes_on = self.finds_directions and self._follows_a_table(study)
+                goes_on = self.finds_directions and maker is not None
                 supplied[name] = latest_runs() if goes_on else study.runs
         return self.workflow(**(supplied | dict(self.options) | self._directions(latest_directions)))
 

@@ -11,11 +11,12 @@ import functools
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, NoReturn
 
-from otuq.core.checks import Array, shown
+from otuq.core.checks import Array, listed
 from otuq.core.errors import InputError, concerning
 from otuq.core.inputs import Inputs
 from otuq.core.models.direct import Setting, Source
 from otuq.core.models.model import Model
+from otuq.core.outputs import series_of
 from otuq.core.runs import Runs
 from otuq.core.tables.writing import check_csv_name
 from otuq.study.plan import Step, Study
@@ -49,7 +50,6 @@ def rehearse(study: Study) -> None:
     if model is not None and study.inputs is not None:
         with concerning("[model]"), model.running(study.inputs):
             pass
-    maker = None
     # A sequential step goes on from the file's runs, and must stop before it works on them.
     unread = dataclasses.replace(study, runs=study.runs and object.__new__(_StoppedRuns))
     for number, step in enumerate(study.steps, 1):
@@ -59,9 +59,8 @@ def rehearse(study: Study) -> None:
                 if not step.runs_the_model:
                     raise InputError("save_runs goes with a step that runs the model.")
             with suppress(_WorkBegins):
-                runs = functools.partial(_pending_runs, study, model, maker, step)
+                runs = functools.partial(_pending_runs, study, model, step)
                 step.call(unread, model, runs, functools.partial(_pending_directions, study, number))
-        maker = step if step.makes_table else maker
 
 
 def _pending_directions(study: Study, number: int) -> dict[str, int]:
@@ -73,14 +72,18 @@ def _pending_directions(study: Study, number: int) -> dict[str, int]:
     return {name: int(name not in tied) for name in study.inputs.random_names}
 
 
-def _pending_runs(study: Study, model: Model | None, maker: Step | None, step: Step) -> Runs:
+def _pending_runs(study: Study, model: Model | None, step: Step) -> Runs:
     """Stands for the latest table, once the step's `output` is known to be in it."""
-    output = step.options.get("output")
-    if maker is not None and model is not None and study.inputs is not None:
-        with model.running(study.inputs, output=output):
-            kept = maker.options.get("output")
-            if isinstance(kept, str) and isinstance(output, str) and not output.startswith(kept):
-                raise InputError(f"the step before it keeps only the output {shown(kept)}, not {shown(output)}.")
+    output, maker = step.options.get("output"), step.table_maker(study)
+    if maker is not None and model is not None:
+        if study.inputs is not None:
+            with model.running(study.inputs, output=output):
+                pass
+        kept = maker.outputs_named if maker.do == "simulate" else []
+        wholes = {series_of(name) or name for name in kept}
+        lost = [name for name in step.outputs_named if (series_of(name) or name) not in wholes]
+        if kept and lost:
+            raise InputError(f"the step before it keeps only the output {listed(kept)}, not {listed(lost)}.")
     elif study.runs is not None:
         study.runs.outputs.choose(output)
     else:

@@ -109,18 +109,16 @@ def _inputs_section(study: Study) -> tuple[Grid | None, dict[str, Callable[[Axes
     runs = study.runs
     if runs is None or not runs.input_names:
         return None, {}
+    # Of runs that are no sample, a mean and an sd would pass for those of the laws.
+    header = ["input", "min", "max", "mean", "sd"] if runs.is_sample else ["input", "min", "max"]
     rows = []
     for name, values in zip(runs.input_names, runs.x.T, strict=True):
         sd = float(values.std(ddof=1)) if len(values) > 1 else 0.0
-        rows.append(
-            [
-                with_unit(name, runs.units),
-                *(near(v, sd) for v in (values.min(), values.max(), values.mean())),
-                number(sd),
-            ]
-        )
+        figures = [*(near(v, sd) for v in (values.min(), values.max(), values.mean())), number(sd)]
+        rows.append([with_unit(name, runs.units), *figures][: len(header)])
     drawings = {name: functools.partial(_draw_column, runs, name) for name in runs.input_names}
-    return Grid(["input", "min", "max", "mean", "sd"], rows, f"As found in the {len(runs):,} runs"), dict(drawings)
+    caption = f"As found in the {len(runs):,} runs" + ("" if runs.is_sample else ", which are no sample of the laws")
+    return Grid(header, rows, caption), dict(drawings)
 
 
 def _draw_column(runs: Runs, name: str, ax: Axes) -> None:

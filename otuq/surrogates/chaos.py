@@ -61,7 +61,8 @@ def chaos(
     search = Search(degree, q_norm, flag("sparse", sparse), may_remap=degree is None and basis == "auto")
     seed, progress = resolve_seed(seed), flag("progress", progress)
     bases = checked_bases(inputs, basis, max(degree or 0, HIGHEST_DEGREE))
-    runs = require_runs(runs).select(output)
+    every = require_runs(runs)
+    runs = every.select(output)
     _, y, notes = runs.finished(_FEWEST_RUNS, "the chaos")
     x, doubts = matched_runs(runs, inputs)
     if (points := len(np.unique(x, axis=0))) < _FEWEST_RUNS and any(law.is_continuous for law in bases[0].laws):
@@ -76,7 +77,8 @@ def chaos(
     degrees = fitted.expansion.terms.max(axis=0).tolist()
     doubts += unseen_values(x, inputs, degrees) + flattering_design(runs, x, inputs, degrees)
     notes += doubts
-    return chaos_of(fitted, runs, x, search, "LARS" if sparse else "least squares", notes, seed=seed).announced()
+    method = "LARS" if sparse else "least squares"
+    return chaos_of(fitted, runs, x, search, method, notes, seed=seed).keeping(every).announced()
 
 
 def chaos_sobol(

@@ -17,12 +17,11 @@ from otuq.core.checks import Array, flag, fraction, whole
 from otuq.core.errors import InputError, warn
 from otuq.core.formatting import Grid, counted, moments_in_words, near, number
 from otuq.core.inputs import Inputs
-from otuq.core.limits import check_size
+from otuq.core.limits import BOOTSTRAP_RESAMPLES, at_most, check_size
 from otuq.core.models.adapters import Adapter, Surrogate
 from otuq.core.outputs import OutputChoice, unit_suffix, with_unit
 from otuq.core.progress import progress_bar
-from otuq.core.result import Result
-from otuq.core.runs import Runs
+from otuq.core.runs import RunsResult
 from otuq.core.seeds import Seed, Stream, generator, resolve_seed
 from otuq.core.sobol_indices import SobolIndices, factors_of, index_fields
 from otuq.core.standard_space import as_rows
@@ -50,7 +49,7 @@ _ERROR_GROWTH = 1.5
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Chaos(Result, Surrogate):
+class Chaos(RunsResult, Surrogate):
     """Call it on rows of inputs, or give it to any workflow as the model. Values are shaped as in a `Summary`.
 
     `coefficients` maps each term, a tuple of degrees in the order of `names`, to its coefficient on the orthonormal
@@ -73,7 +72,6 @@ class Chaos(Result, Surrogate):
     degree: int
     q_norm: float
     method: str
-    runs: Runs
     _fitted: Fitted
     _x: Array
     _search: Search | None
@@ -94,7 +92,7 @@ class Chaos(Result, Surrogate):
     @property
     def ot(self) -> Any:
         """The same expansion as an `ot.FunctionalChaosResult`, on the random inputs."""
-        y, search = self.runs.y_table[~self.runs.failed], self._search
+        y, search = self.studied.y_table[~self.studied.failed], self._search
         result = chaos_result(self._expansion, self._x, y)
         result.setIsLeastSquares(search is not None)
         result.setInvolvesModelSelection(bool(search and search.is_sparse))
@@ -111,17 +109,17 @@ class Chaos(Result, Surrogate):
 
     def values_at(self, x: Array) -> Array:
         """All the outputs at rows of the inputs `names`, with no check of those."""
-        check_size(len(x), len(self.runs.output_names))
+        check_size(len(x), len(self.studied.output_names))
         with np.errstate(over="ignore", invalid="ignore"):
             return self._expansion(x)
 
     def deviations(self, x: Array, columns: Sequence[int]) -> Array:
         """Draws of the true model less the chaos at rows of the inputs `names`: (draws, rows, columns)."""
-        return self._error_model.deviations(x, columns) + inherited_deviations(self.runs, self.names, x, columns)
+        return self._error_model.deviations(x, columns) + inherited_deviations(self.studied, self.names, x, columns)
 
     @cached_property
     def _leverage(self) -> Leverage:
-        return Leverage(self._expansion, self.runs.outputs, None if self._search is None else self._x)
+        return Leverage(self._expansion, self.studied.outputs, None if self._search is None else self._x)
 
     @cached_property
     def _drift(self) -> Drift:
@@ -134,22 +132,22 @@ class Chaos(Result, Surrogate):
     @cached_property
     def _error_model(self) -> ErrorModel:
         rows = self._fitted.held_out
-        x, y = self._x[rows], self.runs.y_table[~self.runs.failed][rows]
+        x, y = self._x[rows], self.studied.y_table[~self.studied.failed][rows]
         held_out = Prediction(self._fitted.checked, self._leverage.sd(x, is_fitted=True))
         frame = Frame.mapping_awkward_laws(self._x, self.inputs)
         return ErrorModel(x, y, held_out, self._prediction, frame, _ERROR_GROWTH, self.seed or 0)
 
     def warnings_on(self, columns: Sequence[int]) -> list[str]:
         """The warnings of the fit, less those on the other columns of the outputs."""
-        q2 = self.runs.outputs.unpack(self.q2)
-        on_outputs = partial(output_warnings, self._fitted, self.runs, q2, self._search is not None)
+        q2 = self.studied.outputs.unpack(self.q2)
+        on_outputs = partial(output_warnings, self._fitted, self.studied, q2, self._search is not None)
         return narrowed(self.warnings, on_outputs, columns, len(q2))
 
     def adapter(self, inputs: Inputs) -> Adapter:
         doubts = use_warnings(self.inputs, inputs, "chaos")
         if np.isfinite(self._fitted.checked).all(axis=1).sum() < FEWEST_HELD_OUT:
             doubts.append("too few runs have tested the chaos to measure its error, so no interval includes it.")
-        return surrogate_adapter("chaos", self, [inputs.names.index(name) for name in self.names], self.runs, doubts)
+        return surrogate_adapter("chaos", self, [inputs.names.index(name) for name in self.names], self.studied, doubts)
 
     def sobol(
         self,
@@ -171,10 +169,10 @@ class Chaos(Result, Surrogate):
         seed, progress = resolve_seed(seed), flag("progress", progress)
         if resamples and self._search is None:
             raise InputError("the nodes of a quadrature rule cannot be resampled. For intervals, fit with uq.chaos.")
-        factors, runs = factors_of(self.inputs, groups), self.runs.select(output)
+        factors, runs = factors_of(self.inputs, groups), self.studied.select(output)
         if self._expansion.basis.is_weighted:
             raise InputError("the Soize-Ghanem basis gives no Sobol indices. Use uq.shapley on this chaos.")
-        full, columns = self._expansion, list(self.runs.outputs.choose(output))
+        full, columns = self._expansion, list(self.studied.outputs.choose(output))
         chosen = Expansion(
             full.basis, full.terms, full.coefficients[:, columns], full.offset[columns], full.scale[columns]
         )
@@ -187,7 +185,7 @@ class Chaos(Result, Surrogate):
 
         ends = None
         if resamples and self._search is not None:
-            unexplained = np.clip(np.nan_to_num(1 - self.runs.outputs.unpack(self.q2)[columns], nan=1), 0, 1)
+            unexplained = np.clip(np.nan_to_num(1 - self.studied.outputs.unpack(self.q2)[columns], nan=1), 0, 1)
             with one_thread(), progress_bar(resamples, "resample", progress) as bar:
                 ends = intervals(
                     chosen,
@@ -203,18 +201,22 @@ class Chaos(Result, Surrogate):
                 )
         keys = [tuple(names[index] for index in members) for members in sets] if order > 1 else None
         values = shares(chosen.terms, chosen.coefficients)
-        return SobolIndices(
-            **index_fields(names, keys, runs.outputs, chosen.moments()[1], values, ends),
-            confidence=confidence,
-            method="a polynomial chaos",
-            runs=runs,
-            calls=self.calls,
-            warnings=tuple(self.warnings_on(columns)),
-            seed=seed if resamples else None,
-        ).announced()
+        return (
+            SobolIndices(
+                **index_fields(names, keys, runs.outputs, chosen.moments()[1], values, ends),
+                confidence=confidence,
+                method="a polynomial chaos",
+                runs=runs,
+                calls=self.calls,
+                warnings=tuple(self.warnings_on(columns)),
+                seed=seed if resamples else None,
+            )
+            .keeping(self.runs)
+            .announced()
+        )
 
     def answer(self) -> str:
-        outputs = self.runs.outputs
+        outputs = self.studied.outputs
         q2, mean, sd = (outputs.unpack(value) for value in (self.q2, self.mean, self.sd))
         text = f"A chaos of {counted(len(self.coefficients), 'term')}, by {self.method} on {counted(self.calls, 'run')}"
         if np.isnan(q2).all():
@@ -224,10 +226,10 @@ class Chaos(Result, Surrogate):
         if len(q2) > 1:
             return text
         name = outputs.columns[0]
-        return f"{text} {moments_in_words(name, mean[0], sd[0], unit_suffix(name, self.runs.units))}."
+        return f"{text} {moments_in_words(name, mean[0], sd[0], unit_suffix(name, self.studied.units))}."
 
     def tables(self) -> list[Grid]:
-        outputs, degrees = self.runs.outputs, dict(zip(self.names, self._expansion.terms.max(axis=0), strict=True))
+        outputs, degrees = self.studied.outputs, dict(zip(self.names, self._expansion.terms.max(axis=0), strict=True))
         header, caption = (
             ["input", "polynomials", "highest degree"],
             f"From the truncation of degree {self.degree} and q-norm {self.q_norm:g}",
@@ -237,7 +239,12 @@ class Chaos(Result, Surrogate):
         if len(outputs.columns) > 1:
             q2, mean, sd = (outputs.unpack(value) for value in (self.q2, self.mean, self.sd))
             lines = [
-                [with_unit(outputs.columns[c], self.runs.units), near(mean[c], sd[c]), number(sd[c]), written_q2(q2[c])]
+                [
+                    with_unit(outputs.columns[c], self.studied.units),
+                    near(mean[c], sd[c]),
+                    number(sd[c]),
+                    written_q2(q2[c]),
+                ]
                 for c in outputs.listed_columns()
             ]
             totals = {name: outputs.unpack(value) for name, value in (self.total or {}).items()}
@@ -253,16 +260,17 @@ class Chaos(Result, Surrogate):
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
         """Draw runs against their prediction by a fit that has not seen them; for a series, 1 - Q² over time."""
-        real = self.runs.y_table[~self.runs.failed][self._fitted.held_out]
-        return plot_validation(ax, "chaos", self.runs, output, self.q2, real, self._fitted.checked)
+        real = self.studied.y_table[~self.studied.failed][self._fitted.held_out]
+        return plot_validation(ax, "chaos", self.studied, output, self.q2, real, self._fitted.checked)
 
     def views(self) -> list[dict[str, Any]]:
-        return self.runs.outputs.views()
+        return self.studied.outputs.views()
 
 
 def checked_sobol_options(bootstrap: object, order: object, confidence: object) -> tuple[int, int, float]:
     """The number of resamples, the order and the confidence."""
     resamples, level = whole("bootstrap", bootstrap, least=0), fraction("confidence", confidence)
+    at_most("bootstrap", resamples, BOOTSTRAP_RESAMPLES)
     if resamples and resamples < (fewest := max(_FEWEST_RESAMPLES, round(1 / (1 - level)))):
         raise InputError(f"bootstrap must be 0, or at least {fewest} at this confidence; got {resamples}.")
     return resamples, whole("order", order), level

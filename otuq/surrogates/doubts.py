@@ -140,8 +140,8 @@ def flattering_design(runs: Runs, x: Array, inputs: Inputs, degrees: Sequence[in
     ]
     if coarse:
         cause = on_a_grid(counts, coarse)
-    elif runs.design == "adaptive":
-        cause = "were placed by a method, often a small move from each other"
+    elif not runs.is_sample:
+        cause = "were placed by a method or by hand, often a small move from each other"
     elif counts and len(points) > 10 and _is_clustered(points, inputs):
         cause = "lie in tight clusters"
     else:

@@ -88,7 +88,8 @@ def fitted_kriging(
     seed, progress = resolve_seed(seed), flag("progress", progress)
     if inputs is not None:
         check_dimension(len(require_random_names(inputs)))
-    runs = require_runs(runs).select(output)
+    every = require_runs(runs)
+    runs = every.select(output)
     x, y, notes = runs.finished(FEWEST_RUNS, "the kriging")
     names, doubts = runs.input_names, list[str]()
     if inputs is not None:
@@ -109,7 +110,8 @@ def fitted_kriging(
     if emulator.parts:
         doubts += [] if noise else kriging_doubts.conflicts(runs, x, emulator.noise())
         doubts += kriging_doubts.flattering_runs(x, names, inputs)
-    return kriging_of(emulator, runs, inputs, x, notes + doubts, kernel=form.kernel.name, trend=trend, seed=seed)
+    fit = kriging_of(emulator, runs, inputs, x, notes + doubts, kernel=form.kernel.name, trend=trend, seed=seed)
+    return fit.keeping(every)
 
 
 def check_dimension(count: int) -> None:

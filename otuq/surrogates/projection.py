@@ -68,10 +68,11 @@ def chaos_by_projection(
     strays = _between_values(x, chosen)
     with as_model(model).running(inputs, seed=seed, output=output, expected=len(design), progress=progress) as runner:
         try:
-            runs = runner.table(design, runner.run(design), "adaptive")
+            runner.run(design)
+            every, runs = runner.table(), runner.chosen_table()
             if runs.failed[:count].any():
                 advice = "uq.chaos fits on the runs that finish."
-                raise ModelError(f"a quadrature rule cannot skip a node: {runs.warnings[0]} {advice}", runs=runs)
+                raise ModelError(f"a quadrature rule cannot skip a node: {runs.warnings[0]} {advice}")
         except ModelError as error:
             error.args = (" ".join([str(error), *(f"Note that {note}" for note in strays)]),)
             raise
@@ -84,7 +85,9 @@ def chaos_by_projection(
     misses = np.abs(fitted.checked - y[count:])
     notes = [*runs.warnings, *(strays if not misses.size or (misses > _EXACT * expansion.scale).any() else [])]
     method = "Smolyak projection" if is_sparse else "tensor projection"
-    return chaos_of(fitted, runs, x, None, method, notes, new_calls=runs.new_calls, seed=seed).announced()
+    return (
+        chaos_of(fitted, runs, x, None, method, notes, new_calls=runs.new_calls, seed=seed).keeping(every).announced()
+    )
 
 
 def _projected(quadrature: Rule, basis: Basis, at_nodes: Array, at_checks: Array) -> Expansion:

@@ -14,7 +14,9 @@ from otuq.core.models.returns import ReturnReader
 from otuq.core.progress import Progress
 
 _BATCH_ROWS = 16_384
-_BATCH_VALUES = 2**22
+_BATCH_VALUES = 2**21
+# Until a run has shown how many outputs there are, a batch must fit in memory even if they are a long series.
+_FIRST_BATCH_ROWS = 250
 
 
 @dataclass
@@ -63,7 +65,9 @@ class Source:
 
     def _batch_rows(self, x: Array) -> int:
         outputs = self._setting.reader.outputs
-        return max(1, min(_BATCH_ROWS, _BATCH_VALUES // (x.shape[1] + (len(outputs.columns) if outputs else 1))))
+        if outputs is None:
+            return max(1, min(_FIRST_BATCH_ROWS, _BATCH_VALUES // x.shape[1]))
+        return max(1, min(_BATCH_ROWS, _BATCH_VALUES // (x.shape[1] + len(outputs.columns))))
 
 
 class Direct(Source):

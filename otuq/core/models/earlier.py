@@ -14,7 +14,7 @@ from otuq.core.inputs import Inputs
 from otuq.core.matching import other_units, rows_of_study, unknown_columns
 from otuq.core.models.runner import Runner
 from otuq.core.outputs import OutputChoice
-from otuq.core.runs import Runs
+from otuq.core.runs import FROM_SURROGATE, Runs
 
 _UNNAMED = ("y", "output")
 
@@ -61,11 +61,48 @@ def other_output(runner: Runner | None, given: str) -> str | None:
     )
 
 
+def joined(given: Runs | None, x: Array, name: str, inputs: Inputs, runner: Runner | None, seed: int) -> Runs:
+    """The runs `given`, whose inputs are `x` and whose output in question is `name`, and then those of the `runner`.
+
+    A run without a value would count as failed, so they keep the outputs that both have.
+    """
+    new = runner.table_if_any() if runner else None
+    parts = [part for part in (given, new) if part is not None]
+    title = (runner and runner.output_name) or name or (runner.outputs.columns[0] if runner else "")
+    # Either may have left the output in question unnamed.
+    own_names = [name] * (given is not None) + [runner.outputs.columns[0] if runner else ""] * (new is not None)
+    columns = [
+        {title if column == own else column: place for place, column in enumerate(part.output_names)}
+        for part, own in zip(parts, own_names, strict=True)
+    ]
+    shared = [each for each in columns[-1] if each in columns[0] and each not in inputs.names]
+    y = [part.y_table[:, [places[each] for each in shared]] for part, places in zip(parts, columns, strict=True)]
+    is_unchanged = given is not None and new is None
+    if is_unchanged:
+        design: str | list[str] | None = parts[0].origins or parts[0].design
+    else:
+        design = [origin for part in parts for origin in part.origins or [part.design or "given"] * len(part)]
+    return Runs(
+        x if new is None else np.vstack([x, new.x]),
+        np.vstack(y),
+        inputs.names,
+        shared,
+        design=design,
+        source=parts[0].source if is_unchanged else None,
+        seed=parts[0].seed if is_unchanged else seed,
+        units=(given.units if given else {}) | (runner.units if runner else inputs.units),
+        calls=len(x) + (runner.calls if runner else 0),
+        new_calls=runner.new_calls if runner else 0,
+        warnings=[FROM_SURROGATE] if any(part.from_surrogate for part in parts) else [],
+        copy=False,
+    )
+
+
 class Earlier:
     """The rows `x` of a `table`, if there is one, and its outputs `y`, matched by name to the study."""
 
     def __init__(self, table: Runs | None, inputs: Inputs, runner: Runner, output: OutputChoice) -> None:
-        self._table, self._names, self._runner, self._name = table, inputs.names, runner, ""
+        self._table, self._inputs, self._runner, self._name = table, inputs, runner, ""
         self.x, self.y, self.notes = np.empty((0, len(inputs.names))), np.empty(0), list[str]()
         if table is None:
             return
@@ -81,20 +118,14 @@ class Earlier:
         if problem := other_output(self._runner, self._name):
             raise ModelError(problem)
 
-    def followed_by(self, x: Array, y: Array, seed: int) -> Runs:
-        """These runs, then new ones."""
-        runner, table = self._runner, self._table
-        return Runs(
-            np.vstack([self.x, x]),
-            np.append(self.y, y),
-            self._names,
-            [runner.output_name or self._name or runner.outputs.columns[0]],
-            design=table.design if table and not len(y) else "adaptive",
-            seed=table.seed if table and not len(y) else seed,
-            units=(table.units if table else {}) | runner.units,
-            calls=len(self.y) + runner.calls,
-            new_calls=runner.new_calls,
-        )
+    @property
+    def output_name(self) -> str:
+        """The name of the output in question, as the model or else the table has it."""
+        return self._runner.output_name or self._name or self._runner.outputs.columns[0]
+
+    def with_new_runs(self, seed: int) -> Runs:
+        """These runs, then those that the runner has made."""
+        return joined(self._table, self.x, self._name, self._inputs, self._runner, seed)
 
     @contextmanager
     def carried(self, seed: int) -> Iterator[None]:
@@ -104,7 +135,5 @@ class Earlier:
         except (Exception, KeyboardInterrupt) as stop:
             # Runs of two outputs do not go into one table.
             if len(self.y) and not other_output(self._runner, self._name):
-                new = getattr(stop, "runs", None)
-                x, y = (self.x[:0], self.y[:0]) if new is None else (new.x, new.y)
-                vars(stop)["runs"] = self.followed_by(x, y, seed)
+                vars(stop)["runs"] = self.with_new_runs(seed)
             raise

@@ -110,14 +110,14 @@ class Formula:
         """The variables and named constants that the formula reads."""
         return list(dict.fromkeys(item for item in self.program if isinstance(item, str)))
 
-    def check_names(self, known: Collection[str]) -> None:
+    def check_names(self, known: Collection[str], what_else: str = "not an input") -> None:
         """Refuse any name that is neither `known` nor a constant."""
         for name in self.names:
             # With an input E, a lone e is far more likely a slip than Euler's number.
             if name not in known and (name not in CONSTANTS or any(name == other.lower() for other in known)):
-                raise InputError(f"the formula uses {shown(name)}, which is not an input. {suggestion(name, known)}")
+                raise InputError(f"the formula uses {shown(name)}, which is {what_else}. {suggestion(name, known)}")
 
-    def __call__(self, columns: Mapping[str, Array], rows: int) -> Array:
+    def __call__(self, columns: Mapping[str, Array], shape: int | tuple[int, ...]) -> Array:
         """The value on each row. What is undefined, such as the root of a negative number, is NaN."""
         stack: list[Any] = []
         with np.errstate(all="ignore"):
@@ -128,7 +128,7 @@ class Formula:
                     stack.append(columns[item] if item in columns else CONSTANTS[item])
                 else:
                     stack.append(item)
-        return np.broadcast_to(np.asarray(stack[0], dtype=float), rows)
+        return np.broadcast_to(np.asarray(stack[0], dtype=float), shape)
 
 
 @dataclass

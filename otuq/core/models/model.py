@@ -16,11 +16,13 @@ from otuq.core.checks import flag, name_list, one_of, shown, unit_table, whole
 from otuq.core.errors import InputError
 from otuq.core.files import FilePath, check_targets
 from otuq.core.inputs import Inputs, require_inputs
-from otuq.core.limits import WORKERS
-from otuq.core.models.adapters import Code, adapt, parse_formulas
+from otuq.core.limits import RETRIES, WORKERS, at_most
+from otuq.core.models.adapters import Code, Surrogate, adapt, parse_formulas
+from otuq.core.models.derived import DerivedOutputs
 from otuq.core.models.direct import Setting, Source
 from otuq.core.models.noise import Noise
 from otuq.core.models.returns import ReturnReader
+from otuq.core.models.run_log import RunLog
 from otuq.core.models.runner import Runner
 from otuq.core.models.sources import source_of
 from otuq.core.outputs import OutputChoice, checked_times
@@ -40,6 +42,9 @@ class Model:
     A Python function receives the inputs that it names, or one array if its single parameter is no input's name.
     With `vectorized=True` these are columns, or one (n, d) array. It returns a number, a vector such as a time
     series, or a dict of those. `output_names`, `times` and `units` label what it returns.
+
+    `formulas` maps the names of further outputs to formulas on the inputs, the outputs and the formulas before them.
+    They are computed after the store, so editing one repeats no run.
 
     `workers` runs go at a time on this machine, or they go to an `executor`: one of `concurrent.futures`, or a Dask
     client. The answers are the same.
@@ -77,6 +82,7 @@ class Model:
         retry_failed: bool = False,
         version: str | None = None,
         deterministic: bool = False,
+        formulas: Mapping[str, str] | None = None,
         output_names: Sequence[str] | None = None,
         times: ArrayLike | None = None,
         units: Mapping[str, str] | None = None,
@@ -99,6 +105,7 @@ class Model:
         self.retries, self.retry_failed = whole("retries", retries, least=0), flag("retry_failed", retry_failed)
         self.version = None if version is None else checked_version(version)
         self.deterministic = flag("deterministic", deterministic)
+        self.formulas = _checked_formulas(formulas)
         self.output_names = None if output_names is None else name_list("output_names", output_names)
         self.times = None if times is None else checked_times(times)
         if isinstance(f, Code):
@@ -108,8 +115,13 @@ class Model:
         self._check_options()
 
     def _check_options(self) -> None:
-        if self.workers > WORKERS:
-            raise InputError(f"workers={self.workers:,} is past the limit of {WORKERS:,}.")
+        at_most("workers", self.workers, WORKERS)
+        at_most("retries", self.retries, RETRIES)
+        if self.formulas and isinstance(self.f, Surrogate):
+            raise InputError(
+                "formulas on the outputs of a chaos or a kriging would lose its error. Give them to the model whose "
+                "runs it is fitted on."
+            )
         if self.vectorized and isinstance(self.f, Code):
             raise InputError("vectorized is for Python functions; a code makes one run at a time.")
         if self.deterministic and self.store is None:
@@ -130,6 +142,7 @@ class Model:
         budget: int | None = None,
         in_tails: bool = False,
         design: str = "adaptive",
+        most_values: float = math.inf,
     ) -> Iterator[Runner]:
         """The `Runner` that makes the runs of one workflow call, of which about `expected` are planned.
 
@@ -138,6 +151,7 @@ class Model:
         The workflow keeps to its `budget`; the runner is told, so that it repeats no failed batch past it.
         `in_tails` says that the answer is on rare values and leaves out a surrogate's error, so that it must warn.
         `design` is one of `DESIGNS` only if the rows asked for are, in their order, a sample of `inputs`.
+        Past `most_values`, the runner keeps only its last batch. Whatever stops the call takes the runs with it.
         """
         names = require_inputs(inputs).names
         # With a version, a store can be read where the code is not installed.
@@ -147,8 +161,9 @@ class Model:
         if in_tails:
             adapter = dataclasses.replace(adapter, warnings=[*adapter.warnings, *adapter.tail_warnings])
         reader = ReturnReader.of(adapter, names, self.output_names, self.times)
-        reader.check_choice(output, scalar)
-        if declared := reader.declared_names:
+        derived = DerivedOutputs(reader, parse_formulas(self.formulas) if self.formulas else {}, names)
+        derived.check_choice(output, scalar)
+        if declared := derived.declared_names:
             unit_table(self.units, [*declared, *names, "time"])
         with (
             borrowed_generators(None if seed is None else generator(seed, Stream.MODEL)),
@@ -159,7 +174,14 @@ class Model:
             most = math.inf if budget is None else budget
             setting = Setting(adapter, reader, noise, bar, self.on_failure == "raise", most, self._count, design, seed)
             with self._source(setting, inputs) as source:
-                yield Runner(self, setting, source, inputs, output=output, scalar=scalar, seed=seed)
+                log = RunLog(len(names), expected or 0, most_values)
+                runner = Runner(self, setting, source, inputs, derived, output=output, scalar=scalar, log=log)
+                try:
+                    yield runner
+                except (Exception, KeyboardInterrupt) as stop:
+                    if getattr(stop, "runs", None) is None:
+                        vars(stop)["runs"] = runner.table_if_any()
+                    raise
 
     def _source(self, setting: Setting, inputs: Inputs) -> AbstractContextManager[Source]:
         return source_of(self, setting, inputs)
@@ -184,7 +206,11 @@ class Model:
         return {name: getattr(self, name) for name in list(inspect.signature(Model).parameters)[1:]}
 
     def describe(self) -> str:
-        """The formulas, the command, or the function with its file and its docstring."""
+        """The formulas, the command, or the function with its file and its docstring; then any `formulas`."""
+        further = [f"{name} = {formula.strip()}" for name, formula in (self.formulas or {}).items()]
+        return "\n".join([self._describe_f(), *further])
+
+    def _describe_f(self) -> str:
         if isinstance(self.f, Code):
             return self.f.describe()
         if isinstance(self.f, str):
@@ -201,6 +227,18 @@ class Model:
 
 
 ModelLike: TypeAlias = Model | Code | str | Mapping[str, str] | Callable[..., Any]
+
+
+def _checked_formulas(formulas: object) -> dict[str, str] | None:
+    if formulas is None:
+        return None
+    if not isinstance(formulas, Mapping):
+        raise InputError(
+            f"formulas must map the name of each new output to its formula, as in {{'margin': '1477 - T'}}; "
+            f"got {shown(formulas)}."
+        )
+    parse_formulas(formulas)
+    return dict(formulas)
 
 
 def as_model(model: ModelLike) -> Model:

@@ -6,21 +6,23 @@ here or above depends on where and when the runs were made.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from otuq.core.checks import Array, Indices
+from otuq.core.designs import DESIGNS
 from otuq.core.errors import UQError
 from otuq.core.fit_error import FitInUse
 from otuq.core.inputs import Inputs
-from otuq.core.limits import check_size
+from otuq.core.models.derived import DerivedOutputs
 from otuq.core.models.direct import Setting, Source
 from otuq.core.models.failures import FailureLog
 from otuq.core.models.outcomes import Attempt, FailedRun, Failure
-from otuq.core.outputs import OutputChoice, Outputs
+from otuq.core.models.run_log import RunLog
+from otuq.core.outputs import OutputChoice, Outputs, is_several
 from otuq.core.runs import Runs
 
 if TYPE_CHECKING:
@@ -30,8 +32,9 @@ if TYPE_CHECKING:
 class Runner:
     """One workflow call's access to a model. `Model.running` makes it.
 
-    After `run` has raised, `kept_rows` are the rows of its `x` that the error's table holds, and `failed_row` the one
-    at fault, if any. `fit` holds the error of the chosen outputs, if the model is a surrogate.
+    It keeps the runs that it has made, with every output. After `run` has raised, `failed_row` is the row of its `x`
+    that is at fault, if any. `fit` holds the error of the chosen outputs, if the model is a surrogate. `notes` are
+    warnings of the workflow's own that go with the runs.
     """
 
     def __init__(
@@ -40,27 +43,27 @@ class Runner:
         setting: Setting,
         source: Source,
         inputs: Inputs,
+        derived: DerivedOutputs,
         *,
         output: OutputChoice,
         scalar: bool,
-        seed: int | None,
+        log: RunLog,
     ) -> None:
         self._model, self._adapter, self._reader, self._names = model, setting.adapter, setting.reader, inputs.names
-        self._output, self._scalar, self._seed, self._progress = output, scalar, seed, setting.progress
+        self._output = output[0] if is_several(output) and len(output) == 1 else output
+        self._scalar = scalar
         self._setting = setting
+        self._derived = derived
         self._source, self._failures = source, FailureLog(inputs)
-        self._y: Array | None = None
-        self._columns = slice(None)
+        self._log = log
+        self._chosen: Sequence[int] = ()
+        self._design: str | list[str] = setting.design
         self.on_failure = model.on_failure
         self.units = {**self._adapter.units, **inputs.units, **model.units}
-        self.kept_rows: Indices = np.arange(0)
         self.failed_row: int | None = None
+        self.notes: list[str] = []
         self.tail_warnings = list(self._adapter.tail_warnings)
-        self.fit: FitInUse | None = None
-        self._model_warnings = list(self._adapter.warnings)
-        if self._adapter.fit is not None and self._reader.outputs is not None:
-            chosen = self._reader.outputs.choose(output)
-            self.fit, self._model_warnings = self._adapter.fit.select(chosen, self._model_warnings)
+        self.fit, self._model_warnings = self._fit_for(derived.outputs.choose(output) if derived.outputs else ())
 
     @property
     def calls(self) -> int:
@@ -80,24 +83,38 @@ class Runner:
     @property
     def outputs(self) -> Outputs:
         """The columns that `run` returns. Until a run has finished they are unknown, and there is one."""
-        if self._reader.outputs is None:
+        every = self._derived.outputs
+        if every is None:
             return Outputs((self._output if isinstance(self._output, str) else self._reader.default_name,))
-        every = self._reader.outputs
         return Outputs(tuple(every.columns[column] for column in every.choose(self._output)))
 
     @property
     def output_name(self) -> str | None:
         """The name of the first of `outputs`; None if nobody has named it, or not yet."""
-        name, declared = self.outputs.columns[0], self._reader.declared_names
-        if self._reader.outputs is None and self._output is None and len(declared) == 1:
+        name, declared = self.outputs.columns[0], self._derived.declared_names
+        if self._derived.outputs is None and self._output is None and len(declared) == 1:
             name = declared[0]
         return None if name == self._reader.default_name else name
 
     @property
     def warnings(self) -> list[str]:
         """What went wrong so far."""
-        found = self._failures.warnings(self.calls - self._source.counts.repeated) + self._source.warnings
-        return found + self._model_warnings + (self._adapter.watch.warnings if self._adapter.watch else [])
+        return self._warnings_with(self._model_warnings)
+
+    @property
+    def x(self) -> Array:
+        """The inputs of the runs so far."""
+        return self._log.x
+
+    @property
+    def y(self) -> Array:
+        """The chosen outputs of the runs so far, read-only. A failed run is a row of NaN."""
+        return self._y_from(0)
+
+    @property
+    def has_every_run(self) -> bool:
+        """Whether it still holds all the runs. Past the `most_values` of its call, it holds the last batch alone."""
+        return self._log.is_whole
 
     @property
     def description(self) -> str:
@@ -112,7 +129,7 @@ class Runner:
     @property
     def has_gradient(self) -> bool:
         """Whether the model knows its own derivatives, as a formula does."""
-        return self._adapter.jacobian is not None
+        return self._adapter.jacobian is not None and not self._model.formulas
 
     def gradient(self, row: Array) -> Array:
         """The exact gradient of the chosen output at a point that has been run, of which it is a by-product."""
@@ -121,7 +138,7 @@ class Runner:
 
     def expect(self, runs: int) -> None:
         """Revise the number of runs that the call plans to make."""
-        self._progress.total = runs
+        self._setting.progress.total = runs
 
     @contextmanager
     def past_failures(self) -> Iterator[None]:
@@ -132,94 +149,129 @@ class Runner:
         finally:
             self._setting.stops_at_failure = stops
 
-    def run(self, x: Array, finished: Array | None = None) -> Array:
-        """The outputs at the rows of `x`, one column for each of `outputs`. A failed run is a row of NaN.
-
-        `finished` holds the outputs of the first rows, when `x` extends a design that this call has already run.
-        """
-        done = 0 if finished is None else len(finished)
-        self._y, self.failed_row = None, None
-        if self._reader.outputs is not None:
-            self._allocate(len(x), finished)
+    def run(self, x: Array) -> Array:
+        """The outputs at the rows of `x`, read-only, one column for each of `outputs`. A failed run is a row of NaN."""
+        self.failed_row = None
+        start = self._log.add(x)
+        done = 0
         try:
             try:
+                if self._derived.outputs is not None:
+                    self._make_room()
                 if self._adapter.watch is not None:
-                    self._adapter.watch.see(x[done:])
-                for attempt in self._source.attempts(x, done):
-                    rows, values = attempt.rows, self._place(attempt, x, finished)
+                    self._adapter.watch.see(x)
+                for attempt in self._source.attempts(x, 0):
+                    rows, values = attempt.rows, self._place(attempt, x, start)
                     if isinstance(values, Failure):
-                        self._record(values, x, np.arange(rows.start, rows.stop))
+                        self._record(values, x, np.arange(rows.start, rows.stop), start)
+                        done = rows.stop
                         continue
                     done = rows.stop
                     if not (is_finite := np.isfinite(values)).all():
                         bad = rows.start + np.flatnonzero(~is_finite.all(axis=1))
-                        self._record(Failure(f"returned {values[~is_finite][0]}"), x, bad)
+                        self._record(Failure(self._derived.failure_reason(values)), x, bad, start)
             except Exception:
                 self._source.finish()
                 raise
-        except (UQError, KeyboardInterrupt) as stop:
-            # Whatever stops the call, its finished runs go with it.
-            vars(stop)["runs"] = self._rescued(x, done, finished)
+        except (Exception, KeyboardInterrupt) as stop:
+            # A model may itself call a workflow, whose runs are not those of this call.
+            vars(stop).pop("runs", None)
+            self._keep_ended(x, start, done)
             raise
-        y, self._y = self._y, None
-        return np.full((len(x), 1), np.nan) if y is None else y
+        return self._y_from(start)
 
-    def table(self, x: Array, y: Array, design: str | None) -> Runs:
-        """These rows as `Runs`, with the names, the units, the counts and the warnings of this call."""
+    def table(self) -> Runs:
+        """The runs so far with every output that is kept, and the units, the counts and the warnings of this call."""
+        return self._table_of(self._log.columns)
+
+    def chosen_table(self) -> Runs:
+        """The same with the chosen outputs alone."""
+        return self._table_of(self._chosen)
+
+    def table_if_any(self) -> Runs | None:
+        """`table`, or None before the first run, or when the chosen output has turned out not to exist."""
+        with suppress(UQError):
+            return self.table() if self._log.rows else None
+        return None
+
+    def _table_of(self, columns: Sequence[int]) -> Runs:
+        names, y = self.outputs.columns, self.y if not columns else self._log.y(columns)
+        if columns and self._derived.outputs is not None:
+            names = tuple(self._derived.outputs.columns[column] for column in columns)
+        fit, model_warnings = self._fit_for(columns)
         return Runs(
-            x,
+            self.x,
             y,
             self._names,
-            self.outputs.columns,
-            design=design,
+            names,
+            design=self._design,
             units=self.units,
-            seed=self._seed,
+            seed=self._setting.seed,
             calls=self.calls,
             new_calls=self.new_calls,
-            warnings=self.warnings,
+            warnings=self._warnings_with(model_warnings),
             copy=False,
             _tail_warnings=self.tail_warnings,
-            _fit=self.fit,
+            _fit=fit,
         )
 
-    def _place(self, attempt: Attempt, x: Array, finished: Array | None) -> Array | Failure:
-        """Put an outcome into the table, and give back all its outputs."""
+    def _y_from(self, start: int) -> Array:
+        if not self._chosen:
+            return np.full((self._log.rows - start, 1), np.nan)
+        return self._log.y(self._chosen, start)
+
+    def _fit_for(self, columns: Sequence[int]) -> tuple[FitInUse | None, list[str]]:
+        """The error of a surrogate in these columns, and the warnings of the model less those on other columns."""
+        if self._adapter.fit is None or not columns:
+            return None, list(self._adapter.warnings)
+        return self._adapter.fit.select(columns, self._adapter.warnings)
+
+    def _warnings_with(self, model_warnings: list[str]) -> list[str]:
+        found = self._failures.warnings(self.calls - self._source.counts.repeated) + self._source.warnings
+        return found + self.notes + model_warnings + (self._adapter.watch.warnings if self._adapter.watch else [])
+
+    def _place(self, attempt: Attempt, x: Array, start: int) -> Array | Failure:
+        """Put an outcome into the log, and give back all its outputs."""
         if isinstance(attempt.outcome, Failure):
             return attempt.outcome
         try:
             values = self._reader.rows(attempt.outcome)
         except FailedRun as error:
             return Failure(error.reason)
-        y = self._allocate(len(x), finished) if self._y is None else self._y
-        y[attempt.rows] = values[:, self._columns]
+        if not self._chosen:
+            self._make_room()
+        values = self._derived.completed(x[attempt.rows], values)
+        self._log.put(start + attempt.rows.start, values)
         return values
 
-    def _allocate(self, rows: int, finished: Array | None) -> Array:
-        """The table of outputs, once they are known."""
-        assert self._reader.outputs is not None
-        self._reader.check_choice(self._output, self._scalar)
-        columns = self._reader.outputs.choose(self._output)
-        check_size(rows, len(self._names) + len(columns))
-        self._y, self._columns = np.full((rows, len(columns)), np.nan), slice(columns.start, columns.stop)
-        if finished is not None:
-            self._y[: len(finished)] = finished
-        return self._y
+    def _make_room(self) -> None:
+        every = self._derived.outputs
+        assert every is not None
+        if not self._chosen:
+            self._derived.check_choice(self._output, self._scalar)
+        chosen = self._chosen or every.choose(self._output)
+        self._log.make_room(every, chosen)
+        self._chosen = chosen
 
-    def _record(self, failure: Failure, x: Array, rows: Indices) -> None:
+    def _record(self, failure: Failure, x: Array, rows: Indices, start: int) -> None:
         """Count failed runs, and stop there if that is the policy."""
-        if self._y is not None:
-            self._y[rows] = np.nan
+        self._log.mark_failed(start + rows)
         self._failures.add(failure, x[rows])
         if self._setting.stops_at_failure:
             self.failed_row = int(rows[0])
             raise self._failures.error(failure) from failure.cause
 
-    def _rescued(self, x: Array, done: int, finished: Array | None) -> Runs | None:
-        """The first `done` rows, and any later ones that workers had finished."""
-        kept = [np.arange(done)]
+    def _keep_ended(self, x: Array, start: int, done: int) -> None:
+        """After a stop, keep of this batch the first `done` rows, and any later ones that workers had finished."""
+        later: list[int] = []
         with suppress(UQError):  # the very fault that stopped the call, such as an unknown output
             for attempt in self._source.leftovers():
-                if not isinstance(self._place(attempt, x, finished), Failure):
-                    kept.append(np.arange(attempt.rows.start, attempt.rows.stop))
-        rows = self.kept_rows = np.concatenate(kept)
-        return self.table(x[rows], self._y[rows], None) if self._y is not None and rows.size else None
+                if not isinstance(self._place(attempt, x, start), Failure):
+                    later += range(attempt.rows.start, attempt.rows.stop)
+        self._log.cut(start, np.array([*range(done), *later], dtype=int))
+        design = self._setting.design
+        # A random or a Sobol design begins with a smaller one. Runs that ended early were picked by their speed.
+        if design == "lhs" and done < len(x):
+            self._design = "other"
+        elif design in DESIGNS and later:
+            self._design = [design] * (start + done) + ["other"] * len(later)

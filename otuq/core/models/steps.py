@@ -34,19 +34,15 @@ SHARE_OF_ROOM = 0.9
 class Batches:
     """The runs of a method that chooses each batch from the earlier ones."""
 
-    def __init__(self, runner: Runner, dimension: int) -> None:
+    def __init__(self, runner: Runner) -> None:
         self.runner = runner
-        self.x: Array = np.empty((0, dimension))
-        self.y: Array = np.empty((0, 1))
 
     def run(self, points: Array) -> Array:
         """The outputs at these rows of all the inputs."""
         if not len(points):
-            return self.y[:0]
-        done, self.x = len(self.x), np.vstack([self.x, points])
-        self.runner.expect(len(self.x))
-        self.y = self.runner.run(self.x, self.y if done else None)
-        return self.y[done:]
+            return self.runner.y[:0]
+        self.runner.expect(self.runner.calls + len(points))
+        return self.runner.run(points)
 
     def run_together(self, *groups: Array) -> list[Array]:
         """The outputs at each group of rows, from one batch."""

@@ -147,7 +147,7 @@ def linearize(
         return rows
 
     with as_model(model).running(inputs, output=output, scalar=True, progress=progress) as runner:
-        batches = Batches(runner, len(centre))
+        batches = Batches(runner)
         at_checks = inputs.sample(checks, "lhs", seed=0) if checks else np.empty((0, len(centre)))
         probe = NoiseProbe(inputs, centre, spreads) if step is None and not runner.has_gradient else None
         if probe is not None:
@@ -167,19 +167,19 @@ def linearize(
             culprits = listed(name for name, slope in zip(names, slopes, strict=True) if not np.isfinite(slope))
             problem = f"has no finite slope along {culprits}" if np.isfinite(value) else "failed"
             message = f"the model {problem} at the nominal point, so it cannot be linearised there."
-            raise ModelError(message, runs=runner.table(batches.x, batches.y, None))
+            raise ModelError(message)
         if checks:
             far = _far_points(
                 laws, centre[columns], slopes, spreads, [None if at is None else at - value for at in limits]
             )
             at_checks, checked = np.vstack([at_checks, placed(far)]), np.vstack([checked, batches.run(placed(far))])
-        runs = runner.table(batches.x, batches.y, None)
+        runs = runner.table()
     gaps = checked[:, 0] - value - (at_checks - centre)[:, columns] @ slopes
     gaps[np.abs(gaps) < _ROUNDING * (abs(value) + np.abs(slopes) @ np.abs(centre[columns]))] = 0
     typical, tails, aside = np.split(gaps, [checks, checks + 2])
     error = math.sqrt(np.nanmean(typical**2)) if not np.isnan(typical).all() else math.nan
     sheet = Sheet(names, [AN_OBJECT] * len(names), numbers={"nominal": centre[columns], "weight": slopes})
-    sheet.objects, name = dict(enumerate(laws)), runs.outputs.columns[0]
+    sheet.objects, name = dict(enumerate(laws)), runner.outputs.columns[0]
     parts, tree = assembled(sheet)
     notes = [parts.stray_note(row, f"input {shown(names[row])}") for row in parts.strays[:1].tolist()]
     notes += _misfits(error, tails, aside, float(np.linalg.norm(slopes * spreads)))
@@ -196,7 +196,7 @@ def linearize(
         runs=runs,
         calls=runs.calls,
         new_calls=runs.new_calls,
-        warnings=[*runs.warnings, *notes],
+        warnings=[*runner.warnings, *notes],
     ).announced()
 
 

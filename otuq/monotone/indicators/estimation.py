@@ -174,7 +174,7 @@ def monotonicity(
         progress=progress,
     )
     runs = require_runs(runs)
-    return estimated(runs.select(runs.outputs.choose_one(output)), options).announced()
+    return estimated(runs.select(runs.outputs.choose_one(output)), options).keeping(runs).announced()
 
 
 def estimated(runs: Runs, options: Options, notes: tuple[str, ...] = (), new_calls: int = 0) -> Monotonicity:

@@ -106,15 +106,17 @@ def refine_monotonicity(
         refiner = _Refiner(options, runner, earlier, [names.index(name) for name in targets])
         with earlier.carried(options.seed):
             refiner.spend(new, batch, first)
-    every = earlier.followed_by(refiner.x, refiner.y, options.seed)
+    every = earlier.with_new_runs(options.seed)
     try:
-        found = estimated(every, options, (*earlier.notes, *runner.warnings), runner.new_calls)
+        found = estimated(
+            every.select(earlier.output_name), options, (*earlier.notes, *runner.warnings), runner.new_calls
+        )
     except (Exception, KeyboardInterrupt) as stop:
         vars(stop)["runs"] = every
         raise
     early = ", and stopped there since no further run would tell more of α" * (runner.calls < new)
     story = f"The refinement added {counted(runner.calls, 'run')} to {given:,}{early}."
-    return dataclasses.replace(found, caveats=(story, *found.caveats)).announced()
+    return dataclasses.replace(found, caveats=(story, *found.caveats)).keeping(every).announced()
 
 
 class _Refiner:
@@ -131,33 +133,26 @@ class _Refiner:
 
     def spend(self, budget: int, batch: int, first: int) -> None:
         """Make up to `budget` runs: evenly spread until `first` have finished, and then chosen."""
-        try:
-            while (left := budget - self._runner.calls) > 0:
-                x = np.vstack([self._earlier.x, self.x])[:, self._columns]
-                y = np.append(self._earlier.y, self.y)
-                pool = self._domain.sample(_POINTS, "sobol", int(self._source.integers(2**32)))
-                pool = pool[self._domain.holds(pool)]
-                lack = first - len(np.unique(x[~np.isnan(y)], axis=0))
-                with threads_for(len(x)):
-                    if lack > 0 or not self._fitted(x[~np.isnan(y)], y[~np.isnan(y)]):
-                        rows = self._spread(x, pool, min(max(lack, batch), left))
-                    else:
-                        rows = self._chosen(x[np.isnan(y)], pool, min(batch, left))
-                        if not len(rows) and self._is_rough(pool):
-                            rows = self._spread(x, pool, min(batch, left))
-                if not len(rows):
-                    return
-                rows = self._domain.inputs.with_constants(rows)
-                self.y, self.x = np.append(self.y, self._runner.run(rows)), np.vstack([self.x, rows])
-                self._earlier.confirm()
-                if np.isnan(self.y).all() and len(self.y) >= FEWEST_RUNS:
-                    raise ModelError(f"no run finished: {self._runner.warnings[0]}")
-        except (Exception, KeyboardInterrupt) as stop:
-            if len(self.y):
-                last = getattr(stop, "runs", None)
-                x, y = (self.x, self.y) if last is None else (np.vstack([self.x, last.x]), np.append(self.y, last.y))
-                vars(stop)["runs"] = self._runner.table(x, y[:, None], "adaptive")
-            raise
+        while (left := budget - self._runner.calls) > 0:
+            x = np.vstack([self._earlier.x, self.x])[:, self._columns]
+            y = np.append(self._earlier.y, self.y)
+            pool = self._domain.sample(_POINTS, "sobol", int(self._source.integers(2**32)))
+            pool = pool[self._domain.holds(pool)]
+            lack = first - len(np.unique(x[~np.isnan(y)], axis=0))
+            with threads_for(len(x)):
+                if lack > 0 or not self._fitted(x[~np.isnan(y)], y[~np.isnan(y)]):
+                    rows = self._spread(x, pool, min(max(lack, batch), left))
+                else:
+                    rows = self._chosen(x[np.isnan(y)], pool, min(batch, left))
+                    if not len(rows) and self._is_rough(pool):
+                        rows = self._spread(x, pool, min(batch, left))
+            if not len(rows):
+                return
+            rows = self._domain.inputs.with_constants(rows)
+            self.y, self.x = np.append(self.y, self._runner.run(rows)), np.vstack([self.x, rows])
+            self._earlier.confirm()
+            if np.isnan(self.y).all() and len(self.y) >= FEWEST_RUNS:
+                raise ModelError(f"no run finished: {self._runner.warnings[0]}")
 
     def _spread(self, x: Array, pool: Array, count: int) -> Array:
         """New points that fill the space: a Latin hypercube, or else the gaps between the runs."""

@@ -15,7 +15,7 @@ from otuq.core.errors import InputError
 from otuq.core.formatting import Grid, counted, number, percent
 from otuq.core.inputs import Inputs
 from otuq.core.result import Result
-from otuq.core.runs import Runs
+from otuq.core.runs import RunsResult
 from otuq.monotone.directions import (
     FALLING,
     NOT_MONOTONE,
@@ -48,7 +48,7 @@ _CLAUSES = {
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Monotonicity(Result, HasDirections):
+class Monotonicity(RunsResult, HasDirections):
     """`alpha`, `min_slope` and `max_slope` are posterior samples by input, each taken on `points` points.
 
     α is the share of the points where the output rises. Slopes are in the output's unit for each unit of the input.
@@ -77,7 +77,6 @@ class Monotonicity(Result, HasDirections):
     hyperparameters: str
     caveats: tuple[str, ...]
     surrogate: Kriging
-    runs: Runs
     _odds: Odds
     _inputs: Inputs
     _sites: Array
@@ -97,7 +96,7 @@ class Monotonicity(Result, HasDirections):
 
     @property
     def _output(self) -> str:
-        return self.runs.output_names[0]
+        return self.studied.output_names[0]
 
     def to_dict(self) -> dict[str, Any]:
         """As for any result, with 1,000 evenly spaced values of each posterior sample."""
@@ -161,7 +160,7 @@ class Monotonicity(Result, HasDirections):
         name = self._most_in_doubt() if input is None else one_of("input", input, self.verdicts)
         names, units = (
             list(self.verdicts),
-            self.runs.units | self.surrogate.inputs.units if self.surrogate.inputs else {},
+            self.studied.units | self.surrogate.inputs.units if self.surrogate.inputs else {},
         )
         if kind != "reversal":
             extreme, slopes = ("least", self.min_slope) if kind == "min_slope" else ("greatest", self.max_slope)

@@ -45,8 +45,8 @@ class Conclusion:
 def concluded(learning: Learning, pool: Pool | None) -> Conclusion:
     """The outcome of a learning whose last pool is `pool`."""
     limit_state, earlier, confidence = learning.limit_state, learning.earlier, learning.wishes.confidence
-    new = limit_state.runs()
-    runs = earlier.followed_by(*((new.x, new.y) if new else (earlier.x[:0], earlier.y[:0])), learning.wishes.seed)
+    every = earlier.with_new_runs(learning.wishes.seed)
+    runs = every.select(earlier.output_name)
     if runs.failed.all():
         raise ModelError(f"no run finished: {(limit_state.runner.warnings or ['those given have all failed.'])[0]}")
     event, failures = limit_state.event.describe(runs.output_names[0]), int(runs.failed.sum())
@@ -73,7 +73,7 @@ def concluded(learning: Learning, pool: Pool | None) -> Conclusion:
         "confidence": confidence,
         "history": as_history([*learning.calls[:-1], runs.calls], [*learning.estimates[:-1], estimate]),
         "failed_runs": failures,
-        "runs": runs,
+        "runs": every,
         "checks": tuple(learning.checks),
         "regions": () if pool is None else _regions(learning, pool),
         "calls": runs.calls,
@@ -82,7 +82,7 @@ def concluded(learning: Learning, pool: Pool | None) -> Conclusion:
         "seed": learning.wishes.seed,
         "_fit": limit_state.runner.fit,
     }
-    return Conclusion(fields, _surrogate(learning, runs), *covs)
+    return Conclusion(fields, _surrogate(learning, runs).keeping(every), *covs)
 
 
 def _story(learning: Learning, estimate: Estimate, surrogate: float, sampling: float) -> str:

@@ -1,0 +1,160 @@
+"""The user's own points, such as a regulator's matrix of cases, matched by name to the inputs of a study."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from otuq.core.checks import Array, finite_vector, listed, name_list, nearest, shown
+from otuq.core.distributions.families import uniform
+from otuq.core.errors import InputError, concerning
+from otuq.core.files import as_path
+from otuq.core.inputs import Inputs
+from otuq.core.limits import check_size
+from otuq.core.matching import other_units
+from otuq.core.runs import Runs
+from otuq.core.tables.cells import is_numeric
+from otuq.core.tables.header import split_unit
+from otuq.core.tables.reading import read_table
+
+
+@dataclass
+class _Columns:
+    """Columns of numbers by name. `labels` are the headers of the columns of text, and `others` of those not read."""
+
+    values: dict[str, Array] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    labels: list[str] = field(default_factory=list)
+    others: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def read_points(points: Any, inputs: Inputs | None, reading: Mapping[str, Any]) -> tuple[Array, Inputs, list[str]]:
+    """The rows to run, inputs that span their columns, and warnings.
+
+    Without `inputs`, every column of numbers is one. `reading` holds the options of `read_table`, for a file.
+    """
+    if isinstance(points, str | os.PathLike):
+        found = _from_file(as_path(points), inputs, reading)
+    else:
+        with concerning("points"):
+            found = _from_memory(points, inputs)
+    if inputs is not None:
+        found.notes += _check_match(found, inputs)
+    elif found.labels:
+        found.notes.append(f"{listed(found.labels)} of the points holds no number, so the model does not get it.")
+    rows = _row_count(found.values)
+    names = list(found.values) if inputs is None else inputs.names
+    check_size(rows, len(names) + 1)
+    constants = {} if inputs is None else inputs.constants
+    columns = {name: found.values[name] if name in found.values else np.full(rows, constants[name]) for name in names}
+    units = found.units | (inputs.units if inputs else {})
+    spans = Inputs({name: _span(values) for name, values in columns.items()}, units=units)
+    return np.column_stack(list(columns.values())), spans, found.notes
+
+
+def _from_memory(points: Any, inputs: Inputs | None) -> _Columns:
+    found, units = _Columns(), dict[str, str]()
+    if isinstance(points, Runs):
+        units = points.units
+        points = dict(zip(points.input_names, points.x.T, strict=True))
+    if not isinstance(points, Mapping) and not hasattr(points, "columns"):
+        raise InputError(f"expected a file, a data frame, a dict of columns by name or a uq.Runs, got {shown(points)}.")
+    for header in name_list("the columns", list(points.keys())):
+        name, unit = (header, "") if inputs is not None and header in inputs.names else split_unit(header)
+        is_input = inputs is not None and name in inputs.names
+        if not is_input and _is_text(points[header]):
+            found.labels.append(header)
+        elif not is_input and inputs is not None:
+            found.others.append(header)
+        elif name in found.values:
+            raise InputError(f"two columns answer to {shown(name)}. Rename one.")
+        else:
+            found.values[name] = finite_vector(f"column {shown(header)}", points[header])
+            found.units[name] = unit or units.get(header, "")
+    return found
+
+
+def _is_text(column: Any) -> bool:
+    cells = list(column) if isinstance(column, Iterable) else []
+    return bool(cells) and all(isinstance(cell, str) and not is_numeric(cell) for cell in cells)
+
+
+def _from_file(path: Path, inputs: Inputs | None, reading: Mapping[str, Any]) -> _Columns:
+    table = read_table(path, [] if inputs is None else inputs.random_names, **reading)
+    with concerning(path.name):
+        named = [column for column, name in enumerate(table.names) if name]
+        labels = table.columns_without_numbers(named)
+        if inputs is None:
+            names = {column: split_unit(table.names[column])[0] for column in named if column not in labels}
+            name_list("the columns", list(names.values()))
+        else:
+            names = _input_columns({name: table.find(name) for name in inputs.names}, table.names, inputs)
+        values = table.numbers(list(names)) if names else np.empty((0, 0))
+        return _Columns(
+            values=dict(zip(names.values(), values.T, strict=True)),
+            units={name: table.unit(column) for column, name in names.items()},
+            labels=[table.names[column] for column in labels if column not in names],
+            others=[table.names[column] for column in named if column not in names and column not in labels],
+            notes=[f"{path.name}: {note}" for note in table.doubts() + table.case_slips(names)],
+        )
+
+
+def _input_columns(candidates: Mapping[str, list[int]], headers: Sequence[str], inputs: Inputs) -> dict[int, str]:
+    """The input of each column. A column that has the very name of one input is not another's, as t is not T."""
+    names: dict[int, str] = {}
+    for name, columns in candidates.items():
+        if len(columns) > 1:
+            raise InputError(f"the input {shown(name)} is one number, and its columns are a series.")
+        for column in columns:
+            own = split_unit(headers[column])[0]
+            if own == name or own not in inputs.names:
+                names[column] = name
+    return names
+
+
+def _row_count(columns: Mapping[str, Array]) -> int:
+    if not columns:
+        raise InputError("the points have no column of numbers.")
+    shortest, longest = (choose(columns, key=lambda name: len(columns[name])) for choose in (min, max))
+    if len(columns[shortest]) != len(columns[longest]):
+        raise InputError(
+            f"the points have {len(columns[longest]):,} values of {shown(longest)} and {len(columns[shortest]):,} of "
+            f"{shown(shortest)}. Each column needs one for each run."
+        )
+    if not len(columns[longest]):
+        raise InputError("the points have no rows.")
+    return len(columns[longest])
+
+
+def _span(values: Array) -> Any:
+    """Nothing is drawn from this law. It tells the range of an input to the checks of a code or a surrogate."""
+    low, high = float(values.min()), float(values.max())
+    return low if low == high else uniform(low=low, high=high)
+
+
+def _check_match(found: _Columns, inputs: Inputs) -> list[str]:
+    """Refuse points that lack an input or misspell it, and warn of columns that the model will not get."""
+    absent = [name for name in inputs.names if name not in found.values]
+    for header in found.others:
+        # A constant would otherwise fill in for the values that the user meant to run.
+        if (meant := nearest(split_unit(header)[0], absent)) is not None:
+            raise InputError(
+                f"the points have a column {shown(header)}, which is not an input. Did you mean {shown(meant)}? "
+                "If not, remove that column."
+            )
+    if missing := [name for name in inputs.random_names if name in absent]:
+        raise InputError(
+            f"the points have no column for {listed(missing)}; they have {listed([*found.values, *found.others])}. "
+            "Add it, or make that input a constant."
+        )
+    if clashes := other_units(found.units, inputs, found.values):
+        raise InputError(f"{next(iter(clashes.values()))} Convert the points, or write the unit the same way in both.")
+    if not found.others:
+        return []
+    return [f"{listed(found.others)} of the points is not an input, so the model does not get it."]
