@@ -202,7 +202,7 @@ def _with_options(message: str) -> str:
 
     message = re.sub(r"\bfailed_value=(\[.*?\]|[-+\w.]*\w)", repeated, message)
     message = message.replace("with outputs=.", "with --output.")
-    keyword = r"\b(decimal|header_row|sheet|encoding)=(?=[\d'])|\b(header_row|sheet|names)="
+    keyword = r"\b(decimal|header_row|sheet|encoding)=(?=[\d'])|\b(header_row|sheet|names|design)="
     return re.sub(keyword, lambda m: f"--{(m[1] or m[2]).replace('_', '-')}{' ' * bool(m[1])}", message)
 
 

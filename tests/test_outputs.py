@@ -32,7 +32,7 @@ def test_a_list_of_outputs_is_taken_in_its_own_order():
         ("ECR", pytest.approx(np.mean(10 + a + b))),
         ("PCT", pytest.approx(np.mean(1000 + 100 * a - 50 * b))),
     ]
-    assert (result.runs.output_names, result.studied.output_names) == (["PCT", "DNBR", "ECR"], ["ECR", "PCT"])
+    assert result.runs.output_names == ["PCT", "DNBR", "ECR"]
     assert uq.simulate(core, INPUTS, n=5, output=(2, "PCT")).output_names == ["ECR", "PCT"]
     assert result.runs.select(["ECR", "DNBR", "PCT"]).y.tolist() == result.runs.y[:, ::-1].tolist()
 

@@ -54,6 +54,13 @@ def test_points_need_no_inputs(kind, here):
     assert (runs.y.tolist(), runs.input_names) == (EXPECTED, ["flow", "power"])
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_constants_alone_complete_the_points(kind, here):
+    assert uq.simulate(FORMULA, uq.Inputs({"gap": 0.5}), points=KINDS[kind](here)).y.tolist() == EXPECTED
+    with pytest.warns(uq.UQWarning, match="a column 'flow' and none for 'flows'"):
+        uq.simulate("power / flows", uq.Inputs({"flows": 2}), points=KINDS[kind](here))
+
+
 def test_a_column_wins_over_a_constant_and_a_header_may_hold_a_unit(here):
     for points in (
         {"case": ["hot"], "power [MW]": [100], "flow": [2], "gap": [3]},
@@ -138,7 +145,7 @@ flow = { law = "uniform", low = 1, high = 2 }
 """
 
 
-@pytest.mark.parametrize("inputs", ["", LAWS])
+@pytest.mark.parametrize("inputs", ["", "[inputs]\ngap = 0.5\n", LAWS])
 def test_a_study_step_runs_its_points_once_and_never_overwrites_them(inputs, here, capsys):
     matrix = (here / text_file(here)).read_bytes()
     (here / "core.py").write_text("def f(power, flow):\n    return power / flow + 0.5\n")

@@ -42,8 +42,8 @@ def test_an_output_is_picked_among_those_that_only_the_first_run_reveals(options
         ).runs
         for output in ("product", "sum")
     )
-    assert np.array_equal(made.y, made["a"] * made["b"])
-    assert np.array_equal(replayed.y, made["a"] + made["b"])
+    assert np.array_equal(made["product"], made["a"] * made["b"])
+    assert np.array_equal(replayed["sum"], made["a"] + made["b"])
     assert replayed.new_calls == (0 if "store" in options else 20)
 
 

@@ -77,7 +77,7 @@ class ByInput(RunsResult):
 
     def _fit_remark(self) -> str:
         """What a caption adds to intervals that include the error of a surrogate."""
-        return f" that include {self.studied.fit.error_name}" if self.studied.fit else ""
+        return f" that include {self._studied.fit.error_name}" if self._studied.fit else ""
 
     def _more_columns(self, column: int) -> dict[str, dict[str, str]]:
         """Further columns of that table, by title, as texts by input."""
@@ -86,7 +86,7 @@ class ByInput(RunsResult):
     def _at(self, field: str, column: int) -> dict[Any, Any]:
         """One column's values of a field: floats, or pairs for intervals. Empty when the field is."""
         values = getattr(self, field, None) or {}
-        return {key: self.studied.outputs.unpack(value)[..., column] for key, value in values.items()}
+        return {key: self._studied.outputs.unpack(value)[..., column] for key, value in values.items()}
 
     def _ranking(self, column: int, field: str | None = None) -> dict[Any, float]:
         values = self._at(field or next(iter(self.measures)), column)
@@ -99,7 +99,7 @@ class ByInput(RunsResult):
 
     def _telling_column(self, member: Output) -> int:
         """The step at which a series is most spread."""
-        y, is_finished = self.studied.y_table[:, as_index(member.columns)], ~self.studied.failed
+        y, is_finished = self._studied.y_table[:, as_index(member.columns)], ~self._studied.failed
         size = max(np.nanmax(y), -np.nanmin(y)) or 1
         spreads = [(y[is_finished, part] / size).std(axis=0) for part in column_parts(*y.shape)]
         return member.columns[int(np.concatenate(spreads).argmax())]
@@ -107,10 +107,10 @@ class ByInput(RunsResult):
     def _subject(self, member: Output) -> str:
         if member.times is None:
             return member.name
-        return f"{self.studied.output_names[self._telling_column(member)]} (the most spread step)"
+        return f"{self._studied.output_names[self._telling_column(member)]} (the most spread step)"
 
     def answer(self) -> str:
-        members, sentences = list(self.studied.outputs.members.values()), []
+        members, sentences = list(self._studied.outputs.members.values()), []
         for member in members[:_OUTPUTS_IN_DETAIL]:
             column = self._telling_column(member)
             is_flat = np.isnan(list(self._ranking(column).values())).all()
@@ -120,7 +120,7 @@ class ByInput(RunsResult):
         return " ".join(sentences + ["The tables have the other outputs."] * (len(members) > _OUTPUTS_IN_DETAIL))
 
     def tables(self) -> list[Grid]:
-        members, steps = self.studied.outputs.members.values(), self.studied.outputs.listed_columns()
+        members, steps = self._studied.outputs.members.values(), self._studied.outputs.listed_columns()
         if len(members) > _OUTPUTS_IN_DETAIL:
             return [self._overview(steps)]
         return [
@@ -143,36 +143,36 @@ class ByInput(RunsResult):
         cells |= self._more_columns(column)
         names = list(self._ranking(column))
         rows = [[name, *(texts[name] for texts in cells.values())] for name in names[:_ROWS_SHOWN]]
-        caption = f"{self.studied.output_names[column]}, from {self.calls:,} runs{self._caption(column)}"
+        caption = f"{self._studied.output_names[column]}, from {self.calls:,} runs{self._caption(column)}"
         caption += f"; the first {len(rows)} of {len(names)}" * (len(rows) < len(names))
         return Grid([self.row_title, *cells], rows, caption, self.glossary)
 
     def _overview(self, columns: list[int]) -> Grid:
         field, title = next(iter(self.measures.items()))
-        values = {name: self.studied.outputs.unpack(value)[columns] for name, value in getattr(self, field).items()}
+        values = {name: self._studied.outputs.unpack(value)[columns] for name, value in getattr(self, field).items()}
         names = plotting.strongest(values, _INPUTS_ACROSS)
         rows = [
-            [self.studied.output_names[column], *(self._written(values[name][row]) for name in names)]
+            [self._studied.output_names[column], *(self._written(values[name][row]) for name in names)]
             for row, column in enumerate(columns)
         ]
         return Grid(["output", *names], rows, f"For each output: {title}, from {self.calls:,} runs", self.glossary)
 
     def _draw(self, ax: Axes | None, output: str | None, fields: Sequence[str], quantity: str) -> Axes:
         """Bars of these measures for each input, or the first of them over time for a series."""
-        ax, member, unpack = plotting.axes(ax), self.studied.outputs.shown_one(output), self.studied.outputs.unpack
+        ax, member, unpack = plotting.axes(ax), self._studied.outputs.shown_one(output), self._studied.outputs.unpack
         values, ends = {}, {}
         for field in fields:
             title, intervals = self.measures[field], getattr(self, f"{field}_interval", None) or {}
             values[title] = {name: member.take(unpack(value)) for name, value in getattr(self, field).items()}
             ends[title] = {name: [member.take(end) for end in unpack(pair)] for name, pair in intervals.items()}
-        first, subject = self.measures[fields[0]], with_unit(member.name, self.studied.units if self.has_unit else {})
+        first, subject = self.measures[fields[0]], with_unit(member.name, self._studied.units if self.has_unit else {})
         if member.times is None:
             label = plotting.literal(f"{quantity if len(fields) > 1 else first}, for {subject}")
             plotting.ranked_bars(ax, values, label, ends if all(ends.values()) else None)
         else:
             label = plotting.literal(f"{first}, for {subject}")
-            plotting.curves_by_input(ax, member.times, values[first], label, self.studied.units, ends[first] or None)
+            plotting.curves_by_input(ax, member.times, values[first], label, self._studied.units, ends[first] or None)
         return ax
 
     def views(self) -> list[dict[str, Any]]:
-        return self.studied.outputs.views()
+        return self._studied.outputs.views()

@@ -374,7 +374,7 @@ class RunsResult(Result):
         vars(self)["_chosen"] = _chosen
 
     @cached_property
-    def studied(self) -> Runs:
+    def _studied(self) -> Runs:
         """`runs` with only the outputs that this result is on."""
         return self.runs.select(vars(self).get("_chosen"))
 
@@ -382,7 +382,7 @@ class RunsResult(Result):
         """The same result with these `runs`, which are its own with every output."""
         if runs.output_names == self.runs.output_names:
             return self
-        return dataclasses.replace(self, runs=runs, _chosen=self.studied.output_names)
+        return dataclasses.replace(self, runs=runs, _chosen=self._studied.output_names)
 
 
 def _tally(counts: Counter[str]) -> str:

@@ -86,7 +86,7 @@ class SobolIndices(ByInput):
     method: str
 
     def _sentence(self, column: int, subject: str) -> str:
-        total, unpack = self._ranking(column), self.studied.outputs.unpack
+        total, unpack = self._ranking(column), self._studied.outputs.unpack
         leaders = [f"{name} ({value:.2f})" for name, value in total.items() if value >= _SLIGHT][:3]
         text = f"The largest total indices for {subject} are: {', '.join(leaders) or 'none'}."
         value = float(np.clip(unpack(self.interaction)[column], 0, 1))
@@ -113,7 +113,7 @@ class SobolIndices(ByInput):
         return f" by {self.method}{intervals}; the two columns add up to {total} and {first}"
 
     def tables(self) -> list[Grid]:
-        tables, members = super().tables(), list(self.studied.outputs.members.values())
+        tables, members = super().tables(), list(self._studied.outputs.members.values())
         if self.second and len(members) == 1:
             column = self._telling_column(members[0])
             sizes = self._at("second", column) | self._at("higher", column)
@@ -121,7 +121,7 @@ class SobolIndices(ByInput):
             largest = sorted((key for key in sizes if sizes[key] >= 0.0005), key=lambda key: -sizes[key])
             if rows := [[" and ".join(key), cells[key]] for key in largest[:_SETS_SHOWN]]:
                 tables.append(
-                    Grid(["inputs", "index"], rows, f"Largest interactions, {self.studied.output_names[column]}")
+                    Grid(["inputs", "index"], rows, f"Largest interactions, {self._studied.output_names[column]}")
                 )
         return tables
 

@@ -59,8 +59,8 @@ class QuantileBounds(SureBounds):
         return outwards(self.lower, digits, False), outwards(self.upper, digits, True), number(self.estimate, digits)
 
     def answer(self) -> str:
-        (lower, upper, estimate), name = self._written(), self.studied.output_names[0]
-        unit = unit_suffix(name, self.studied.units)
+        (lower, upper, estimate), name = self._written(), self._studied.output_names[0]
+        unit = unit_suffix(name, self._studied.units)
         ends = [f"at least {lower}{unit}"] * math.isfinite(self.lower)
         ends += [f"at most {upper}{unit}"] * math.isfinite(self.upper)
         subject = f"The {percent(self.level)} quantile of {name}"
@@ -72,12 +72,14 @@ class QuantileBounds(SureBounds):
 
     def tables(self) -> list[Grid]:
         header = ["output", "level", "sure lower bound", "sure upper bound", "estimate (no confidence level)"]
-        row = [with_unit(self.studied.output_names[0], self.studied.units), percent(self.level), *self._written()]
+        row = [with_unit(self._studied.output_names[0], self._studied.units), percent(self.level), *self._written()]
         return [Grid(header, [row], f"From {counted(self.calls, 'run')}"), self.assumption_table()]
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the bounds against the number of runs, and the estimate."""
-        label = f"{percent(self.level)} quantile of {plotting.label(self.studied.output_names[0], self.studied.units)}"
+        label = (
+            f"{percent(self.level)} quantile of {plotting.label(self._studied.output_names[0], self._studied.units)}"
+        )
         return plots.quantile_history(
             ax, self.history.calls, self.history.lower, self.history.upper, self.estimate, label
         )

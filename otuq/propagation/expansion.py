@@ -70,18 +70,18 @@ class Expansion(RunsResult):
     order: int
 
     def answer(self) -> str:
-        outputs, clauses = self.studied.outputs, []
+        outputs, clauses = self._studied.outputs, []
         mean, sd = outputs.unpack(self.mean), outputs.unpack(self.sd)
         for member in list(outputs.members.values())[:3]:
             c = member.columns[int(sd[member.columns].argmax())]
             name = outputs.columns[c] + ", the most spread of its series," * (member.times is not None)
-            clause = moments_in_words(name, mean[c], sd[c], unit_suffix(member.name, self.studied.units))
+            clause = moments_in_words(name, mean[c], sd[c], unit_suffix(member.name, self._studied.units))
             error = outputs.unpack(self.sd_error)[c]
             clauses.append(f"{clause}, which is {_in_words(error)}" if abs(error) > _LARGEST_SD_ERROR else clause)
         return f"At {('first', 'second')[self.order - 1]} order, {'; '.join(clauses)}."
 
     def tables(self) -> list[Grid]:
-        outputs, units = self.studied.outputs, self.studied.units
+        outputs, units = self._studied.outputs, self._studied.units
         mean, sd, value, misfit = map(outputs.unpack, (self.mean, self.sd, self.value, self.misfit))
         rows = [
             [
@@ -111,18 +111,18 @@ class Expansion(RunsResult):
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
         """Draw each input's share of the variance; over time for a series."""
-        outputs = self.studied.outputs
+        outputs = self._studied.outputs
         member, ax = outputs.shown_one(output), plotting.axes(ax)
         shares = {name: member.take(outputs.unpack(share)) for name, share in self.importance.items()}
         quantity = plotting.literal(f"share of the variance of {member.name}")
         if member.times is None:
             plotting.ranked_bars(ax, {"": shares}, quantity)
         else:
-            plotting.curves_by_input(ax, member.times, shares, quantity, self.studied.units)
+            plotting.curves_by_input(ax, member.times, shares, quantity, self._studied.units)
         return ax
 
     def views(self) -> list[dict[str, Any]]:
-        return self.studied.outputs.views()
+        return self._studied.outputs.views()
 
 
 def taylor(

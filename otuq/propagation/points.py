@@ -37,19 +37,21 @@ class _Columns:
 def read_points(points: Any, inputs: Inputs | None, reading: Mapping[str, Any]) -> tuple[Array, Inputs, list[str]]:
     """The rows to run, inputs that span their columns, and warnings.
 
-    Without `inputs`, every column of numbers is one. `reading` holds the options of `read_table`, for a file.
+    Unless the `inputs` have laws, every column of numbers is an input. `reading` holds the options of `read_table`.
     """
+    known = [] if inputs is None else inputs.names
+    needed = [] if inputs is None else inputs.random_names
     if isinstance(points, str | os.PathLike):
-        found = _from_file(as_path(points), inputs, reading)
+        found = _from_file(as_path(points), known, needed, reading)
     else:
         with concerning("points"):
-            found = _from_memory(points, inputs)
+            found = _from_memory(points, known, needed)
     if inputs is not None:
         found.notes += _check_match(found, inputs)
-    elif found.labels:
+    if found.labels and not needed:
         found.notes.append(f"{listed(found.labels)} of the points holds no number, so the model does not get it.")
     rows = _row_count(found.values)
-    names = list(found.values) if inputs is None else inputs.names
+    names = list(dict.fromkeys([*known, *found.values]))
     check_size(rows, len(names) + 1)
     constants = {} if inputs is None else inputs.constants
     columns = {name: found.values[name] if name in found.values else np.full(rows, constants[name]) for name in names}
@@ -58,7 +60,7 @@ def read_points(points: Any, inputs: Inputs | None, reading: Mapping[str, Any]) 
     return np.column_stack(list(columns.values())), spans, found.notes
 
 
-def _from_memory(points: Any, inputs: Inputs | None) -> _Columns:
+def _from_memory(points: Any, known: list[str], needed: list[str]) -> _Columns:
     found, units = _Columns(), dict[str, str]()
     if isinstance(points, Runs):
         units = points.units
@@ -66,11 +68,10 @@ def _from_memory(points: Any, inputs: Inputs | None) -> _Columns:
     if not isinstance(points, Mapping) and not hasattr(points, "columns"):
         raise InputError(f"expected a file, a data frame, a dict of columns by name or a uq.Runs, got {shown(points)}.")
     for header in name_list("the columns", list(points.keys())):
-        name, unit = (header, "") if inputs is not None and header in inputs.names else split_unit(header)
-        is_input = inputs is not None and name in inputs.names
-        if not is_input and _is_text(points[header]):
+        name, unit = (header, "") if header in known else split_unit(header)
+        if name not in known and _is_text(points[header]):
             found.labels.append(header)
-        elif not is_input and inputs is not None:
+        elif name not in known and needed:
             found.others.append(header)
         elif name in found.values:
             raise InputError(f"two columns answer to {shown(name)}. Rename one.")
@@ -85,16 +86,16 @@ def _is_text(column: Any) -> bool:
     return bool(cells) and all(isinstance(cell, str) and not is_numeric(cell) for cell in cells)
 
 
-def _from_file(path: Path, inputs: Inputs | None, reading: Mapping[str, Any]) -> _Columns:
-    table = read_table(path, [] if inputs is None else inputs.random_names, **reading)
+def _from_file(path: Path, known: list[str], needed: list[str], reading: Mapping[str, Any]) -> _Columns:
+    table = read_table(path, needed, **reading)
     with concerning(path.name):
         named = [column for column, name in enumerate(table.names) if name]
         labels = table.columns_without_numbers(named)
-        if inputs is None:
-            names = {column: split_unit(table.names[column])[0] for column in named if column not in labels}
+        names = _input_columns({name: table.find(name) for name in known}, table.names)
+        if not needed:
+            rest = [column for column in named if column not in labels and column not in names]
+            names |= {column: split_unit(table.names[column])[0] for column in rest}
             name_list("the columns", list(names.values()))
-        else:
-            names = _input_columns({name: table.find(name) for name in inputs.names}, table.names, inputs)
         values = table.numbers(list(names)) if names else np.empty((0, 0))
         return _Columns(
             values=dict(zip(names.values(), values.T, strict=True)),
@@ -105,7 +106,7 @@ def _from_file(path: Path, inputs: Inputs | None, reading: Mapping[str, Any]) ->
         )
 
 
-def _input_columns(candidates: Mapping[str, list[int]], headers: Sequence[str], inputs: Inputs) -> dict[int, str]:
+def _input_columns(candidates: Mapping[str, list[int]], headers: Sequence[str]) -> dict[int, str]:
     """The input of each column. A column that has the very name of one input is not another's, as t is not T."""
     names: dict[int, str] = {}
     for name, columns in candidates.items():
@@ -113,7 +114,7 @@ def _input_columns(candidates: Mapping[str, list[int]], headers: Sequence[str], 
             raise InputError(f"the input {shown(name)} is one number, and its columns are a series.")
         for column in columns:
             own = split_unit(headers[column])[0]
-            if own == name or own not in inputs.names:
+            if own == name or own not in candidates:
                 names[column] = name
     return names
 
@@ -155,6 +156,11 @@ def _check_match(found: _Columns, inputs: Inputs) -> list[str]:
         )
     if clashes := other_units(found.units, inputs, found.values):
         raise InputError(f"{next(iter(clashes.values()))} Convert the points, or write the unit the same way in both.")
-    if not found.others:
-        return []
-    return [f"{listed(found.others)} of the points is not an input, so the model does not get it."]
+    if found.others:
+        return [f"{listed(found.others)} of the points is not an input, so the model does not get it."]
+    return [
+        f"the points have a column {shown(name)} and none for {shown(meant)}, which keeps its constant value. If they "
+        "are the same, give them one name."
+        for name in found.values
+        if name not in inputs.names and (meant := nearest(name, absent)) is not None
+    ]

@@ -62,12 +62,12 @@ class Summary(RunsResult):
     def times(self) -> Array | None:
         """The times of the first series among the outputs."""
         return next(
-            (member.times for member in self.studied.outputs.members.values() if member.times is not None), None
+            (member.times for member in self._studied.outputs.members.values() if member.times is not None), None
         )
 
     @cached_property
     def _sorted(self) -> Array:
-        values = self.studied.y_table[~self.studied.failed]
+        values = self._studied.y_table[~self._studied.failed]
         values.sort(axis=0)
         return values
 
@@ -75,7 +75,7 @@ class Summary(RunsResult):
         """The order statistic of rank ⌈pn⌉. For several levels, the answer has one entry for each."""
         levels = _checked_levels(p)
         self._warn_past_the_runs(np.minimum(levels, 1 - levels))
-        found = [self.studied.outputs.pack(self._quantile(level)) for level in levels.ravel()]
+        found = [self._studied.outputs.pack(self._quantile(level)) for level in levels.ravel()]
         return found[0] if levels.ndim == 0 else _stacked(found)
 
     def quantile_interval(self, p: ArrayLike) -> Any:
@@ -102,7 +102,7 @@ class Summary(RunsResult):
         >>> uq.summarize(uq.Runs(range(100), range(1, 101))).quantile_interval(0.5)
         (40.0, 61.0)
         """
-        levels, outputs = _checked_levels(p), self.studied.outputs
+        levels, outputs = _checked_levels(p), self._studied.outputs
         low, high = self._quantile_ends(levels.ravel())
         if levels.ndim == 0:
             return outputs.pack_interval(low[0], high[0])
@@ -116,7 +116,7 @@ class Summary(RunsResult):
         shares = np.where(np.isnan(points.ravel()), np.nan, shares / len(self._sorted))
         if len(shares) == 1:
             return shares.reshape(points.shape)[()]
-        found = [self.studied.outputs.pack(share) for share in shares.T]
+        found = [self._studied.outputs.pack(share) for share in shares.T]
         return found[0] if points.ndim == 0 else _stacked(found)
 
     def coverage_interval(self, coverage: float = 0.95, shortest: bool = False) -> Any:
@@ -126,14 +126,14 @@ class Summary(RunsResult):
         """
         coverage = fraction("coverage", coverage)
         self._warn_past_the_runs(np.array((1 - coverage) / 2))
-        return self.studied.outputs.pack_interval(*self._coverage(coverage, flag("shortest", shortest)))
+        return self._studied.outputs.pack_interval(*self._coverage(coverage, flag("shortest", shortest)))
 
     def _quantile(self, level: float) -> Array:
         return np.asarray(self._sorted[order_rank(level, len(self._sorted)) - 1])
 
     def _quantile_ends(self, levels: Array) -> tuple[Array, Array]:
         """The two ends of the intervals, with a row for each level."""
-        runs, values = self.studied, self._sorted
+        runs, values = self._studied, self._sorted
         low, high = np.full((2, len(levels), values.shape[1]), np.nan)
         if not len(levels):
             return low, high
@@ -173,7 +173,7 @@ class Summary(RunsResult):
         return self._coverage(_USUAL_COVERAGE) if self._resolves((1 - _USUAL_COVERAGE) / 2) else None
 
     def to_dict(self) -> dict[str, Any]:
-        outputs, band, levels = self.studied.outputs, self._usual_coverage(), self._usual_levels()
+        outputs, band, levels = self._studied.outputs, self._usual_coverage(), self._usual_levels()
         ends = zip(levels, *self._quantile_ends(np.array(levels)), strict=True)
         extra = {
             "quantiles": {str(level): outputs.pack(self._quantile(level)) for level in levels},
@@ -184,18 +184,18 @@ class Summary(RunsResult):
         return super().to_dict() | dict(json_ready(extra))
 
     def answer(self) -> str:
-        members = list(self.studied.outputs.members.values())
+        members = list(self._studied.outputs.members.values())
         sentences = [self._sentence(member) for member in members[:3]]
         return " ".join(sentences + [f"The table has all {len(members)} outputs."] * (len(members) > 3))
 
     def _sentence(self, member: Output) -> str:
-        outputs, band = self.studied.outputs, self._usual_coverage()
+        outputs, band = self._studied.outputs, self._usual_coverage()
         means, sds = outputs.unpack(self.mean), outputs.unpack(self.sd)
         column = member.columns[int(means[member.columns].argmax())]
-        mean, sd, unit = means[column], sds[column], unit_suffix(member.name, self.studied.units)
+        mean, sd, unit = means[column], sds[column], unit_suffix(member.name, self._studied.units)
         text = moments_in_words(member.name, mean, sd, unit)
         if member.times is not None:
-            time = f"{member.times[column - member.columns.start]:.6g}{unit_suffix('time', self.studied.units)}"
+            time = f"{member.times[column - member.columns.start]:.6g}{unit_suffix('time', self._studied.units)}"
             text = f"At time {time}, where its mean is highest, {text}"
         if band is not None:
             low, high = (near(end[column], sd) for end in band)
@@ -203,13 +203,13 @@ class Summary(RunsResult):
         return text + "."
 
     def tables(self) -> list[Grid]:
-        outputs, levels = self.studied.outputs, self._usual_levels()
+        outputs, levels = self._studied.outputs, self._usual_levels()
         mean, sd = outputs.unpack(self.mean), outputs.unpack(self.sd)
         mean_ends, sd_ends = outputs.unpack(self.mean_interval), outputs.unpack(self.sd_interval)
         ordered = np.array([self._quantile(level) for level in (0, *levels, 1)])
         moments, quantiles = [], []
         for c in outputs.listed_columns():
-            name = with_unit(outputs.columns[c], self.studied.units)
+            name = with_unit(outputs.columns[c], self._studied.units)
             moments.append(
                 [name, near(mean[c], sd[c]), interval(*mean_ends[:, c]), number(sd[c]), interval(*sd_ends[:, c])]
             )
@@ -219,13 +219,13 @@ class Summary(RunsResult):
             for side, end in zip(("from", "to"), self._quantile_ends(np.array(levels)), strict=True):
                 cells = [near(value, sd[0]) if math.isfinite(value) else MISSING for value in end[:, 0]]
                 quantiles.append([f"{within}, {side}", "", *cells, ""])
-        assumed = ", taken as independent draws" if self.studied.design is None else ""
-        remark = f"; the intervals include {self.studied.fit.error_name}" if self.studied.fit else ""
+        assumed = ", taken as independent draws" if self._studied.design is None else ""
+        remark = f"; the intervals include {self._studied.fit.error_name}" if self._studied.fit else ""
         return [
             Grid(
                 ["output", "mean", within, "sd", within],
                 moments,
-                f"Moments from {self.studied.described()}{assumed}{remark}",
+                f"Moments from {self._studied.described()}{assumed}{remark}",
                 _INTERVALS,
             ),
             Grid(["output", "min", *map(percent, levels), "max"], quantiles, "Quantiles"),
@@ -234,7 +234,7 @@ class Summary(RunsResult):
     def plot(self, ax: Axes | None = None, *, output: str | None = None, kind: PlotKind = "histogram") -> Axes:
         """Draw the histogram or the empirical CDF of an output; for a series, its bands over time."""
         one_of("kind", kind, get_args(PlotKind))
-        member, ax = self.studied.outputs.shown_one(output), plotting.axes(ax)
+        member, ax = self._studied.outputs.shown_one(output), plotting.axes(ax)
         if member.times is not None:
             self._draw_bands(ax, member)
         else:
@@ -255,7 +255,7 @@ class Summary(RunsResult):
                 band[0][column], color=plotting.GREY, linestyle="--", label=f"{percent(_USUAL_COVERAGE)} of the values"
             )
             ax.axvline(band[1][column], color=plotting.GREY, linestyle="--")
-        ax.set_xlabel(plotting.label(member.name, self.studied.units))
+        ax.set_xlabel(plotting.label(member.name, self._studied.units))
 
     def _draw_bands(self, ax: Axes, member: Output) -> None:
         times: Any = member.times
@@ -271,13 +271,13 @@ class Summary(RunsResult):
                     linewidth=0,
                     label=f"{percent(coverage)} at each time",
                 )
-        ax.plot(times, member.take(self.studied.outputs.unpack(self.mean)), color=plotting.RED, label="mean")
+        ax.plot(times, member.take(self._studied.outputs.unpack(self.mean)), color=plotting.RED, label="mean")
         for values, name in ((self._sorted[0], "min and max"), (self._sorted[-1], None)):
             ax.plot(times, member.take(values), color=plotting.GREY, linestyle=":", linewidth=1, label=name)
-        ax.set(xlabel=plotting.time_label(self.studied.units), ylabel=plotting.label(member.name, self.studied.units))
+        ax.set(xlabel=plotting.time_label(self._studied.units), ylabel=plotting.label(member.name, self._studied.units))
 
     def views(self) -> list[dict[str, Any]]:
-        return self.studied.outputs.views()
+        return self._studied.outputs.views()
 
 
 def _checked_levels(p: ArrayLike) -> Array:

@@ -39,12 +39,12 @@ class WilksBound(RunsResult):
     joint: bool
 
     def _sides(self) -> dict[str, Array]:
-        both = {"lower": self.studied.outputs.unpack(self.lower), "upper": self.studied.outputs.unpack(self.upper)}
+        both = {"lower": self._studied.outputs.unpack(self.lower), "upper": self._studied.outputs.unpack(self.upper)}
         return {self.side: both[self.side]} if self.side in both else both
 
     def _written(self, column: int) -> list[str]:
         """The bounds on one column, rounded outwards: a printed bound must still be one."""
-        finished = self.studied.y_table[~self.studied.failed, column]
+        finished = self._studied.y_table[~self._studied.failed, column]
         spread = float(np.ptp(finished)) / 10 if finished.size else 0.0
         return [
             outwards(values[column], digits_for(values[column], spread), side == "upper")
@@ -53,9 +53,9 @@ class WilksBound(RunsResult):
 
     def answer(self) -> str:
         sure = f"With {percent_reached(self.confidence)} confidence" + " at least" * self.joint
-        share, names = percent(self.coverage), self.studied.output_names
+        share, names = percent(self.coverage), self._studied.output_names
         if not all(np.isfinite(values).all() for values in self._sides().values()):
-            return f"There is no finite bound: {self.studied.failed.sum():,} of {len(self.studied):,} runs failed."
+            return f"There is no finite bound: {self._studied.failed.sum():,} of {len(self._studied):,} runs failed."
         if len(names) > 1:
             if self.side == "bracket":
                 return f"{sure}, each of the {len(names)} pairs of bounds, taken apart, encloses its {share} quantile."
@@ -66,28 +66,28 @@ class WilksBound(RunsResult):
             )
             return f"{sure}, {scope} in at least {share} of cases."
         relation = {"upper": "at most", "lower": "at least"}.get(self.side, "between")
-        limits = f"{relation} {' and '.join(self._written(0))}{unit_suffix(names[0], self.studied.units)}"
+        limits = f"{relation} {' and '.join(self._written(0))}{unit_suffix(names[0], self._studied.units)}"
         if self.side == "bracket":
             return f"{sure}, the {share} quantile of {names[0]} is {limits}."
         return f"{sure}, {names[0]} is {limits} in at least {share} of cases."
 
     def tables(self) -> list[Grid]:
-        columns = self.studied.outputs.listed_columns()
+        columns = self._studied.outputs.listed_columns()
         header = [f"{side} bound (rank {rank:,})" for side, rank in zip(self._sides(), self.ranks, strict=True)]
-        rows = [[with_unit(self.studied.output_names[c], self.studied.units), *self._written(c)] for c in columns]
-        assumed = ", taken as independent draws" if self.studied.design is None else ""
-        remark = f"; each bound includes {self.studied.fit.error_name}" if self.studied.fit else ""
-        return [Grid(["output", *header], rows, f"From {self.studied.described()}{assumed}{remark}")]
+        rows = [[with_unit(self._studied.output_names[c], self._studied.units), *self._written(c)] for c in columns]
+        assumed = ", taken as independent draws" if self._studied.design is None else ""
+        remark = f"; each bound includes {self._studied.fit.error_name}" if self._studied.fit else ""
+        return [Grid(["output", *header], rows, f"From {self._studied.described()}{assumed}{remark}")]
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
         """Draw the bounds on the empirical CDF of an output; for a series, over its curves."""
-        member = self.studied.outputs.shown_one(output)
+        member = self._studied.outputs.shown_one(output)
         if member.times is not None:
-            ax = self.studied.plot(ax, output=member.name)
+            ax = self._studied.plot(ax, output=member.name)
         else:
             ax = plotting.axes(ax)
-            ax.set_xlabel(plotting.label(member.name, self.studied.units))
-            plotting.empirical_cdf(ax, np.sort(self.studied.y_table[~self.studied.failed, member.columns.start]))
+            ax.set_xlabel(plotting.label(member.name, self._studied.units))
+            plotting.empirical_cdf(ax, np.sort(self._studied.y_table[~self._studied.failed, member.columns.start]))
             if self.side != "both":
                 level = 1 - self.coverage if self.side == "lower" else self.coverage
                 ax.axhline(level, color=plotting.GREY, linestyle=":", label=f"{percent(round(level, 15))} level")
@@ -104,4 +104,4 @@ class WilksBound(RunsResult):
         return ax
 
     def views(self) -> list[dict[str, Any]]:
-        return self.studied.outputs.views()
+        return self._studied.outputs.views()

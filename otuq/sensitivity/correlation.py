@@ -68,7 +68,7 @@ class Correlations(RunsResult):
 
     @property
     def _outputs(self) -> Outputs:
-        return self.studied.outputs
+        return self._studied.outputs
 
     def _column(self, measure: str, column: int) -> dict[str, float]:
         return {name: float(self._outputs.unpack(value)[column]) for name, value in getattr(self, measure).items()}
@@ -124,7 +124,9 @@ class Correlations(RunsResult):
         measures = ["scc", "src", "pcc", "rcc", "prcc"]
         rows = [[name, *(self._cell(measure, name, column) for measure in measures)] for name in self._ranking(column)]
         r2, rank_r2 = (share(self._outputs.unpack(value)[column]) for value in (self.r2, self.rank_r2))
-        caption = f"{self._outputs.columns[column]}, from {self.studied.described()}: R² = {r2}, and {rank_r2} on ranks"
+        caption = (
+            f"{self._outputs.columns[column]}, from {self._studied.described()}: R² = {r2}, and {rank_r2} on ranks"
+        )
         caption += f"; ± is the longer side of the {percent(self.confidence)} interval" * bool(self.intervals)
         return Grid(["input", *(_TITLES[measure] for measure in measures)], rows, caption, _GLOSSARY)
 
@@ -143,7 +145,7 @@ class Correlations(RunsResult):
             [self._outputs.columns[c], *(share(rcc[name][c]) for name in names), share(rank_r2[c])] for c in columns
         ]
         return Grid(
-            ["output", *names, "R² on ranks"], rows, f"Rank correlations (RCC), from {self.studied.described()}"
+            ["output", *names, "R² on ranks"], rows, f"Rank correlations (RCC), from {self._studied.described()}"
         )
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None, measure: str | None = None) -> Axes:
@@ -159,7 +161,7 @@ class Correlations(RunsResult):
         if member.times is not None:
             quantity = plotting.literal(f"{_TITLES[chosen[0]]} with {member.name}")
             plotting.curves_by_input(
-                ax, member.times, values[chosen[0]], quantity, self.studied.units, ends[chosen[0]] or None
+                ax, member.times, values[chosen[0]], quantity, self._studied.units, ends[chosen[0]] or None
             )
             return ax
         quantity = plotting.literal(f"{'correlation' if measure is None else _TITLES[measure]} with {member.name}")

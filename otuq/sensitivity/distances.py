@@ -72,7 +72,7 @@ class CdfSensitivity(ByInput):
     def plot(self, ax: Axes | None = None, *, output: str | None = None, measure: str = "cvm") -> Axes:
         """Draw one `measure`, "cvm" or "ks", with the noise level; for a series, over time."""
         ax = self._draw(ax, output, [one_of("measure", measure, self.measures)], "")
-        member, unpack = self.studied.outputs.shown_one(output), self.studied.outputs.unpack
+        member, unpack = self._studied.outputs.shown_one(output), self._studied.outputs.unpack
         noise = member.take(np.max([unpack(value) for value in getattr(self, f"{measure}_noise").values()], axis=0))
         look: dict[str, Any] = {"color": "black", "linestyle": ":", "label": "dummy input"}
         if member.times is not None:

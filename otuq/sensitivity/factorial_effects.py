@@ -70,7 +70,7 @@ class Factorial(ByInput):
 
     def _caption(self, column: int) -> str:
         size = f"2^({len(self.levels)} - {len(self.generators)})" if self.generators else f"full 2^{len(self.levels)}"
-        mean = number(self.studied.outputs.unpack(self.mean)[column])
+        mean = number(self._studied.outputs.unpack(self.mean)[column])
         return (
             f" of a {size} design; the mean{''.join(f', with {other},' for other in self.mean_aliases[:1])} is {mean}"
         )

@@ -59,11 +59,11 @@ class Regression(RunsResult):
 
     def _written(self) -> list[str]:
         """The intercept and the coefficients. Large terms may cancel, so each has the digits that their sum needs."""
-        spreads = np.nanstd(self.studied.y) / np.append(1, self._sizes)
+        spreads = np.nanstd(self._studied.y) / np.append(1, self._sizes)
         return [*map(near, [self.intercept, *self.coefficients.values()], spreads.tolist())]
 
     def answer(self) -> str:
-        name = self.studied.output_names[0]
+        name = self._studied.output_names[0]
         quality = "" if math.isnan(self.q2) else f", with Q² = {written_q2(self.q2)}"
         if len(self.coefficients) > _TERMS_IN_A_SENTENCE:
             return f"{name} is fitted by {len(self.coefficients)} terms{quality}."
@@ -80,15 +80,15 @@ class Regression(RunsResult):
             [term, value, interval(*ends)]
             for (term, ends), value in zip(found[:_ROWS_SHOWN], self._written(), strict=False)
         ]
-        caption = f"{with_unit(self.studied.output_names[0], self.studied.units)}, from {self.studied.described()}"
+        caption = f"{with_unit(self._studied.output_names[0], self._studied.units)}, from {self._studied.described()}"
         caption += f": R² = {self.r2:.3f}" * (not math.isnan(self.r2))
         caption += f"; the first {len(rows)} of {len(found)} terms" * (len(rows) < len(found))
         return [Grid(["term", "coefficient", f"{percent(self.confidence)} interval"], rows, caption, _GLOSSARY)]
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each run against what the formula predicts without it."""
-        real = self.studied.y_table[~self.studied.failed]
-        return plot_validation(ax, "regression", self.studied, None, self.q2, real, self._left_out[:, None])
+        real = self._studied.y_table[~self._studied.failed]
+        return plot_validation(ax, "regression", self._studied, None, self.q2, real, self._left_out[:, None])
 
 
 def regression(

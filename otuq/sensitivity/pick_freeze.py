@@ -55,13 +55,13 @@ class SampledIndices(SobolIndices):
 
     def _sentence(self, column: int, subject: str) -> str:
         return super()._sentence(column, subject) + noise_sentence(
-            float(self.studied.outputs.unpack(self.noise)[column])
+            float(self._studied.outputs.unpack(self.noise)[column])
         )
 
     @property
     def ot(self) -> Any:
         """OpenTURNS' estimator on these runs, for the columns of the outputs that vary, each scaled to variance 1."""
-        blocks = standardised(self.studied.y_table[self._owners.ravel()])[0].reshape(*self._owners.shape, -1)
+        blocks = standardised(self._studied.y_table[self._owners.ravel()])[0].reshape(*self._owners.shape, -1)
         blocks -= blocks[:2].mean(axis=(0, 1))
         return _estimator(ot.MauntzKucherenkoSensitivityAlgorithm, blocks[:, :, blocks[0].var(axis=0) > 0])
 

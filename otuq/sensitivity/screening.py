@@ -81,7 +81,7 @@ class Morris(ByInput):
     confidence: float
 
     def _groups_at(self, column: int) -> dict[str, str]:
-        member = next(name for name, each in self.studied.outputs.members.items() if column in each.columns)
+        member = next(name for name, each in self._studied.outputs.members.items() if column in each.columns)
         groups = {name: self.groups[name] for name in self._ranking(column)}
         return {name: group if isinstance(group, str) else group[member] for name, group in groups.items()}
 
@@ -111,7 +111,7 @@ class Morris(ByInput):
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
         """Draw σ against μ*, with the interval of μ* and the group of each input; for a series, μ* over time."""
-        member = self.studied.outputs.shown_one(output)
+        member = self._studied.outputs.shown_one(output)
         if member.times is not None:
             return self._draw(ax, output, ["mu_star"], "")
         ax, column = plotting.axes(ax), member.columns.start
@@ -139,7 +139,7 @@ class Morris(ByInput):
         ax.plot([0, reach], [0, self.linear * reach], ":", color=plotting.GREY, label=f"σ = {self.linear:g} μ*")
         named = [name for name in groups if groups[name] != NEGLIGIBLE or len(groups) <= _FEW_INPUTS][:_MOST_LABELS]
         plotting.name_points(ax, {name: (float(size[name]), float(spread[name])) for name in named}, (reach, top))
-        unit = f" ({unit})" if (unit := unit_of(member.name, self.studied.units)) else ""
+        unit = f" ({unit})" if (unit := unit_of(member.name, self._studied.units)) else ""
         ax.set(xlim=(0, 1.03 * reach), ylim=(0, top), ylabel=plotting.literal(f"σ, spread of the effects{unit}"))
         ax.set_xlabel(plotting.literal(f"μ*, mean size of the effects on {member.name}{unit}"))
         plotting.legend(ax)

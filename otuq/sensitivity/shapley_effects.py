@@ -67,7 +67,7 @@ class Shapley(ByInput):
 
     def _sentence(self, column: int, subject: str) -> str:
         leaders = [f"{name} ({value:z.2f})" for name, value in self._leaders(column).items()]
-        noise = noise_sentence(float(self.studied.outputs.unpack(self.noise)[column]))
+        noise = noise_sentence(float(self._studied.outputs.unpack(self.noise)[column]))
         return f"The largest Shapley effects on {subject} are: {', '.join(leaders)}.{noise}"
 
     def _caption(self, column: int) -> str:

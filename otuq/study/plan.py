@@ -58,6 +58,12 @@ class Study:
     sources: tuple[Path, ...] = ()
     warnings: tuple[str, ...] = ()
 
+    @property
+    def model_inputs(self) -> Inputs | None:
+        """`inputs`, unless they are only constants, to which the points of a step add the others."""
+        has_points = any("points" in step.options for step in self.steps if step.do == "simulate")
+        return None if has_points and self.inputs is not None and not self.inputs.random_names else self.inputs
+
 
 @dataclass(frozen=True)
 class Step:

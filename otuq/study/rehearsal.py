@@ -47,8 +47,8 @@ class _StoppedRuns(Runs):
 def rehearse(study: Study) -> None:
     """Raise the `InputError` that any step would raise before its first run."""
     model = study.model and _StoppedModel(study.model.f, **study.model.options())
-    if model is not None and study.inputs is not None:
-        with concerning("[model]"), model.running(study.inputs):
+    if model is not None and study.model_inputs is not None:
+        with concerning("[model]"), model.running(study.model_inputs):
             pass
     # A sequential step goes on from the file's runs, and must stop before it works on them.
     unread = dataclasses.replace(study, runs=study.runs and object.__new__(_StoppedRuns))
@@ -76,8 +76,8 @@ def _pending_runs(study: Study, model: Model | None, step: Step) -> Runs:
     """Stands for the latest table, once the step's `output` is known to be in it."""
     output, maker = step.options.get("output"), step.table_maker(study)
     if maker is not None and model is not None:
-        if study.inputs is not None:
-            with model.running(study.inputs, output=output):
+        if study.model_inputs is not None:
+            with model.running(study.model_inputs, output=output):
                 pass
         kept = maker.outputs_named if maker.do == "simulate" else []
         wholes = {series_of(name) or name for name in kept}

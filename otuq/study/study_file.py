@@ -7,7 +7,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Iterator
-from contextlib import chdir, contextmanager
+from contextlib import chdir, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +47,7 @@ def read_study(path: Path, **overrides: Any) -> Study:
             warn("seed stands under [inputs], so it is an input and the study has no seed. Move it to the top.")
         steps = _read_steps(document.get("step"), folder)
         section = ModelSection(document.get("model", {}), path)
-        named = [step.options["output"] for step in steps if isinstance(step.options.get("output"), str)]
+        named = [name for step in steps for name in step.outputs_named]
         model, runs = section.model(overrides), section.runs(inputs, list(dict.fromkeys(named)))
         study = Study(
             title=text("title", document.get("title", path.stem)),
@@ -59,13 +59,14 @@ def read_study(path: Path, **overrides: Any) -> Study:
             input_notes=input_notes,
             model=model,
             runs=runs,
-            sources=(path, *section.sources, *_tables_of(steps, folder)),
+            sources=(path, *section.sources, *(folder / as_path(name) for step in steps for name in step.files_read)),
             warnings=notes(),
         )
         rehearse(study)
         # Last, so that a study with a fault leaves no store behind.
-        if model is not None and model.store and inputs is not None:
-            with model.running(inputs):  # refuses the store of another model
+        if model is not None and model.store:
+            # Running it refuses the store of another model.
+            with nullcontext() if study.model_inputs is None else model.running(study.model_inputs):
                 study = dataclasses.replace(study, seed=seed_for(model, document.get("seed")))
     return study
 
@@ -85,6 +86,8 @@ def table_study(path: Path, outputs: list[str] | None, seed: int | None, **readi
     with collected_warnings() as notes:
         runs = read_runs(path, outputs, **reading)
         found = notes()
+    with concerning(path.name):
+        sample = runs.sample("the analysis")
     names = ["summarize", "wilks.bound", *["correlations"] * bool(runs.input_names)]
     steps = []
     for output, member in runs.outputs.members.items():
@@ -93,7 +96,7 @@ def table_study(path: Path, outputs: list[str] | None, seed: int | None, **readi
             if name == "wilks.bound" and member.times is not None:
                 options["joint"] = False
             steps.append(Step.of(name, options))
-    if runs.input_names and np.count_nonzero(~runs.failed) >= FEWEST_RUNS:
+    if runs.input_names and np.count_nonzero(~sample.failed) >= FEWEST_RUNS:
         # After all the others, whose places in the JSON scripts rely on.
         steps += [Step.of("cdf_sensitivity", {"output": output}) for output in runs.outputs.members]
     return Study(
@@ -147,12 +150,6 @@ def _read_steps(entries: object, folder: Path) -> tuple[Step, ...]:
             target = folder / as_path(text("save_runs", options.pop("save_runs"))) if "save_runs" in options else None
             steps.append(Step.of(do, options, title, target))
     return tuple(steps)
-
-
-def _tables_of(steps: tuple[Step, ...], folder: Path) -> list[Path]:
-    """The files that steps read for themselves, which no report may overwrite."""
-    names = (step.options.get(key) for step in steps for key in ("table", "measurements"))
-    return [folder / as_path(name) for name in names if isinstance(name, str)]
 
 
 @contextmanager

@@ -92,7 +92,7 @@ class Chaos(RunsResult, Surrogate):
     @property
     def ot(self) -> Any:
         """The same expansion as an `ot.FunctionalChaosResult`, on the random inputs."""
-        y, search = self.studied.y_table[~self.studied.failed], self._search
+        y, search = self._studied.y_table[~self._studied.failed], self._search
         result = chaos_result(self._expansion, self._x, y)
         result.setIsLeastSquares(search is not None)
         result.setInvolvesModelSelection(bool(search and search.is_sparse))
@@ -109,17 +109,17 @@ class Chaos(RunsResult, Surrogate):
 
     def values_at(self, x: Array) -> Array:
         """All the outputs at rows of the inputs `names`, with no check of those."""
-        check_size(len(x), len(self.studied.output_names))
+        check_size(len(x), len(self._studied.output_names))
         with np.errstate(over="ignore", invalid="ignore"):
             return self._expansion(x)
 
     def deviations(self, x: Array, columns: Sequence[int]) -> Array:
         """Draws of the true model less the chaos at rows of the inputs `names`: (draws, rows, columns)."""
-        return self._error_model.deviations(x, columns) + inherited_deviations(self.studied, self.names, x, columns)
+        return self._error_model.deviations(x, columns) + inherited_deviations(self._studied, self.names, x, columns)
 
     @cached_property
     def _leverage(self) -> Leverage:
-        return Leverage(self._expansion, self.studied.outputs, None if self._search is None else self._x)
+        return Leverage(self._expansion, self._studied.outputs, None if self._search is None else self._x)
 
     @cached_property
     def _drift(self) -> Drift:
@@ -132,22 +132,24 @@ class Chaos(RunsResult, Surrogate):
     @cached_property
     def _error_model(self) -> ErrorModel:
         rows = self._fitted.held_out
-        x, y = self._x[rows], self.studied.y_table[~self.studied.failed][rows]
+        x, y = self._x[rows], self._studied.y_table[~self._studied.failed][rows]
         held_out = Prediction(self._fitted.checked, self._leverage.sd(x, is_fitted=True))
         frame = Frame.mapping_awkward_laws(self._x, self.inputs)
         return ErrorModel(x, y, held_out, self._prediction, frame, _ERROR_GROWTH, self.seed or 0)
 
     def warnings_on(self, columns: Sequence[int]) -> list[str]:
         """The warnings of the fit, less those on the other columns of the outputs."""
-        q2 = self.studied.outputs.unpack(self.q2)
-        on_outputs = partial(output_warnings, self._fitted, self.studied, q2, self._search is not None)
+        q2 = self._studied.outputs.unpack(self.q2)
+        on_outputs = partial(output_warnings, self._fitted, self._studied, q2, self._search is not None)
         return narrowed(self.warnings, on_outputs, columns, len(q2))
 
     def adapter(self, inputs: Inputs) -> Adapter:
         doubts = use_warnings(self.inputs, inputs, "chaos")
         if np.isfinite(self._fitted.checked).all(axis=1).sum() < FEWEST_HELD_OUT:
             doubts.append("too few runs have tested the chaos to measure its error, so no interval includes it.")
-        return surrogate_adapter("chaos", self, [inputs.names.index(name) for name in self.names], self.studied, doubts)
+        return surrogate_adapter(
+            "chaos", self, [inputs.names.index(name) for name in self.names], self._studied, doubts
+        )
 
     def sobol(
         self,
@@ -169,10 +171,10 @@ class Chaos(RunsResult, Surrogate):
         seed, progress = resolve_seed(seed), flag("progress", progress)
         if resamples and self._search is None:
             raise InputError("the nodes of a quadrature rule cannot be resampled. For intervals, fit with uq.chaos.")
-        factors, runs = factors_of(self.inputs, groups), self.studied.select(output)
+        factors, runs = factors_of(self.inputs, groups), self._studied.select(output)
         if self._expansion.basis.is_weighted:
             raise InputError("the Soize-Ghanem basis gives no Sobol indices. Use uq.shapley on this chaos.")
-        full, columns = self._expansion, list(self.studied.outputs.choose(output))
+        full, columns = self._expansion, list(self._studied.outputs.choose(output))
         chosen = Expansion(
             full.basis, full.terms, full.coefficients[:, columns], full.offset[columns], full.scale[columns]
         )
@@ -185,7 +187,7 @@ class Chaos(RunsResult, Surrogate):
 
         ends = None
         if resamples and self._search is not None:
-            unexplained = np.clip(np.nan_to_num(1 - self.studied.outputs.unpack(self.q2)[columns], nan=1), 0, 1)
+            unexplained = np.clip(np.nan_to_num(1 - self._studied.outputs.unpack(self.q2)[columns], nan=1), 0, 1)
             with one_thread(), progress_bar(resamples, "resample", progress) as bar:
                 ends = intervals(
                     chosen,
@@ -216,7 +218,7 @@ class Chaos(RunsResult, Surrogate):
         )
 
     def answer(self) -> str:
-        outputs = self.studied.outputs
+        outputs = self._studied.outputs
         q2, mean, sd = (outputs.unpack(value) for value in (self.q2, self.mean, self.sd))
         text = f"A chaos of {counted(len(self.coefficients), 'term')}, by {self.method} on {counted(self.calls, 'run')}"
         if np.isnan(q2).all():
@@ -226,10 +228,10 @@ class Chaos(RunsResult, Surrogate):
         if len(q2) > 1:
             return text
         name = outputs.columns[0]
-        return f"{text} {moments_in_words(name, mean[0], sd[0], unit_suffix(name, self.studied.units))}."
+        return f"{text} {moments_in_words(name, mean[0], sd[0], unit_suffix(name, self._studied.units))}."
 
     def tables(self) -> list[Grid]:
-        outputs, degrees = self.studied.outputs, dict(zip(self.names, self._expansion.terms.max(axis=0), strict=True))
+        outputs, degrees = self._studied.outputs, dict(zip(self.names, self._expansion.terms.max(axis=0), strict=True))
         header, caption = (
             ["input", "polynomials", "highest degree"],
             f"From the truncation of degree {self.degree} and q-norm {self.q_norm:g}",
@@ -240,7 +242,7 @@ class Chaos(RunsResult, Surrogate):
             q2, mean, sd = (outputs.unpack(value) for value in (self.q2, self.mean, self.sd))
             lines = [
                 [
-                    with_unit(outputs.columns[c], self.studied.units),
+                    with_unit(outputs.columns[c], self._studied.units),
                     near(mean[c], sd[c]),
                     number(sd[c]),
                     written_q2(q2[c]),
@@ -260,11 +262,11 @@ class Chaos(RunsResult, Surrogate):
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
         """Draw runs against their prediction by a fit that has not seen them; for a series, 1 - Q² over time."""
-        real = self.studied.y_table[~self.studied.failed][self._fitted.held_out]
-        return plot_validation(ax, "chaos", self.studied, output, self.q2, real, self._fitted.checked)
+        real = self._studied.y_table[~self._studied.failed][self._fitted.held_out]
+        return plot_validation(ax, "chaos", self._studied, output, self.q2, real, self._fitted.checked)
 
     def views(self) -> list[dict[str, Any]]:
-        return self.studied.outputs.views()
+        return self._studied.outputs.views()
 
 
 def checked_sobol_options(bootstrap: object, order: object, confidence: object) -> tuple[int, int, float]:

@@ -80,7 +80,7 @@ class Kriging(RunsResult, Surrogate):
     def ot(self) -> Any:
         """The `ot.GaussianProcessRegressionResult` on `names`; for several outputs, a dict of those that vary."""
         emulator, results = self._emulator, {}
-        for column, name in enumerate(self.studied.output_names):
+        for column, name in enumerate(self._studied.output_names):
             if (fit := emulator.leader(column)) is None:
                 continue
             if np.count_nonzero(emulator.loadings[:, column]) > 1 or emulator.loadings[:, column].max() != 1:
@@ -100,7 +100,7 @@ class Kriging(RunsResult, Surrogate):
                 f"this process gives asinh((y - {warp.centre!r}) / {warp.width!r}), and not y. For one on y itself, "
                 "use uq.kriging on the same runs."
             )
-        return results if len(self.studied.output_names) > 1 else results[name]
+        return results if len(self._studied.output_names) > 1 else results[name]
 
     def _rows(self, x: Any) -> tuple[Array, bool]:
         every = self.columns
@@ -109,7 +109,7 @@ class Kriging(RunsResult, Surrogate):
         rows, is_point = as_rows("x", x, every, still)
         if not np.isfinite(rows).all():
             raise InputError(f"x is infinite for {shown(every[np.argwhere(np.isinf(rows))[0, 1]])}.")
-        check_size(len(rows), len(self.studied.output_names))
+        check_size(len(rows), len(self._studied.output_names))
         ranges = {name: (value, value) for name, value in still.items()}
         ranges |= {name: self._inputs.laws[name].support() for name in self.mapped if self._inputs}
         own = rows[:, [every.index(name) for name in self.names]]
@@ -131,7 +131,7 @@ class Kriging(RunsResult, Surrogate):
     def paths(self, x: Any, n: int = 10, *, seed: Seed = None) -> Array:
         """`n` joint draws of the process at `x`, given the runs: a row for each path, and a column for each point."""
         rows, count = self._joint(self._rows(x)[0], 1), whole("n", n)
-        check_size(count, len(rows) * len(self.studied.output_names))
+        check_size(count, len(rows) * len(self._studied.output_names))
         drawn = self._emulator.paths(rows, count, generator(resolve_seed(seed), Stream.PATHS))
         return drawn[:, :, 0] if drawn.shape[2] == 1 else drawn
 
@@ -171,7 +171,7 @@ class Kriging(RunsResult, Surrogate):
         doubts += [note for note in beyond_the_runs(self._x, self.names, inputs) if note not in self.warnings]
         # An input that never moved in the runs has no coordinate, so any column will do for it.
         columns = [inputs.names.index(name) if name in moving else 0 for name in self.names]
-        return surrogate_adapter("kriging", self, columns, self.studied, doubts)
+        return surrogate_adapter("kriging", self, columns, self._studied, doubts)
 
     def values_at(self, x: Array) -> Array:
         """All the outputs at rows of the inputs `names`, with no check of those."""
@@ -179,31 +179,31 @@ class Kriging(RunsResult, Surrogate):
 
     def deviations(self, x: Array, columns: Sequence[int]) -> Array:
         """Draws of the true model less the kriging at rows of the inputs `names`: (draws, rows, columns)."""
-        return self._error_model.deviations(x, columns) + inherited_deviations(self.studied, self.names, x, columns)
+        return self._error_model.deviations(x, columns) + inherited_deviations(self._studied, self.names, x, columns)
 
     def _prediction(self, x: Array) -> Prediction:
         return Prediction(*self._emulator.predict(x, noise=True))
 
     @cached_property
     def _error_model(self) -> ErrorModel:
-        y = self.studied.y_table[~self.studied.failed]
+        y = self._studied.y_table[~self._studied.failed]
         frame = Frame.mapping_awkward_laws(self._x, self._inputs)
         return ErrorModel(self._x, y, Prediction(*self._checks), self._prediction, frame, _ERROR_GROWTH, self.seed or 0)
 
     def warnings_on(self, columns: Sequence[int]) -> list[str]:
         """The warnings of the fit, less those on the other columns of the outputs."""
-        q2, noise = self.studied.outputs.unpack(self.q2), self.studied.outputs.unpack(self.noise)
+        q2, noise = self._studied.outputs.unpack(self.q2), self._studied.outputs.unpack(self.noise)
 
         def on_outputs(is_chosen: Mask) -> list[str]:
             # With noise=True, the fit has not warned of runs that conflict.
-            has_warned = any(warning in self.warnings for warning in conflicts(self.studied, self._x, noise))
-            found = conflicts(self.studied, self._x, noise * is_chosen) if has_warned else []
-            return found + output_warnings(self.studied, self._x, self._checks, q2, noise, is_chosen)
+            has_warned = any(warning in self.warnings for warning in conflicts(self._studied, self._x, noise))
+            found = conflicts(self._studied, self._x, noise * is_chosen) if has_warned else []
+            return found + output_warnings(self._studied, self._x, self._checks, q2, noise, is_chosen)
 
         return narrowed(self.warnings, on_outputs, columns, len(q2))
 
     def answer(self) -> str:
-        outputs = self.studied.outputs
+        outputs = self._studied.outputs
         q2, coverage, noise = (outputs.unpack(value) for value in (self.q2, self.coverage, self.noise))
         text = f"A kriging on {counted(self.calls, 'run')}"
         if np.isnan(q2).all():
@@ -215,11 +215,11 @@ class Kriging(RunsResult, Surrogate):
         )
         if len(q2) > 1 or not noise[0]:
             return text
-        unit = unit_suffix(outputs.columns[0], self.studied.units)
+        unit = unit_suffix(outputs.columns[0], self._studied.units)
         return f"{text} It takes the runs to be noisy, with a standard deviation of {number(noise[0], 2)}{unit}."
 
     def tables(self) -> list[Grid]:
-        outputs, units = self.studied.outputs, self.studied.units
+        outputs, units = self._studied.outputs, self._studied.units
         caption = f"{KERNELS[self.kernel].title} kernel, {self.trend} trend; Q² by {self.validation}"
         caption = caption[0].upper() + caption[1:]
         if len(outputs.columns) > 1:
@@ -255,10 +255,10 @@ class Kriging(RunsResult, Surrogate):
 
         For a series, the first is 1 - Q² over time.
         """
-        real, (predicted, sd) = self.studied.y_table[~self.studied.failed], self._checks
+        real, (predicted, sd) = self._studied.y_table[~self._studied.failed], self._checks
         if one_of("kind", kind, ("predictions", "calibration")) == "predictions":
-            return plot_validation(ax, "kriging", self.studied, output, self.q2, real, predicted, 1.96 * sd)
-        ax, member = plotting.axes(ax), self.studied.outputs.shown_one(output)
+            return plot_validation(ax, "kriging", self._studied, output, self.q2, real, predicted, 1.96 * sd)
+        ax, member = plotting.axes(ax), self._studied.outputs.shown_one(output)
         scores = np.abs(real - predicted)[:, member.columns] / np.maximum(sd[:, member.columns], 1e-300)
         levels = np.linspace(0, 1, 101)
         held = np.searchsorted(np.sort(scores.ravel()), special.ndtri((1 + levels) / 2), "right") / scores.size
@@ -271,5 +271,5 @@ class Kriging(RunsResult, Surrogate):
         return ax
 
     def views(self) -> list[dict[str, Any]]:
-        views = self.studied.outputs.views()
+        views = self._studied.outputs.views()
         return [*views, views[0] | {"kind": "calibration"}]

@@ -67,6 +67,7 @@ class Dispatcher(Source):
         self._x, self._offset, self._end, self._ready = x, self.counts.calls - start, len(x), {}
         missing: Sequence[int] = range(start, len(x))
         echoes: set[int] = set()
+        has_short_tasks = self._setting.adapter.takes_batches and self._setting.reader.outputs is None
         if self._ledger is not None:
             stored, missing = self._ledger.open_batch(x, start)
             self._settle(stored)
@@ -86,6 +87,9 @@ class Dispatcher(Source):
                 continue
             self.counts.calls, start = self.counts.calls + attempt.rows.stop - start, attempt.rows.stop
             yield attempt
+            if has_short_tasks and self._setting.reader.outputs is not None:
+                has_short_tasks = False
+                self._lengthen_tasks()
         if self._ledger is not None:
             self._ledger.close_batch(self.rerun)
 
@@ -131,6 +135,13 @@ class Dispatcher(Source):
             members = [row for _, row in stretch]
             first, stop = members[0], members[-1] + 1
             yield from (_Task(row, min(row + size, stop)) for row in range(first, stop, size))
+
+    def _lengthen_tasks(self) -> None:
+        """Cut the new rows that wait into tasks again, now that the number of outputs tells how many fit in one."""
+        if rows := [row for task in self._waiting if task.is_new for row in range(task.start, task.stop)]:
+            assert self._backend is not None
+            again = [task for task in self._waiting if not task.is_new]
+            self._waiting = deque([*again, *self._tasks(rows, self._backend.shares)])
 
     def _advance(self) -> None:
         """Take in a run that has ended, or else start one, or else wait."""

@@ -195,9 +195,11 @@ class Runner:
         return None
 
     def _table_of(self, columns: Sequence[int]) -> Runs:
-        names, y = self.outputs.columns, self.y if not columns else self._log.y(columns)
-        if columns and self._derived.outputs is not None:
-            names = tuple(self._derived.outputs.columns[column] for column in columns)
+        every = self._derived.outputs
+        if every is None or not columns:
+            names, y = list(self.outputs.columns), self.y
+        else:
+            names, y = [every.columns[column] for column in columns], self._log.y(columns)
         fit, model_warnings = self._fit_for(columns)
         return Runs(
             self.x,

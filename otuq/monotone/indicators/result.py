@@ -96,7 +96,7 @@ class Monotonicity(RunsResult, HasDirections):
 
     @property
     def _output(self) -> str:
-        return self.studied.output_names[0]
+        return self._studied.output_names[0]
 
     def to_dict(self) -> dict[str, Any]:
         """As for any result, with 1,000 evenly spaced values of each posterior sample."""
@@ -160,7 +160,7 @@ class Monotonicity(RunsResult, HasDirections):
         name = self._most_in_doubt() if input is None else one_of("input", input, self.verdicts)
         names, units = (
             list(self.verdicts),
-            self.studied.units | self.surrogate.inputs.units if self.surrogate.inputs else {},
+            self._studied.units | self.surrogate.inputs.units if self.surrogate.inputs else {},
         )
         if kind != "reversal":
             extreme, slopes = ("least", self.min_slope) if kind == "min_slope" else ("greatest", self.max_slope)
