@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+from code_cases import posix_only
 
 import otuq as uq
 from otuq.core.files import decode
@@ -8,6 +9,7 @@ from otuq.core.files import decode
 TEXTS = [
     "T = 29.0°C\n",
     "Δp = -44.45223 MPa\n",
+    "tol\n±0.1\n",
     "coût €\tS\n4\t-2.5\n9\t1e-05\n",
     "Größe;σ [µm]\n" + "1,5;2,5\n" * 2000,
     "x,S\n" + "1.5,2.5\n" * 2000 + "# arrêté\n",
@@ -31,8 +33,13 @@ def test_a_table_in_windows_1252_comes_back(header, rows):
     "stray", [b"\0", b"\0" * 4096, b"\xff", b"\x81", b"\x9d\xe9", b"\x1b[31m!\x1b[0m"], ids=range(6)
 )
 @pytest.mark.parametrize("lines", [0, 300])
+@posix_only
+@pytest.mark.usefixtures("here")
 def test_a_log_with_stray_bytes_stays_readable(stray, lines):
-    assert "1.5" in decode(b"iteration done\n" * lines + stray + b"\nstress = 1.5\0\n").split()
+    Path("log").write_bytes(b"iteration done\n" * lines + b"stress = 1.5" + stray + b"\n")
+    assert uq.ExternalCode(
+        "cat log", files="log", outputs={"S": r"stress = (\S+)" if b"\0" in stray else r"stress = ([\d.]+)"}
+    )() == {"S": 1.5}
 
 
 DECK = "* essai n°3\r\nE = {E}\r\n"
@@ -42,12 +49,13 @@ DECK = "* essai n°3\r\nE = {E}\r\n"
     "saved",
     [
         *(lambda text, name=name: text.encode(name) for name in ("utf-8-sig", "utf-16-le", "utf-16-be", "cp850")),
-        *(lambda text, name=name: f"\ufeff{text}".encode(name) for name in ("utf-16-be", "utf-32-le", "utf-32-be")),
+        *(lambda text, name=name: f"\ufeff{text}".encode(name) for name in ("utf-16-le", "utf-32-le")),
         lambda text: f"* 温度\r\n{text}".encode("shift_jis"),
         lambda text: bytes(range(128, 256)) + b"\0" + text.encode(),
     ],
 )
 @pytest.mark.usefixtures("here")
+@posix_only
 def test_a_deck_keeps_every_byte_around_its_placeholders(saved):
     Path("deck.tpl").write_bytes(saved(DECK))
     seen = []

@@ -13,6 +13,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO, TypeAlias
 
+import chardet
+
 from otuq.core.checks import nearest, shown
 from otuq.core.errors import InputError
 
@@ -20,12 +22,7 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 _LARGE_BYTES = 20_000_000
 
-# Any bytes are Latin-1, so that a stray one does not make a log unreadable.
-_ENCODINGS = ["ascii", "utf_8", "cp1252", "latin_1", "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
-_PREFERRED = {"ascii": 0, "utf_8": 0, "cp1252": 1, "latin_1": 1}
-# The library's measure of mess is made for prose, and "T = 29°C" scores near 1. UTF-16 read byte by byte scores 4.
-_MOST_MESS = 2.5
-_PIECE_BYTES = 1 << 16
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def as_path(path: object) -> Path:
@@ -75,20 +72,17 @@ def _remembered_digest(path: Path, looks: tuple[int, ...]) -> bytes:
 
 
 def encoding_of(content: bytes) -> str:
-    """The encoding of a text. Of those that fit, UTF-8 comes first: a line or two is too little to rank them by."""
-    import charset_normalizer
+    """The encoding of a text. chardet names none for one with many control codes, such as a log in colour.
 
-    # To save time and memory: past the start, a piece of plain ASCII tells nothing.
-    pieces = (content[start : start + _PIECE_BYTES] for start in range(_PIECE_BYTES, len(content), _PIECE_BYTES))
-    sample = b"".join([content[:_PIECE_BYTES], *(piece for piece in pieces if not piece.isascii())])
-    fitting = charset_normalizer.from_bytes(sample, cp_isolation=_ENCODINGS, threshold=_MOST_MESS)
-    return min((match.encoding for match in fitting), key=lambda name: _PREFERRED.get(name, 2), default="latin_1")
+    charset-normalizer is no choice here: it takes "T = 29.0°C" in UTF-8 for Windows-1252, and "1.5" for UTF-16.
+    """
+    return chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
 
 
-def decode(content: bytes, encoding: str | None = None, *, nul: str = " ") -> str:
-    """The text of a file, with every line end as a newline, and `nul` in place of each NUL character."""
+def decode(content: bytes, encoding: str | None = None) -> str:
+    """The text of a file, with every line end as a newline."""
     try:
-        text = content.decode(encoding or encoding_of(content))
+        text = content.decode(encoding or encoding_of(content), "strict" if encoding else "replace")
     except LookupError:
         raise InputError(f"unknown encoding {shown(encoding)}.") from None
     except UnicodeError as error:
@@ -96,7 +90,7 @@ def decode(content: bytes, encoding: str | None = None, *, nul: str = " ") -> st
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     # Joined files carry a byte-order mark each, and DOS ends its files with Ctrl-Z.
-    return text.replace("\ufeff", "").replace("\0", nul).removesuffix("\x1a")
+    return text.replace("\ufeff", "").removesuffix("\x1a")
 
 
 def check_writable(path: Path) -> None:

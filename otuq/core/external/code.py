@@ -22,8 +22,8 @@ from otuq.core.external.launch import RECORD, Deck, Launch
 from otuq.core.external.process import LOGS
 from otuq.core.external.readers import FileReader, Reader, inner_name
 from otuq.core.external.rounding import RoundingWatch
-from otuq.core.external.templates import Template, decoded, room_for_numbers
-from otuq.core.files import FilePath, as_path, file_digest, read_bytes
+from otuq.core.external.templates import Template, room_for_numbers
+from otuq.core.files import FilePath, as_path, encoding_of, file_digest, read_bytes
 from otuq.core.inputs import Inputs
 from otuq.core.limits import TEMPLATE_BYTES
 from otuq.core.models.adapters import Adapter, Code
@@ -161,7 +161,7 @@ class ExternalCode(Code):
         return [*self.templates.values(), *self._copied().values(), *self.command.programs().values()]
 
     def identity(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"the command": str(self.command), "shell": self.command.shell}
+        found: dict[str, Any] = {**self.command.identity(), "shell": self.command.shell}
         found |= {"markers": self.markers, "env": self.env, "statuses": self.statuses}
         for kind, paths in (
             ("program", self.command.programs()),
@@ -199,13 +199,15 @@ class ExternalCode(Code):
 
     def _launch(self, names: Collection[str]) -> Launch:
         """The templates are read afresh for each workflow, and stay as they are until it ends."""
-        decks, texts = {}, {name: decoded(read_bytes(path, TEMPLATE_BYTES)) for name, path in self.templates.items()}
-        room = room_for_numbers(str(self.command), (text for text, _ in texts.values()))
+        contents = {name: read_bytes(path, TEMPLATE_BYTES) for name, path in self.templates.items()}
+        encodings = {name: encoding_of(content) for name, content in contents.items()}
+        # Bytes of any other encoding pass through as they are.
+        texts = {name: content.decode(encodings[name], "surrogateescape") for name, content in contents.items()}
+        decks, room = {}, room_for_numbers(str(self.command), texts.values())
         for name, path in self.templates.items():
-            text, encoding = texts[name]
             with concerning(path.name):
                 mode = stat.S_IMODE(path.stat().st_mode) | stat.S_IRUSR | stat.S_IWUSR
-                decks[name] = Deck(Template.parse(text, names, self.markers).within(room), encoding, mode)
+                decks[name] = Deck(Template.parse(texts[name], names, self.markers).within(room), encodings[name], mode)
         with concerning("the command"):
             words = self.command.templates(names, self.markers)
         return Launch(

@@ -107,7 +107,7 @@ class Launch:
             for name, deck in self.decks.items():
                 (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
                 path.unlink(missing_ok=True)
-                path.write_bytes(deck.template.filled(values).encode(deck.encoding))
+                path.write_bytes(deck.template.filled(values).encode(deck.encoding, "surrogateescape"))
                 path.chmod(deck.mode)
         except OSError as error:
             raise CannotRun(f"the folder of a run cannot be made in {self.root}: {error.strerror or error}.") from error

@@ -158,7 +158,7 @@ class FileReader:
     def _whole_text(self, path: Path) -> str:
         """The text of a file that shows no sign of being cut short. JSON that is cut is not valid."""
         content = read_bytes(path, TABLE_BYTES)
-        text = decode(content)
+        text = decode(content).replace("\0", " ")  # Fortran prints unset characters as NUL
         if self.way == "json":
             return text
         if ends_at_a_block(content, text):

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from otuq.core.checks import shown, suggestion
 from otuq.core.errors import CannotRun, InputError
-from otuq.core.files import encoding_of
 
 _FORMAT = re.compile(
     r"(?P<layout>[<>]?[-+ ]?#?0?(?P<width>[1-9]\d{0,2})?)(?:\.(?P<digits>\d{1,2}))?(?P<kind>[deEfFgGD]?)"
@@ -131,11 +130,3 @@ def _fault(placeholder: Placeholder, names: Collection[str]) -> str | None:
 def room_for_numbers(command: str, decks: Iterable[str]) -> int:
     """How many characters of a number the program reads; 0 if all. CalculiX drops the rest, exponent and all."""
     return _KEYWORD_ROOM if _KEYWORD_SOLVER.search(command) or any(map(_KEYWORD.search, decks)) else 0
-
-
-def decoded(content: bytes) -> tuple[str, str]:
-    """The text of a deck, and an encoding that gives its bytes back unchanged."""
-    encoding = encoding_of(content)
-    if encoding in ("utf_16", "utf_32"):  # these two would write the byte order of this machine
-        encoding += "_le" if content.startswith(b"\xff") else "_be"
-    return content.decode(encoding), encoding

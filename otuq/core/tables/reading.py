@@ -30,7 +30,7 @@ def read_table(path: Path, wanted: Sequence[str], **keywords: Any) -> Table:
             raise InputError("this file is compressed. Unpack it first.")
         if options.sheet is not None:
             raise InputError("sheet= is for workbooks, and this is a text file.")
-        text = decode(content, None if options.encoding is None else str(options.encoding), nul="\0")
+        text = decode(content, None if options.encoding is None else str(options.encoding))
         if "\0" in text:
             raise InputError("this is not a text file, or it is damaged: it holds NUL bytes.")
         return TextTable(text, options)
