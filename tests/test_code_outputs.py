@@ -195,7 +195,7 @@ def keeps_access_times(path):
     ],
 )
 def test_a_function_does_not_take_an_old_output_among_the_copies(here, monkeypatch, outputs):
-    monkeypatch.setattr(copies, "_access_time", lambda path: None)
+    monkeypatch.setattr(copies.AccessWatch, "read", lambda self: [])
     with pytest.raises(uq.ModelError, match="case/.*came with files"):
         shell_code(here, "echo y = $1", outputs, files="case")(a=1, b=2)
 

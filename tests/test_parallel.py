@@ -2,13 +2,12 @@ import ctypes
 import importlib
 import multiprocessing
 import os
-import pickle
 import signal
 import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -341,42 +340,6 @@ def test_the_warning_on_failed_runs_says_where_they_lie():
     assert " a from" not in text
     assert (low, high, share / 100) == pytest.approx((b.min(), b.max(), np.ptp(b)), abs=1e-3)
     assert "No input's range sets them apart" in warning(lambda a, b: int(a * 1e6) % 10 == 0)[0]
-
-
-class Weighing(Executor):
-    """Hands its tasks to processes, and notes how large each is. Unless `sees_files`, they are on another machine."""
-
-    def __init__(self, pool, sees_files=True):
-        self.pool, self.sees_files, self.sizes = pool, sees_files, []
-
-    def submit(self, task, *arguments):
-        self.sizes.append(len(pickle.dumps((task, arguments))))
-        for file in () if self.sees_files else Path().glob(".otuq-*/*"):
-            file.unlink()
-        return self.pool.submit(task, *arguments)
-
-
-@pytest.mark.parametrize("sees_files", [True, False])
-def test_a_large_model_goes_with_every_run_only_if_workers_cannot_read_its_file(here, sees_files):
-    table = np.arange(200_000.0)
-    with processes(2) as pool:
-        executor = Weighing(pool, sees_files)
-        runs = uq.simulate(uq.Model(lambda a: a + table[7], executor=executor), INPUTS, n=20)
-    assert np.array_equal(runs.y, runs["a"] + 7)
-    assert runs.new_calls == 20
-    assert sum(size > table.nbytes for size in executor.sizes) == (0 if sees_files else 20)
-    assert not list(here.iterdir())
-
-
-def test_a_large_model_stops_at_a_failure_as_a_small_one_does():
-    table, first = np.arange(200_000.0), INPUTS.sample(1, seed=0)[0, 0]
-    with processes(2) as pool:
-        model = uq.Model(lambda a: 1 / 0 if a == first else time.sleep(0.5) or table[7], executor=pool)
-        with pytest.raises(uq.ModelError, match="ZeroDivisionError"):
-            uq.simulate(model, INPUTS, n=200, seed=0)
-        assert model.calls < 100
-        with pytest.raises(uq.ModelError, match="workers=N"):
-            uq.simulate(uq.Model(lambda a: os._exit(int(table[1])), executor=pool), INPUTS, n=9)
 
 
 @posix_only

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 import os
 import shutil
 import stat
-import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
-from contextvars import ContextVar
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
 from otuq.core.external.readers import Reading, Unreadable
+from otuq.core.identity.access_times import AccessWatch
+from otuq.core.identity.file_access import recording
 from otuq.core.models.hidden import REWRITTEN
 
 
@@ -82,48 +81,8 @@ class Copies:
 
     def _watched(self, reader: Callable[[Path], Any]) -> tuple[Any, set[str]]:
         """Python reports the files that it opens. Those that a compiled library reads show by their time of access."""
-        paths = {name: self._folder / name for name in self._names()}
-        accessed = {name: _set_access_time_back(path) for name, path in paths.items()}
-        _install_hook()
-        reported: set[str] = set()
-        reset = _opened.set(reported)
-        try:
+        paths = {name: (self._folder / name).resolve() for name in self._names()}
+        with closing(AccessWatch(paths.values())) as watch, recording() as access:
             value = reader(self._folder)
-        finally:
-            _opened.reset(reset)
-        real = {os.path.realpath(path) for path in reported}
-        return value, {
-            name
-            for name, path in paths.items()
-            if os.path.realpath(path) in real or _access_time(path) != accessed[name]
-        }
-
-
-def _access_time(path: Path) -> int | None:
-    with suppress(OSError):
-        return path.lstat().st_atime_ns
-    return None
-
-
-def _set_access_time_back(path: Path) -> int | None:
-    """Most systems update that time only when it is older than the file's last change."""
-    with suppress(OSError):
-        status = path.lstat()
-        if stat.S_ISREG(status.st_mode):
-            os.utime(path, ns=(status.st_mtime_ns - 2 * 10**9, status.st_mtime_ns))
-    return _access_time(path)
-
-
-_opened: ContextVar[set[str] | None] = ContextVar("opened", default=None)
-
-
-@functools.cache
-def _install_hook() -> None:
-    def hook(event: str, arguments: tuple[Any, ...]) -> None:
-        if event != "open" or (opened := _opened.get()) is None:
-            return
-        path, _, flags = arguments
-        if not isinstance(path, int) and not flags & os.O_WRONLY:
-            opened.add(os.path.abspath(os.fsdecode(path)))  # noqa: PTH100 - a reader may change its folder
-
-    sys.addaudithook(hook)
+            read = {*watch.read(), *(Path(path).resolve() for path in access.read)}
+        return value, {name for name, path in paths.items() if path in read}

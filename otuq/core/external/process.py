@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 import signal
 import subprocess
 import threading
@@ -47,13 +48,18 @@ def run_process(
     `meanwhile` is called every so often while the program runs.
     """
     output, errors = (folder / name for name in LOGS.values())
+    environment = {**os.environ, "PWD": str(folder), **environment}
+    if not isinstance(command, str):
+        # Windows by itself would look for an .exe alone, and neither in `folder` nor on this PATH.
+        found = shutil.which(command[0], path=f"{folder}{os.pathsep}{environment.get('PATH', os.defpath)}")
+        command = [found or command[0], *command[1:]]
     with output.open("wb") as stdout, errors.open("wb") as stderr, warden() as guard:
         reserve_room(stderr)
         process = subprocess.Popen(
             command,
             shell=isinstance(command, str),
             cwd=folder,
-            env={**os.environ, "PWD": str(folder), **environment},
+            env=environment,
             stdin=subprocess.DEVNULL,
             stdout=stdout,
             stderr=stderr,

@@ -35,18 +35,15 @@ class Audited:
         return self.call(x)
 
 
-_current: ContextVar[FileAccess | None] = ContextVar("file_access", default=None)
+_current: ContextVar[tuple[FileAccess, ...]] = ContextVar("file_access", default=())
 
 
 @contextmanager
-def recording(call: object) -> Iterator[FileAccess | None]:
-    """What this thread does with files inside the block, if `call` is `Audited`."""
-    if not isinstance(call, Audited):
-        yield None
-        return
+def recording() -> Iterator[FileAccess]:
+    """What this thread does with files inside the block. Blocks may be nested."""
     _install_hook()
     access = FileAccess()
-    reset = _current.set(access)
+    reset = _current.set((*_current.get(), access))
     try:
         yield access
     finally:
@@ -60,11 +57,12 @@ def _install_hook() -> None:
 
 
 def _hook(event: str, arguments: tuple[Any, ...]) -> None:
-    if event not in _EVENTS or (access := _current.get()) is None:
+    if event not in _EVENTS:
         return
-    # An exception here would fail the run. A descriptor or None in place of a path is a TypeError.
-    with suppress(TypeError, ValueError, OSError):
-        _EVENTS[event](access, *arguments)
+    for access in _current.get():
+        # An exception here would fail the run. A descriptor or None in place of a path is a TypeError.
+        with suppress(TypeError, ValueError, OSError):
+            _EVENTS[event](access, *arguments)
 
 
 def _whole(path: Any) -> str:

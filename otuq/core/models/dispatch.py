@@ -102,7 +102,7 @@ class Dispatcher(Source):
             future = self._backend.submit(row[None] if self._setting.adapter.takes_batches else row, -self._checks)
             self._flying[future] = _Task(0, 1)  # so that Ctrl-C ends it
             while not wait([future], _POLL_SECONDS).done:
-                pass
+                self._backend.while_waiting()
             del self._flying[future]
             if not isinstance((report := self._backend.report(future, True)).outcome, Failure):
                 break

@@ -14,7 +14,6 @@ from otuq.core.parallel.backends import Backend, Delegated, Inline, is_dask
 from otuq.core.parallel.cluster import Cluster
 from otuq.core.parallel.job import Job
 from otuq.core.parallel.packing import parcel_of
-from otuq.core.parallel.through_file import ThroughFile, model_file
 
 # An executor does not say how many workers it has, and a cluster grows with the runs that wait.
 _QUEUED_RUNS = 1000
@@ -42,11 +41,6 @@ def backend_for(model: Any, adapter: Adapter, noise: Noise, workers: int, execut
             from otuq.core.parallel.workers import Workers
 
             yield Workers(parcel, workers)
-            return
-        sizes = (workers, workers) if workers > 1 else (_QUEUED_RUNS, max(os.cpu_count() or 1, _FEWEST_SHARES))
-        if is_dask(executor):
-            yield Cluster(executor, parcel, job, *sizes)
-        elif file := stack.enter_context(model_file(parcel, executor)):
-            yield ThroughFile(executor, parcel, job, *sizes, file)
         else:
-            yield Delegated(executor, parcel, job, *sizes)
+            sizes = (workers, workers) if workers > 1 else (_QUEUED_RUNS, max(os.cpu_count() or 1, _FEWEST_SHARES))
+            yield (Cluster if is_dask(executor) else Delegated)(executor, parcel, job, *sizes)

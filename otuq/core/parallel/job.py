@@ -11,7 +11,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ import numpy as np
 from otuq.core.checks import Array
 from otuq.core.errors import CannotRun
 from otuq.core.external.process import cancellation
-from otuq.core.identity.file_access import FileAccess, recording
+from otuq.core.identity.file_access import Audited, FileAccess, recording
 from otuq.core.models.noise import Noise, generator_state
 from otuq.core.models.outcomes import Caller, Failure, Parts
 from otuq.core.parallel.job_end import outlasted
@@ -61,7 +61,7 @@ class Job:
         return self._reported(x)
 
     def _reported(self, x: Array) -> Report:
-        with recording(self._call) as files:
+        with recording() if isinstance(self._call, Audited) else nullcontext() as files:
             return Report(outlasted(lambda: self._caller(x)), files=files)
 
     def __call__(self, x: Array, position: int) -> Report:
@@ -111,16 +111,9 @@ _loaded: list[tuple[tuple[str, int], str]] = []
 _loading = threading.Lock()
 
 
-class OutOfReach(Exception):
-    """A worker cannot read the file of a parcel."""
-
-
 @dataclass(frozen=True)
 class Parcel:
-    """A job for an executor. Each process opens it once; the one that sent it has the job itself.
-
-    With a `file`, the `content` is read from there.
-    """
+    """A job for an executor. Each process opens it once; the one that sent it has the job itself."""
 
     token: str
     sender: tuple[str, int]
@@ -128,7 +121,6 @@ class Parcel:
     noise: Noise | None
     folder: str
     search_path: tuple[str, ...]
-    file: str | None = None
 
     @property
     def is_program(self) -> bool:
@@ -156,18 +148,14 @@ class Parcel:
             return jobs[key]
 
     def _load(self) -> Job:
-        try:
-            content = self.content if self.file is None else Path(self.file).read_bytes()
-        except OSError:
-            raise OutOfReach from None
         with suppress(OSError):
             os.chdir(self.folder)
         # Another machine may have its own Python, whose libraries must come first.
         sys.path += [entry for entry in self.search_path if entry not in sys.path and Path(entry).exists()]
         try:
-            if b"openturns" in content:  # now, so that the first run finds its generator seeded
+            if b"openturns" in self.content:  # now, so that the first run finds its generator seeded
                 importlib.import_module("openturns")
-            (call, settings), copies = pickle.loads(content)
+            (call, settings), copies = pickle.loads(self.content)
             for holder, name, value in settings:
                 setattr(holder, name, value)
         except Exception as error:
