@@ -72,6 +72,9 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--report", metavar="FILE", help="the HTML report (default: beside the study, with its name)")
     run.add_argument("--workers", type=int, metavar="N", help="make N runs at a time, whatever the study says")
     run.add_argument("--retry-failed", action="store_true", help="make the stored failures again")
+    run.add_argument(
+        "--accept-changes", action="store_true", help="keep the store: the model's changes leave its results alone"
+    )
 
     tell = command("tell", "take in the results of runs that were made by hand", _tell)
     tell.add_argument("study", metavar="STUDY", help="the study that asked for them")
@@ -154,7 +157,7 @@ def _run(options: argparse.Namespace) -> int:
     overrides = {"workers": options.workers, "retry_failed": options.retry_failed or None}
     overrides = {name: value for name, value in overrides.items() if value is not None}
     report = options.report or path.parent / f"{path.stem}.html"
-    return _conduct(lambda: read_study(path, **overrides), report, options.json)
+    return _conduct(lambda: read_study(path, accept_changes=options.accept_changes, **overrides), report, options.json)
 
 
 def _tell(options: argparse.Namespace) -> int:
@@ -263,7 +266,7 @@ def _kept_runs(study: Study, outcomes: Sequence[Outcome]) -> str:
     if study.model is None or study.model.store is None:
         return ""
     with suppress(UQError):
-        made = sum(outcome.new_calls for outcome in outcomes)
+        made = study.checking_runs + sum(outcome.new_calls for outcome in outcomes)
         return f"Store: {study.model.store.path} (runs kept: {len(study.model.store):,}; made just now: {made:,})."
     return ""
 

@@ -164,7 +164,7 @@ def test_an_exception_in_a_batch_costs_only_the_runs_at_fault():
 
 def test_a_series_that_ends_early_is_a_failed_run():
     lengths = iter([3, 2, 3])
-    with pytest.warns(uq.UQWarning, match="2 value.*earlier runs returned 3"):
+    with pytest.warns(uq.UQWarning, match="2 value.*other runs returned 3"):
         runs = uq.simulate(uq.Model(lambda a: [a] * next(lengths), on_failure="skip"), INPUTS, n=3)
     assert runs.failed.tolist() == [False, True, False]
     lengths = iter([2, 3, 3])

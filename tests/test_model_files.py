@@ -15,6 +15,7 @@ from cases import ignoring_warnings
 from code_cases import INPUTS, Y, lines, posix_only, script
 
 import otuq as uq
+from otuq.cli import main
 from otuq.core.identity import model_files, named_files, surroundings
 from otuq.core.identity.access_times import AccessWatch
 
@@ -452,9 +453,9 @@ def test_an_object_of_an_unknown_library_is_known_by_its_pickle():
 
 
 def test_the_files_of_a_run_come_back_from_a_worker():
-    from otuq.core.identity.file_access import Audited, recording
+    from otuq.core.identity.file_access import recording
 
-    with recording(Audited(print)) as access:
+    with recording() as access:
         Path("out").write_text("x"), Path("out").read_text(), subprocess.run(["true"], cwd="..", check=True)
     here = Path.cwd()
     expected = ({str(here / "out")}, {str(here / "out")}, {(str(here.parent), ("true",))})
@@ -495,3 +496,48 @@ def test_a_quoted_script_is_found_from_the_folder_of_a_run(study, monkeypatch, c
     script(folder, '[ -z "$1" ] || echo y = 1$1', "my solver.sh")
     with pytest.raises(uq.StoreError, match="my solver.sh has changed"):
         stored(code)
+
+
+STUDY = f"""
+[inputs]
+a = {{ law = "uniform", low = 0, high = 1 }}
+[model]
+command = "{PYTHON} solver.py {{a}}"
+outputs = {{ y = 'y = (.+)' }}
+[[step]]
+do = "propagate"
+n = {N}
+"""
+
+
+def test_the_command_line_reports_checking_runs_and_accepts_changes(capsys):
+    def run(*options, status=0):
+        assert main(["run", "study.toml", *options]) == status
+        return "".join(capsys.readouterr())
+
+    write({"study.toml": STUDY, "solver.py": MAIN, "helper.py": "K = §"}, 2)
+    assert f"made just now: {N})" in run("--accept-changes")
+    assert "made just now: 0)" in run()
+    Path("plot.py").write_text("unrelated = 1")
+    said = run()
+    assert "plot.py is new, so two checking runs" in said
+    assert "made just now: 2)" in said
+    assert "two checking runs" in Path("study.html").read_text(encoding="utf-8")
+    Path("helper.py").write_text("K = 2  # as measured")
+    assert "--accept-changes" in run(status=2)
+    assert "made just now: 0)" in run("--accept-changes")
+    Path("helper.py").write_text("K = 30")
+    assert "helper.py has changed" in run(status=2)
+
+
+def test_the_program_that_is_started_is_the_one_that_was_found(study, monkeypatch):
+    """On Windows, `which` alone knows that solver stands for solver.bat."""
+    Path("bin").mkdir()
+    script(study / "bin", "echo y = $1", "solver.bat")
+    which = shutil.which
+    monkeypatch.setattr(shutil, "which", lambda name, path=None: which(f"{name}.bat", path=path))
+    assert uq.ExternalCode("solver {a}", outputs=Y, env={"PATH": study / "bin"})(a=2) == {"y": 2}
+
+
+def test_a_program_among_the_files_of_a_run_starts_by_its_bare_name(study):
+    assert uq.ExternalCode("code.sh {a}", outputs=Y, files=script(study, "echo y = $1"))(a=2) == {"y": 2}

@@ -283,8 +283,8 @@ def test_a_study_of_a_code_keeps_its_runs_and_its_seed(run, tmp_path):
     assert status == 1
     assert "exit status 4" in printed
     assert "no &lt;licence&gt;" in (tmp_path / "study.html").read_text(encoding="utf-8")
-    (tmp_path / "licence").touch()
     assert "stored earlier" in run(study, READER)[2]
+    (tmp_path / "licence").touch()
     first, again = (run(study, READER, ("--json", "-", "--retry-failed", "--workers", "2"))[1][0] for _ in range(2))
     assert (first["new_calls"], again["new_calls"], again["mean"]) == (100, 0, first["mean"])
     assert first["mean"]["size"] == 4

@@ -157,5 +157,6 @@ def study_dict(study: Study, outcomes: list[Outcome]) -> dict[str, Any]:
         "seed": study.seed,
         "versions": versions(),
         "warnings": list(study.warnings),
+        "checking_runs": study.checking_runs,
         "steps": [outcome.to_dict() for outcome in outcomes],
     }

@@ -41,7 +41,7 @@ def workflows() -> dict[str, Callable[..., Any]]:
 
 @dataclass(frozen=True)
 class Study:
-    """`folder` is where relative paths start. `warnings` are those that reading the study raised.
+    """`folder` is where relative paths start. `warnings` and `checking_runs` come of reading the study.
 
     The results of a script make a study without a `seed`, whose steps have no name, and may not be all of its work.
     """
@@ -57,6 +57,7 @@ class Study:
     runs: Runs | None = None
     sources: tuple[Path, ...] = ()
     warnings: tuple[str, ...] = ()
+    checking_runs: int = 0
 
     @property
     def model_inputs(self) -> Inputs | None:

@@ -7,7 +7,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Iterator
-from contextlib import chdir, contextmanager, nullcontext
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -29,10 +29,10 @@ from otuq.study.sections import read_inputs, table, text
 _KEYS = ("title", "description", "seed", "inputs", "dependence", "model", "step")
 
 
-def read_study(path: Path, **overrides: Any) -> Study:
+def read_study(path: Path, *, accept_changes: bool = False, **overrides: Any) -> Study:
     """The study in a TOML file. Any fault that can be found without running the model is an `InputError` here.
 
-    `overrides` are options of its model.
+    `accept_changes` is passed on to its store, and `overrides` are options of its model.
     """
     if path.suffix == ".py":
         raise InputError(f"{path.name} is a script, not a study file. Run it with: python {path}")
@@ -65,10 +65,19 @@ def read_study(path: Path, **overrides: Any) -> Study:
         rehearse(study)
         # Last, so that a study with a fault leaves no store behind.
         if model is not None and model.store:
-            # Running it refuses the store of another model.
-            with nullcontext() if study.model_inputs is None else model.running(study.model_inputs):
-                study = dataclasses.replace(study, seed=seed_for(model, document.get("seed")))
+            if accept_changes and len(model.store):
+                model.store.accept_changes()
+            study = dataclasses.replace(_verified(study, model), seed=seed_for(model, document.get("seed")))
     return study
+
+
+def _verified(study: Study, model: Model) -> Study:
+    """Refuse the store of another model before any step, and report the checking runs that it takes to tell."""
+    if study.model_inputs is None:
+        return study
+    with model.running(study.model_inputs) as runner:
+        reports = runner.warnings if runner.new_calls else []
+    return dataclasses.replace(study, warnings=(*study.warnings, *reports), checking_runs=runner.new_calls)
 
 
 def study_model(path: Path) -> Model:

@@ -5,6 +5,9 @@ Their names are kept in stores, and must not change.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import TypeVar
+
 import numpy as np
 
 from otuq.core.checks import Array
@@ -21,8 +24,10 @@ REWRITTEN = f"{_MARK}rewritten "
 # Times are the same within this share of their span.
 _SAME_TIME = 1e-9
 
+_Part = TypeVar("_Part")
 
-def without_hidden(parts: Parts) -> Parts:
+
+def without_hidden(parts: Mapping[str, _Part]) -> dict[str, _Part]:
     """The outputs alone."""
     return {name: part for name, part in parts.items() if not name.startswith(_MARK)}
 

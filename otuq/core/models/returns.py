@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array, listed, name_list, one_of, shown
+from otuq.core.checks import Array, listed, name_list, one_of
 from otuq.core.errors import InputError, ModelError
 from otuq.core.models.adapters import Adapter
 from otuq.core.models.hidden import HiddenParts, without_hidden
-from otuq.core.models.outcomes import UNNAMED, FailedRun, Parts
+from otuq.core.models.layouts import AGREEING_RUNS, Layout, in_words, layout_from, layout_of, sound_layout
+from otuq.core.models.outcomes import UNNAMED, Attempt, FailedRun, Failure, Parts
 from otuq.core.outputs import OutputChoice, Outputs, series_columns
 
 
 class ReturnReader:
-    """Learns the outputs from the first finished run, and holds every later run to them."""
+    """Learns the outputs from the first sound run, and holds every later run to them.
+
+    `stored` counts the runs of each layout in the model's store, which tell a first run that was cut short.
+    """
 
     def __init__(self, input_names: list[str], output_names: Sequence[str] | None, times: Array | None) -> None:
         self._input_names, self._output_names, self._times = input_names, output_names, times
-        self._widths: dict[str, int] = {}
+        self._names: list[str] = []
+        self._layout: Layout = frozenset()
+        self._seen: Counter[Layout] = Counter()
+        self.stored: Counter[Layout] = Counter()
         self._hidden = HiddenParts()
         self.outputs: Outputs | None = None
 
@@ -31,7 +39,7 @@ class ReturnReader:
         """With what the model says of itself, where the user has not."""
         reader = cls(input_names, output_names or adapter.output_names, adapter.times if times is None else times)
         if adapter.gives_numbers:
-            reader._learn(dict.fromkeys(adapter.output_names or [UNNAMED], 1))
+            reader._learn(dict.fromkeys(adapter.output_names or [UNNAMED], (1,)))
         return reader
 
     @property
@@ -65,25 +73,66 @@ class ReturnReader:
         elif names and scalar and output is None:
             Outputs(tuple(names)).choose_one(None)
 
+    def watching(self, attempts: Iterator[Attempt], holds_back: bool) -> Iterator[Attempt]:
+        """These attempts, counted by layout. With `holds_back`, the first wait until a few runs agree."""
+        held: list[Attempt] = []
+        try:
+            for attempt in attempts if holds_back and self.outputs is None else ():
+                held.append(self._counted(attempt))
+                if max((self._seen | self.stored).values(), default=0) >= AGREEING_RUNS:
+                    break
+        finally:
+            yield from held  # before a Ctrl-C too, whose error keeps them
+        yield from map(self._counted, attempts)
+
+    def _counted(self, attempt: Attempt) -> Attempt:
+        if isinstance(attempt.outcome, Failure):
+            return attempt
+        layout = layout_of(attempt.outcome)
+        self._seen[layout] += attempt.rows.stop - attempt.rows.start
+        is_rival = self.outputs is not None and layout != self._layout and self._seen[layout] > 1
+        if is_rival and self._sound_like(self._layout) == layout:
+            raise ModelError(
+                f"the first runs returned {in_words(self._layout)}, and later ones {in_words(layout)}. If the first "
+                "were cut short, give the model its times or a store, and run it again."
+            )
+        return attempt
+
+    def fault(self, layout: Layout) -> str | None:
+        """Why a run of this layout has failed, to follow "the model ..."; None if it is sound."""
+        if layout == self._layout:
+            return None
+        if any(len(shape) > 1 for _, shape in layout):
+            return "returned a matrix"
+        if self._times is not None and any(1 < shape[0] < len(self._times) for _, shape in layout):
+            return f"returned {in_words(layout)}, where times has {len(self._times)}"
+        sound = self._layout or self._sound_like(layout)
+        return None if layout == sound else f"returned {in_words(layout)}, where other runs returned {in_words(sound)}"
+
+    def _sound_like(self, layout: Layout) -> Layout:
+        """Among the runs that have at least the outputs of this `layout`, that of the sound ones."""
+
+        def is_candidate(other: dict[str, tuple[int, ...]]) -> bool:
+            usual = [(1,), (len(self._times),)] if self._times is not None else [shape[:1] for shape in other.values()]
+            return dict(layout).keys() <= other.keys() and all(shape in usual for shape in other.values())
+
+        counts = self._seen | self.stored
+        return sound_layout(counts, [layout, *(other for other in counts if is_candidate(dict(other)))])
+
     def rows(self, parts: Parts) -> Array:
         """The outputs side by side, in the order of the columns."""
         self._hidden.check(parts)
-        parts = without_hidden(parts)
-        if any(part.ndim > 2 for part in parts.values()):
-            if self.outputs is not None:
-                raise FailedRun("returned a matrix")
+        if self.outputs is None and any(part.ndim > 2 for part in parts.values()):
             raise ModelError("the model returned a matrix. Return a number, a vector, or a dict of those.")
-        widths = {name: part.shape[1] for name, part in parts.items()}
+        if fault := self.fault(layout_of(parts)):
+            raise FailedRun(fault)
         if self.outputs is None:
-            if self._times is not None and any(1 < width < len(self._times) for width in widths.values()):
-                raise FailedRun(f"returned {_layout(widths)}, where times has {len(self._times)}")
-            self._learn(widths)
-        if widths != self._widths:
-            raise FailedRun(f"returned {_layout(widths)}, where earlier runs returned {_layout(self._widths)}")
-        return np.hstack([parts[name] for name in self._widths])
+            self._learn({name: part.shape[1:] for name, part in without_hidden(parts).items()})
+        return np.hstack([parts[name] for name in self._names])
 
-    def _learn(self, widths: dict[str, int]) -> None:
-        self.outputs, self._widths = Outputs(tuple(self._column_names(widths))), widths
+    def _learn(self, shapes: Mapping[str, Sequence[int]]) -> None:
+        self._names, self._layout = list(shapes), layout_from(shapes)
+        self.outputs = Outputs(tuple(self._column_names({name: shape[0] for name, shape in shapes.items()})))
 
     def _column_names(self, widths: dict[str, int]) -> list[str]:
         given = self._output_names
@@ -97,7 +146,7 @@ class ReturnReader:
         elif given is not None and set(given) != set(widths):
             raise InputError(f"the model returns {listed(widths)}, but its outputs were named {listed(given)}.")
         if self._times is not None and {width for width in widths.values() if width > 1} != {len(self._times)}:
-            raise InputError(f"times has {len(self._times)} values, but the model returns {_layout(widths)}.")
+            raise InputError(f"times has {len(self._times)} values, but the model returns {in_words(self._layout)}.")
         if shared := [name for name in widths if name in self._input_names]:
             raise InputError(f"{listed(shared)} names both an input and an output of the model.")
         columns: list[str] = []
@@ -106,7 +155,3 @@ class ReturnReader:
                 [name] if width == 1 else series_columns(name, range(width) if self._times is None else self._times)
             )
         return name_list("the outputs of the model", columns)
-
-
-def _layout(widths: Mapping[str, int]) -> str:
-    return ", ".join(f"{width} value(s)" + (f" for {shown(name)}" if name else "") for name, width in widths.items())

@@ -160,7 +160,8 @@ class Runner:
                     self._make_room()
                 if self._adapter.watch is not None:
                     self._adapter.watch.see(x)
-                for attempt in self._source.attempts(x, 0):
+                # Where a failure stops the call, no run is made just to tell which one was at fault.
+                for attempt in self._reader.watching(self._source.attempts(x, 0), not self._setting.stops_at_failure):
                     rows, values = attempt.rows, self._place(attempt, x, start)
                     if isinstance(values, Failure):
                         self._record(values, x, np.arange(rows.start, rows.stop), start)

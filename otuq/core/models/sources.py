@@ -61,6 +61,7 @@ def _ledger(model: Model, setting: Setting, inputs: Inputs) -> Iterator[Ledger]:
             database,
             Verifier(database, owner, surroundings),
             DesignRecorder(database, setting.design, setting.seed, inputs),
+            setting.reader,
             labels,
             retry_failed=model.retry_failed,
             deterministic=model.deterministic,

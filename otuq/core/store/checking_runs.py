@@ -17,9 +17,11 @@ from otuq.core.checks import Array
 from otuq.core.identity.access_times import AccessWatch
 from otuq.core.identity.file_access import FileAccess
 from otuq.core.identity.model_files import Changes, ModelFiles, stamp
+from otuq.core.models.hidden import without_hidden
+from otuq.core.models.layouts import layout_of, sound_layout
 from otuq.core.models.outcomes import Failure, Parts
 from otuq.core.parallel.job import Report
-from otuq.core.store.database import DONE, Database, Record, parts_of, unpacked
+from otuq.core.store.database import DONE, Database, Record, parts_of, stored_layout, unpacked
 from otuq.core.store.ownership import first_few
 
 Rerun: TypeAlias = Callable[[Array], Report]
@@ -37,11 +39,12 @@ class AnotherModel(Exception):
 def extreme_runs(database: Database, last_id: int | None) -> list[Record]:
     """The finished runs with the highest and the lowest mean output, among those up to `last_id`."""
     with database.reading():
-        shapes = database.usual_shapes()
+        layouts = database.layouts()
+        sound = sound_layout(layouts, layouts) if layouts else None
         levels = {
             id_: np.frombuffer(record.y, "<f8").mean()
             for id_, record in database.every()
-            if record.state == DONE and record.shapes == shapes and (last_id is None or id_ <= last_id)
+            if record.state == DONE and stored_layout(record.shapes) == sound and (last_id is None or id_ <= last_id)
         }
         ranked = sorted(levels, key=levels.__getitem__)
         return [record for id_ in dict.fromkeys(ranked[-1:] + ranked[:1]) for _, record in database.with_ids([id_])]
@@ -92,7 +95,7 @@ class _Runs:
         self._last = self._outputs(record)
         if self._last is None:
             return False
-        for name, old in parts_of([record]).items():
+        for name, old in _results(record).items():
             gaps = np.abs(self._last[name] - old).ravel()
             if gaps.max() > _SAME * np.abs(old).max():
                 then, now = old.flat[gaps.argmax()], self._last[name].flat[gaps.argmax()]
@@ -109,7 +112,7 @@ class _Runs:
         return all(
             np.abs(second[name] - old).max()
             <= _SAME * np.abs(old).max() + _NOISE_FACTOR * np.abs(second[name] - first[name]).max()
-            for name, old in parts_of([record]).items()
+            for name, old in _results(record).items()
         )
 
     def _outputs(self, record: Record) -> Parts | None:
@@ -122,11 +125,11 @@ class _Runs:
         if isinstance(report.outcome, Failure):
             self.difference = f"at a stored point the model now {report.outcome.reason}"
             return None
-        if _shapes(report.outcome) != _shapes(parts_of([record])):
+        if layout_of(report.outcome) != stored_layout(record.shapes):
             self.difference = "a stored point now gives other outputs"
             return None
         return report.outcome
 
 
-def _shapes(parts: Parts) -> dict[str, tuple[int, ...]]:
-    return {name: part.shape for name, part in parts.items()}
+def _results(record: Record) -> Parts:
+    return without_hidden(parts_of([record]))

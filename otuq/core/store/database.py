@@ -1,4 +1,4 @@
-"""The SQLite file of a store. docs/codes.md fixes its format, and any change to it takes a new version.
+"""The SQLite file of a store. docs/store.md fixes its format, and any change to it takes a new version.
 
 The journal is a rollback one, and each write waits for the disk. A write-ahead log would be quicker, but a second
 machine cannot open it, and SQLite before 3.51.3 may corrupt it when several processes write.
@@ -6,6 +6,7 @@ machine cannot open it, and SQLite before 3.51.3 may corrupt it when several pro
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import json
 import math
@@ -23,6 +24,7 @@ import numpy as np
 from otuq.core.checks import Array
 from otuq.core.errors import StoreError
 from otuq.core.files import check_writable
+from otuq.core.models.layouts import Layout, layout_from
 from otuq.core.models.outcomes import Failure, Parts
 
 FORMAT = 2
@@ -115,6 +117,12 @@ def records_of(keys: Sequence[bytes], x: Sequence[bytes], outcome: Parts | Failu
     shapes = json.dumps({name: part.shape[1:] for name, part in outcome.items()}, separators=(",", ":"))
     y = packed(np.hstack([part.reshape(len(keys), -1) for part in outcome.values()]))
     return [Record(key, DONE, row, shapes, values) for key, row, values in zip(keys, x, y, strict=True)]
+
+
+@functools.lru_cache(maxsize=64)
+def stored_layout(shapes: str) -> Layout:
+    """The layout of a finished run, from its `shapes`."""
+    return layout_from(json.loads(shapes))
 
 
 def parts_of(records: Sequence[Record]) -> Parts:
@@ -252,13 +260,14 @@ class Database:
         """Whether a run is in one of these states."""
         return bool(self._value(f"SELECT 1 FROM runs WHERE state IN ({','.join('?' * len(states))}) LIMIT 1", *states))
 
-    def usual_shapes(self) -> str | None:
-        """The shapes that most finished runs have. Among equals it is the longest, since a series may be cut short."""
-        order = "count(*) DESC, max(length(y)) DESC, min(id)"
-        shapes: str | None = self._value(
-            f"SELECT shapes FROM runs WHERE state = ? GROUP BY shapes ORDER BY {order}", DONE
-        )
-        return shapes
+    def layouts(self) -> Counter[Layout]:
+        """How many finished runs have each layout."""
+        counts: Counter[Layout] = Counter()
+        query = "SELECT shapes, count(*) FROM runs WHERE state = ? GROUP BY shapes"
+        for shapes, count in self._connection.execute(query, (DONE,)):
+            with suppress(ValueError, TypeError, AttributeError):  # damage is reported when that run is read
+                counts[stored_layout(shapes)] += count
+        return counts
 
     def every(self) -> Iterator[tuple[int, Record]]:
         """All the runs with their ids, in the order in which they were first written."""

@@ -11,9 +11,21 @@ from otuq.core.checks import Array
 from otuq.core.errors import StoreError
 from otuq.core.identity.file_access import FileAccess
 from otuq.core.models.outcomes import Attempt, Failure
+from otuq.core.models.returns import ReturnReader
 from otuq.core.store.checking_runs import Rerun
 from otuq.core.store.claims import Claims
-from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, key_of, packed, parts_of, records_of
+from otuq.core.store.database import (
+    DONE,
+    FAILED,
+    PENDING,
+    Database,
+    Record,
+    key_of,
+    packed,
+    parts_of,
+    records_of,
+    stored_layout,
+)
 from otuq.core.store.designs import DesignRecorder
 from otuq.core.store.verification import Verifier
 
@@ -24,7 +36,8 @@ _ROWS_PER_READ = 500
 class Ledger:
     """A point that a call asks for twice is two runs, as a noisy code needs, unless the model is `deterministic`.
 
-    `labels` name the columns of an export. `request` is given the runs that are missing if they are to be made by
+    The `reader` tells which finished runs have failed by their layout. `labels` name the columns of an export.
+    `request` is given the runs that are missing if they are to be made by
     hand, and does not return.
     """
 
@@ -33,6 +46,7 @@ class Ledger:
         database: Database,
         verifier: Verifier,
         designs: DesignRecorder,
+        reader: ReturnReader,
         labels: object,
         *,
         retry_failed: bool,
@@ -40,9 +54,10 @@ class Ledger:
         request: Callable[[Database, list[Record]], None] | None,
     ) -> None:
         self._database, self._retry_failed, self._deterministic = database, retry_failed, deterministic
-        self._labels, self._request = labels, request
+        self._reader, self._labels, self._request = reader, labels, request
         self._repeats: Counter[bytes] = Counter()
         self._retried: set[bytes] = set()
+        self._faulty: set[bytes] = set()
         self._claims: Claims | None = None
         self._x: list[bytes] = []
         self._keys: list[bytes] = []
@@ -57,6 +72,9 @@ class Ledger:
         """Make sure that the store is this model's."""
         self._verifier.claim(rerun)
         self._designs.note_laws()
+        if self._reader.outputs is None:
+            with self._database.reading():
+                self._reader.stored = self._database.layouts()
 
     def close_batch(self, rerun: Rerun) -> None:
         """Make sure that the model is still the same."""
@@ -122,12 +140,13 @@ class Ledger:
         self._verifier.note_run(files)
         with self._database.writing():
             self._check_model()
-            is_first = self._database.put(records) == len(records)
+            taken = self._database.put(record for record in records if record.key not in self._faulty)
+            taken += self._database.put((each for each in records if each.key in self._faulty), replaces_done=True)
             self._verifier.write_with_run()
-        self._retried.update(record.key for record in records if record.state == FAILED)
+        self._retried.update(record.key for record in records if self._retry_failed)
         rows = [row for attempt in known for row in range(attempt.rows.start, attempt.rows.stop)]
         self._release(rows)
-        return attempts if is_first else self._looked_up(rows)[0]
+        return attempts if taken == len(records) else self._looked_up(rows)[0]
 
     def close(self) -> None:
         """Let go of the claims."""
@@ -148,10 +167,21 @@ class Ledger:
                 f"{self._database.path} has been taken by another model meanwhile. Give each its own store."
             )
 
+    def _judged(self, records: list[Record]) -> list[Record]:
+        """With those of a faulty layout as failures. They stay whole in the store, since later runs may agree."""
+        layouts = {record.shapes for record in records if record.state == DONE}
+        faults = {shapes: fault for shapes in layouts if (fault := self._reader.fault(stored_layout(shapes)))}
+        self._faulty.update(record.key for record in records if record.shapes in faults)
+        return [
+            record._replace(state=FAILED, reason=faults[record.shapes]) if record.shapes in faults else record
+            for record in records
+        ]
+
     def _looked_up(self, rows: Sequence[int]) -> tuple[list[Attempt], list[int]]:
         with self._database.reading():
             self._check_model()
-            records = {record.key: record for _, record in self._database.with_keys([self._keys[row] for row in rows])}
+            found = [record for _, record in self._database.with_keys([self._keys[row] for row in rows])]
+        records = {record.key: record for record in self._judged(found)}
         stored, missing = [], []
 
         def stretch(place: tuple[int, int]) -> object:

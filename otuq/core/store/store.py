@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -17,7 +18,7 @@ from otuq.core.models.outcomes import FailedRun
 from otuq.core.models.returns import ReturnReader
 from otuq.core.runs import FROM_SURROGATE, Runs
 from otuq.core.seeds import resolve_seed
-from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, parts_of, unpacked
+from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, parts_of, stored_layout, unpacked
 from otuq.core.store.designs import origins
 from otuq.core.store.salvage import salvage
 from otuq.core.store.telling import Told, tell
@@ -92,6 +93,7 @@ class Store:
         names = labels.get("outputs")
         times = None if labels.get("times") is None else np.array(labels["times"])
         reader = ReturnReader(model["inputs"], names, times)
+        reader.stored = Counter(stored_layout(record.shapes) for record in records if record.state == DONE)
         blocks: list[tuple[slice, Array]] = []
         start = 0
         for _, group in itertools.groupby(records, lambda record: record.shapes):
@@ -99,7 +101,7 @@ class Store:
             rows, start = slice(start, start + len(members)), start + len(members)
             try:
                 blocks += [(rows, reader.rows(parts_of(members)))] if members[0].state == DONE else []
-            except FailedRun:  # as in a workflow, a run with other outputs than the first has failed
+            except FailedRun:  # as in a workflow, a run with other outputs than the sound ones has failed
                 continue
         columns = reader.outputs.columns if reader.outputs else names or [reader.default_name]
         check_size(len(records), len(model["inputs"]) + len(columns))
