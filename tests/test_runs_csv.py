@@ -13,7 +13,7 @@ from cases import ignoring_warnings
 import otuq as uq
 from otuq.cli import main
 from otuq.core.errors import Inherited
-from otuq.core.runs import FROM_SURROGATE
+from otuq.core.fit_error import FROM_SURROGATE
 
 pytestmark = pytest.mark.usefixtures("here")
 

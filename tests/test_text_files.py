@@ -37,9 +37,8 @@ def test_a_table_in_windows_1252_comes_back(header, rows):
 @pytest.mark.usefixtures("here")
 def test_a_log_with_stray_bytes_stays_readable(stray, lines):
     Path("log").write_bytes(b"iteration done\n" * lines + b"stress = 1.5" + stray + b"\n")
-    assert uq.ExternalCode(
-        "cat log", files="log", outputs={"S": r"stress = (\S+)" if b"\0" in stray else r"stress = ([\d.]+)"}
-    )() == {"S": 1.5}
+    pattern = r"stress = (\S+)" if b"\0" in stray else r"stress = ([\d.]+)"
+    assert uq.ExternalCode("cat log", files="log", outputs={"S": pattern})() == {"S": 1.5}
 
 
 DECK = "* essai n°3\r\nE = {E}\r\n"

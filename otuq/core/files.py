@@ -76,7 +76,7 @@ def encoding_of(content: bytes) -> str:
 
     charset-normalizer is no choice here: it takes "T = 29.0°C" in UTF-8 for Windows-1252, and "1.5" for UTF-16.
     """
-    return chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+    return chardet.detect(content, max_bytes=_LARGE_BYTES, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:

@@ -19,6 +19,11 @@ from scipy import special
 from otuq.core.checks import Array, Indices
 from otuq.core.errors import Inherited
 
+FROM_SURROGATE = Inherited(
+    "these runs come from a surrogate, whose own error is not kept with them, so intervals and bounds leave it out. "
+    "Analyse the surrogate itself, or runs of the real model."
+)
+
 # The alternatives are evaluated on this many values at most, which bounds their cost whatever the size of the study.
 MOST_VALUES = 2**17
 MOST_ROWS = 8192

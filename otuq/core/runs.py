@@ -17,7 +17,7 @@ from otuq.core import plotting
 from otuq.core.checks import Array, Mask, listed, name_list, one_of, real_array, shown, unit_table
 from otuq.core.designs import DESIGN_TITLES, DESIGNS
 from otuq.core.errors import Inherited, InputError
-from otuq.core.fit_error import FitInUse
+from otuq.core.fit_error import FROM_SURROGATE, FitInUse
 from otuq.core.formatting import Grid, counted, near, spread_out
 from otuq.core.outputs import OutputChoice, Outputs, as_index, checked_times, series_columns, with_unit
 from otuq.core.result import Result, json_ready
@@ -25,11 +25,6 @@ from otuq.core.runs_csv import write_runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-FROM_SURROGATE = Inherited(
-    "these runs come from a surrogate, whose own error is not kept with them, so intervals and bounds leave it out. "
-    "Analyse the surrogate itself, or runs of the real model."
-)
 
 # For each design that is no sample of the laws: what its runs are, and how to get a sample.
 _DRAW_ONE = "Draw a sample with simulate, propagate or wilks.study."

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 from urllib.parse import parse_qs, urlencode
 
-from otuq.core.errors import InputError
+from otuq.core.designs import DESIGN_TITLES
+from otuq.core.errors import Inherited, InputError
 from otuq.core.files import FilePath
+from otuq.core.fit_error import FROM_SURROGATE
+from otuq.core.outputs import series_of
 from otuq.core.tables.writing import write_csv
 
 if TYPE_CHECKING:
     from otuq.core.runs import Runs
-
-Record: TypeAlias = dict[str, list[str]]
 
 FILE_MARK = "otuq runs:"
 DESIGN_COLUMN = "otuq_design"
@@ -22,8 +23,6 @@ _FORMAT = 2
 
 def write_runs(runs: Runs, path: FilePath) -> None:
     """Write the table, under a line that says what it is."""
-    from otuq.core.runs import FROM_SURROGATE
-
     about = {"format": _FORMAT, "design": runs.design, "rows": len(runs), "seed": runs.seed}
     fields = {key: value for key, value in about.items() if value is not None} | {
         "surrogate": ["yes"] if runs.from_surrogate else [],
@@ -38,9 +37,26 @@ def write_runs(runs: Runs, path: FilePath) -> None:
     write_csv(path, names, [runs.x, runs.y_table], comment, runs.origins)
 
 
-def read_record(comments: Iterable[str]) -> Record:
-    """The values of each key in otuq's lines among `comments`. Files that were joined have a line each."""
-    record = parse_qs(" ".join(line.partition(FILE_MARK)[2].strip(',;"') for line in comments), separator=" ")
-    if set(record.get("format", [])) - {str(_FORMAT)}:
-        raise InputError("the file was written by a later version of otuq. Upgrade otuq to read it.")
-    return record
+class Record:
+    """What otuq's lines among a file's `comments` say; nothing, if it has none. Joined files have a line each."""
+
+    def __init__(self, comments: Iterable[str]) -> None:
+        fields = parse_qs(" ".join(line.partition(FILE_MARK)[2].strip(',;"') for line in comments), separator=" ")
+        if set(fields.get("format", [])) - {str(_FORMAT)}:
+            raise InputError("the file was written by a later version of otuq. Upgrade otuq to read it.")
+        self.inputs, self.outputs = set(fields.get("input", [])), set(fields.get("output", []))
+        self.designs = set(fields.get("design", [])) & set(DESIGN_TITLES)
+        self.rows = " and ".join(fields.get("rows", "?"))
+        self.seed = next((int(seed) for seed in fields.get("seed", []) if seed.isdecimal()), None)
+        self.units = {key.removeprefix("unit."): unit[0] for key, unit in fields.items() if key.startswith("unit.")}
+        self.warnings = [*map(Inherited, fields.get("warning", [])), *[FROM_SURROGATE] * ("surrogate" in fields)]
+
+    def has_output(self, column: str) -> bool:
+        """Whether this column was written as an output, or as a step of one."""
+        return column not in self.inputs and not self.outputs.isdisjoint([column, series_of(column)])
+
+    def design(self, origins: list[str]) -> str | list[str] | None:
+        """A row that was added by hand is one that was given. Of files that were joined, no row's design is known."""
+        if origins:
+            return [origin or "given" for origin in origins]
+        return "mixed" if len(self.designs) > 1 else next(iter(self.designs), None)

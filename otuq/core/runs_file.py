@@ -10,11 +10,10 @@ import numpy as np
 
 from otuq.core.checks import listed, name_list, one_of, shown
 from otuq.core.designs import DESIGN_TITLES
-from otuq.core.errors import Inherited, InputError, concerning
+from otuq.core.errors import InputError, concerning
 from otuq.core.files import FilePath, as_path
-from otuq.core.outputs import series_of
-from otuq.core.runs import FROM_SURROGATE, Runs
-from otuq.core.runs_csv import DESIGN_COLUMN, Record, read_record
+from otuq.core.runs import Runs
+from otuq.core.runs_csv import DESIGN_COLUMN, Record
 from otuq.core.tables.cells import is_numeric
 from otuq.core.tables.header import cell_text
 from otuq.core.tables.plausibility import failed_rows
@@ -80,46 +79,42 @@ def read_runs(
         file, wanted, names=names, decimal=decimal, header_row=header_row, sheet=sheet, encoding=encoding
     )
     with concerning(file.name):
-        record = read_record(table.comments())
-        y_columns = _named_columns(table, output_names, {}) or _recorded_outputs(table, record, input_names)
+        record = Record(table.comments())
+        recorded = {at: name for at, name in enumerate(table.names) if record.has_output(name) and name not in wanted}
+        y_columns = _named_columns(table, output_names, {}) or recorded
         if not y_columns:
             raise InputError("the file does not say which columns are outputs. Name them with outputs=.")
         x_columns, notes = _named_columns(table, input_names, y_columns), list[str]()
         if inputs is None:
-            x_columns, notes = _default_inputs(table, record, y_columns)
+            x_columns, notes = _default_inputs(table, record, y_columns | recorded)
         columns = x_columns | y_columns
         lines, values, origins = table.read(list(columns), y_columns, [] if design else table.find(DESIGN_COLUMN))
         if not len(values):
             raise InputError("the table has a header and no runs.")
         x, y = np.split(values, [len(x_columns)], axis=1)
-        for column in np.flatnonzero(np.isnan(y).all(axis=0))[:1]:
-            notes.append(
-                f"column {shown([*y_columns.values()][column])} holds no number, so every run counts as failed."
-            )
+        if empty := list(itertools.compress(y_columns.values(), np.isnan(y).all(axis=0).flat)):
+            notes.append(f"column {shown(empty[0])} holds no number, so every run counts as failed.")
         # otuq itself writes no summary, and NaN for a failure.
-        is_as_written = record.get("rows") == [str(len(values))]
+        is_as_written = record.rows == str(len(values))
         notes += table.doubts(may_have_summary=not is_as_written) + table.case_slips(columns)
         if failed_value is not None or not is_as_written:
             y[failed_rows(y, failed_value, list(y_columns.values()), lines)] = np.nan
-        if "design" in record and not is_as_written:
-            written = " and ".join(record.get("rows", "?"))
-            notes.append(f"it was written with {written} runs and now has {len(values)}. {_ROWS_CHANGED}")
-        seed = record.get("seed", [""])[0]
-        units = {key.removeprefix("unit."): unit[0] for key, unit in record.items() if key.startswith("unit.")}
+        if record.designs and not is_as_written:
+            notes.append(f"it was written with {record.rows} runs and now has {len(values)}. {_ROWS_CHANGED}")
+        units = dict(record.units)
         for column, name in columns.items():
             if (unit := table.unit(column)) and not name.endswith((f"{unit}]", f"{unit})")):
                 units[name] = unit
-        inherited = [*map(Inherited, record.get("warning", [])), *([FROM_SURROGATE] if "surrogate" in record else [])]
         runs = Runs(
             x,
             y,
             list(x_columns.values()),
             list(y_columns.values()),
-            design=design or _recorded_design(record, origins.ravel().tolist()),
-            seed=int(seed) if is_as_written and seed.isdecimal() else None,
+            design=design or record.design(origins.ravel().tolist()),
+            seed=record.seed if is_as_written else None,
             units=units,
             source=file.name,
-            warnings=[*(f"{file.name}: {note}" for note in notes), *inherited],
+            warnings=[*(f"{file.name}: {note}" for note in notes), *record.warnings],
             copy=False,
         )
     return runs.announced()
@@ -137,19 +132,12 @@ def _named_columns(table: Table, names: Sequence[str], taken: dict[int, str]) ->
     return found
 
 
-def _recorded_outputs(table: Table, record: Record, inputs: Sequence[str] = ()) -> dict[int, str]:
-    outputs, others = set(record.get("output", [])), {*record.get("input", []), *inputs}
-    return {at: name for at, name in enumerate(table.names) if {name, series_of(name)} & outputs and name not in others}
-
-
 def _default_inputs(table: Table, record: Record, taken: dict[int, str]) -> tuple[dict[int, str], list[str]]:
     """The columns that are inputs by default, and notes on those that are left out."""
-    taken = taken | _recorded_outputs(table, record)
     found = {at: name for at, name in enumerate(table.names) if name not in ("", DESIGN_COLUMN) and at not in taken}
     notes = []
-    if "output" in record:
-        inputs = set(record.get("input", []))
-        if added := [found.pop(column) for column, name in list(found.items()) if name not in inputs]:
+    if record.outputs:
+        if added := [found.pop(column) for column, name in list(found.items()) if name not in record.inputs]:
             notes.append(f"the file was written without the column {listed(added)}, {_LEFT_OUT}")
         return found, notes
     if textual := [found.pop(column) for column in table.columns_without_numbers(found)]:
@@ -174,11 +162,3 @@ def _default_inputs(table: Table, record: Record, taken: dict[int, str]) -> tupl
                 )
             previous = float(text)
     return found, notes
-
-
-def _recorded_design(record: Record, origins: list[str]) -> str | list[str] | None:
-    """A row that was added by hand is one that was given. Of files that were joined, no row's design is known."""
-    if origins:
-        return [origin or "given" for origin in origins]
-    designs = set(record.get("design", [])) & set(DESIGN_TITLES)
-    return "mixed" if len(designs) > 1 else next(iter(designs), None)

@@ -9,12 +9,13 @@ import numpy as np
 
 from otuq.core.checks import Array, Indices, shown, whole
 from otuq.core.errors import InputError, ModelError
+from otuq.core.fit_error import FROM_SURROGATE
 from otuq.core.formatting import counted
 from otuq.core.inputs import Inputs
 from otuq.core.matching import other_units, rows_of_study, unknown_columns
 from otuq.core.models.runner import Runner
 from otuq.core.outputs import OutputChoice
-from otuq.core.runs import FROM_SURROGATE, Runs
+from otuq.core.runs import Runs
 
 _UNNAMED = ("y", "output")
 

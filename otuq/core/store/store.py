@@ -13,10 +13,11 @@ import numpy as np
 from otuq.core.checks import Array, flag, shown
 from otuq.core.errors import InputError, StoreError
 from otuq.core.files import FilePath, as_path, check_targets
+from otuq.core.fit_error import FROM_SURROGATE
 from otuq.core.limits import check_size
 from otuq.core.models.outcomes import FailedRun
 from otuq.core.models.returns import ReturnReader
-from otuq.core.runs import FROM_SURROGATE, Runs
+from otuq.core.runs import Runs
 from otuq.core.seeds import resolve_seed
 from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, parts_of, stored_layout, unpacked
 from otuq.core.store.designs import origins

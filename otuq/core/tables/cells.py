@@ -13,10 +13,9 @@ from otuq.core.checks import shown
 
 Cell: TypeAlias = str | float
 
-MINUS_SIGNS = "−–‐‑‒"
 # What libraries and people write in a cell that is meant to be empty.
 BLANKS = frozenset(["", "-", "nan", "NaN", "NAN", "NA", "n/a", "N/A", "<NA>", "None"])
-_TO_ASCII = str.maketrans(MINUS_SIGNS + "’", "-" * len(MINUS_SIGNS) + "'")
+_TO_ASCII = str.maketrans("−–‐‑‒’", "-----'")
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _OTHER_MARK = {".": ",", ",": "."}
 _SAY_WHICH = "Say which is the decimal mark, with decimal='.' or decimal=','."

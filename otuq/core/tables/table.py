@@ -7,7 +7,7 @@ import itertools
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from otuq.core.checks import Array, listed, shown
 from otuq.core.errors import InputError
 from otuq.core.limits import TABLE_COLUMNS
 from otuq.core.outputs import series_of
-from otuq.core.tables.cells import CellError, Notation, infer_notation, is_missing, is_numeric, mark_in_doubt
+from otuq.core.tables.cells import Cell, CellError, Notation, infer_notation, is_missing, is_numeric, mark_in_doubt
 from otuq.core.tables.header import Header, Options, Row, cell_text, column_finder, is_data, split_unit, used_width
 from otuq.core.tables.plausibility import SUMMARY_LABEL, SUMMARY_ROWS, refuse_summary
 from otuq.core.tables.units import NO_UNIT, are_units
@@ -193,7 +193,7 @@ class Table(ABC):
         self, rows: Iterable[Row], columns: Sequence[int], optional: Collection[int], textual: Sequence[int]
     ) -> Columns:
         lines, values, texts = [], array.array("d"), []
-        read = self._notation.read_sparse if self._options.has_labels else self._notation.read
+        read = self._cell_reader(self._notation)
         for row in rows:
             for column in columns:
                 try:
@@ -207,6 +207,9 @@ class Table(ABC):
         numbers = np.reshape(values, (len(lines), len(columns)))
         return Columns(np.array(lines, int), numbers, np.array(texts, object).reshape(len(lines), len(textual)))
 
+    def _cell_reader(self, notation: Notation) -> Callable[[Cell], float]:
+        return notation.read_sparse if self._options.has_labels else notation.read
+
     def _faulty(self, row: Row, column: int, error: CellError, may_be_missing: bool) -> str:
         cell, advice = row.cells[column], ""
         if SUMMARY_LABEL.fullmatch(str(cell)):
@@ -218,15 +221,16 @@ class Table(ABC):
         subject = "an empty cell" if cell == "" else shown(cell)
         return f"row {row.number}, column {shown(self.names[column])}: {subject} {error}{advice}"
 
-    def _telling_cells(self, columns: Sequence[int]) -> Iterator[str]:
-        """The cells of these columns that bear on the decimal mark."""
-        return (cell for row in self.rows() for column in columns if isinstance(cell := row.cells[column], str))
+    def _telling_rows(self) -> Iterator[Row]:
+        """The rows that bear on the decimal mark."""
+        return self.rows()
 
     def _notation_of(self, columns: Sequence[int]) -> Notation:
         """How these columns write their numbers. Where they leave a doubt, the other columns are asked."""
         if self._options.decimal is not None:
             return Notation(self._options.decimal, groups=True)
-        notation = infer_notation(self._telling_cells(columns), self._comma_by_default)
-        if notation.is_proven or len(columns) == self._width:
-            return notation
-        return infer_notation(self._telling_cells(range(self._width)), self._comma_by_default)
+        for asked in (columns, range(self._width)):
+            cells = (cell for row in self._telling_rows() for at in asked if isinstance(cell := row.cells[at], str))
+            if (notation := infer_notation(cells, self._comma_by_default)).is_proven:
+                break
+        return notation

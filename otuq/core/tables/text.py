@@ -1,7 +1,7 @@
 """Tables in text files.
 
-NumPy's reader takes every block of lines that it can, after simple respellings; a block that it cannot take is read
-cell by cell, which also finds the row and the column at fault. `ot.Sample.ImportFromCSVFile` reads 1,5 as 1, and
+NumPy's reader takes every block of lines that it can. Any other is cut by the csv module and read cell by cell, which
+also finds the row and the column at fault. `ot.Sample.ImportFromCSVFile` reads 1,5 as 1, and
 `pandas.read_csv` reads 1,5,2,5 under two names as 2 and 5.
 """
 
@@ -19,12 +19,12 @@ import numpy as np
 
 from otuq.core.errors import InputError
 from otuq.core.limits import KEPT_VALUES
-from otuq.core.tables.cells import MINUS_SIGNS, is_numeric, readings
+from otuq.core.tables.cells import Notation, is_numeric
 from otuq.core.tables.header import Options, Row, find_header, is_data
 from otuq.core.tables.table import HEAD_ROWS, Columns, Table
 
 _SPACES = " "
-_ONE_COLUMN = ""
+_ONE_COLUMN = "\x1f"  # a separator that no text holds
 # Among separators that fit equally well, the first wins: a comma may be a decimal mark, a space part of a name.
 _SEPARATORS = ("\t", ";", "|", ",", _SPACES, _ONE_COLUMN)
 
@@ -33,9 +33,7 @@ _COMMENT = re.compile(r"\s*(?:#+(?!#|N/A|[A-Z/0]+[!?])|//|```|[%!]+(?=\s|$))")
 _RULER = re.compile(r"[\s|+:]*[-=_]{3}[-=_\s|+:]*$")
 _SKIPPED = re.compile(rf'(?!-?\d)(?:{_COMMENT.pattern}|\s*"# |{_RULER.pattern})')
 _MARKS = "#%!/`"
-_MARKED_LINE = re.compile(r'\n[ \t]*((?:[#%!/]|"#|---).*)')
 _LABEL = re.compile(r"\s*(?:columns?|colonnes?|variables?|fields?)\s*[:=]", re.IGNORECASE)
-_WORD = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
 _BRACKETED = re.compile(r"[\[(].*[\])]")
 _QUOTED_COMMA = re.compile(r'(?:^|,) *"[^",\n]*,\d', re.MULTILINE)
 _LINES_IN_A_CELL = 50
@@ -51,7 +49,7 @@ class TextTable(Table):
         lines = next(_HEAD.finditer(text))[0].split("\n")
         filled = (count for count, line in enumerate(lines) if line and not _SKIPPED.match(line))
         lines = lines[: next(itertools.islice(filled, HEAD_ROWS + (options.header_row or 0), None), None)]
-        possible = [mark for mark in _SEPARATORS if mark in ", " or any(mark in line for line in lines)]
+        possible = [mark for mark in _SEPARATORS if mark in f", {_ONE_COLUMN}" or any(mark in line for line in lines)]
         ways = {separator: list(_rows(lines, 1, separator, in_head=True)) for separator in possible}
         header = find_header(ways, options)[0]
         self._separator = header.way
@@ -81,97 +79,63 @@ class TextTable(Table):
     def skipped(self) -> Iterator[Row]:
         for number, block in self._blocks:
             may_skip = any(mark in block for mark in _MARKS) or (self._width == 1 and "---" in block)
-            position, start = number, 0
-            for match in _MARKED_LINE.finditer("\n" + block) if may_skip else ():
-                position += block.count("\n", start, match.start())
-                start = match.start()
-                if _SKIPPED.match(line := match[1][: csv.field_size_limit()]):
+            for position, line in enumerate(block.split("\n") if may_skip else (), number):
+                if _SKIPPED.match(line := line[: csv.field_size_limit()].lstrip()):
                     joined = re.sub(r"^([#%!/]+)\s+(?=[-+.\d])", r"\1", line)
                     yield Row(position, _cells([joined], self._separator), not _RULER.match(line))
 
-    def _telling_cells(self, columns: Sequence[int]) -> Iterator[str]:
-        """Blocks without a comma in a cell tell nothing; once a mark is proven, only the other one can."""
-        clues = ".,"
+    def _telling_rows(self) -> Iterator[Row]:
+        """The first block with a comma in a cell. A later cell that does not agree with it is refused."""
         for number, block in self._blocks:
             # Between commas, a cell holds a comma only inside quotes.
-            if not ('"' in block and _QUOTED_COMMA.search(block) if self._separator == "," else "," in block):
-                continue
-            has_points = "." in block
-            for row in self._rows_in(block, number) if has_points or clues != "." else ():
-                for cell in (str(row.cells[column]) for column in columns):
-                    if clues[0] in cell or clues[-1] in cell:
-                        yield cell
-                        if len(clues) == 2 and len(marks := readings(cell)) == 1:
-                            clues = clues.replace(next(iter(marks)), "")
-                if clues == "." and not has_points:
-                    break
+            if '"' in block and _QUOTED_COMMA.search(block) if self._separator == "," else "," in block:
+                return self._rows_in(block, number)
+        return iter(())
 
     def _read(self, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]) -> Columns:
         size = self._starts[-1] - self._starts[0]
         if size * len(columns) > KEPT_VALUES:
             raise InputError(f"{size:,} rows of {len(columns):,} columns are past the limit of {KEPT_VALUES:,} values.")
-        needed = [position for position, column in enumerate(columns) if column not in optional]
+        needed = np.array([column not in optional for column in columns], bool)
         whole = Columns(
             np.empty(size + 1, int), np.empty((size + 1, len(columns))), np.empty((size + 1, len(textual)), object)
         )
         filled = 0
         for number, block in self._blocks:
-            part = self._by_numpy(block, number, columns, textual)
-            if part is None or not (np.isfinite(part.values).all() or np.isfinite(part.values[:, needed]).all()):
+            part = self._by_numpy(block, number, columns, optional, textual)
+            if part is None or not np.isfinite(part.values).all(where=needed):
                 part = self._parsed(self._rows_in(block, number), columns, optional, textual)
             for target, source in zip(whole, part, strict=True):
                 target[filled : filled + len(source)] = source
             filled += len(part.lines)
         return Columns(*(target[:filled] for target in whole))
 
-    def _by_numpy(self, block: str, number: int, columns: Sequence[int], textual: Sequence[int]) -> Columns | None:
+    def _by_numpy(
+        self, block: str, number: int, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]
+    ) -> Columns | None:
         """The columns of a block, or None if NumPy might not read it as the cell-by-cell reader would."""
         separator, has_commas = self._separator, self._notation.mark == ","
         has_odd_spaces = separator == _SPACES and not block.isascii() and re.search(r"[^\S \t\n]", block)
         has_quoted_text = '"' in block and (textual or self._has_cells_over_lines)
-        if has_odd_spaces or has_quoted_text or (has_commas and ("." in block or separator == ",")):
+        if has_odd_spaces or has_quoted_text or (has_commas and ("." in block or separator == "," or textual)):
             return None
-        lines = block.removesuffix("\n").split("\n")
-        positions = np.arange(number, number + len(lines))
-        has_marks, padding = any(mark in block for mark in _MARKS), separator + ' \t"'
-        if has_marks or "" in lines or not lines[-1].strip(padding):
-            kept = [line.strip(padding) != "" and not (has_marks and _SKIPPED.match(line)) for line in lines]
-            lines, positions = list(itertools.compress(lines, kept)), positions[kept]
-            block = "\n".join(lines)
-        plain = block.replace(",", ".") if has_commas else block
-        plain = plain if plain.isascii() else re.sub(f"[{MINUS_SIGNS}]", "-", plain)
-        values = self._load(lines if plain is block else plain.split("\n"), columns)
-        values = self._load(_respelt(plain, separator, len(self.names)), columns) if values is None else values
-        if values is None or len(values) != len(lines):
-            return None
-        texts = self._loadtxt(lines, dtype=object, usecols=textual) if textual else values[:, :0]
-        return Columns(positions, values, np.frompyfunc(str.strip, 1, 1)(texts))
-
-    def _load(self, lines: list[str], columns: Sequence[int]) -> Any:
-        """A record has a field of 8 bytes for every column, so that NumPy checks the width of each row."""
-        chosen, width = set(columns), len(self.names)
-        kind = float if len(chosen) == width else [("", "f8" if column in chosen else "U2") for column in range(width)]
-        with suppress(ValueError):
-            if any(map(str.strip, lines)):
-                values = self._loadtxt(lines, dtype=kind).view(float)
-                return values[:, columns] if values.shape[1] == width else None
+        lines = (block.replace(",", ".") if has_commas else block).split("\n")
+        if any(mark in block for mark in _MARKS):
+            lines = ["" if _SKIPPED.match(line) else line for line in lines]
+        filled = list(map(str.strip, lines, itertools.repeat(separator + ' \t"')))
+        lines, places = list(itertools.compress(lines, filled)), number + np.flatnonzero(np.fromiter(filled, bool))
+        dialect: Any = {"delimiter": separator.strip(" ") or None, "comments": None, "quotechar": '"', "ndmin": 2}
+        # A field of 8 bytes for every column, so that NumPy checks the width of each row.
+        chosen = set(columns)
+        fields = [("", "f8" if column in chosen else "U2") for column in range(len(self.names))]
+        with_gaps: Any = dict.fromkeys(optional, self._cell_reader(Notation()))
+        for converters in (None, with_gaps) if lines else ():
+            with suppress(ValueError):
+                values = np.loadtxt(lines, fields, converters=converters, **dialect).view(float)
+                texts = np.loadtxt(lines, object, usecols=textual, **dialect) if textual else values[:, :0]
+                if len(values) == len(lines):
+                    return Columns(places, values.take(columns, axis=1), np.frompyfunc(str.strip, 1, 1)(texts))
         return None
-
-    def _loadtxt(self, lines: list[str], **options: Any) -> Any:
-        delimiter = self._separator.strip(" ") or None
-        return np.loadtxt(lines, delimiter=delimiter, comments=None, quotechar='"', ndmin=2, **options)
-
-
-def _respelt(block: str, separator: str, width: int) -> list[str]:
-    """Lines with Fortran's exponents, empty cells and trailing separators as NumPy reads them."""
-    block = "\n" + block.replace("D", "E").replace("d", "e") + "\n"
-    if separator not in (_SPACES, _ONE_COLUMN):
-        if block.count(separator, 0, block.index("\n", 1)) == width:
-            block = block.replace(separator + "\n", "\n")
-        block = re.sub(rf"\n[{separator}]++(?=\n)", "", block)
-        for before, after in ((separator, separator), (separator, separator), ("\n", separator), (separator, "\n")):
-            block = block if '"' in block else block.replace(before + after, f"{before}nan{after}")
-    return block.split("\n")
 
 
 def _rows(lines: Sequence[str], first: int, separator: str, in_head: bool = False) -> Iterator[Row]:
@@ -182,7 +146,7 @@ def _rows(lines: Sequence[str], first: int, separator: str, in_head: bool = Fals
             continue
         mark = _COMMENT.match(line) if in_head else None
         try:
-            if mark or '"' not in line or separator in (_SPACES, _ONE_COLUMN):
+            if mark or '"' not in line or separator == _SPACES:
                 cells = _cells([_LABEL.sub("", line[mark.end() :], count=1) if mark else line], separator)
             else:
                 cells = _cells(lines[start : start + _LINES_IN_A_CELL], separator)
@@ -206,14 +170,8 @@ def _rows(lines: Sequence[str], first: int, separator: str, in_head: bool = Fals
 
 def _cells(lines: Sequence[str], separator: str) -> list[str]:
     """The cells of the row that starts in the first of `lines`, without their quotes."""
-    line = lines[0]
-    if separator == _ONE_COLUMN:
-        text = line.strip()
-        return [text[1:-1].replace('""', '"') if len(text) > 1 and text[0] == text[-1] == '"' else text]
     if separator == _SPACES:
-        return [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line.partition(" # ")[0])]
-    if '"' not in line:
-        return line.split(separator)
+        lines = [lines[0].partition(" # ")[0].replace("\t", " ").strip(" ")]
     return next(csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True))
 
 
