@@ -164,3 +164,36 @@ def test_analyse_refuses_runs_that_are_no_sample_once_and_names_its_option(here,
     assert (printed.out, printed.err.count("\n")) == ("", 1)
     assert "--design" in printed.err
     assert main(["analyse", "runs.csv", "--output", "y", "--design", "random"]) == 0
+
+
+RARE = """
+seed = 1
+[inputs]
+R = { law = "normal", mean = 7, sd = 1 }
+S = { law = "normal", mean = 2, sd = 1 }
+[model]
+python = "model.py:margin"
+store = true
+[[step]]
+do = "failure_probability"
+below = 0
+"""
+
+
+def test_the_export_of_a_search_for_failures_gives_no_biased_mean(here, capsys):
+    (here / "model.py").write_text("def margin(R, S):\n    return R - S\n")
+
+    def analysed(study):
+        (here / "rare.toml").write_text(study)
+        assert (main(["run", "rare.toml"]), main(["export", "rare.toml", "runs.csv"])) == (0, 0)
+        return main(["analyse", "runs.csv", "--json", "runs.json"])
+
+    assert analysed(RARE) == 2
+    assert "placed by an adaptive method" in capsys.readouterr().err
+    with pytest.raises(uq.InputError, match="placed by an adaptive method"):
+        uq.wilks.bound(uq.Store("rare.db").runs())
+    assert analysed(RARE + '[[step]]\ndo = "propagate"\nn = 400\n') == 0
+    summary, bound = json.loads((here / "runs.json").read_text())["steps"][:2]
+    sample = uq.Inputs({"R": uq.laws.normal(mean=7, sd=1), "S": uq.laws.normal(mean=2, sd=1)}).sample(400, seed=1)
+    assert summary["mean"] == pytest.approx(np.mean(sample @ [1, -1]))
+    assert bound["upper"] in sample @ [1, -1]
