@@ -9,7 +9,7 @@ import shutil
 import stat
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO, TypeAlias
 
@@ -48,6 +48,14 @@ def read_bytes(path: Path, limit: int) -> bytes:
     if max(size, len(content)) > limit:
         raise InputError(f"{path}: the file is past the limit of {limit:,} bytes.")
     return content
+
+
+def stamp(path: Path) -> tuple[int, int]:
+    """The size of a file and the time of its last change; zeros if it is not there."""
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_size, status.st_mtime_ns
+    return 0, 0
 
 
 def file_digest(path: Path) -> bytes:

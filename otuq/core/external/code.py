@@ -17,13 +17,12 @@ import numpy as np
 from otuq.core.checks import Array, finite, flag, listed, name_list, positive, shown, whole
 from otuq.core.errors import InputError, concerning
 from otuq.core.external.command import Command
-from otuq.core.external.copies import stamp
 from otuq.core.external.launch import RECORD, Deck, Launch
 from otuq.core.external.process import LOGS
 from otuq.core.external.readers import FileReader, Reader, inner_name
 from otuq.core.external.rounding import RoundingWatch
 from otuq.core.external.templates import Template, room_for_numbers
-from otuq.core.files import FilePath, as_path, encoding_of, file_digest, read_bytes
+from otuq.core.files import FilePath, as_path, encoding_of, file_digest, read_bytes, stamp
 from otuq.core.inputs import Inputs
 from otuq.core.limits import TEMPLATE_BYTES
 from otuq.core.models.adapters import Adapter, Code

@@ -11,17 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from otuq.core.external.readers import Reading, Unreadable
+from otuq.core.files import stamp
 from otuq.core.identity.access_times import AccessWatch
 from otuq.core.identity.file_access import recording
 from otuq.core.models.hidden import REWRITTEN
-
-
-def stamp(path: Path) -> tuple[int, int] | None:
-    """A value that changes when the file does."""
-    with suppress(OSError):
-        status = path.stat()
-        return status.st_size, status.st_mtime_ns
-    return None
 
 
 def copy_in(files: Mapping[str, Path], folder: Path) -> None:

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 from otuq.core.checks import Array, shown
 from otuq.core.errors import CannotRun
 from otuq.core.external.command import filled
-from otuq.core.external.copies import Copies, copy_in, remove, stamp
+from otuq.core.external.copies import Copies, copy_in, remove
 from otuq.core.external.disk import DiskWatch
 from otuq.core.external.process import LOGS, run_process, signal_name
 from otuq.core.external.readers import FileReader, Reader, Reading, Unreadable
 from otuq.core.external.templates import Template
+from otuq.core.files import stamp
 from otuq.core.models.outcomes import UNNAMED, FailedRun, one_run, raised
 
 RECORD = "otuq-run.json"
@@ -56,7 +57,7 @@ class Launch:
     root: Path
     keep: bool
     host: str
-    stamps: Mapping[Path, tuple[int, int] | None]
+    stamps: Mapping[Path, tuple[int, int]]
 
     def __call__(self, row: Array) -> Any:
         outputs, hidden = self.run(row)

@@ -20,7 +20,7 @@ from typing import Any
 import psutil
 
 from otuq.core.errors import CannotRun, InputError
-from otuq.core.files import file_digest
+from otuq.core.files import file_digest, stamp
 from otuq.core.identity.authorship import is_own_file
 from otuq.core.identity.file_access import FileAccess
 from otuq.core.identity.named_files import (
@@ -293,14 +293,6 @@ class ModelFiles:
 
     def _keys(self, items: Iterable[Path | str]) -> set[str]:
         return set(map(self._key, items))
-
-
-def stamp(path: Path) -> tuple[int, int]:
-    """The size of a file and the time of its last change."""
-    with suppress(OSError):
-        status = path.stat()
-        return status.st_size, status.st_mtime_ns
-    return 0, 0
 
 
 @functools.cache

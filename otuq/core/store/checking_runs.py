@@ -14,9 +14,10 @@ from typing import TypeAlias
 import numpy as np
 
 from otuq.core.checks import Array
+from otuq.core.files import stamp
 from otuq.core.identity.access_times import AccessWatch
 from otuq.core.identity.file_access import FileAccess
-from otuq.core.identity.model_files import Changes, ModelFiles, stamp
+from otuq.core.identity.model_files import Changes, ModelFiles
 from otuq.core.models.hidden import without_hidden
 from otuq.core.models.layouts import layout_of, sound_layout
 from otuq.core.models.outcomes import Failure, Parts
