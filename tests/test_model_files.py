@@ -1,5 +1,6 @@
 """A store never serves its runs after an edit of a file that the model uses, and keeps them after any other."""
 
+import functools
 import json
 import os
 import pickle
@@ -53,6 +54,26 @@ PROGRAMS = {
         f"{PYTHON} solver.py {{a}}",
         {"solver.py": MAIN, "helper.py": "K = int(open('DATA/k.txt').read())", "DATA/k.txt": "§"},
     ),
+    "a module beside the target of a link": (
+        f"{PYTHON} link.py {{a}}",
+        {"DATA/solver.py": MAIN, "DATA/helper.py": "K = §"},
+    ),
+    "a script in a folder beside its own": (
+        "./run.sh {a}",
+        {"run.sh": '. "$(dirname "$0")/../data/env.sh"\necho y = $K$1', "DATA/env.sh": "K=§"},
+    ),
+    "a module in a folder beside its own": (
+        f"{PYTHON} solver.py {{a}}",
+        {
+            "solver.py": f"import sys, pathlib as p\nsys.path += [str(p.Path(__file__).parent.parent / 'data')]\n{MAIN}",
+            "DATA/helper.py": "K = §",
+        },
+    ),
+    "a restart file": ("./run.sh {a}", {"run.sh": 'echo y = $(cat "$(dirname "$0")/init.rst")$1', "init.rst": "§"}),
+    "a table of otuq": (
+        "./run.sh {a}",
+        {"run.sh": 'echo y = $(tail -1 "$(dirname "$0")/loads.csv")$1', "loads.csv": "# otuq runs: rows=1\nk\n§"},
+    ),
     "a script of sed": ("sh -c 'echo y = {a} | sed -f edit'", {"edit": "s/= /= §/"}),
     "a script of sed by its whole path": ("sh -c 'echo y = {a} | sed -f DATA/edit'", {"DATA/edit": "s/= /= §/"}),
 }
@@ -60,6 +81,7 @@ FUNCTIONS = {
     "a data file": ("return float(open('k.txt').read()) * a", {"k.txt": "§"}),
     "a data file far away": ("return np.loadtxt('DA' 'TA/k.txt') * a", {"DATA/k.txt": "§"}),
     "a file that compiled code reads": ("return ot.Sample.ImportFromTextFile('k.txt')[0, 0] * a", {"k.txt": "§\n"}),
+    "a table that is opened for writing too": ("return float(open('k.txt', 'r+').read()) * a", {"k.txt": "§"}),
     "a module by importlib": ("return importlib.import_module('plug' + 'in').K * a", {"plugin.py": "K = §"}),
     "a script run by runpy": ("return runpy.run_path('DATA/k.py')['K'] * a", {"DATA/k.py": "K = §"}),
     "a script that it starts": (
@@ -141,6 +163,7 @@ def stored(f, n=N, **options):
 def test_an_edit_is_refused_and_nothing_else_is(kind, disk):
     files = (PROGRAMS | FUNCTIONS)[kind][1]
     write(files, 1)
+    Path("link.py").symlink_to(located("DATA/solver.py"))
     first = stored(model_of(kind))
     assert [first.new_calls, stored(model_of(kind)).new_calls] == [N, 0]
 
@@ -253,13 +276,13 @@ def test_a_line_added_to_a_file_that_the_runs_both_read_and_write_is_noticed():
         stored(model)
 
 
-def test_a_file_left_by_a_trial_that_each_run_rewrites_costs_one_check(study):
-    code = uq.ExternalCode([script(study, f"echo y = $1 > {study}/out; cat {study}/out"), "{a}"], outputs=Y)
-    code(a=1)
-    with ignoring_warnings():
-        made = [stored(code, n).new_calls for n in (5, 5, 9, 9)]
-    assert 5 < made[0] + made[1] <= 5 + 2
-    assert made[2:] == [4, 0]
+@pytest.mark.parametrize(
+    "body", ["echo y = $1 > OUT; cat OUT", 'grep "y = $1$" OUT || sed -i "1i y = $1" OUT; echo y = $1']
+)
+def test_a_file_left_by_a_trial_that_runs_keep_changing_costs_no_run(study, body):
+    code = uq.ExternalCode([script(study, body.replace("OUT", f"{study}/out")), "{a}"], outputs=Y)
+    Path("out").write_text("\n")
+    assert [stored(code, n).new_calls for n in (5, 5, 9, 9)] == [5, 0, 4, 0]
 
 
 def test_the_results_of_otuq_and_documents_are_no_change(study):
@@ -375,7 +398,7 @@ def test_an_edit_while_a_program_runs_is_refused_even_once_it_is_undone(study, d
 
 def test_what_one_process_holds_in_memory_is_checked_again_by_the_next():
     Path("k.txt").write_text("1")
-    body = "import functools, numpy as np\nk = functools.cache(lambda: float(np.loadtxt('k.txt')))\n"
+    body = "import functools, numpy as np\nk = functools.cache(lambda: float(np.loadtxt('k.%s' % 'txt')))\n"
     Path("cached.py").write_text(body + "def f(a): return k() * a\n")
     call = "uq.simulate(uq.Model(cached.f, store='runs.db'), uq.Inputs({'a': uq.laws.uniform(low=0, high=1)}), n=5)"
     head = "import otuq as uq, cached, pathlib\n"
@@ -482,6 +505,8 @@ def test_the_paths_of_windows_stay_whole(text, words):
         "sh 'my solver.sh' {a}",
         r"sh my\ solver.sh {a}",
         '"./my solver.sh" {a} | cat',
+        './"my solver.sh" {a}',
+        'sh "my solver".sh {a}',
         'true && . "./my solver.sh"; echo y = {a}',
         "awk 'BEGIN { print {a} }' | xargs sh \"my solver.sh\"",
     ],
@@ -541,3 +566,99 @@ def test_the_program_that_is_started_is_the_one_that_was_found(study, monkeypatc
 
 def test_a_program_among_the_files_of_a_run_starts_by_its_bare_name(study):
     assert uq.ExternalCode("code.sh {a}", outputs=Y, files=script(study, "echo y = $1"))(a=2) == {"y": 2}
+
+
+BRANCH = """import pathlib, sys
+a, table = float(sys.argv[1]), pathlib.Path(__file__).with_name("table.dat")
+if not table.exists():
+    table.write_text("1")
+print("y =", a * float(table.read_text().split()[-1]) if 0.3 < a < 0.7 else a)"""
+
+
+@pytest.mark.parametrize("table", ["1", "0\n" * 600_000 + "1", None], ids=["small", "large", "made by the first run"])
+def test_an_edit_of_a_file_that_only_some_runs_read_is_refused(table, disk):
+    write({"solver.py": BRANCH} | ({"table.dat": table} if table else {}), 0)
+    code = uq.ExternalCode(f"{PYTHON} solver.py {{a}}", outputs=Y)
+    stored(code)
+    os.utime("table.dat")
+    assert stored(code).new_calls == 0
+    Path("table.dat").write_text(Path("table.dat").read_text().replace("1", "9" if table else "100"))
+    with pytest.raises(uq.StoreError, match="table.dat has changed"):
+        stored(code)
+
+
+@pytest.mark.parametrize("name", ["out.txt", "backup/helper.py", "stats.py", "notes.txt"])
+def test_a_namesake_of_what_the_model_names_keeps_the_store(name, disk):
+    solver = f"from os import stat as stats  # see notes.txt\n{MAIN}\nopen('out.txt', 'w')"
+    write({"solver.py": solver, "helper.py": "K = 1", name: "K = §"}, 1)
+    code = uq.ExternalCode(f"{PYTHON} solver.py {{a}}", outputs=Y)
+    stored(code)
+    write({name: "K = §"}, 22)
+    with pytest.warns(uq.UQWarning, match="The store is kept"):
+        assert stored(code).new_calls == 2
+
+
+@pytest.mark.usefixtures("with_access_times")
+def test_a_file_that_a_program_was_seen_not_to_read_is_checked_once(study):
+    code = uq.ExternalCode([script(study, "echo y = $1"), "{a}"], outputs=Y)
+    made = []
+    for text in "123":
+        Path("progress.txt").write_text(text)
+        with ignoring_warnings():
+            made.append(stored(code).new_calls)
+    assert made == [N, 2, 0]
+
+
+def test_a_module_of_an_editable_install_is_part_of_the_model(study):
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", study.parent / "venv"], check=True)
+    (packages,) = study.parent.glob("venv/lib/python*/site-packages")
+    (packages / "mine.pth").write_text(located("DATA\n"))
+    files = {"solver.py": MAIN, "DATA/helper.py": "K = §"}
+    write(files, 1)
+    code = uq.ExternalCode([study.parent / "venv/bin/python", "solver.py", "{a}"], outputs=Y)
+    assert [stored(code).new_calls for _ in range(2)] == [N, 0]
+    write(files, 22, only_edited=True)
+    with pytest.raises(uq.StoreError, match="helper.py has changed"):
+        stored(code)
+
+
+@pytest.mark.skipif(not shutil.which("gcc") or sys.platform != "linux", reason="it needs gcc and Linux")
+@pytest.mark.parametrize("folder", ["DATA/lib", "$ORIGIN/../lib"])
+def test_a_library_of_the_solver_is_part_of_the_model(folder):
+    main = '#include <stdio.h>\nint k(void); int main(int n, char **v) { printf("y = %d%s\\n", k(), v[1]); }'
+    write({"DATA/bin/main.c": main, "DATA/lib/k.c": "int k(void) { return K; }"}, 0)
+
+    def build(*options):
+        subprocess.run(["gcc", *map(located, options)], check=True)
+
+    build("-shared", "-fPIC", "-DK=1", "DATA/lib/k.c", "-o", "DATA/lib/libk.so")
+    build("DATA/bin/main.c", "-o", "DATA/bin/solver", "-L", "DATA/lib", "-lk", f"-Wl,-rpath,{folder}")
+    code = uq.ExternalCode([located("DATA/bin/solver"), "{a}"], outputs=Y)
+    assert [stored(code).new_calls for _ in range(2)] == [N, 0]
+    build("-shared", "-fPIC", "-DK=2", "DATA/lib/k.c", "-o", "DATA/lib/libk.so")
+    with pytest.raises(uq.StoreError, match="libk.so has changed"):
+        stored(code)
+
+
+def test_a_variable_that_a_module_of_the_solver_reads_is_checked(monkeypatch):
+    write({"solver.py": MAIN, "helper.py": "import os\nK = float(os.environ.get('GAIN', 1))"}, 0)
+    code = uq.ExternalCode(f"{PYTHON} solver.py {{a}}", outputs=Y)
+    stored(code)
+    monkeypatch.setenv("GAIN", "100")
+    with pytest.raises(uq.StoreError, match="GAIN has changed"):
+        stored(code)
+
+
+def test_a_new_store_is_not_filled_from_a_table_that_is_held_as_it_was_before_an_edit():
+    Path("k.txt").write_text("1")
+    load = functools.cache(lambda: float(np.loadtxt("k.txt")))
+
+    def fill(store):
+        return uq.simulate(uq.Model(lambda a: load() * a, store=store), INPUTS, n=3, seed=0)
+
+    fill("first.db")
+    Path("k.txt").write_text("100")
+    with pytest.raises(uq.InputError, match="k.txt has changed since the model loaded it.* Restart Python"):
+        fill("second.db")
+    load.cache_clear()
+    assert np.array_equal((runs := fill("second.db")).y, 100 * runs["a"])

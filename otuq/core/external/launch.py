@@ -20,6 +20,7 @@ from otuq.core.external.process import LOGS, run_process, signal_name
 from otuq.core.external.readers import FileReader, Reader, Reading, Unreadable
 from otuq.core.external.templates import Template
 from otuq.core.files import stamp
+from otuq.core.identity.file_access import note_folder
 from otuq.core.models.outcomes import UNNAMED, FailedRun, one_run, raised
 
 RECORD = "otuq-run.json"
@@ -73,6 +74,7 @@ class Launch:
         try:
             copies = self._prepare(folder, values)
             status = self._started(command, folder, disk)
+            note_folder(folder)
             reading = self._outputs(folder, status, copies)
         except FailedRun as failure:
             _leave_record(folder, record | {"failure": failure.reason})

@@ -9,11 +9,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from otuq.core.checks import Array
-
-_WRITING = os.O_WRONLY | os.O_RDWR
 
 
 @dataclass
@@ -50,6 +49,13 @@ def recording() -> Iterator[FileAccess]:
         _current.reset(reset)
 
 
+def note_folder(folder: Path) -> None:
+    """Record what a program has left in the folder of its run."""
+    for access in _current.get():
+        with suppress(OSError):
+            access.written.update(map(str, folder.iterdir()))
+
+
 @functools.cache
 def _install_hook() -> None:
     """Python cannot remove a hook, so there is one for the process, which does nothing outside `recording`."""
@@ -70,7 +76,10 @@ def _whole(path: Any) -> str:
 
 
 def _opened(access: FileAccess, path: Any, mode: object = None, flags: int = 0) -> None:
-    (access.written if flags & _WRITING else access.read).add(_whole(path))
+    if flags & (os.O_WRONLY | os.O_RDWR):
+        access.written.add(_whole(path))
+    if not flags & (os.O_WRONLY | os.O_TRUNC):  # np.memmap opens a table for both
+        access.read.add(_whole(path))
 
 
 def _started(access: FileAccess, command: Any, folder: Any = None) -> None:

@@ -23,22 +23,14 @@ from otuq.core.errors import CannotRun, InputError
 from otuq.core.files import file_digest, stamp
 from otuq.core.identity.authorship import is_own_file
 from otuq.core.identity.file_access import FileAccess
-from otuq.core.identity.named_files import (
-    has_script_name,
-    is_file,
-    is_installed,
-    is_named,
-    named_by_command,
-    words_reached,
-)
+from otuq.core.identity.named_files import has_script_name, is_file, is_installed, named_by_command
 from otuq.core.identity.surroundings import (
-    LARGE_BYTES,
     RUN_FOLDER,
+    Scan,
     Surroundings,
     has_only_grown,
     installed_packages,
     short_digest,
-    size_in,
 )
 
 # This process may still hold a file as it was before an edit, so what it finds of that edit holds for it alone.
@@ -47,6 +39,8 @@ _EDITED_AMID_RUNS = "edited while runs were made"
 _EMPTY = f"0:{short_digest(b'')}"
 # The clock that dates files lags by up to this.
 _CLOCK_TICK = 20_000_000
+# For each function of this process, the digests of the files that only its first run has read: it has kept them.
+_loaded: dict[tuple[Path, str], dict[Path, str]] = {}
 
 
 @dataclass
@@ -83,10 +77,16 @@ class ModelFiles:
         self._near: dict[str, str] = dict(self._stored.get("near", {}))
         self._written: set[str] = set(self._stored.get("written", ()))
         self._logs: set[str] = set(self._stored.get("logs", ()))
+        self._created: set[str] = set(self._stored.get("created", ()))
+        self._unrelated: set[str] = set(self._stored.get("unrelated", ()))
         self._time: int = self._stored.get("time", self._began)
         self._stamps: dict[Path, tuple[int, int]] = {}
-        self._seen = self._scan()
-        self._scanned, self._has_run = self._began, False
+        self._seen, self._named = self._scan()
+        self._scanned = self._began
+        self._changed_once: set[Path] = set()
+        self._just_created: set[str] = set()
+        self._first_reads: set[Path] = set()
+        self.runs = 0
 
     def record(self) -> dict[str, Any]:
         """What the store keeps. Files that are merely near are kept as digests, names included."""
@@ -96,6 +96,8 @@ class ModelFiles:
             "near": dict(self._near),
             "written": sorted(self._written),
             "logs": sorted(self._logs),
+            "created": sorted(self._created),
+            "unrelated": sorted(self._unrelated),
             "packages": installed_packages(),
             "time": self._time,
         }
@@ -138,9 +140,7 @@ class ModelFiles:
             elif is_installed(item):
                 changes.upgrades.append(f"{item} has changed")
             else:
-                changes.files[item] = (
-                    f"{self._name(item)} {'has changed' if self._key(item) in self._near else 'is new'}"
-                )
+                changes.files[item] = f"{self._name(item)} {'is new' if self.is_new(item) else 'has changed'}"
         gone = self._near.keys() - map(self._key, self._seen) - self._written
         if any(key.startswith("$") for key in gone):
             changes.others.append("a variable is no longer set")
@@ -153,20 +153,21 @@ class ModelFiles:
 
     def is_surely_edited(self, path: Path) -> bool:
         """Whether a run that reads this changed file reads something else than the stored runs did."""
-        stored, now = self._near.get(self._key(path)), self._seen[path]
-        if self.is_source(path) or self._key(path) in self._written:
+        key = self._key(path)
+        if self.is_source(path) or key in self._written - self._created:
             return False
-        if stored is None:  # it may have been moved, or have been out of reach
-            return now not in self._near.values() and _modified(path) > self._time
-        return size_in(now) <= LARGE_BYTES or size_in(now) != size_in(stored)
+        # A new one may have been moved, or have been out of reach.
+        return key in self._near or (self._seen[path] not in self._near.values() and _modified(path) > self._time)
 
-    def named(self, paths: list[Path]) -> list[Path]:
-        """Those of these files that the model names, or a script that it names, and so on. It may well read them."""
-        small = [item for item, text in self._seen.items() if isinstance(item, Path) and size_in(text) <= LARGE_BYTES]
-        known = {*self._surroundings.files, *map(self._path, self._read)}
-        starts = [path for path in small if path in known and not is_installed(path)]
-        words = words_reached(self._surroundings.text, starts, filter(has_script_name, small)) if paths else set()
-        return [path for path in paths if is_named(path, words)]
+    def is_new(self, path: Path) -> bool:
+        """Whether the stored runs were made without this file."""
+        return self._key(path) not in self._near
+
+    def named(self, paths: list[Path], accesses: list[FileAccess]) -> list[Path]:
+        """Those of these files that the model names, unless its runs use that name for a file of their own."""
+        used = {Path(name) for access in accesses for name in access.read | access.written}
+        elsewhere = {path.name for path in used - self._seen.keys()}
+        return [path for path in paths if path in self._named and path.name not in elsewhere]
 
     def replaced(self, access: FileAccess) -> list[Path]:
         """The files that a run has read in place of recorded ones of the same name, as in a study that was copied."""
@@ -180,6 +181,11 @@ class ModelFiles:
 
     def accept(self, *, is_checked: bool, keeps_inputs: bool = True) -> None:
         """Take all as it is now for the stored runs' model. If it `is_checked`, that was by runs of this process."""
+        for name in [name for name, digest in self._read.items() if digest == _EDITED_AMID_RUNS]:
+            if not has_script_name(file := self._path(name)):  # since that did no harm, the runs may have written it
+                del self._read[name]
+                self._written.add(self._key(file))
+                self._created.add(self._key(file))
         digests = {name: self._digest(self._path(name)) for name in self._read if keeps_inputs}
         self._read = {name: digest for name, digest in digests.items() if digest is not None}
         near = {self._key(item): fingerprint for item, fingerprint in self._seen.items()}
@@ -192,17 +198,33 @@ class ModelFiles:
     def note_run(self, access: FileAccess) -> bool:
         """Take in the files of a run that has ended. Say whether the record has changed."""
         before = len(self._read), len(self._written)
-        for path in map(Path, access.written):
-            if is_file(path) and not _is_in_run_folder(path):
+        for path in map(Path, self._modified_by(access)):
+            if not _is_in_run_folder(path) and is_file(path):
                 self._written.add(self._key(path))
                 self._read.pop(self._name(path), None)
-        new = [path for path in self._used(access) if self._is_new_input(path)]
-        if is_first := not self._has_run:
-            self._has_run = True
+        used = self._used(access)
+        self.runs += 1
+        if is_first := self.runs == 1:
+            used |= self._loaded_earlier(used)
+        self._first_reads = used if is_first else self._first_reads - used
+        new = [path for path in used if self._is_new_input(path)]
+        if is_first:
             self.note_new_files(first_run=access)
         if new and self._add_inputs(new):
             self.note_new_files()
         return is_first or bool(new) or before != (len(self._read), len(self._written))
+
+    def _loaded_earlier(self, used: set[Path]) -> set[Path]:
+        """The files that the function read in an earlier call and still holds. They must not have changed."""
+        loaded = _loaded.get((self._surroundings.home, self._surroundings.text), {})
+        for path in list(loaded):
+            if path in used:
+                del loaded[path]
+            elif self._digest(path) not in (None, loaded[path]):
+                raise CannotRun(
+                    f"{path} has changed since the model loaded it, and it is not read again. Restart Python."
+                )
+        return set(loaded)
 
     def _add_inputs(self, paths: list[Path]) -> bool:
         """Say whether any is a program, whose own folder is then near the model too."""
@@ -226,45 +248,80 @@ class ModelFiles:
         A log grows with every run, so logs are looked for after the `first_run`. Later edits are no logs.
         """
         before, since = self._seen, self._scanned
-        self._scanned, self._seen = time.time_ns(), self._scan()
+        self._scanned = time.time_ns()
+        self._seen, self._named = self._scan()
         for item, fingerprint in self._seen.items():
             if before.get(item) == fingerprint:
                 continue
             if isinstance(item, Path) and not has_script_name(item):
-                is_created = item not in before and _modified(item) >= since - _CLOCK_TICK
-                if is_created or (first_run and item in before and has_only_grown(item, before[item])):
-                    self._written.add(self._key(item))
-                    if first_run and str(item) not in first_run.read:
-                        self._logs.add(self._key(item))
+                self._note_change(item, before.get(item), since, first_run)
             if item not in before or self._key(item) in self._written:
                 self._near[self._key(item)] = fingerprint
         self._near = {key: self._near[key] for key in self._near.keys() - (self._keys(before) - self._keys(self._seen))}
         changed = (item for item in self._changed() if isinstance(item, Path))
         return [path for path in changed if not self.is_source(path) and not is_installed(path)]
 
+    def _note_change(self, path: Path, before: str | None, since: int, first_run: FileAccess | None) -> None:
+        """The runs have written a file that is new, that grew with the first, or that keeps changing."""
+        key = self._key(path)
+        if before is None:
+            is_written = _modified(path) >= since - _CLOCK_TICK
+            self._just_created.update([key] * is_written)
+            may_be_log = is_written
+        else:
+            self._just_created.discard(key)
+            self._created.discard(key)
+            may_be_log = first_run is not None and has_only_grown(path, before)
+            is_written = may_be_log or path in self._changed_once
+            self._changed_once.add(path)
+        if is_written:
+            self._written.add(key)
+        if may_be_log and first_run and str(path) not in first_run.read:
+            self._logs.add(key)
+
+    def note_end(self) -> None:
+        """What the runs wrote only once, such as a table or default settings, is from now on theirs to read."""
+        self.note_new_files()
+        self._created |= self._just_created
+        if self._surroundings.runs_here and self.runs > 1:
+            kept = {path: digest for path in self._first_reads if (digest := self._read.get(self._name(path)))}
+            _loaded.setdefault((self._surroundings.home, self._surroundings.text), {}).update(kept)
+
+    def note_unrelated(self, paths: Iterable[Path]) -> None:
+        """Runs were seen not to read these, so further edits need no check. A function may hold one in memory."""
+        if not self._surroundings.runs_here:
+            self._unrelated.update(map(self._key, paths))
+
+    def forget_unrelated(self) -> None:
+        """After any other change, the model may read them."""
+        self._unrelated.clear()
+
     def note_written(self, paths: Iterable[Path]) -> None:
         """These files change with every run."""
-        self._written.update(self._key(path) for path in paths if not has_script_name(path))
+        keys = {self._key(path) for path in paths if not has_script_name(path)}
+        self._written |= keys
+        self._created -= keys
 
     def note_edited(self, paths: Iterable[Path]) -> None:
         """The stored runs are of two models, which undoing the edit does not mend."""
         self._read |= {self._name(path): _EDITED_AMID_RUNS for path in paths}
 
-    def _scan(self) -> dict[Path | str, str]:
-        return self._surroundings.fingerprints(map(self._path, self._read), self._unopened)
+    def _scan(self) -> Scan:
+        return self._surroundings.scan(map(self._path, self._read), self._unopened)
 
     def _changed(self) -> Iterator[Path | str]:
         for item, now in self._seen.items():
             stored = self._near.get(key := self._key(item))
-            if stored in (now, now + _THIS_PROCESS):
+            if stored in (now, now + _THIS_PROCESS) or (key in self._unrelated and item not in self._named):
                 continue
             # A log also grows with trial runs, and a study that was killed had no time to note its size.
-            if not (key in self._logs and isinstance(item, Path) and has_only_grown(item, stored or _EMPTY)):
+            is_log = key in self._logs and key not in self._created
+            if not (is_log and isinstance(item, Path) and has_only_grown(item, stored or _EMPTY)):
                 yield item
 
     def _used(self, access: FileAccess) -> set[Path]:
         """Libraries are known by their packages, and the model's own source from memory."""
-        read = {_source_of(Path(name)) for name in access.read - access.written if is_own_file(name)}
+        read = {_source_of(Path(name)) for name in access.read - self._modified_by(access) if is_own_file(name)}
         used = {path for path in read if not is_installed(path)}
         search_path = self._surroundings.variables.get("PATH")
         used.update(
@@ -272,6 +329,10 @@ class ModelFiles:
         )
         left_out = self._surroundings.sources | self._surroundings.skipped
         return {path for path in used - left_out if is_file(path) and not _is_in_run_folder(path)}
+
+    def _modified_by(self, access: FileAccess) -> set[str]:
+        """A file that was opened for both reading and writing may have been left as it was."""
+        return {name for name in access.written if name not in access.read or _modified(Path(name)) >= self._began}
 
     def _digest(self, path: Path) -> str | None:
         with suppress(InputError, OSError):

@@ -1,4 +1,4 @@
-"""The files that a command or a script names. The text is only cut into words: no shell grammar is followed."""
+"""The files that a command names. Its text is only cut into words: no shell grammar is followed."""
 
 from __future__ import annotations
 
@@ -9,20 +9,15 @@ import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePath
 
-# A word of a command line, in quotes or bare, with the redirection of output that may stand before it.
-WORD = re.compile(
-    r"""(?P<target>>\s*)?(?:"(?P<double>[^"]*)"|'(?P<single>[^']*)'|(?P<bare>(?:\\ |[^\s;|&()<>'"`])+))"""
-)
+_PIECE = re.compile(r""""([^"]*)"|'([^']*)'|((?:\\ |[^\s;|&()<>'"`])+)""")
+# A word of a command line, of pieces in quotes or bare, with the redirection of output that may stand before it.
+WORD = re.compile(rf"(?P<target>>\s*)?(?P<word>(?:{_PIECE.pattern})++)")
 
 _SCRIPT = re.compile(r"(?i).+\.(?:py|sh|bash|csh|pl|rb|r|m|jl|js|tcl|lua|awk|sed|jar|bat|cmd|ps1)")
 _EXECUTABLE_MARKS = (b"#!", b"\x7fELF", b"MZ", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
 _PYTHON = re.compile(r"(?i)(?:python|pypy)[\d.]*[tw]?(?:\.exe)?")
 # The path in --mesh=/data/m.msh or -f/opt/post.awk.
 _AFTER_OPTION = re.compile(r"^(?:[-\w]+=|-\w(?=/))")
-_WHOLE_PATH = re.compile(
-    r"""(?<=["'])(?:~|\.\.|[A-Za-z]:)?[/\\][^"'\n]+(?=["'])"""  # in quotes, it may hold spaces
-    r"""|(?<![\w./\\])(?:~|\.\.|[A-Za-z]:)?[/\\][^\s"'`;,:|&()<>]+"""
-)
 _SYSTEM_FOLDERS = (
     *("/bin", "/sbin", "/lib", "/lib64", "/usr/bin", "/usr/sbin", "/usr/lib", "/usr/lib64", "/usr/share", "/etc"),
     *("/System", "C:\\Windows"),
@@ -33,7 +28,8 @@ _KERNEL_FOLDERS = ("/proc", "/sys", "/dev", "/run")
 
 def text_of(word: re.Match[str]) -> str:
     """A match of `WORD`, without its quotes."""
-    return word["bare"].replace("\\ ", " ") if word["bare"] else word["double"] or word["single"] or ""
+    pieces = _PIECE.findall(word["word"])
+    return "".join(double + single + bare.replace("\\ ", " ") for double, single, bare in pieces)
 
 
 def is_file(path: Path) -> bool:
@@ -90,35 +86,13 @@ def named_by_command(command: Iterable[str], folder: Path | None, search_path: s
     """The files that the words of a command name, by a whole path, on the search path, or from its `folder`."""
     for word in dict.fromkeys(words_in(command)):
         for name in dict.fromkeys([word, _AFTER_OPTION.sub("", word)]):
-            path = _located(name, folder or Path())
+            path = located(name, folder or Path())
             if path.is_absolute() and is_file(path):
                 yield path
             elif program := on_path(name, search_path):
                 yield program
 
 
-def paths_in(text: str, folder: Path) -> list[Path]:
-    """The whole paths in a script or a deck, and those that climb out of its `folder`. They need not exist."""
-    return [_located(name, folder) for name in dict.fromkeys(_WHOLE_PATH.findall(text))]
-
-
-def words_reached(text: str, files: list[Path], scripts: Iterable[Path]) -> set[str]:
-    """The words of a text and of these `files`, then of the `scripts` that those name, and so on."""
-    words, unread, texts = set[str](), set(scripts), [text]
-    while texts or files:
-        texts += (file.read_text(encoding="utf-8", errors="replace") for file in files if is_file(file))
-        for pattern in (r"\w+", r"[\w.+-]+"):
-            words.update(word for each in texts for word in re.findall(pattern, each))
-        texts, files = [], [script for script in unread if is_named(script, words)]
-        unread.difference_update(files)
-    return words
-
-
-def is_named(path: Path, words: set[str]) -> bool:
-    """Whether a file is among these words. A module is imported without its suffix."""
-    name = path.parent.name if path.stem == "__init__" else path.stem if has_script_name(path) else path.name
-    return set(name.split()) <= words
-
-
-def _located(name: str, folder: Path) -> Path:
+def located(name: str, folder: Path) -> Path:
+    """The path that a word stands for in this `folder`."""
     return Path(os.path.normpath(folder / os.path.expanduser(name.replace("\0", ""))))  # noqa: PTH111

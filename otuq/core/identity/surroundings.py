@@ -12,14 +12,17 @@ import re
 import sys
 import tempfile
 from collections import deque
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from otuq.core.errors import InputError
 from otuq.core.external.code import ExternalCode
+from otuq.core.files import file_digest
 from otuq.core.identity import named_files
+from otuq.core.identity.mentions import Mentions, editable_modules
 from otuq.core.identity.named_files import is_file, is_installed
 from otuq.core.identity.plain_data import DIGEST_MARK, digest
 from otuq.core.identity.source import bare_module
@@ -28,32 +31,33 @@ from otuq.core.identity.survey import Survey
 # So that a study in a home folder starts quickly. The entries nearest to the top of a folder come first.
 ENTRIES_PER_FOLDER = 2000
 MOST_FILES = 10_000
-# A larger file is known by its size and its time.
+# A larger file is known by its size and its time, unless the model names it and it is no larger than the second.
 LARGE_BYTES = 1_000_000
+_NAMED_BYTES = 1_000_000_000
 _HEAD_BYTES = 4096
 
 RUN_FOLDER = re.compile(r"run-[0-9a-f]{12}")
 _SKIPPED_FOLDER = re.compile(rf"\..*|__pycache__|node_modules|.*\.egg-info|{RUN_FOLDER.pattern}")
 _ENVIRONMENT_MARKS = {"pyvenv.cfg", "conda-meta"}
-# Documents, logs, and what editors, schedulers and SQLite leave: they change all the time, and no code reads them.
+# Logs, and what editors, schedulers and SQLite leave: they change all the time, and no code reads them.
 _SKIPPED_FILE = re.compile(
-    r"(?i).*\.(?:md|rst|tex|pdf|docx?|pptx?|odt|html|ipynb|log|part|sw[op]|[oe]\d+)|.*[~#]|~\$.*|\.DS_Store"
-    r"|nohup\.out|slurm-.*\.(?:out|err)|.*-(?:journal|wal|shm|lock)"
+    r"(?i).*\.(?:html|ipynb|log|sw[op])|.*[~#]|~\$.*|\.DS_Store|nohup\.out|slurm-.*\.(?:out|err)"
+    r"|.*-(?:journal|wal|shm|lock)"
 )
-# A store, a table of runs, and the JSON of a study.
-_RESULT_OF_OTUQ = re.compile(rb'(?s)SQLite format 3\0.{52}otuq|.{0,4}# otuq runs:|\{.*?"versions": \{\s*"otuq"')
+# These count only if the model names them: .rst is also a restart file, and .e01 a mesh.
+_DOCUMENT = re.compile(r"(?i).*\.(?:md|rst|tex|pdf|docx?|pptx?|odt|png|jpe?g|svg|eps|gif|part|[oe]\d+)")
+_TABLE_OF_RUNS = re.compile(rb"(?s).{0,4}# otuq runs:")
+# A store, and the JSON of a study.
+_RESULT_OF_OTUQ = re.compile(rb'(?s)SQLite format 3\0.{52}otuq|\{.*?"versions": \{\s*"otuq"')
 _STEP_KEY = re.compile(rb"(?m)^[ \t]*do[ \t]*=")
-_VARIABLE = re.compile(r"""\$\{?(\w+)|%(\w+)%|["'](\w+)["']""")
-# Those that differ from one login or job to the next.
-_PASSING_VARIABLE = re.compile(r"_|PATH|(?:OLD)?PWD|HOME|USER|HOSTNAME|DISPLAY|TE?MP(?:DIR)?|(?:SLURM|PBS|LSB|SSH)_.*")
 _SEARCH_PATHS = ("PYTHONPATH", "LD_LIBRARY_PATH")
 
 
-class _Mentions(NamedTuple):
-    """The whole paths and the environment variables that a text names."""
+class Scan(NamedTuple):
+    """The `fingerprints` of files, by their paths, and of variables, by their names; and the files that are `named`."""
 
-    paths: list[Path]
-    variables: set[str]
+    fingerprints: dict[Path | str, str]
+    named: set[Path]
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Surroundings:
     """Where a model lies. `home` is its main folder, from which its files are named, so that a study can be moved.
 
     `sources` are Python files whose functions are known from memory. `files` are the others that it is known to use,
-    and `text` is its command or its statements. `skipped` files are none of its own, whatever they hold. A function
+    and `text` is its command or its statements. `skipped` files count only if it names them. A function
     `runs_here`, in Python's memory. `variables` are those that a program is given.
     """
 
@@ -91,36 +95,54 @@ class Surroundings:
         skipped = frozenset([Path(script).absolute()] if script else []) - sources - set(files)
         return cls(command.base, tuple(folders), sources, files, f"{command}\n{text}", False, model.env, skipped)
 
-    def fingerprints(self, read: Iterable[Path], unopened: Container[tuple[int, int]]) -> dict[Path | str, str]:
-        """Those of the files, by their paths, and of the variables, by their names.
-
-        `read` are files that runs have used. Files whose device and inode are in `unopened` are left alone.
-        """
-        found: dict[Path, str | None] = {}
+    def scan(self, read: Iterable[Path], unopened: Container[tuple[int, int]]) -> Scan:
+        """`read` are files that runs have used. Files whose device and inode are in `unopened` are left alone."""
         streams = _standard_streams()
 
         def is_taken(path: Path) -> bool:
-            """Takes the fingerprint of a file that is met for the first time."""
-            if path in found or path in self.skipped:
-                return False
-            found[path] = _fingerprint(path, unopened, streams)
-            return found[path] is not None
+            with suppress(OSError):
+                file = (status := path.stat()).st_dev, status.st_ino
+                return is_file(path) and file not in unopened and file not in streams
+            return False
 
-        own = [path for path in (*self.files, *read) if is_taken(path) and not is_installed(path)]
-        mentions = [_mentions_in(self.text, self.home), *(_mentions(path, found[path]) for path in own)]
-        named = [path for each in mentions for path in each.paths]
-        folders = [*self.folders, *(path.parent for path in own if named_files.is_program(path))]
-        folders += filter(_is_project_folder, named)
-        near = itertools.chain.from_iterable(map(_files_under, dict.fromkeys(folders)))
-        waiting = deque([*named, *itertools.islice(near, MOST_FILES)])
-        while waiting:
-            # A module that the solver imports may well name a table elsewhere.
-            if is_taken(path := waiting.popleft()) and named_files.has_script_name(path) and not is_installed(path):
-                waiting += (other for other in _mentions(path, found[path]).paths if not is_installed(other))
+        named, near, mentions = self._traced([path for path in (*self.files, *read) if is_taken(path)], is_taken)
+        near = [path for path in near if path not in self.skipped and not _DOCUMENT.fullmatch(path.name)]
+        # A module that is loaded by a computed name may well name a table elsewhere.
+        scripts = (path for path in near if named_files.has_script_name(path) and path not in named and is_taken(path))
+        near += [other for script in scripts for other in _mentions(script).paths if not is_installed(other)]
+        found = {path: _fingerprint(path, path in named) for path in (*named, *near) if is_taken(path)}
         files: dict[Path | str, str] = {path: text for path, text in found.items() if text is not None}
         files |= {path: _source_fingerprint(path, files[path]) for path in self.sources if path in files}
-        names = {name for each in mentions for name in each.variables if name not in self.variables}
-        return files | {name: short_digest(os.environ[name]) for name in sorted(names) if name in os.environ}
+        names = sorted(name for name in mentions.variables - self.variables.keys() if name in os.environ)
+        return Scan(files | {name: short_digest(os.environ[name]) for name in names}, set(named))
+
+    def _traced(self, own: list[Path], is_taken: Callable[[Path], bool]) -> tuple[list[Path], list[Path], Mentions]:
+        """The files that the model names, or a script that it names, and so on; those near them; all they mention."""
+        mentions, named, near = Mentions.of(self.text, self.home), dict[Path, None](), dict[Path, None]()
+        folders = dict.fromkeys(self.folders, False)  # whether each has been listed
+        pythons = [path for path in own if named_files.is_python(path)]
+        waiting, is_done = deque([*own, *mentions.paths]), False
+        while not is_done:
+            while waiting:
+                if (path := waiting.popleft()) in named or _SKIPPED_FILE.fullmatch(path.name):
+                    continue
+                if _is_project_folder(path):
+                    folders.setdefault(path, False)
+                elif is_taken(path):
+                    named[path] = None
+                    is_program = not is_installed(path) and named_files.is_program(path)
+                    if (is_program and path not in self.sources) or (path in own and not is_installed(path)):
+                        mentions.add(more := _mentions(path))
+                        waiting += [*more.paths, *[path.parent, path.resolve().parent] * is_program]
+            for folder in [folder for folder, is_listed in folders.items() if not is_listed]:
+                near |= dict.fromkeys(itertools.islice(_files_under(folder), max(MOST_FILES - len(near), 0)))
+                folders[folder] = True
+            # A namesake in a folder that nothing mentions, such as a backup, is another file.
+            in_reach = (path for path in near if path.parent in folders or path.parent.name in mentions.words)
+            waiting += (path for path in in_reach if path not in named and mentions.names(path) and is_taken(path))
+            waiting += (path for path in editable_modules(mentions.modules, pythons) if path not in {*named, *folders})
+            is_done = not waiting
+        return list(named), list(near), mentions
 
 
 def short_digest(content: str | bytes) -> str:
@@ -188,39 +210,46 @@ def _standard_streams() -> set[tuple[int, int]]:
     return found
 
 
-def _fingerprint(path: Path, *left_alone: Container[tuple[int, int]]) -> str | None:
-    try:
-        status = path.stat() if is_file(path) else None
-        if status is None or any((status.st_dev, status.st_ino) in files for files in left_alone):
-            return None
-        return _read_fingerprint(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    except OSError:
-        return None
+def _fingerprint(path: Path, is_named: bool) -> str | None:
+    with suppress(OSError, InputError):
+        return _read_fingerprint(path, is_named, *_looks(path))
+    return None
+
+
+def _looks(path: Path) -> tuple[int, int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 @functools.lru_cache(maxsize=2 * MOST_FILES)
-def _read_fingerprint(path: Path, size: int, modified: int, changed: int) -> str | None:
+def _read_fingerprint(path: Path, is_named: bool, size: int, modified: int, changed: int) -> str | None:
     """The times are in the key of the cache."""
     with path.open("rb") as stream:
         content = stream.read(size if size <= LARGE_BYTES else _HEAD_BYTES)
     is_study = path.suffix == ".toml" and b"[[step]]" in content and _STEP_KEY.search(content)
-    if is_study or _RESULT_OF_OTUQ.match(content[:_HEAD_BYTES]):
+    if is_study or _RESULT_OF_OTUQ.match(content[:_HEAD_BYTES]) or (_TABLE_OF_RUNS.match(content) and not is_named):
         return None
-    return f"{size}:{short_digest(content) if size <= LARGE_BYTES else modified}"
+    if size > LARGE_BYTES:
+        content = file_digest(path) if is_named and size <= _NAMED_BYTES else b"%d" % modified
+    return f"{size}:{short_digest(content)}"
+
+
+def _mentions(path: Path) -> Mentions:
+    with suppress(OSError):
+        return _read_mentions(path, *_looks(path))
+    return Mentions()
 
 
 @functools.lru_cache(maxsize=2 * MOST_FILES)
-def _mentions(path: Path, fingerprint: str) -> _Mentions:
-    """Those of a file, if it is a small text."""
-    with suppress(OSError):
-        if size_in(fingerprint) <= LARGE_BYTES and b"\0" not in (content := path.read_bytes()):
-            return _mentions_in(content.decode(errors="replace"), path.parent)
-    return _Mentions([], set())
-
-
-def _mentions_in(text: str, folder: Path) -> _Mentions:
-    names = {"".join(groups) for groups in _VARIABLE.findall(text)}
-    return _Mentions(named_files.paths_in(text, folder), {n for n in names if not _PASSING_VARIABLE.fullmatch(n)})
+def _read_mentions(path: Path, size: int, modified: int, changed: int) -> Mentions:
+    """Those of a small text, or of the start of an executable, which lists its libraries and their folders."""
+    with path.open("rb") as stream:
+        content = stream.read(LARGE_BYTES)
+    if b"\0" in content and named_files.is_program(path):
+        content = b"\n".join(re.findall(rb"[ -~]{6,}", content))
+    elif b"\0" in content or size > LARGE_BYTES:
+        return Mentions()
+    return Mentions.of(content.decode(errors="replace"), path.resolve().parent if path.is_symlink() else path.parent)
 
 
 @functools.lru_cache(maxsize=256)

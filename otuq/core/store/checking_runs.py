@@ -1,6 +1,7 @@
 """Running two stored points again, to see whether a change near a model has changed the model.
 
-They must give the stored results, and read none of the files that have changed. The points are those with the highest
+They must give the stored results, and the model must neither read nor name a file that has changed.
+ The points are those with the highest
 and the lowest output, where an edit matters most.
 """
 
@@ -64,9 +65,11 @@ def check(points: list[Record], changes: Changes, files: ModelFiles | None, reru
     if files is not None:
         files.note_written(runs.rewritten)
         read += [path for access in runs.accesses for path in files.replaced(access)]
-        if is_noisy:  # the results say little of the files that could not be watched
-            unwatched += [path for path in changes.files if path not in edited and not files.is_source(path)]
-        for paths, sign in ((read, "its runs read that"), (files.named(unwatched), "the model names that")):
+        # Other runs than these two may read a file that is named. With noise, the results say little of any file.
+        suspects = [path for path in edited if path in unwatched or not files.is_new(path)]
+        suspects += [path for path in changes.files if is_noisy and path not in edited and not files.is_source(path)]
+        named = files.named(suspects, runs.accesses)
+        for paths, sign in ((read, "its runs read that"), (named, "the model names that")):
             culprits = [changes.files.get(path, f"{path} has changed") for path in paths if path not in runs.rewritten]
             if culprits:
                 raise AnotherModel(f"{first_few(list(dict.fromkeys(culprits)))}, and {sign}")
@@ -75,6 +78,8 @@ def check(points: list[Record], changes: Changes, files: ModelFiles | None, reru
         raise AnotherModel(f"{what}, and it is too noisy for a checking run to tell whether that matters")
     if not (is_same or is_noisy):
         raise AnotherModel(f"{what}, and {runs.difference}")
+    if files is not None:
+        files.note_unrelated(set(edited) - {*unwatched, *runs.rewritten})
     made = "one checking run" if runs.count == 1 else "two checking runs"
     verdict = "agreed within the model's noise, which may hide a change" if is_noisy else "gave the stored results"
     return f"{what}, so {made} of stored points {verdict}. The store is kept."

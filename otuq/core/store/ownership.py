@@ -102,10 +102,13 @@ class Owner:
                 changes.upgrades.append(text)
             else:
                 (changes.others if new[name].startswith(PICKLE_MARK) else changes.certain).append(text)
-        for name in (name for name in new | old if name not in old or name not in new):
-            (changes.upgrades if is_upgraded else changes.certain).append(
-                f"{name} is {'new' if name in new else 'gone'}"
-            )
+        renamed = [
+            f"{name} is {'new' if name in new else 'gone'}" for name in new | old if (name in old) != (name in new)
+        ]
+        if not is_upgraded:
+            changes.certain += renamed
+        elif upgraded is not None:  # an earlier otuq named some parts otherwise, and its stores are checked anyway
+            changes.upgrades += renamed
         return changes
 
     def complaint(self, stored: Mapping[str, Any] | None, reason: str) -> str:

@@ -60,6 +60,8 @@ class Verifier:
             if self._surroundings is not None:
                 self._files = ModelFiles(self._surroundings, record, open_files)
             changes = self._changes(stored)
+            if self._files is not None and (changes.certain or changes.others or stored.get("is_accepted")):
+                self._files.forget_unrelated()
             if has_runs and changes.certain:
                 raise self._refusal(stored, first_few(changes.certain))
             if has_runs and changes.doubtful:
@@ -137,7 +139,8 @@ class Verifier:
 
     def after_batch(self, rerun: Rerun) -> None:
         """Check the model, once in a call, if a file near it was changed while its runs were made."""
-        if self._files is None or self._last_early_run is None or time.monotonic() < self._next_scan:
+        # It takes a second run to show that a file which the first has changed is one that runs write.
+        if self._files is None or self._files.runs < 2 or time.monotonic() < self._next_scan:
             return
         start = time.monotonic()
         changed = self._files.note_new_files()
@@ -157,7 +160,7 @@ class Verifier:
     def close(self) -> None:
         """Note what the runs have written, so that the next call does not take it for a change."""
         if self._files is not None and (self._last_early_run is not None or self._reports):
-            self._files.note_new_files()
+            self._files.note_end()
             with self._database.reading():
                 is_ours = self._database.get("model") == self.entry
                 self._files.merge(self._database.get("files") or {})
