@@ -20,6 +20,7 @@ from otuq.core.external import copies
 
 pytestmark = [posix_only, pytest.mark.usefixtures("here")]
 
+TIME_NAMES = ["sim_time", "Total Time", "StepTime", "Time/s", "days", "t_s"]
 PEAK = {"T": {"file": "T.csv", "column": "T", "take": "max"}}
 
 
@@ -81,6 +82,10 @@ def test_a_complaint_of_another_disk_stops_the_call(here, log):
     with pytest.raises(uq.InputError, match="printed 'Disk quota exceeded'"):
         uq.simulate(model, INPUTS, n=2)
     assert len(model.store) == 0
+
+
+def test_a_remark_on_a_large_file_is_no_complaint(here):
+    assert shell_code(here, "echo File too large for in-core solve; echo y = $1")(a=1, b=2) == {"y": 1}
 
 
 def test_a_quota_is_seen_although_the_disk_has_room(here, monkeypatch):
@@ -156,6 +161,12 @@ def test_a_whole_file_needs_no_line_end(content, how, expected):
     assert read(content, how) == expected
 
 
+def test_a_program_may_be_said_never_to_end_its_last_line():
+    with pytest.raises(uq.ModelError, match="set 'line_end' to false"):
+        read("t,T\n1,310\n2,320", {"column": "T"})
+    assert read("t,T\n1,310\n2,320", {"column": "T", "line_end": False}) == [310, 320]
+
+
 def test_a_column_of_a_workbook_is_read():
     book = openpyxl.Workbook()
     for row in [("time", "T"), (0, 20), (4, 28)]:
@@ -198,6 +209,17 @@ def test_a_function_does_not_take_an_old_output_among_the_copies(here, monkeypat
     monkeypatch.setattr(copies.AccessWatch, "read", lambda self: [])
     with pytest.raises(uq.ModelError, match="case/.*came with files"):
         shell_code(here, "echo y = $1", outputs, files="case")(a=1, b=2)
+
+
+@pytest.mark.usefixtures("case")
+@pytest.mark.parametrize(("body", "file"), [("echo done", "case/out"), ("cp -rp case work", "work/out")])
+def test_nor_after_a_look_at_the_log_or_from_a_second_copy(here, body, file):
+    def reader(folder):
+        assert "error" not in (folder / "stdout.log").read_text()
+        return number_in(folder / file)
+
+    with pytest.raises(uq.ModelError, match=f"{file}, which came with files"):
+        shell_code(here, body, reader, files="case")(a=1, b=2)
 
 
 @pytest.mark.usefixtures("case")
@@ -360,6 +382,7 @@ def test_a_time_column_that_varies_is_never_stacked(here, how, shape, options):
     ("body", "how"),
     [
         ("echo step T 'Time[s]'; echo 1 5 0; echo 2 6 $1", {"column": "T"}),
+        *((f"echo n,dt,cpu_time,{name},T; echo 1,1,1,0,5; echo 2,2,2,$1,6", {"column": "T"}) for name in TIME_NAMES),
         ('echo "{\\"r\\": {\\"T\\": [5, 6], \\"t\\": [0, $1]}}"', {"json": "r.T"}),
     ],
 )

@@ -65,7 +65,7 @@ PROGRAMS = {
     "a module in a folder beside its own": (
         f"{PYTHON} solver.py {{a}}",
         {
-            "solver.py": f"import sys, pathlib as p\nsys.path += [str(p.Path(__file__).parent.parent / 'data')]\n{MAIN}",
+            "solver.py": f"import sys, pathlib\nsys.path += [str(pathlib.Path(__file__).parents[1] / 'data')]\n{MAIN}",
             "DATA/helper.py": "K = §",
         },
     ),

@@ -62,6 +62,7 @@ def test_the_tables_of_other_programs_read_like_a_clean_one(form):
         "%eval_id interface Q S\n1 NO_ID 1.5 2.5\n2 NO_ID 2.5 3.5\n3 NO_ID 0.5 1.5\n",
         'Q,note,S\n1.5,ok,2.5\n2.5,"mesh\nrefined",3.5\n0.5,ok,1.5\n',
         'Q,S,note\n1.5,2.5,"one\n\n# two, ""three"", 4\n"\n2.5,3.5,5" pipe\n0.5,1.5,ok',
+        "number,Q,S\n1,1.5,2.5\n8,2.5,3.5\n16,0.5,1.5\n",
         "run,Q,S\n101,1.5,2.5\n102,2.5,3.5\n103,0.5,1.5\n",
     ],
 )
@@ -131,6 +132,8 @@ def with_codes(codes, results=RESULTS):
         ([9999] * 2, RESULTS),
         ([1] * 2, RESULTS),
         ([1e30] * 2, RESULTS),
+        ([1e30], RESULTS),
+        ([-1] * 39, [812.5]),
     ],
 )
 def test_a_failure_code_is_refused_until_it_is_named(codes, results):
@@ -149,6 +152,18 @@ def test_a_second_code_is_not_hidden_by_the_first():
         read(content, failed_value=-9999)
     assert read(content, failed_value=[-9999, -1]).failed.sum() == 4
     assert read(content, failed_value=[-9999, math.nan]).failed.sum() == 2
+
+
+@pytest.mark.parametrize("codes", [[-1, -1, -999], [-1, -1, -2], [-1, -2]], ids=str)
+def test_a_rare_code_does_not_hide_another(codes):
+    with pytest.raises(uq.InputError, match="failed_value=-1"):
+        read(with_codes(codes))
+
+
+def test_nines_are_data_among_even_steps_and_a_code_if_there_is_nothing_else():
+    assert read(with_codes([999, 999], [994, 996, 995, 997, 998])).y.max() == 999
+    with pytest.raises(uq.InputError, match="failed_value=-9999"):
+        read(with_codes([-9999], [-9999]))
 
 
 def test_a_code_is_found_in_a_series_but_not_in_its_initial_value_nor_in_an_input():
@@ -197,8 +212,32 @@ def test_rows_of_statistics_are_refused_whatever_their_labels(statistics, rows):
     ids=["round numbers", "no labels", "described", "a mean alone", "under a blank row"],
 )
 def test_rows_of_statistics_are_refused_with_or_without_labels(content):
-    with pytest.raises(uq.InputError, match="row 1[01] holds the (mean|count)"):
+    with pytest.raises(uq.InputError, match="row 1[01] (holds the mean|is labelled 'count')"):
         read(content)
+
+
+def cases(count=12):
+    return [[f"r{run}", *row] for run, row in enumerate(sample(count).to_numpy().tolist())]
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([*cases(), [], ["mean+3sd", 131.5, 128.25]], "row 15 holds the label"),
+        ([*cases(), ["P90", *sample(12).quantile(0.9).round(3)]], "row 14 holds the quantile"),
+        ([["Mean", 100.5, 99.5], *cases()], "row 2 is labelled 'Mean'"),
+        ([*cases()[:6], ["Total", 600.5, 599.5], *cases()[6:]], "row 8 is labelled 'Total'"),
+        ([*cases(), ["r12", -1, 170], ["Gem.", *sample(12).mean().round(3)]], "row 15 holds the mean"),
+    ],
+)
+def test_other_rows_of_statistics(rows, message):
+    with pytest.raises(uq.InputError, match=message):
+        read("case,S,Q\n" + lines(rows), inputs=["Q"], failed_value=-1)
+
+
+def test_cases_may_be_named_like_statistics():
+    assert len(read("case,Q,S\nmin,1,3.25\nmax,3,9.5\nnominal,2,5.5\n", inputs=["Q"])) == 3
+    assert len(read("case,Q,S\nmean,1,3.25\nmax,3,9.5\nmean,2,5.5\nmax,4,12.5\n", inputs=["Q"])) == 4
 
 
 def test_the_last_run_of_a_regular_design_is_no_statistic():
@@ -220,6 +259,7 @@ ORDINARY = [
     lambda source, n: source.choice([-1, 1], n),
     lambda source, n: source.integers(-1, 2, n),
     lambda source, n: source.poisson(3, n),
+    lambda source, n: source.lognormal(50, 2, n),
     lambda source, n: source.choice([1, 10, 100, 1000], n),
     lambda source, n: source.normal(800, 20, n) * source.integers(0, 2, n),
     lambda source, n: np.minimum(source.normal(95, 10, n), 100),
@@ -264,6 +304,7 @@ DOUBLED = [["Q", "S"], [1, "=A2*2"], [0, "=A3*2"]]
     ("rows", "values"),
     [
         (DOUBLED, [0, 0]),
+        (DOUBLED, [2, 0]),
         ([["Q", "S"], ["=1+1", 5], ["=1+2", 6]], [0, 0]),
         ([["Q", "S"], ["=1+1", 5], ["=1+2", 6]], []),
         ([["Q", "S"], [1, 2], ["=A2+1", "=B2+1"]], []),
@@ -280,7 +321,9 @@ def test_a_formula_that_was_never_computed_is_refused(rows, values):
 def test_a_formula_that_was_computed_is_read_even_if_it_is_zero_or_blank():
     assert uq.read_runs(workbook(DOUBLED, [0, 0], is_from_a_spreadsheet=True), "S").y.tolist() == [0, 0]
     assert uq.read_runs(workbook(DOUBLED, [2, ""], is_from_a_spreadsheet=True), "S").failed.tolist() == [False, True]
-    assert uq.read_runs(workbook(DOUBLED, [2, 0]), "S").y.tolist() == [2, 0]
+    assert uq.read_runs(workbook(DOUBLED, [2, 3]), "S").y.tolist() == [2, 3]
+    running = [["Q", "S"], [1, "=SUM(A$2:A2)"], [2, "=MAX(B$2:B2)+2"]]
+    assert uq.read_runs(workbook(running, [1, 3], is_from_a_spreadsheet=True), "S").y.tolist() == [1, 3]
     assert uq.read_runs(workbook([["Q", "S", "unread"], [1, 2, "=A2"]]), "S", inputs=["Q"]).y.tolist() == [2]
 
 
@@ -327,3 +370,20 @@ def test_neither_placeholders_nor_failure_codes_are_told_as_results():
     with pytest.raises(uq.InputError, match="failed_value=-1.*Nothing was taken"):
         model.tell("told.csv")
     assert len(model.store) == 0
+
+
+@pytest.mark.parametrize("parts", [[[5.1, -1, 4.4], [-1, 6.2]], [[5.1, 4.4], [-9999]]], ids=str)
+def test_a_failure_code_is_seen_when_results_come_in_parts(parts):
+    model, inputs = uq.Model(uq.Manual("pending.csv", ["S"])), uq.Inputs({"Q": uq.laws.uniform(low=0, high=1)})
+    with pytest.raises(uq.RunsNeeded):
+        uq.simulate(model, inputs, n=10, seed=0)
+    Path("first.csv").write_text("id,S\n" + lines(enumerate(parts[0], 1)))
+    Path("second.csv").write_text("id,S\n" + lines(enumerate(parts[1], 6)))
+    model.tell("first.csv")
+    with pytest.raises(uq.InputError, match=f"row 2, column 'S'.*failed_value={parts[1][0]}"):
+        model.tell("second.csv")
+    if parts[1][0] in parts[0]:
+        with pytest.raises(uq.InputError, match="run 2 was told earlier"):
+            model.tell("second.csv", failed_value=parts[1][0])
+    model.tell("second.csv", failed_value=parts[1][0], replace=True)
+    assert model.store.runs().failed.tolist() == [value == parts[1][0] for part in parts for value in part]

@@ -260,3 +260,16 @@ def test_the_outputs_of_a_table_default_to_those_that_steps_list(here):
     (here / "old.csv").write_text("a,PCT,ECR\n0,1000,10\n1,1100,11\n")
     (step,) = run_study(here, 'model.runs = "old.csv"\nstep = [{ do = "summarize", output = ["PCT", "ECR"] }]')
     assert step["mean"] == {"PCT": 1050, "ECR": 10.5}
+
+
+def test_formulas_apply_to_a_table_without_a_model(here):
+    (here / "old.csv").write_text("a,PCT\n1,1400\n2,1450\n3,1410\n")
+    keys = 'model = { runs = "old.csv", outputs = ["PCT"], formula = { margin = "1477 - PCT" } }'
+    (step,) = run_study(here, keys + '\nstep = [{ do = "summarize", output = "margin" }]')
+    assert step["mean"] == pytest.approx(57)
+
+
+def test_a_result_in_place_of_its_runs_keeps_its_choice_of_output():
+    study = uq.wilks.study({"u": "a", "v": "-a"}, uq.Inputs({"a": uq.laws.normal(mean=0, sd=1)}), output="u", seed=0)
+    assert uq.wilks.bound(study).upper == study.upper
+    assert uq.wilks.bound(study, output="v").upper == -study.runs["a"].min()

@@ -166,3 +166,17 @@ def test_a_study_checks_its_points_before_any_run(here, capsys):
     (here / "study.toml").write_text(f'model.formula = "power / flow"\n{LAWS}' + STEP.format("runs.csv"))
     assert main(["run", "study.toml"]) == 2
     assert "step 1 (simulate): matrix.csv: there is no column 'flow'" in capsys.readouterr().err
+
+
+def test_the_points_of_a_written_table_are_its_inputs_with_their_units(here):
+    uq.Runs([[4, 1], [5, 3]], [3, 2], ["R", "S"], units={"R": "kN"}, design=["random", "given"]).to_csv("runs.csv")
+    again = uq.simulate(lambda x: x.sum(), points="runs.csv")
+    assert (again.y.tolist(), again.units["R"]) == ([5, 8], "kN")
+    inputs = uq.Inputs({name: uq.laws.normal(mean=0, sd=1) for name in "RS"}, units={"R": "N"})
+    with pytest.raises(uq.InputError, match="kN"):
+        uq.simulate("R - S", inputs, points="runs.csv")
+
+
+def test_a_matrix_may_number_its_cases_and_end_with_their_envelope(here):
+    (here / "cases.csv").write_text("case,R,S\n1,4.125,1.25\n2,5.5,3.75\n3,7.25,1.5\n4,6.75,4.125\n5,7.25,4.125\n")
+    assert uq.simulate(lambda x: x[0] - x[1], points="cases.csv").y.tolist() == [2.875, 1.75, 5.75, 2.625, 3.125]

@@ -161,3 +161,10 @@ def test_the_command_analyses_every_output_that_the_file_names():
     assert main(["analyse", "runs.csv", "--json", "found.json"]) == 0
     steps = json.loads(Path("found.json").read_text())["steps"]
     assert [steps[0]["mean"], steps[3]["mean"]] == pytest.approx(runs.y.mean(axis=0))
+
+
+def test_units_may_be_typed_into_the_header(tmp_path):
+    uq.Runs([[1, 2]], [3], ["R", "S"]).to_csv(path := tmp_path / "runs.csv")
+    path.write_text(path.read_text().replace("R,S,y", "R [kN],S [kN],y [m]"))
+    runs = uq.read_runs(path)
+    assert (runs.x.tolist(), runs.y.tolist()) == ([[1, 2]], [3])

@@ -4,11 +4,13 @@ import itertools
 import json
 
 import numpy as np
+import openturns as ot
 import pytest
 from cases import ignoring_warnings, normals
 
 import otuq as uq
 from otuq.cli import main
+from otuq.core.matching import under_laws
 
 INPUTS = normals("a", "b")
 STATISTICS = {
@@ -22,7 +24,7 @@ REMEDIES = {
     "adaptive": "adaptive method. Draw a sample with simulate",
     "given": "were given.*design=",
     "other": "unfinished.*to its end",
-    "unrecorded": "Run the same study again.*no new run.*design=",
+    "unrecorded": "Run the same study again.*records their design.*design=",
     "mixed": "several ways",
 }
 
@@ -68,9 +70,10 @@ def test_the_largest_sample_is_taken_but_a_wilks_bound_takes_the_random_one():
     with ignoring_warnings():
         assert uq.summarize(table).mean == pytest.approx(stratified.y.mean())
         assert uq.wilks.bound(table).upper == drawn.y.max()
-    for others in (far_out(5), sample(64, "sobol")):
-        with pytest.raises(uq.InputError, match="needs a random sample.*128 Latin hypercube"):
-            uq.wilks.bound(shuffled_together(stratified, others))
+    for others in (far_out(5), sample(3), sample(64, "sobol")):
+        with pytest.warns(uq.UQWarning):
+            bound = uq.wilks.bound(shuffled_together(stratified, others), order=1)
+        assert (bound.upper, bound.runs.design) == (stratified.y.max(), "lhs")
 
 
 def test_a_users_own_table_is_taken_as_independent_draws_and_a_design_can_be_stated():
@@ -197,3 +200,44 @@ def test_the_export_of_a_search_for_failures_gives_no_biased_mean(here, capsys):
     sample = uq.Inputs({"R": uq.laws.normal(mean=7, sd=1), "S": uq.laws.normal(mean=2, sd=1)}).sample(400, seed=1)
     assert summary["mean"] == pytest.approx(np.mean(sample @ [1, -1]))
     assert bound["upper"] in sample @ [1, -1]
+
+
+def test_the_runs_before_a_failure_give_no_wilks_bound(here):
+    inputs = uq.Inputs({"x": uq.laws.uniform(low=0, high=1)})
+    last = inputs.sample(70, seed=0)[-1, 0]
+    with pytest.raises(uq.ModelError) as stop:
+        uq.simulate(lambda x: 1 / 0 if x == last else x, inputs, n=100, seed=0)
+    stop.value.runs.to_csv("partial.csv")
+    with ignoring_warnings():
+        for runs in (stop.value.runs, uq.read_runs("partial.csv")):
+            assert any("stopped by one that failed" in warning for warning in uq.summarize(runs).warnings)
+            with pytest.raises(uq.InputError, match="lack the one that stopped them"):
+                uq.wilks.bound(runs)
+
+
+def test_a_sample_of_other_laws_is_none_of_this_study(here, capsys):
+    true = uq.Inputs({"R": uq.laws.normal(mean=7, sd=1), "S": uq.laws.normal(mean=2, sd=1)})
+    wide = uq.Inputs({name: uq.laws.uniform(low=0, high=10) for name in "RS"})
+    for laws, design in ((wide, "other"), (true, "random")):
+        (table := uq.simulate("R - S", laws, n=200, seed=0)).to_csv("runs.csv")
+        with ignoring_warnings():
+            more = uq.monotone_bounds("R - S", true, below=0, directions={"R": 1, "S": -1}, runs=table, budget=210)
+        assert set(more.runs.origins[:200]) == {design}
+        study = RARE.partition("python")[0] + 'runs = "runs.csv"\n[[step]]\ndo = "summarize"\n'
+        (here / "study.toml").write_text(study)
+        assert (main(["run", "study.toml"]) == 0) == (laws is true)
+
+
+def test_a_rounded_or_discrete_sample_is_still_one():
+    inputs = uq.Inputs({"x": uq.laws.normal(mean=0, sd=1), "k": ot.Poisson(0.5)})
+    for seed, n in enumerate([50_000, *[20, 200] * 25]):
+        runs = uq.Runs(inputs.sample(n, seed=seed).round(1), np.ones(n), ["x", "k"])
+        assert under_laws(runs, inputs).is_sample
+
+
+def test_rows_that_were_pasted_under_a_written_sample_leave_no_sample(here):
+    sample(100).to_csv("runs.csv")
+    with (here / "runs.csv").open("a") as file:
+        file.write((here / "runs.csv").read_text().splitlines(keepends=True)[-1] * 3)
+    with ignoring_warnings(), pytest.raises(uq.InputError, match="state their design"):
+        uq.summarize(uq.read_runs("runs.csv"))

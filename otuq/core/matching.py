@@ -7,11 +7,17 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from otuq.core.checks import Array, listed, shown
+from otuq.core.designs import DESIGNS
+from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError
 from otuq.core.formatting import exact
 from otuq.core.inputs import Inputs
 from otuq.core.runs import Runs
 from otuq.core.tables.header import split_unit
+
+# Rounded values are still a sample of their law.
+_LEAST_DISTANCE = 0.1
+_FALSE_ALARM = 1e-5
 
 
 def columns_by_input(table: Runs, inputs: Inputs) -> tuple[dict[str, Array], dict[str, str]]:
@@ -40,6 +46,28 @@ def rows_of_study(table: Runs, inputs: Inputs) -> tuple[Array, dict[str, Array],
                 "that run says nothing sure of this study. Leave it out, or the column if it is merely rounded."
             )
     return np.column_stack([columns[name] for name in inputs.names]), columns, units
+
+
+def under_laws(table: Runs, inputs: Inputs) -> Runs:
+    """The table, in which the rows of a sample that is plainly of other laws than these are marked as such."""
+    origins = np.array(table.origins or [table.design or "random"] * len(table), dtype=object)
+    columns = {split_unit(name)[0]: table[name] for name in table.input_names} | {
+        name: table[name] for name in table.input_names
+    }
+    for design in set(origins) & set(DESIGNS):
+        rows = origins == design
+        if any(_is_far(columns[name][rows], inputs.laws[name]) for name in inputs.random_names if name in columns):
+            origins[rows] = "other"
+            table = table.with_design(origins.tolist())
+    return table
+
+
+def _is_far(values: Array, law: Law) -> bool:
+    """By Kolmogorov's distance, with the bound of Dvoretzky, Kiefer and Wolfowitz, which holds for any law."""
+    values = np.sort(values)
+    levels, steps = law.cdf(values), np.linspace(0, 1, len(values) + 1)
+    distance = max(np.max(steps[1:] - levels), np.max(levels - law.pmf(values) - steps[:-1]))
+    return bool(distance > _LEAST_DISTANCE and 2 * np.exp(-2 * len(values) * distance**2) < _FALSE_ALARM)
 
 
 def unknown_columns(columns: Mapping[str, Array], inputs: Inputs, consequence: str) -> list[str]:

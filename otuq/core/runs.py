@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -26,6 +27,11 @@ from otuq.core.runs_csv import write_runs
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+FAILURE_LEFT_OUT = Inherited(
+    "these runs were stopped by one that failed, which is not among them. They are biased if failures have to do with "
+    "the output."
+)
+
 # For each design that is no sample of the laws: what its runs are, and how to get a sample.
 _DRAW_ONE = "Draw a sample with simulate, propagate or wilks.study."
 _STATE_IT = "state their design: with design= when a file is read, or by Runs.with_design."
@@ -34,11 +40,11 @@ _NO_SAMPLES = {
     "given": ("are at points that were given", f"If those were drawn from the laws, {_STATE_IT}"),
     "other": (
         "are of a sample that is unfinished, is of other laws, or shares runs with another",
-        "Run that study to its end, and analyse its own runs.",
+        "Run that study again, to its end and with the laws that you mean, and analyse its own runs.",
     ),
     "unrecorded": (
         "were stored without their design",
-        "Run the same study again, which records the design and makes no new run; or, if you know that they are "
+        "Run the same study again, which finds its runs and records their design; or, if you know that they are "
         f"one sample, {_STATE_IT}",
     ),
     "mixed": ("were drawn in several ways", _DRAW_ONE),
@@ -213,15 +219,15 @@ class Runs(Result):
         """Whether all the rows are one sample of the laws of the inputs, or are taken for one."""
         return self.design is None or self.design in DESIGNS
 
-    def sample(self, purpose: str = "a statistic", *, independent: bool = False) -> Runs:
+    def sample(self, purpose: str = "a statistic", *, enough_random: float = math.inf) -> Runs:
         """The rows that are a sample of the laws of the inputs. Every statistic of the output starts from these.
 
         Parameters
         ----------
         purpose
             What needs the sample, for the messages.
-        independent
-            Of a mixed table, take the random rows. By default, take the design that has the most.
+        enough_random
+            Of a mixed table, take the random rows if there are this many. Otherwise take the design that has the most.
 
         Returns
         -------
@@ -236,10 +242,10 @@ class Runs(Result):
         if self.is_sample:
             return self
         counts = Counter(self.origins) if self.origins else Counter({str(self.design): len(self)})
-        usable = [design for design in (("random",) if independent else DESIGNS) if design in counts]
+        usable = [design for design in DESIGNS if design in counts]
         if not usable:
-            raise InputError(_no_sample(purpose, counts, independent))
-        design = max(usable, key=counts.__getitem__)
+            raise InputError(_no_sample(purpose, counts))
+        design = "random" if counts["random"] >= enough_random else max(usable, key=counts.__getitem__)
         rows = np.asarray(self.origins) == design
         count = counts.pop(design)
         note = Inherited(
@@ -384,14 +390,13 @@ def _tally(counts: Counter[str]) -> str:
     return ", ".join(f"{count:,} {DESIGN_TITLES[design]}" for design, count in counts.most_common())
 
 
-def _no_sample(purpose: str, counts: Counter[str], independent: bool) -> str:
+def _no_sample(purpose: str, counts: Counter[str]) -> str:
     commonest = next((design for design, _ in counts.most_common() if design in _NO_SAMPLES), "mixed")
     cause, remedy = _NO_SAMPLES[commonest]
     if len(counts) > 1:
         cause = f"have none ({_tally(counts)})"
-    needed = "a random sample" if independent else "a sample"
     return (
-        f"{purpose} needs {needed} of the laws of the inputs, and these runs {cause}. {remedy} A chaos or a kriging "
+        f"{purpose} needs a sample of the laws of the inputs, and these runs {cause}. {remedy} A chaos or a kriging "
         "can be fitted on any runs, and then stand for the model."
     )
 
@@ -425,8 +430,10 @@ def _names(what: str, given: Sequence[str] | None, values: Any, defaults: list[s
     return names
 
 
-def require_runs(runs: Any) -> Runs:
-    """`runs` as a `Runs`; a result that holds runs gives its own."""
+def require_runs(runs: Any, output: OutputChoice) -> Runs:
+    """`runs` as a `Runs`. A result gives its own, with the outputs that it is on unless another `output` is wanted."""
+    if isinstance(runs, RunsResult) and output is None:
+        return runs._studied
     found = getattr(runs, "runs", runs) if isinstance(runs, Result) else runs
     if not isinstance(found, Runs):
         raise InputError(f"expected the runs from uq.simulate, uq.read_runs or uq.Runs(x, y), got {shown(runs)}.")

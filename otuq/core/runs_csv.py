@@ -11,6 +11,7 @@ from otuq.core.errors import Inherited, InputError
 from otuq.core.files import FilePath
 from otuq.core.fit_error import FROM_SURROGATE
 from otuq.core.outputs import series_of
+from otuq.core.tables.header import split_unit
 from otuq.core.tables.writing import write_csv
 
 if TYPE_CHECKING:
@@ -46,17 +47,25 @@ class Record:
             raise InputError("the file was written by a later version of otuq. Upgrade otuq to read it.")
         self.inputs, self.outputs = set(fields.get("input", [])), set(fields.get("output", []))
         self.designs = set(fields.get("design", [])) & set(DESIGN_TITLES)
-        self.rows = " and ".join(fields.get("rows", "?"))
+        self.rows = [int(count) for count in fields.get("rows", []) if count.isdecimal()]
         self.seed = next((int(seed) for seed in fields.get("seed", []) if seed.isdecimal()), None)
         self.units = {key.removeprefix("unit."): unit[0] for key, unit in fields.items() if key.startswith("unit.")}
         self.warnings = [*map(Inherited, fields.get("warning", [])), *[FROM_SURROGATE] * ("surrogate" in fields)]
 
+    def has_input(self, column: str) -> bool:
+        """Whether this column was written as an input. It may have been given its unit since."""
+        return not self.inputs.isdisjoint([column, split_unit(column)[0]])
+
     def has_output(self, column: str) -> bool:
         """Whether this column was written as an output, or as a step of one."""
-        return column not in self.inputs and not self.outputs.isdisjoint([column, series_of(column)])
+        return column not in self.inputs and not self.outputs.isdisjoint(
+            [column, series_of(column), split_unit(column)[0]]
+        )
 
-    def design(self, origins: list[str]) -> str | list[str] | None:
-        """A row that was added by hand is one that was given. Of files that were joined, no row's design is known."""
+    def design(self, origins: list[str], rows: int) -> str | list[str] | None:
+        """A row that was added by hand is one that was given, and without `origins` it may be any of the `rows`."""
         if origins:
             return [origin or "given" for origin in origins]
+        if self.designs and rows > sum(self.rows):
+            return "given"
         return "mixed" if len(self.designs) > 1 else next(iter(self.designs), None)

@@ -28,7 +28,7 @@ _ROWS_CHANGED = (
 # As in run, Case no., eval_id, run_number, N° and pandas' Unnamed: 0.
 _COUNTER = re.compile(
     r"(?i)(?:run|case|cas|eval|evaluation|sample|trial|job|sim|simulation|essai|lauf)?[ _.-]*"
-    r"(?:id|no|nr|num|number|n°|#|index|idx)?\.?|unnamed: 0"
+    r"(?:id|no|nr|num|number|n°|#|index|idx)?\.?|mc_id|unnamed: 0[.\d]*"
 )
 
 
@@ -86,7 +86,7 @@ def read_runs(
             raise InputError("the file does not say which columns are outputs. Name them with outputs=.")
         x_columns, notes = _named_columns(table, input_names, y_columns), list[str]()
         if inputs is None:
-            x_columns, notes = _default_inputs(table, record, y_columns | recorded)
+            x_columns, notes = default_inputs(table, record, y_columns)
         columns = x_columns | y_columns
         lines, values, origins = table.read(list(columns), y_columns, [] if design else table.find(DESIGN_COLUMN))
         if not len(values):
@@ -95,12 +95,13 @@ def read_runs(
         if empty := list(itertools.compress(y_columns.values(), np.isnan(y).all(axis=0).flat)):
             notes.append(f"column {shown(empty[0])} holds no number, so every run counts as failed.")
         # otuq itself writes no summary, and NaN for a failure.
-        is_as_written = record.rows == str(len(values))
-        notes += table.doubts(may_have_summary=not is_as_written) + table.case_slips(columns)
+        is_as_written = record.rows == [len(values)]
         if failed_value is not None or not is_as_written:
             y[failed_rows(y, failed_value, list(y_columns.values()), lines)] = np.nan
+        notes += table.doubts(may_have_summary=not is_as_written) + table.case_slips(columns)
         if record.designs and not is_as_written:
-            notes.append(f"it was written with {record.rows} runs and now has {len(values)}. {_ROWS_CHANGED}")
+            written = " and ".join(map(str, record.rows))
+            notes.append(f"it was written with {written} runs and now has {len(values)}. {_ROWS_CHANGED}")
         units = dict(record.units)
         for column, name in columns.items():
             if (unit := table.unit(column)) and not name.endswith((f"{unit}]", f"{unit})")):
@@ -110,7 +111,7 @@ def read_runs(
             y,
             list(x_columns.values()),
             list(y_columns.values()),
-            design=design or record.design(origins.ravel().tolist()),
+            design=design or record.design(origins.ravel().tolist(), len(values)),
             seed=record.seed if is_as_written else None,
             units=units,
             source=file.name,
@@ -132,12 +133,12 @@ def _named_columns(table: Table, names: Sequence[str], taken: dict[int, str]) ->
     return found
 
 
-def _default_inputs(table: Table, record: Record, taken: dict[int, str]) -> tuple[dict[int, str], list[str]]:
+def default_inputs(table: Table, record: Record, taken: dict[int, str]) -> tuple[dict[int, str], list[str]]:
     """The columns that are inputs by default, and notes on those that are left out."""
     found = {at: name for at, name in enumerate(table.names) if name not in ("", DESIGN_COLUMN) and at not in taken}
-    notes = []
+    found, notes = {at: name for at, name in found.items() if not record.has_output(name)}, []
     if record.outputs:
-        if added := [found.pop(column) for column, name in list(found.items()) if name not in record.inputs]:
+        if added := [found.pop(column) for column, name in list(found.items()) if not record.has_input(name)]:
             notes.append(f"the file was written without the column {listed(added)}, {_LEFT_OUT}")
         return found, notes
     if textual := [found.pop(column) for column in table.columns_without_numbers(found)]:
@@ -146,10 +147,11 @@ def _default_inputs(table: Table, record: Record, taken: dict[int, str]) -> tupl
     nameless = [column for column, name in enumerate(table.names) if not name]
     head = list(itertools.islice(table.rows(), HEAD_ROWS if counters or nameless else 0))
     for column in counters:
-        numbers = {float(text) for row in head if (text := cell_text(row.cells[column])).isdecimal()}
+        texts = (cell_text(row.cells[column]).removesuffix(".0") for row in head)
+        numbers = {float(text) for text in texts if text.isdecimal()}
         if len(numbers) == len(head):
             name = found.pop(column)
-            if min(numbers, default=0) > 1:  # ID may be an inner diameter
+            if max(numbers, default=0) > 1.5 * len(head):  # ID may be an inner diameter, and NO a concentration
                 notes.append(f"column {shown(name)} seems to number the runs, {_LEFT_OUT}")
     # Numbers under no name are an error, but for the index of a data frame. Alone, they could well be the input.
     previous = -1.0

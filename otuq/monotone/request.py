@@ -57,7 +57,7 @@ class Request:
                 key = "runs" if runs is not None else "audit" if audit else "budget"
                 raise InputError(f"{key}= needs a model to run. To go on from a table, give the model, and runs=table.")
             model, runs = None, model
-        table = None if runs is None else require_runs(runs)
+        table = None if runs is None else require_runs(runs, rest["output"])
         return cls(model=model, table=table, budget=budget, batch=batch, audit=audit, tolerance=tolerance, **rest)
 
     def new_runs(self, given: int) -> int:

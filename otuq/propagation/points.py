@@ -18,6 +18,8 @@ from otuq.core.inputs import Inputs
 from otuq.core.limits import check_size
 from otuq.core.matching import other_units
 from otuq.core.runs import Runs
+from otuq.core.runs_csv import DESIGN_COLUMN, Record
+from otuq.core.runs_file import default_inputs
 from otuq.core.tables.cells import is_numeric
 from otuq.core.tables.header import split_unit
 from otuq.core.tables.reading import read_table
@@ -92,17 +94,25 @@ def _from_file(path: Path, known: list[str], needed: list[str], reading: Mapping
         named = [column for column, name in enumerate(table.names) if name]
         labels = table.columns_without_numbers(named)
         names = _input_columns({name: table.find(name) for name in known}, table.names)
+        record, notes = Record(table.comments()), list[str]()
         if not needed:
-            rest = [column for column in named if column not in labels and column not in names]
-            names |= {column: split_unit(table.names[column])[0] for column in rest}
+            rest, notes = default_inputs(table, record, names | dict.fromkeys(labels, ""))
+            names |= {column: split_unit(name)[0] for column, name in rest.items()}
             name_list("the columns", list(names.values()))
+        others = [table.names[at] for at in named if needed and at not in names and at not in labels]
         values = table.numbers(list(names)) if names else np.empty((0, 0))
         return _Columns(
             values=dict(zip(names.values(), values.T, strict=True)),
-            units={name: table.unit(column) for column, name in names.items()},
-            labels=[table.names[column] for column in labels if column not in names],
-            others=[table.names[column] for column in named if column not in names and column not in labels],
-            notes=[f"{path.name}: {note}" for note in table.doubts() + table.case_slips(names)],
+            units={name: table.unit(column) or record.units.get(name, "") for column, name in names.items()},
+            labels=[
+                table.names[column] for column in labels if column not in names and table.names[column] != DESIGN_COLUMN
+            ],
+            others=[name for name in others if not record.has_output(name)],
+            # A matrix of cases may well end with the mean or the envelope of the others.
+            notes=[
+                f"{path.name}: {note}"
+                for note in notes + table.doubts(may_have_summary=False) + table.case_slips(names)
+            ],
         )
 
 

@@ -322,7 +322,7 @@ def summarize(runs: Runs, *, confidence: float = 0.95, output: OutputChoice = No
     (3.9, 3.0)
     """
     confidence = fraction("confidence", confidence)
-    every = require_runs(runs).sample("the summary")
+    every = require_runs(runs, output).sample("the summary")
     return summary_of(every.select(output), confidence, just_made=False).keeping(every).announced()
 
 

@@ -15,10 +15,10 @@ from otuq.core.inputs import Inputs
 from otuq.core.models.model import ModelLike, as_model, seed_for
 from otuq.core.outputs import OutputChoice, column_parts
 from otuq.core.result import Result
-from otuq.core.runs import Runs, require_runs
+from otuq.core.runs import FAILURE_LEFT_OUT, Runs, require_runs
 from otuq.core.seeds import Seed
 from otuq.propagation.wilks_result import WilksBound
-from otuq.propagation.wilks_sizing import Criterion, Side, bracket_ranks
+from otuq.propagation.wilks_sizing import Criterion, Side, bracket_ranks, size
 
 _FEWER_OUTPUTS = " Pick one output with output=, or bound each apart with joint=False."
 
@@ -38,7 +38,7 @@ def bound(
     The bound is the `order`-th most extreme run; by default, the tightest that reaches the confidence. Adding runs
     until a bound passes a criterion voids that confidence: fix the number of runs, or `order`, beforehand.
     Several outputs are bounded all at once unless `joint` is False. Failed runs count as the worst values.
-    Of a mixed table, only the random rows are used, and runs that are no sample of the laws are refused.
+    Of a mixed table, the random rows are used if they are enough. Runs that are no sample of the laws are refused.
 
     >>> result = bound(range(1, 101))
     >>> result.upper, result.ranks, round(result.confidence, 4)
@@ -46,7 +46,7 @@ def bound(
     """
     criterion, joint = Criterion.of(coverage, confidence, side), flag("joint", joint)
     order = None if order is None else whole("order", order)
-    every = _sample_in(runs)
+    every = _sample_in(runs, output, size(coverage, confidence, order or 1, side))
     return _bound(every.select(output), criterion, order, joint).keeping(every).announced()
 
 
@@ -59,7 +59,7 @@ def bracket(
     (84, 96)
     """
     level, confidence = fraction("level", level), fraction("confidence", confidence)
-    every = _sample_in(runs)
+    every = _sample_in(runs, output, size(max(level, 1 - level), confidence))
     table = every.select(output)
     lower, upper, reached = bracket_ranks(len(table), level, confidence, _holder(table))
     fields = {"coverage": level, "confidence": reached, "side": "bracket", "order": None, "joint": False}
@@ -118,9 +118,15 @@ def study(
     return dataclasses.replace(result, new_calls=runs.new_calls, warnings=notes).keeping(every).announced()
 
 
-def _sample_in(given: Any) -> Runs:
+def _sample_in(given: Any, output: OutputChoice, needed: int) -> Runs:
     if isinstance(given, Result):
-        return require_runs(given).sample("a Wilks bound", independent=True)
+        runs = require_runs(given, output)
+        if FAILURE_LEFT_OUT in runs.warnings:
+            raise InputError(
+                "a Wilks bound must count failed runs as the worst, and these runs lack the one that stopped them. "
+                "Finish the study, with on_failure='worst' if the model cannot be mended."
+            )
+        return runs.sample("a Wilks bound", enough_random=needed)
     values = real_array("the values", given)
     if values.ndim == 0 or not values.size:
         raise InputError("a Wilks bound needs runs, or a list of the values of the output.")

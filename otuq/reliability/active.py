@@ -74,7 +74,7 @@ def active_kriging(
     check_dimension(len(space.names))
     if budget is not None and whole("budget", budget) < (least := len(space.names) + FEWEST_RUNS):
         raise InputError(f"budget must be at least {least} for a kriging of these inputs, and 100 to 300 is usual.")
-    table = None if runs is None else require_runs(runs)
+    table = None if runs is None else require_runs(runs, output)
     given = 0 if table is None else len(table.y)
     if given + (new := runs_left(budget, given, _DEFAULT_RUNS)) > LEARNING_RUNS:
         raise InputError(

@@ -199,7 +199,7 @@ def correlations(
     if 0 < resamples < _FEWEST_RESAMPLES:
         raise InputError(f"bootstrap must be 0, or at least {_FEWEST_RESAMPLES}; got {resamples}.")
     seed, progress = resolve_seed(seed), flag("progress", progress)
-    every = require_runs(runs).sample("the ranking")
+    every = require_runs(runs, output).sample("the ranking")
     runs = every.select(output)
     x, y, notes = runs.finished(_FEWEST_RUNS, "the ranking")
     varies = np.ptp(x, axis=0) > 0

@@ -110,7 +110,7 @@ def cdf_sensitivity(
         raise InputError(
             f"confidence must be at most {1 - _DUMMIES_IN_THE_TAIL / _MOST_DUMMIES:g} here, got {confidence:g}."
         )
-    every = require_runs(runs).sample("the comparison of laws")
+    every = require_runs(runs, output).sample("the comparison of laws")
     runs = every.select(output)
     x, y, notes = runs.finished(FEWEST_RUNS, "the comparison of laws")
     if slices is not None and slices > min(len(y) // _SMALLEST_SLICE, 20 * _MOST_SLICES):

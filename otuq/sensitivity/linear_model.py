@@ -110,7 +110,7 @@ def regression(
     asked = None if effects is None else name_list("effects", effects)
     if asked == []:
         raise InputError("effects is empty. Name some, as in ['A', 'B', 'A*B'], or leave it out for all the inputs.")
-    every = require_runs(runs)
+    every = require_runs(runs, output)
     runs = every.select(every.outputs.choose_one(output))
     x = runs.finished(3, "the regression")[0]
     terms = asked or [name for name, column in zip(runs.input_names, x.T, strict=True) if np.ptp(column) > 0]

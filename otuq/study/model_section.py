@@ -16,6 +16,7 @@ from otuq.core.external.code import ExternalCode
 from otuq.core.files import as_path, check_targets, check_writable, read_bytes
 from otuq.core.inputs import Inputs
 from otuq.core.limits import STUDY_BYTES
+from otuq.core.matching import under_laws
 from otuq.core.models.adapters import parse_formulas
 from otuq.core.models.derived import runs_with_formulas
 from otuq.core.models.model import Model
@@ -41,7 +42,7 @@ class ModelSection:
         self.sources: list[Path] = []
         kinds = [key for key in _KINDS if key in self._keys]
         # Beside another kind, the formulas are on its outputs.
-        self._has_further_formulas = "formula" in kinds and len(kinds) > 1
+        self._has_further_formulas = "formula" in kinds and (len(kinds) > 1 or self._is_formula_on_runs())
         if self._has_further_formulas:
             kinds.remove("formula")
         self._has_model = bool(kinds)
@@ -54,6 +55,13 @@ class ModelSection:
         ):
             if not is_there and (stray := [key for key in options if key in self._keys]):
                 raise InputError(f"[model] has {listed(stray)}, which goes with {needed}.")
+
+    def _is_formula_on_runs(self) -> bool:
+        """Whether `outputs` are columns of the table alone, which the formulas do not define."""
+        formula, outputs = self._keys["formula"], self._keys.get("outputs")
+        if "runs" not in self._keys or outputs is None or not isinstance(formula, dict):
+            return False
+        return formula.keys().isdisjoint(name_list("outputs", outputs))
 
     def model(self, overrides: Mapping[str, Any]) -> Model | None:
         """The model to run, if there is one. `overrides` come from the command line."""
@@ -149,6 +157,8 @@ class ModelSection:
         if inputs is not None:
             options.setdefault("inputs", inputs.random_names)
         runs = read_runs(path, outputs or None, **options)
+        if inputs is not None and "design" not in self._keys:
+            runs = under_laws(runs, inputs)
         if formulas:
             with concerning("[model]"):
                 runs = runs_with_formulas(runs, formulas, inputs.constants if inputs else {})

@@ -61,7 +61,7 @@ def chaos(
     search = Search(degree, q_norm, flag("sparse", sparse), may_remap=degree is None and basis == "auto")
     seed, progress = resolve_seed(seed), flag("progress", progress)
     bases = checked_bases(inputs, basis, max(degree or 0, HIGHEST_DEGREE))
-    every = require_runs(runs)
+    every = require_runs(runs, output)
     runs = every.select(output)
     _, y, notes = runs.finished(_FEWEST_RUNS, "the chaos")
     x, doubts = matched_runs(runs, inputs)

@@ -88,7 +88,7 @@ def fitted_kriging(
     seed, progress = resolve_seed(seed), flag("progress", progress)
     if inputs is not None:
         check_dimension(len(require_random_names(inputs)))
-    every = require_runs(runs)
+    every = require_runs(runs, output)
     runs = every.select(output)
     x, y, notes = runs.finished(FEWEST_RUNS, "the kriging")
     names, doubts = runs.input_names, list[str]()

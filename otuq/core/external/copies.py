@@ -10,6 +10,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from otuq.core.external.process import LOGS
 from otuq.core.external.readers import Reading, Unreadable
 from otuq.core.files import stamp
 from otuq.core.identity.access_times import AccessWatch
@@ -61,12 +62,30 @@ class Copies:
 
     def read(self, reader: Callable[[Path], Any]) -> Reading:
         """What a function makes of the folder, unless all that it reads is older than the run."""
-        written = {name for name in self._names() if stamp(self._folder / name) != self._before.get(name)}
+        # A wrapper may copy a folder again, dates and all.
+        old = {mark for name, mark in self._before.items() if name not in self._decks and mark[0]}
+        stamps = {name: stamp(self._folder / name) for name in self._names()}
+        written = {name for name, mark in stamps.items() if mark not in old and mark != self._before.get(name)}
         value, opened = self._watched(reader)
-        copies = sorted(opened.intersection(self._before) - self._decks)
-        if copies and not opened & written:
+        copies = sorted(name for name in opened - self._decks if name in self._before or name not in written)
+        new = opened & written
+        if copies and (not new or (new <= set(LOGS.values()) and self._is_same_without(new, reader, value))):
             raise Unreadable(f"the reader took {copies[0]}, which came with files and which the program did not write")
         return Reading(value, {f"{REWRITTEN}{name}": float(name in written) for name in copies})
+
+    def _is_same_without(self, logs: set[str], reader: Callable[[Path], Any], value: Any) -> bool:
+        """Whether the reader only searches the logs, as for an error."""
+        paths = [self._folder / name for name in logs]
+        aside = [path.rename(path.with_suffix(".whole")) for path in paths]
+        try:
+            for path in paths:
+                path.touch()
+            with suppress(Exception, SystemExit):
+                return repr(reader(self._folder)) == repr(value)
+            return False
+        finally:
+            for whole, path in zip(aside, paths, strict=True):
+                whole.replace(path)
 
     def _names(self) -> Iterator[str]:
         for top, _, files in os.walk(self._folder):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import errno
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -23,15 +24,9 @@ _LONGEST_GAP_SECONDS = 0.5
 _LOG_RESERVE_BYTES = 8192
 _FALLOC_FL_KEEP_SIZE = 1
 # In the words of the C library, of a shell under `ulimit -f`, of Go and of Windows.
-_COMPLAINTS = (
-    "No space left on device",
-    "Disk quota exceeded",
-    "Disc quota exceeded",
-    "File too large",
-    "File size limit exceeded",
-    "no space left on device",
-    "disk quota exceeded",
-    "not enough space on the disk",
+_COMPLAINT = re.compile(
+    r"(?i)no space left on device|dis[kc] quota exceeded|file size limit exceeded|not enough space on the disk"
+    r"|file too large(?! +[a-z])"  # "File too large for the in-core solver" is no complaint
 )
 
 
@@ -58,9 +53,8 @@ class DiskWatch:
             return f"the disk of {self._folder.parent} is full or over its quota"
         if self._was_full:
             return f"the disk of {self._folder.parent} was full for a while"
-        for complaint in _COMPLAINTS:
-            if complaint in logs:
-                return f"a disk is full or over a limit: the program printed '{complaint}'"
+        if any(word in logs for word in ("space", "exceeded", "too large")) and (found := _COMPLAINT.search(logs)):
+            return f"a disk is full or over a limit: the program printed '{found[0]}'"
         return None
 
     def _is_low(self) -> bool:

@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from otuq.core.checks import Array, is_number, listed, one_of, real_array, shown, suggestion, whole
+from otuq.core.checks import Array, flag, is_number, listed, one_of, real_array, shown, suggestion, whole
 from otuq.core.errors import InputError, concerning
 from otuq.core.external.process import LOGS
 from otuq.core.external.series import interpolated, may_be_time, time_index
@@ -64,7 +64,7 @@ class FileReader:
     """Finds numbers in one `file`, in one of three ways, and takes one of them or all.
 
     `time` says where the times of a series are, in the same way, and `times` are those to interpolate at. With
-    False, the rows of different runs are matched as they come.
+    False, the rows of different runs are matched as they come. Without `line_end`, the file's last line is never ended.
     """
 
     file: str
@@ -73,6 +73,7 @@ class FileReader:
     take: str | None
     time: str | int | Literal[False] | None = None
     times: tuple[float, ...] | None = None
+    line_end: bool = True
 
     @classmethod
     def of(cls, stated: object) -> FileReader:
@@ -81,7 +82,7 @@ class FileReader:
         if not isinstance(stated, Mapping):
             raise InputError(f"expected a regular expression, a function or a dict, got {shown(stated)}.")
         for key in stated:
-            one_of("key", key, ("file", *_WAYS, "take", "time"))
+            one_of("key", key, ("file", *_WAYS, "take", "time", "line_end"))
         if len(ways := [way for way in _WAYS if way in stated]) != 1:
             raise InputError(f"give exactly one of {listed(_WAYS)}.")
         way = ways[0]
@@ -95,7 +96,8 @@ class FileReader:
                 raise InputError("give the column and its time both by name, or both by number.")
             if take not in (None, "all"):
                 raise InputError(f"time goes with a whole series, and take = {take!r} makes one number. Drop one.")
-        return cls(inner_name("file", stated.get("file", LOGS["standard output"])), way, where, take, time)
+        file = inner_name("file", stated.get("file", LOGS["standard output"]))
+        return cls(file, way, where, take, time, line_end=flag("line_end", stated.get("line_end", True)))
 
     @property
     def has_time(self) -> bool:
@@ -165,8 +167,9 @@ class FileReader:
             raise Unreadable(
                 f"{self.file} stops inside a line after {len(content):,} bytes, as when its disk or its writer fails"
             )
-        if (doubt := cut_last_line(text)) and (self.way == "column" or _matches_last_line(text, str(self.where))):
-            raise Unreadable(f"{self.file}: {doubt}. If it is whole, make the program end it with a new line")
+        doubt = cut_last_line(text) if self.line_end else None
+        if doubt and (self.way == "column" or _matches_last_line(text, str(self.where))):
+            raise Unreadable(f"{self.file}: {doubt}. If the program never ends that line, set 'line_end' to false")
         return text
 
 

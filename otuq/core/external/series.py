@@ -10,14 +10,21 @@ import numpy as np
 from otuq.core.checks import Array
 from otuq.core.errors import InputError
 
-_TIME_NAME = re.compile(r"(?:t|(?i:time|temps|zeit|tiempo|tempo))(?:[ _(\[].*)?")
+# The likeliest first. The time that a solver itself has taken is none of the model's, nor is the length of a step.
+_TIME_NAMES = (
+    re.compile(r"(?:t|(?i:time|temps|zeit|tiempo|tempo))(?:[ /(\[].*)?"),
+    re.compile(
+        r"(?i)(?!.*(?:cpu|wall|clock|elapsed|delta|time.?(?:step|inc))).*(?:time|temps|zeit|tiempo|tempo(?!r)).*"
+    ),
+    re.compile(r"t_.*|(?i:(?:second|sec|minute|hour|day|week|month|year|date|age)s?(?:[ _/(\[].*)?)"),
+)
 # A series may end this share of the span too early, since programs add up their steps and print six digits.
 _ROUNDING = 1e-5
 
 
 def time_index(names: Sequence[str]) -> int | None:
-    """The first of these names that is one of time, with or without a unit."""
-    return next((index for index, name in enumerate(names) if _TIME_NAME.fullmatch(name)), None)
+    """Which of these names is most like one of time, with or without a unit."""
+    return next((at for pattern in _TIME_NAMES for at, name in enumerate(names) if pattern.fullmatch(name)), None)
 
 
 def may_be_time(column: Array) -> bool:

@@ -64,9 +64,9 @@ class Source:
         self._setting.tell_model(runs)
 
     def _batch_rows(self, x: Array) -> int:
-        outputs = self._setting.reader.outputs
+        outputs, times = self._setting.reader.outputs, self._setting.reader.times
         if outputs is None:
-            return max(1, min(_FIRST_BATCH_ROWS, _BATCH_VALUES // x.shape[1]))
+            return max(1, min(_FIRST_BATCH_ROWS, _BATCH_VALUES // (x.shape[1] + (0 if times is None else len(times)))))
         return max(1, min(_BATCH_ROWS, _BATCH_VALUES // (x.shape[1] + len(outputs.columns))))
 
 

@@ -12,7 +12,7 @@ from otuq.core.errors import InputError, ModelError
 from otuq.core.fit_error import FROM_SURROGATE
 from otuq.core.formatting import counted
 from otuq.core.inputs import Inputs
-from otuq.core.matching import other_units, rows_of_study, unknown_columns
+from otuq.core.matching import other_units, rows_of_study, under_laws, unknown_columns
 from otuq.core.models.runner import Runner
 from otuq.core.outputs import OutputChoice
 from otuq.core.runs import Runs
@@ -67,6 +67,7 @@ def joined(given: Runs | None, x: Array, name: str, inputs: Inputs, runner: Runn
 
     A run without a value would count as failed, so they keep the outputs that both have.
     """
+    given = None if given is None else under_laws(given, inputs)
     new = runner.table_if_any() if runner else None
     parts = [part for part in (given, new) if part is not None]
     title = (runner and runner.output_name) or name or (runner.outputs.columns[0] if runner else "")

@@ -24,7 +24,7 @@ class ReturnReader:
     """
 
     def __init__(self, input_names: list[str], output_names: Sequence[str] | None, times: Array | None) -> None:
-        self._input_names, self._output_names, self._times = input_names, output_names, times
+        self._input_names, self._output_names, self.times = input_names, output_names, times
         self._names: list[str] = []
         self._layout: Layout = frozenset()
         self._seen: Counter[Layout] = Counter()
@@ -45,7 +45,7 @@ class ReturnReader:
     @property
     def labels(self) -> dict[str, Any]:
         """What it takes, beside the runs themselves, to name their columns."""
-        times = None if self._times is None else self._times.tolist()
+        times = None if self.times is None else self.times.tolist()
         return {"outputs": self._output_names and list(self._output_names), "times": times}
 
     @property
@@ -64,8 +64,8 @@ class ReturnReader:
     def check_choice(self, output: OutputChoice, scalar: bool) -> None:
         """Refuse a misspelt or missing `output`, as far as the outputs are known yet."""
         known, names = self.outputs, self._output_names or []
-        if known is None and len(names) == 1 and self._times is not None:
-            known = Outputs(tuple(series_columns(names[0], self._times)))
+        if known is None and len(names) == 1 and self.times is not None:
+            known = Outputs(tuple(series_columns(names[0], self.times)))
         if known is not None:
             (known.choose_one if scalar else known.choose)(output)
         elif names and isinstance(output, str) and output not in names:
@@ -94,7 +94,7 @@ class ReturnReader:
         if is_rival and self._sound_like(self._layout) == layout:
             raise ModelError(
                 f"the first runs returned {in_words(self._layout)}, and later ones {in_words(layout)}. If the first "
-                "were cut short, give the model its times or a store, and run it again."
+                "were cut short, give the model its times; or, if it has a store, run it again."
             )
         return attempt
 
@@ -104,16 +104,19 @@ class ReturnReader:
             return None
         if any(len(shape) > 1 for _, shape in layout):
             return "returned a matrix"
-        if self._times is not None and any(1 < shape[0] < len(self._times) for _, shape in layout):
-            return f"returned {in_words(layout)}, where times has {len(self._times)}"
+        if self.times is not None and any(1 < shape[0] < len(self.times) for _, shape in layout):
+            return f"returned {in_words(layout)}, where times has {len(self.times)}"
         sound = self._layout or self._sound_like(layout)
-        return None if layout == sound else f"returned {in_words(layout)}, where other runs returned {in_words(sound)}"
+        if layout == sound:
+            return None
+        doubt = " and may have been cut short," * (self._sound_like(sound) == layout)
+        return f"returned {in_words(layout)}, where other runs returned {in_words(sound)}{doubt}"
 
     def _sound_like(self, layout: Layout) -> Layout:
         """Among the runs that have at least the outputs of this `layout`, that of the sound ones."""
 
         def is_candidate(other: dict[str, tuple[int, ...]]) -> bool:
-            usual = [(1,), (len(self._times),)] if self._times is not None else [shape[:1] for shape in other.values()]
+            usual = [(1,), (len(self.times),)] if self.times is not None else [shape[:1] for shape in other.values()]
             return dict(layout).keys() <= other.keys() and all(shape in usual for shape in other.values())
 
         counts = self._seen | self.stored
@@ -145,13 +148,13 @@ class ReturnReader:
             widths = dict(zip(given, widths.values(), strict=True))
         elif given is not None and set(given) != set(widths):
             raise InputError(f"the model returns {listed(widths)}, but its outputs were named {listed(given)}.")
-        if self._times is not None and {width for width in widths.values() if width > 1} != {len(self._times)}:
-            raise InputError(f"times has {len(self._times)} values, but the model returns {in_words(self._layout)}.")
+        if self.times is not None and {width for width in widths.values() if width > 1} != {len(self.times)}:
+            raise InputError(f"times has {len(self.times)} values, but the model returns {in_words(self._layout)}.")
         if shared := [name for name in widths if name in self._input_names]:
             raise InputError(f"{listed(shared)} names both an input and an output of the model.")
         columns: list[str] = []
         for name, width in widths.items():
             columns += (
-                [name] if width == 1 else series_columns(name, range(width) if self._times is None else self._times)
+                [name] if width == 1 else series_columns(name, range(width) if self.times is None else self.times)
             )
         return name_list("the outputs of the model", columns)

@@ -23,7 +23,7 @@ from otuq.core.models.failures import FailureLog
 from otuq.core.models.outcomes import Attempt, FailedRun, Failure
 from otuq.core.models.run_log import RunLog
 from otuq.core.outputs import OutputChoice, Outputs, is_several
-from otuq.core.runs import Runs
+from otuq.core.runs import FAILURE_LEFT_OUT, Runs
 
 if TYPE_CHECKING:
     from otuq.core.models.model import Model
@@ -273,6 +273,8 @@ class Runner:
                     later += range(attempt.rows.start, attempt.rows.stop)
         self._log.cut(start, np.array([*range(done), *later], dtype=int))
         design = self._setting.design
+        if design in DESIGNS and self.failed_row is not None and self.failed_row >= done:
+            self.notes.append(FAILURE_LEFT_OUT)
         # A random or a Sobol design begins with a smaller one. Runs that ended early were picked by their speed.
         if design == "lhs" and done < len(x):
             self._design = "other"

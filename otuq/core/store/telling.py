@@ -16,7 +16,7 @@ from otuq.core.formatting import counted
 from otuq.core.models.outcomes import Failure
 from otuq.core.store.database import DONE, FAILED, PENDING, Database, Record, parts_of, records_of, unpacked
 from otuq.core.store.manual import ID
-from otuq.core.tables.plausibility import failed_rows
+from otuq.core.tables.plausibility import failed_rows, failure_codes
 from otuq.core.tables.reading import read_table
 from otuq.core.tables.table import Table
 
@@ -55,18 +55,20 @@ def tell(database: Database, path: Path, replace: bool, failed_value: object = N
     """Read `path`, check each row against the store, and write them in one transaction."""
     with database.reading():
         outputs, model = database.get("manual"), database.get("model")
+        earlier = {id_: record.y for id_, record in database.every() if record.state == DONE}
     if outputs is None:
         raise InputError(f"{database.path} has asked for no run to be made by hand. Run the study first.")
     try:
         table = read_table(path, [ID, *outputs], **reading)
         with concerning(path.name):
-            sheet = _read(table, outputs, model["inputs"], failed_value)
+            sheet = _read(table, outputs, model["inputs"], failed_value, earlier)
             doubts = table.doubts(may_have_summary=False)  # a summary has no id, which is an error of its own
             doubts += table.case_slips({column: name for name in outputs for column in table.find(name)})
         with database.writing():
             with concerning(path.name):
                 stored = _known_runs(database, sheet, model["inputs"])
                 new, known = _news(sheet, stored, _widths(database), replace, path.name)
+                new += _earlier_failures(database, earlier, failed_value, sheet, replace)
             database.put(new, replaces_done=replace)
             listing = database.get("listing") or {"ids": [], "digests": []}
             # Nothing is lost if the list is written over with these results in it.
@@ -80,8 +82,10 @@ def tell(database: Database, path: Path, replace: bool, failed_value: object = N
     return Told(len(new), sum(record.state == FAILED for record in new), known, awaited)
 
 
-def _read(table: Table, outputs: list[str], inputs: list[str], failed_value: object) -> _Sheet:
-    """An empty result is a run that is still to come; NaN is one that failed."""
+def _read(
+    table: Table, outputs: list[str], inputs: list[str], failed_value: object, earlier: dict[int, bytes]
+) -> _Sheet:
+    """An empty result is a run that is still to come; NaN is one that failed. `earlier` results show a failure code."""
     found = {name: table.find(name) for name in (ID, *outputs)}
     columns = [column for each in found.values() for column in each]
     if len(set(columns)) < len(columns) or any(table.names[column] in inputs for column in columns):
@@ -98,7 +102,11 @@ def _read(table: Table, outputs: list[str], inputs: list[str], failed_value: obj
     # A row that is there twice is one run, and no repeated value.
     results = np.nan_to_num(values[:, : len(columns)])
     _, once, copies = np.unique(results, axis=0, return_index=True, return_inverse=True)
-    y[failed_rows(y[once], failed_value, names, lines[once])[copies.ravel()]] = np.nan
+    told = set(values[:, 0].tolist())
+    others = [
+        np.frombuffer(row, "<f8") for id_, row in earlier.items() if id_ not in told and len(row) == 8 * len(names)
+    ]
+    y[failed_rows(np.vstack([y[once], *others]), failed_value, names, lines[once])[copies.ravel()]] = np.nan
     is_empty: Mask = cells[:, 1:] == ""
     rows = np.flatnonzero(~is_empty.all(axis=1))
     if not rows.size:
@@ -118,6 +126,23 @@ def _read(table: Table, outputs: list[str], inputs: list[str], failed_value: obj
         {name: len(found[name]) for name in outputs},
         dict(zip(given, values[rows, len(columns) :].T, strict=True)),
     )
+
+
+def _earlier_failures(
+    database: Database, earlier: dict[int, bytes], failed_value: object, sheet: _Sheet, replace: bool
+) -> list[Record]:
+    """The runs whose failure code was taken for a result, since it had come only once."""
+    codes, told = failure_codes(failed_value), set(sheet.ids)
+    ids = [
+        id_ for id_, y in earlier.items() if codes and id_ not in told and np.isin(np.frombuffer(y, "<f8"), codes).any()
+    ]
+    if ids and not replace:
+        raise InputError(
+            f"run {ids[0]} was told earlier with that failure code as its result. To count such runs as failed, use "
+            "--replace, or replace=True."
+        )
+    failure = Failure("failed (as a later file has shown)")
+    return [record for _, old in database.with_ids(ids) for record in records_of([old.key], [old.x], failure)]
 
 
 def _known_runs(database: Database, sheet: _Sheet, names: list[str]) -> dict[int, Record]:

@@ -19,63 +19,91 @@ SUMMARY_LABEL = re.compile(
     r"standard deviation|variance|count|somme|moyenne|médiane|[ée]cart.type|summe|mittelwert) ?[:.]?"
 )
 SUMMARY_ROWS = 12
+_EXTREMES = ("min", "max", "minimum", "maximum")
 _LABEL_COLUMNS = 40
 _STATISTICS = ["mean", "sum", *["sd", "variance"] * 2, "standard error", "relative sd", "count", "range"]
-_STATISTICS += ["minimum", "maximum", "median", *["quantile"] * 4]
-_LEVELS = (0.5, 0.05, 0.25, 0.75, 0.95)
+_STATISTICS += ["minimum", "maximum", "median", *["quantile"] * 8]
+_LEVELS = (0.5, 0.01, 0.05, 0.1, 0.25, 0.75, 0.9, 0.95, 0.99)
 _FEWEST_RUNS = 4  # in a sweep of 1, 2, 3, the last is the sum of the others
 _LONG_TABLE = 20_000  # past this many rows, only the last and those set apart are looked at
 # These were set on seeded ordinary tables, where the tests count the false alarms.
 _CODE_GAP = 4  # how far a code is from the other values, in times their range
 _CODE_CHANCE = 1e-4  # of such a gap, were the values spread evenly
-_SUMMARY_CHANCE = {False: 1e-5, True: 0.05}  # of a coincidence, by whether the row is set apart
+_MOST_CODES = 3
+_VARIED_LEVELS = 3
+_FILL_VALUE = 1e20  # and above, as NetCDF's 9.97e36
+_SUMMARY_CHANCE = {False: 1e-5, True: 0.1}  # of a coincidence, by whether the row is set apart
+
+
+def failure_codes(failed_value: object) -> list[float]:
+    """That option as a list."""
+    return list(real_array("failed_value", [] if failed_value is None else failed_value).ravel().tolist())
 
 
 def failed_rows(y: Array, failed_value: object, names: Sequence[str], lines: Sequence[int]) -> Mask:
-    """The rows that hold `failed_value`. Unless NaN is among those values, any other code is an error."""
-    codes = real_array("failed_value", [] if failed_value is None else failed_value).ravel().tolist()
+    """The rows that hold `failed_value`. Unless NaN is among those values, another code is an error.
+
+    Rows past the `lines` are earlier results, which only serve for comparison.
+    """
+    codes = failure_codes(failed_value)
     failed = np.asarray(np.isin(y, codes).any(axis=1))
     # The early steps of a series often share their initial value, so only its last is looked at.
     checked = {series_of(name) or name: column for column, name in enumerate(names) if not np.isnan(codes).any()}
     for name, column in checked.items():
-        rows = np.flatnonzero(np.isfinite(y[:, column]) & ~failed)
-        values = y[rows, column]
-        for code in (values.min(), values.max()) if rows.size else ():
-            if _is_code(code, values[values != code], int(np.sum(values == code))):
+        values = y[np.isfinite(y[:, column]) & ~failed, column]
+        levels = np.unique(values)
+        # One code may hide behind another.
+        suspects = [(code, values > code) for code in levels[:_MOST_CODES]] + [
+            (code, values < code) for code in levels[-1:]
+        ]
+        for code, is_other in suspects:
+            rows = np.flatnonzero(y[: len(lines), column] == code)
+            if rows.size and _is_code(code, values[~is_other], np.unique(values[is_other])):
                 as_code, as_result = (
-                    [*codes, value] if codes else f"{value!r}".removesuffix(".0") for value in (float(code), np.nan)
+                    [*codes, v] if codes else f"{v!r}".removesuffix(".0") for v in (float(code), np.nan)
                 )
                 raise InputError(
-                    f"row {lines[rows[values == code].min()]}, column {shown(name)}: {code:.15g}, in "
+                    f"row {np.take(lines, rows).min()}, column {shown(name)}: {code:.15g}, in "
                     f"{np.sum(values == code):,} of {len(y):,} runs, stands apart from the other values. If it marks a "
                     f"failed run, give failed_value={as_code}; if it is a result, failed_value={as_result}."
                 )
-    return failed
+    return failed[: len(lines)]
 
 
 @np.errstate(all="ignore")
-def _is_code(extreme: float, others: Array, repeats: int) -> bool:
-    is_nines = re.fullmatch(r"-99|-?999+(?:\.9+)?", f"{extreme:.12g}")
-    if extreme == 0 or not others.size or (repeats == 1 and not is_nines):
+def _is_code(code: float, beyond: Array, levels: Array) -> bool:
+    """`beyond` are the values at the `code` or further out, and `levels` the distinct ones among the others."""
+    is_nines = bool(re.fullmatch(r"-99|-?999+(?:\.9+)?", f"{code:.12g}"))
+    if code == 0 or not levels.size:
+        return is_nines and len(beyond) > 1 and np.ptp(beyond) == 0
+    gap, span = np.abs(levels - code).min(), np.ptp(levels)
+    steps, is_alone = np.abs(levels - code) / np.diff(levels).min(initial=gap), np.ptp(beyond) == 0
+    is_even = np.abs(steps - steps.round()).max() < 1e-6 and (len(levels) > 1 or levels[0] % 1 == 0)
+    if is_even and steps.min() <= 2 and abs(code) != 9999:  # one of even steps, as in -1, 0, 1
         return False
-    levels = np.unique(others)
-    gap, span = np.abs(levels - extreme).min(), np.ptp(levels)
-    if is_nines:
-        return bool(gap > span / len(levels) if repeats > 1 else gap > _CODE_GAP * span > 0)
-    steps = np.abs(levels - extreme) / np.diff(levels).min(initial=gap)
-    if steps.min() <= 2 and np.abs(steps - steps.round()).max() < 1e-6:  # one of even steps, as in -1, 0, 1
-        return False
-    is_varied = len(levels) > min(len(others) / 2, 20) or abs(extreme) >= 1e20
+    if len(beyond) == 1:
+        return bool(
+            (is_nines and gap > _CODE_GAP * span > 0) or (abs(code) >= _FILL_VALUE > 1e10 * np.abs(levels).max())
+        )
+    is_negative = code < 0 <= levels[0] and not np.any(beyond % 1) and (is_alone or not is_even or is_nines)
+    is_varied = len(levels) > _VARIED_LEVELS or abs(code) >= _FILL_VALUE
     is_far = gap > _CODE_GAP * span and (span / gap) ** (len(levels) - 1) < _CODE_CHANCE
-    return bool((is_varied and is_far) or (extreme < 0 <= levels[0] and extreme % 1 == 0))
+    return bool(is_negative or (is_alone and ((is_nines and gap > span / len(levels)) or (is_varied and is_far))))
 
 
-def refuse_summary(values: Array, first: Row, last: Sequence[Row]) -> None:
-    """Refuse a row, among the `last` of `values`, that is one statistic of the rows above in all its columns."""
-    for top, bottom in zip(first.cells, last[-1].cells, strict=True):
-        if SUMMARY_LABEL.fullmatch(str(bottom)) and not SUMMARY_LABEL.fullmatch(str(top)):
+def refuse_summary(values: Array, head: Sequence[Row], last: Sequence[Row]) -> None:
+    """Refuse a row that is labelled as a statistic, or that is one of the rows above in all its columns.
+
+    `head` and `last` are the first and the last rows of `values`.
+    """
+    for column in range(min(len(head[0].cells), _LABEL_COLUMNS)):
+        labelled = [row for row in (*head, *last) if SUMMARY_LABEL.fullmatch(str(row.cells[column]))]
+        # Cases may all have such names, and two among them are often min and max.
+        labelled = [] if 2 * len(labelled) >= len(head) + len(last) else labelled
+        labelled = [row for row in labelled if row is last[-1] or str(row.cells[column]).lower() not in _EXTREMES]
+        if labelled:
             raise InputError(
-                f"row {last[-1].number} is labelled {shown(bottom)}, like a summary of the rows above. "
+                f"row {labelled[0].number} is labelled {shown(labelled[0].cells[column])}, like a summary. "
                 "Remove such rows, or give it another label if it is a run."
             )
     texts = ([cell for cell in map(str, row.cells[:_LABEL_COLUMNS]) if not is_numeric(cell)] for row in last)
@@ -86,9 +114,14 @@ def refuse_summary(values: Array, first: Row, last: Sequence[Row]) -> None:
         # A row is set apart by a wider gap, or by a label of a new kind where those above differ only by a number.
         has_new_label = labels[start] not in labels[:start] and labels[start - 1] == labels[start - 2]
         is_apart = has_new_label or gaps[start] > gaps[start - 1]
+        if has_new_label and gaps[start] > gaps[start - 1] and -start < len(values) / 2:
+            found.append((1.0, last[start].number, "label and the place of a statistic"))
         if not is_apart and (len(values) + start < _FEWEST_RUNS or (len(values) > _LONG_TABLE and start < -1)):
             continue
-        chances = _coincidences(values[:start], values[start:], is_apart)
+        runs = values[:start]
+        # The statistics of the inputs may be on all the runs, or on those that finished.
+        finished = (runs[is_finite],) if not (is_finite := np.isfinite(runs).all(axis=1)).all() else ()
+        chances = np.min([_coincidences(each, values[start:], is_apart) for each in (runs, *finished)], axis=0)
         # A row has many statistics to match by chance, and one that matches none speaks against the others.
         by_row = np.minimum(len(_STATISTICS) * chances.min(axis=1), 10)
         if by_row.prod() < _SUMMARY_CHANCE[is_apart]:

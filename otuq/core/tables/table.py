@@ -89,11 +89,11 @@ class Table(ABC):
 
     def doubts(self, *, may_have_summary: bool = True) -> list[str]:
         """On what was last read: warnings on rows that may be runs, and on marks in doubt. A summary is an error."""
-        lines, values, _ = self._found
+        (lines, values, _), head = self._found, list(itertools.islice(self.rows(), HEAD_ROWS))
         if may_have_summary and len(lines):
-            refuse_summary(values, next(self.rows()), list(self.rows(lines[-SUMMARY_ROWS - 2 :][0])))
-        head = (row.cells for row in itertools.islice(self.rows(), 0 if self._options.decimal else HEAD_ROWS))
-        return self._left_out() + mark_in_doubt(head, self.names, self._comma_by_default)
+            refuse_summary(values, head, list(self.rows(lines[-SUMMARY_ROWS - 2 :][0])))
+        cells = (row.cells for row in head if not self._options.decimal)
+        return self._left_out() + mark_in_doubt(cells, self.names, self._comma_by_default)
 
     def _left_out(self) -> list[str]:
         lines = self._found.lines[: None if self._width == 1 else 0]  # a failed run may leave a single column blank

@@ -61,29 +61,23 @@ class WorkbookTable(Table):
         return sheets[header.way]
 
     def _check_formulas(self, source: bytes, was_never_opened: bool) -> None:
-        """Note the formulas that are no results. A program that writes one leaves no value, or 0 in a whole column."""
+        """Note the formulas that are no results. A program that writes one leaves no value, or 0."""
         from openpyxl.utils import range_boundaries
 
-        zeros: dict[int, tuple[int, str]] = {}
-        computed = set()
         for _, cell in ElementTree.iterparse(io.BytesIO(source)) if re.search(rb"[<:]f[ >]", source) else ():
             for formula in (part for part in cell if part.tag.endswith("}f")):
                 extent = str(formula.get("ref") if formula.get("t") in ("array", "dataTable") else cell.get("r"))
                 left, row, right, _ = range_boundaries(extent)
-                value, letters = cell.findtext("{*}v"), extent.partition(":")[0].rstrip("0123456789")
-                sums_up = re.search(rf"[(,]\$?{letters}\$?\d+:\$?{letters}\$?\d+", formula.text or "")
+                value, own = cell.findtext("{*}v") or "", r"\$?" + extent.partition(":")[0].rstrip("0123456789")
+                # A range such as A$2:A7 runs along with the rows.
+                sums_up = re.search(rf"SUBTOTAL\(|[(,]{own}(?:\d+:{own}|\$\d+:{own}\$)\d", formula.text or "")
                 for column in range(left - 1, right) if row > self._heading[-1].number else ():
-                    if not value and cell.get("t") != "str":
+                    if (not value and cell.get("t") != "str") or (was_never_opened and value in ("", "0", "0.0")):
                         self._faults.setdefault(column, (row, _NOT_COMPUTED))
-                    elif was_never_opened and value in (None, "", "0", "0.0"):
-                        zeros.setdefault(column, (row, _NOT_COMPUTED))
-                    else:
-                        computed.add(column)
-                    if sums_up and not self._options.has_labels:
+                    elif sums_up and not self._options.has_labels:
                         self._faults.setdefault(column, (row, "its formula sums up other rows. Remove such rows."))
             if cell.tag.endswith("}row"):
                 cell.clear()
-        self._faults |= {column: fault for column, fault in zeros.items() if column not in computed}
 
     def _fill_merged(self, source: bytes) -> None:
         """Where an empty cell is a default, one that is merged with the cell above is not empty."""

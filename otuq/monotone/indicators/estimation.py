@@ -173,7 +173,7 @@ def monotonicity(
         seed=seed,
         progress=progress,
     )
-    runs = require_runs(runs)
+    runs = require_runs(runs, output)
     return estimated(runs.select(runs.outputs.choose_one(output)), options).keeping(runs).announced()
 
 

@@ -93,7 +93,7 @@ def refine_monotonicity(
         raise InputError("target names no input. Leave it out to refine them all.")
     if budget is not None and budget < least:
         raise InputError(f"budget must be at least {least} for an affine trend, and {10 * len(names)} is a good start.")
-    table = None if runs is None else require_runs(runs)
+    table = None if runs is None else require_runs(runs, output)
     given, first = 0 if table is None else len(table.y), RUNS_PER_INPUT * (len(names) + 1)
     new = runs_left(budget, given, _DEFAULT_RUNS + max(first - given, 0))
     if given + new > LEARNING_RUNS:
