@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 from urllib.parse import parse_qs, urlencode
 
+import numpy as np
+
 from otuq.core.designs import DESIGN_TITLES
 from otuq.core.errors import Inherited, InputError
 from otuq.core.files import FilePath
@@ -35,7 +37,8 @@ def write_runs(runs: Runs, path: FilePath) -> None:
     # Encoded as in a URL, the line has no separator or quote at which a spreadsheet could cut it or start a formula.
     comment = f"{FILE_MARK} {urlencode(fields, doseq=True, safe='/[]()^*').replace('&', ' ')}"
     names = runs.input_names + runs.output_names + ([DESIGN_COLUMN] if runs.origins else [])
-    write_csv(path, names, [runs.x, runs.y_table], comment, runs.origins)
+    origins = [np.array(runs.origins, object)[:, None]] if runs.origins else []
+    write_csv(path, names, [runs.x, runs.y_table, *origins], comment)
 
 
 class Record:

@@ -158,9 +158,7 @@ def default_inputs(table: Table, record: Record, taken: dict[int, str]) -> tuple
     for row, column in itertools.product(head, nameless):
         if is_numeric(text := cell_text(row.cells[column])):
             if column or not text.isdecimal() or (not found and len(head) < float(text) <= previous):
-                raise InputError(
-                    f"row {row.number}, column {column + 1}: {shown(text)} is under no name. "
-                    "Name the column, or list the inputs."
-                )
+                place = f"row {row.number}, column {column + 1}"
+                raise InputError(f"{place}: {shown(text)} is under no name. Name the column, or list the inputs.")
             previous = float(text)
     return found, notes

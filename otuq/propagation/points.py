@@ -100,7 +100,7 @@ def _from_file(path: Path, known: list[str], needed: list[str], reading: Mapping
             names |= {column: split_unit(name)[0] for column, name in rest.items()}
             name_list("the columns", list(names.values()))
         others = [table.names[at] for at in named if needed and at not in names and at not in labels]
-        values = table.numbers(list(names)) if names else np.empty((0, 0))
+        values = table.read(list(names)).values if names else np.empty((0, 0))
         return _Columns(
             values=dict(zip(names.values(), values.T, strict=True)),
             units={name: table.unit(column) or record.units.get(name, "") for column, name in names.items()},

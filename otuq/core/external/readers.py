@@ -226,10 +226,10 @@ class _NamedColumns:
             raise Unreadable(f"there is no column {shown(where)}. {suggestion(where, self._table.names).rstrip('.')}")
         if self._table.case_slips(dict.fromkeys(columns, where)):
             raise Unreadable(f"there is no column {shown(where)}, only {shown(self._table.names[columns[0]])}")
-        return self._table.numbers(columns, may_be_missing=columns).ravel()
+        return self._table.read(columns, may_be_missing=columns).values.ravel()
 
     def likely_times(self) -> Array:
-        return self._table.numbers([time_index(self._table.names) or 0]).ravel()
+        return self._table.read([time_index(self._table.names) or 0]).values.ravel()
 
 
 _FINDERS: dict[str, type[_Finder]] = {"regex": _Matches, "column": _NumberedColumns, "json": _JsonEntries}

@@ -139,7 +139,7 @@ def _coincidences(runs: Array, below: Array, is_apart: bool) -> Array:
     """For each row below and each statistic of the runs, the chance that a run is as near; infinite if it is not."""
     chances = np.ones((len(below), len(_STATISTICS)))
     for above, under in zip(runs.T, below.T, strict=True):
-        chances *= _in_one_column(above[np.isfinite(above)], under[:, None], is_apart)
+        chances *= _in_one_column(above[np.isfinite(above)], under[:, None])
         if np.isinf(chances).all():
             break
     for row in np.flatnonzero(chances.min(axis=1) < 1) if not is_apart else ():
@@ -149,7 +149,7 @@ def _coincidences(runs: Array, below: Array, is_apart: bool) -> Array:
 
 
 @np.errstate(all="ignore")
-def _in_one_column(runs: Array, below: Array, is_apart: bool) -> Array:
+def _in_one_column(runs: Array, below: Array) -> Array:
     if len(runs) < 2:
         return np.ones(1)
     n, mean, variance, low, high = len(runs), runs.mean(), runs.var(), runs.min(), runs.max()
@@ -163,7 +163,7 @@ def _in_one_column(runs: Array, below: Array, is_apart: bool) -> Array:
     for row in np.flatnonzero(is_near.any(axis=1)):
         # A plateau is no coincidence, nor are the centre and the corners of a factorial design.
         is_level = np.abs(below[row] - [low, (low + high) / 2, high]).min() <= rounding[row]
-        is_expected = np.sum(runs == below[row]) > 1 or (is_level and np.sum(runs == low) > 1 and not is_apart)
+        is_expected = np.sum(runs == below[row]) > 1 or (is_level and np.sum(runs == low) > 1)
         chances[row] = 1 if is_expected else max(chances[row, 0], 1e-9)
     return np.where(np.isfinite(below), np.where(is_near, chances, np.inf), 1)
 

@@ -83,10 +83,6 @@ class Table(ABC):
         self._found = self._read(columns, may_be_missing, textual)
         return self._found
 
-    def numbers(self, columns: Sequence[int], may_be_missing: Collection[int] = ()) -> Array:
-        """The numbers of `read`."""
-        return self.read(columns, may_be_missing).values
-
     def doubts(self, *, may_have_summary: bool = True) -> list[str]:
         """On what was last read: warnings on rows that may be runs, and on marks in doubt. A summary is an error."""
         (lines, values, _), head = self._found, list(itertools.islice(self.rows(), HEAD_ROWS))

@@ -7,7 +7,6 @@ also finds the row and the column at fault. `ot.Sample.ImportFromCSVFile` reads 
 
 from __future__ import annotations
 
-import bisect
 import csv
 import itertools
 import re
@@ -34,7 +33,8 @@ _RULER = re.compile(r"[\s|+:]*[-=_]{3}[-=_\s|+:]*$")
 _SKIPPED = re.compile(rf'(?!-?\d)(?:{_COMMENT.pattern}|\s*"# |{_RULER.pattern})')
 _MARKS = "#%!/`"
 _LABEL = re.compile(r"\s*(?:columns?|colonnes?|variables?|fields?)\s*[:=]", re.IGNORECASE)
-_BRACKETED = re.compile(r"[\[(].*[\])]")
+# `Q [m3/s] Ks [-]` is two cells, even though spaces separate cells.
+_NAME_AND_UNIT = re.compile(r"(?<!\S)([^\W\d][^\s\[\]()]*?)(?:(\s+[\[(]\S*[\])]),?|,)(?!\S)")
 _QUOTED_COMMA = re.compile(r'(?:^|,) *"[^",\n]*,\d', re.MULTILINE)
 _LINES_IN_A_CELL = 50
 # Whole lines. The head has a few rows after any comments, however long they are.
@@ -65,19 +65,19 @@ class TextTable(Table):
         quoted = (line for block in blocks if '"' in block for line in block.split("\n"))
         self._has_cells_over_lines = any(line.count('"') % 2 for line in quoted)
         blocks = ["".join(blocks)] if self._has_cells_over_lines else blocks
-        # The number of each block's first line, and one past the end.
-        self._starts = list(itertools.accumulate((block.count("\n") for block in blocks), initial=skipped + 1))
-        self._blocks = list(zip(self._starts, blocks, strict=False))
+        starts = itertools.accumulate((block.count("\n") for block in blocks), initial=skipped + 1)
+        self._blocks = [(*span, block) for span, block in zip(itertools.pairwise(starts), blocks, strict=True)]
 
     def _body(self, first: int) -> Iterator[Row]:
-        for number, block in self._blocks[max(bisect.bisect(self._starts[:-1], first) - 1, 0) :]:
-            yield from _rows(block.split("\n")[max(first - number, 0) :], max(first, number), self._separator)
+        for start, end, block in self._blocks:
+            lines = block.split("\n")[max(first - start, 0) :] if end >= first else []
+            yield from _rows(lines, max(first, start), self._separator)
 
     def _rows_in(self, block: str, number: int) -> Iterator[Row]:
         return self._checked(_rows(block.split("\n"), number, self._separator))
 
     def skipped(self) -> Iterator[Row]:
-        for number, block in self._blocks:
+        for number, _, block in self._blocks:
             may_skip = any(mark in block for mark in _MARKS) or (self._width == 1 and "---" in block)
             for position, line in enumerate(block.split("\n") if may_skip else (), number):
                 if _SKIPPED.match(line := line[: csv.field_size_limit()].lstrip()):
@@ -86,29 +86,24 @@ class TextTable(Table):
 
     def _telling_rows(self) -> Iterator[Row]:
         """The first block with a comma in a cell. A later cell that does not agree with it is refused."""
-        for number, block in self._blocks:
+        for number, _, block in self._blocks:
             # Between commas, a cell holds a comma only inside quotes.
             if '"' in block and _QUOTED_COMMA.search(block) if self._separator == "," else "," in block:
                 return self._rows_in(block, number)
         return iter(())
 
     def _read(self, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]) -> Columns:
-        size = self._starts[-1] - self._starts[0]
+        size = sum(end - start for start, end, _ in self._blocks)
         if size * len(columns) > KEPT_VALUES:
             raise InputError(f"{size:,} rows of {len(columns):,} columns are past the limit of {KEPT_VALUES:,} values.")
         needed = np.array([column not in optional for column in columns], bool)
-        whole = Columns(
-            np.empty(size + 1, int), np.empty((size + 1, len(columns))), np.empty((size + 1, len(textual)), object)
-        )
-        filled = 0
-        for number, block in self._blocks:
+        parts = [self._parsed([], columns, optional, textual)]
+        for number, _, block in self._blocks:
             part = self._by_numpy(block, number, columns, optional, textual)
             if part is None or not np.isfinite(part.values).all(where=needed):
                 part = self._parsed(self._rows_in(block, number), columns, optional, textual)
-            for target, source in zip(whole, part, strict=True):
-                target[filled : filled + len(source)] = source
-            filled += len(part.lines)
-        return Columns(*(target[:filled] for target in whole))
+            parts.append(part)
+        return Columns(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _by_numpy(
         self, block: str, number: int, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]
@@ -147,7 +142,9 @@ def _rows(lines: Sequence[str], first: int, separator: str, in_head: bool = Fals
         mark = _COMMENT.match(line) if in_head else None
         try:
             if mark or '"' not in line or separator == _SPACES:
-                cells = _cells([_LABEL.sub("", line[mark.end() :], count=1) if mark else line], separator)
+                text = _LABEL.sub("", line[mark.end() :], count=1) if mark else line
+                may_be_header = in_head and separator == _SPACES and '"' not in text
+                cells = _cells([_NAME_AND_UNIT.sub(r'"\1\2"', text) if may_be_header else text], separator)
             else:
                 cells = _cells(lines[start : start + _LINES_IN_A_CELL], separator)
                 end = start + 1 + sum(cell.count("\n") for cell in cells)
@@ -162,9 +159,7 @@ def _rows(lines: Sequence[str], first: int, separator: str, in_head: bool = Fals
                 raise InputError(f"row {first + start} cannot be cut into cells: {error}.") from None
             end = start  # a title may hold a lone quote
             continue
-        cells = [cell.strip() for cell in cells]
-        if any(cells):
-            cells = _with_units_joined(cells) if in_head and separator == _SPACES else cells
+        if any(cells := [cell.strip() for cell in cells]):
             yield Row(first + start, cells, bool(mark))
 
 
@@ -173,19 +168,6 @@ def _cells(lines: Sequence[str], separator: str) -> list[str]:
     if separator == _SPACES:
         lines = [lines[0].partition(" # ")[0].replace("\t", " ").strip(" ")]
     return next(csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True))
-
-
-def _with_units_joined(cells: list[str]) -> list[str]:
-    """`Q [m3/s] Ks [-]` is two cells, even though spaces separate cells."""
-    if _BRACKETED.fullmatch(cells[0]) or any(map(is_numeric, cells[:3])):
-        return cells
-    joined: list[str] = []
-    for cell in (cell.removesuffix(",") for cell in cells):
-        if joined and _BRACKETED.fullmatch(cell) and not joined[-1].endswith(("]", ")")):
-            joined[-1] += " " + cell
-        else:
-            joined.append(cell)
-    return joined
 
 
 def _have_row_names(rows: Sequence[Row], width: int, lines: Sequence[str], separator: str) -> bool:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array
 from otuq.core.errors import InputError
 from otuq.core.files import FilePath, as_path, replacing
 
@@ -36,14 +36,8 @@ def check_csv_name(path: FilePath) -> None:
         raise InputError(f"{path}: runs are written as CSV; give the file a name that ends in .csv.")
 
 
-def write_csv(
-    path: FilePath,
-    names: Sequence[str],
-    blocks: Sequence[Array],
-    comment: str | None = None,
-    words: Sequence[str] | None = None,
-) -> None:
-    """Write `blocks` side by side, then a column of plain `words`. Each number has the digits that give it back."""
+def write_csv(path: FilePath, names: Sequence[str], blocks: Sequence[Any], comment: str | None = None) -> None:
+    """Write `blocks` of numbers or plain words side by side. Each number has the digits that give it back."""
     check_csv_name(path)
     # Excel reads accents rightly only after a byte-order mark, which other programs stumble on: add it when needed.
     encoding = "utf-8" if all(name.isascii() for name in names) else "utf-8-sig"
@@ -51,10 +45,9 @@ def write_csv(
     with replacing(path, encoding) as stream:
         if comment is not None:
             stream.write(f"# {comment}\n")
-        csv.writer(stream, lineterminator="\n").writerow(map(escape_name, names))
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(map(escape_name, names))
         for start in range(0, len(blocks[0]), rows):
             # As objects, so that a block of whole numbers stays one.
-            part = np.hstack([block[start : start + rows].astype(object) for block in blocks]).tolist()
-            lines = (",".join(map(repr, row)).replace("nan", "NaN") for row in part)
-            ends = (f",{word}\n" for word in words[start : start + rows]) if words else ["\n"] * len(part)
-            stream.writelines(line + end for line, end in zip(lines, ends, strict=True))
+            part = np.hstack([block[start : start + rows].astype(object) for block in blocks])
+            writer.writerows(np.where(part == part, part, "NaN").tolist())

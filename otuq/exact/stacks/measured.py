@@ -46,7 +46,7 @@ def add_measurements(sheet: Sheet, given: Any, decimal: str | None, encoding: st
         table = read_table(path := as_path(given), names, decimal=decimal, encoding=encoding)
         with concerning(path.name):
             columns = [table.find(name)[0] for name in names]
-            values = table.numbers(columns, may_be_missing=columns)
+            values = table.read(columns, may_be_missing=columns).values
             sheet.notes += [f"{path.name}: {note}" for note in table.doubts()]
         given = dict(zip(names, values.T, strict=True))
     if not isinstance(given, Mapping) and not hasattr(given, "columns"):
