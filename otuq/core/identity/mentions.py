@@ -36,9 +36,12 @@ _LEVELS_CLIMBED = 2
 
 @dataclass
 class Mentions:
-    """`paths` need not exist. `modules` are Python's, each alone or behind the name of its package."""
+    """`paths` need not exist, nor those that it may compute in the folders `above` its own.
+
+    `modules` are Python's, each alone or behind the name of its package."""
 
     paths: list[Path] = field(default_factory=list)
+    above: list[Path] = field(default_factory=list)
     words: set[str] = field(default_factory=set)
     modules: set[str] = field(default_factory=set)
     variables: set[str] = field(default_factory=set)
@@ -47,12 +50,13 @@ class Mentions:
     def of(cls, text: str, folder: Path) -> Mentions:
         """Those of a text that lies in this `folder`."""
         text = _COMMENT.sub("", text)
-        found = cls(paths_in(text, folder), {*re.findall(r"\w+", text), *re.findall(r"[\w.+-]+", text)}, _modules(text))
+        words = {*re.findall(r"\w+", text), *re.findall(r"[\w.+-]+", text)}
+        found = cls(paths=paths_in(text, folder), words=words, modules=_modules(text))
         names = {"".join(groups) for groups in _VARIABLE.findall(text)}
         found.variables = {name for name in names if not _PASSING_VARIABLE.fullmatch(name)}
         if _CLIMB.search(text):
             parts = {*_PART_OF_A_PATH.findall(text), *found.modules, *(f"{module}.py" for module in found.modules)}
-            found.paths += (above / part for above in folder.parents[:_LEVELS_CLIMBED] for part in sorted(parts))
+            found.above += (above / part for above in folder.parents[:_LEVELS_CLIMBED] for part in sorted(parts))
         return found
 
     def add(self, other: Mentions) -> None:

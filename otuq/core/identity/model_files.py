@@ -23,7 +23,7 @@ from otuq.core.errors import CannotRun, InputError
 from otuq.core.files import file_digest, stamp
 from otuq.core.identity.authorship import is_own_file
 from otuq.core.identity.file_access import FileAccess
-from otuq.core.identity.named_files import has_script_name, is_file, is_installed, named_by_command
+from otuq.core.identity.named_files import has_script_name, is_file, is_installed, named_by_command, on_path
 from otuq.core.identity.surroundings import (
     RUN_FOLDER,
     Scan,
@@ -80,6 +80,8 @@ class ModelFiles:
         self._created: set[str] = set(self._stored.get("created", ()))
         self._unrelated: set[str] = set(self._stored.get("unrelated", ()))
         self._time: int = self._stored.get("time", self._began)
+        self._on_path = functools.lru_cache(maxsize=1024)(on_path)  # each run starts the same programs
+        self._key_of: dict[Path | str, str] = {}
         self._stamps: dict[Path, tuple[int, int]] = {}
         self._seen, self._named = self._scan()
         self._scanned = self._began
@@ -87,6 +89,7 @@ class ModelFiles:
         self._just_created: set[str] = set()
         self._first_reads: set[Path] = set()
         self.runs = 0
+        self._is_scan_fresh = False
 
     def record(self) -> dict[str, Any]:
         """What the store keeps. Files that are merely near are kept as digests, names included."""
@@ -204,6 +207,7 @@ class ModelFiles:
                 self._read.pop(self._name(path), None)
         used = self._used(access)
         self.runs += 1
+        self._is_scan_fresh = False
         if is_first := self.runs == 1:
             used |= self._loaded_earlier(used)
         self._first_reads = used if is_first else self._first_reads - used
@@ -248,7 +252,7 @@ class ModelFiles:
         A log grows with every run, so logs are looked for after the `first_run`. Later edits are no logs.
         """
         before, since = self._seen, self._scanned
-        self._scanned = time.time_ns()
+        self._scanned, self._is_scan_fresh = time.time_ns(), True
         self._seen, self._named = self._scan()
         for item, fingerprint in self._seen.items():
             if before.get(item) == fingerprint:
@@ -281,7 +285,8 @@ class ModelFiles:
 
     def note_end(self) -> None:
         """What the runs wrote only once, such as a table or default settings, is from now on theirs to read."""
-        self.note_new_files()
+        if not self._is_scan_fresh:
+            self.note_new_files()
         self._created |= self._just_created
         if self._surroundings.runs_here and self.runs > 1:
             kept = {path: digest for path in self._first_reads if (digest := self._read.get(self._name(path)))}
@@ -298,6 +303,7 @@ class ModelFiles:
 
     def note_written(self, paths: Iterable[Path]) -> None:
         """These files change with every run."""
+        self._is_scan_fresh = False
         keys = {self._key(path) for path in paths if not has_script_name(path)}
         self._written |= keys
         self._created -= keys
@@ -325,7 +331,9 @@ class ModelFiles:
         used = {path for path in read if not is_installed(path)}
         search_path = self._surroundings.variables.get("PATH")
         used.update(
-            path for folder, words in access.commands for path in named_by_command(words, Path(folder), search_path)
+            path
+            for folder, words in access.commands
+            for path in named_by_command(words, Path(folder), search_path, self._on_path)
         )
         left_out = self._surroundings.sources | self._surroundings.skipped
         return {path for path in used - left_out if is_file(path) and not _is_in_run_folder(path)}
@@ -350,7 +358,9 @@ class ModelFiles:
         return self._surroundings.home / name
 
     def _key(self, item: Path | str) -> str:
-        return short_digest(self._name(item)) if isinstance(item, Path) else f"${short_digest(item)}"
+        if item not in self._key_of:
+            self._key_of[item] = short_digest(self._name(item)) if isinstance(item, Path) else f"${short_digest(item)}"
+        return self._key_of[item]
 
     def _keys(self, items: Iterable[Path | str]) -> set[str]:
         return set(map(self._key, items))

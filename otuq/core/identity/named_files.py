@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import re
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path, PurePath
 
 _PIECE = re.compile(r""""([^"]*)"|'([^']*)'|((?:\\ |[^\s;|&()<>'"`])+)""")
@@ -49,7 +50,12 @@ def is_python(path: PurePath) -> bool:
 
 
 def _is_under(path: Path, folders: tuple[str, ...]) -> bool:
-    return f"{path}{os.sep}".startswith(tuple(folder + os.sep for folder in folders))
+    return f"{path}{os.sep}".startswith(_with_separators(folders))
+
+
+@functools.cache
+def _with_separators(folders: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(folder + os.sep for folder in folders)
 
 
 def has_script_name(path: PurePath) -> bool:
@@ -82,14 +88,19 @@ def words_in(command: Iterable[str]) -> Iterator[str]:
             yield from words_in(inner)
 
 
-def named_by_command(command: Iterable[str], folder: Path | None, search_path: str | None) -> Iterator[Path]:
+def named_by_command(
+    command: Iterable[str],
+    folder: Path | None,
+    search_path: str | None,
+    find: Callable[[str, str | None], Path | None] = on_path,
+) -> Iterator[Path]:
     """The files that the words of a command name, by a whole path, on the search path, or from its `folder`."""
     for word in dict.fromkeys(words_in(command)):
         for name in dict.fromkeys([word, _AFTER_OPTION.sub("", word)]):
             path = located(name, folder or Path())
             if path.is_absolute() and is_file(path):
                 yield path
-            elif program := on_path(name, search_path):
+            elif program := find(name, search_path):
                 yield program
 
 

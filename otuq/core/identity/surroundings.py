@@ -99,8 +99,9 @@ class Surroundings:
         """`read` are files that runs have used. Files whose device and inode are in `unopened` are left alone."""
         streams = _standard_streams()
 
+        @functools.cache
         def is_taken(path: Path) -> bool:
-            with suppress(OSError):
+            with suppress(OSError, ValueError):
                 file = (status := path.stat()).st_dev, status.st_ino
                 return is_file(path) and file not in unopened and file not in streams
             return False
@@ -109,7 +110,8 @@ class Surroundings:
         near = [path for path in near if path not in self.skipped and not _DOCUMENT.fullmatch(path.name)]
         # A module that is loaded by a computed name may well name a table elsewhere.
         scripts = (path for path in near if named_files.has_script_name(path) and path not in named and is_taken(path))
-        near += [other for script in scripts for other in _mentions(script).paths if not is_installed(other)]
+        far = dict.fromkeys(other for script in scripts for other in _mentions(script).paths)
+        near += [path for path in far if is_taken(path) and not is_installed(path)]
         found = {path: _fingerprint(path, path in named) for path in (*named, *near) if is_taken(path)}
         files: dict[Path | str, str] = {path: text for path, text in found.items() if text is not None}
         files |= {path: _source_fingerprint(path, files[path]) for path in self.sources if path in files}
@@ -121,7 +123,7 @@ class Surroundings:
         mentions, named, near = Mentions.of(self.text, self.home), dict[Path, None](), dict[Path, None]()
         folders = dict.fromkeys(self.folders, False)  # whether each has been listed
         pythons = [path for path in own if named_files.is_python(path)]
-        waiting, is_done = deque([*own, *mentions.paths]), False
+        waiting, is_done = deque([*own, *mentions.paths, *mentions.above]), False
         while not is_done:
             while waiting:
                 if (path := waiting.popleft()) in named or _SKIPPED_FILE.fullmatch(path.name):
@@ -133,7 +135,7 @@ class Surroundings:
                     is_program = not is_installed(path) and named_files.is_program(path)
                     if (is_program and path not in self.sources) or (path in own and not is_installed(path)):
                         mentions.add(more := _mentions(path))
-                        waiting += [*more.paths, *[path.parent, path.resolve().parent] * is_program]
+                        waiting += [*more.paths, *more.above, *[path.parent, path.resolve().parent] * is_program]
             for folder in [folder for folder, is_listed in folders.items() if not is_listed]:
                 near |= dict.fromkeys(itertools.islice(_files_under(folder), max(MOST_FILES - len(near), 0)))
                 folders[folder] = True

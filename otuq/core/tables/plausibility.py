@@ -31,6 +31,7 @@ _CODE_GAP = 4  # how far a code is from the other values, in times their range
 _CODE_CHANCE = 1e-4  # of such a gap, were the values spread evenly
 _MOST_CODES = 3
 _VARIED_LEVELS = 3
+_LEVELS_COMPARED = 10_000
 _FILL_VALUE = 1e20  # and above, as NetCDF's 9.97e36
 _SUMMARY_CHANCE = {False: 1e-5, True: 0.1}  # of a coincidence, by whether the row is set apart
 
@@ -50,41 +51,35 @@ def failed_rows(y: Array, failed_value: object, names: Sequence[str], lines: Seq
     # The early steps of a series often share their initial value, so only its last is looked at.
     checked = {series_of(name) or name: column for column, name in enumerate(names) if not np.isnan(codes).any()}
     for name, column in checked.items():
-        values = y[np.isfinite(y[:, column]) & ~failed, column]
-        levels = np.unique(values)
-        # One code may hide behind another.
-        suspects = [(code, values > code) for code in levels[:_MOST_CODES]] + [
-            (code, values < code) for code in levels[-1:]
-        ]
-        for code, is_other in suspects:
-            rows = np.flatnonzero(y[: len(lines), column] == code)
-            if rows.size and _is_code(code, values[~is_other], np.unique(values[is_other])):
-                as_code, as_result = (
-                    [*codes, v] if codes else f"{v!r}".removesuffix(".0") for v in (float(code), np.nan)
-                )
+        levels, counts = np.unique(y[np.isfinite(y[:, column]) & ~failed, column], return_counts=True)
+        # Each suspect, the levels at it or further out, and the others. One code may hide behind another.
+        suspects = [(at, np.s_[: at + 1], np.s_[at + 1 :]) for at in range(min(_MOST_CODES, len(levels)))]
+        for at, beyond, others in [*suspects, (-1, np.s_[-1:], np.s_[:-1])] if suspects else ():
+            rows = np.flatnonzero(y[: len(lines), column] == (code := float(levels[at])))
+            if rows.size and _is_code(code, levels[beyond], counts[beyond].sum(), levels[others]):
+                as_code, as_result = ([*codes, v] if codes else f"{v!r}".removesuffix(".0") for v in (code, np.nan))
                 raise InputError(
-                    f"row {np.take(lines, rows).min()}, column {shown(name)}: {code:.15g}, in "
-                    f"{np.sum(values == code):,} of {len(y):,} runs, stands apart from the other values. If it marks a "
-                    f"failed run, give failed_value={as_code}; if it is a result, failed_value={as_result}."
+                    f"row {np.take(lines, rows).min()}, column {shown(name)}: {code:.15g}, in {counts[at]:,} of "
+                    f"{len(y):,} runs, stands apart from the other values. If it marks a failed run, give "
+                    f"failed_value={as_code}; if it is a result, failed_value={as_result}."
                 )
     return failed[: len(lines)]
 
 
 @np.errstate(all="ignore")
-def _is_code(code: float, beyond: Array, levels: Array) -> bool:
-    """`beyond` are the values at the `code` or further out, and `levels` the distinct ones among the others."""
-    is_nines = bool(re.fullmatch(r"-99|-?999+(?:\.9+)?", f"{code:.12g}"))
+def _is_code(code: float, beyond: Array, repeats: int, levels: Array) -> bool:
+    """`beyond` are the distinct values at the `code` or further out, which come `repeats` times in all."""
+    is_nines, is_alone = bool(re.fullmatch(r"-99|-?999+(?:\.9+)?", f"{code:.12g}")), len(beyond) == 1
     if code == 0 or not levels.size:
-        return is_nines and len(beyond) > 1 and np.ptp(beyond) == 0
-    gap, span = np.abs(levels - code).min(), np.ptp(levels)
-    steps, is_alone = np.abs(levels - code) / np.diff(levels).min(initial=gap), np.ptp(beyond) == 0
+        return is_nines and repeats > 1 and is_alone
+    gap, span = np.abs(levels[[0, -1]] - code).min(), levels[-1] - levels[0]
+    steps = np.abs(levels[:_LEVELS_COMPARED] - code) / np.diff(levels[:_LEVELS_COMPARED]).min(initial=gap)
     is_even = np.abs(steps - steps.round()).max() < 1e-6 and (len(levels) > 1 or levels[0] % 1 == 0)
     if is_even and steps.min() <= 2 and abs(code) != 9999:  # one of even steps, as in -1, 0, 1
         return False
-    if len(beyond) == 1:
-        return bool(
-            (is_nines and gap > _CODE_GAP * span > 0) or (abs(code) >= _FILL_VALUE > 1e10 * np.abs(levels).max())
-        )
+    if repeats == 1:
+        is_fill = abs(code) >= _FILL_VALUE > 1e10 * np.abs(levels[[0, -1]]).max()
+        return bool(is_fill or (is_nines and gap > _CODE_GAP * span > 0))
     is_negative = code < 0 <= levels[0] and not np.any(beyond % 1) and (is_alone or not is_even or is_nines)
     is_varied = len(levels) > _VARIED_LEVELS or abs(code) >= _FILL_VALUE
     is_far = gap > _CODE_GAP * span and (span / gap) ** (len(levels) - 1) < _CODE_CHANCE
@@ -120,7 +115,7 @@ def refuse_summary(values: Array, head: Sequence[Row], last: Sequence[Row]) -> N
             continue
         runs = values[:start]
         # The statistics of the inputs may be on all the runs, or on those that finished.
-        finished = (runs[is_finite],) if not (is_finite := np.isfinite(runs).all(axis=1)).all() else ()
+        finished = [runs[np.isfinite(runs).all(axis=1)]] if np.isnan(runs.sum()) else []
         chances = np.min([_coincidences(each, values[start:], is_apart) for each in (runs, *finished)], axis=0)
         # A row has many statistics to match by chance, and one that matches none speaks against the others.
         by_row = np.minimum(len(_STATISTICS) * chances.min(axis=1), 10)

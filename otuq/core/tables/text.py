@@ -61,23 +61,27 @@ class TextTable(Table):
         super().__init__(header, ways[header.way], options)
         heading = self._heading[-1]
         skipped = heading.number + sum(str(cell).count("\n") for cell in heading.cells)
-        blocks = _BLOCK.findall(text, sum(len(line) + 1 for line in lines[:skipped]))
-        quoted = (line for block in blocks if '"' in block for line in block.split("\n"))
+        spans = [match.span() for match in _BLOCK.finditer(text, sum(len(line) + 1 for line in lines[:skipped]))]
+        quoted = (line for a, b in spans if text.find('"', a, b) >= 0 for line in text[a:b].split("\n"))
         self._has_cells_over_lines = any(line.count('"') % 2 for line in quoted)
-        blocks = ["".join(blocks)] if self._has_cells_over_lines else blocks
-        starts = itertools.accumulate((block.count("\n") for block in blocks), initial=skipped + 1)
-        self._blocks = [(*span, block) for span, block in zip(itertools.pairwise(starts), blocks, strict=True)]
+        self._text, self._spans = text, [(spans[0][0], len(text))] if self._has_cells_over_lines else spans
+        # The number of each block's first line, and one past the end.
+        self._starts = list(itertools.accumulate((text.count("\n", a, b) for a, b in self._spans), initial=skipped + 1))
+
+    def _blocks(self, first: int = 0) -> Iterator[tuple[int, str]]:
+        """Each with the number of its first line, from the one that holds the line `first`."""
+        lines = zip(itertools.pairwise(self._starts), self._spans, strict=True)
+        return ((number, self._text[a:b]) for (number, end), (a, b) in lines if end >= first)
 
     def _body(self, first: int) -> Iterator[Row]:
-        for start, end, block in self._blocks:
-            lines = block.split("\n")[max(first - start, 0) :] if end >= first else []
-            yield from _rows(lines, max(first, start), self._separator)
+        for number, block in self._blocks(first):
+            yield from _rows(block.split("\n")[max(first - number, 0) :], max(first, number), self._separator)
 
     def _rows_in(self, block: str, number: int) -> Iterator[Row]:
         return self._checked(_rows(block.split("\n"), number, self._separator))
 
     def skipped(self) -> Iterator[Row]:
-        for number, _, block in self._blocks:
+        for number, block in self._blocks():
             may_skip = any(mark in block for mark in _MARKS) or (self._width == 1 and "---" in block)
             for position, line in enumerate(block.split("\n") if may_skip else (), number):
                 if _SKIPPED.match(line := line[: csv.field_size_limit()].lstrip()):
@@ -86,24 +90,27 @@ class TextTable(Table):
 
     def _telling_rows(self) -> Iterator[Row]:
         """The first block with a comma in a cell. A later cell that does not agree with it is refused."""
-        for number, _, block in self._blocks:
+        for number, block in self._blocks():
             # Between commas, a cell holds a comma only inside quotes.
             if '"' in block and _QUOTED_COMMA.search(block) if self._separator == "," else "," in block:
                 return self._rows_in(block, number)
         return iter(())
 
     def _read(self, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]) -> Columns:
-        size = sum(end - start for start, end, _ in self._blocks)
+        size = self._starts[-1] - self._starts[0]
         if size * len(columns) > KEPT_VALUES:
             raise InputError(f"{size:,} rows of {len(columns):,} columns are past the limit of {KEPT_VALUES:,} values.")
         needed = np.array([column not in optional for column in columns], bool)
-        parts = [self._parsed([], columns, optional, textual)]
-        for number, _, block in self._blocks:
+        shapes = (size + 1,), (size + 1, len(columns)), (size + 1, len(textual))
+        whole, filled = Columns(*map(np.empty, shapes, (int, float, object))), 0
+        for number, block in self._blocks():
             part = self._by_numpy(block, number, columns, optional, textual)
-            if part is None or not np.isfinite(part.values).all(where=needed):
+            if part is None or not (np.isfinite(part.values).all() or np.isfinite(part.values[:, needed]).all()):
                 part = self._parsed(self._rows_in(block, number), columns, optional, textual)
-            parts.append(part)
-        return Columns(*map(np.concatenate, zip(*parts, strict=True)))
+            for target, source in zip(whole, part, strict=True):
+                target[filled : filled + len(source)] = source
+            filled += len(part.lines)
+        return Columns(*(target[:filled] for target in whole))
 
     def _by_numpy(
         self, block: str, number: int, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]

@@ -13,8 +13,8 @@ from otuq.core.errors import InputError
 from otuq.core.files import FilePath, as_path, replacing
 
 # A spreadsheet runs a cell that starts with = + - or @, and may cut a name into cells at a semicolon or a comma.
-# The marks of comments are escaped too, and so is the apostrophe, to make the escape reversible.
-_ACTIVE = r"""[\s"]*[=+\-@＝＋－＠#%!/'`]"""
+# Escaped too are the marks of comments, a number, and the apostrophe, to make the escape reversible.
+_ACTIVE = r"""[\s"]*[=+\-@＝＋－＠#%!/'`]|[\d. ]+$"""
 _NEEDS_ESCAPE = re.compile(rf"(^|[;,])(?={_ACTIVE})")
 _ESCAPED = re.compile(rf"(^|[;,])'(?={_ACTIVE})")
 _VALUES_PER_WRITE = 100_000
