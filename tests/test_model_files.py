@@ -69,6 +69,24 @@ PROGRAMS = {
             "DATA/helper.py": "K = §",
         },
     ),
+    "a module in a folder called python": (
+        f"{PYTHON} python/solver.py {{a}}",
+        {"python/solver.py": MAIN, "python/helper.py": "K = §"},
+    ),
+    "a script behind a variable": ("./run.sh {a}", {"run.sh": ". $TOOLS/env.sh\necho y = $K$1", "DATA/env.sh": "K=§"}),
+    "a solver on PATH": ("./run.sh {a}", {"run.sh": "inner.sh $1", "DATA/bin/inner.sh": "echo y = §$1"}),
+    "a script in a hidden folder": (
+        "./run.sh {a}",
+        {"run.sh": '. "$(dirname "$0")/.site/env.sh"\necho y = $K$1', ".site/env.sh": "K=§"},
+    ),
+    "an include of an include": (
+        "./run.sh {a}",
+        {
+            "run.sh": "echo y = $(cat $(cut -d= -f2 DATA/a.inp))$1",
+            "DATA/a.inp": "*INCLUDE=DATA/b.inp",
+            "DATA/b.inp": "§",
+        },
+    ),
     "a restart file": ("./run.sh {a}", {"run.sh": 'echo y = $(cat "$(dirname "$0")/init.rst")$1', "init.rst": "§"}),
     "a table of otuq": (
         "./run.sh {a}",
@@ -92,6 +110,10 @@ FUNCTIONS = {
         "return float(subprocess.check_output(f'sh DATA/run.sh {a}', shell=True))",
         {"DATA/run.sh": 'sh "$(dirname "$0")/inner.sh" $1', "DATA/inner.sh": "echo §$1"},
     ),
+    "a module that it starts in another folder": (
+        f"return float(subprocess.check_output(f'{PYTHON} -m solve {{a}}'.split(), cwd='DA' 'TA')[3:])",
+        {"DATA/solve.py": MAIN, "DATA/helper.py": "K = §"},
+    ),
     "a deck that it rewrites": (
         "k = Path('deck').read_text().split()[0]; Path('deck').write_text(f'{k} {a}'); return float(k) * a",
         {"deck": "§ 0"},
@@ -107,6 +129,8 @@ def study(tmp_path, monkeypatch):
         (tmp_path / name).mkdir()
     monkeypatch.chdir(tmp_path / "study")
     monkeypatch.syspath_prepend(tmp_path / "study")
+    monkeypatch.setenv("TOOLS", str(tmp_path / "data"))
+    monkeypatch.setenv("PATH", str(tmp_path / "data/bin"), prepend=os.pathsep)
     yield tmp_path / "study"
     sys.modules.pop("plugin", None)
 
@@ -587,9 +611,14 @@ def test_an_edit_of_a_file_that_only_some_runs_read_is_refused(table, disk):
         stored(code)
 
 
-@pytest.mark.parametrize("name", ["out.txt", "backup/helper.py", "stats.py", "notes.txt"])
+@pytest.mark.parametrize("name", ["out.txt", "sub/f.txt", "plot.dat", "backup/helper.py", "stats.py", "notes.txt"])
 def test_a_namesake_of_what_the_model_names_keeps_the_store(name, disk):
-    solver = f"from os import stat as stats  # see notes.txt\n{MAIN}\nopen('out.txt', 'w')"
+    solver = f'''"""See notes.txt."""
+from os import stat as stats, mkdir  # see notes.txt
+{MAIN}
+mkdir("sub")
+for name in ("out.txt", "sub/f.txt"): open(name, "w")
+if "--plot" in sys.argv: open("plot.dat", "w")'''
     write({"solver.py": solver, "helper.py": "K = 1", name: "K = §"}, 1)
     code = uq.ExternalCode(f"{PYTHON} solver.py {{a}}", outputs=Y)
     stored(code)
@@ -662,3 +691,34 @@ def test_a_new_store_is_not_filled_from_a_table_that_is_held_as_it_was_before_an
         fill("second.db")
     load.cache_clear()
     assert np.array_equal((runs := fill("second.db")).y, 100 * runs["a"])
+
+
+def test_many_other_files_hide_no_module_and_cost_no_run(monkeypatch):
+    monkeypatch.setattr(surroundings, "FILES_PER_FOLDER", 5)
+    files = {"solver.py": MAIN, "helper.py": "K = §"}
+    write(files | {f"case{number}.dat": "" for number in range(9)}, 1)
+    Path("again").symlink_to(".")
+    code = uq.ExternalCode(f"{PYTHON} solver.py {{a}}", outputs=Y, keep=True)
+    assert [stored(code).new_calls for _ in range(2)] == [N, 0]
+    write(files, 22, only_edited=True)
+    with pytest.raises(uq.StoreError, match="helper.py has changed"):
+        stored(code)
+
+
+def test_a_file_that_is_dated_in_the_future_is_an_input_too():
+    body, files = FUNCTIONS["a data file far away"]
+    write(files, 1)
+    os.utime(located("DATA/k.txt"), (4e9, 4e9))
+    stored(function(body))
+    write(files, 22)
+    with pytest.raises(uq.StoreError, match="k.txt has changed"):
+        stored(function(body))
+
+
+def test_a_log_that_only_some_runs_add_to_keeps_the_store(study):
+    body = f'log={study}/warnings.txt; case $1 in 0.[3-6]*) echo $1 >> "$log";; esac; echo y = $1'
+    Path("warnings.txt").write_text("from a trial\n")
+    code = uq.ExternalCode([script(study, body), "{a}"], outputs=Y)
+    with ignoring_warnings():
+        assert stored(code).new_calls <= N + 2
+    assert stored(code).new_calls == 0

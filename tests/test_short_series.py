@@ -28,7 +28,9 @@ def simulate(model):
 
 @ignoring_warnings()
 @pytest.mark.parametrize("options", [{}, {"store": "runs.db"}, {"workers": 2}, {"times": range(10)}], ids=str)
-@pytest.mark.parametrize("lengths", [{0: 3}, {0: 1}, {0: 3, 1: 3}, {0: 4, 2: 7, 7: 4}, {0: 12}, {5: 12}], ids=str)
+@pytest.mark.parametrize(
+    "lengths", [{0: 3}, {0: 1}, {0: 3, 1: 3}, {0: 4, 2: 7, 7: 4}, {0: 12}, {5: 12}, {6: 12, 7: 12}], ids=str
+)
 def test_only_the_odd_runs_fail(lengths, options):
     runs = simulate(model(lengths, on_failure="skip", **options))
     for table in [runs, *([uq.Store("runs.db").runs()] if "store" in options else [])]:

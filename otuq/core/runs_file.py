@@ -10,9 +10,9 @@ import numpy as np
 
 from otuq.core.checks import listed, name_list, one_of, shown
 from otuq.core.designs import DESIGN_TITLES
-from otuq.core.errors import InputError, concerning
+from otuq.core.errors import InputError, concerning, warn
 from otuq.core.files import FilePath, as_path
-from otuq.core.runs import Runs
+from otuq.core.runs import FAILURE_LEFT_OUT, Runs
 from otuq.core.runs_csv import DESIGN_COLUMN, Record
 from otuq.core.tables.cells import is_numeric
 from otuq.core.tables.header import cell_text
@@ -118,7 +118,9 @@ def read_runs(
             warnings=[*(f"{file.name}: {note}" for note in notes), *record.warnings],
             copy=False,
         )
-    return runs.announced()
+    for warning in (each for each in runs.warnings if each != FAILURE_LEFT_OUT):  # only analyses warn of failures
+        warn(str(warning))
+    return runs
 
 
 def _named_columns(table: Table, names: Sequence[str], taken: dict[int, str]) -> dict[int, str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -13,6 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from otuq.core.checks import Array
+
+_MOST_NOTED = 200
 
 
 @dataclass
@@ -53,7 +56,7 @@ def note_folder(folder: Path) -> None:
     """Record what a program has left in the folder of its run."""
     for access in _current.get():
         with suppress(OSError):
-            access.written.update(map(str, folder.iterdir()))
+            access.written.update(map(str, itertools.islice(folder.rglob("*"), _MOST_NOTED)))
 
 
 @functools.cache

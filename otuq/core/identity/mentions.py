@@ -20,7 +20,12 @@ _WHOLE_PATH = re.compile(
     r"""(?<=["'])(?:~|\.\.|[A-Za-z]:)?[/\\][^"'\n]+(?=["'])"""  # in quotes, it may hold spaces
     r"""|(?<![\w./\\])(?:~|\.\.|[A-Za-z]:)?[/\\][^\s"'`;,:|&()<>]+"""
 )
-_COMMENT = re.compile(r"(?m)(?:^|(?<=\s))#(?:\s.*)?$")
+_COMMENT = re.compile(r'''(?m)(?:^|(?<=\s))#(?:\s.*)?$|^[ \t]*(?:\*\*|!|//|% ).*|^[ \t]*"""(?s:.*?)"""''')
+# The name of a file where it is plainly written, and so is no input.
+_OUTPUT = re.compile(
+    r"""open\(\s*["'][^"'\n]*["']\s*,\s*["'][wax]|(?:save\w*|to_csv)\(\s*["'][^"'\n]*["']|(?<=\s)>>? *[\w./-]+"""
+)
+_FOLDER_VARIABLE = re.compile(r"""\$\{?(\w+)\}?"?(?=/)""")
 _VARIABLE = re.compile(r"""\$\{?(\w+)|%(\w+)%|["'](\w+)["']""")
 # Those that differ from one login or job to the next.
 _PASSING_VARIABLE = re.compile(r"_|PATH|(?:OLD)?PWD|HOME|USER|HOSTNAME|DISPLAY|TE?MP(?:DIR)?|(?:SLURM|PBS|LSB|SSH)_.*")
@@ -31,17 +36,18 @@ _IMPORT = re.compile(
 # As in ../common, Path(__file__).parent.parent / "lib" and $ORIGIN/../lib.
 _CLIMB = re.compile(r"""(?<!\.)\.\.[/\\"']|parent\.parent|parents\[|dirname\W+(?:os\.path\.)?dirname""")
 _PART_OF_A_PATH = re.compile(r"""(?<=["'/\\])\w[\w.-]*""")
+_HIDDEN_FOLDER = re.compile(r"""(?<=["'/\\])\.(?!git\b)\w[\w.-]*""")
 _LEVELS_CLIMBED = 2
 
 
 @dataclass
 class Mentions:
-    """`paths` need not exist, nor those that it may compute in the folders `above` its own.
+    """`paths` need not exist, nor those that it may have `computed` from its own folder.
 
     `modules` are Python's, each alone or behind the name of its package."""
 
     paths: list[Path] = field(default_factory=list)
-    above: list[Path] = field(default_factory=list)
+    computed: list[Path] = field(default_factory=list)
     words: set[str] = field(default_factory=set)
     modules: set[str] = field(default_factory=set)
     variables: set[str] = field(default_factory=set)
@@ -49,14 +55,15 @@ class Mentions:
     @classmethod
     def of(cls, text: str, folder: Path) -> Mentions:
         """Those of a text that lies in this `folder`."""
-        text = _COMMENT.sub("", text)
+        text = _OUTPUT.sub("", _COMMENT.sub("", text))
         words = {*re.findall(r"\w+", text), *re.findall(r"[\w.+-]+", text)}
         found = cls(paths=paths_in(text, folder), words=words, modules=_modules(text))
         names = {"".join(groups) for groups in _VARIABLE.findall(text)}
         found.variables = {name for name in names if not _PASSING_VARIABLE.fullmatch(name)}
+        found.computed += (folder / part for part in sorted(set(_HIDDEN_FOLDER.findall(text))))
         if _CLIMB.search(text):
             parts = {*_PART_OF_A_PATH.findall(text), *found.modules, *(f"{module}.py" for module in found.modules)}
-            found.above += (above / part for above in folder.parents[:_LEVELS_CLIMBED] for part in sorted(parts))
+            found.computed += (above / part for above in folder.parents[:_LEVELS_CLIMBED] for part in sorted(parts))
         return found
 
     def add(self, other: Mentions) -> None:
@@ -75,6 +82,7 @@ class Mentions:
 
 def paths_in(text: str, folder: Path) -> list[Path]:
     """The whole paths in a text, and those that climb out of its `folder`."""
+    text = _FOLDER_VARIABLE.sub(lambda match: os.environ.get(match[1], match[0]), text)
     return [located(name, folder) for name in dict.fromkeys(_WHOLE_PATH.findall(text))]
 
 

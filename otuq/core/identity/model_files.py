@@ -39,6 +39,7 @@ _EDITED_AMID_RUNS = "edited while runs were made"
 _EMPTY = f"0:{short_digest(b'')}"
 # The clock that dates files lags by up to this.
 _CLOCK_TICK = 20_000_000
+_CLOCK_SKEW = 60 * 10**9
 # For each function of this process, the digests of the files that only its first run has read: it has kept them.
 _loaded: dict[tuple[Path, str], dict[Path, str]] = {}
 
@@ -167,10 +168,11 @@ class ModelFiles:
         return self._key(path) not in self._near
 
     def named(self, paths: list[Path], accesses: list[FileAccess]) -> list[Path]:
-        """Those of these files that the model names, unless its runs use that name for a file of their own."""
+        """Those of these files that the model names, but for logs and for namesakes of its runs' own files."""
         used = {Path(name) for access in accesses for name in access.read | access.written}
         elsewhere = {path.name for path in used - self._seen.keys()}
-        return [path for path in paths if path in self._named and path.name not in elsewhere]
+        logs = {path for path in self._changed_once if has_only_grown(path, self._near.get(self._key(path), _EMPTY))}
+        return [path for path in paths if path in self._named - logs and path.name not in elsewhere]
 
     def replaced(self, access: FileAccess) -> list[Path]:
         """The files that a run has read in place of recorded ones of the same name, as in a study that was copied."""
@@ -239,8 +241,9 @@ class ModelFiles:
         """Refuses a recorded one that has changed."""
         name = self._name(path)
         if name not in self._read:
-            # One that is younger than the call was written by a program that the run started.
-            return self._key(path) not in self._written and _modified(path) < self._began
+            # One that dates from this call was written by a program that the run started. Clocks differ a little.
+            is_young = self._began <= _modified(path) < time.time_ns() + _CLOCK_SKEW
+            return self._key(path) not in self._written and not is_young
         is_touched = self._stamps.get(path) != stamp(path)
         if is_touched and self._digest(path) not in (None, self._read[name]) and not is_installed(path):
             raise CannotRun(f"{path} has changed since the workflow began, so its runs would be of two models.")
@@ -277,6 +280,7 @@ class ModelFiles:
             self._created.discard(key)
             may_be_log = first_run is not None and has_only_grown(path, before)
             is_written = may_be_log or path in self._changed_once
+            self._just_created.update([key] * may_be_log)  # a user may have added to it meanwhile
             self._changed_once.add(path)
         if is_written:
             self._written.add(key)

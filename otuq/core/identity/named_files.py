@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import os
 import re
 import shutil
@@ -24,7 +25,7 @@ _SYSTEM_FOLDERS = (
     *("/System", "C:\\Windows"),
     *(str(Path(prefix, folder)) for prefix in (sys.prefix, sys.base_prefix) for folder in ("lib", "Lib", "DLLs")),
 )
-_KERNEL_FOLDERS = ("/proc", "/sys", "/dev", "/run")
+_KERNEL_FOLDERS = ("/proc", "/sys")
 
 
 def text_of(word: re.Match[str]) -> str:
@@ -41,7 +42,8 @@ def is_file(path: Path) -> bool:
 def is_installed(path: Path) -> bool:
     """Whether it is part of the system, of Python or of a library: such a file is upgraded, and not edited."""
     is_library = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
-    return is_library or is_python(path) or _is_under(path, (*_SYSTEM_FOLDERS, *_KERNEL_FOLDERS))
+    is_interpreter = is_python(path) and is_file(path)
+    return is_library or is_interpreter or _is_under(path, (*_SYSTEM_FOLDERS, *_KERNEL_FOLDERS))
 
 
 def is_python(path: PurePath) -> bool:
@@ -95,7 +97,9 @@ def named_by_command(
     find: Callable[[str, str | None], Path | None] = on_path,
 ) -> Iterator[Path]:
     """The files that the words of a command name, by a whole path, on the search path, or from its `folder`."""
-    for word in dict.fromkeys(words_in(command)):
+    words = list(words_in(command))
+    modules = [module.replace(".", "/") for option, module in itertools.pairwise(words) if option == "-m"]
+    for word in dict.fromkeys([*words, *(module + end for module in modules for end in (".py", "/__main__.py"))]):
         for name in dict.fromkeys([word, _AFTER_OPTION.sub("", word)]):
             path = located(name, folder or Path())
             if path.is_absolute() and is_file(path):

@@ -28,9 +28,11 @@ from otuq.core.identity.plain_data import DIGEST_MARK, digest
 from otuq.core.identity.source import bare_module
 from otuq.core.identity.survey import Survey
 
-# So that a study in a home folder starts quickly. The entries nearest to the top of a folder come first.
-ENTRIES_PER_FOLDER = 2000
+# So that a study in a home folder starts quickly. The files nearest to the top of a folder come first.
+FILES_PER_FOLDER = 2000
 MOST_FILES = 10_000
+_LISTED_PER_FOLDER = 20_000  # among which those that the model names are looked for
+_UNNAMED_SCRIPTS = 100
 # A larger file is known by its size and its time, unless the model names it and it is no larger than the second.
 LARGE_BYTES = 1_000_000
 _NAMED_BYTES = 1_000_000_000
@@ -46,9 +48,9 @@ _SKIPPED_FILE = re.compile(
 )
 # These count only if the model names them: .rst is also a restart file, and .e01 a mesh.
 _DOCUMENT = re.compile(r"(?i).*\.(?:md|rst|tex|pdf|docx?|pptx?|odt|png|jpe?g|svg|eps|gif|part|[oe]\d+)")
-_TABLE_OF_RUNS = re.compile(rb"(?s).{0,4}# otuq runs:")
-# A store, and the JSON of a study.
-_RESULT_OF_OTUQ = re.compile(rb'(?s)SQLite format 3\0.{52}otuq|\{.*?"versions": \{\s*"otuq"')
+# So do a table of runs and the JSON of a study. A store never counts.
+_RESULT_OF_OTUQ = re.compile(rb'(?s).{0,4}# otuq runs:|\{.*?"versions": \{\s*"otuq"')
+_STORE = re.compile(rb"(?s)SQLite format 3\0.{52}otuq")
 _STEP_KEY = re.compile(rb"(?m)^[ \t]*do[ \t]*=")
 _SEARCH_PATHS = ("PYTHONPATH", "LD_LIBRARY_PATH")
 
@@ -106,45 +108,62 @@ class Surroundings:
                 return is_file(path) and file not in unopened and file not in streams
             return False
 
-        named, near, mentions = self._traced([path for path in (*self.files, *read) if is_taken(path)], is_taken)
-        near = [path for path in near if path not in self.skipped and not _DOCUMENT.fullmatch(path.name)]
+        named, listings, mentions = self._traced([path for path in (*self.files, *read) if is_taken(path)], is_taken)
+        ordinary = ((path for path in each if not _DOCUMENT.fullmatch(path.name)) for each in listings)
+        near = [path for each in ordinary for path in itertools.islice(each, FILES_PER_FOLDER)][:MOST_FILES]
+        near = [path for path in near if path not in self.skipped] + self._on_search_path(mentions)
         # A module that is loaded by a computed name may well name a table elsewhere.
-        scripts = (path for path in near if named_files.has_script_name(path) and path not in named and is_taken(path))
-        far = dict.fromkeys(other for script in scripts for other in _mentions(script).paths)
+        scripts = [path for path in near if named_files.has_script_name(path) and path not in named]
+        far = dict.fromkeys(
+            path for each in filter(is_taken, scripts[:_UNNAMED_SCRIPTS]) for path in _mentions(each).paths
+        )
         near += [path for path in far if is_taken(path) and not is_installed(path)]
-        found = {path: _fingerprint(path, path in named) for path in (*named, *near) if is_taken(path)}
+        found = {path: _fingerprint(path, path in named) for path in (*sorted(named), *near) if is_taken(path)}
         files: dict[Path | str, str] = {path: text for path, text in found.items() if text is not None}
         files |= {path: _source_fingerprint(path, files[path]) for path in self.sources if path in files}
         names = sorted(name for name in mentions.variables - self.variables.keys() if name in os.environ)
-        return Scan(files | {name: short_digest(os.environ[name]) for name in names}, set(named))
+        return Scan(files | {name: short_digest(os.environ[name]) for name in names}, named)
 
-    def _traced(self, own: list[Path], is_taken: Callable[[Path], bool]) -> tuple[list[Path], list[Path], Mentions]:
-        """The files that the model names, or a script that it names, and so on; those near them; all they mention."""
-        mentions, named, near = Mentions.of(self.text, self.home), dict[Path, None](), dict[Path, None]()
-        folders = dict.fromkeys(self.folders, False)  # whether each has been listed
+    def _traced(
+        self, own: list[Path], is_taken: Callable[[Path], bool]
+    ) -> tuple[set[Path], list[list[Path]], Mentions]:
+        """The files that the model names, or a script that it names, and so on; their folders' files; all mentions."""
+        mentions, named, tried = Mentions.of(self.text, self.home), set[Path](), set[Path]()
+        listings = {folder: list(_files_under(folder)) for folder in self.folders}
         pythons = [path for path in own if named_files.is_python(path)]
-        waiting, is_done = deque([*own, *mentions.paths, *mentions.above]), False
-        while not is_done:
-            while waiting:
-                if (path := waiting.popleft()) in named or _SKIPPED_FILE.fullmatch(path.name):
-                    continue
-                if _is_project_folder(path):
-                    folders.setdefault(path, False)
-                elif is_taken(path):
-                    named[path] = None
-                    is_program = not is_installed(path) and named_files.is_program(path)
-                    if (is_program and path not in self.sources) or (path in own and not is_installed(path)):
-                        mentions.add(more := _mentions(path))
-                        waiting += [*more.paths, *more.above, *[path.parent, path.resolve().parent] * is_program]
-            for folder in [folder for folder, is_listed in folders.items() if not is_listed]:
-                near |= dict.fromkeys(itertools.islice(_files_under(folder), max(MOST_FILES - len(near), 0)))
-                folders[folder] = True
-            # A namesake in a folder that nothing mentions, such as a backup, is another file.
-            in_reach = (path for path in near if path.parent in folders or path.parent.name in mentions.words)
-            waiting += (path for path in in_reach if path not in named and mentions.names(path) and is_taken(path))
-            waiting += (path for path in editable_modules(mentions.modules, pythons) if path not in {*named, *folders})
-            is_done = not waiting
-        return list(named), list(near), mentions
+        waiting = deque([self.home, *own, *mentions.paths, *mentions.computed])
+        while waiting:
+            if (path := waiting.popleft()) not in tried and not _SKIPPED_FILE.fullmatch(path.name):
+                if is_taken(path):
+                    named.add(path)
+                    waiting += self._followed(path, path in own, mentions)
+                elif path not in listings and _is_project_folder(path):
+                    listings[path] = list(_files_under(path))
+            tried.add(path)
+            if not waiting:
+                found = (path for each in listings.values() for path in each if mentions.names(path))
+                # A namesake in a folder that nothing mentions, such as a backup, is another file.
+                in_reach = (path for path in found if path.parent in listings or path.parent.name in mentions.words)
+                more = (*in_reach, *editable_modules(mentions.modules, pythons))
+                waiting += (path for path in more if path not in tried)
+        return named, list(listings.values()), mentions
+
+    def _followed(self, path: Path, is_own: bool, mentions: Mentions) -> list[Path]:
+        """The paths that a named file leads to. Its other mentions are added to these."""
+        if is_installed(path) or (path in self.sources and not is_own):
+            return []
+        is_program = named_files.is_program(path)
+        mentions.add(more := _mentions(path, only_includes=not (is_program or is_own)))
+        return [*more.paths, *more.computed, *[path.parent, path.resolve().parent] * is_program]
+
+    def _on_search_path(self, mentions: Mentions) -> list[Path]:
+        """The user's programs that a script may start. Any word may be taken for one, so they are merely near."""
+        found: list[Path] = []
+        for folder in map(Path, self.variables.get("PATH", os.environ.get("PATH", "")).split(os.pathsep)):
+            with suppress(OSError):
+                if folder.is_absolute() and not is_installed(folder):
+                    found += (path for path in sorted(folder.iterdir()) if path.name in mentions.words)
+        return found
 
 
 def short_digest(content: str | bytes) -> str:
@@ -180,20 +199,24 @@ def installed_packages() -> dict[str, str]:
 
 
 def _files_under(top: Path) -> Iterator[Path]:
-    waiting, room = deque([top]), ENTRIES_PER_FOLDER
+    waiting, room, listed = deque([top]), _LISTED_PER_FOLDER, set[str]()
     while waiting and room > 0:
-        folder = waiting.popleft()
+        if (target := os.path.realpath(folder := waiting.popleft())) in listed:  # links may go round
+            continue
+        listed.add(target)
         with suppress(OSError):
             entries = [] if is_installed(folder) else sorted(os.scandir(folder), key=lambda entry: entry.name)
             if folder != top and any(entry.name in _ENVIRONMENT_MARKS for entry in entries):
                 continue
-            for entry in entries[:room]:
+            for entry in entries:
                 is_folder = os.path.isdir(entry.path)  # noqa: PTH112 - it is false where the others raise
-                if is_folder and not _SKIPPED_FOLDER.fullmatch(entry.name):
-                    waiting.append(Path(entry.path))
-                elif not is_folder and not _SKIPPED_FILE.fullmatch(entry.name):
-                    yield Path(entry.path)
-            room -= len(entries)
+                if (_SKIPPED_FOLDER if is_folder else _SKIPPED_FILE).fullmatch(entry.name):
+                    continue
+                room -= 1
+                if is_folder:
+                    waiting.append(folder / entry.name)
+                else:
+                    yield folder / entry.name
 
 
 def _is_project_folder(path: Path) -> bool:
@@ -229,28 +252,30 @@ def _read_fingerprint(path: Path, is_named: bool, size: int, modified: int, chan
     with path.open("rb") as stream:
         content = stream.read(size if size <= LARGE_BYTES else _HEAD_BYTES)
     is_study = path.suffix == ".toml" and b"[[step]]" in content and _STEP_KEY.search(content)
-    if is_study or _RESULT_OF_OTUQ.match(content[:_HEAD_BYTES]) or (_TABLE_OF_RUNS.match(content) and not is_named):
+    if is_study or _STORE.match(content) or (not is_named and _RESULT_OF_OTUQ.match(content[:_HEAD_BYTES])):
         return None
     if size > LARGE_BYTES:
         content = file_digest(path) if is_named and size <= _NAMED_BYTES else b"%d" % modified
     return f"{size}:{short_digest(content)}"
 
 
-def _mentions(path: Path) -> Mentions:
+def _mentions(path: Path, only_includes: bool = False) -> Mentions:
     with suppress(OSError):
-        return _read_mentions(path, *_looks(path))
+        return _read_mentions(path, only_includes, *_looks(path))
     return Mentions()
 
 
 @functools.lru_cache(maxsize=2 * MOST_FILES)
-def _read_mentions(path: Path, size: int, modified: int, changed: int) -> Mentions:
-    """Those of a small text, or of the start of an executable, which lists its libraries and their folders."""
+def _read_mentions(path: Path, only_includes: bool, size: int, modified: int, changed: int) -> Mentions:
+    """Those at the start of a text, or of an executable, which lists its libraries and their folders there."""
     with path.open("rb") as stream:
         content = stream.read(LARGE_BYTES)
     if b"\0" in content and named_files.is_program(path):
         content = b"\n".join(re.findall(rb"[ -~]{6,}", content))
-    elif b"\0" in content or size > LARGE_BYTES:
+    elif b"\0" in content:
         return Mentions()
+    elif only_includes:  # a data file or an output may hold any path
+        content = b"\n".join(line for line in content.splitlines() if b"include" in line.lower())
     return Mentions.of(content.decode(errors="replace"), path.resolve().parent if path.is_symlink() else path.parent)
 
 

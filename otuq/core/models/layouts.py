@@ -13,7 +13,7 @@ from otuq.core.models.outcomes import Parts
 
 Layout: TypeAlias = frozenset[tuple[str, tuple[int, ...]]]
 
-# Against this many runs that agree, a single longer one is the odd one.
+# Longer runs are the odd ones if there are this many that agree for each of them.
 AGREEING_RUNS = 3
 
 
@@ -30,8 +30,8 @@ def layout_from(shapes: Mapping[str, Sequence[int]]) -> Layout:
 def sound_layout(counts: Counter[Layout], candidates: Iterable[Layout]) -> Layout:
     """The longest, since a faulty run is mostly one that stopped early. `counts` are the runs that have each."""
     found = list(candidates)
-    if max(counts[layout] for layout in found) >= AGREEING_RUNS:
-        found = [layout for layout in found if counts[layout] > 1]
+    if (most := max(counts[layout] for layout in found)) >= AGREEING_RUNS:
+        found = [layout for layout in found if counts[layout] * AGREEING_RUNS > most]
     return max(found, key=lambda layout: (sum(math.prod(shape) for _, shape in layout), counts[layout]))
 
 
