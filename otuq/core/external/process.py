@@ -10,8 +10,9 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -149,9 +150,9 @@ def warden() -> Iterator[Callable[[int], object]]:
         yield lambda group: None
         return
     quiet = subprocess.DEVNULL
-    with subprocess.Popen(
-        ["/bin/sh", "-c", _WARDEN], bufsize=0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True
-    ) as shell:
+    options: Any = {"stdin": subprocess.PIPE, "stdout": quiet, "stderr": quiet, "start_new_session": True}
+    # In a context of its own, since a store must not take it for a program of the model.
+    with Context().run(subprocess.Popen, ["/bin/sh", "-c", _WARDEN], bufsize=0, **options) as shell:
 
         def guard(group: int) -> None:
             assert shell.stdin is not None

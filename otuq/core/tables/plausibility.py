@@ -42,10 +42,7 @@ def failure_codes(failed_value: object) -> list[float]:
 
 
 def failed_rows(y: Array, failed_value: object, names: Sequence[str], lines: Sequence[int]) -> Mask:
-    """The rows that hold `failed_value`. Unless NaN is among those values, another code is an error.
-
-    Rows past the `lines` are earlier results, which only serve for comparison.
-    """
+    """Which of the `lines` hold `failed_value`. Another code is an error. Further rows of `y` are for comparison."""
     codes = failure_codes(failed_value)
     failed = np.asarray(np.isin(y, codes).any(axis=1))
     # The early steps of a series often share their initial value, so only its last is looked at.
@@ -87,10 +84,7 @@ def _is_code(code: float, beyond: Array, repeats: int, levels: Array) -> bool:
 
 
 def refuse_summary(values: Array, head: Sequence[Row], last: Sequence[Row]) -> None:
-    """Refuse a row that is labelled as a statistic, or that is one of the rows above in all its columns.
-
-    `head` and `last` are the first and the last rows of `values`.
-    """
+    """Among the `head` and `last` rows of `values`, refuse one that is labelled as a statistic, or that equals one."""
     for column in range(min(len(head[0].cells), _LABEL_COLUMNS)):
         labelled = [row for row in (*head, *last) if SUMMARY_LABEL.fullmatch(str(row.cells[column]))]
         # Cases may all have such names, and two among them are often min and max.
