@@ -150,9 +150,9 @@ def warden() -> Iterator[Callable[[int], object]]:
         yield lambda group: None
         return
     quiet = subprocess.DEVNULL
-    options: Any = {"stdin": subprocess.PIPE, "stdout": quiet, "stderr": quiet, "start_new_session": True}
+    command, options = ["/bin/sh", "-c", _WARDEN], dict[str, Any](stdout=quiet, stderr=quiet, start_new_session=True)
     # In a context of its own, since a store must not take it for a program of the model.
-    with Context().run(subprocess.Popen, ["/bin/sh", "-c", _WARDEN], bufsize=0, **options) as shell:
+    with Context().run(lambda: subprocess.Popen(command, bufsize=0, stdin=subprocess.PIPE, **options)) as shell:
 
         def guard(group: int) -> None:
             assert shell.stdin is not None
