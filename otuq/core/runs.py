@@ -51,6 +51,7 @@ _NO_SAMPLES = {
 }
 
 _ROWS_SHOWN = 5
+_FEW_POINTS = 30
 _COLUMNS_SHOWN = 12
 _CURVES_DRAWN = 60
 _POINTS_DRAWN = 2000
@@ -344,7 +345,10 @@ class Runs(Result):
             return ax
         rows = slice(_POINTS_DRAWN)
         across = np.arange(1, len(self) + 1)[rows] if against is None else self[against][rows]
-        ax.plot(across, self.y_table[rows, member.columns.start], ".", color=plotting.BLUE, alpha=0.6, markersize=4)
+        size = 4 if len(self) > _FEW_POINTS else 10
+        ax.plot(across, self.y_table[rows, member.columns.start], ".", color=plotting.BLUE, alpha=0.6, markersize=size)
+        if against is None:
+            ax.locator_params(axis="x", integer=True)
         ax.set_xlabel("run" if against is None else plotting.label(against, self.units))
         if self.failed[rows].any():
             marks = across[self.failed[rows]]

@@ -67,7 +67,7 @@ def render_report(study: Study, outcomes: list[Outcome]) -> str:
         thumbnails=[_thumbnail(name, draw) for name, draw in list(drawings.items())[:_MOST_THUMBNAILS]],
         hidden_thumbnails=max(len(drawings) - _MOST_THUMBNAILS, 0),
         policy=study.model and _POLICIES[study.model.on_failure],
-        new_calls=sum(outcome.new_calls for outcome in outcomes),
+        new_calls=study.checking_runs + sum(outcome.new_calls for outcome in outcomes),
         record=_record(outcomes),
         versions=versions(),
     )
