@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from otuq.core.checks import Array, listed, shown
+from otuq.core.checks import Array, Indices, listed, shown
 from otuq.core.designs import DESIGNS
 from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError
@@ -20,13 +20,18 @@ _LEAST_DISTANCE = 0.1
 _FALSE_ALARM = 1e-5
 
 
-def columns_by_input(table: Runs, inputs: Inputs) -> tuple[dict[str, Array], dict[str, str]]:
-    """The table's input columns and their units, by name. `Q [m3/s]` stands for `Q`. No random input may be missing."""
+def _named_columns(table: Runs, inputs: Inputs) -> tuple[dict[str, Array], dict[str, str]]:
     columns, units = dict(zip(table.input_names, table.x.T, strict=True)), dict(table.units)
     for header in table.input_names:
         name, unit = split_unit(header)
         if header not in inputs.names and name in inputs.names and name not in columns:
             columns[name], units[name] = columns.pop(header), unit
+    return columns, units
+
+
+def columns_by_input(table: Runs, inputs: Inputs) -> tuple[dict[str, Array], dict[str, str]]:
+    """The table's input columns and their units, by name. `Q [m3/s]` stands for `Q`. No random input may be missing."""
+    columns, units = _named_columns(table, inputs)
     if missing := [name for name in inputs.random_names if name not in columns]:
         raise InputError(
             f"the runs have no column for {listed(missing)}; they have {listed(table.input_names)}. Given the "
@@ -51,9 +56,7 @@ def rows_of_study(table: Runs, inputs: Inputs) -> tuple[Array, dict[str, Array],
 def under_laws(table: Runs, inputs: Inputs) -> Runs:
     """The table, in which the rows of a sample that is plainly of other laws than these are marked as such."""
     origins = np.array(table.origins or [table.design or "random"] * len(table), dtype=object)
-    columns = {split_unit(name)[0]: table[name] for name in table.input_names} | {
-        name: table[name] for name in table.input_names
-    }
+    columns, _ = _named_columns(table, inputs)
     for design in set(origins) & set(DESIGNS):
         rows = origins == design
         if any(_is_far(columns[name][rows], inputs.laws[name]) for name in inputs.random_names if name in columns):
@@ -62,11 +65,17 @@ def under_laws(table: Runs, inputs: Inputs) -> Runs:
     return table
 
 
+def kolmogorov_distance(counts: Indices, cdf: Array, before: Array) -> float:
+    """From the `counts` of a sample's distinct values, in rising order, and the law's CDF at each and just `before`."""
+    reached = np.cumsum(counts) / counts.sum()
+    return float(max(np.abs(reached - cdf).max(), np.abs(reached - counts / counts.sum() - before).max()))
+
+
 def _is_far(values: Array, law: Law) -> bool:
     """By Kolmogorov's distance, with the bound of Dvoretzky, Kiefer and Wolfowitz, which holds for any law."""
-    values = np.sort(values)
-    levels, steps = law.cdf(values), np.linspace(0, 1, len(values) + 1)
-    distance = max(np.max(steps[1:] - levels), np.max(levels - law.pmf(values) - steps[:-1]))
+    points, counts = np.unique(values, return_counts=True)
+    cdf = law.cdf(points)
+    distance = kolmogorov_distance(counts, cdf, cdf - law.pmf(points))
     return bool(distance > _LEAST_DISTANCE and 2 * np.exp(-2 * len(values) * distance**2) < _FALSE_ALARM)
 
 

@@ -46,7 +46,7 @@ def bound(
     """
     criterion, joint = Criterion.of(coverage, confidence, side), flag("joint", joint)
     order = None if order is None else whole("order", order)
-    every = _sample_in(runs, output, size(coverage, confidence, order or 1, side))
+    every = _sample_in(runs, output, criterion.size(order or 1))
     return _bound(every.select(output), criterion, order, joint).keeping(every).announced()
 
 

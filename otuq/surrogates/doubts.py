@@ -13,7 +13,7 @@ from otuq.core.distributions.law import Law
 from otuq.core.errors import InputError
 from otuq.core.formatting import counted, exact, interval, number
 from otuq.core.inputs import Inputs
-from otuq.core.matching import columns_by_input, other_units, unknown_columns
+from otuq.core.matching import columns_by_input, kolmogorov_distance, other_units, unknown_columns
 from otuq.core.runs import Runs
 
 # The chance that runs drawn from the stated laws are doubted, for each kind of test.
@@ -78,9 +78,9 @@ def _misfit(values: Array, law: Law, tests: int) -> str:
         return f"takes {counted(strays, 'value')} that its law does not have"
     # Designs that move one input at a time repeat values, which are then no independent draws.
     n = len(points) if law.is_continuous and len(points) > 10 else counts.sum()
-    reached, cdf = np.cumsum(counts) / counts.sum(), law.cdf(points)
+    cdf = law.cdf(points)
     before = cdf - law.pmf(points)
-    gap = max(np.abs(reached - cdf).max(), np.abs(reached - counts / counts.sum() - before).max())
+    gap = kolmogorov_distance(counts, cdf, before)
     # Kolmogorov's distance is blind to a tail that is missing or overdrawn, where a polynomial goes furthest astray.
     beyond, within = before[0] + law.sf(points[-1]), min(cdf[0], law.sf(points[-1]) + cdf[-1] - before[-1])
     chances = [2 * math.exp(-2 * n * gap**2), special.bdtr(1, n, min(beyond, 1)), 2 * n * within if within else 1]

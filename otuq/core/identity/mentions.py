@@ -44,7 +44,8 @@ _LEVELS_CLIMBED = 2
 class Mentions:
     """`paths` need not exist, nor those that it may have `computed` from its own folder.
 
-    `modules` are Python's, each alone or behind the name of its package."""
+    `modules` are Python's, each alone or behind the name of its package.
+    """
 
     paths: list[Path] = field(default_factory=list)
     computed: list[Path] = field(default_factory=list)

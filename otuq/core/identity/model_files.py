@@ -158,7 +158,7 @@ class ModelFiles:
     def is_surely_edited(self, path: Path) -> bool:
         """Whether a run that reads this changed file reads something else than the stored runs did."""
         key = self._key(path)
-        if self.is_source(path) or key in self._written - self._created:
+        if self.is_source(path) or (key in self._written and key not in self._created):
             return False
         # A new one may have been moved, or have been out of reach.
         return key in self._near or (self._seen[path] not in self._near.values() and _modified(path) > self._time)
@@ -172,7 +172,7 @@ class ModelFiles:
         used = {Path(name) for access in accesses for name in access.read | access.written}
         elsewhere = {path.name for path in used - self._seen.keys()}
         logs = {path for path in self._changed_once if has_only_grown(path, self._near.get(self._key(path), _EMPTY))}
-        return [path for path in paths if path in self._named - logs and path.name not in elsewhere]
+        return [path for path in paths if path in self._named and path not in logs and path.name not in elsewhere]
 
     def replaced(self, access: FileAccess) -> list[Path]:
         """The files that a run has read in place of recorded ones of the same name, as in a study that was copied."""

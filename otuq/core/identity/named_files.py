@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import os
 import re
@@ -25,7 +24,8 @@ _SYSTEM_FOLDERS = (
     *("/System", "C:\\Windows"),
     *(str(Path(prefix, folder)) for prefix in (sys.prefix, sys.base_prefix) for folder in ("lib", "Lib", "DLLs")),
 )
-_KERNEL_FOLDERS = ("/proc", "/sys")
+_KERNEL_FOLDERS = ("/proc/", "/sys/")
+_INSTALLED_FOLDERS = (*(folder + os.sep for folder in _SYSTEM_FOLDERS), *_KERNEL_FOLDERS)
 
 
 def text_of(word: re.Match[str]) -> str:
@@ -43,7 +43,7 @@ def is_installed(path: Path) -> bool:
     """Whether it is part of the system, of Python or of a library: such a file is upgraded, and not edited."""
     is_library = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
     is_interpreter = is_python(path) and is_file(path)
-    return is_library or is_interpreter or _is_under(path, (*_SYSTEM_FOLDERS, *_KERNEL_FOLDERS))
+    return is_library or is_interpreter or _is_under(path, _INSTALLED_FOLDERS)
 
 
 def is_python(path: PurePath) -> bool:
@@ -52,12 +52,7 @@ def is_python(path: PurePath) -> bool:
 
 
 def _is_under(path: Path, folders: tuple[str, ...]) -> bool:
-    return f"{path}{os.sep}".startswith(_with_separators(folders))
-
-
-@functools.cache
-def _with_separators(folders: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(folder + os.sep for folder in folders)
+    return f"{path}{os.sep}".startswith(folders)
 
 
 def has_script_name(path: PurePath) -> bool:
