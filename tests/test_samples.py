@@ -209,7 +209,8 @@ def test_the_runs_before_a_failure_give_no_wilks_bound(here):
         uq.simulate(lambda x: 1 / 0 if x == last else x, inputs, n=100, seed=0)
     stop.value.runs.to_csv("partial.csv")
     with ignoring_warnings():
-        for runs in (stop.value.runs, uq.read_runs("partial.csv")):
+        more = uq.monotone_bounds("x", inputs, above=0.99, directions={"x": 1}, runs=stop.value.runs, budget=75)
+        for runs in (stop.value.runs, uq.read_runs("partial.csv"), more.runs):
             assert any("stopped by one that failed" in warning for warning in uq.summarize(runs).warnings)
             with pytest.raises(uq.InputError, match="lack the one that stopped them"):
                 uq.wilks.bound(runs)

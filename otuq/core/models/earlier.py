@@ -15,7 +15,7 @@ from otuq.core.inputs import Inputs
 from otuq.core.matching import other_units, rows_of_study, under_laws, unknown_columns
 from otuq.core.models.runner import Runner
 from otuq.core.outputs import OutputChoice
-from otuq.core.runs import Runs
+from otuq.core.runs import FAILURE_LEFT_OUT, Runs
 
 _UNNAMED = ("y", "output")
 
@@ -79,6 +79,8 @@ def joined(given: Runs | None, x: Array, name: str, inputs: Inputs, runner: Runn
     ]
     shared = [each for each in columns[-1] if each in columns[0] and each not in inputs.names]
     y = [part.y_table[:, [places[each] for each in shared]] for part, places in zip(parts, columns, strict=True)]
+    warnings = [FROM_SURROGATE] if any(part.from_surrogate for part in parts) else []
+    warnings += [FAILURE_LEFT_OUT] if any(FAILURE_LEFT_OUT in part.warnings for part in parts) else []
     is_unchanged = given is not None and new is None
     if is_unchanged:
         design: str | list[str] | None = parts[0].origins or parts[0].design
@@ -95,7 +97,7 @@ def joined(given: Runs | None, x: Array, name: str, inputs: Inputs, runner: Runn
         units=(given.units if given else {}) | (runner.units if runner else inputs.units),
         calls=len(x) + (runner.calls if runner else 0),
         new_calls=runner.new_calls if runner else 0,
-        warnings=[FROM_SURROGATE] if any(part.from_surrogate for part in parts) else [],
+        warnings=warnings,
         copy=False,
     )
 
