@@ -10,7 +10,7 @@ import openturns as ot
 from scipy import integrate, stats
 
 import otuq as uq
-from otuq.core.models.formula import Formula
+from otuq.models.formula import Formula
 
 normal = stats.norm
 

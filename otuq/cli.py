@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TextIO
 
 import otuq
-from otuq.core.errors import InputError, UQError
+from otuq._base.errors import InputError, UQError
 
 if TYPE_CHECKING:
     from otuq.study.execution import Outcome
@@ -45,7 +45,7 @@ class _Parser(argparse.ArgumentParser):
 
     def _check_value(self, action: argparse.Action, value: Any) -> None:
         if action.choices is not None and value not in action.choices:
-            from otuq.core.checks import one_of
+            from otuq._base.validation import one_of
 
             one_of(action.dest, value, list(action.choices))
 
@@ -138,7 +138,7 @@ def _wilks(options: argparse.Namespace) -> int:
 
 
 def _example(options: argparse.Namespace) -> int:
-    from otuq.core.formatting import Grid
+    from otuq._base.formatting import Grid
     from otuq.study.examples import copy_recipe, recipes
 
     if options.name is None:
@@ -150,7 +150,7 @@ def _example(options: argparse.Namespace) -> int:
 
 
 def _run(options: argparse.Namespace) -> int:
-    from otuq.core.files import as_path
+    from otuq._base.files import as_path
     from otuq.study.study_file import read_study
 
     path = as_path(options.study)
@@ -161,7 +161,7 @@ def _run(options: argparse.Namespace) -> int:
 
 
 def _tell(options: argparse.Namespace) -> int:
-    from otuq.core.files import as_path
+    from otuq._base.files import as_path
     from otuq.study.study_file import collected_warnings, study_model
 
     model = study_model(as_path(options.study))
@@ -174,9 +174,9 @@ def _tell(options: argparse.Namespace) -> int:
 
 
 def _export(options: argparse.Namespace) -> int:
-    from otuq.core.files import as_path, check_targets
-    from otuq.core.store.manual import Manual
-    from otuq.core.store.store import Store
+    from otuq._base.files import as_path, check_targets
+    from otuq.models.store.manual import Manual
+    from otuq.models.store.store import Store
     from otuq.study.study_file import study_model
 
     path, target = as_path(options.store), as_path(options.csv)
@@ -210,7 +210,7 @@ def _with_options(message: str) -> str:
 
 
 def _analyse(options: argparse.Namespace) -> int:
-    from otuq.core.files import as_path
+    from otuq._base.files import as_path
     from otuq.study.study_file import table_study
 
     reading = {name: getattr(options, name) for name in ("inputs", "design", *_READING)}
@@ -226,7 +226,7 @@ def _analyse(options: argparse.Namespace) -> int:
 
 def _conduct(read: Callable[[], Study], report: str | Path | None, json_file: str | None) -> int:
     """Check the study and where its results go, run it, and write them."""
-    from otuq.core.files import as_path, check_targets, replacing
+    from otuq._base.files import as_path, check_targets, replacing
     from otuq.study import execution
 
     report_path, json_path = (None if name in (None, "-") else as_path(name) for name in (report, json_file))

@@ -3,11 +3,12 @@
 `low` and `high` truncate an unbounded law. `mean` and `sd` describe it after any `shift` and before truncation.
 """
 
-from otuq.core.distributions.families import (
+from otuq.inputs.families import (
     arcsine,
     beta,
     curvilinear_trapezoid,
     exponential,
+    from_knowledge,
     gamma,
     gumbel,
     histogram,
@@ -21,8 +22,7 @@ from otuq.core.distributions.families import (
     uniform,
     weibull,
 )
-from otuq.core.distributions.fitting import fit
-from otuq.core.distributions.knowledge import from_knowledge
+from otuq.inputs.fitting import fit
 
 __all__ = [
     "arcsine",

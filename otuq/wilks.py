@@ -3,7 +3,6 @@
 The confidence holds for a number of runs fixed beforehand. Adding runs until a bound passes a criterion voids it.
 """
 
-from otuq.propagation.wilks_bounds import bound, bracket, study
-from otuq.propagation.wilks_sizing import confidence, rank, size
+from otuq.propagation.wilks import bound, bracket, confidence, rank, size, study
 
 __all__ = ["bound", "bracket", "confidence", "rank", "size", "study"]

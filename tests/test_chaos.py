@@ -36,7 +36,7 @@ from sensitivity_cases import (
 
 import otuq as uq
 from otuq.cli import main
-from otuq.surrogates.polynomials import lars
+from otuq.surrogates import sparse_regression as lars
 
 
 def true_error(fit, model):

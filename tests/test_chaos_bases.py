@@ -10,8 +10,7 @@ from scipy import integrate, stats
 from sensitivity_cases import ISHIGAMI, ISHIGAMI_TOTAL, centred, fitted, ishigami_inputs
 
 import otuq as uq
-from otuq.surrogates.polynomials.families import family_of
-from otuq.surrogates.polynomials.truncations import hyperbolic
+from otuq.surrogates.polynomials import family_of, hyperbolic
 
 LAWS = [
     (ot.Normal(3, 2), stats.norm(3, 2), "Hermite"),

@@ -19,7 +19,7 @@ from code_cases import INPUTS, eventually, is_running, lines, posix_only, shell_
 
 import otuq as uq
 from otuq.cli import main
-from otuq.core.parallel import cluster as cluster_backend
+from otuq.models.parallel import cluster as cluster_backend
 
 pytestmark = [posix_only, pytest.mark.usefixtures("here")]
 

@@ -16,7 +16,7 @@ from code_cases import INPUTS, Y, lines, posix_only, script, shell_code
 
 import otuq as uq
 from otuq.cli import main
-from otuq.core.external import copies
+from otuq.models.external import launch as copies
 
 pytestmark = [posix_only, pytest.mark.usefixtures("here")]
 

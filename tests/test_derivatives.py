@@ -3,7 +3,7 @@ import pytest
 from cases import normals
 
 import otuq as uq
-from otuq.core.models.formula import FUNCTIONS
+from otuq.models.formula import FUNCTIONS
 
 ROW = np.array([0.37, 0.81])
 CALLS = [

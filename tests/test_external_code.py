@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import otuq as uq
-from otuq.core.external.templates import Placeholder
+from otuq.models.external.templates import Placeholder
 
 pytestmark = [posix_only, pytest.mark.usefixtures("here")]
 

@@ -10,7 +10,7 @@ from cases import assert_covers, ignoring_warnings, normals, seeds, uniforms
 from scipy import stats
 
 import otuq as uq
-from otuq.core.fit_error import representative_rows
+from otuq.runs.surrogate_error import representative_rows
 
 # A product of powers of lognormal inputs is lognormal.
 CRACK = "1 / (sqrt(a) * C * S^3)"

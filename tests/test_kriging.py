@@ -8,12 +8,8 @@ from process_cases import CUBE, latin, matern52, prior_path
 from scipy import optimize, stats
 
 import otuq as uq
-from otuq.surrogates.processes.averaging import posterior_fits
-from otuq.surrogates.processes.frame import Frame
-from otuq.surrogates.processes.kernels import KERNELS
-from otuq.surrogates.processes.likelihood import Factored, Observed
-from otuq.surrogates.processes.posterior import Steps, Values
-from otuq.surrogates.processes.tuning import limits
+from otuq.surrogates.gaussian_process import Factored, Frame, Observed, Steps, Values, limits, posterior_fits
+from otuq.surrogates.kernels import KERNELS
 
 PLANE = uq.Inputs({"a": uq.laws.uniform(low=0, high=3), "b": uq.laws.uniform(low=10, high=30)})
 WAVE = "sin(2 * a) + cos(b / 4) + a * b / 30"

@@ -7,13 +7,17 @@ import otuq
 
 PACKAGE = ROOT / "otuq"
 LAYERS = {
-    "core": 0,
-    "surrogates": 1,
-    "propagation": 2,
-    "reliability": 2,
-    "monotone": 2,
-    "sensitivity": 2,
-    "exact": 2,
+    "_base": -9,
+    "inputs": -8,
+    "runs": -7,
+    "models": -6,
+    "exact": -5,
+    "propagation": -4,
+    "tolerancing": -3,
+    "sensitivity": -2,
+    "surrogates": -1,
+    "reliability": 0,
+    "monotone": 1,
     "laws": 3,
     "wilks": 3,
     # The package itself hands out every workflow.

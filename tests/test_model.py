@@ -10,7 +10,7 @@ import pytest
 from cases import uniforms
 
 import otuq as uq
-from otuq.core import progress
+from otuq._base import progress
 
 INPUTS = uq.Inputs({"a": uq.laws.uniform(low=0, high=1), "k": 10, "b": uq.laws.uniform(low=0, high=1)})
 

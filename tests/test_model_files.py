@@ -17,8 +17,9 @@ from code_cases import INPUTS, Y, lines, posix_only, script
 
 import otuq as uq
 from otuq.cli import main
-from otuq.core.identity import model_files, named_files, surroundings
-from otuq.core.identity.access_times import AccessWatch
+from otuq.models import file_access as named_files
+from otuq.models.file_access import AccessWatch
+from otuq.models.store import model_files, surroundings
 
 pytestmark = [pytest.mark.usefixtures("study"), posix_only]
 
@@ -500,7 +501,7 @@ def test_an_object_of_an_unknown_library_is_known_by_its_pickle():
 
 
 def test_the_files_of_a_run_come_back_from_a_worker():
-    from otuq.core.identity.file_access import recording
+    from otuq.models.file_access import recording
 
     with recording() as access:
         Path("out").write_text("x"), Path("out").read_text(), subprocess.run(["true"], cwd="..", check=True)

@@ -11,7 +11,7 @@ import pytest
 from code_cases import INPUTS, Y, posix_only, script
 
 import otuq as uq
-from otuq.core.identity.survey import Survey
+from otuq.models.identity.survey import Survey
 
 pytestmark = pytest.mark.usefixtures("here")
 

@@ -10,8 +10,8 @@ from cases import ignoring_warnings, normals
 
 import otuq as uq
 from otuq.cli import main
-from otuq.core import outputs
-from otuq.core.models import run_log
+from otuq.models import runner as run_log
+from otuq.runs import outputs
 
 INPUTS = normals("a", "b")
 TIMES = np.linspace(0, 1, 40)

@@ -19,7 +19,7 @@ from code_cases import INPUTS, eventually, is_running, lines, posix_only, shell_
 from scipy import stats
 
 import otuq as uq
-from otuq.core.parallel import job_end
+from otuq.models.parallel import job as job_end
 
 pytestmark = pytest.mark.usefixtures("here")
 

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import otuq as uq
-from otuq.core.tables import reading, text
+from otuq.runs.tables import reading
+from otuq.runs.tables import reading as text
 
 CLEAN = "Q,Ks,S\n1013.5,30.25,-3.5\n2200.75,21.5,-1.25\n640.5,41,0.75\n"
 TABLE = [[1013.5, 30.25, -3.5], [2200.75, 21.5, -1.25], [640.5, 41, 0.75]]

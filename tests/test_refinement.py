@@ -14,10 +14,8 @@ from scipy.spatial.distance import cdist
 import otuq as uq
 from otuq.monotone.indicators.criterion import Doubt
 from otuq.monotone.indicators.domain import Domain
-from otuq.surrogates.processes.frame import Frame
-from otuq.surrogates.processes.kernels import KERNELS
-from otuq.surrogates.processes.likelihood import Factored, Observed
-from otuq.surrogates.processes.posterior import Slopes, Stencil, Values
+from otuq.surrogates.gaussian_process import Factored, Frame, Observed, Slopes, Stencil, Values
+from otuq.surrogates.kernels import KERNELS
 
 SQUARE = uniforms("a", "b")
 BUMPS = "sin(6 * a) + cos(7 * b) + a * b"

@@ -11,9 +11,9 @@ import pytest
 from cases import ignoring_warnings
 
 import otuq as uq
+from otuq._base.errors import Inherited
 from otuq.cli import main
-from otuq.core.errors import Inherited
-from otuq.core.fit_error import FROM_SURROGATE
+from otuq.runs.surrogate_error import FROM_SURROGATE
 
 pytestmark = pytest.mark.usefixtures("here")
 

@@ -10,7 +10,7 @@ from cases import ignoring_warnings, normals
 
 import otuq as uq
 from otuq.cli import main
-from otuq.core.matching import under_laws
+from otuq.runs.matching import under_laws
 
 INPUTS = normals("a", "b")
 STATISTICS = {

@@ -15,7 +15,7 @@ from scipy import special, stats
 from sensitivity_cases import FLOOD_TOTAL, ISHIGAMI, centred, ishigami_inputs, morris_function
 
 import otuq as uq
-from otuq.sensitivity.fractions import smallest_fraction
+from otuq.sensitivity.factorial import smallest_fraction
 
 
 def test_morris_finds_the_three_groups_of_his_function_in_250_runs():

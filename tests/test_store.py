@@ -20,7 +20,7 @@ from code_cases import INPUTS, Y, lines, posix_only, script
 from scipy import interpolate
 
 import otuq as uq
-from otuq.core.store.verification import Verifier
+from otuq.models.store.verification import Verifier
 
 pytestmark = pytest.mark.usefixtures("here")
 

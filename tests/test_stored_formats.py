@@ -11,7 +11,7 @@ from code_cases import posix_only
 
 import otuq as uq
 from otuq.cli import main
-from otuq.core.store.database import FORMAT, Database
+from otuq.models.store.database import FORMAT, Database
 
 STORES = Path(__file__).parent / "stores"
 

@@ -4,7 +4,7 @@ import pytest
 from code_cases import posix_only
 
 import otuq as uq
-from otuq.core.files import decode
+from otuq._base.files import decode
 
 TEXTS = [
     "T = 29.0°C\n",

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
+from otuq.exact.convolution import Parts
 from otuq.exact.numerics.atoms import Atoms
-from otuq.exact.numerics.convolution import Parts
 from otuq.exact.numerics.density import PRECISION, ranges, sums_by
 from otuq.exact.placed import Placed, Steps, quantiles_by_roots
 

@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from otuq.core.distributions.curvilinear import CurvilinearTrapezoid
-from otuq.core.distributions.from_openturns import interval_ends
-from otuq.core.distributions.from_scipy import FrozenSciPyLaw
-from otuq.core.distributions.law import Law
-from otuq.core.distributions.openturns_view import OpenTurnsView
-from otuq.core.distributions.spelling import SPELLINGS
-from otuq.core.openturns_calls import concrete, is_distribution
+from otuq._base.openturns_bridge import concrete, is_distribution
 from otuq.exact.law import ExactLaw
+from otuq.inputs.distribution import Law, OpenTurnsView
+from otuq.inputs.families import CurvilinearTrapezoid
+from otuq.inputs.openturns_laws import SPELLINGS, interval_ends
+from otuq.inputs.scipy_laws import FrozenSciPyLaw
 
 Spelling = tuple[str, dict[str, float]]
 _TRUNCATABLE = ("normal", "lognormal", "gumbel", "exponential", "gamma", "weibull", "student")

@@ -13,15 +13,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otuq.core.checks import Array, real_array
-from otuq.core.distributions.law import Law
-from otuq.core.distributions.openturns_view import OpenTurnsView
-from otuq.core.errors import InputError, warn
-from otuq.core.openturns_calls import OPENTURNS_ERRORS, quiet_log
-from otuq.core.threads import one_thread
+from otuq._base.errors import InputError, warn
+from otuq._base.openturns_bridge import OPENTURNS_ERRORS, quiet_log
+from otuq._base.threads import one_thread
+from otuq._base.validation import Array, real_array
 from otuq.exact.numerics.density import EPS, PRECISION, SMALLEST_TAIL, OutOfReach, limited_work
 from otuq.exact.placed import Placed
 from otuq.exact.solver import Terms
+from otuq.inputs.distribution import Law, OpenTurnsView
 
 _SIDES = ("lower", "upper")
 

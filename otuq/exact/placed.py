@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices
+from otuq._base.validation import Array, Indices
+from otuq.exact.convolution import Parts
 from otuq.exact.numerics.atoms import SAME_ATOM, Atoms
-from otuq.exact.numerics.convolution import Parts
 from otuq.exact.numerics.density import EPS, PRECISION, nearest_knots, running_sums
 
 _POINTS_AT_ONCE = 65_536

@@ -11,19 +11,14 @@ from typing import Any
 import numpy as np
 import openturns as ot
 
-from otuq.core.checks import Array, finite, is_number
-from otuq.core.distributions.combinations import combination_terms
-from otuq.core.distributions.convert import as_law
-from otuq.core.distributions.from_openturns import OpenTurnsLaw
-from otuq.core.distributions.from_scipy import FrozenSciPyLaw
-from otuq.core.distributions.law import Law
-from otuq.core.errors import concerning
-from otuq.core.limits import EXACT_TABLES
-from otuq.core.openturns_calls import OPENTURNS_ERRORS, concrete, is_distribution, quiet_log
+from otuq._base.errors import concerning
+from otuq._base.limits import EXACT_TABLES
+from otuq._base.openturns_bridge import OPENTURNS_ERRORS, concrete, is_distribution, quiet_log
+from otuq._base.validation import Array, finite, is_number
+from otuq.exact.convolution import Parts, shifted_copies, superposed
 from otuq.exact.known_families import spelling
 from otuq.exact.law import ExactLaw
 from otuq.exact.numerics.atoms import Atoms
-from otuq.exact.numerics.convolution import Parts, shifted_copies, superposed
 from otuq.exact.numerics.density import OutOfReach
 from otuq.exact.placed import Placed
 from otuq.exact.solver import Solution, Terms
@@ -33,6 +28,10 @@ from otuq.exact.terms.integrated import Tabulated
 from otuq.exact.terms.named import KEYWORDS, columns_of, lay_out
 from otuq.exact.terms.opaque import table_of_law, table_of_steps
 from otuq.exact.terms.weighted import Discrete, Moments
+from otuq.inputs.conversion import as_law
+from otuq.inputs.distribution import Law
+from otuq.inputs.openturns_laws import OpenTurnsLaw, combination_terms
+from otuq.inputs.scipy_laws import FrozenSciPyLaw
 
 _MOST_COMPONENTS = 100
 # An OpenTURNS law that has one of these is made of more than its parameters say.

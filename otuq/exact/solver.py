@@ -11,16 +11,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from otuq.core.checks import Array
-from otuq.core.limits import EXACT_CONVOLUTIONS
+from otuq._base.limits import EXACT_CONVOLUTIONS
+from otuq._base.validation import Array
+from otuq.exact.convolution import Parts, overlap
 from otuq.exact.copies import Copies
 from otuq.exact.numerics.atoms import Atoms
-from otuq.exact.numerics.convolution import Parts, overlap
 from otuq.exact.numerics.cumulative import Cumulative
 from otuq.exact.numerics.density import OutOfReach
 from otuq.exact.numerics.table import Table
 from otuq.exact.placed import Placed
-from otuq.exact.summation import Series
+from otuq.exact.poisson_summation import Series
 from otuq.exact.terms.closed import Closed
 from otuq.exact.terms.column import Column
 from otuq.exact.terms.integrated import Integrated

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from otuq.core.by_input import in_a_sentence
-from otuq.core.formatting import Grid, counted, exact, percent_reached
-from otuq.core.runs import RunsResult
+from otuq._base.formatting import Grid, counted, exact, percent_reached
 from otuq.monotone.evidence import Evidence
+from otuq.runs.runs import RunsResult
+from otuq.sensitivity.by_input import in_a_sentence
 
 # Bounds whose probabilities differ by a larger factor get a warning.
 USEFUL_RATIO = 100

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from otuq.core.checks import Array, listed
-from otuq.core.formatting import outwards
-from otuq.core.runs import Runs
+from otuq._base.formatting import outwards
+from otuq._base.validation import Array, listed
 from otuq.monotone.geometry.dominance import count_below
+from otuq.runs.runs import Runs
 
 _ROUNDING = 1e-14
 _RUNS_EXAMINED = 200

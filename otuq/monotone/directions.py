@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from otuq.core.checks import listed, shown
-from otuq.core.distributions.law import Law
-from otuq.core.errors import InputError
-from otuq.core.formatting import percent_reached
-from otuq.core.inputs import Inputs, require_inputs
-from otuq.core.models.earlier import is_other_output
-from otuq.surrogates.doubts import strays
+from otuq._base.errors import InputError
+from otuq._base.formatting import percent_reached
+from otuq._base.validation import listed, shown
+from otuq.inputs.distribution import Law
+from otuq.inputs.inputs import Inputs, require_inputs
+from otuq.models.earlier_runs import is_other_output
+from otuq.surrogates.diagnostics import strays
 
 RISING, FALLING, NOT_MONOTONE, WITHOUT_EFFECT, UNDECIDED = VERDICTS = (
     "rising",

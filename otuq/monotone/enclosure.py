@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices, Mask
-from otuq.core.errors import UQError
+from otuq._base.errors import UQError
+from otuq._base.validation import Array, Indices, Mask
 from otuq.monotone.evidence import Evidence
 from otuq.monotone.geometry.volumes import WORK, split_boxes, split_cube
 

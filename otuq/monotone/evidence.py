@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array, Mask
-from otuq.core.errors import InputError, ModelError, NotMonotoneError
-from otuq.core.formatting import counted
-from otuq.core.models.earlier import joined, other_output, output_column
-from otuq.core.models.model import as_model
-from otuq.core.models.runner import Runner
-from otuq.core.runs import Runs
-from otuq.core.seeds import Stream, generator
-from otuq.core.threads import one_thread, usual_threads
+from otuq._base.errors import InputError, ModelError, NotMonotoneError
+from otuq._base.formatting import counted
+from otuq._base.seeds import Stream, generator
+from otuq._base.threads import one_thread, usual_threads
+from otuq._base.validation import Array, Mask
+from otuq.models.earlier_runs import joined, other_output, output_column
+from otuq.models.model import as_model
+from otuq.models.runner import Runner
 from otuq.monotone.contradictions import described, far_out, worst_reversal
 from otuq.monotone.geometry.cube import Cube, scores
 from otuq.monotone.geometry.dominance import count_below
 from otuq.monotone.given import matched_inputs, rounded_onto
 from otuq.monotone.request import Request
+from otuq.runs.runs import Runs
 
 
 class Evidence:

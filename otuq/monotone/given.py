@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from otuq.core.checks import Array, shown
-from otuq.core.errors import InputError
-from otuq.core.formatting import counted, exact
-from otuq.core.inputs import Inputs
-from otuq.core.limits import MONOTONE_TABLE_RUNS
-from otuq.core.matching import other_units, rows_of_study, unknown_columns
-from otuq.core.runs import Runs
+from otuq._base.errors import InputError
+from otuq._base.formatting import counted, exact
+from otuq._base.limits import MONOTONE_TABLE_RUNS
+from otuq._base.validation import Array, shown
+from otuq.inputs.inputs import Inputs
+from otuq.runs.matching import other_units, rows_of_study, unknown_columns
+from otuq.runs.runs import Runs
 
 
 def matched_inputs(table: Runs, inputs: Inputs) -> tuple[Array, list[str]]:

@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 import numpy as np
 from scipy import special
 
-from otuq.core import plotting
-from otuq.core.checks import Array, Indices, Mask, one_of, whole
-from otuq.core.distributions.closed_forms import normal_score
-from otuq.core.distributions.law import Law
-from otuq.core.errors import InputError
-from otuq.core.formatting import counted, percent
+from otuq._base import plotting
+from otuq._base.errors import InputError
+from otuq._base.formatting import counted, percent
+from otuq._base.validation import Array, Indices, Mask, one_of, whole
+from otuq.inputs.distribution import Law, normal_score
 from otuq.monotone.evidence import Evidence
 from otuq.monotone.geometry.cube import scores
 

@@ -9,14 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from otuq.core import plotting
-from otuq.core.checks import Array, Indices, fraction
-from otuq.core.formatting import Grid, counted, digits_for, number, outwards, percent
-from otuq.core.inputs import Inputs
-from otuq.core.models.model import ModelLike, seed_for
-from otuq.core.outputs import OutputChoice, unit_suffix, with_unit
-from otuq.core.runs import Runs
-from otuq.core.seeds import Seed
+from otuq._base import plotting
+from otuq._base.formatting import Grid, counted, digits_for, number, outwards, percent, unit_suffix, with_unit
+from otuq._base.seeds import Seed
+from otuq._base.validation import Array, Indices, fraction
+from otuq.inputs.inputs import Inputs
+from otuq.models.model import ModelLike, seed_for
 from otuq.monotone import plots
 from otuq.monotone.assumption import USEFUL_RATIO, SureBounds, shared_fields
 from otuq.monotone.designs.aiming import Aiming
@@ -27,6 +25,8 @@ from otuq.monotone.evidence import Evidence, gathering
 from otuq.monotone.geometry.cube import Cube
 from otuq.monotone.geometry.volumes import WORK
 from otuq.monotone.request import Request
+from otuq.runs.outputs import OutputChoice
+from otuq.runs.runs import Runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

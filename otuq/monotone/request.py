@@ -6,15 +6,15 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from otuq.core.checks import finite, flag, whole
-from otuq.core.errors import InputError
-from otuq.core.formatting import counted
-from otuq.core.limits import MONOTONE_NEW_RUNS
-from otuq.core.models.earlier import runs_left
-from otuq.core.models.model import ModelLike
-from otuq.core.outputs import OutputChoice
-from otuq.core.result import Result
-from otuq.core.runs import Runs, require_runs
+from otuq._base.errors import InputError
+from otuq._base.formatting import counted
+from otuq._base.limits import MONOTONE_NEW_RUNS
+from otuq._base.result import Result
+from otuq._base.validation import finite, flag, whole
+from otuq.models.earlier_runs import runs_left
+from otuq.models.model import ModelLike
+from otuq.runs.outputs import OutputChoice
+from otuq.runs.runs import Runs, require_runs
 
 DEFAULT_RUNS = 200
 # The share of the new runs that the audit takes by default. A width falls as 1 / runs with two inputs, and more slowly

@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array, finite_vector, listed, name_list, nearest, shown
-from otuq.core.distributions.families import uniform
-from otuq.core.errors import InputError, concerning
-from otuq.core.files import as_path
-from otuq.core.inputs import Inputs
-from otuq.core.limits import check_size
-from otuq.core.matching import other_units
-from otuq.core.runs import Runs
-from otuq.core.runs_csv import DESIGN_COLUMN, Record
-from otuq.core.runs_file import default_inputs
-from otuq.core.tables.cells import is_numeric
-from otuq.core.tables.header import split_unit
-from otuq.core.tables.reading import read_table
+from otuq._base.errors import InputError, concerning
+from otuq._base.files import as_path
+from otuq._base.limits import check_size
+from otuq._base.validation import Array, finite_vector, listed, name_list, nearest, shown
+from otuq.inputs.families import uniform
+from otuq.inputs.inputs import Inputs
+from otuq.runs.matching import other_units
+from otuq.runs.reading import default_inputs
+from otuq.runs.runs import Runs
+from otuq.runs.tables.cells import is_numeric
+from otuq.runs.tables.header import split_unit
+from otuq.runs.tables.reading import read_table
+from otuq.runs.writing import DESIGN_COLUMN, Record
 
 
 @dataclass

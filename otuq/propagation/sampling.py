@@ -5,18 +5,18 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from otuq.core.checks import fraction, one_of, whole
-from otuq.core.designs import DESIGNS, Design
-from otuq.core.errors import InputError, ModelError
-from otuq.core.inputs import Inputs, require_inputs
-from otuq.core.limits import check_size
-from otuq.core.models.model import ModelLike, as_model, seed_for
-from otuq.core.models.runner import Runner
-from otuq.core.outputs import OutputChoice
-from otuq.core.runs import Runs
-from otuq.core.seeds import Seed
+from otuq._base.errors import InputError, ModelError
+from otuq._base.limits import check_size
+from otuq._base.seeds import Seed
+from otuq._base.validation import fraction, one_of, whole
+from otuq.inputs.designs import DESIGNS, Design
+from otuq.inputs.inputs import Inputs, require_inputs
+from otuq.models.model import ModelLike, as_model, seed_for
+from otuq.models.runner import Runner
 from otuq.propagation.points import read_points
 from otuq.propagation.summary import FEWEST_RUNS, Summary, summary_of
+from otuq.runs.outputs import OutputChoice
+from otuq.runs.runs import Runs
 
 _DEFAULT_RUNS = 1000
 

@@ -12,15 +12,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from otuq.core import plotting
-from otuq.core.checks import Array, Mask, flag, fraction, listed, one_of, real_array, shown
-from otuq.core.errors import InputError, warn
-from otuq.core.fit_error import FitInUse, Margins, widened_by_ratio
-from otuq.core.formatting import MISSING, Grid, interval, moments_in_words, near, number, percent
-from otuq.core.moment_intervals import is_ruled_by_extremes, mean_half_width, mean_interval, sd_interval
-from otuq.core.outputs import Output, OutputChoice, column_parts, unit_suffix, with_unit
-from otuq.core.result import json_ready
-from otuq.core.runs import Runs, RunsResult, require_runs
+from otuq._base import plotting
+from otuq._base.errors import InputError, warn
+from otuq._base.formatting import (
+    MISSING,
+    Grid,
+    interval,
+    moments_in_words,
+    near,
+    number,
+    percent,
+    unit_suffix,
+    with_unit,
+)
+from otuq._base.result import json_ready
+from otuq._base.validation import Array, Mask, flag, fraction, listed, one_of, real_array, shown
+from otuq.propagation.intervals import is_ruled_by_extremes, mean_half_width, mean_interval, sd_interval
+from otuq.runs.outputs import Output, OutputChoice, column_parts
+from otuq.runs.runs import Runs, RunsResult, require_runs
+from otuq.runs.surrogate_error import FitInUse, Margins, widened_by_ratio
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,22 +9,21 @@ from typing import TYPE_CHECKING, Any
 
 import openturns as ot
 
-from otuq.core import plotting
-from otuq.core.checks import Array, one_of, shown
-from otuq.core.errors import InputError
-from otuq.core.event import Event
-from otuq.core.formatting import Grid, counted, near, number, outwards
-from otuq.core.inputs import Inputs, require_inputs
-from otuq.core.openturns_calls import quiet_log
-from otuq.core.outputs import with_unit
-from otuq.core.result import Result
-from otuq.core.runs import Runs
-from otuq.core.standard_space import StandardSpace, Transform
+from otuq._base import plotting
+from otuq._base.errors import InputError
+from otuq._base.formatting import Grid, counted, near, number, outwards, with_unit
+from otuq._base.openturns_bridge import quiet_log
+from otuq._base.result import Result
+from otuq._base.validation import Array, one_of, shown
+from otuq.inputs.inputs import Inputs, require_inputs
+from otuq.inputs.transforms import StandardSpace, Transform
 from otuq.reliability.bridge import quadric_event
+from otuq.reliability.events import Event
 from otuq.reliability.geometry.design_points import Findings
 from otuq.reliability.geometry.lines import Lines
 from otuq.reliability.limit_state_plot import Scene, draw_limit_state, draw_search
 from otuq.reliability.spherical import SphericalLaw
+from otuq.runs.runs import Runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

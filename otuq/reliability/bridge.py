@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import openturns as ot
 
-from otuq.core.checks import Array
-from otuq.core.openturns_calls import OPENTURNS_ERRORS, as_sample, quiet_log
+from otuq._base.openturns_bridge import OPENTURNS_ERRORS, as_sample, quiet_log
+from otuq._base.validation import Array
 from otuq.reliability.spherical import SphericalLaw
 
 

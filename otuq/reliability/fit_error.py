@@ -11,14 +11,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from otuq.core.checks import Array
-from otuq.core.event import Event
-from otuq.core.fit_error import MOST_ROWS, FitInUse, representative_rows, widened_by_ratio
-from otuq.core.models.model import Model
-from otuq.core.seeds import Stream, generator
+from otuq._base.seeds import Stream, generator
+from otuq._base.validation import Array
+from otuq.models.model import Model
+from otuq.reliability.estimates import Estimate
+from otuq.reliability.events import Event
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.sampling.chains import Descent, Population
-from otuq.reliability.sampling.estimates import Estimate
+from otuq.runs.surrogate_error import MOST_ROWS, FitInUse, representative_rows, widened_by_ratio
 
 # The points of a level and the share that go on. Each probability then has an error of about a quarter, which bears
 # only on the margins.

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, shown
-from otuq.core.errors import ConvergenceError, InputError, ModelError
-from otuq.core.event import Event
-from otuq.core.inputs import Inputs
-from otuq.core.limits import RETURNED_VALUES
-from otuq.core.models.model import ModelLike, as_model
-from otuq.core.models.runner import Runner
-from otuq.core.outputs import OutputChoice
-from otuq.core.runs import Runs
-from otuq.core.standard_space import StandardSpace
+from otuq._base.errors import ConvergenceError, InputError, ModelError
+from otuq._base.limits import RETURNED_VALUES
+from otuq._base.validation import Array, shown
+from otuq.inputs.inputs import Inputs
+from otuq.inputs.transforms import StandardSpace
+from otuq.models.model import ModelLike, as_model
+from otuq.models.runner import Runner
+from otuq.reliability.events import Event
 from otuq.reliability.probability import none_seen
 from otuq.reliability.spherical import FURTHEST_SCORE, SphericalLaw
+from otuq.runs.outputs import OutputChoice
+from otuq.runs.runs import Runs
 
 _UNLIMITED = 2**62
 _HOPELESS_RUNS = 50

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from otuq.core import plotting
-from otuq.core.checks import Array, Mask, name_list, one_of
-from otuq.core.errors import InputError
-from otuq.core.models.model import Model, ModelLike, as_model
-from otuq.core.outputs import OutputChoice
+from otuq._base import plotting
+from otuq._base.errors import InputError
+from otuq._base.validation import Array, Mask, name_list, one_of
+from otuq.models.model import Model, ModelLike, as_model
 from otuq.reliability.bridge import Transient
 from otuq.reliability.geometry.design_points import Findings
 from otuq.reliability.geometry.solvers import Located
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.spherical import length, tangent_basis, unit
+from otuq.runs.outputs import OutputChoice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

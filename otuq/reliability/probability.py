@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from otuq.core import plotting
-from otuq.core.checks import Array
-from otuq.core.fit_error import FitInUse
-from otuq.core.formatting import MISSING, Grid, counted, digits_for, number, outwards, percent
-from otuq.core.result import Result
+from otuq._base import plotting
+from otuq._base.formatting import MISSING, Grid, counted, digits_for, number, outwards, percent
+from otuq._base.result import Result
+from otuq._base.validation import Array
+from otuq.runs.surrogate_error import FitInUse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,18 +8,18 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import openturns as ot
 
-from otuq.core.checks import fraction, whole
-from otuq.core.errors import InputError
-from otuq.core.formatting import Grid
-from otuq.core.inputs import Inputs
-from otuq.core.limits import KEPT_VALUES, check_size
-from otuq.core.openturns_calls import quiet_log
-from otuq.core.runs import Runs
+from otuq._base.errors import InputError
+from otuq._base.formatting import Grid
+from otuq._base.limits import KEPT_VALUES, check_size
+from otuq._base.openturns_bridge import quiet_log
+from otuq._base.validation import fraction, whole
+from otuq.inputs.inputs import Inputs
 from otuq.reliability.bridge import Transient
+from otuq.reliability.estimates import Estimate
 from otuq.reliability.fit_error import with_fit_error
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.probability import Convergence, Probability
-from otuq.reliability.sampling.estimates import Estimate
+from otuq.runs.runs import Runs
 
 Method: TypeAlias = Literal["native", "openturns"]
 METHODS: tuple[str, ...] = get_args(Method)

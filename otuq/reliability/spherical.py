@@ -10,8 +10,8 @@ import openturns as ot
 from numpy.typing import ArrayLike
 from scipy import special
 
-from otuq.core.checks import Array
-from otuq.core.distributions.closed_forms import normal_score, student_score
+from otuq._base.validation import Array
+from otuq.inputs.distribution import normal_score, student_score
 
 # Past this many standard deviations, a normal tail is no longer a float.
 FURTHEST_SCORE = 37.0

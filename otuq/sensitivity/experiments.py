@@ -12,19 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices, Mask, listed, shown
-from otuq.core.constancy import constant_output_warnings, standardised
-from otuq.core.designs import Ties, level_blocks
-from otuq.core.errors import InputError, ModelError
-from otuq.core.fit_error import MOST_VALUES, Margins
-from otuq.core.inputs import Inputs
-from otuq.core.matching import unseen_values
-from otuq.core.models.model import ModelLike, as_model
-from otuq.core.models.runner import Runner
-from otuq.core.moment_intervals import mean_half_width
-from otuq.core.outputs import OutputChoice, column_parts
-from otuq.core.runs import Runs
-from otuq.core.seeds import Stream, generator
+from otuq._base.errors import InputError, ModelError
+from otuq._base.seeds import Stream, generator
+from otuq._base.validation import Array, Indices, Mask, listed, shown
+from otuq.inputs.designs import Ties, level_blocks
+from otuq.inputs.inputs import Inputs
+from otuq.models.model import ModelLike, as_model
+from otuq.models.runner import Runner
+from otuq.propagation.intervals import mean_half_width
+from otuq.runs.matching import unseen_values
+from otuq.runs.outputs import OutputChoice, column_parts, constant_output_warnings, standardised
+from otuq.runs.runs import Runs
+from otuq.runs.surrogate_error import MOST_VALUES, Margins
 from otuq.sensitivity.noise import NoiseEstimate, Replication
 
 FEWEST_ROWS = 8

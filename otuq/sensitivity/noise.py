@@ -13,11 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, Indices, Mask, listed
-from otuq.core.constancy import standardised
-from otuq.core.models.runner import Runner
-from otuq.core.outputs import column_parts
-from otuq.core.runs import Runs
+from otuq._base.validation import Array, Indices, Mask, listed
+from otuq.models.runner import Runner
+from otuq.runs.outputs import column_parts, standardised
+from otuq.runs.runs import Runs
 
 # Noise under this share of the variance moves no index at the digits shown. Rounding is below it.
 _NEGLIGIBLE = 1e-6

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices
-from otuq.core.distributions.law import Law
+from otuq._base.validation import Array, Indices
+from otuq.inputs.distribution import Law
 
 _SHORTEST_STEP, _LONGEST_STEP = 0.4, 0.8
 _MOST_TRIALS, _TRIAL_VALUES = 50, 10**8

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from pathlib import Path
 
-from otuq.core.checks import listed, one_of
-from otuq.core.errors import InputError
-from otuq.core.files import replacing
+from otuq._base.errors import InputError
+from otuq._base.files import replacing
+from otuq._base.validation import listed, one_of
 
 _PACKAGE = Path(__file__).parent.parent
 # A wheel has them inside the package, and a checkout beside it.

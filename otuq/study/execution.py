@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any, NoReturn, cast
 
 import otuq
-from otuq.core.errors import InputError, RunsNeeded, UQError, UQWarning
-from otuq.core.result import Result, json_ready
-from otuq.core.runs import Runs
+from otuq._base.errors import InputError, RunsNeeded, UQError, UQWarning
+from otuq._base.result import Result, json_ready
+from otuq.runs.runs import Runs
 from otuq.study.plan import Step, Study
 
 _INTERRUPTED = "interrupted by the user."

@@ -10,19 +10,19 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from otuq.core.checks import listed, name_list, one_of, shown, unit_table
-from otuq.core.errors import InputError, concerning
-from otuq.core.external.code import ExternalCode
-from otuq.core.files import as_path, check_targets, check_writable, read_bytes
-from otuq.core.inputs import Inputs
-from otuq.core.limits import STUDY_BYTES
-from otuq.core.matching import under_laws
-from otuq.core.models.adapters import parse_formulas
-from otuq.core.models.derived import runs_with_formulas
-from otuq.core.models.model import Model
-from otuq.core.runs import Runs
-from otuq.core.runs_file import read_runs
-from otuq.core.store.manual import Manual
+from otuq._base.errors import InputError, concerning
+from otuq._base.files import as_path, check_targets, check_writable, read_bytes
+from otuq._base.limits import STUDY_BYTES
+from otuq._base.validation import listed, name_list, one_of, shown, unit_table
+from otuq.inputs.inputs import Inputs
+from otuq.models.adapters import parse_formulas
+from otuq.models.external.code import ExternalCode
+from otuq.models.model import Model
+from otuq.models.returns import runs_with_formulas
+from otuq.models.store.manual import Manual
+from otuq.runs.matching import under_laws
+from otuq.runs.reading import read_runs
+from otuq.runs.runs import Runs
 from otuq.study.sections import table, text
 
 _KINDS = ("formula", "python", "command", "manual")

@@ -11,12 +11,12 @@ from types import ModuleType
 from typing import Any
 
 import otuq
-from otuq.core.checks import listed, missing_keywords, one_of
-from otuq.core.errors import InputError
-from otuq.core.inputs import Inputs
-from otuq.core.models.model import Model
-from otuq.core.outputs import is_several
-from otuq.core.runs import Runs
+from otuq._base.errors import InputError
+from otuq._base.validation import listed, missing_keywords, one_of
+from otuq.inputs.inputs import Inputs
+from otuq.models.model import Model
+from otuq.runs.outputs import is_several
+from otuq.runs.runs import Runs
 from otuq.surrogates.chaos import chaos_sobol
 
 # Public functions that describe a problem or write a file, rather than answer a question.

@@ -11,14 +11,14 @@ import functools
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, NoReturn
 
-from otuq.core.checks import Array, listed
-from otuq.core.errors import InputError, concerning
-from otuq.core.inputs import Inputs
-from otuq.core.models.direct import Setting, Source
-from otuq.core.models.model import Model
-from otuq.core.outputs import series_of
-from otuq.core.runs import Runs
-from otuq.core.tables.writing import check_csv_name
+from otuq._base.errors import InputError, concerning
+from otuq._base.formatting import series_of
+from otuq._base.validation import Array, listed
+from otuq.inputs.inputs import Inputs
+from otuq.models.direct import Setting, Source
+from otuq.models.model import Model
+from otuq.runs.runs import Runs
+from otuq.runs.tables.writing import check_csv_name
 from otuq.study.plan import Step, Study
 
 

@@ -19,11 +19,10 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from otuq.core import plotting
-from otuq.core.formatting import Grid, near, number
-from otuq.core.outputs import with_unit
-from otuq.core.result import Result
-from otuq.core.runs import Runs
+from otuq._base import plotting
+from otuq._base.formatting import Grid, near, number, with_unit
+from otuq._base.result import Result
+from otuq.runs.runs import Runs
 from otuq.study.execution import Outcome, versions
 from otuq.study.plan import Study
 

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from otuq.core.checks import shown
-from otuq.core.distributions.law import Law
-from otuq.core.errors import InputError
-from otuq.core.files import FilePath, as_path, replacing
-from otuq.core.inputs import Inputs, require_inputs
-from otuq.core.models.model import ModelLike, as_model
-from otuq.core.result import Result
+from otuq._base.errors import InputError
+from otuq._base.files import FilePath, as_path, replacing
+from otuq._base.result import Result
+from otuq._base.validation import shown
+from otuq.inputs.distribution import Law
+from otuq.inputs.inputs import Inputs, require_inputs
+from otuq.models.model import ModelLike, as_model
 from otuq.study.execution import Outcome
 from otuq.study.plan import Step, Study
 from otuq.study.sections import text

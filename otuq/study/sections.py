@@ -9,10 +9,10 @@ from typing import Any
 import openturns as ot
 
 from otuq import laws
-from otuq.core.checks import finite, listed, missing_keywords, name_list, nearest, one_of, positive, shown
-from otuq.core.errors import InputError, concerning
-from otuq.core.inputs import Inputs
-from otuq.core.openturns_calls import openturns_refusal
+from otuq._base.errors import InputError, concerning
+from otuq._base.openturns_bridge import openturns_refusal
+from otuq._base.validation import finite, listed, missing_keywords, name_list, nearest, one_of, positive, shown
+from otuq.inputs.inputs import Inputs
 
 _COPULAS: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "clayton": (("theta",), ot.ClaytonCopula),

@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import one_of
-from otuq.core.errors import InputError, UQWarning, concerning, warn
-from otuq.core.files import as_path, decode, read_bytes
-from otuq.core.limits import STUDY_BYTES
-from otuq.core.models.model import Model, seed_for
-from otuq.core.runs_file import read_runs
-from otuq.core.seeds import resolve_seed
-from otuq.sensitivity.distances import FEWEST_RUNS
+from otuq._base.errors import InputError, UQWarning, concerning, warn
+from otuq._base.files import as_path, decode, read_bytes
+from otuq._base.limits import STUDY_BYTES
+from otuq._base.seeds import resolve_seed
+from otuq._base.validation import one_of
+from otuq.models.model import Model, seed_for
+from otuq.runs.reading import read_runs
+from otuq.sensitivity.cdf import FEWEST_RUNS
 from otuq.study.model_section import ModelSection
 from otuq.study.plan import Step, Study
 from otuq.study.rehearsal import rehearse

@@ -21,13 +21,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array
-from otuq.core.constancy import standardised
-from otuq.core.runs import Runs
-from otuq.core.seeds import Stream, generator
-from otuq.core.threads import one_thread
-from otuq.surrogates.processes.frame import Frame
-from otuq.surrogates.processes.kernels import squared_distances
+from otuq._base.seeds import Stream, generator
+from otuq._base.threads import one_thread
+from otuq._base.validation import Array
+from otuq.runs.outputs import standardised
+from otuq.runs.runs import Runs
+from otuq.surrogates.gaussian_process import Frame
+from otuq.surrogates.kernels import squared_distances
 
 # Each draw serves with both signs, which makes 64 alternatives.
 _DRAWS = 32

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from otuq.core import plotting
-from otuq.core.checks import Array, Mask, shown
-from otuq.core.errors import Inherited
-from otuq.core.fit_error import FitInUse, Validated
-from otuq.core.formatting import MISSING, counted, outwards, spread_out
-from otuq.core.models.adapters import Adapter
-from otuq.core.runs import Runs
+from otuq._base import plotting
+from otuq._base.errors import Inherited
+from otuq._base.formatting import MISSING, counted, outwards, spread_out
+from otuq._base.validation import Array, Mask, shown
+from otuq.models.adapters import Adapter
+from otuq.runs.runs import Runs
+from otuq.runs.surrogate_error import FitInUse, Validated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

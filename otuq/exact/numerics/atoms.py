@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from otuq.core.checks import Array, Mask
-from otuq.core.limits import EXACT_ATOMS
+from otuq._base.limits import EXACT_ATOMS
+from otuq._base.validation import Array, Mask
 from otuq.exact.numerics.density import EPS, FLOOR, OutOfReach, sums_by
 
 # Values that differ by less than this share of their size are one atom.

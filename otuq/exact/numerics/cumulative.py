@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from otuq.core.checks import Array, Indices
+from otuq._base.validation import Array, Indices
 from otuq.exact.numerics.density import EPS, FLOOR, PRECISION, Density, Values, ranges, running_sums
 from otuq.exact.numerics.panels import Interpolation, chebyshev_sum
 from otuq.exact.numerics.pruning import needed_knots

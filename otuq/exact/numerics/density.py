@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices
+from otuq._base.validation import Array, Indices
 
 EPS = float(np.finfo(float).eps)
 # The probability at which an endless tail is cut.

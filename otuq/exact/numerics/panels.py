@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from otuq.core.checks import Array, Indices, Mask
+from otuq._base.validation import Array, Indices, Mask
 
 _STEEPEST_CUT = 1e-30
 _NARROWEST = 1e-13

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from otuq.core.checks import Array, Mask
+from otuq._base.validation import Array, Mask
 from otuq.exact.numerics.density import SMOOTH_ORDER
 from otuq.exact.numerics.panels import Interpolation, chebyshev_sum
 from otuq.exact.numerics.table import Table

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from otuq.core.checks import Array, Indices, Mask
+from otuq._base.validation import Array, Indices, Mask
 from otuq.exact.numerics.density import OutOfReach, Values
 from otuq.exact.numerics.panels import Panels
 

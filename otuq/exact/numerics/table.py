@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices
+from otuq._base.validation import Array, Indices
 from otuq.exact.numerics.density import EPS, FLOOR, Density, OutOfReach, Values, nearest_knots
 from otuq.exact.numerics.panels import Interpolation, Panels, chebyshev_sum
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
 from otuq.exact.numerics.density import FLOOR
 
 # An end stays if the law comes this near to it, as a share of the way from its centre.

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, Indices
+from otuq._base.validation import Array, Indices
 from otuq.exact.numerics.density import Density
 from otuq.exact.terms import families
 from otuq.exact.terms.integrated import Shaped

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices, Mask
+from otuq._base.validation import Array, Indices, Mask
 from otuq.exact.numerics.density import Density, sums_by
 from otuq.exact.terms.closed import CLOSED, Gamma, Normal
 from otuq.exact.terms.families import Family

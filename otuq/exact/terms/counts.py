@@ -7,13 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from otuq.core.checks import Array
-from otuq.core.distributions.from_openturns import OpenTurnsLaw
-from otuq.core.distributions.law import Law
-from otuq.core.distributions.with_atoms import TruncatedAtoms
-from otuq.core.limits import EXACT_ATOMS
+from otuq._base.limits import EXACT_ATOMS
+from otuq._base.validation import Array
 from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.numerics.density import EPS, FLOOR, OutOfReach
+from otuq.inputs.distribution import Law
+from otuq.inputs.openturns_laws import OpenTurnsLaw, TruncatedAtoms
 
 # Where a heavy tail of counts is given up.
 _LONGEST_TAIL = 2**19

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
 from otuq.exact.numerics.density import log_ratio
 
 INF = math.inf

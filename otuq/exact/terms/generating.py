@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from otuq.core.checks import Array, Indices
+from otuq._base.validation import Array, Indices
 from otuq.exact.numerics.density import EPS, OutOfReach, sums_by
 from otuq.exact.numerics.panels import Interpolation
 from otuq.exact.terms.column import TERMS_AT_ONCE, Column

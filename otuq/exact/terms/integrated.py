@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, Indices
+from otuq._base.validation import Array, Indices
 from otuq.exact.numerics.cumulative import Cumulative
 from otuq.exact.numerics.density import EPS, FLOOR, Density, OutOfReach, Values
 from otuq.exact.numerics.quadrature import refine

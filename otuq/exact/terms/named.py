@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from otuq.core.checks import Array, Mask
+from otuq._base.validation import Array, Mask
 from otuq.exact.terms import families
 from otuq.exact.terms.column import Column
 

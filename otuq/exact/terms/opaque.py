@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices, Mask
-from otuq.core.distributions.law import Law
-from otuq.core.distributions.predictive import PredictiveLaw
-from otuq.core.openturns_calls import OPENTURNS_ERRORS
+from otuq._base.openturns_bridge import OPENTURNS_ERRORS
+from otuq._base.validation import Array, Indices, Mask
 from otuq.exact.numerics.cumulative import Cumulative
 from otuq.exact.numerics.density import EPS, FLOOR, Density, Values
 from otuq.exact.numerics.table import Table
 from otuq.exact.numerics.tails import cut_of_tail
+from otuq.inputs.distribution import Law
+from otuq.inputs.posterior import PredictiveLaw
 
 _MOST_KINKS, _MOST_PANELS, _MOST_NOISE = 500, 30_000, 1e-3
 # The small wiggles of a spline are part of its law. Only its rounding is noise.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices, Mask
+from otuq._base.validation import Array, Indices, Mask
 from otuq.exact.numerics.density import Density
 
 # The cumulant series of a small term stops at this degree.

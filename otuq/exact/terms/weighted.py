@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, Indices
+from otuq._base.validation import Array, Indices
 from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.numerics.density import Density, OutOfReach, ranges
 from otuq.exact.terms.standard import DEGREE, DEGREES, Arguments, Standard, Transform, logarithm_of_series, polar

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from otuq.core.checks import Array, Indices, Mask
-from otuq.core.limits import EXACT_MONOTONE_PIECES
+from otuq._base.limits import EXACT_MONOTONE_PIECES
+from otuq._base.validation import Array, Indices, Mask
 from otuq.exact.numerics.density import EPS, FLOOR, OutOfReach
 from otuq.exact.numerics.panels import Interpolation
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
 from otuq.exact.transforms.branches import Curve
 
 _FAR = 10.0 ** np.concatenate([np.linspace(-2, 1, 100), 2.0 ** np.arange(1, 9)])

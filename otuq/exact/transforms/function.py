@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import openturns as ot
 
-from otuq.core.checks import Array, listed, shown
-from otuq.core.errors import InputError, ModelError
-from otuq.core.models.adapters import OPENTURNS_FUNCTIONS, USUAL_NOISE, Code, Surrogate
-from otuq.core.models.formula import CONSTANTS, Formula
-from otuq.core.models.model import Model
-from otuq.core.openturns_calls import as_sample
+from otuq._base.errors import InputError, ModelError
+from otuq._base.openturns_bridge import as_sample
+from otuq._base.validation import Array, listed, shown
+from otuq.models.adapters import OPENTURNS_FUNCTIONS, USUAL_NOISE, Code, Surrogate
+from otuq.models.formula import CONSTANTS, Formula
+from otuq.models.model import Model
 
 
 class Function:

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.polynomial import legendre
 
-from otuq.core.checks import Array, Indices, Mask
-from otuq.core.errors import InputError
+from otuq._base.errors import InputError
+from otuq._base.validation import Array, Indices, Mask
 from otuq.exact.numerics.density import EPS, FLOOR, Values, nearest_knots, ranges, sums_by
 from otuq.exact.numerics.quadrature import refine
 from otuq.exact.placed import Placed

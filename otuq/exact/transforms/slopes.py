@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from otuq.core.checks import Array, Indices
+from otuq._base.validation import Array, Indices
 from otuq.exact.numerics.density import EPS
 from otuq.exact.numerics.panels import Interpolation, chebyshev_sum
 from otuq.exact.transforms.branches import Curve

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from otuq.core.seeds import Stream, generator
+from otuq._base.seeds import Stream, generator
 from otuq.monotone.designs.diagonal import on_diagonal
 from otuq.monotone.designs.seeker import Seeker, Wanted
 from otuq.monotone.designs.tight import run_in_turn

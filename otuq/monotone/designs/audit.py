@@ -19,10 +19,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, Indices
-from otuq.core.distributions.law import Law
-from otuq.core.distributions.spacing import SCORES, search_coordinate
-from otuq.core.seeds import Stream, generator
+from otuq._base.seeds import Stream, generator
+from otuq._base.validation import Array, Indices
+from otuq.inputs.distribution import SCORES, Law, search_coordinate
 from otuq.monotone.evidence import Evidence
 from otuq.monotone.geometry.cube import scores
 

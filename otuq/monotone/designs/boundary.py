@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, Indices, Mask
+from otuq._base.validation import Array, Indices, Mask
 from otuq.monotone.designs.process import Posterior, Shape, noisy_covariance, tuned
 
 _MOST_POINTS = 250

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
 from otuq.monotone.evidence import Evidence
 
 # Normal scores. The ends leave 1e-20 of each input on the event's side, and all but rounding on the other.

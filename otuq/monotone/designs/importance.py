@@ -12,8 +12,8 @@ import math
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array
-from otuq.core.formatting import counted
+from otuq._base.formatting import counted
+from otuq._base.validation import Array
 from otuq.monotone.designs.strategy import Estimate, RandomStrategy, marks
 from otuq.monotone.enclosure import Enclosure
 from otuq.monotone.evidence import Evidence

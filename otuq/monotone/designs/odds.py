@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, Mask
+from otuq._base.validation import Array, Mask
 
 _DECADES = 4
 _MEMORY = 0.97

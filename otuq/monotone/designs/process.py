@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
 
 
 class Shape(NamedTuple):

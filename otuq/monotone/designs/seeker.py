@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, Mask
+from otuq._base.validation import Array, Mask
 from otuq.monotone.designs.boundary import Boundary, along_and_across
 from otuq.monotone.designs.odds import Line, Odds
 from otuq.monotone.designs.setbacks import Misses, chance_of_finishing

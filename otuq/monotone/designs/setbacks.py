@@ -6,7 +6,7 @@ from collections import deque
 
 import numpy as np
 
-from otuq.core.checks import Array, Mask
+from otuq._base.validation import Array, Mask
 from otuq.monotone.designs.process import squared_distances
 
 _RUNS_REMEMBERED = 40

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array
-from otuq.core.seeds import Stream, generator
+from otuq._base.seeds import Stream, generator
+from otuq._base.validation import Array
 from otuq.monotone.enclosure import Enclosure
 from otuq.monotone.evidence import Evidence
 from otuq.monotone.geometry.undecided import Undecided

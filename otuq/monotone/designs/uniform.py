@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
 from otuq.monotone.designs.strategy import Estimate, RandomStrategy, marks
 from otuq.monotone.enclosure import Enclosure
 from otuq.monotone.evidence import Evidence

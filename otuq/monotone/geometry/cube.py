@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, is_number, listed, one_of, shown
-from otuq.core.distributions.from_openturns import OpenTurnsLaw
-from otuq.core.distributions.law import LARGEST_UNIFORM, Law
-from otuq.core.errors import InputError
-from otuq.core.inputs import Inputs, require_inputs
+from otuq._base.errors import InputError
+from otuq._base.validation import Array, is_number, listed, one_of, shown
+from otuq.inputs.distribution import LARGEST_UNIFORM, Law
+from otuq.inputs.inputs import Inputs, require_inputs
+from otuq.inputs.openturns_laws import OpenTurnsLaw
 from otuq.monotone.directions import believed
 from otuq.monotone.geometry.precision import Error, tail_error
 

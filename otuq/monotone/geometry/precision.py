@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from otuq.core.distributions.from_scipy import FrozenSciPyLaw, SciPyVariable
-from otuq.core.distributions.law import Law
-from otuq.core.distributions.truncated import TruncatedLaw
-from otuq.core.distributions.with_atoms import MixedLaw, TruncatedAtoms
+from otuq.inputs.distribution import Law
+from otuq.inputs.openturns_laws import MixedLaw, TruncatedAtoms
+from otuq.inputs.scipy_laws import FrozenSciPyLaw, SciPyVariable
+from otuq.inputs.truncated import TruncatedLaw
 
 # Allowed for in every CDF value. The sums of boxes add far less.
 _RELATIVE = 1e-11

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, Indices, Mask
+from otuq._base.validation import Array, Indices, Mask
 from otuq.monotone.geometry.cube import scores
 from otuq.monotone.geometry.dominance import count_below
 from otuq.monotone.geometry.volumes import split_cube

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices, Mask
+from otuq._base.validation import Array, Indices, Mask
 
 # Coordinates read before the cells that are left are given up. It counts work, not time, so that answers repeat.
 WORK = 60_000_000

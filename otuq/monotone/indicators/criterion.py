@@ -16,10 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
 from otuq.monotone.indicators.domain import Domain
-from otuq.surrogates.processes.likelihood import Factored
-from otuq.surrogates.processes.posterior import Quantity, Stencil, Values
+from otuq.surrogates.gaussian_process import Factored, Quantity, Stencil, Values
 
 _TERMS = 6
 _KEPT_POINTS = 400

@@ -8,14 +8,12 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from otuq.core.checks import Array, Mask
-from otuq.core.designs import Design
-from otuq.core.distributions.families import uniform
-from otuq.core.distributions.law import Law
-from otuq.core.inputs import Inputs
-from otuq.surrogates.processes.frame import Frame
-from otuq.surrogates.processes.likelihood import Factored
-from otuq.surrogates.processes.posterior import Quantity, Slopes, Stencil, Steps
+from otuq._base.validation import Array, Mask
+from otuq.inputs.designs import Design
+from otuq.inputs.distribution import Law
+from otuq.inputs.families import uniform
+from otuq.inputs.inputs import Inputs
+from otuq.surrogates.gaussian_process import Factored, Frame, Quantity, Slopes, Stencil, Steps
 
 Measure: TypeAlias = Literal["inputs", "uniform"]
 

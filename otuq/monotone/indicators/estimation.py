@@ -8,27 +8,25 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from otuq.core.checks import Array, flag, fraction, listed, one_of, whole
-from otuq.core.constancy import standardised
-from otuq.core.errors import InputError
-from otuq.core.formatting import counted, exact, number, percent
-from otuq.core.inputs import Inputs, require_random_names
-from otuq.core.limits import JOINT_POINTS
-from otuq.core.outputs import OutputChoice
-from otuq.core.progress import progress_bar
-from otuq.core.runs import Runs, require_runs
-from otuq.core.seeds import Seed, Stream, generator, resolve_seed
+from otuq._base.errors import InputError
+from otuq._base.formatting import counted, exact, number, percent
+from otuq._base.limits import JOINT_POINTS
+from otuq._base.progress import progress_bar
+from otuq._base.seeds import Seed, Stream, generator, resolve_seed
+from otuq._base.validation import Array, flag, fraction, listed, one_of, whole
+from otuq.inputs.inputs import Inputs, require_random_names
 from otuq.monotone.directions import FALLING, RISING, UNDECIDED
 from otuq.monotone.indicators.domain import TAIL, Domain, Measure
 from otuq.monotone.indicators.result import Monotonicity, checked_confidence
 from otuq.monotone.indicators.simulation import Simulated, simulated
 from otuq.monotone.indicators.verdicts import LEAST_Q2, ROOM_FOR_RIPPLES, Odds
-from otuq.surrogates.kriging import check_dimension, fitted_kriging, threads_for
-from otuq.surrogates.kriging_doubts import beyond_the_runs
-from otuq.surrogates.kriging_result import Kriging
-from otuq.surrogates.processes.averaging import posterior_fits
-from otuq.surrogates.processes.kernels import KERNELS, KernelName
-from otuq.surrogates.processes.validation import RUNS_PER_INPUT
+from otuq.runs.outputs import OutputChoice, standardised
+from otuq.runs.runs import Runs, require_runs
+from otuq.surrogates.diagnostics import beyond_the_runs
+from otuq.surrogates.gaussian_process import posterior_fits
+from otuq.surrogates.kernels import KERNELS, KernelName
+from otuq.surrogates.kriging import Kriging, check_dimension, fitted_kriging, threads_for
+from otuq.surrogates.kriging_fit import RUNS_PER_INPUT
 
 Hyperparameters: TypeAlias = Literal["ml", "bayes"]
 PointDesign: TypeAlias = Literal["sobol", "random"]

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array, Indices, real_array, whole
-from otuq.core.errors import InputError
-from otuq.core.runs import Runs
-from otuq.surrogates.processes.frame import Frame
-from otuq.surrogates.processes.kernels import squared_distances
+from otuq._base.errors import InputError
+from otuq._base.validation import Array, Indices, real_array, whole
+from otuq.runs.runs import Runs
+from otuq.surrogates.gaussian_process import Frame
+from otuq.surrogates.kernels import squared_distances
 
 _MOST_WORK = 2e10
 # A choice is judged on the worst-served candidates, by this power of their squared distances.

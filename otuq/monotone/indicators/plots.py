@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from otuq.core import plotting
-from otuq.core.checks import Array
+from otuq._base import plotting
+from otuq._base.validation import Array
 from otuq.monotone.directions import FALLING, NOT_MONOTONE, RISING, UNDECIDED, WITHOUT_EFFECT
 
 if TYPE_CHECKING:

@@ -8,33 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from otuq.core.checks import Array, name_list, one_of, whole
-from otuq.core.constancy import standardised, varies
-from otuq.core.errors import InputError, ModelError
-from otuq.core.formatting import counted
-from otuq.core.inputs import Inputs
-from otuq.core.limits import LEARNING_RUNS
-from otuq.core.models.earlier import Earlier, runs_left, unrun_rows
-from otuq.core.models.model import ModelLike, as_model, seed_for
-from otuq.core.models.runner import Runner
-from otuq.core.outputs import OutputChoice
-from otuq.core.runs import Runs, require_runs
-from otuq.core.seeds import Seed, Stream, generator
+from otuq._base.errors import InputError, ModelError
+from otuq._base.formatting import counted
+from otuq._base.limits import LEARNING_RUNS
+from otuq._base.seeds import Seed, Stream, generator
+from otuq._base.validation import Array, name_list, one_of, whole
+from otuq.inputs.inputs import Inputs
+from otuq.models.earlier_runs import Earlier, runs_left, unrun_rows
+from otuq.models.model import ModelLike, as_model, seed_for
+from otuq.models.runner import Runner
 from otuq.monotone.indicators.criterion import best_run, doubts
 from otuq.monotone.indicators.domain import Measure
 from otuq.monotone.indicators.estimation import Hyperparameters, Options, PointDesign, estimated
 from otuq.monotone.indicators.minimax import covering
 from otuq.monotone.indicators.result import Monotonicity
 from otuq.monotone.indicators.verdicts import ROOM_FOR_RIPPLES
+from otuq.runs.outputs import OutputChoice, standardised, varies
+from otuq.runs.runs import Runs, require_runs
+from otuq.surrogates.gaussian_process import Factored, Frame, Observed, left_out, means, supposing, tuned
+from otuq.surrogates.kernels import KERNELS, KernelName
 from otuq.surrogates.kriging import FEWEST_RUNS, frames_for, threads_for
-from otuq.surrogates.processes.emulator import Warp
-from otuq.surrogates.processes.frame import Frame
-from otuq.surrogates.processes.kernels import KERNELS, KernelName
-from otuq.surrogates.processes.likelihood import Factored, Observed
-from otuq.surrogates.processes.posterior import left_out, means, supposing
-from otuq.surrogates.processes.selection import Form, chosen_form
-from otuq.surrogates.processes.tuning import tuned
-from otuq.surrogates.processes.validation import RUNS_PER_INPUT, Recipe
+from otuq.surrogates.kriging_fit import RUNS_PER_INPUT, Form, Recipe, Warp, chosen_form
 
 _DEFAULT_RUNS = 30
 _POINTS = 4096

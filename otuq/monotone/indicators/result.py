@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from otuq.core import plotting
-from otuq.core.checks import Array, fraction, name_list, one_of
-from otuq.core.errors import InputError
-from otuq.core.formatting import Grid, counted, number, percent
-from otuq.core.inputs import Inputs
-from otuq.core.result import Result
-from otuq.core.runs import RunsResult
+from otuq._base import plotting
+from otuq._base.errors import InputError
+from otuq._base.formatting import Grid, counted, number, percent
+from otuq._base.result import Result
+from otuq._base.validation import Array, fraction, name_list, one_of
+from otuq.inputs.inputs import Inputs
 from otuq.monotone.directions import (
     FALLING,
     NOT_MONOTONE,
@@ -29,7 +28,8 @@ from otuq.monotone.directions import (
 )
 from otuq.monotone.indicators import plots
 from otuq.monotone.indicators.verdicts import Odds
-from otuq.surrogates.kriging_result import Kriging
+from otuq.runs.runs import RunsResult
+from otuq.surrogates.kriging import Kriging
 from otuq.surrogates.presentation import written_q2
 
 if TYPE_CHECKING:

@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas
 
-from otuq.core.checks import Array
-from otuq.core.progress import Progress
+from otuq._base.progress import Progress
+from otuq._base.validation import Array
 from otuq.monotone.indicators.domain import Domain
-from otuq.surrogates.processes.averaging import amplitude_ratios
-from otuq.surrogates.processes.likelihood import Factored
-from otuq.surrogates.processes.posterior import Stencil
+from otuq.surrogates.gaussian_process import Factored, Stencil, amplitude_ratios
 
 _MAPPED_POINTS = 2000
 # Shares of the steepest slope.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
 from otuq.monotone.directions import FALLING, NOT_MONOTONE, RISING, UNDECIDED, WITHOUT_EFFECT
 from otuq.monotone.indicators.simulation import Simulated
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
 from otuq.reliability.emulation.pool import Pool
 
 _POINTS = 300

@@ -10,20 +10,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array
-from otuq.core.errors import ModelError
-from otuq.core.formatting import counted, number, outwards, percent
-from otuq.core.runs import Runs
+from otuq._base.errors import ModelError
+from otuq._base.formatting import counted, number, outwards, percent
+from otuq._base.validation import Array
 from otuq.reliability.emulation import scouting
 from otuq.reliability.emulation.learning import SEARCH_SHARE, Learning
 from otuq.reliability.emulation.pool import FURTHEST, Pool
+from otuq.reliability.estimates import Estimate, as_history
 from otuq.reliability.fit_error import with_fit_error
 from otuq.reliability.limit_state import what_failed_runs_mean
 from otuq.reliability.probability import binomial_interval, none_seen
-from otuq.reliability.sampling.estimates import Estimate, as_history
-from otuq.surrogates.kriging import kriging_of
-from otuq.surrogates.kriging_result import Kriging
-from otuq.surrogates.processes.kernels import squared_distances
+from otuq.runs.runs import Runs
+from otuq.surrogates.kernels import squared_distances
+from otuq.surrogates.kriging import Kriging, kriging_of
 
 METHOD = "active kriging"
 # Past this factor on the standard deviations, the model is not of the kind that a kriging describes.

@@ -13,18 +13,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otuq.core.checks import Array
-from otuq.core.formatting import counted
-from otuq.core.models.earlier import Earlier, unrun_rows
-from otuq.core.seeds import Stream, generator
-from otuq.core.threads import usual_threads
+from otuq._base.formatting import counted
+from otuq._base.seeds import Stream, generator
+from otuq._base.threads import usual_threads
+from otuq._base.validation import Array
+from otuq.models.earlier_runs import Earlier, unrun_rows
 from otuq.reliability.emulation import scouting
 from otuq.reliability.emulation.choice import Chooser, harmless_error, in_doubt
 from otuq.reliability.emulation.pool import FURTHEST, Pool, Sampler, scattered
 from otuq.reliability.emulation.stand_in import StandIn
+from otuq.reliability.estimates import Estimate
 from otuq.reliability.limit_state import LimitState
-from otuq.reliability.sampling.estimates import Estimate
-from otuq.surrogates.processes.kernels import squared_distances
+from otuq.surrogates.kernels import squared_distances
 
 _POOL, _LARGEST_POOL_VALUES = 8000, 8_000_000
 # The distances at which the search looks, one after the other, as long as nothing seems to fail.

@@ -14,10 +14,10 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, Indices
-from otuq.reliability.sampling.estimates import Estimate, Terms, effective_size
-from otuq.reliability.sampling.mixture import Component, Mixture
-from otuq.surrogates.processes.kernels import squared_distances
+from otuq._base.validation import Array, Indices
+from otuq.reliability.estimates import Estimate, Terms, effective_size
+from otuq.reliability.mixture import Component, Mixture
+from otuq.surrogates.kernels import squared_distances
 
 # From points of standard space to the mean and the standard deviation of their margins; then the standard deviation
 # of the noise, and the relative error of that.

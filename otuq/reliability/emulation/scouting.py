@@ -7,10 +7,10 @@ import math
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array
-from otuq.core.designs import level_blocks
-from otuq.reliability.geometry.regions import BEYOND_INDEX
-from otuq.surrogates.processes.kernels import squared_distances
+from otuq._base.validation import Array
+from otuq.inputs.designs import level_blocks
+from otuq.reliability.failure_regions import BEYOND_INDEX
+from otuq.surrogates.kernels import squared_distances
 
 # A half-space this much further than the known failures holds under a tenth of their probability, once that is rare.
 BEYOND = 0.8

@@ -8,20 +8,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otuq.core.checks import Array
-from otuq.core.constancy import standardised, varies
-from otuq.core.distributions.law import Law
-from otuq.core.event import Event
-from otuq.core.inputs import Inputs
+from otuq._base.validation import Array
+from otuq.inputs.distribution import Law
+from otuq.inputs.inputs import Inputs
+from otuq.reliability.events import Event
+from otuq.runs.outputs import standardised, varies
+from otuq.surrogates.gaussian_process import (
+    Factored,
+    Frame,
+    Observed,
+    Values,
+    factored,
+    left_out,
+    moments,
+    supposing,
+    tuned,
+)
+from otuq.surrogates.kernels import KERNELS
 from otuq.surrogates.kriging import FEWEST_RUNS
-from otuq.surrogates.polynomials.basis import is_awkward
-from otuq.surrogates.processes.emulator import Emulator, Warp, noise_variance
-from otuq.surrogates.processes.frame import Frame
-from otuq.surrogates.processes.kernels import KERNELS
-from otuq.surrogates.processes.likelihood import Factored, Observed
-from otuq.surrogates.processes.posterior import Values, left_out, moments, supposing
-from otuq.surrogates.processes.tuning import factored, tuned
-from otuq.surrogates.processes.validation import Checked
+from otuq.surrogates.kriging_fit import Checked, Emulator, Warp, noise_variance
+from otuq.surrogates.polynomials import is_awkward
 
 # The widths of the warps that are tried, in units of the usual margin.
 _WIDTHS = (math.inf, 2.0, 0.3)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
 from otuq.reliability.geometry.slopes import Slopes
 from otuq.reliability.geometry.solvers import Located
 from otuq.reliability.spherical import length, oblique, tangent_basis, unit

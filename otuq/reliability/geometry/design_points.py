@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, listed
-from otuq.core.errors import ConvergenceError, InputError
-from otuq.core.formatting import counted
+from otuq._base.errors import ConvergenceError, InputError
+from otuq._base.formatting import counted
+from otuq._base.validation import Array, listed
+from otuq.reliability.failure_regions import BEYOND_INDEX, Regions
 from otuq.reliability.geometry.curvature import way_down
-from otuq.reliability.geometry.regions import BEYOND_INDEX, Regions
 from otuq.reliability.geometry.slopes import Slopes
 from otuq.reliability.geometry.solvers import Located, Solver
 from otuq.reliability.limit_state import LimitState

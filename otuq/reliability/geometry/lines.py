@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array, Mask
-from otuq.core.distributions.closed_forms import student_score
+from otuq._base.validation import Array, Mask
+from otuq.inputs.distribution import student_score
 from otuq.reliability.geometry.solvers import Located
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.spherical import SphericalLaw, reliability_index, tangent_basis

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otuq.core.checks import Array
-from otuq.core.models.steps import balanced_step, noise_along
+from otuq._base.validation import Array
+from otuq.models.gradients import balanced_step, noise_along
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.spherical import length, oblique, unit
 

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 import openturns as ot
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
 from otuq.reliability.bridge import Bridge
 from otuq.reliability.geometry.crossings import walked_to_root
 from otuq.reliability.geometry.slopes import Slopes

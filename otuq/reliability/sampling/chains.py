@@ -14,10 +14,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from otuq.core.checks import Array, Mask
+from otuq._base.validation import Array, Mask
+from otuq.reliability.estimates import Estimate, as_history, lognormal_estimate
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.probability import Convergence, binomial_interval
-from otuq.reliability.sampling.estimates import Estimate, as_history, lognormal_estimate
 
 # The descent gives up below this probability.
 SMALLEST_PROBABILITY = 1e-15

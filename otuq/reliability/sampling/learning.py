@@ -8,12 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from otuq.core.checks import Array
+from otuq._base.validation import Array
+from otuq.reliability.estimates import Terms
 from otuq.reliability.limit_state import LimitState
+from otuq.reliability.mixture import MOST_POINTS, Cloud, Component, Mixture, fitted
 from otuq.reliability.sampling.chains import Population
-from otuq.reliability.sampling.estimates import Terms
-from otuq.reliability.sampling.fitting import MOST_POINTS, Cloud, fitted
-from otuq.reliability.sampling.mixture import Component, Mixture
 from otuq.reliability.spherical import length
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import openturns as ot
 
-from otuq.core.checks import Array
-from otuq.core.errors import ConvergenceError, InputError, ModelError
-from otuq.core.formatting import counted
+from otuq._base.errors import ConvergenceError, InputError, ModelError
+from otuq._base.formatting import counted
+from otuq._base.validation import Array
 from otuq.reliability.bridge import Bridge, standard_event
+from otuq.reliability.estimates import Estimate, lognormal_estimate
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.sampling.chains import SMALLEST_PROBABILITY
-from otuq.reliability.sampling.estimates import Estimate, lognormal_estimate
 
 _MOST_INPUTS_OF_NAIS = 10
 _ADVICE = "Leave method= out."

@@ -7,9 +7,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from otuq.reliability.estimates import Terms
 from otuq.reliability.limit_state import LimitState
-from otuq.reliability.sampling.estimates import Terms
-from otuq.reliability.sampling.mixture import Mixture
+from otuq.reliability.mixture import Mixture
 from otuq.reliability.sampling.survey import Survey
 from otuq.reliability.spherical import reliability_index
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from otuq.core.checks import Array
-from otuq.core.formatting import number
+from otuq._base.formatting import number
+from otuq._base.validation import Array
+from otuq.reliability.estimates import Estimate
 from otuq.reliability.limit_state import LimitState
-from otuq.reliability.sampling.estimates import Estimate
 from otuq.reliability.sampling.survey import Survey
 
 _DRAWS = (150, 350)

@@ -10,14 +10,14 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from otuq.core.checks import Array
-from otuq.core.formatting import counted
-from otuq.core.seeds import Stream, generator
-from otuq.reliability.geometry.regions import BEYOND_INDEX, Regions
+from otuq._base.formatting import counted
+from otuq._base.seeds import Stream, generator
+from otuq._base.validation import Array
+from otuq.reliability.estimates import Estimate, Terms
+from otuq.reliability.failure_regions import BEYOND_INDEX, Regions
 from otuq.reliability.limit_state import LimitState
-from otuq.reliability.sampling.estimates import Estimate, Terms
+from otuq.reliability.mixture import Component, Mixture
 from otuq.reliability.sampling.learning import Learner
-from otuq.reliability.sampling.mixture import Component, Mixture
 from otuq.reliability.spherical import length, reliability_index
 
 _BLIND_INDICES = (3.0, 4.5, 6.0, 8.0)

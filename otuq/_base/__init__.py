@@ -1,0 +1,1 @@
+"""What every package uses: errors, validation, results, formatting, plots, seeds and calls to OpenTURNS."""

@@ -1,1 +1,0 @@
-"""What every workflow stands on: laws, inputs, models, runs, tables, results and errors."""

@@ -1,1 +1,0 @@
-"""How inputs depend on each other: copulas, and correlations turned into copulas."""

@@ -1,1 +1,0 @@
-"""Programs as models: decks, processes and outputs."""

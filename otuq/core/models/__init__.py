@@ -1,1 +1,0 @@
-"""Models: what users bring, and the one door through which every run goes."""

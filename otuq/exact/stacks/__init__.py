@@ -1,1 +1,0 @@
-"""Tolerance stacks: from a table of parts, or from a kinematic model, to the law of a characteristic."""

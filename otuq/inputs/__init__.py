@@ -1,0 +1,1 @@
+"""The uncertain inputs: their laws, their dependence, and designs of experiments."""

@@ -1,0 +1,245 @@
+"""Reading the dependence that a user states into groups of inputs, each with its copula."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import openturns as ot
+
+from otuq._base.errors import InputError, concerning
+from otuq._base.formatting import exact
+from otuq._base.openturns_bridge import is_distribution
+from otuq._base.validation import Array, finite, listed, name_list, one_of, real_array, shown
+from otuq.inputs.copulas import Copula, GaussianCopula, split_copula
+from otuq.inputs.distribution import Law
+
+# MERGED Nataf's fictive correlations: those of the normal copula that gives the correlations a user asked for.
+# Native, as OpenTURNS converts rank correlations only. If g and h have coefficients a_k and b_k on the
+# orthonormal Hermite polynomials, Mehler's formula gives Cov(g(Z1), h(Z2)) = Σ a_k b_k r^k, where r is the
+# correlation of Z1 and Z2.
+
+_TERMS = 400
+_GRID = np.linspace(-12, 12, 24_001)
+_ROOT_WEIGHTS = np.exp(-(_GRID**2) / 4) / math.sqrt(np.exp(-(_GRID**2) / 2).sum())
+
+
+class Profile:
+    """A law, or its ranks, as a standardised function of a normal variable."""
+
+    def __init__(self, law: Law, of_ranks: bool = False) -> None:
+        values = law.from_normal(_GRID)
+        values = np.clip(values, values[np.isfinite(values)].min(), values[np.isfinite(values)].max())
+        if of_ranks:
+            values = law.cdf(values) - law.pmf(values) / 2  # tied values share their middle rank
+        weighted = (values - values @ _ROOT_WEIGHTS**2) * _ROOT_WEIGHTS
+        self.weighted: Array = weighted / np.linalg.norm(weighted)
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """The coefficients of degrees 1 to `_TERMS`."""
+        found, before, current = np.empty(_TERMS), _ROOT_WEIGHTS, _GRID * _ROOT_WEIGHTS
+        for degree in range(1, _TERMS + 1):
+            found[degree - 1] = (current * self.weighted).sum()
+            before, current = current, (_GRID * current - math.sqrt(degree) * before) / math.sqrt(degree + 1)
+        return found
+
+
+def reachable(first: Profile, second: Profile) -> tuple[float, float]:
+    """The lowest and the highest correlation that any dependence gives these two laws (Fréchet's bounds)."""
+    return float(first.weighted @ second.weighted[::-1]), float(first.weighted @ second.weighted)
+
+
+def actual_correlation(first: Profile, second: Profile, fictive: float) -> float:
+    """The correlation of the two laws under a normal copula of correlation `fictive`."""
+    products, degrees = first.coefficients * second.coefficients, np.arange(1, _TERMS + 1)
+    sign = -1.0 if fictive < 0 else 1.0
+    # The series is slow for a law with atoms; its remainder is known exactly at ±1.
+    remainder = reachable(first, second)[sign > 0] - products @ sign**degrees
+    return float(products @ fictive**degrees + remainder * abs(fictive) ** (3 * _TERMS))
+
+
+def fictive_correlation(first: Profile, second: Profile, wanted: float) -> float:
+    """The inverse of `actual_correlation`; `wanted` must be reachable."""
+    from scipy.optimize import brentq
+
+    return float(brentq(lambda fictive: actual_correlation(first, second, fictive) - wanted, -1, 1, xtol=1e-14))
+
+
+Pairs = dict[tuple[str, str], float]
+
+
+@dataclass(frozen=True)
+class Group:
+    """Inputs that depend on each other, and on no other. `stated` keeps correlations as the user gave them."""
+
+    names: tuple[str, ...]
+    copula: Copula
+    kind: str = "copula"
+    stated: Pairs | None = None
+
+    def restricted(self, names: Sequence[str]) -> Group | None:
+        """The group of those of `names` that are in it, in their order; None when fewer than two are."""
+        kept = tuple(name for name in names if name in self.names)
+        if len(kept) < 2:
+            return None
+        stated = self.stated and {pair: value for pair, value in self.stated.items() if set(pair) <= set(kept)}
+        if stated == {}:
+            return None
+        return Group(kept, self.copula.marginal([self.names.index(name) for name in kept]), self.kind, stated)
+
+    def describe(self) -> list[str]:
+        """One line for each thing that the user stated."""
+        if self.stated is None:
+            return [f"{', '.join(self.names)}: {self.copula.describe()}"]
+        return [f"{first}, {second}: {self.kind} {exact(value)}" for (first, second), value in self.stated.items()]
+
+
+def read_groups(
+    laws: Mapping[str, Law], constants: Collection[str], rank_correlation: Any, correlation: Any, copula: Any
+) -> tuple[Group, ...]:
+    """The groups that the three arguments of `Inputs` describe; at most one of them may be given."""
+    given = {"rank_correlation": rank_correlation, "correlation": correlation, "copula": copula}
+    used = [name for name, value in given.items() if value is not None]
+    if len(used) > 1:
+        raise InputError(f"give only one of rank_correlation, correlation and copula; got {' and '.join(used)}.")
+    if not used:
+        return ()
+    random = [name for name in laws if name not in constants]
+    with concerning(used[0]):
+        if copula is not None:
+            groups = _copula_groups(list(laws), random, copula)
+        else:
+            groups = _correlated_groups(laws, random, given[used[0]], of_ranks=correlation is None)
+    return tuple(kept for group in groups if (kept := group.restricted([n for n in group.names if n in random])))
+
+
+def joint_copula(names: list[str], groups: Sequence[Group]) -> Any:
+    """The OpenTURNS copula of all the inputs, in the order of `names`."""
+    if not groups:
+        return ot.IndependentCopula(len(names))
+    tied = [name for group in groups for name in group.names]
+    order = tied + [name for name in names if name not in tied]
+    columns = [order.index(name) for name in names]
+    copulas = [group.copula for group in groups]
+    matrices = [copula.matrix for copula in copulas if isinstance(copula, GaussianCopula)]
+    if len(matrices) == len(copulas):  # as one normal copula, so that OpenTURNS sees that it is elliptical
+        from scipy.linalg import block_diag
+
+        return GaussianCopula(block_diag(*matrices, np.eye(len(order) - len(tied)))).marginal(columns).to_openturns()
+    if len(tied) == len(names) and len(copulas) == 1:
+        return copulas[0].marginal(columns).to_openturns()
+    parts = [copula.to_openturns() for copula in copulas]
+    if len(order) > len(tied):
+        parts.append(ot.IndependentCopula(len(order) - len(tied)))
+    joined = ot.BlockIndependentCopula(parts)
+    return joined if order == names else joined.getMarginal(columns)
+
+
+def _copula_groups(names: list[str], random: list[str], stated: Any) -> list[Group]:
+    if not isinstance(stated, Mapping):
+        covers_constants = is_distribution(stated) and stated.getDimension() == len(names)
+        stated = {tuple(names if covers_constants else random): stated}
+    name_list("the groups of inputs", [name for members in stated for name in name_list("a group", members)])
+    groups = []
+    for key, copula in stated.items():
+        members = [one_of("input", name, names) for name in name_list("a group", key)]
+        if not is_distribution(copula) or not copula.isCopula():
+            raise InputError(f"expected an OpenTURNS copula, such as ot.ClaytonCopula(2), got {shown(copula)}.")
+        if copula.getDimension() != len(members):
+            raise InputError(
+                f"the copula has {copula.getDimension()} dimensions, for the {len(members)} inputs {listed(members)}. "
+                "To tie only some inputs, name them: copula={('A', 'B'): ...}."
+            )
+        groups += [Group(tuple(members[i] for i in columns), part) for columns, part in split_copula(copula)]
+    return groups
+
+
+def _correlated_groups(laws: Mapping[str, Law], random: list[str], stated: Any, of_ranks: bool) -> list[Group]:
+    pairs = _read_pairs(list(laws), random, stated)
+    involved = {name for pair in pairs for name in pair}
+    position = {name: index for index, name in enumerate(name for name in random if name in involved)}
+    if not position:
+        return []
+
+    @functools.cache
+    def profile(name: str) -> Profile:
+        if not of_ranks and not math.isfinite(laws[name].std()):
+            raise InputError(f"{shown(name)} has no finite variance, so no Pearson correlation. Use rank_correlation.")
+        return Profile(laws[name], of_ranks)
+
+    asked, fictive = np.eye(len(position)), np.eye(len(position))
+    for (first, second), value in pairs.items():
+        cells = ([position[first], position[second]], [position[second], position[first]])
+        asked[cells] = value
+        if of_ranks and laws[first].is_continuous and laws[second].is_continuous:
+            fictive[cells] = 2 * math.sin(math.pi * value / 6)
+            continue
+        lowest, highest = reachable(profile(first), profile(second))
+        if not lowest < value < highest:
+            raise InputError(
+                f"the laws of {shown(first)} and {shown(second)} cannot reach {value:g}: under any dependence, their "
+                f"correlation lies between {lowest:.4g} and {highest:.4g}."
+                + ("" if of_ranks else " Use rank_correlation, which does not depend on the laws.")
+            )
+        fictive[cells] = fictive_correlation(profile(first), profile(second), value)
+    _require_consistent(list(position), asked, fictive)
+    kind = "rank correlation" if of_ranks else "Pearson correlation"
+    return [Group(tuple(position), GaussianCopula(fictive), kind, pairs)]
+
+
+def _read_pairs(names: list[str], random: list[str], stated: Any) -> Pairs:
+    if not isinstance(stated, Mapping):
+        stated = _matrix_pairs(names, random, stated)
+    pairs: Pairs = {}
+    for pair, given in stated.items():
+        if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
+            raise InputError(f"a key must be a pair of two inputs, such as ('A', 'B'), got {shown(pair)}.")
+        first, second = sorted((one_of("input", name, names) for name in pair), key=names.index)
+        subject = f"the value for {shown(first)} and {shown(second)}"
+        value = finite(subject, given)
+        if abs(value) >= 1:
+            advice = (
+                " For inputs that move as one, use copula=ot.MinCopula(2), or derive one from the other in the model."
+            )
+            raise InputError(
+                f"{subject} must lie strictly between -1 and 1, got {value:g}.{advice * (abs(value) == 1)}"
+            )
+        if pairs.setdefault((first, second), value) != value:
+            raise InputError(f"{subject} is given twice, as {pairs[first, second]:g} and {value:g}.")
+        for name in pair:
+            if value and name not in random:
+                raise InputError(f"{shown(name)} is a constant, so it cannot be correlated.")
+    return {pair: value for pair, value in pairs.items() if value}
+
+
+def _matrix_pairs(names: list[str], random: list[str], stated: Any) -> Pairs:
+    matrix = real_array("a correlation matrix", stated)
+    labels = list(stated.columns) if hasattr(stated, "columns") else names if matrix.size == len(names) ** 2 else random
+    if matrix.shape != (len(labels), len(labels)):
+        raise InputError(
+            f"expected a dict such as {{('A', 'B'): 0.5}} or a {len(labels)} by {len(labels)} matrix, "
+            f"got shape {matrix.shape}."
+        )
+    if not (np.allclose(matrix, matrix.T, rtol=0, atol=1e-9) and np.allclose(matrix.diagonal(), 1, rtol=0, atol=1e-9)):
+        raise InputError("a correlation matrix must be symmetric, with 1 on its diagonal.")
+    return {(labels[i], labels[j]): matrix[i, j] for i, j in itertools.combinations(range(len(labels)), 2)}
+
+
+def _require_consistent(names: list[str], asked: Array, fictive: Array) -> None:
+    for matrix, cause in (
+        (asked, "contradict each other: their matrix is not positive definite"),
+        (fictive, "are out of reach of a normal copula with these laws: their fictive matrix is not positive definite"),
+    ):
+        values, vectors = np.linalg.eigh(matrix)
+        if values[0] < 1e-12:
+            culprits = [name for name, weight in zip(names, vectors[:, 0], strict=True) if abs(weight) > 1e-6]
+            raise InputError(
+                f"the correlations among {listed(culprits)} {cause}. A pair that is not given counts as 0."
+            )

@@ -1,0 +1,110 @@
+"""Designs of experiments, as probability levels: one row a run, one column a random input.
+
+They draw from a NumPy generator of their own, row by row, so that a larger random or Sobol design begins with the rows
+of a smaller one. OpenTURNS' experiments use its one global generator, and it has no Iman-Conover reordering.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from otuq._base.errors import InputError
+from otuq._base.seeds import Stream, generator
+from otuq._base.validation import Array
+from otuq.inputs.copulas import ROWS_PER_DRAW, Copula, GaussianCopula
+from otuq.inputs.distribution import LARGEST_UNIFORM, SMALLEST_UNIFORM, normal_score
+
+Design: TypeAlias = Literal["random", "lhs", "sobol"]
+DESIGNS: tuple[str, ...] = get_args(Design)
+# How a row of runs was drawn. Only the rows of `DESIGNS` are a sample of the laws.
+DESIGN_TITLES = {
+    "random": "random",
+    "lhs": "Latin hypercube",
+    "sobol": "Sobol",
+    "adaptive": "adaptive",  # chosen by a method
+    "given": "given",  # the user's own points
+    "other": "other",  # of a sample that is unfinished, is of other laws, or shares runs with another
+    "unrecorded": "unrecorded",  # stored before stores kept the design
+    "mixed": "mixed",  # a table whose rows differ in this
+}
+
+Ties: TypeAlias = Sequence[tuple[list[int], Copula]]
+
+_SOBOL_BITS = 30
+
+
+def level_blocks(design: str, n: int, dimension: int, ties: Ties, seed: int) -> Iterator[Array]:
+    """The `n` rows of a design, in blocks that fit the processor's cache. `ties` lists the dependent columns."""
+    rows = ROWS_PER_DRAW * min(16, max(1, 1024 // max(dimension, 1)))
+    sizes = (min(rows, n - start) for start in range(0, n, rows))
+    if design == "lhs":
+        levels = _latin_hypercube(n, dimension, ties, seed)
+        blocks: Iterator[Array] = (levels[start : start + rows] for start in range(0, n, rows))
+    elif design == "sobol" and dimension:
+        blocks = _sobol(sizes, dimension, ties, seed)
+    else:
+        blocks = _random(sizes, dimension, ties, seed)
+    return (np.clip(block, SMALLEST_UNIFORM, LARGEST_UNIFORM, out=block) for block in blocks)
+
+
+def _random(sizes: Iterator[int], dimension: int, ties: Ties, seed: int) -> Iterator[Array]:
+    source, copula_source = generator(seed, Stream.DESIGN), generator(seed, Stream.COPULA)
+    for size in sizes:
+        levels = source.random((size, dimension))
+        for columns, copula in ties:
+            levels[:, columns] = copula.draw(np.maximum(levels[:, columns], SMALLEST_UNIFORM), copula_source)[0]
+        yield levels
+
+
+def _sobol(sizes: Iterator[int], dimension: int, ties: Ties, seed: int) -> Iterator[Array]:
+    from scipy.stats import qmc
+
+    if dimension > qmc.Sobol.MAXDIM:
+        raise InputError(f"a Sobol design has at most {qmc.Sobol.MAXDIM:,} inputs, got {dimension:,}.")
+    engine = qmc.Sobol(dimension, bits=_SOBOL_BITS, rng=generator(seed, Stream.DESIGN))
+    for size in sizes:
+        # SciPy warns when its first request is not a power of two, and 1 is one.
+        levels = np.vstack([engine.random(1), engine.random(size - 1)]) if size > 1 else engine.random(1)
+        levels += 0.5 / 2**_SOBOL_BITS
+        for columns, copula in ties:
+            levels[:, columns] = copula.from_normal(normal_score(levels[:, columns], 1 - levels[:, columns]))[0]
+        yield levels
+
+
+def _latin_hypercube(n: int, dimension: int, ties: Ties, seed: int) -> Array:
+    """One level in each of the n strata of every input. Dependence only reorders them, so the strata are kept."""
+    source = generator(seed, Stream.DESIGN)
+    levels = np.empty((n, dimension))
+    for column in range(dimension):
+        levels[:, column] = source.permutation(n)
+    offsets = np.maximum(source.random((n, dimension)), SMALLEST_UNIFORM)
+    for columns, copula in ties:
+        if isinstance(copula, GaussianCopula):
+            pattern = _iman_conover(levels[:, columns], copula)
+        else:
+            pattern = copula.draw(np.maximum(source.random((n, len(columns))), SMALLEST_UNIFORM), source)[0]
+        levels[:, columns] = _ranks(pattern)
+        # Independent places within the strata would loosen a tight dependence.
+        offsets[:, columns] = copula.draw(offsets[:, columns], source)[0]
+    levels += offsets
+    levels /= n
+    return levels
+
+
+def _iman_conover(strata: Array, copula: GaussianCopula) -> Array:
+    """Normal scores with exactly the copula's correlations: their chance correlations are removed first."""
+    scores = special.ndtri((strata + 1) / (len(strata) + 1))
+    if len(strata) > copula.dimension + 1:
+        chance = np.corrcoef(scores, rowvar=False)
+        if np.linalg.eigvalsh(chance)[0] > 1e-9:
+            scores = np.linalg.solve(np.linalg.cholesky(chance), scores.T).T
+    return np.asarray(scores @ copula.factor.T)
+
+
+def _ranks(values: Array) -> NDArray[np.intp]:
+    return values.argsort(axis=0).argsort(axis=0)

@@ -1,0 +1,1 @@
+"""Models, and the runner that makes every run of them."""

@@ -1,0 +1,143 @@
+"""The runs that a sequential workflow is given to start from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from otuq._base.errors import InputError, ModelError
+from otuq._base.formatting import counted
+from otuq._base.validation import Array, Indices, shown, whole
+from otuq.inputs.inputs import Inputs
+from otuq.models.runner import Runner
+from otuq.runs.matching import other_units, rows_of_study, under_laws, unknown_columns
+from otuq.runs.outputs import OutputChoice
+from otuq.runs.runs import FAILURE_LEFT_OUT, Runs
+from otuq.runs.surrogate_error import FROM_SURROGATE
+
+_UNNAMED = ("y", "output")
+
+
+def runs_left(budget: int | None, given: int, default: int) -> int:
+    """How many runs a `budget` allows beyond the `given` ones, which it counts too."""
+    new = default if budget is None else whole("budget", budget) - given
+    if new < 0:
+        raise InputError(
+            f"budget counts the {counted(given, 'run')} given too. For {budget:,} more, write budget={2 * given + new}."
+        )
+    return new
+
+
+def unrun_rows(x: Array, done: Array) -> Indices:
+    """The indices of the rows of `x` that repeat neither one of `done` nor an earlier one."""
+    firsts = np.unique(np.vstack([done, x]), axis=0, return_index=True)[1] - len(done)
+    return np.sort(firsts[firsts >= 0])
+
+
+def output_column(table: Runs, runner: Runner | None, choice: OutputChoice) -> int:
+    """The column of the table that holds the output in question."""
+    if runner and runner.output_name in table.output_names:
+        choice = runner.output_name
+    elif runner and len(table.output_names) == 1:
+        # `output` chooses among the model's outputs, of which the table may have kept just that one.
+        choice = None
+    return table.outputs.choose_one(choice)
+
+
+def is_other_output(name: str | None, other: str | None) -> bool:
+    """Whether two outputs have names of their own, which differ."""
+    return bool(name and other and name != other and name not in _UNNAMED and other not in _UNNAMED)
+
+
+def other_output(runner: Runner | None, given: str) -> str | None:
+    """The complaint, if a table is of another output. A Python function names its own only with its first run."""
+    name = runner.output_name if runner else None
+    if not name or given in (name, "", *_UNNAMED):
+        return None
+    return (
+        f"the runs given are of {shown(given)}, and the model gives {shown(name)}. Choose the same output in "
+        "both; if they are the same, give them one name."
+    )
+
+
+def joined(given: Runs | None, x: Array, name: str, inputs: Inputs, runner: Runner | None, seed: int) -> Runs:
+    """The runs `given`, whose inputs are `x` and whose output in question is `name`, and then those of the `runner`.
+
+    A run without a value would count as failed, so they keep the outputs that both have.
+    """
+    given = None if given is None else under_laws(given, inputs)
+    new = runner.table_if_any() if runner else None
+    parts = [part for part in (given, new) if part is not None]
+    title = (runner and runner.output_name) or name or (runner.outputs.columns[0] if runner else "")
+    # Either may have left the output in question unnamed.
+    own_names = [name] * (given is not None) + [runner.outputs.columns[0] if runner else ""] * (new is not None)
+    columns = [
+        {title if column == own else column: place for place, column in enumerate(part.output_names)}
+        for part, own in zip(parts, own_names, strict=True)
+    ]
+    shared = [each for each in columns[-1] if each in columns[0] and each not in inputs.names]
+    y = [part.y_table[:, [places[each] for each in shared]] for part, places in zip(parts, columns, strict=True)]
+    warnings = [FROM_SURROGATE] if any(part.from_surrogate for part in parts) else []
+    warnings += [FAILURE_LEFT_OUT] if any(FAILURE_LEFT_OUT in part.warnings for part in parts) else []
+    is_unchanged = given is not None and new is None
+    if is_unchanged:
+        design: str | list[str] | None = parts[0].origins or parts[0].design
+    else:
+        design = [origin for part in parts for origin in part.origins or [part.design or "given"] * len(part)]
+    return Runs(
+        x if new is None else np.vstack([x, new.x]),
+        np.vstack(y),
+        inputs.names,
+        shared,
+        design=design,
+        source=parts[0].source if is_unchanged else None,
+        seed=parts[0].seed if is_unchanged else seed,
+        units=(given.units if given else {}) | (runner.units if runner else inputs.units),
+        calls=len(x) + (runner.calls if runner else 0),
+        new_calls=runner.new_calls if runner else 0,
+        warnings=warnings,
+        copy=False,
+    )
+
+
+class Earlier:
+    """The rows `x` of a `table`, if there is one, and its outputs `y`, matched by name to the study."""
+
+    def __init__(self, table: Runs | None, inputs: Inputs, runner: Runner, output: OutputChoice) -> None:
+        self._table, self._inputs, self._runner, self._name = table, inputs, runner, ""
+        self.x, self.y, self.notes = np.empty((0, len(inputs.names))), np.empty(0), list[str]()
+        if table is None:
+            return
+        (self.x, columns, units), column = rows_of_study(table, inputs), output_column(table, runner, output)
+        self.y, self._name, self.notes = table.y_table[:, column], table.output_names[column], table.inherited_in_tails
+        if problem := other_output(runner, self._name):
+            raise InputError(problem)
+        self.notes += unknown_columns(columns, inputs, "Any effect of it is taken for noise. Give it a law.")
+        self.notes += other_units(units, inputs, inputs.names).values()
+
+    def confirm(self) -> None:
+        """Stop if the model's first runs have shown it to give another output."""
+        if problem := other_output(self._runner, self._name):
+            raise ModelError(problem)
+
+    @property
+    def output_name(self) -> str:
+        """The name of the output in question, as the model or else the table has it."""
+        return self._runner.output_name or self._name or self._runner.outputs.columns[0]
+
+    def with_new_runs(self, seed: int) -> Runs:
+        """These runs, then those that the runner has made."""
+        return joined(self._table, self.x, self._name, self._inputs, self._runner, seed)
+
+    @contextmanager
+    def carried(self, seed: int) -> Iterator[None]:
+        """Put these runs in front of those that go with whatever stops the call."""
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as stop:
+            # Runs of two outputs do not go into one table.
+            if len(self.y) and not other_output(self._runner, self._name):
+                vars(stop)["runs"] = self.with_new_runs(seed)
+            raise

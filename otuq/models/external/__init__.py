@@ -1,0 +1,1 @@
+"""Programs that read a deck and write their results, as models."""

@@ -1,0 +1,1 @@
+"""What tells one model from another in memory: its code and the values that it reaches."""

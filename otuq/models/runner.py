@@ -1,0 +1,449 @@
+"""`Runner`: gives one workflow call its runs as tables, counts them, and applies the failure policy.
+
+Workflows see `run` and `table` alone. The outcomes come from a `Source`, always in the order of the rows, so nothing
+here or above depends on where and when the runs were made.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from otuq._base.errors import ModelError, UQError
+from otuq._base.formatting import counted, near
+from otuq._base.limits import KEPT_VALUES, OTHER_OUTPUT_VALUES, check_size
+from otuq._base.validation import Array, Indices
+from otuq.inputs.designs import DESIGNS
+from otuq.inputs.inputs import Inputs
+from otuq.models.direct import Setting, Source
+from otuq.models.outcomes import Attempt, FailedRun, Failure
+from otuq.models.returns import DerivedOutputs
+from otuq.runs.outputs import OutputChoice, Outputs, as_index, compact, is_several
+from otuq.runs.runs import FAILURE_LEFT_OUT, Runs
+from otuq.runs.surrogate_error import FitInUse
+
+if TYPE_CHECKING:
+    from otuq.models.model import Model
+
+
+# MERGED The failed runs of one call: how many, the first, and where they lie.
+
+_INPUTS_IN_A_MESSAGE = 12
+_RANGES_IN_A_MESSAGE = 3
+_BY_CHANCE = 0.05
+
+
+class FailureLog:
+    """Keeps the range of each input over the failed runs, so its size does not grow with them."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs, self.count = inputs, 0
+        self._first = ""
+        self._low, self._high = np.full(len(inputs.names), np.inf), np.full(len(inputs.names), -np.inf)
+
+    def add(self, failure: Failure, x: Array) -> None:
+        """Count the rows of `x` as failed."""
+        self.count += len(x)
+        self._low, self._high = np.minimum(self._low, x.min(axis=0)), np.maximum(self._high, x.max(axis=0))
+        if not self._first:
+            where = f"on a batch of {len(x):,} runs" if failure.is_shared else f"at {self._point(x[0])}"
+            self._first = f"the model {failure.reason.rstrip('.')} {where}."
+
+    def error(self, failure: Failure) -> ModelError:
+        """The error that stops a call at its first `failure`."""
+        remedy = (
+            "That failure was stored earlier: set retry_failed to run it again"
+            if failure.is_stored
+            else "Mend the model"
+        )
+        advice = f"{remedy}, or set on_failure to 'skip' or 'worst' to go on past failed runs."
+        return ModelError(f"{self._first} {advice}\n{failure.details}".rstrip())
+
+    def warnings(self, runs: int) -> list[str]:
+        """The warning on the failures among these `runs`."""
+        if not self.count:
+            return []
+        return [f"{self.count:,} of {counted(runs, 'run')} failed. First, {self._first}{self._region()}"]
+
+    def _point(self, row: Array) -> str:
+        values = [f"{name}={value:.9g}" for name, value in zip(self._inputs.names, row, strict=True)]
+        return ", ".join(values[:_INPUTS_IN_A_MESSAGE]) + ", ..." * (len(values) > _INPUTS_IN_A_MESSAGE)
+
+    def _region(self) -> str:
+        """The ranges that are too narrow for chance, or else the narrowest."""
+        count, random = self.count, set(self._inputs.random_names)
+        laws = {name: law for name, law in self._inputs.laws.items() if name in random}
+        if count < 2 or not laws:
+            return ""
+        ranges = []
+        for name, low, high in zip(self._inputs.names, self._low, self._high, strict=True):
+            if name in laws:
+                share = float(np.clip(laws[name].cdf(high) - laws[name].cdf(low) + laws[name].pmf(low), 0, 1))
+                ends = f"from {near(low, high - low)} to {near(high, high - low)}" if low < high else f"at {low:.9g}"
+                ranges.append((share, f"{name} {ends} ({100 * share:.3g} % of its law)"))
+        ranges.sort(key=lambda entry: entry[0])
+        # The law of the range of `count` independent uniform draws.
+        telling = [
+            text
+            for share, text in ranges
+            if share ** (count - 1) * (count - (count - 1) * share) < _BY_CHANCE / len(laws)
+        ]
+        if telling:
+            return f" They all have {' and '.join(telling[:_RANGES_IN_A_MESSAGE])}."
+        return f" No input's range sets them apart; the narrowest is {ranges[0][1]}."
+
+
+# MERGED The runs that one workflow call has made, in their order, with every output that there is room for.
+
+# Room for this share more rows, so that a few further runs do not copy the table. Untouched, it takes no memory.
+_SPARE_ROWS = 0.25
+
+
+class RunLog:
+    """`columns` are those of the model's outputs that it keeps: none until `make_room` has been called.
+
+    A call that has `planned` its runs is refused for their size as soon as its outputs are known.
+    Past `most_values` of the inputs and one output, it holds the latest batch alone, and `is_whole` is False.
+    """
+
+    def __init__(self, dimension: int, planned: int, most_values: float) -> None:
+        self._dimension = dimension
+        self._planned = planned if planned * (dimension + 1) <= most_values else 0
+        self._most_values = most_values
+        self._batches: list[Array] = []
+        self._y: Array = np.empty((0, 0))
+        self._filled = 0
+        self.rows = 0
+        self.columns: Sequence[int] = ()
+        self.is_whole = True
+
+    @property
+    def x(self) -> Array:
+        """The inputs of the runs."""
+        if len(self._batches) != 1:
+            self._batches = [np.vstack([np.empty((0, self._dimension)), *self._batches])]
+        return self._batches[0]
+
+    def y(self, columns: Sequence[int], start: int = 0) -> Array:
+        """These outputs from the row `start` on, read-only. A run that failed or has not ended is NaN."""
+        values = self._y[start : self.rows, self._places(columns)]
+        values.flags.writeable = False
+        return values
+
+    def add(self, x: Array) -> int:
+        """Add a batch of runs that are about to be made, and give the row of the first."""
+        if not self.is_whole or (self.rows + len(x)) * (self._dimension + 1) > self._most_values:
+            self._batches = []
+            self._y = self._y[:0]
+            self.rows = self._filled = 0
+            self.is_whole = False
+        self._batches.append(x)
+        self.rows += len(x)
+        return self.rows - len(x)
+
+    def make_room(self, outputs: Outputs, chosen: Sequence[int]) -> None:
+        """Give every row its place, once the `outputs` are known. Refuse if the `chosen` ones are past the limit."""
+        rows = max(self.rows, self._planned)
+        check_size(rows, self._dimension + len(chosen))
+        columns = self._columns_to_keep(outputs, chosen, rows)
+        if self.rows > len(self._y) or columns != self.columns:
+            larger = np.empty((rows + int(_SPARE_ROWS * rows), len(columns)))
+            if self._filled:
+                larger[: self._filled] = self._y[: self._filled, self._places(columns)]
+            self._y = larger
+            self.columns = columns
+        self._y[self._filled : self.rows] = np.nan
+        self._filled = self.rows
+
+    def put(self, row: int, values: Array) -> None:
+        """Take all the outputs of the runs from this `row` on."""
+        self._y[row : row + len(values)] = values[:, as_index(self.columns)]
+
+    def mark_failed(self, rows: Indices) -> None:
+        """Leave these runs without any output."""
+        if self.columns:
+            self._y[rows] = np.nan
+
+    def cut(self, start: int, kept: Indices) -> None:
+        """Of the last batch, which began at the row `start`, leave only the rows `kept`."""
+        self._batches[-1] = self._batches[-1][kept]
+        self.rows = start + len(kept)
+        self._filled = min(self._filled, self.rows)
+        if self._filled > start:
+            moved = np.flatnonzero(kept != np.arange(len(kept)))
+            self._y[start + moved] = self._y[start + kept[moved]]
+
+    def _places(self, columns: Sequence[int]) -> slice | list[int]:
+        if columns == self.columns:
+            return slice(None)
+        return as_index(compact(np.searchsorted(self.columns, columns).tolist()))
+
+    def _columns_to_keep(self, outputs: Outputs, chosen: Sequence[int], rows: int) -> Sequence[int]:
+        """All those kept so far; if they are too many, the series that were not chosen go first."""
+
+        def fits(columns: Sequence[int]) -> bool:
+            others = rows * (len(columns) - len(chosen))
+            return others <= OTHER_OUTPUT_VALUES and rows * (self._dimension + len(columns)) <= KEPT_VALUES
+
+        kept = self.columns or range(len(outputs.columns))
+        if fits(kept):
+            return kept
+        singles = {member.columns.start for member in outputs.members.values() if member.times is None}
+        fewer = sorted(singles.intersection(kept).union(chosen))
+        return compact(fewer if fits(fewer) else sorted(chosen))
+
+
+class Runner:
+    """One workflow call's access to a model. `Model.running` makes it.
+
+    It keeps the runs that it has made, with every output. After `run` has raised, `failed_row` is the row of its `x`
+    that is at fault, if any. `fit` holds the error of the chosen outputs, if the model is a surrogate. `notes` are
+    warnings of the workflow's own that go with the runs.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        setting: Setting,
+        source: Source,
+        inputs: Inputs,
+        derived: DerivedOutputs,
+        *,
+        output: OutputChoice,
+        scalar: bool,
+        log: RunLog,
+    ) -> None:
+        self._model, self._adapter, self._reader, self._names = model, setting.adapter, setting.reader, inputs.names
+        self._output = output[0] if is_several(output) and len(output) == 1 else output
+        self._scalar = scalar
+        self._setting = setting
+        self._derived = derived
+        self._source, self._failures = source, FailureLog(inputs)
+        self._log = log
+        self._chosen: Sequence[int] = ()
+        self._design: str | list[str] = setting.design
+        self.on_failure = model.on_failure
+        self.units = {**self._adapter.units, **inputs.units, **model.units}
+        self.failed_row: int | None = None
+        self.notes: list[str] = []
+        self.tail_warnings = list(self._adapter.tail_warnings)
+        self.fit, self._model_warnings = self._fit_for(derived.outputs.choose(output) if derived.outputs else ())
+
+    @property
+    def calls(self) -> int:
+        """The runs used so far, be they made or looked up."""
+        return self._source.counts.calls
+
+    @property
+    def new_calls(self) -> int:
+        """The runs that were really made."""
+        return self._source.counts.new_calls
+
+    @property
+    def failures(self) -> int:
+        """How many of the runs have failed."""
+        return self._failures.count
+
+    @property
+    def outputs(self) -> Outputs:
+        """The columns that `run` returns. Until a run has finished they are unknown, and there is one."""
+        every = self._derived.outputs
+        if every is None:
+            return Outputs((self._output if isinstance(self._output, str) else self._reader.default_name,))
+        return Outputs(tuple(every.columns[column] for column in every.choose(self._output)))
+
+    @property
+    def output_name(self) -> str | None:
+        """The name of the first of `outputs`; None if nobody has named it, or not yet."""
+        name, declared = self.outputs.columns[0], self._derived.declared_names
+        if self._derived.outputs is None and self._output is None and len(declared) == 1:
+            name = declared[0]
+        return None if name == self._reader.default_name else name
+
+    @property
+    def warnings(self) -> list[str]:
+        """What went wrong so far."""
+        return self._warnings_with(self._model_warnings)
+
+    @property
+    def x(self) -> Array:
+        """The inputs of the runs so far."""
+        return self._log.x
+
+    @property
+    def y(self) -> Array:
+        """The chosen outputs of the runs so far, read-only. A failed run is a row of NaN."""
+        return self._y_from(0)
+
+    @property
+    def has_every_run(self) -> bool:
+        """Whether it still holds all the runs. Past the `most_values` of its call, it holds the last batch alone."""
+        return self._log.is_whole
+
+    @property
+    def description(self) -> str:
+        """What the model is."""
+        return self._model.describe()
+
+    @property
+    def may_be_noisy(self) -> bool:
+        """Whether two runs at one point may differ. They cannot for a formula, a surrogate or `deterministic=True`."""
+        return self._adapter.cost != "instant" and not self._model.deterministic
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the model knows its own derivatives, as a formula does."""
+        return self._adapter.jacobian is not None and not self._model.formulas
+
+    def gradient(self, row: Array) -> Array:
+        """The exact gradient of the chosen output at a point that has been run, of which it is a by-product."""
+        assert self._adapter.jacobian is not None and self._reader.outputs is not None
+        return np.asarray(self._adapter.jacobian(row)[self._reader.outputs.choose_one(self._output)])
+
+    def expect(self, runs: int) -> None:
+        """Revise the number of runs that the call plans to make."""
+        self._setting.progress.total = runs
+
+    @contextmanager
+    def past_failures(self) -> Iterator[None]:
+        """Meanwhile a failed run stops nothing, whatever the policy: a check goes where a model need not work."""
+        stops, self._setting.stops_at_failure = self._setting.stops_at_failure, False
+        try:
+            yield
+        finally:
+            self._setting.stops_at_failure = stops
+
+    def run(self, x: Array) -> Array:
+        """The outputs at the rows of `x`, read-only, one column for each of `outputs`. A failed run is a row of NaN."""
+        self.failed_row = None
+        start = self._log.add(x)
+        done = 0
+        try:
+            try:
+                if self._derived.outputs is not None:
+                    self._make_room()
+                if self._adapter.watch is not None:
+                    self._adapter.watch.see(x)
+                # Where a failure stops the call, no run is made just to tell which one was at fault.
+                for attempt in self._reader.watching(self._source.attempts(x, 0), not self._setting.stops_at_failure):
+                    rows, values = attempt.rows, self._place(attempt, x, start)
+                    if isinstance(values, Failure):
+                        self._record(values, x, np.arange(rows.start, rows.stop), start)
+                        done = rows.stop
+                        continue
+                    done = rows.stop
+                    if not (is_finite := np.isfinite(values)).all():
+                        bad = rows.start + np.flatnonzero(~is_finite.all(axis=1))
+                        self._record(Failure(self._derived.failure_reason(values)), x, bad, start)
+            except Exception:
+                self._source.finish()
+                raise
+        except (Exception, KeyboardInterrupt) as stop:
+            # A model may itself call a workflow, whose runs are not those of this call.
+            vars(stop).pop("runs", None)
+            self._keep_ended(x, start, done)
+            raise
+        return self._y_from(start)
+
+    def table(self) -> Runs:
+        """The runs so far with every output that is kept, and the units, the counts and the warnings of this call."""
+        return self._table_of(self._log.columns)
+
+    def chosen_table(self) -> Runs:
+        """The same with the chosen outputs alone."""
+        return self._table_of(self._chosen)
+
+    def table_if_any(self) -> Runs | None:
+        """`table`, or None before the first run, or when the chosen output has turned out not to exist."""
+        with suppress(UQError):
+            return self.table() if self._log.rows else None
+        return None
+
+    def _table_of(self, columns: Sequence[int]) -> Runs:
+        every = self._derived.outputs
+        if every is None or not columns:
+            names, y = list(self.outputs.columns), self.y
+        else:
+            names, y = [every.columns[column] for column in columns], self._log.y(columns)
+        fit, model_warnings = self._fit_for(columns)
+        return Runs(
+            self.x,
+            y,
+            self._names,
+            names,
+            design=self._design,
+            units=self.units,
+            seed=self._setting.seed,
+            calls=self.calls,
+            new_calls=self.new_calls,
+            warnings=self._warnings_with(model_warnings),
+            copy=False,
+            _tail_warnings=self.tail_warnings,
+            _fit=fit,
+        )
+
+    def _y_from(self, start: int) -> Array:
+        if not self._chosen:
+            return np.full((self._log.rows - start, 1), np.nan)
+        return self._log.y(self._chosen, start)
+
+    def _fit_for(self, columns: Sequence[int]) -> tuple[FitInUse | None, list[str]]:
+        """The error of a surrogate in these columns, and the warnings of the model less those on other columns."""
+        if self._adapter.fit is None or not columns:
+            return None, list(self._adapter.warnings)
+        return self._adapter.fit.select(columns, self._adapter.warnings)
+
+    def _warnings_with(self, model_warnings: list[str]) -> list[str]:
+        found = self._failures.warnings(self.calls - self._source.counts.repeated) + self._source.warnings
+        return found + self.notes + model_warnings + (self._adapter.watch.warnings if self._adapter.watch else [])
+
+    def _place(self, attempt: Attempt, x: Array, start: int) -> Array | Failure:
+        """Put an outcome into the log, and give back all its outputs."""
+        if isinstance(attempt.outcome, Failure):
+            return attempt.outcome
+        try:
+            values = self._reader.rows(attempt.outcome)
+        except FailedRun as error:
+            return Failure(error.reason)
+        if not self._chosen:
+            self._make_room()
+        values = self._derived.completed(x[attempt.rows], values)
+        self._log.put(start + attempt.rows.start, values)
+        return values
+
+    def _make_room(self) -> None:
+        every = self._derived.outputs
+        assert every is not None
+        if not self._chosen:
+            self._derived.check_choice(self._output, self._scalar)
+        chosen = self._chosen or every.choose(self._output)
+        self._log.make_room(every, chosen)
+        self._chosen = chosen
+
+    def _record(self, failure: Failure, x: Array, rows: Indices, start: int) -> None:
+        """Count failed runs, and stop there if that is the policy."""
+        self._log.mark_failed(start + rows)
+        self._failures.add(failure, x[rows])
+        if self._setting.stops_at_failure:
+            self.failed_row = int(rows[0])
+            raise self._failures.error(failure) from failure.cause
+
+    def _keep_ended(self, x: Array, start: int, done: int) -> None:
+        """After a stop, keep of this batch the first `done` rows, and any later ones that workers had finished."""
+        later: list[int] = []
+        with suppress(UQError):  # the very fault that stopped the call, such as an unknown output
+            for attempt in self._source.leftovers():
+                if not isinstance(self._place(attempt, x, start), Failure):
+                    later += range(attempt.rows.start, attempt.rows.stop)
+        self._log.cut(start, np.array([*range(done), *later], dtype=int))
+        design = self._setting.design
+        if design in DESIGNS and self.failed_row is not None and self.failed_row >= done:
+            self.notes.append(FAILURE_LEFT_OUT)
+        # A random or a Sobol design begins with a smaller one. Runs that ended early were picked by their speed.
+        if design == "lhs" and done < len(x):
+            self._design = "other"
+        elif design in DESIGNS and later:
+            self._design = [design] * (start + done) + ["other"] * len(later)

@@ -1,0 +1,394 @@
+"""The SQLite file of a store. docs/store.md fixes its format, and any change to it takes a new version.
+
+The journal is a rollback one, and each write waits for the disk. A write-ahead log would be quicker, but a second
+machine cannot open it, and SQLite before 3.51.3 may corrupt it when several processes write.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import json
+import math
+import os
+import sqlite3
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otuq._base.errors import StoreError
+from otuq._base.files import check_writable
+from otuq._base.validation import Array
+from otuq.models.outcomes import Failure, Layout, Parts, layout_from
+
+FORMAT = 2
+KEY_BYTES = 16
+DONE, FAILED, PENDING = "done", "failed", "pending"
+
+_APPLICATION = int.from_bytes(b"otuq")
+_DESIGNS = (
+    "CREATE TABLE designs (sample TEXT NOT NULL, start INTEGER NOT NULL, design TEXT NOT NULL, laws TEXT NOT NULL, "
+    "keys BLOB NOT NULL, PRIMARY KEY (sample, start))"
+)
+_SCHEMA = (
+    "CREATE TABLE about (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    "CREATE TABLE runs (id INTEGER PRIMARY KEY, key BLOB NOT NULL UNIQUE, state TEXT NOT NULL, x BLOB NOT NULL, "
+    "shapes TEXT NOT NULL, y BLOB NOT NULL, reason TEXT NOT NULL, details TEXT NOT NULL, checksum INTEGER NOT NULL, "
+    "written TEXT NOT NULL DEFAULT CURRENT_TIMESTAMP)",
+    _DESIGNS,
+    f"PRAGMA application_id = {_APPLICATION}",
+    f"PRAGMA user_version = {FORMAT}",
+)
+FIELDS = "key, state, x, shapes, y, reason, details"
+_WAIT_SECONDS = 120
+_KEYS_PER_QUERY = 500
+_CACHE_KILOBYTES = 65_536
+_LOCK_ERRORS = ("SQLITE_IOERR_LOCK", "SQLITE_IOERR_RDLOCK", "SQLITE_IOERR_UNLOCK", "SQLITE_IOERR_CHECKRESERVEDLOCK")
+_MOVE_IT = "Put the store on another disk, such as your home's, with store="
+
+# The device and inode of each store that this process has open. To open and close one otherwise would lift its locks.
+open_files: Counter[tuple[int, int]] = Counter()
+
+
+class Record(NamedTuple):
+    """One run as it is stored."""
+
+    key: bytes
+    state: str
+    x: bytes
+    shapes: str = ""
+    y: bytes = b""
+    reason: str = ""
+    details: str = ""
+
+    def checksum(self) -> int:
+        """SQLite notices damage to its own structure, but not to a value."""
+        return zlib.crc32(self.key + self.state.encode() + self.x + self.shapes.encode() + self.y)
+
+
+class Draws(NamedTuple):
+    """Rows of one call's `sample` from the position `start` on, by their joined `keys`."""
+
+    sample: str
+    start: int
+    design: str
+    laws: str
+    keys: bytes
+
+
+def sound_record(row: Sequence[Any]) -> Record | None:
+    """The record in a row of id, checksum and `FIELDS`, if it matches that checksum."""
+    record = Record._make(row[2:])
+    try:
+        return record if record.checksum() == row[1] else None
+    except (TypeError, AttributeError):
+        return None
+
+
+def packed(rows: Array) -> list[bytes]:
+    """Each row as little-endian doubles."""
+    content, size = np.ascontiguousarray(rows, dtype="<f8").tobytes(), 8 * rows.shape[1]
+    return [content[start : start + size] for start in range(0, len(content), size)]
+
+
+def unpacked(rows: Sequence[bytes]) -> Array:
+    """The inverse of `packed`."""
+    return np.frombuffer(b"".join(rows), dtype="<f8").reshape(len(rows), -1).astype(float)
+
+
+def key_of(x: bytes, repeat: int) -> bytes:
+    """The key of a point at which its call has already made `repeat` runs."""
+    return hashlib.sha256(x + repeat.to_bytes(8, "little")).digest()[:KEY_BYTES]
+
+
+def records_of(keys: Sequence[bytes], x: Sequence[bytes], outcome: Parts | Failure) -> list[Record]:
+    """The records of runs that share an outcome."""
+    if isinstance(outcome, Failure):
+        reason, details = (
+            text.encode(errors="backslashreplace").decode() for text in (outcome.reason, outcome.details)
+        )
+        return [Record(key, FAILED, row, reason=reason, details=details) for key, row in zip(keys, x, strict=True)]
+    shapes = json.dumps({name: part.shape[1:] for name, part in outcome.items()}, separators=(",", ":"))
+    y = packed(np.hstack([part.reshape(len(keys), -1) for part in outcome.values()]))
+    return [Record(key, DONE, row, shapes, values) for key, row, values in zip(keys, x, y, strict=True)]
+
+
+@functools.lru_cache(maxsize=64)
+def stored_layout(shapes: str) -> Layout:
+    """The layout of a finished run, from its `shapes`."""
+    return layout_from(json.loads(shapes))
+
+
+def parts_of(records: Sequence[Record]) -> Parts:
+    """The outputs of finished runs that have the same shapes."""
+    values, parts, start = unpacked([record.y for record in records]), {}, 0
+    for name, shape in json.loads(records[0].shapes).items():
+        parts[name] = values[:, start : (start := start + math.prod(shape))].reshape(len(values), *shape)
+    return parts
+
+
+class Database:
+    """An open store. Every access is inside `reading` or `writing`, which turn SQLite's errors into a `StoreError`."""
+
+    def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
+        self.path, self._connection = path, connection
+
+    @classmethod
+    @contextmanager
+    def opened(cls, path: Path, *, may_create: bool = False, is_checked: bool = False) -> Iterator[Database]:
+        """The store at `path`. Unless it `is_checked` already, all its pages are read first."""
+        if not path.is_file() and not may_create:
+            raise StoreError(f"{path}: there is no store of that name.")
+        if not path.is_file():
+            check_writable(path)
+        with _explained(path):
+            connection = sqlite3.connect(path, timeout=_WAIT_SECONDS, isolation_level=None, check_same_thread=False)
+        with closing(connection), _listed_as_open(path):
+            database = cls(path, connection)
+            database._prepare(may_create, is_checked)
+            try:
+                yield database
+            finally:
+                database._try_journal("DELETE")  # leaves one file, unless another process is using it
+
+    def _prepare(self, may_create: bool, is_checked: bool) -> None:
+        with _explained(self.path):
+            self._connection.execute("PRAGMA synchronous = FULL")
+            self._connection.execute("PRAGMA fullfsync = ON")  # on macOS, fsync does not reach the disk
+        if self._is_blank() and may_create:
+            with self.writing():
+                for statement in _SCHEMA if not self._value("SELECT count(*) FROM sqlite_master") else ():
+                    self._connection.execute(statement)
+        with self.reading():
+            if self._value("PRAGMA application_id") != _APPLICATION:
+                raise StoreError(f"{self.path} is not a store of otuq, and is left as it is. Choose another name.")
+            if not 1 <= self.format <= FORMAT:
+                raise StoreError(
+                    f"{self.path} has format {self.format}, and this otuq reads up to format {FORMAT}. Upgrade otuq."
+                )
+            self._connection.execute(f"PRAGMA cache_size = -{_CACHE_KILOBYTES}")
+            if not is_checked and (verdict := self._value("PRAGMA integrity_check(1)")) != "ok":
+                raise _damage(self.path, " ".join(str(verdict).split()))
+        # Half the cost of a new journal for each run. It also ends the write-ahead log of a format 1 store.
+        self._try_journal("PERSIST")
+
+    def _try_journal(self, mode: str) -> None:
+        self._connection.execute("PRAGMA busy_timeout = 0")
+        with suppress(sqlite3.Error):
+            self._connection.execute(f"PRAGMA journal_mode = {mode}")
+        self._connection.execute(f"PRAGMA busy_timeout = {1000 * _WAIT_SECONDS}")
+
+    @property
+    def format(self) -> int:
+        """The version of the file's format."""
+        return int(self._value("PRAGMA user_version"))
+
+    @property
+    def is_current(self) -> bool:
+        """Whether it needs no migration."""
+        return self.format == FORMAT
+
+    @property
+    def is_writable(self) -> bool:
+        """A store that is not can still be replayed. Its journal needs the folder."""
+        return os.access(self.path, os.W_OK) and os.access(self.path.resolve().parent, os.W_OK)
+
+    def migrate(self) -> None:
+        """Bring a format 1 store to this format. Its runs stay as they are."""
+        if self.format == 1:
+            self._connection.execute(_DESIGNS)
+            self.mark_unrecorded()
+            self._connection.execute(f"PRAGMA user_version = {FORMAT}")
+
+    def mark_unrecorded(self) -> None:
+        """Note that nothing says how the runs stored so far were drawn."""
+        self.set("unrecorded", self.last_id())
+
+    def last_id(self) -> int:
+        """The id of the run that was first written last; 0 if there is none."""
+        return int(self._value("SELECT max(id) FROM runs") or 0)
+
+    def _is_blank(self) -> bool:
+        with self.reading():
+            return not self._value("PRAGMA page_count")
+
+    @contextmanager
+    def _transaction(self, kind: str) -> Iterator[None]:
+        with _explained(self.path):
+            try:
+                self._connection.execute(f"BEGIN {kind}")
+                yield
+                self._connection.execute("COMMIT")
+            finally:
+                if self._connection.in_transaction:
+                    self._connection.execute("ROLLBACK")
+
+    def reading(self) -> AbstractContextManager[None]:
+        """A block that sees one state of the file."""
+        return self._transaction("DEFERRED")
+
+    def writing(self) -> AbstractContextManager[None]:
+        """A block whose changes are on the disk when it ends: all of them, or none."""
+        return self._transaction("IMMEDIATE")
+
+    def _value(self, query: str, *parameters: object) -> Any:
+        row = self._connection.execute(query, parameters).fetchone()
+        return None if row is None else row[0]
+
+    def get(self, name: str) -> Any:
+        """A fact about the store, or None."""
+        try:
+            return json.loads(self._value("SELECT value FROM about WHERE name = ?", name) or "null")
+        except (ValueError, TypeError):
+            raise _damage(self.path, f"its entry {name!r} cannot be read") from None
+
+    def set(self, name: str, value: object) -> None:
+        """Note a fact about the store."""
+        self._connection.execute("REPLACE INTO about VALUES (?, ?)", (name, json.dumps(value)))
+
+    def count(self, *states: str) -> int:
+        """How many runs are in one of these states."""
+        return int(self._value(f"SELECT count(*) FROM runs WHERE state IN ({','.join('?' * len(states))})", *states))
+
+    def has_any(self, *states: str) -> bool:
+        """Whether a run is in one of these states."""
+        return bool(self._value(f"SELECT 1 FROM runs WHERE state IN ({','.join('?' * len(states))}) LIMIT 1", *states))
+
+    def layouts(self) -> Counter[Layout]:
+        """How many finished runs have each layout."""
+        counts: Counter[Layout] = Counter()
+        query = "SELECT shapes, count(*) FROM runs WHERE state = ? GROUP BY shapes"
+        for shapes, count in self._connection.execute(query, (DONE,)):
+            with suppress(ValueError, TypeError, AttributeError):  # damage is reported when that run is read
+                counts[stored_layout(shapes)] += count
+        return counts
+
+    def every(self) -> Iterator[tuple[int, Record]]:
+        """All the runs with their ids, in the order in which they were first written."""
+        return self._selected("ORDER BY id", ())
+
+    def with_keys(self, keys: Sequence[bytes]) -> Iterator[tuple[int, Record]]:
+        """Those of these runs that are there, with their ids, in any order."""
+        wanted = set(keys)
+        for id_, record in self._between(keys[0], keys[-1], most=2 * len(keys)) if len(keys) > 2 else ():
+            if record.key in wanted:
+                wanted.remove(record.key)
+                yield id_, record
+        yield from self._among("key", sorted(wanted))
+
+    def _between(self, first: bytes, last: bytes, most: int) -> Iterator[tuple[int, Record]]:
+        """The runs written from one key to the other, unless they are more than `most`.
+
+        A replay asks for runs in about that order, and reading on is quicker than a search for each in a large index.
+        """
+        query = "SELECT min(id), max(id) FROM runs WHERE key IN (?, ?)"
+        low, high = self._connection.execute(query, (first, last)).fetchone()
+        if low is not None and high - low < most:
+            yield from self._selected("WHERE id BETWEEN ? AND ?", (low, high))
+
+    def with_ids(self, ids: Sequence[int]) -> Iterator[tuple[int, Record]]:
+        """The same, by their ids."""
+        return self._among("id", ids)
+
+    def _among(self, column: str, values: Sequence[object]) -> Iterator[tuple[int, Record]]:
+        for start in range(0, len(values), _KEYS_PER_QUERY):
+            part = values[start : start + _KEYS_PER_QUERY]
+            yield from self._selected(f"WHERE {column} IN ({','.join('?' * len(part))})", part)
+
+    def _selected(self, clause: str, parameters: Sequence[object]) -> Iterator[tuple[int, Record]]:
+        for row in self._connection.execute(f"SELECT id, checksum, {FIELDS} FROM runs {clause}", parameters):
+            if (record := sound_record(row)) is None:
+                raise _damage(self.path, f"run {row[0]} does not match its checksum")
+            yield row[0], record
+
+    def put(self, records: Iterable[Record], *, replaces_done: bool = False) -> int:
+        """Write these runs, and say how many were taken. One that is there keeps its id."""
+        before = self._connection.total_changes
+        self._connection.executemany(
+            f"INSERT INTO runs ({FIELDS}, checksum) VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE SET "
+            "(state, shapes, y, reason, details, checksum, written) = (excluded.state, excluded.shapes, excluded.y, "
+            "excluded.reason, excluded.details, excluded.checksum, CURRENT_TIMESTAMP)"
+            + f" WHERE state != '{DONE}'"
+            * (not replaces_done),
+            ((*record, record.checksum()) for record in records),
+        )
+        return self._connection.total_changes - before
+
+    def has_draws(self, draws: Draws) -> bool:
+        """Whether these are there."""
+        query = "SELECT 1 FROM designs WHERE sample = ? AND start = ? AND length(keys) >= ?"
+        return bool(self._value(query, draws.sample, draws.start, len(draws.keys)))
+
+    def put_draws(self, draws: Iterable[Draws]) -> None:
+        """Write which runs a design has asked for."""
+        self._connection.executemany("REPLACE INTO designs VALUES (?, ?, ?, ?, ?)", draws)
+
+    def draws(self) -> list[Draws]:
+        """All that were written, each sample's in their order."""
+        query = "SELECT * FROM designs ORDER BY sample, start"
+        return [] if self.format == 1 else list(map(Draws._make, self._connection.execute(query)))
+
+    def restore(self, facts: Iterable[tuple[str, str]], rows: Iterable[Sequence[object]]) -> None:
+        """Fill a new store with the raw rows of another: id, checksum, `FIELDS` and the time of writing."""
+        self._connection.executemany("REPLACE INTO about VALUES (?, ?)", facts)
+        self._connection.executemany(
+            f"INSERT OR IGNORE INTO runs (id, checksum, {FIELDS}, written) VALUES ({','.join('?' * 10)})", rows
+        )
+
+    def drop_failures(self) -> None:
+        """Forget the failed runs."""
+        self._connection.execute("DELETE FROM runs WHERE state = ?", (FAILED,))
+        self.set("unrecorded", min(self.get("unrecorded") or 0, self.last_id()))  # their ids will be used again
+
+
+@contextmanager
+def _listed_as_open(path: Path) -> Iterator[None]:
+    status = path.stat()
+    open_files[file := (status.st_dev, status.st_ino)] += 1
+    try:
+        yield
+    finally:
+        open_files[file] -= 1
+        if not open_files[file]:
+            del open_files[file]
+
+
+def _damage(path: Path, sign: str) -> StoreError:
+    return StoreError(
+        f"{path} is damaged ({sign}), and is left as it is. Put back a copy, or save what can be read with "
+        "Store.salvage."
+    )
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        name = getattr(error, "sqlite_errorname", "")
+        if name == "SQLITE_NOTADB":
+            raise StoreError(f"{path} is not a store of otuq, or its start is damaged. It is left as it is.") from error
+        if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            # SQLite takes the ENOLCK of a network disk without locks for a lock that is held.
+            problem = (
+                f"it has been locked for {_WAIT_SECONDS} s. Close the program that holds it. If none does, its disk "
+                f"has no locks. {_MOVE_IT}"
+            )
+        elif name in _LOCK_ERRORS:
+            problem = f"its disk has no file locks, as Lustre without the option flock. {_MOVE_IT}"
+        elif name.startswith(("SQLITE_IOERR_SHM", "SQLITE_PROTOCOL")):
+            problem = "an earlier otuq has left it in write-ahead mode. Open it once on the machine that wrote it"
+        elif name.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+            problem = f"the disk is full, over its quota or failing ({error}). Free some space"
+        elif name.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):
+            problem = f"it or its folder is read-only, or has been moved ({error}). Mend that"
+        else:
+            raise _damage(path, str(error)) from error
+        raise StoreError(
+            f"{path} cannot be used: {problem}, and run again. The runs stored so far are safe."
+        ) from error

@@ -1,0 +1,335 @@
+"""`Manual`: a code that is run by hand, and the file that lists the runs it is asked for."""
+
+from __future__ import annotations
+
+import decimal
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from otuq._base.errors import InputError, RunsNeeded, concerning, warn
+from otuq._base.files import FilePath, as_path, check_writable, file_digest
+from otuq._base.formatting import counted
+from otuq._base.validation import Array, Mask, listed, name_list, shown
+from otuq.inputs.inputs import Inputs
+from otuq.models.adapters import Adapter, Code
+from otuq.models.outcomes import Failure
+from otuq.models.store.database import DONE, FAILED, PENDING, Database, Record, parts_of, records_of, unpacked
+from otuq.runs.tables.plausibility import failed_rows, failure_codes
+from otuq.runs.tables.reading import read_table
+from otuq.runs.tables.table import Table
+from otuq.runs.tables.writing import check_csv_name, write_csv
+
+ID = "id"
+
+
+class Manual(Code):
+    """A code that otuq cannot start itself, as a model with these `outputs`.
+
+    A workflow that needs runs lists them in the CSV file at `path`, and raises `RunsNeeded`. Once `Model.tell` has
+    their results, the same call goes on. Unless the model has a store, that is the file with .db in place of .csv.
+    """
+
+    def __init__(self, path: FilePath, outputs: Sequence[str] | str) -> None:
+        self.path, self.outputs = as_path(path).absolute(), name_list("outputs", outputs)
+        check_csv_name(self.path)
+        check_writable(self.path)
+        if not self.outputs:
+            raise InputError("outputs must name at least one result of the code.")
+        # The runs that this object's workflows have asked for: the steps of a study share one file.
+        self._asked: dict[bytes, None] = {}
+
+    def adapter(self, inputs: Inputs) -> Adapter:
+        if shared := [name for name in self.outputs if name in inputs.names]:
+            raise InputError(f"{listed(shared)} names both an input and an output of the model.")
+        if taken := [name for name in (*inputs.names, *self.outputs) if name == ID]:
+            raise InputError(f"{listed(taken)} is the column that numbers the runs made by hand. Choose another name.")
+        return Adapter(_never, False, self.outputs, cost="program")
+
+    def identity(self) -> dict[str, Any]:
+        return {"the outputs of the runs made by hand": sorted(self.outputs)}
+
+    def describe(self) -> str:
+        return f"{', '.join(self.outputs)}, from runs made by hand and listed in {self.path.name}"
+
+    def __repr__(self) -> str:
+        return f"Manual({self.path.name!r}, outputs={self.outputs!r})"
+
+    def request(self, database: Database, missing: list[Record]) -> NoReturn:
+        """Give these runs their ids, list them with those that are still awaited, and stop."""
+        self._asked |= dict.fromkeys(record.key for record in missing)
+        with database.writing():
+            database.put(missing)
+            database.set("manual", self.outputs)
+            rows = sorted(
+                (id_, record.x) for id_, record in database.with_keys(list(self._asked)) if record.state == PENDING
+            )
+            names, listing = database.get("model")["inputs"], database.get("listing") or {}
+        ids, remark = [id_ for id_, _ in rows], ""
+        with _advice_if_open():
+            digest = file_digest(self.path).hex() if self.path.exists() else None
+        is_edited = digest is not None and digest not in listing.get("digests", ())
+        if is_edited and set(ids) <= set(listing.get("ids", ())) and listing["file"] == self.path.name:
+            remark = " That file has been edited, so it is left as it is; if it holds results, hand in the file itself."
+        else:
+            if is_edited:
+                remark = f" What that file held is now in {self._set_aside().name}."
+            is_up_to_date = ids == listing.get("ids") and [digest] == listing["digests"][:1]
+            with suppress(InputError) if is_up_to_date else _advice_if_open():
+                write_csv(self.path, [ID, *names], [np.array(ids)[:, None], unpacked([x for _, x in rows])])
+            with database.writing():
+                database.set("listing", {"file": self.path.name, "ids": ids, "digests": [file_digest(self.path).hex()]})
+        raise RunsNeeded(
+            f"{counted(len(ids), 'run')} must be made by hand, as listed in {self.path}.{remark} Hand in a table with "
+            f"the columns {listed([ID, *self.outputs])}, by `otuq tell STUDY FILE` or Model.tell, then run this "
+            "again. If the table keeps the inputs, they are checked against the ids.",
+            path=self.path,
+            count=len(ids),
+        )
+
+    def withdraw(self, database: Database) -> None:
+        """Remove the list once all its runs are in, if it holds nothing of the user's."""
+        with database.reading():
+            listing = database.get("listing") or {"ids": [], "digests": []}
+            is_awaited = any(record.state == PENDING for _, record in database.with_ids(listing["ids"]))
+        # A list that is open in a spreadsheet stays until the next call: the answer does not need its removal.
+        with suppress(OSError, InputError):
+            if not is_awaited and self.path.is_file() and file_digest(self.path).hex() in listing["digests"][:1]:
+                self.path.unlink()
+
+    def _set_aside(self) -> Path:
+        names = (self.path.with_suffix(f".{number}{self.path.suffix}") for number in itertools.count(1))
+        try:
+            return self.path.rename(next(name for name in names if not name.exists()))
+        except OSError as error:
+            raise InputError(f"{self.path} is in the way, and cannot be moved: {error.strerror}. Close it.") from error
+
+
+@contextmanager
+def _advice_if_open() -> Iterator[None]:
+    """Windows lets nobody replace a file that Excel holds open."""
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(error.__cause__, PermissionError):
+            raise
+        raise InputError(
+            f"{error} If it is open in Excel or another program, close it and run this again. No run is lost."
+        ) from error.__cause__
+
+
+def _never(row: Array) -> NoReturn:
+    raise AssertionError("the runs of a Manual are requested before any is started")
+
+
+# MERGED Taking in the results of runs that were made by hand: all of a file, or none of it.
+
+# A spreadsheet that saves a value again keeps at least so many of its digits.
+_RESAVED_DIGITS = 6
+
+
+@dataclass(frozen=True)
+class Told:
+    """What a file brought: runs `taken`, of which some `failed`; runs `known` already; and those still `awaited`."""
+
+    taken: int
+    failed: int
+    known: int
+    awaited: int
+
+    def __str__(self) -> str:
+        failed = f", of which {self.failed:,} failed" * bool(self.failed)
+        known = f" {self.known:,} more {'was' if self.known == 1 else 'were'} in already." * bool(self.known)
+        awaited = f"{counted(self.awaited, 'run')} still awaited." if self.awaited else "None is awaited."
+        return f"Took {counted(self.taken, 'run')}{failed}.{known} {awaited}"
+
+
+@dataclass(frozen=True)
+class _Sheet:
+    """The rows of a file that have a result. `inputs` are the columns of those that it repeats."""
+
+    lines: list[int]
+    ids: list[int]
+    y: Array
+    widths: dict[str, int]
+    inputs: dict[str, Array]
+
+
+def tell(database: Database, path: Path, replace: bool, failed_value: object = None, **reading: Any) -> Told:
+    """Read `path`, check each row against the store, and write them in one transaction."""
+    with database.reading():
+        outputs, model = database.get("manual"), database.get("model")
+        earlier = {id_: record.y for id_, record in database.every() if record.state == DONE}
+    if outputs is None:
+        raise InputError(f"{database.path} has asked for no run to be made by hand. Run the study first.")
+    try:
+        table = read_table(path, [ID, *outputs], **reading)
+        with concerning(path.name):
+            sheet = _read(table, outputs, model["inputs"], failed_value, earlier)
+            doubts = table.doubts(may_have_summary=False)  # a summary has no id, which is an error of its own
+            doubts += table.case_slips({column: name for name in outputs for column in table.find(name)})
+        with database.writing():
+            with concerning(path.name):
+                stored = _known_runs(database, sheet, model["inputs"])
+                new, known = _news(sheet, stored, _widths(database), replace, path.name)
+                new += _earlier_failures(database, earlier, failed_value, sheet, replace)
+            database.put(new, replaces_done=replace)
+            listing = database.get("listing") or {"ids": [], "digests": []}
+            # Nothing is lost if the list is written over with these results in it.
+            database.set("listing", listing | {"digests": [*listing["digests"][:1], file_digest(path).hex()]})
+            awaited = sum(record.state == PENDING for _, record in database.with_ids(listing["ids"]))
+    except InputError as error:
+        error.args = (f"{error} Nothing was taken.",)
+        raise
+    for doubt in doubts:
+        warn(f"{path.name}: {doubt}")
+    return Told(len(new), sum(record.state == FAILED for record in new), known, awaited)
+
+
+def _read(
+    table: Table, outputs: list[str], inputs: list[str], failed_value: object, earlier: dict[int, bytes]
+) -> _Sheet:
+    """An empty result is a run that is still to come; NaN is one that failed. `earlier` results show a failure code."""
+    found = {name: table.find(name) for name in (ID, *outputs)}
+    columns = [column for each in found.values() for column in each]
+    if len(set(columns)) < len(columns) or any(table.names[column] in inputs for column in columns):
+        raise InputError(f"the columns {', '.join(found)} must each be there, apart from those of the inputs.")
+    given = {name: each[0] for name in inputs if len(each := table.find(name)) == 1 and each[0] not in columns}
+    given = {
+        name: column
+        for name, column in given.items()
+        if table.names[column] == name or table.names[column] not in inputs
+    }
+    every = [*columns, *given.values()]
+    lines, values, cells = table.read(every, may_be_missing=every, textual=columns)
+    y, names = values[:, 1 : len(columns)], [table.names[column] for column in columns[1:]]
+    # A row that is there twice is one run, and no repeated value.
+    results = np.nan_to_num(values[:, : len(columns)])
+    _, once, copies = np.unique(results, axis=0, return_index=True, return_inverse=True)
+    told = set(values[:, 0].tolist())
+    others = [
+        np.frombuffer(row, "<f8") for id_, row in earlier.items() if id_ not in told and len(row) == 8 * len(names)
+    ]
+    y[failed_rows(np.vstack([y[once], *others]), failed_value, names, lines[once])[copies.ravel()]] = np.nan
+    is_empty: Mask = cells[:, 1:] == ""
+    rows = np.flatnonzero(~is_empty.all(axis=1))
+    if not rows.size:
+        raise InputError("no row has a result.")
+    for row in rows:
+        if not (values[row, 0] % 1 == 0 if np.isfinite(values[row, 0]) else False) or abs(values[row, 0]) > 2**53:
+            raise InputError(f"row {lines[row]} has a result, and {shown(cells[row, 0])} for its id.")
+        if is_empty[row].any() and np.isfinite(y[row, ~is_empty[row]]).all():
+            name = table.names[columns[1 + int(is_empty[row].argmax())]]
+            raise InputError(
+                f"row {lines[row]} has no value for {shown(name)}. Give every output, or NaN if the run failed."
+            )
+    return _Sheet(
+        lines[rows].tolist(),
+        values[rows, 0].astype(int).tolist(),
+        y[rows],
+        {name: len(found[name]) for name in outputs},
+        dict(zip(given, values[rows, len(columns) :].T, strict=True)),
+    )
+
+
+def _earlier_failures(
+    database: Database, earlier: dict[int, bytes], failed_value: object, sheet: _Sheet, replace: bool
+) -> list[Record]:
+    """The runs whose failure code was taken for a result, since it had come only once."""
+    codes, told = failure_codes(failed_value), set(sheet.ids)
+    ids = [
+        id_ for id_, y in earlier.items() if codes and id_ not in told and np.isin(np.frombuffer(y, "<f8"), codes).any()
+    ]
+    if ids and not replace:
+        raise InputError(
+            f"run {ids[0]} was told earlier with that failure code as its result. To count such runs as failed, use "
+            "--replace, or replace=True."
+        )
+    failure = Failure("failed (as a later file has shown)")
+    return [record for _, old in database.with_ids(ids) for record in records_of([old.key], [old.x], failure)]
+
+
+def _known_runs(database: Database, sheet: _Sheet, names: list[str]) -> dict[int, Record]:
+    """The runs that the rows answer. Inputs that come with them must be theirs, or the ids are of another study."""
+    stored = dict(database.with_ids(sheet.ids))
+    for line, id_ in zip(sheet.lines, sheet.ids, strict=True):
+        if id_ not in stored:
+            raise InputError(f"row {line}: no run with the id {id_} has been asked for.")
+    x = unpacked([stored[id_].x for id_ in sheet.ids])
+    for name, given in sheet.inputs.items():
+        asked = x[:, names.index(name)]
+        with np.errstate(over="ignore"):  # a code may echo its inputs in single precision
+            gaps = np.minimum(np.abs(given - asked), np.abs(given - asked.astype(np.float32)))
+        if (wrong := np.flatnonzero(gaps > _rounding(given, asked))).size:
+            row = wrong[0]
+            raise InputError(
+                f"row {sheet.lines[row]}: run {sheet.ids[row]} was asked for at {name} = {float(asked[row])!r}, not "
+                f"{float(given[row])!r}. The rows may have been sorted apart from their ids, or be of another study."
+            )
+    return stored
+
+
+def _digits(value: float) -> tuple[int, int]:
+    """How many significant digits it is written with, and how many decimals."""
+    _, digits, exponent = decimal.Decimal(repr(value)).normalize().as_tuple()
+    return len(digits), max(-int(exponent), 0)
+
+
+def _rounding(given: Array, true: Array) -> Array:
+    """How far a column may have been rounded, to its most decimals or to its most digits."""
+    digits, decimals = np.max([(1, 0), *map(_digits, given[np.isfinite(given)].tolist())], axis=0)
+    magnitude = np.floor(np.log10(np.where(true == 0, np.finfo(float).tiny, np.abs(true))))
+    # Spreadsheets and data frames do not keep the last digits of a double.
+    return np.asarray(0.501 * np.maximum(10.0**-decimals, 10.0 ** (magnitude + 1 - digits)) + 1e-12 * np.abs(true))
+
+
+def _is_same(new: Array, old: Array) -> bool:
+    return all(
+        abs(a - b) <= 1e-14 * abs(b) or ((digits := _digits(a)[0]) >= _RESAVED_DIGITS and a == float(f"{b:.{digits}g}"))
+        for a, b in zip(new.tolist(), old.tolist(), strict=True)
+    )
+
+
+def _widths(database: Database) -> dict[str, int] | None:
+    """The number of values of each output, in the runs that are in."""
+    first = next((record for _, record in database.every() if record.state == DONE), None)
+    return first and {name: part.shape[1] for name, part in parts_of([first]).items()}
+
+
+def _news(
+    sheet: _Sheet, stored: dict[int, Record], widths: dict[str, int] | None, replace: bool, file: str
+) -> tuple[list[Record], int]:
+    """The records to write, and how many runs were in already. A value takes the place of a failure."""
+    for name in (name for name, width in (widths or {}).items() if sheet.widths[name] != width):
+        raise InputError(f"{shown(name)} has {counted(sheet.widths[name], 'column')}, unlike in the earlier results.")
+    new: dict[int, Record] = {}
+    first_rows: dict[int, int] = {}
+    for row, (line, id_, y) in enumerate(zip(sheet.lines, sheet.ids, sheet.y, strict=True)):
+        old, has_failed = stored[id_], not np.isfinite(y).all()
+        if (first := first_rows.setdefault(id_, row)) != row:
+            if not np.array_equal(y, sheet.y[first], equal_nan=True):
+                raise InputError(f"rows {sheet.lines[first]} and {line} give different results for run {id_}.")
+            continue
+        if old.state == DONE:
+            parts = parts_of([old])
+            earlier = np.hstack([parts[name][0] for name in sheet.widths])
+            if not has_failed and _is_same(y, earlier):
+                continue
+            if not replace:
+                column = int(np.argmax(y != earlier))
+                raise InputError(
+                    f"row {line}: run {id_} already has the result {float(earlier[column])!r}, not "
+                    f"{float(y[column])!r}. To correct it, use --replace, or replace=True."
+                )
+        elif old.state == FAILED and has_failed:
+            continue
+        values = dict(
+            zip(sheet.widths, np.split(y[None], np.cumsum(list(sheet.widths.values()))[:-1], axis=1), strict=True)
+        )
+        new[id_] = records_of([old.key], [old.x], Failure(f"failed (as told in {file})") if has_failed else values)[0]
+    return list(new.values()), len(first_rows) - len(new)

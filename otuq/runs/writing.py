@@ -1,0 +1,74 @@
+"""The CSV file of runs that otuq writes, and what its first line records. docs/tables.md fixes its format."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+from urllib.parse import parse_qs, urlencode
+
+import numpy as np
+
+from otuq._base.errors import Inherited, InputError
+from otuq._base.files import FilePath
+from otuq._base.formatting import series_of
+from otuq.inputs.designs import DESIGN_TITLES
+from otuq.runs.surrogate_error import FROM_SURROGATE
+from otuq.runs.tables.header import split_unit
+from otuq.runs.tables.writing import write_csv
+
+if TYPE_CHECKING:
+    from otuq.runs.runs import Runs
+
+FILE_MARK = "otuq runs:"
+DESIGN_COLUMN = "otuq_design"
+_FORMAT = 2
+
+
+def write_runs(runs: Runs, path: FilePath) -> None:
+    """Write the table, under a line that says what it is."""
+    about = {"format": _FORMAT, "design": runs.design, "rows": len(runs), "seed": runs.seed}
+    fields = {key: value for key, value in about.items() if value is not None} | {
+        "surrogate": ["yes"] if runs.from_surrogate else [],
+        "output": list(runs.outputs.members),
+        "input": runs.input_names,
+        **{f"unit.{name}": unit for name, unit in runs.units.items()},
+        "warning": [warning for warning in runs.inherited if warning != FROM_SURROGATE],
+    }
+    # Encoded as in a URL, the line has no separator or quote at which a spreadsheet could cut it or start a formula.
+    comment = f"{FILE_MARK} {urlencode(fields, doseq=True, safe='/[]()^*').replace('&', ' ')}"
+    names = runs.input_names + runs.output_names + ([DESIGN_COLUMN] if runs.origins else [])
+    origins = [np.array(runs.origins, object)[:, None]] if runs.origins else []
+    write_csv(path, names, [runs.x, runs.y_table, *origins], comment)
+
+
+class Record:
+    """What otuq's lines among a file's `comments` say; nothing, if it has none. Joined files have a line each."""
+
+    def __init__(self, comments: Iterable[str]) -> None:
+        fields = parse_qs(" ".join(line.partition(FILE_MARK)[2].strip(',;"') for line in comments), separator=" ")
+        if set(fields.get("format", [])) - {str(_FORMAT)}:
+            raise InputError("the file was written by a later version of otuq. Upgrade otuq to read it.")
+        self.inputs, self.outputs = set(fields.get("input", [])), set(fields.get("output", []))
+        self.designs = set(fields.get("design", [])) & set(DESIGN_TITLES)
+        self.rows = [int(count) for count in fields.get("rows", []) if count.isdecimal()]
+        self.seed = next((int(seed) for seed in fields.get("seed", []) if seed.isdecimal()), None)
+        self.units = {key.removeprefix("unit."): unit[0] for key, unit in fields.items() if key.startswith("unit.")}
+        self.warnings = [*map(Inherited, fields.get("warning", [])), *[FROM_SURROGATE] * ("surrogate" in fields)]
+
+    def has_input(self, column: str) -> bool:
+        """Whether this column was written as an input. It may have been given its unit since."""
+        return not self.inputs.isdisjoint([column, split_unit(column)[0]])
+
+    def has_output(self, column: str) -> bool:
+        """Whether this column was written as an output, or as a step of one."""
+        return column not in self.inputs and not self.outputs.isdisjoint(
+            [column, series_of(column), split_unit(column)[0]]
+        )
+
+    def design(self, origins: list[str], rows: int) -> str | list[str] | None:
+        """A row that was added by hand is one that was given, and without `origins` it may be any of the `rows`."""
+        if origins:
+            return [origin or "given" for origin in origins]
+        if self.designs and rows > sum(self.rows):
+            return "given"
+        return "mixed" if len(self.designs) > 1 else next(iter(self.designs), None)
