@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import ROOT
 from code_cases import posix_only
 
 import otuq as uq
 from otuq.cli import main
 from otuq.models.store.database import FORMAT, Database
 
-STORES = Path(__file__).parent / "stores"
+STORES = ROOT / "tests" / "stores"
 
 
 @pytest.fixture(params=range(1, FORMAT + 1), ids="format-{}".format, autouse=True)

@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from cases import ignoring_warnings
+from cases import ROOT, ignoring_warnings
 
 import otuq as uq
 from otuq._base.errors import Inherited
@@ -17,7 +17,7 @@ from otuq.runs.surrogate_error import FROM_SURROGATE
 
 pytestmark = pytest.mark.usefixtures("here")
 
-FORMAT_2 = Path(__file__).parent / "data" / "runs_format_2.csv"
+FORMAT_2 = ROOT / "tests" / "data" / "runs_format_2.csv"
 INPUTS = uq.Inputs({"a": uq.laws.uniform(low=0, high=1), "b": uq.laws.uniform(low=1, high=2)})
 
 

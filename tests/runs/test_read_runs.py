@@ -1,11 +1,10 @@
 import csv
 import math
-from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pytest
-from cases import ignoring_warnings, seeds
+from cases import ROOT, ignoring_warnings, seeds
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -356,7 +355,7 @@ def test_a_series_comes_back_by_its_name(tmp_path):
 
 
 def test_a_file_written_by_the_first_release_opens():
-    runs = uq.read_runs(Path(__file__).parent / "data" / "runs_format_1.csv", outputs=["T", "peak"])
+    runs = uq.read_runs(ROOT / "tests" / "data" / "runs_format_1.csv", outputs=["T", "peak"])
     assert (runs.design, runs.seed, runs.input_names) == ("lhs", 7, ["débit", "=a"])
     assert (runs["T"][0].tolist(), runs.failed.tolist()) == ([1.5, 1e-300], [False, True])
 
