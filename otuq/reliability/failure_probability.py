@@ -17,9 +17,7 @@ from otuq._base.validation import fraction, whole
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.earlier_runs import Earlier
 from otuq.models.model import ModelLike, seed_for
-from otuq.reliability.emulation.conclusion import concluded
-from otuq.reliability.emulation.learning import Learning, Unsuited, Wishes
-from otuq.reliability.emulation.scouting import search_size
+from otuq.reliability.active_kriging import ActiveLearning, LearningOptions, UnsuitedModel, search_size
 from otuq.reliability.estimates import Estimate, Tally, as_history, pooled
 from otuq.reliability.events import Event
 from otuq.reliability.limit_state import LimitState, open_limit_state
@@ -342,7 +340,7 @@ def failure_probability(
             try:
                 with one_thread():
                     return _by_kriging(learning).announced()
-            except Unsuited as cause:
+            except UnsuitedModel as cause:
                 preface = [f"Active kriging, for want of runs, was given up: {cause}."]
         strategy = Strategy(limit_state, cov, confidence, seed)
         answer = strategy.solve()
@@ -353,31 +351,31 @@ def failure_probability(
     ).announced()
 
 
-def _learning_if_suited(limit_state: LimitState, cov: float, confidence: float, seed: int) -> Learning | None:
+def _learning_if_suited(limit_state: LimitState, cov: float, confidence: float, seed: int) -> ActiveLearning | None:
     """Active kriging, if the budget is too small for sampling. Its search grows to take a good part of it."""
     budget, dimension = limit_state.remaining, limit_state.dimension
     if budget >= _SAMPLING_BUDGET or dimension > _MOST_KRIGED_INPUTS or budget < 4 * dimension + 12:
         return None
     effort = min(max(0.3 * budget / search_size(dimension, 1), 1), 4)
     earlier = Earlier(None, limit_state.inputs, limit_state.runner, None)
-    return Learning(
-        limit_state, earlier, Wishes(cov=cov, confidence=confidence, seed=seed, effort=effort, may_give_up=True)
+    return ActiveLearning(
+        limit_state,
+        earlier,
+        LearningOptions(cov=cov, confidence=confidence, seed=seed, effort=effort, may_give_up=True),
     )
 
 
-def _by_kriging(learning: Learning) -> CheckedProbability:
+def _by_kriging(learning: ActiveLearning) -> CheckedProbability:
     """No second method vouches for this answer, as one does for every other of this call, so it always warns."""
     budget = counted(learning.budget, "run")
     learning.checks.insert(0, f"A budget of {budget} is too small to sample the model, so a kriging stands in for it.")
-    learning.begin()
-    fields = concluded(learning, learning.learn()).fields
+    result = learning.solve()
     note = (
         f"a budget of {budget} allows only active kriging, with a short search and no second method: a failure region "
         "to which the output does not lead may be missing. A full search needs 1,500 runs. If the model is smooth, "
         "use active_kriging."
     )
-    fields["warnings"] += (note,)
-    return CheckedProbability(**fields)
+    return dataclasses.replace(result, warnings=(*result.warnings, note))
 
 
 def _shortfall(

@@ -1,1 +1,0 @@
-"""Active learning: a kriging of the margin stands in for the model, and chooses the runs that it needs."""

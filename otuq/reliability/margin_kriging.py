@@ -1,0 +1,225 @@
+"""The surrogate of active kriging: a Gaussian process of the margin, refitted as the runs come in.
+
+The likelihood chooses its kernel, a mapping of skewed inputs and a warp of the output. Its standard deviations are
+inflated by the errors that it made on the latest runs, each predicted before it was made.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from otuq._base.validation import Array
+from otuq.inputs.distribution import Law
+from otuq.inputs.inputs import Inputs
+from otuq.reliability.events import Event
+from otuq.runs.outputs import standardised, varies
+from otuq.surrogates.gaussian_process import (
+    Factored,
+    Frame,
+    Observed,
+    Values,
+    factored,
+    left_out,
+    moments,
+    supposing,
+    tuned,
+)
+from otuq.surrogates.kernels import KERNELS
+from otuq.surrogates.kriging import FEWEST_RUNS
+from otuq.surrogates.kriging_fit import Checked, Emulator, Warp, noise_variance
+from otuq.surrogates.polynomials import is_awkward
+
+# Unless a source is given, each value is a choice, not tuned; docs/benchmarks.md measures them together.
+_WARP_WIDTHS = (math.inf, 2.0, 0.3)  # of arcsinh(margin / width), in median margins; infinite for no warp
+_SWITCH_GAIN = 2.0  # the log-likelihood that another specification must gain to replace the present one
+_FIRST_STARTS = 6  # random starts of the likelihood's search, at the first fit
+_LATER_STARTS = 2  # the same at later fits, beside the previous optimum
+_CHEAP_RUNS = 60  # with fewer runs than this, every fit tries every neighbour and new starts
+_RESTART_PERIOD = 3  # with more, one fit in this many has new starts
+_FEWEST_ERRORS = 5  # prediction errors needed before the standard deviations are inflated
+_MOST_ERRORS = 40  # only the latest errors count
+_ERROR_LEVEL = 0.85  # the quantile of the standardised errors that is compared with a normal law's
+_NORMAL_ERROR = 1.44  # that quantile of |Z|, for a standard normal Z
+_MOST_INFLATION = 10  # the largest factor on the standard deviations
+_SKEW_LEVEL = 1e-4  # a law's two tails are compared out to this probability
+_SKEW_RATIO = 1.2  # it is skewed if one is this many times as long as the other
+_MOST_GRID_STEPS = 1e5  # an output whose range holds more of its smallest gaps is not taken for rounded
+_MOST_GAP_STEPS = 12  # the smallest gap between rounded values may be up to this many steps of their grid
+_GRID_TOLERANCE = 1e-6  # in steps of that grid
+
+
+@dataclass(frozen=True)
+class _Specification:
+    """A kernel, whether skewed inputs are mapped to their normal scores, and the width of the output's warp."""
+
+    kernel: str = "matern52"
+    is_mapped: bool = False
+    width: float = math.inf
+
+    def neighbours(self, can_map: bool) -> list[_Specification]:
+        """The specifications that differ from this one in one respect."""
+        found = [dataclasses.replace(self, width=width) for width in _WARP_WIDTHS if width != self.width]
+        found.append(dataclasses.replace(self, kernel="matern32" if self.kernel == "matern52" else "matern52"))
+        if can_map:
+            found.append(dataclasses.replace(self, is_mapped=not self.is_mapped))
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class _MarginFit:
+    """The warped margin is `offset` + `scale` × the process. `misfit` can be compared between specifications."""
+
+    specification: _Specification
+    process: Factored
+    offset: float
+    scale: float
+    misfit: float
+
+
+class MarginKriging:
+    """Rows have one column for each random input. Predictions are in the process's units, and the event is ≤ 0."""
+
+    def __init__(self, inputs: Inputs, event: Event, noise: bool | None, source: np.random.Generator) -> None:
+        self._event = event
+        self._noise = noise
+        self._source = source
+        laws = [inputs.laws[name] for name in inputs.random_names]
+        self._skewed = {axis: law for axis, law in enumerate(laws) if is_awkward(law) or _has_skewed_tail(law)}
+        self._best: _MarginFit | None = None
+        # The best process, with no variance left at skipped runs, so that they are not chosen again.
+        self._process: Factored | None = None
+        self._median_margin = 0.0
+        self._boundary = 0.0
+        self._refits = 0
+        self._errors: list[float] = []
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the output has varied enough for a fit."""
+        return self._best is not None
+
+    @property
+    def specification(self) -> _Specification:
+        """The present choice of kernel, mapping and warp."""
+        return self._best.specification if self._best else _Specification()
+
+    @property
+    def noise_sd(self) -> float:
+        """The standard deviation of the noise, which is 0 for a fit that interpolates."""
+        return math.sqrt(noise_variance(self._best.process)) if self._best else 0.0
+
+    @property
+    def nugget_variance(self) -> float:
+        """The variance of a run about the process, which is never 0."""
+        return self._best.process.variance * self._best.process.nugget if self._best else 0.0
+
+    @property
+    def inflation(self) -> float:
+        """The factor by which the prediction errors on the latest runs passed the stated ones."""
+        # The first half were predicted by a much poorer fit.
+        count = min(max(len(self._errors) // 2, _FEWEST_ERRORS), _MOST_ERRORS)
+        recent = self._errors[-count:]
+        if len(recent) < _FEWEST_ERRORS:
+            return 1.0
+        return float(np.clip(np.quantile(np.abs(recent), _ERROR_LEVEL) / _NORMAL_ERROR, 1, _MOST_INFLATION))
+
+    def record_error(self, error: float) -> None:
+        """Record by how many standard deviations a chosen run missed its prediction."""
+        self._errors.append(error)
+
+    def refit(self, x: Array, margins: Array) -> None:
+        """Fit all the runs. A NaN margin is a run that was skipped, and -inf one that counts as the event."""
+        is_finished = np.isfinite(margins)
+        known = margins[is_finished]
+        if len(np.unique(x[is_finished], axis=0)) < FEWEST_RUNS or not varies(known[:, None])[0]:
+            return
+        self._median_margin = self._median_margin or float(np.median(np.abs(known[known != 0])))
+        self._boundary = _failure_boundary(known)
+        self._refits += 1
+        neighbours = self.specification.neighbours(can_map=bool(self._skewed))
+        if self._best and len(known) >= _CHEAP_RUNS:
+            neighbours = [neighbours[self._refits % len(neighbours)]]
+        is_skipped = np.isnan(margins)
+        fits = [self._fitted(each, x[~is_skipped], margins[~is_skipped]) for each in (self.specification, *neighbours)]
+        self._best = min(fits, key=lambda fit: fit.misfit + (0 if fit is fits[0] else _SWITCH_GAIN))
+        self._process = supposing(self._best.process, np.unique(x[is_skipped], axis=0))
+
+    def _warped(self, margins: Array, width: float) -> Array:
+        relative = np.where(np.isneginf(margins), -1.0, (margins - self._boundary) / self._median_margin)
+        return relative if width == math.inf else np.arcsinh(relative / width)
+
+    def _fitted(self, specification: _Specification, x: Array, margins: Array) -> _MarginFit:
+        width = specification.width
+        warped = self._warped(margins, width)
+        z, offsets, scales = standardised(warped[:, None])
+        scale = float(scales[0] or 1)
+        observed = Observed.of(Frame.around(x, self._skewed if specification.is_mapped else {}), x, z[:, 0])
+        earlier = [self._best.process.parameters] if self._best else []
+        if not earlier:
+            starts = _FIRST_STARTS
+        elif specification == self.specification and (len(x) < _CHEAP_RUNS or self._refits % _RESTART_PERIOD == 0):
+            starts = _LATER_STARTS
+        else:
+            starts = 0
+        kernel = KERNELS[specification.kernel]
+        process = tuned(observed, kernel, self._source, starts=starts, earlier=earlier, noise=self._noise)
+        # The Jacobian of the warp makes the likelihoods those of the same data.
+        log_jacobian = 0.0 if width == math.inf else float(np.log(width * np.cosh(warped)).mean())
+        misfit = process.misfit + observed.freedom * (math.log(scale) + log_jacobian)
+        return _MarginFit(specification, process, float(offsets[0]), scale, misfit)
+
+    def in_process_units(self, margins: Array) -> Array:
+        """The margins of runs, as they compare with the predictions."""
+        assert self._best is not None
+        return self._warped(margins, self.specification.width) / self._best.scale
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        """The mean of the margin, and its standard deviation times the `inflation`."""
+        assert self._best is not None and self._process is not None
+        mean, variance = moments(self._process, x)
+        return mean + self._best.offset / self._best.scale, self.inflation * np.sqrt(variance)
+
+    def predict_jointly(self, x: Array) -> tuple[Array, Array]:
+        """The mean of the margin at a few points, and its covariance, which is not inflated."""
+        assert self._best is not None and self._process is not None
+        values = Values(self._process, self._process.observed.frame.sites(x))
+        covariance = values.covariance()
+        np.fill_diagonal(covariance, values.variance())
+        return values.mean + self._best.offset / self._best.scale, covariance
+
+    def of_output(self, x: Array, y: Array) -> Emulator:
+        """The same process as one of the output `y` itself, on the finished runs."""
+        if self._best is None or len(np.unique(x, axis=0)) < FEWEST_RUNS:
+            return Emulator([], np.zeros((0, 1)), np.array([np.median(y)]), np.zeros(1), np.zeros(1))
+        warp = None
+        if self.specification.width != math.inf:
+            centre = self._event.threshold + (-self._boundary if self._event.is_above else self._boundary)
+            warp = Warp(centre, self.specification.width * self._median_margin)
+            y = np.arcsinh((y - centre) / warp.width)
+        z, offset, scale = standardised(y[:, None])
+        best = self._best.process
+        process = factored(Observed.of(best.observed.frame, x, z[:, 0]), best.kernel, best.parameters)
+        return Emulator([Checked(process, *left_out(process))], np.ones((1, 1)), offset, scale, np.zeros(1), warp)
+
+
+def _failure_boundary(margins: Array) -> float:
+    """The margin at which failure begins. For a count or a rounded output, that is midway between two of its values."""
+    values = np.unique(margins)
+    gap = float(np.diff(values).min())
+    if np.ptp(values) < _MOST_GRID_STEPS * gap:
+        for step in gap / np.arange(1, _MOST_GAP_STEPS + 1):
+            counts = (values - values[0]) / step
+            if np.abs(counts - counts.round()).max() < _GRID_TOLERANCE:
+                return float(values[0] + step * (math.floor(_GRID_TOLERANCE - values[0] / step) + 0.5))
+    return gap / 2 if 0 in values else 0.0
+
+
+def _has_skewed_tail(law: Law) -> bool:
+    if not law.is_continuous or np.isfinite(law.support()).all():
+        return False
+    shorter, longer = sorted(np.diff(law.ppf([_SKEW_LEVEL, 0.5, 1 - _SKEW_LEVEL])))
+    return bool(longer > _SKEW_RATIO * shorter)
