@@ -1,4 +1,4 @@
-"""Formulas: parsed here, evaluated by NumPy, never handed to `eval`.
+"""Formulas: parsed into postfix order, evaluated by NumPy, and differentiated exactly. None is handed to `eval`.
 
 Native rather than `ot.SymbolicFunction`, whose language is far more than arithmetic, which refuses `**`, `pi` and
 accented names, and whose comparisons turn a NaN into "false", so that a failed run would pass for a safe one.
@@ -20,6 +20,9 @@ from otuq._base.errors import InputError
 from otuq._base.limits import FORMULA_LENGTH, FORMULA_NESTING
 from otuq._base.validation import Array, shown, suggestion
 
+# Rows are differentiated in batches whose gradients hold about this many values. A choice, not tuned.
+_GRADIENT_VALUES = 2**16
+
 
 def _keeping_nan(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda left, right: np.where(np.isnan(left) | np.isnan(right), np.nan, function(left, right))
@@ -34,14 +37,14 @@ class _Function(NamedTuple):
     arguments: int | None = 1  # None: two or more
 
 
-_LEAST = _Function(lambda *values: functools.reduce(np.minimum, values), None)
-_GREATEST = _Function(lambda *values: functools.reduce(np.maximum, values), None)
+_MINIMUM = _Function(lambda *values: functools.reduce(np.minimum, values), None)
+_MAXIMUM = _Function(lambda *values: functools.reduce(np.maximum, values), None)
 _SAME_IN_NUMPY = "sqrt cbrt exp expm1 log log10 log2 log1p sin cos tan sinh cosh tanh abs sign floor ceil"
-_INVERSES = "sin cos tan sinh cosh tanh"
+_INVERTIBLE = "sin cos tan sinh cosh tanh"
 
 FUNCTIONS = {
     **{name: _Function(getattr(np, name)) for name in _SAME_IN_NUMPY.split()},
-    **{prefix + name: _Function(getattr(np, "arc" + name)) for name in _INVERSES.split() for prefix in ("a", "arc")},
+    **{prefix + name: _Function(getattr(np, "arc" + name)) for name in _INVERTIBLE.split() for prefix in ("a", "arc")},
     "ln": _Function(np.log),
     "erf": _Function(special.erf),
     "erfc": _Function(special.erfc),
@@ -49,15 +52,16 @@ FUNCTIONS = {
     "atan2": _Function(np.arctan2, 2),
     "hypot": _Function(np.hypot, 2),
     "pow": _Function(np.power, 2),
-    "min": _LEAST,
-    "minimum": _LEAST,
-    "max": _GREATEST,
-    "maximum": _GREATEST,
+    "min": _MINIMUM,
+    "minimum": _MINIMUM,
+    "max": _MAXIMUM,
+    "maximum": _MAXIMUM,
     "if": _Function(_where, 3),
     "where": _Function(_where, 3),
 }
 CONSTANTS = {"pi": math.pi, "pi_": math.pi, "π": math.pi, "e": math.e}
 
+# The precedences, from the weakest.
 _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 6)
 _OPERATORS: dict[str, tuple[int, Callable[..., Any]]] = {
     "<": (_COMPARISON, _keeping_nan(np.less)),
@@ -144,7 +148,9 @@ class _Parser:
     """Dijkstra's shunting yard. As in mathematics, -x^2 is -(x^2), and 2^3^2 is 2^(3^2)."""
 
     def __init__(self, text: str) -> None:
-        self._text, self._groups, self._depth = text, [_Group()], 0
+        self._text = text
+        self._groups = [_Group()]
+        self._depth = 0
         self._program: list[float | str | _Call] = []
         found = [_Token(str(m.lastgroup), _SPELLINGS.get(m[0], m[0]), m.start()) for m in _TOKEN.finditer(text)]
         self._pending = [_Token("end", "", len(text)), *reversed(found)]
@@ -154,7 +160,8 @@ class _Parser:
             raise InputError("the formula is empty.")
         wants_value = True
         while self._pending:
-            wants_value = (self._before_value if wants_value else self._after_value)(self._pending.pop())
+            token = self._pending.pop()
+            wants_value = self._before_value(token) if wants_value else self._after_value(token)
         return tuple(self._program)
 
     def _before_value(self, token: _Token) -> bool:
@@ -176,9 +183,8 @@ class _Parser:
         elif token.text in ("+", "-"):
             self._groups[-1].waiting.append((_SIGN, _Call(np.negative if token.text == "-" else np.positive, 1)))
         else:
-            self._refuse(
-                token, f"unexpected {shown(token.text)}" if token.text else "it ends where a value is expected"
-            )
+            cause = f"unexpected {shown(token.text)}" if token.text else "it ends where a value is expected"
+            self._refuse(token, cause)
         self._deepen()
         return True
 
@@ -206,17 +212,20 @@ class _Parser:
         return False
 
     def _release(self, weakest: int) -> None:
+        """Move the waiting operators of at least this precedence to the program."""
         waiting = self._groups[-1].waiting
         while waiting and waiting[-1][0] >= weakest:
             strength, call = waiting.pop()
             self._program.append(call)
-            self._depth -= strength >= _SIGN
+            if strength >= _SIGN:
+                self._depth -= 1
 
     def _close(self) -> None:
         group = self._groups.pop()
         self._depth -= 1
         if group.function is not None:
-            name, count = group.function.text, group.arguments
+            name = group.function.text
+            count = group.arguments
             apply, expected = FUNCTIONS[name]
             if count != expected and (expected is not None or count < 2):
                 self._refuse(group.function, f"{name} takes {expected or '2 or more'} argument(s), got {count}")
@@ -243,23 +252,20 @@ def _why_misplaced(token: _Token) -> str:
     return f"unexpected {shown(token.text)}{advice.get(token.text, '')}"
 
 
-# MERGED The exact gradient of a formula, by forward differentiation of its postfix program.
-
-
 class Dual(NamedTuple):
-    """A value with its gradient, which is None for whatever depends on no input."""
+    """Values with their gradients, which have one row for each input, or are None for what depends on no input."""
 
     value: Any
     gradient: Array | None = None
 
 
-def _chosen(y: float, *values: float) -> list[float]:
-    """At a tie, the slope of the first: a mean of the two would be the slope of neither branch."""
-    first = values.index(y) if y in values else 0
-    return [float(index == first) for index in range(len(values))]
+def _partials_of_extremum(y: Any, *arguments: Any) -> list[Array]:
+    """At a tie, the slope of the first argument: a mean of the two would be the slope of neither branch."""
+    first = np.argmax([argument == y for argument in arguments], axis=0)
+    return [np.where(first == index, 1.0, 0.0) for index in range(len(arguments))]
 
 
-# From the value y and the arguments, the partial derivatives. Whatever is absent is a step, and flat.
+# The partial derivatives, from the value y and the arguments. The functions left out are piecewise constant.
 _BY_NAME: dict[str, Callable[..., Sequence[Any]]] = {
     "sqrt": lambda y, x: [0.5 / y],
     "cbrt": lambda y, x: [1 / (3 * y * y)],
@@ -287,10 +293,10 @@ _BY_NAME: dict[str, Callable[..., Sequence[Any]]] = {
     "gamma": lambda y, x: [y * special.digamma(x)],
     "atan2": lambda y, a, b: [b / (a * a + b * b), -a / (a * a + b * b)],
     "hypot": lambda y, a, b: [a / y, b / y],
-    "pow": lambda y, a, b: [b * a ** (b - 1) if b else 0.0, y * np.log(a) if y else 0.0],
-    "min": _chosen,
-    "max": _chosen,
-    "where": lambda y, condition, a, b: [0.0, float(condition != 0), float(condition == 0)],
+    "pow": lambda y, a, b: [np.where(b != 0, b * a ** (b - 1), 0.0), np.where(y != 0, y * np.log(a), 0.0)],
+    "min": _partials_of_extremum,
+    "max": _partials_of_extremum,
+    "where": lambda y, condition, a, b: [0.0, np.where(condition != 0, 1.0, 0.0), np.where(condition == 0, 1.0, 0.0)],
 }
 _PARTIALS: dict[Callable[..., Any], Callable[..., Sequence[Any]]] = {
     **{FUNCTIONS[name].apply: partials for name, partials in _BY_NAME.items()},
@@ -303,8 +309,27 @@ _PARTIALS: dict[Callable[..., Any], Callable[..., Sequence[Any]]] = {
 }
 
 
+def jacobians(formulas: Mapping[str, Formula], names: Sequence[str], x: Array) -> Array:
+    """The exact derivatives at the rows of `x`, with shape (rows, formulas, inputs). At a kink, those of one side.
+
+    `formulas` are by output, and each may use the earlier outputs. `names` are those of the columns of `x`.
+    """
+    derivatives = np.zeros((len(x), len(formulas), len(names)))
+    unit_vectors = np.eye(len(names))[:, :, None]
+    batch_size = max(_GRADIENT_VALUES // len(names), 1)
+    for start in range(0, len(x), batch_size):
+        rows = slice(start, start + batch_size)
+        variables = {name: Dual(x[rows, column], unit_vectors[column]) for column, name in enumerate(names)}
+        for index, (output, formula) in enumerate(formulas.items()):
+            variables[output] = differentiate(formula, variables)
+            gradient = variables[output].gradient
+            if gradient is not None:
+                derivatives[rows, index] = gradient.T
+    return derivatives
+
+
 def differentiate(formula: Formula, variables: Mapping[str, Dual]) -> Dual:
-    """The value and the gradient of `formula` at one point. At a kink it is that of one side."""
+    """The value and the gradient of `formula`, by forward-mode automatic differentiation."""
     stack: list[Dual] = []
     with np.errstate(all="ignore"):
         for item in formula.program:
@@ -313,19 +338,19 @@ def differentiate(formula: Formula, variables: Mapping[str, Dual]) -> Dual:
             elif isinstance(item, float):
                 stack.append(Dual(item))
             else:
-                stack[-item.arguments :] = [_applied(item.apply, stack[-item.arguments :])]
+                stack[-item.arguments :] = [_chain_rule(item.apply, stack[-item.arguments :])]
     return stack[0]
 
 
-def _applied(function: Callable[..., Any], arguments: list[Dual]) -> Dual:
+def _chain_rule(function: Callable[..., Any], arguments: list[Dual]) -> Dual:
     values = [np.float64(argument.value) for argument in arguments]
     result = np.float64(function(*values))
     if function not in _PARTIALS:
         return Dual(result)
-    # A zero factor is left out, so that an undefined slope in a branch that is not taken spoils nothing.
-    terms = [
-        np.where(argument.gradient != 0, partial * argument.gradient, 0.0)
-        for partial, argument in zip(_PARTIALS[function](result, *values), arguments, strict=True)
-        if argument.gradient is not None and partial != 0
-    ]
-    return Dual(result, np.sum(terms, axis=0) if terms else None)
+    gradient = None
+    for partial, argument in zip(_PARTIALS[function](result, *values), arguments, strict=True):
+        if argument.gradient is not None:
+            # Zero times an undefined slope is zero, so that a branch that is not taken spoils nothing.
+            term = np.where((partial != 0) & (argument.gradient != 0), partial * argument.gradient, 0.0)
+            gradient = term if gradient is None else gradient + term
+    return Dual(result, gradient)

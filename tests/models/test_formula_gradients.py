@@ -3,7 +3,7 @@ import pytest
 from cases import normals
 
 import otuq as uq
-from otuq.models.formula import FUNCTIONS
+from otuq.models.formula import FUNCTIONS, Formula, jacobians
 
 ROW = np.array([0.37, 0.81])
 CALLS = [
@@ -32,3 +32,13 @@ def test_a_slope_that_is_undefined_spoils_only_its_own_input():
 
 def test_a_later_formula_carries_the_slopes_of_an_earlier_one():
     assert gradient({"s": "a * b", "t": "s^2 + a"}, np.array([2.0, 3.0]), output="t").tolist() == [37, 24]
+
+
+def test_many_rows_are_differentiated_at_once_each_on_its_own_branch():
+    a, b = np.random.default_rng(0).normal(size=(2, 40_000))
+    texts = {"s": "max(a, b, 0)", "t": "if(a > 0, sqrt(a), s * b)", "u": "2 * pi"}
+    found = jacobians({output: Formula.parse(text) for output, text in texts.items()}, "ab", np.column_stack([a, b]))
+    s = np.maximum(np.maximum(a, b), 0)
+    along_a = np.where(a > 0, 0.5 / np.sqrt(np.abs(a)), 0)
+    along_b = np.where(a > 0, 0, 2 * s)
+    np.testing.assert_allclose(found.transpose(1, 2, 0), [[a == s, b == s], [along_a, along_b], [0 * a, 0 * a]])
