@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from otuq.sensitivity.morris import morris as morris
     from otuq.sensitivity.shapley import shapley as shapley
     from otuq.sensitivity.sobol import sobol as sobol
-    from otuq.study.script_report import report as report
+    from otuq.study.report import report as report
     from otuq.surrogates.chaos import chaos as chaos
     from otuq.surrogates.chaos_by_projection import chaos_by_projection as chaos_by_projection
     from otuq.surrogates.kriging import kriging as kriging
@@ -126,7 +126,7 @@ _HOMES = {
     "sobol": "otuq.sensitivity.sobol",
     "shapley": "otuq.sensitivity.shapley",
     "cdf_sensitivity": "otuq.sensitivity.cdf",
-    "report": "otuq.study.script_report",
+    "report": "otuq.study.report",
 }
 
 if not TYPE_CHECKING:

@@ -18,10 +18,16 @@ from otuq._base.errors import InputError, UQError
 
 if TYPE_CHECKING:
     from otuq.study.execution import Outcome
-    from otuq.study.plan import Study
+    from otuq.study.steps import Study
 
-DONE, STEP_FAILED, BAD_INPUT, RUNS_NEEDED, INTERRUPTED = 0, 1, 2, 3, 130
-_READING = ("names", "failed_value", "decimal", "header_row", "sheet", "encoding")
+# Exit statuses. The last is the shell's own for Ctrl-C.
+DONE = 0
+STEP_FAILED = 1
+BAD_INPUT = 2
+RUNS_NEEDED = 3
+INTERRUPTED = 130
+
+_TABLE_OPTIONS = ("names", "failed_value", "decimal", "header_row", "sheet", "encoding")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -39,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return INTERRUPTED
 
 
-class _Parser(argparse.ArgumentParser):
+class _ArgumentParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
@@ -51,7 +57,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = _ArgumentParser(
         prog="otuq",
         description="Uncertainty studies on expensive simulation codes.",
         epilog="Exit status: 0 done, 1 a step failed, 2 bad input, 3 runs needed.",
@@ -142,10 +148,10 @@ def _example(options: argparse.Namespace) -> int:
     from otuq.study.examples import copy_recipe, recipes
 
     if options.name is None:
-        _say(Grid([], [[name, recipe.question] for name, recipe in recipes().items()]).text())
+        _print(Grid([], [[name, recipe.question] for name, recipe in recipes().items()]).text())
     else:
         recipe = copy_recipe(options.name, Path())
-        _say(f"Wrote {', '.join(path.name for path in recipe.files)}. Run it with:", f"  {recipe.command}")
+        _print(f"Wrote {', '.join(path.name for path in recipe.files)}. Run it with:", f"  {recipe.command}")
     return DONE
 
 
@@ -157,7 +163,9 @@ def _run(options: argparse.Namespace) -> int:
     overrides = {"workers": options.workers, "retry_failed": options.retry_failed or None}
     overrides = {name: value for name, value in overrides.items() if value is not None}
     report = options.report or path.parent / f"{path.stem}.html"
-    return _conduct(lambda: read_study(path, accept_changes=options.accept_changes, **overrides), report, options.json)
+    return _run_and_write(
+        lambda: read_study(path, accept_changes=options.accept_changes, **overrides), report, options.json
+    )
 
 
 def _tell(options: argparse.Namespace) -> int:
@@ -167,9 +175,9 @@ def _tell(options: argparse.Namespace) -> int:
     model = study_model(as_path(options.study))
     with _advice_in_options(), collected_warnings() as notes:
         told = model.tell(
-            options.results, replace=options.replace, **{name: getattr(options, name) for name in _READING}
+            options.results, replace=options.replace, **{name: getattr(options, name) for name in _TABLE_OPTIONS}
         )
-        _say(*(f"Warning: {_with_options(message)}" for message in notes()), str(told))
+        _print(*(f"Warning: {_with_options(message)}" for message in notes()), str(told))
     return DONE
 
 
@@ -179,13 +187,19 @@ def _export(options: argparse.Namespace) -> int:
     from otuq.models.store.store import Store
     from otuq.study.study_file import study_model
 
-    path, target = as_path(options.store), as_path(options.csv)
+    path = as_path(options.store)
+    target = as_path(options.csv)
     model = study_model(path) if path.suffix.lower() == ".toml" else None
-    if (store := model.store if model else Store(path)) is None:
+    store = model.store if model else Store(path)
+    if store is None:
         raise InputError(f"{path.name}: the study has no store.")
-    check_targets([target], [path, store.path, *([model.f.path] if model and isinstance(model.f, Manual) else [])])
-    (runs := store.runs()).to_csv(target)
-    _say(f"{target}: {runs.answer()}", stream=sys.stderr)
+    sources = [path, store.path]
+    if model and isinstance(model.f, Manual):
+        sources.append(model.f.path)
+    check_targets([target], sources)
+    runs = store.runs()
+    runs.to_csv(target)
+    _print(f"{target}: {runs.answer()}", stream=sys.stderr)
     return DONE
 
 
@@ -199,32 +213,36 @@ def _advice_in_options(addition: str = "") -> Iterator[None]:
 
 
 def _with_options(message: str) -> str:
+    """The message, with the keywords of `read_runs` written as options of the command."""
+
     def repeated(match: re.Match[str]) -> str:
         # With =, or argparse takes -1e+30 for an option.
         return " ".join(f"--failed-value={value}" for value in match[1].strip("[]").split(", "))
 
     message = re.sub(r"\bfailed_value=(\[.*?\]|[-+\w.]*\w)", repeated, message)
     message = message.replace("with outputs=.", "with --output.")
-    keyword = r"\b(decimal|header_row|sheet|encoding)=(?=[\d'])|\b(header_row|sheet|names|design)="
-    return re.sub(keyword, lambda m: f"--{(m[1] or m[2]).replace('_', '-')}{' ' * bool(m[1])}", message)
+    message = message.replace("header_row=", "header-row=")
+    # A keyword that comes with its value keeps it, after a space.
+    message = re.sub(r"\b(decimal|header-row|sheet|encoding)=(?=[\d'])", r"--\1 ", message)
+    return re.sub(r"\b(header-row|sheet|names|design)=", r"--\1", message)
 
 
 def _analyse(options: argparse.Namespace) -> int:
     from otuq._base.files import as_path
     from otuq.study.study_file import table_study
 
-    reading = {name: getattr(options, name) for name in ("inputs", "design", *_READING)}
+    reading = {name: getattr(options, name) for name in ("inputs", "design", *_TABLE_OPTIONS)}
+
+    has_commas = any("," in name for name in options.output or ())
 
     def read() -> Study:
-        with _advice_in_options(
-            " To give several outputs, repeat --output." * any("," in name for name in options.output or ())
-        ):
+        with _advice_in_options(" To give several outputs, repeat --output." if has_commas else ""):
             return table_study(as_path(options.runs), options.output, options.seed, **reading)
 
-    return _conduct(read, options.report, options.json)
+    return _run_and_write(read, options.report, options.json)
 
 
-def _conduct(read: Callable[[], Study], report: str | Path | None, json_file: str | None) -> int:
+def _run_and_write(read: Callable[[], Study], report: str | Path | None, json_file: str | None) -> int:
     """Check the study and where its results go, run it, and write them."""
     from otuq._base.files import as_path, check_targets, replacing
     from otuq.study import execution
@@ -232,36 +250,38 @@ def _conduct(read: Callable[[], Study], report: str | Path | None, json_file: st
     report_path, json_path = (None if name in (None, "-") else as_path(name) for name in (report, json_file))
     if report == "-":
         raise InputError("--report needs the name of a file.")
-    with _output_kept_free(json_file == "-"):
+    with _printing_to_stderr(json_file == "-"):
         study = read()
         targets = [report_path, json_path, *(step.save_runs for step in study.steps)]
         check_targets([target for target in targets if target is not None], study.sources)
-        _say(study.title, *(f"Warning: {message}" for message in study.warnings))
+        _print(study.title, *(f"Warning: {message}" for message in study.warnings))
         outcomes = execution.run_study(study, _show)
-    document = json.dumps(execution.study_dict(study, outcomes), indent=1, allow_nan=False) if json_file else ""
-    if json_file == "-":
-        _say(document)
-    elif json_path is not None:
-        with replacing(json_path) as stream:
-            stream.write(document + "\n")
+    remarks = sys.stderr if json_file == "-" else sys.stdout
+    if json_file:
+        document = json.dumps(execution.study_dict(study, outcomes), indent=1, allow_nan=False)
+        if json_path is None:
+            _print(document)
+        else:
+            with replacing(json_path) as stream:
+                stream.write(document + "\n")
     if report_path is not None:
         from otuq.study.report import render_report
 
         with replacing(report_path) as stream:
             stream.write(render_report(study, outcomes))
-        _say(f"\nReport: {report_path}", stream=sys.stderr if json_file == "-" else None)
+        _print(f"\nReport: {report_path}", stream=remarks)
     is_interrupted = any(outcome.is_interrupted for outcome in outcomes)
-    if kept := _kept_runs(study, outcomes):
-        _say(kept + " To resume, run this again." * is_interrupted, stream=sys.stderr if json_file == "-" else None)
+    if line := _store_line(study, outcomes):
+        _print(f"{line} To resume, run this again." if is_interrupted else line, stream=remarks)
     if is_interrupted:
         return INTERRUPTED
     if need := execution.runs_needed(outcomes):
-        _say(f"otuq: {need}", stream=sys.stderr)
+        _print(f"otuq: {need}", stream=sys.stderr)
         return RUNS_NEEDED
     return STEP_FAILED if any(outcome.error for outcome in outcomes) else DONE
 
 
-def _kept_runs(study: Study, outcomes: Sequence[Outcome]) -> str:
+def _store_line(study: Study, outcomes: Sequence[Outcome]) -> str:
     """A line on the study's store; empty if it has none that can be read."""
     if study.model is None or study.model.store is None:
         return ""
@@ -273,13 +293,13 @@ def _kept_runs(study: Study, outcomes: Sequence[Outcome]) -> str:
 
 def _show(number: int, outcome: Outcome) -> None:
     state = f"waiting: {outcome.error}" if outcome.waits else "failed"
-    _say(f"\n{number}. {outcome.title}", state if outcome.result is None else outcome.text)
+    _print(f"\n{number}. {outcome.title}", state if outcome.result is None else outcome.text)
     if outcome.error and not outcome.waits:
-        _say(f"otuq: step {number} ({outcome.step.do}) failed: {outcome.error}", stream=sys.stderr)
+        _print(f"otuq: step {number} ({outcome.step.do}) failed: {outcome.error}", stream=sys.stderr)
 
 
-def _say(*lines: str, stream: TextIO | None = None) -> None:
-    """Print; a reader that has left, as `head` does, must not cost the study its report."""
+def _print(*lines: str, stream: TextIO | None = None) -> None:
+    """Print; a closed pipe, as `head` leaves one, must not stop the study before its report is written."""
     stream = stream or sys.stdout
     try:
         print(*lines, sep="\n", file=stream, flush=True)
@@ -288,7 +308,7 @@ def _say(*lines: str, stream: TextIO | None = None) -> None:
 
 
 @contextmanager
-def _output_kept_free(is_needed: bool) -> Iterator[None]:
+def _printing_to_stderr(is_needed: bool) -> Iterator[None]:
     """Send to standard error all that is printed, by the model and by the programs that it starts too."""
     if not is_needed:
         yield

@@ -7,7 +7,7 @@ import numpy as np
 import openturns as ot
 
 import otuq as uq
-from otuq.study.plan import workflows
+from otuq.study.steps import workflow
 
 # A name that would be markup in a page, and mathematics or a hidden label in a plot.
 A = "_<b>$\\frac$"
@@ -32,7 +32,7 @@ class Case:
 
     @property
     def function(self):
-        return workflows()[self.name]
+        return workflow(self.name)
 
     def takes(self, parameter):
         return parameter in inspect.signature(self.function).parameters

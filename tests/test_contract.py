@@ -22,7 +22,7 @@ from matplotlib import pyplot
 
 import otuq as uq
 from otuq.cli import main
-from otuq.study.plan import workflows
+from otuq.study.steps import STEPS
 
 CLAUSES = []
 # Their formulas have no use for a design with holes.
@@ -368,7 +368,7 @@ def test_a_workflow_keeps_the_contract(name, holds, tmp_path):
 
 
 def test_no_public_workflow_is_left_out():
-    assert set(CASES) | WITHOUT_A_MODEL == set(workflows())
+    assert set(CASES) | WITHOUT_A_MODEL == set(STEPS)
 
 
 def test_a_stack_is_presentable_though_it_has_no_model():

@@ -9,7 +9,7 @@ from cases import ROOT
 
 import otuq as uq
 from otuq.cli import main
-from otuq.study.plan import workflows
+from otuq.study.steps import STEPS, workflow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -58,7 +58,7 @@ def test_ci_calls_the_test_command_of_the_readme():
 def test_the_readme_lists_every_page_and_the_guide_every_method():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text_of("README.md")] == []
     sizing = {"wilks.size", "wilks.rank", "wilks.confidence", "simulate", "chaos.sobol"}
-    assert [name for name in workflows().keys() - sizing if f"`{name}`" not in text_of("docs/methods.md")] == []
+    assert [name for name in STEPS.keys() - sizing if f"`{name}`" not in text_of("docs/methods.md")] == []
 
 
 def test_the_manual_builds_with_a_reference_to_every_public_name(tmp_path):
@@ -67,7 +67,7 @@ def test_the_manual_builds_with_a_reference_to_every_public_name(tmp_path):
     )
     assert built.returncode == 0, built.stderr
     documented = set(re.findall(r'<h\d id="otuq\.(?:\w+\.)*(\w+)"', text_of(tmp_path / "reference.html")))
-    results = {inspect.signature(each).return_annotation for each in workflows().values()}
+    results = {inspect.signature(each).return_annotation for each in map(workflow, STEPS)}
     names = {*uq.__all__, *uq.laws.__all__, *uq.wilks.__all__, *(name for name in results if name[0].isupper())}
     assert names - documented == set()
     assert (tmp_path / "recipes" / "flood.toml").exists()

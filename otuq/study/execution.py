@@ -1,4 +1,4 @@
-"""Running the steps of a study. A step that fails costs nothing of the others."""
+"""Running the steps of a study. A step that fails does not stop the others."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from collections.abc import Callable
 from contextlib import chdir
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn, cast
+from typing import Any, cast
 
 import otuq
 from otuq._base.errors import InputError, RunsNeeded, UQError, UQWarning
 from otuq._base.result import Result, json_ready
 from otuq.runs.runs import Runs
-from otuq.study.plan import Step, Study
+from otuq.study.steps import Step, Study
 
 _INTERRUPTED = "interrupted by the user."
 
@@ -70,20 +70,25 @@ class Outcome:
         return entry if self.error is None else entry | {"error": self.error}
 
 
-def run_study(study: Study, tell: Callable[[int, Outcome], None]) -> list[Outcome]:
-    """Run each step, and `tell` its number and outcome as soon as it ends. Ctrl-C skips the steps that are left."""
+def run_study(study: Study, on_outcome: Callable[[int, Outcome], None]) -> list[Outcome]:
+    """Run each step, and pass its number and outcome to `on_outcome` as it ends. Ctrl-C skips the remaining steps."""
     outcomes: list[Outcome] = []
 
     def latest_runs() -> Runs:
         for number, outcome in reversed(list(enumerate(outcomes, 1))):
-            if outcome.step.makes_table:
-                return _runs_of(outcome.result) or _miss(f"it analyses the runs of step {number}", outcome)
-        return study.runs or _refuse("there are no runs to analyse.")
+            if outcome.step.needs.makes_table:
+                runs = _runs_of(outcome.result)
+                if runs is None:
+                    raise _unavailable(f"it analyses the runs of step {number}", outcome)
+                return runs
+        if study.runs is None:
+            raise InputError("there are no runs to analyse.")
+        return study.runs
 
     def latest_directions() -> dict[str, int]:
-        number, outcome = [each for each in enumerate(outcomes, 1) if each[1].step.finds_directions][-1]
+        number, outcome = [each for each in enumerate(outcomes, 1) if each[1].step.needs.finds_directions][-1]
         if outcome.result is None:
-            _miss(f"it takes the directions of step {number}", outcome)
+            raise _unavailable(f"it takes the directions of step {number}", outcome)
         return cast(dict[str, int], outcome.result.directions())
 
     def called(step: Step) -> Any:
@@ -94,16 +99,12 @@ def run_study(study: Study, tell: Callable[[int, Outcome], None]) -> list[Outcom
         for number, step in enumerate(study.steps, 1):
             is_stopped = any(outcome.is_interrupted for outcome in outcomes)
             outcomes.append(Outcome(step, error="not run.") if is_stopped else _run_step(study, step, called))
-            tell(number, outcomes[-1])
+            on_outcome(number, outcomes[-1])
     return outcomes
 
 
-def _refuse(message: str) -> Runs:
-    raise InputError(message)
-
-
-def _miss(need: str, outcome: Outcome) -> NoReturn:
-    raise RunsNeeded(f"{need}, which waits.") if outcome.waits else InputError(f"{need}, which failed.")
+def _unavailable(need: str, outcome: Outcome) -> UQError:
+    return RunsNeeded(f"{need}, which waits.") if outcome.waits else InputError(f"{need}, which failed.")
 
 
 def _runs_of(result: Any) -> Runs | None:
@@ -111,11 +112,15 @@ def _runs_of(result: Any) -> Runs | None:
 
 
 def _run_step(study: Study, step: Step, called: Callable[[Step], Any]) -> Outcome:
-    calls_before, result, error = study.model.calls if study.model else 0, None, None
+    calls_before = study.model.calls if study.model else 0
+    result = error = None
     try:
         result = called(step)
         if step.save_runs is not None:
-            (_runs_of(result) or _refuse("its runs are too many to be kept, so none was saved.")).to_csv(step.save_runs)
+            runs = _runs_of(result)
+            if runs is None:
+                raise InputError("its runs are too many to be kept, so none was saved.")
+            runs.to_csv(step.save_runs)
     except RunsNeeded as need:
         return Outcome(step, error="it needs runs made by hand." if need.count else str(need), waits=need)
     except (Exception, KeyboardInterrupt) as stop:
@@ -123,11 +128,11 @@ def _run_step(study: Study, step: Step, called: Callable[[Step], Any]) -> Outcom
             error = _INTERRUPTED
         else:
             error = str(stop) if isinstance(stop, UQError) else f"{type(stop).__name__}: {stop}"
-        error += _rescue(getattr(stop, "runs", None), step.save_runs)
+        error += _save_partial_runs(getattr(stop, "runs", None), step.save_runs)
     return Outcome(step, result, error, (study.model.calls if study.model else 0) - calls_before)
 
 
-def _rescue(runs: Runs | None, target: Path | None) -> str:
+def _save_partial_runs(runs: Runs | None, target: Path | None) -> str:
     """Save the runs of a step that stopped early, and say where. A whole table from an earlier study is left alone."""
     if runs is None or target is None:
         return ""

@@ -1,4 +1,4 @@
-"""The HTML report: one file, with no script and nothing to fetch."""
+"""The HTML report of a study file or of a script's results: one file, with no script and nothing to fetch."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ import functools
 import io
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -20,12 +21,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from otuq._base import plotting
+from otuq._base.errors import InputError
+from otuq._base.files import FilePath, as_path, replacing
 from otuq._base.formatting import Grid, near, number, with_unit
 from otuq._base.result import Result
+from otuq._base.validation import shown
+from otuq.inputs.distribution import Law
+from otuq.inputs.inputs import Inputs, require_inputs
+from otuq.models.model import ModelLike, as_model
 from otuq.runs.runs import Runs
 from otuq.study.execution import Outcome, versions
-from otuq.study.plan import Study
+from otuq.study.sections import text
+from otuq.study.steps import Step, Study
 
+_SUFFIXES = (".html", ".htm")
 _MOST_THUMBNAILS = 48
 _THUMBNAIL_SIZE = (2.3, 1.45)
 _POLICIES = {
@@ -44,6 +53,81 @@ class _Picture:
     caption: str
     address: str = ""
     error: str = ""
+
+
+def report(
+    path: FilePath,
+    results: Result | Sequence[Result] | Mapping[str, Result],
+    *,
+    title: str = "Uncertainty study",
+    description: str = "",
+    inputs: Inputs | None = None,
+    model: ModelLike | None = None,
+) -> Path:
+    """Write `results` to one self-contained HTML file, with their answers, warnings, tables and plots.
+
+    No run is made.
+
+    Parameters
+    ----------
+    path
+        The file to write; its name ends with .html.
+    results
+        One result, a list, or a dict from the title of each section to its result.
+    title, description
+        The heading of the report, and the text under it.
+    inputs, model
+        Each adds a section that describes it.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> import tempfile, otuq as uq
+    >>> inputs = uq.Inputs({"R": uq.laws.normal(mean=4, sd=1), "S": uq.laws.normal(mean=2, sd=1)})
+    >>> results = {"Margin": uq.propagate("R - S", inputs, seed=1)}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     uq.report(f"{folder}/bar.html", results, inputs=inputs, model="R - S").name
+    'bar.html'
+    """
+
+    target = as_path(path)
+    # A mistyped path must not replace a store or a table of runs.
+    if target.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"{target}: the name of a report must end with .html.")
+    outcomes = [Outcome(Step("", {}, name), each, new_calls=each.new_calls) for name, each in _titled(results)]
+    study = Study(
+        title=text("title", title),
+        description=text("description", description),
+        seed=None,
+        steps=tuple(outcome.step for outcome in outcomes),
+        folder=target.parent,
+        inputs=None if inputs is None else require_inputs(inputs),
+        model=None if model is None else as_model(model),
+    )
+    with replacing(target) as stream:
+        stream.write(render_report(study, outcomes))
+    return target
+
+
+def _titled(results: object) -> list[tuple[str | None, Result]]:
+    found: list[tuple[str | None, Any]]
+    if isinstance(results, Mapping):
+        found = [(text("the title of a result", name), each) for name, each in results.items()]
+    else:
+        found = [(None, each) for each in (results if isinstance(results, list | tuple) else [results])]
+    if not found:
+        raise InputError("results is empty, so there is nothing to report.")
+    for position, (name, each) in enumerate(found, 1):
+        if not isinstance(each, Result):
+            advice = " To show a law, put it among the inputs, or use its plot()." if isinstance(each, Law) else ""
+            raise InputError(
+                f"result {shown(name or position)} is {shown(each)}, not the result of a workflow.{advice}"
+            )
+    return found
 
 
 def render_report(study: Study, outcomes: list[Outcome]) -> str:
@@ -79,7 +163,8 @@ def _sentence(message: str) -> str:
 
 
 def _step_section(outcome: Outcome) -> dict[str, Any]:
-    result, options = outcome.result, outcome.step.options
+    result = outcome.result
+    options = outcome.step.options
     is_result = isinstance(result, Result)
     return {
         "outcome": outcome,
@@ -152,7 +237,8 @@ def _picture(caption: str, draw: Callable[[Axes], object], size: tuple[float, fl
 def _record(outcomes: list[Outcome]) -> Grid:
     rows = []
     for position, outcome in enumerate(outcomes, 1):
-        used, seed = (getattr(outcome.result, name, None) for name in ("calls", "seed"))
+        used = getattr(outcome.result, "calls", None)
+        seed = getattr(outcome.result, "seed", None)
         cells = ["" if used is None else f"{used:,}", f"{outcome.new_calls:,}", "" if seed is None else str(seed)]
         rows.append([f"{position}. {outcome.step.do or outcome.title}", *cells])
     return Grid(["step", "runs used", "new runs", "seed"], rows)

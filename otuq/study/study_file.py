@@ -21,12 +21,23 @@ from otuq._base.validation import one_of
 from otuq.models.model import Model, seed_for
 from otuq.runs.reading import read_runs
 from otuq.sensitivity.cdf import FEWEST_RUNS
-from otuq.study.model_section import ModelSection
-from otuq.study.plan import Step, Study
-from otuq.study.rehearsal import rehearse
-from otuq.study.sections import read_inputs, table, text
+from otuq.study.dry_run import dry_run
+from otuq.study.sections import ModelSection, read_inputs, table, text
+from otuq.study.steps import Step, Study
 
 _KEYS = ("title", "description", "seed", "inputs", "dependence", "model", "step")
+# The usual causes of a syntax error, by what the line at fault looks like.
+_TOML_HINTS = {
+    "[\xa0\u202f]": "The line holds a no-break space: type it again.",
+    "[“”‘’]": "The line holds curly quotes: use straight ones.",
+    "−": "The line holds a typographic minus: use a hyphen.",
+    r"^\s*```": "Remove the code fence around the study.",
+    r"=\s*-?\d+,\d": "Decimals take a point.",
+    r"=\s*-?(\.\d|\d+\.(?!\d))": "A number needs a digit on both sides of its point.",
+    r"^\s*[\w-]*[^\x00-\x7f][\w-]*\s*=": "A name with an accent or a Greek letter goes in quotes.",
+    r'=\s*"[^"]*\\': "Write a path with / or in single quotes, as a regular expression must be.",
+    r"^\s*\[step\]": "Each step starts with [[step]].",
+}
 
 
 def read_study(path: Path, *, accept_changes: bool = False, **overrides: Any) -> Study:
@@ -36,7 +47,8 @@ def read_study(path: Path, *, accept_changes: bool = False, **overrides: Any) ->
     """
     if path.suffix == ".py":
         raise InputError(f"{path.name} is a script, not a study file. Run it with: python {path}")
-    content, path = read_bytes(path, STUDY_BYTES), path.absolute()
+    content = read_bytes(path, STUDY_BYTES)
+    path = path.absolute()
     folder = path.parent
     with concerning(path.name), collected_warnings() as notes, chdir(folder):
         document = table("the study", _parse(decode(content)), _KEYS)
@@ -48,7 +60,8 @@ def read_study(path: Path, *, accept_changes: bool = False, **overrides: Any) ->
         steps = _read_steps(document.get("step"), folder)
         section = ModelSection(document.get("model", {}), path)
         named = [name for step in steps for name in step.outputs_named]
-        model, runs = section.model(overrides), section.runs(inputs, list(dict.fromkeys(named)))
+        model = section.model(overrides)
+        runs = section.runs(inputs, list(dict.fromkeys(named)))
         study = Study(
             title=text("title", document.get("title", path.stem)),
             description=text("description", document.get("description", "")),
@@ -62,7 +75,7 @@ def read_study(path: Path, *, accept_changes: bool = False, **overrides: Any) ->
             sources=(path, *section.sources, *(folder / as_path(name) for step in steps for name in step.files_read)),
             warnings=notes(),
         )
-        rehearse(study)
+        dry_run(study)
         # Last, so that a study with a fault leaves no store behind.
         if model is not None and model.store:
             if accept_changes and len(model.store):
@@ -82,9 +95,11 @@ def _verified(study: Study, model: Model) -> Study:
 
 def study_model(path: Path) -> Model:
     """The model of a study, for the sake of its store. Its steps are not looked at."""
-    content, path = read_bytes(path, STUDY_BYTES), path.absolute()
+    content = read_bytes(path, STUDY_BYTES)
+    path = path.absolute()
     with concerning(path.name), chdir(path.parent):
-        model = ModelSection(table("the study", _parse(decode(content)), _KEYS).get("model", {}), path).model({})
+        document = table("the study", _parse(decode(content)), _KEYS)
+        model = ModelSection(document.get("model", {}), path).model({})
         if model is None:
             raise InputError("the study has no model, so it keeps no runs.")
     return model
@@ -97,17 +112,19 @@ def table_study(path: Path, outputs: list[str] | None, seed: int | None, **readi
         found = notes()
     with concerning(path.name):
         sample = runs.sample("the analysis")
-    names = ["summarize", "wilks.bound", *["correlations"] * bool(runs.input_names)]
+    names = ["summarize", "wilks.bound"]
+    if runs.input_names:
+        names.append("correlations")
     steps = []
     for output, member in runs.outputs.members.items():
         for name in names:
             options: dict[str, Any] = {"output": output}
             if name == "wilks.bound" and member.times is not None:
                 options["joint"] = False
-            steps.append(Step.of(name, options))
+            steps.append(Step.checked(name, options))
     if runs.input_names and np.count_nonzero(~sample.failed) >= FEWEST_RUNS:
         # After all the others, whose places in the JSON scripts rely on.
-        steps += [Step.of("cdf_sensitivity", {"output": output}) for output in runs.outputs.members]
+        steps += [Step.checked("cdf_sensitivity", {"output": output}) for output in runs.outputs.members]
     return Study(
         title=f"Analysis of {path.name}",
         seed=resolve_seed(seed),
@@ -127,18 +144,7 @@ def _parse(source: str) -> dict[str, Any]:
     except ValueError as error:
         where = re.search(r"line (\d+)", str(error))
         line = source.split("\n")[int(where[1]) - 1] if where else ""
-        causes = {
-            "[\xa0\u202f]": "The line holds a no-break space: type it again.",
-            "[“”‘’]": "The line holds curly quotes: use straight ones.",
-            "−": "The line holds a typographic minus: use a hyphen.",
-            r"^\s*```": "Remove the code fence around the study.",
-            r"=\s*-?\d+,\d": "Decimals take a point.",
-            r"=\s*-?(\.\d|\d+\.(?!\d))": "A number needs a digit on both sides of its point.",
-            r"^\s*[\w-]*[^\x00-\x7f][\w-]*\s*=": "A name with an accent or a Greek letter goes in quotes.",
-            r'=\s*"[^"]*\\': "Write a path with / or in single quotes, as a regular expression must be.",
-            r"^\s*\[step\]": "Each step starts with [[step]].",
-        }
-        advice = next((f" {cause}" for pattern, cause in causes.items() if re.search(pattern, line)), "")
+        advice = next((f" {cause}" for pattern, cause in _TOML_HINTS.items() if re.search(pattern, line)), "")
         raise InputError(f"this is not valid TOML: {error}.{advice}") from None
 
 
@@ -157,7 +163,7 @@ def _read_steps(entries: object, folder: Path) -> tuple[Step, ...]:
             do = options.pop("do")
             title = text("title", options.pop("title")) if "title" in options else None
             target = folder / as_path(text("save_runs", options.pop("save_runs"))) if "save_runs" in options else None
-            steps.append(Step.of(do, options, title, target))
+            steps.append(Step.checked(do, options, title, target))
     return tuple(steps)
 
 

@@ -1,3 +1,4 @@
+import inspect
 import json
 import os
 import subprocess
@@ -10,6 +11,7 @@ from code_cases import posix_only
 
 import otuq as uq
 from otuq.cli import main
+from otuq.study.steps import STEPS, Needs, workflow
 
 HEAD = """
 seed = 3
@@ -69,13 +71,32 @@ def test_a_study_without_a_seed_tells_the_one_that_repeats_it(run):
     assert run(HEAD.replace("seed = 3", f"seed = {first[0]['seed']}") + PROPAGATE)[1] == first
 
 
-def test_a_newly_exported_workflow_is_a_step_with_no_code_in_the_study(run, monkeypatch):
+def test_a_workflow_is_a_step_once_it_declares_its_needs(run, monkeypatch):
     def twice(model, inputs, *, n, seed=None):
         return uq.propagate(model, inputs, n=2 * n, seed=seed)
 
     monkeypatch.setattr(uq, "twice", twice, raising=False)
-    monkeypatch.setattr(uq, "__all__", [*uq.__all__, "twice"])
+    monkeypatch.setitem(STEPS, "twice", Needs(model="required", inputs="required"))
     assert run(HEAD + '[[step]]\ndo = "twice"\nn = 20')[1][0]["calls"] == 40
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_step_declares_what_its_workflow_takes(name):
+    parameters = inspect.signature(workflow(name)).parameters
+    needs = STEPS[name]
+    assert {key for key in ("model", "inputs", "runs") if getattr(needs, key)} == parameters.keys() & {
+        "model",
+        "inputs",
+        "runs",
+    }
+    assert set(needs.files) <= parameters.keys()
+
+
+def test_every_public_function_that_answers_a_question_is_a_step():
+    functions = {name for name in uq.__all__ if inspect.isfunction(getattr(uq, name))}
+    functions |= {f"wilks.{name}" for name in uq.wilks.__all__}
+    laws = {"as_law", "linear_combination", "product", "pushforward"}
+    assert functions - STEPS.keys() <= laws | {"read_runs", "load", "report", "minimax_subset"}
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Checking every step without a run.
+"""The dry run of a study, which checks every step without running the model.
 
 Each workflow is called for real, and stopped when it first asks for a run or looks at a table. Workflows check their
 arguments before that, so the study needs no second copy of those checks.
@@ -19,7 +19,7 @@ from otuq.models.direct import Setting, Source
 from otuq.models.model import Model
 from otuq.runs.runs import Runs
 from otuq.runs.tables.writing import check_csv_name
-from otuq.study.plan import Step, Study
+from otuq.study.steps import Step, Study
 
 
 class _WorkBegins(BaseException):
@@ -44,7 +44,7 @@ class _StoppedRuns(Runs):
     __getattribute__ = _stop
 
 
-def rehearse(study: Study) -> None:
+def dry_run(study: Study) -> None:
     """Raise the `InputError` that any step would raise before its first run."""
     model = study.model and _StoppedModel(study.model.f, **study.model.options())
     if model is not None and study.model_inputs is not None:
@@ -56,7 +56,7 @@ def rehearse(study: Study) -> None:
         with concerning(f"step {number} ({step.do})"):
             if step.save_runs is not None:
                 check_csv_name(step.save_runs)
-                if not step.runs_the_model:
+                if step.needs.model is None:
                     raise InputError("save_runs goes with a step that runs the model.")
             with suppress(_WorkBegins):
                 runs = functools.partial(_pending_runs, study, model, step)
@@ -64,8 +64,8 @@ def rehearse(study: Study) -> None:
 
 
 def _pending_directions(study: Study, number: int) -> dict[str, int]:
-    """Stands for the directions that an earlier step will find."""
-    if study.inputs is None or not any(step.finds_directions for step in study.steps[: number - 1]):
+    """A placeholder for the directions that an earlier step will find."""
+    if study.inputs is None or not any(step.needs.finds_directions for step in study.steps[: number - 1]):
         raise InputError("there are no directions to take. Put a monotonicity or refine_monotonicity step first.")
     # Inputs that depend on each other may well turn out to have no effect.
     tied = {name for group in study.inputs.groups for name in group.names[1:]}
@@ -73,15 +73,16 @@ def _pending_directions(study: Study, number: int) -> dict[str, int]:
 
 
 def _pending_runs(study: Study, model: Model | None, step: Step) -> Runs:
-    """Stands for the latest table, once the step's `output` is known to be in it."""
-    output, maker = step.options.get("output"), step.table_maker(study)
+    """A placeholder for the latest table, once the step's `output` is known to be in it."""
+    output = step.options.get("output")
+    maker = step.table_maker(study)
     if maker is not None and model is not None:
         if study.model_inputs is not None:
             with model.running(study.model_inputs, output=output):
                 pass
-        kept = maker.outputs_named if maker.do == "simulate" else []
-        wholes = {series_of(name) or name for name in kept}
-        lost = [name for name in step.outputs_named if (series_of(name) or name) not in wholes]
+        kept = maker.outputs_named if maker.needs.makes_table == "chosen outputs" else []
+        kept_outputs = {series_of(name) or name for name in kept}
+        lost = [name for name in step.outputs_named if (series_of(name) or name) not in kept_outputs]
         if kept and lost:
             raise InputError(f"the step before it keeps only the output {listed(kept)}, not {listed(lost)}.")
     elif study.runs is not None:
