@@ -11,7 +11,6 @@ import numpy as np
 
 from otuq._base.validation import Array, Indices
 from otuq.exact.numerics.atoms import Atoms
-from otuq.exact.numerics.cumulative import Cumulative
 from otuq.exact.numerics.density import (
     EPS,
     SMOOTH_ORDER,
@@ -25,7 +24,7 @@ from otuq.exact.numerics.density import (
     sums_by,
 )
 from otuq.exact.numerics.quadrature import refine
-from otuq.exact.numerics.table import Table
+from otuq.exact.numerics.tabulation import Cumulative, Table
 
 _FEWEST_SMOOTH_KNOTS = 24
 _MOST_KNOTS = 30_000

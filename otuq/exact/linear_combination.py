@@ -21,14 +21,12 @@ from otuq._base.formatting import exact
 from otuq._base.openturns_bridge import OPENTURNS_ERRORS, as_sample, is_distribution, openturns_refusal, quiet_log
 from otuq._base.threads import one_thread
 from otuq._base.validation import Array, finite, finite_vector, is_number, one_of, shown
-from otuq.exact.known_families import spelling
+from otuq.exact.columns import KEYWORDS
 from otuq.exact.law import ExactLaw, computing
 from otuq.exact.placed import Placed
-from otuq.exact.recognition import Collector
 from otuq.exact.solver import Solution, Terms
-from otuq.exact.terms.closed import Closed
-from otuq.exact.terms.named import KEYWORDS
-from otuq.exact.terms.weighted import Discrete
+from otuq.exact.standard_laws import Closed, Discrete
+from otuq.exact.terms import Collector, spelling
 from otuq.inputs import families
 from otuq.inputs.conversion import as_law
 from otuq.inputs.distribution import Law, OpenTurnsView

@@ -22,7 +22,7 @@ from otuq.exact.linear_combination import in_words
 from otuq.exact.numerics.atoms import Atoms
 from otuq.exact.numerics.density import Density, OutOfReach, Values, log_ratio, nearest_knots
 from otuq.exact.placed import Placed, world_knots
-from otuq.exact.recognition import placed_of
+from otuq.exact.terms import placed_of
 from otuq.inputs.conversion import as_law
 from otuq.inputs.distribution import Law
 

@@ -13,18 +13,14 @@ import numpy as np
 
 from otuq._base.limits import EXACT_CONVOLUTIONS
 from otuq._base.validation import Array
+from otuq.exact.columns import Column
 from otuq.exact.convolution import Parts, overlap
-from otuq.exact.copies import Copies
 from otuq.exact.numerics.atoms import Atoms
-from otuq.exact.numerics.cumulative import Cumulative
 from otuq.exact.numerics.density import OutOfReach
-from otuq.exact.numerics.table import Table
-from otuq.exact.placed import Placed
+from otuq.exact.numerics.tabulation import Cumulative, Table
+from otuq.exact.placed import Copies, Placed
 from otuq.exact.poisson_summation import Series
-from otuq.exact.terms.closed import Closed
-from otuq.exact.terms.column import Column
-from otuq.exact.terms.integrated import Integrated
-from otuq.exact.terms.weighted import Discrete
+from otuq.exact.standard_laws import Closed, Discrete, Integrated
 
 # Up to this length a series costs less than convolutions do; tilted ones, and those of last resort, may be longer.
 _SHORT, _SHORT_BY_QUADRATURE, _LONGEST = 2**13, 2**11, 2**18

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from otuq._base.errors import InputError, concerning, warn
 from otuq._base.validation import Array, finite, finite_vector, flag, listed, name_list, one_of
 from otuq.inputs.families import Distribution, ordered_limits
-from otuq.inputs.likelihood import FAMILIES, Measurements, distinct_starts, member
+from otuq.inputs.measurements import FAMILIES, Measurements, distinct_starts, member
 from otuq.inputs.posterior import (
     FamilyPosterior,
     Integral,

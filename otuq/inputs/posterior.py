@@ -18,7 +18,7 @@ from otuq._base.formatting import exact
 from otuq._base.validation import Array
 from otuq.inputs.distribution import Law
 from otuq.inputs.families import LEAST_KEPT_PROBABILITY, Distribution
-from otuq.inputs.likelihood import FAMILIES, Family, Measurements, Parameters, member
+from otuq.inputs.measurements import FAMILIES, Family, Measurements, Parameters, member
 
 # Nodes of the final rule: the tail of 1e-3 that 30 normal values predict is then within 3 % of its closed form.
 _NODES = 1024

@@ -12,13 +12,12 @@ import openturns as ot
 from otuq._base.errors import InputError, UQWarning, concerning
 from otuq._base.files import as_path
 from otuq._base.validation import Array, Indices, Mask, one_of, shown
+from otuq.exact.columns import KEYWORDS, Column, Layout, columns_of, lay_out
 from otuq.exact.linear_combination import linear_combination
 from otuq.exact.numerics.atoms import Atoms
-from otuq.exact.recognition import Collector
 from otuq.exact.solver import Terms
-from otuq.exact.terms.column import Column
-from otuq.exact.terms.named import KEYWORDS, Layout, columns_of, lay_out
-from otuq.exact.terms.weighted import Discrete
+from otuq.exact.standard_laws import Discrete
+from otuq.exact.terms import Collector
 from otuq.inputs.conversion import as_law
 from otuq.inputs.distribution import Law
 from otuq.inputs.fitting import fit

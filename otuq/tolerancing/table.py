@@ -30,7 +30,7 @@ from otuq._base.validation import (
     shown,
     suggestion,
 )
-from otuq.exact.terms.named import KEYWORDS
+from otuq.exact.columns import KEYWORDS
 from otuq.inputs import families
 from otuq.inputs.conversion import as_law
 from otuq.inputs.families import from_knowledge

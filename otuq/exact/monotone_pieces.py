@@ -1,21 +1,286 @@
-"""The image of a density by a function: each probability is that of some intervals of the variable itself."""
+"""Cutting a function into pieces on which it rises, falls or is flat.
+
+Native because `ot.CompositeDistribution` looks for turning points on a fixed grid, and so misses oscillations. Here
+panels are halved until a polynomial follows the function on each, which no oscillation survives.
+"""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import chebyshev, legendre
 
 from otuq._base.errors import InputError
+from otuq._base.limits import EXACT_MONOTONE_PIECES
 from otuq._base.validation import Array, Indices, Mask
-from otuq.exact.numerics.density import EPS, FLOOR, Values, nearest_knots, ranges, sums_by
-from otuq.exact.numerics.quadrature import refine
+from otuq.exact.numerics.density import EPS, FLOOR, OutOfReach, Values, nearest_knots, ranges, sums_by
+from otuq.exact.numerics.quadrature import Interpolation, chebyshev_sum, refine
 from otuq.exact.placed import Placed
-from otuq.exact.transforms.branches import Curve, branches, survey
-from otuq.exact.transforms.extremes import is_pole
-from otuq.exact.transforms.slopes import blur_of, slopes_of
+
+_FIT = Interpolation(17)
+_SLOPES = chebyshev.chebval(chebyshev.chebpts2(129), chebyshev.chebder(np.eye(17)))
+_FINE = (chebyshev.chebpts2(129) + 1) / 2
+_TOLERANCE = 1e-9
+_MOST_PANELS = 4 * EXACT_MONOTONE_PIECES
+_ZOOMS = 30
+
+Curve = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`edges` bound the panels. On those that are not `is_smooth`, the function jumps, explodes or was given up.
+
+    `x` and `y` are all the points that were looked at, in order; `is_flat` is for the steps between them.
+    """
+
+    edges: Array
+    is_smooth: Mask
+    x: Array
+    y: Array
+    is_flat: Mask
+
+
+def survey(f: Curve, edges: Array, probability: Callable[[Array, Array], Array], noise_share: float) -> Survey:
+    """Look at `f` between `edges`, as finely as it needs wherever `probability(starts, stops)` is not negligible.
+
+    Rounding inside `f` may reach `noise_share` of its spread.
+    """
+    starts, stops, earlier = edges[:-1], edges[1:], np.full(len(edges) - 1, np.inf)
+    done: list[tuple[Array, ...]] = []
+    extra, count, noise = [], 0, 0.0
+    while len(starts):
+        x = starts[:, None] + (stops - starts)[:, None] * _FIT.nodes
+        x[:, -1] = stops
+        y = _beside_holes(f, x)
+        is_finite = np.asarray(np.isfinite(y).all(axis=1))
+        usable = np.where(is_finite[:, None], y, 0.0)
+        coefficients, ranges = _FIT.coefficients(usable), np.ptp(usable, axis=1)
+        misfit, rounding = np.abs(coefficients[:, -3:]).max(axis=1), 8 * EPS * np.abs(usable).max(axis=1)
+        floats = (stops - starts) / np.spacing(np.maximum(np.abs(starts), np.abs(stops)))
+        fits = is_finite & (misfit <= rounding + ranges * (_TOLERANCE + np.minimum(4 / floats, 1e-3)))
+        # Rounding inside the function is a misfit that is tiny for the function as a whole, and stays in both halves.
+        if not done and is_finite.any():
+            noise = noise_share * float(np.ptp(np.quantile(usable[is_finite], [0.2, 0.8])))
+        is_stalled = is_finite & (misfit < noise) & (misfit > earlier / 30)
+        fits |= is_stalled & np.roll(is_stalled, len(fits) // 2)
+        is_over = fits | (floats < 64) | np.isnan(y).all(axis=1) | (np.isinf(y).all(axis=1) & (y[:, 0] == y[:, -1]))
+        is_over[~is_over] = probability(starts[~is_over], stops[~is_over]) < FLOOR
+        count += int(is_over.sum())
+        if count + 2 * (~is_over).sum() > _MOST_PANELS:
+            if probability(starts[~is_over], stops[~is_over]).sum() > 1e-3:
+                raise OutOfReach("the function is noisy, or turns or jumps too many times")
+            is_over[:] = True
+        done.append((starts[is_over], fits[is_over], x[is_over], y[is_over]))
+        # Two turning points may lie between neighbouring nodes; the polynomial shows them.
+        slopes = coefficients[fits] @ _SLOPES
+        panel, at = np.nonzero(slopes[:, :-1] * slopes[:, 1:] < 0)
+        is_clear = np.abs(slopes[panel]).max(axis=1, initial=0) > 1000 * rounding[fits][panel]
+        extra.append((starts[fits][panel] + (stops - starts)[fits][panel] * (_FINE[at] + _FINE[at + 1]) / 2)[is_clear])
+        starts, stops, middles = starts[~is_over], stops[~is_over], x[~is_over, len(_FIT.nodes) // 2]
+        starts, stops, earlier = np.append(starts, middles), np.append(middles, stops), np.tile(misfit[~is_over], 2)
+    starts, is_smooth, x, y = map(np.concatenate, zip(*done, strict=True))
+    order, more = np.argsort(starts), np.concatenate(extra)
+    starts, is_constant = starts[order], (y == y[:, :1]).all(axis=1)[order]
+    x, first = np.unique(np.append(x, more), return_index=True)
+    y = np.append(y, f(more))[first]
+    # A flat piece is a run of equal values that holds a whole panel: next to a summit, rounding makes shorter ones.
+    runs = np.cumsum(y[1:] != y[:-1])
+    is_level = y[1:] == y[:-1]
+    has_panel = np.bincount(runs, is_constant[np.searchsorted(starts, x[:-1], side="right") - 1] & is_level) > 0
+    return Survey(np.append(starts, edges[-1]), is_smooth[order].astype(bool), x, y, is_level & has_panel[runs])
+
+
+def _beside_holes(f: Curve, x: Array) -> Array:
+    """The values on each panel. At an end where the function is undefined, as sin(x) / x at 0, that just inside."""
+    y = f(x)
+    for end, inner in ((0, 1), (-1, -2)):
+        if (holes := np.isnan(y[:, end]) & ~np.isnan(y[:, inner])).any():
+            way = x[holes, inner] - x[holes, end]
+            beside = x[holes, end] + np.sign(way) * np.maximum(1e-100 * np.abs(way), np.spacing(np.abs(x[holes, end])))
+            y[holes, end] = f(beside)
+    return y
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Piece k runs over the points `first[k]` to `last[k]` of `x` and `y`, in the direction `signs[k]`; 0 is flat."""
+
+    x: Array
+    y: Array
+    first: Indices
+    last: Indices
+    signs: Array
+
+
+def branches(f: Curve, x: Array, y: Array, is_flat: Mask) -> Branches:
+    """The monotone and flat pieces through these points, with each turning point found to the last digit."""
+    x, y = x.copy(), y.copy()
+    cuts = np.flatnonzero(np.diff(is_flat, prepend=~is_flat[0], append=~is_flat[-1]))
+    bounds = [0]
+    for start, stop in zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True):
+        bounds += [] if is_flat[start] else [start + turn for turn in _turns(y[start : stop + 1])]
+        bounds.append(stop)
+    first, last = np.array(bounds[:-1]), np.array(bounds[1:])
+    signs = np.where(is_flat[first], 0.0, np.where(y[last] >= y[first], 1.0, -1.0))
+    if (signs != 0).sum() > EXACT_MONOTONE_PIECES:
+        raise OutOfReach(f"the function turns more than {EXACT_MONOTONE_PIECES:,} times")
+    is_turn = signs[:-1] * signs[1:] < 0
+    turns, heights = last[:-1][is_turn], signs[:-1][is_turn]
+    # Next to another turn, as at a pole, the points are already as close as floats allow.
+    is_alone = (np.diff(turns, prepend=-2) > 1) & (np.diff(turns, append=len(x) + 2) > 1)
+    turns, heights = turns[is_alone], heights[is_alone]
+    left, right, rows = x[turns - 1], x[turns + 1], np.arange(len(turns))
+    for _ in range(_ZOOMS):
+        grid = np.linspace(left, right, 9, axis=1)
+        values = f(grid)
+        best = np.nan_to_num(values * heights[:, None], nan=-np.inf).argmax(axis=1)
+        is_better = values[rows, best] * heights > y[turns] * heights
+        x[turns[is_better]], y[turns[is_better]] = grid[rows, best][is_better], values[rows, best][is_better]
+        left, right = grid[rows, np.maximum(best - 1, 0)], grid[rows, np.minimum(best + 1, 8)]
+    return Branches(x, y, first, last, signs)
+
+
+def _turns(y: Array) -> list[int]:
+    """Where these values turn back by more than rounding."""
+    steps = np.flatnonzero(y[1:] != y[:-1])
+    is_rising = y[steps + 1] > y[steps]
+    candidates = [*steps[1:][is_rising[1:] != is_rising[:-1]].tolist(), len(y) - 1]
+    turns, extreme, direction = [], 0, 0.0
+    for index in candidates:
+        change = y[index] - y[extreme]
+        if direction * change > 0:
+            extreme = index
+        elif abs(change) > 16 * EPS * min(abs(y[index]), abs(y[extreme]), 1e300):
+            turns += [extreme] * bool(direction)
+            extreme, direction = index, float(np.sign(change))
+    return turns
+
+
+# MERGED The slope of a function that may have kinks nearby, and the noise of its values.
+
+_FIT_SLOPES = Interpolation(13)
+_GOOD, _FAIR = 1e-12, 1e-9
+
+
+def slopes_of(f: Curve, x: Array, panels: tuple[Array, Array], pieces: tuple[Array, Array], spread: float) -> Array:
+    """|f'| at each point, which has a smooth panel and a monotone piece.
+
+    It comes from a polynomial on a stretch of the panel, which shrinks as long as the slope's error does.
+    """
+    (low, high), found = panels, np.zeros(len(x))
+    errors, reach, active = np.full(len(x), np.inf), (high - low) / 2, np.arange(len(x))
+
+    def improve(rows: Indices, starts: Array, stops: Array, worst: float = np.inf) -> Array:
+        """Keep what these stretches give where it is better, up to that relative error; return their errors."""
+        widths = stops - starts
+        y = f(starts[:, None] + widths[:, None] * _FIT_SLOPES.nodes)
+        coefficients = _FIT_SLOPES.coefficients(y)
+        derivatives = np.asarray(chebyshev.chebder(coefficients.T), float)
+        slopes = 2 * np.abs(chebyshev_sum(derivatives, np.arange(len(rows)), (x[rows] - starts) / widths)) / widths
+        misfit = np.abs(coefficients[:, -2:]).max(axis=1)
+        own = 20 * (misfit + EPS * (np.abs(y).max(axis=1) + slopes * np.abs(x[rows]))) / widths
+        # On a stretch where the values never change, the function is below its own resolution.
+        own = np.where(np.isfinite(own) & (np.ptp(y, axis=1) > 0), own, np.inf)
+        is_better = (own < errors[rows]) & ~(own > worst * slopes)
+        found[rows[is_better]], errors[rows[is_better]] = slopes[is_better], own[is_better]
+        return np.asarray(own)
+
+    while active.size:
+        starts, stops = np.maximum(x - reach, low)[active], np.minimum(x + reach, high)[active]
+        own = improve(active, starts, stops)
+        is_open = (own <= errors[active]) & ~(own < _GOOD * found[active])
+        active = active[is_open & (stops - starts > 1e4 * np.spacing(np.abs(x[active]))) & (stops - starts > 1e-250)]
+        reach[active] /= 8
+    # Beside a kink the panels are too narrow to show a slope, but the function is smooth on one side.
+    for width in spread * np.array([1e-2, -1e-2, 1e-5, -1e-5]):
+        rows = np.flatnonzero(~(errors < _FAIR * found))
+        other = np.clip(x[rows] + width, pieces[0][rows], pieces[1][rows])
+        improve(rows, np.minimum(x[rows], other), np.maximum(x[rows], other), 100 * _FAIR)
+    return found
+
+
+def blur_of(f: Curve, x: Array, slopes: Array, pieces: tuple[Array, Array], spread: float) -> Array:
+    """How far from each point f may seem to take the same value, by its own rounding.
+
+    That rounding is the least that a polynomial leaves, on any stretch where f changes at all.
+    """
+    noise, stretches = np.full(len(x), np.inf), []
+    for width in (*(spread * 10.0 ** np.arange(-2, -16, -2)), *(np.abs(x) * 10.0**power for power in (-3, -7, -14))):
+        starts, stops = np.maximum(x - width, pieces[0]), np.minimum(x + width, pieces[1])
+        y = f(starts[:, None] + (stops - starts)[:, None] * _FIT_SLOPES.nodes)
+        # A coefficient holds about a tenth of the noise in the values.
+        misfit, change = 10 * np.abs(_FIT_SLOPES.coefficients(y)[:, -5:]).max(axis=1), np.ptp(y, axis=1)
+        noise = np.where(change > 0, np.fmin(noise, misfit), noise)
+        stretches.append((width, change))
+    # At a turning point there is no slope, but a stretch on which f clearly changes is wide enough.
+    clear = np.min([np.where(change > 10 * noise, width, 1e-7 * spread) for width, change in stretches], axis=0)
+    return np.asarray(np.fmin(noise / slopes, clear))
+
+
+# MERGED What the far values of a function say of its image: its support, and which of its moments exist.
+
+_FAR = 10.0 ** np.concatenate([np.linspace(-2, 1, 100), 2.0 ** np.arange(1, 9)])
+# The share of a moment's logarithmic range that is looked at, twice, to see whether its terms die out.
+_OUTER_PART = 0.1
+
+
+def beyond_the_cut(cut: float, end: float, centre: float, is_discrete: bool) -> Array:
+    """Points between the cut of a tail and the end of the support, which comes last. 0 is a place of interest."""
+    if math.isinf(end):
+        x = cut + math.copysign(abs(cut) + abs(cut - centre), end) * _FAR
+    else:
+        x = np.append(np.linspace(cut, end, 100), end + (cut - end) / (1 + _FAR))
+    if min(cut, end) < 0 < max(cut, end):
+        x = np.append(x, [0.0] if is_discrete else [-1e-320, 0.0, 1e-320])
+    return np.append(cut + np.round(x - cut) if is_discrete else x, end)
+
+
+def widened(low: float, high: float, width: float, beyond: Array) -> tuple[float, float]:
+    """[low, high] with the values met `beyond` a cut. If they have no limit, those that go far have no bound."""
+    has_limit = not np.isnan(beyond[-1])
+    beyond, slack = beyond[~np.isnan(beyond)], 0.0 if has_limit else 1e-9 * width
+    if beyond.size and beyond.min() < low - slack:
+        low = float(beyond.min()) if has_limit or beyond.min() > low - 10 * width else -math.inf
+    if beyond.size and beyond.max() > high + slack:
+        high = float(beyond.max()) if has_limit or beyond.max() < high + 10 * width else math.inf
+    return low, high
+
+
+def is_pole(f: Curve, x: float, sign: float, spread: float) -> bool:
+    """Whether sign × f still grows on the last few thousand floats before `x`, as a cusp does not."""
+    is_at_zero = abs(x) < 1e-30 * spread
+    ways = spread * np.array([1e-100, 1e-150, 1e-200]) if is_at_zero else np.array([4096, 512, 64]) * np.spacing(abs(x))
+    values = np.minimum(sign * f(x * (not is_at_zero) + np.outer([-1, 1], ways)), 1e300)
+    outer, inner = np.diff(values).T
+    return bool(((inner > 0.85 * outer) & (outer > 1e-6 * np.abs(values[:, 0]))).any() or (values == 1e300).any())
+
+
+def moments(values: Array, weights: Array, is_bounded: bool) -> tuple[Array, Array]:
+    """The mean and the central moments of orders 2 to 4, and the share of each that may lie beyond these values.
+
+    That share is 1 if the terms do not die out, and then the moment does not exist.
+    """
+    weights = weights / weights.sum()
+    centre = values[weights.argmax()]
+    mean = centre + weights @ (values - centre)
+    sizes, missing = np.abs(values - mean), np.zeros(4)
+    typical = np.quantile(sizes, 0.9, weights=weights, method="inverted_cdf")
+    if not is_bounded and sizes.max() > 1e3 * typical > 0:
+        parts = np.log(sizes.max() / sizes) / np.log(sizes.max() / typical) // _OUTER_PART
+        for order in range(4):
+            terms = weights * (sizes / sizes.max()) ** (order + 1)
+            outer, inner = (terms[parts == part].sum() / terms.sum() for part in (0, 1))
+            diverges = (outer > 0.8 * inner and outer > 1e-8) or outer > 10 * inner > 0
+            missing[order] = 1.0 if diverges else outer**2 / (inner - outer or 1)
+    return np.array([mean, *(weights @ (values - mean) ** order for order in (2, 3, 4))]), np.abs(missing)
+
+
+# MERGED The image of a density by a function: each probability is that of some intervals of the variable itself.
 
 _GAUSS_POINTS, _GAUSS_WEIGHTS = legendre.leggauss(8)
 _LEVELS = np.concatenate([[1e-30, 1e-20, 1e-14, 1e-10, 1e-7, 1e-5, 1e-3], np.linspace(0, 0.5, 33)[1:]])

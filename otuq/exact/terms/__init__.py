@@ -1,1 +1,0 @@
-"""The terms of a sum, in columns by family."""

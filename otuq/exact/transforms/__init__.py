@@ -1,1 +1,0 @@
-"""The law of a function of one variable."""
