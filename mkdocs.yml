@@ -28,6 +28,8 @@ plugins:
         python:
           options:
             extensions: [docs/fences.py]
+            docstring_style: numpy
+            docstring_section_style: list
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

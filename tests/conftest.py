@@ -8,9 +8,12 @@ from matplotlib import pyplot
 
 matplotlib.use("Agg")
 
+LONG_MARKERS = {"statistical", "integration", "slow"}
+
 
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="run the slow tests too, with every seed and case")
+    parser.addoption("--quick", action="store_true", help="leave out the statistical and the integration tests")
 
 
 def pytest_configure(config):
@@ -26,7 +29,9 @@ def pytest_configure(config):
     settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("quick"):
+        items[:] = [item for item in items if not LONG_MARKERS & {marker.name for marker in item.iter_markers()}]
     if cases.IS_THOROUGH:
         return
     for _, group in itertools.groupby(items, lambda item: item.nodeid.partition("[")[0]):

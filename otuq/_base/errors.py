@@ -25,25 +25,42 @@ class CannotRun(InputError):
     """A run cannot be made, through no fault of the model. It is no failed run: it is neither skipped nor stored."""
 
 
-class _StoppedWork(UQError):
+class _ErrorWithRuns(UQError):
     def __init__(self, *message: object, runs: Any = None) -> None:
         super().__init__(*message)
         self.runs = runs
 
 
-class ModelError(_StoppedWork):
+class ModelError(_ErrorWithRuns):
     """The model failed, or returned something that cannot be read.
 
-    `runs` holds the runs that the call had finished, as a `Runs`, or None.
+    Attributes
+    ----------
+    runs
+        The runs that the call had finished, as a `Runs`, or None.
     """
 
 
-class ConvergenceError(_StoppedWork):
-    """A search or an iteration stopped without an answer. `runs` holds its runs, as a `Runs`, or None."""
+class ConvergenceError(_ErrorWithRuns):
+    """A search or an iteration stopped without an answer.
+
+    Attributes
+    ----------
+    runs
+        Its runs, as a `Runs`, or None.
+    """
 
 
-class NotMonotoneError(_StoppedWork):
-    """Two runs contradict the directions that were stated. They are the rows `pair` of `runs`, which holds them all."""
+class NotMonotoneError(_ErrorWithRuns):
+    """Two runs contradict the directions that were stated.
+
+    Attributes
+    ----------
+    runs
+        All the runs of the call, as a `Runs`.
+    pair
+        The two rows of `runs`, counted from 0.
+    """
 
     def __init__(self, *message: object, runs: Any = None, pair: tuple[int, int] | None = None) -> None:
         super().__init__(*message, runs=runs)
@@ -51,11 +68,20 @@ class NotMonotoneError(_StoppedWork):
 
 
 class RunsNeeded(UQError):
-    """A workflow cannot go on until runs made by hand are brought in. The file at `path` lists `count` of them."""
+    """A workflow cannot go on until runs made by hand are brought in.
+
+    Attributes
+    ----------
+    path
+        The file that lists the runs to make.
+    count
+        How many it lists.
+    """
 
     def __init__(self, *message: object, path: Any = None, count: int = 0) -> None:
         super().__init__(*message)
-        self.path, self.count = path, count
+        self.path = path
+        self.count = count
 
 
 class UQWarning(UserWarning):
@@ -68,9 +94,11 @@ class Inherited(str):
 
 def warn(message: str) -> None:
     """Issue a `UQWarning` that points at the user's own line."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and str(frame.f_globals.get("__name__")).startswith("otuq."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, UQWarning, stacklevel=level)
 
 

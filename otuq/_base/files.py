@@ -37,11 +37,16 @@ def read_bytes(path: Path, limit: int) -> bytes:
     try:
         size = path.stat().st_size
         with path.open("rb") as stream:
-            # A pipe does not tell its size beforehand.
-            content = b"" if size > limit else stream.read() if path.is_file() else stream.read(limit + 1)
+            if size > limit:
+                content = b""
+            elif path.is_file():
+                content = stream.read()
+            else:  # a pipe does not tell its size beforehand
+                content = stream.read(limit + 1)
     except FileNotFoundError:
         neighbours = [other.name for other in path.parent.glob("*") if other.suffix == path.suffix]
-        advice = f" Did you mean {shown(meant)}?" if (meant := nearest(path.name, neighbours)) else ""
+        meant = nearest(path.name, neighbours)
+        advice = f" Did you mean {shown(meant)}?" if meant else ""
         raise InputError(f"{path}: no such file.{advice}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
@@ -59,7 +64,7 @@ def stamp(path: Path) -> tuple[int, int]:
 
 
 def file_digest(path: Path) -> bytes:
-    """The SHA-256 of a file. That of a large one is remembered for as long as the file looks the same."""
+    """The SHA-256 of a file. That of a large one is remembered until its size, its times or its inode change."""
     try:
         status = path.stat()
         if status.st_size < _LARGE_BYTES:
@@ -75,7 +80,7 @@ def _digest(path: Path) -> bytes:
 
 
 @functools.lru_cache(maxsize=256)
-def _remembered_digest(path: Path, looks: tuple[int, ...]) -> bytes:
+def _remembered_digest(path: Path, status: tuple[int, ...]) -> bytes:
     return _digest(path)
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 # A column of a series is named as T[0.5].
-SERIES_STEP = re.compile(r"(.+)\[(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)\]")
+_SERIES_STEP = re.compile(r"(.+)\[(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)\]")
 MISSING = "n/a"
 
 
@@ -116,7 +116,7 @@ class Grid:
 
 def series_of(column: str) -> str | None:
     """The series that a column name such as `T[0.5]` belongs to."""
-    match = SERIES_STEP.fullmatch(column)
+    match = _SERIES_STEP.fullmatch(column)
     return match[1] if match else None
 
 
@@ -127,9 +127,11 @@ def unit_of(column: str, units: Mapping[str, str]) -> str:
 
 def with_unit(column: str, units: Mapping[str, str]) -> str:
     """A name followed by its unit, when it has one."""
-    return f"{column} ({unit})" if (unit := unit_of(column, units)) else column
+    unit = unit_of(column, units)
+    return f"{column} ({unit})" if unit else column
 
 
 def unit_suffix(column: str, units: Mapping[str, str]) -> str:
     """What follows a value in a sentence: a space and the unit, or nothing."""
-    return f" {unit}" if (unit := unit_of(column, units)) else ""
+    unit = unit_of(column, units)
+    return f" {unit}" if unit else ""

@@ -15,15 +15,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = COLOURS = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#555555",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#555555"
+COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY)
 FIGURE_SIZE = (7.0, 3.4)
 _MOST_BARS = 15
 
@@ -60,13 +59,15 @@ def legend(ax: Axes, **options: Any) -> None:
 
 def histogram(ax: Axes, values: Array, name: str = "runs") -> None:
     """The histogram of sorted `values`. Far outliers are named in the legend, since they would squash the rest."""
+    # An outlier is further from the central 99.8 % of the values than their width.
     low, high = values[len(values) // 1000], values[-1 - len(values) // 1000]
     kept = values[(values >= low - (high - low)) & (values <= high + (high - low))] if high > low else values
     start, end = kept[0], kept[-1]
     if end - start <= 1e-12 * abs(end):
         start, end = start - (abs(start) or 1) / 100, end + (abs(end) or 1) / 100
     counts, edges = np.histogram(kept, bins=min(max(round(2 * len(kept) ** (1 / 3)), 5), 80), range=(start, end))
-    name += f" ({len(values) - len(kept):,} off the plot)" * (len(kept) < len(values))
+    if len(kept) < len(values):
+        name += f" ({len(values) - len(kept):,} off the plot)"
     ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.55, label=name)
     ax.set_ylabel("density")
     # Small values that lie close have long ticks, which would run into each other.
@@ -95,7 +96,8 @@ def ranked_bars(
 ) -> None:
     """For each input, a horizontal bar for each measure; the inputs that the first measure ranks highest on top."""
     first = next(iter(measures.values()))
-    names, height = strongest(first, _MOST_BARS), 0.8 / len(measures)
+    names = strongest(first, _MOST_BARS)
+    height = 0.8 / len(measures)
     for index, (measure, values) in enumerate(measures.items()):
         positions = np.arange(len(names)) + (index + 0.5) * height - 0.4
         ax.barh(positions, [values[name] for name in names], height, color=COLOURS[index], label=measure)

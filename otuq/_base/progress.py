@@ -10,7 +10,7 @@ from typing import Protocol
 DELAY_SECONDS = 2.0
 
 
-def _someone_watches() -> bool:
+def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
@@ -33,7 +33,7 @@ class _Hidden:
 @contextmanager
 def progress_bar(total: int | None, unit: str, wanted: bool) -> Iterator[Progress]:
     """A bar that appears after a few seconds, on a terminal or in a notebook."""
-    if not (wanted and _someone_watches()):
+    if not (wanted and _is_interactive()):
         yield _Hidden()
         return
     from tqdm import tqdm

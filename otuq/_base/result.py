@@ -22,8 +22,16 @@ if TYPE_CHECKING:
 class Result:
     """The base of every result. A subclass gives its fields, `title`, `answer`, `tables` and `plot`.
 
-    `calls` counts the model runs that the answer rests on, and `new_calls` those made by this very call.
-    `seed` repeats the call, and is None when nothing was drawn.
+    Attributes
+    ----------
+    calls
+        The number of model runs that the answer rests on.
+    new_calls
+        Those that this very call made, so without those that a store or an earlier result gave.
+    warnings
+        Why the answer may be less trustworthy than it looks. Each was also issued as a `UQWarning`.
+    seed
+        The seed that repeats the call; None when nothing was drawn.
     """
 
     title: ClassVar[str] = "Result"
@@ -42,7 +50,17 @@ class Result:
         return []
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the result on `ax`, or on a new figure, and return the axes."""
+        """Draw the result.
+
+        Parameters
+        ----------
+        ax
+            The Matplotlib axes to draw on; by default, those of a new figure.
+
+        Returns
+        -------
+        Axes
+        """
         raise NotImplementedError
 
     def views(self) -> list[dict[str, Any]]:

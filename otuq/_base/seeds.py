@@ -1,4 +1,4 @@
-"""Seeds, and the care of the global generators of NumPy and OpenTURNS."""
+"""Seeds, and saving and restoring the global generators of NumPy and OpenTURNS."""
 
 from __future__ import annotations
 
@@ -55,7 +55,8 @@ def generator(seed: int, stream: Stream, *substream: int) -> np.random.Generator
 @contextmanager
 def borrowed_generators(source: np.random.Generator | None = None) -> Iterator[None]:
     """Restore both global generators on leaving; meanwhile, seed them from `source` if there is one."""
-    numpy_state, openturns_state = np.random.get_state(legacy=False), ot.RandomGenerator.GetState()
+    numpy_state = np.random.get_state(legacy=False)
+    openturns_state = ot.RandomGenerator.GetState()
     try:
         if source is not None:
             np.random.seed(source.integers(_DRAWN_SEEDS))

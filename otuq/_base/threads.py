@@ -18,10 +18,12 @@ def _libraries() -> threadpoolctl.ThreadpoolController:
 
 
 class _Limit:
-    """The setting belongs to the process, so it is put back when the last of several threads lets go."""
+    """The setting belongs to the process, so it is put back when the last of several threads has finished."""
 
     def __init__(self) -> None:
-        self._lock, self._holders, self._undo = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._undo = ExitStack()
 
     @contextmanager
     def shifted(self, step: int) -> Iterator[None]:

@@ -33,7 +33,7 @@ def listed(names: Iterable[object], most: int = 12) -> str:
 
 
 def nearest(name: object, valid: Iterable[str]) -> str | None:
-    """The valid name that `name` is most likely a slip for, if any is close."""
+    """The valid name that `name` is most likely a misspelling of, if any is close."""
     by_folded = {candidate[:100].casefold(): candidate for candidate in valid}
     close = difflib.get_close_matches(str(name).casefold()[:100], by_folded, n=1, cutoff=0.6)
     return by_folded[close[0]] if close else None

@@ -1,4 +1,4 @@
-"""Finding the inputs of a study among the columns of a table of runs, and what of their laws those have missed."""
+"""Matching the columns of a table of runs to the inputs of a study, and checking the runs against their laws."""
 
 from __future__ import annotations
 
@@ -15,17 +15,20 @@ from otuq.inputs.inputs import Inputs
 from otuq.runs.runs import Runs
 from otuq.runs.tables.header import split_unit
 
-# Rounded values are still a sample of their law.
+# A sample is of another law if Kolmogorov's distance passes the first, so that rounded values are still of theirs, and
+# is significant at the second. Both are choices, not tuned.
 _LEAST_DISTANCE = 0.1
 _FALSE_ALARM = 1e-5
 
 
 def _named_columns(table: Runs, inputs: Inputs) -> tuple[dict[str, Array], dict[str, str]]:
-    columns, units = dict(zip(table.input_names, table.x.T, strict=True)), dict(table.units)
+    columns = dict(zip(table.input_names, table.x.T, strict=True))
+    units = dict(table.units)
     for header in table.input_names:
         name, unit = split_unit(header)
         if header not in inputs.names and name in inputs.names and name not in columns:
-            columns[name], units[name] = columns.pop(header), unit
+            columns[name] = columns.pop(header)
+            units[name] = unit
     return columns, units
 
 
@@ -45,7 +48,8 @@ def rows_of_study(table: Runs, inputs: Inputs) -> tuple[Array, dict[str, Array],
     columns, units = columns_by_input(table, inputs)
     for name, value in inputs.constants.items():
         values = columns.setdefault(name, np.full(len(table), value))
-        if (other := np.flatnonzero(np.abs(values - value) > 1e-12 * abs(value))).size:
+        other = np.flatnonzero(np.abs(values - value) > 1e-12 * abs(value))
+        if other.size:
             raise InputError(
                 f"{shown(name)} is the constant {exact(value)}, but run {other[0] + 1} has {exact(values[other[0]])}: "
                 "that run says nothing sure of this study. Leave it out, or the column if it is merely rounded."
@@ -102,12 +106,14 @@ def unseen_values(x: Array, inputs: Inputs, degrees: Sequence[int] = ()) -> list
 
     A fit of these `degrees` that needs every value that was met has none left to show that it extends to the others.
     """
-    laws, missed = inputs.laws, []
+    laws = inputs.laws
+    missed = []
     for name, column, degree in zip(inputs.random_names, x.T, degrees or [0] * x.shape[1], strict=True):
-        if not (law := laws[name]).is_continuous:
+        law = laws[name]
+        if not law.is_continuous:
             met = np.unique(column)
-            is_spent = law.is_discrete and degree == len(met) - 1 and law.pmf(met).sum() < 1 - 1e-6
-            if is_spent or column.std() < law.std() / 4 < np.inf:
+            interpolates = law.is_discrete and degree == len(met) - 1 and law.pmf(met).sum() < 1 - 1e-6
+            if interpolates or column.std() < law.std() / 4 < np.inf:
                 missed.append(name)
     if not missed:
         return []

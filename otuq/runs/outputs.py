@@ -23,6 +23,13 @@ _STEPS_IN_A_TABLE = 7
 # Work on a wide table takes a few columns at a time: about this many values, in at most so many parts.
 _VALUES_AT_A_TIME = 2**18
 _MOST_PARTS = 64
+_MOST_VIEWS = 6
+# An output is constant if its range is within this share of its size: the rounding of a few hundred operations.
+_ROUNDING = 256 * np.finfo(float).eps
+# So is one below this size, most of whose values have no more than these bits: it is left by a cancellation.
+_RESIDUE_SIZE = 1e-6
+_RESIDUE_BITS = 16
+_RESIDUE_SHARE = 0.9
 
 
 def series_columns(name: str, times: Iterable[float]) -> list[str]:
@@ -102,7 +109,8 @@ class Outputs:
     def members(self) -> dict[str, Output]:
         """The outputs, by name."""
         found: dict[str, Output] = {}
-        start, taken = 0, set(self.columns)
+        taken = set(self.columns)
+        start = 0
         for series, group in itertools.groupby(self.columns, series_of):
             names = list(group)
             if series is not None and len(names) > 1 and series not in taken:
@@ -191,20 +199,13 @@ class Outputs:
 
     def views(self) -> list[dict[str, Any]]:
         """The keywords of `plot` for one picture of each of the first outputs."""
-        return [{"output": name} for name in list(self.members)[:6]]
+        return [{"output": name} for name in list(self.members)[:_MOST_VIEWS]]
 
 
 def require_one(names: Sequence[object]) -> None:
     """Refuse several outputs where a single number is needed."""
     if len(names) > 1:
         raise InputError(f"one number is needed, and there are {len(names)}. Pick one with output=: {listed(names)}.")
-
-
-# MERGED Telling an output that varies from one that only its rounding moves.
-
-_ROUNDING = 256 * np.finfo(float).eps
-_RESIDUE_SIZE = 1e-6
-_RESIDUE_BITS = 16
 
 
 def varies(y: Array) -> Mask:
@@ -217,23 +218,24 @@ def varies(y: Array) -> Mask:
     found = np.asarray(y.max(axis=0) / 2 - y.min(axis=0) / 2 > _ROUNDING / 2 * size)
     for column in np.flatnonzero(found & (size < _RESIDUE_SIZE)):
         digits = np.frexp(y[y[:, column] != 0, column])[0] * 2**_RESIDUE_BITS
-        found[column] = np.mean(digits % 1 == 0) < 0.9
+        found[column] = np.mean(digits % 1 == 0) < _RESIDUE_SHARE
     return found
 
 
 def standardised(y: Array) -> tuple[Array, Array, Array]:
     """The columns with mean 0 and variance 1, then their means and their sds. One that does not vary has 0 for sd."""
-    middle, moves = np.median(y, axis=0), varies(y)
-    # No square may overflow or underflow, whatever the units.
-    width = np.where(moves, np.ptp(y, axis=0), np.inf)
-    scaled = (y - middle) / width
-    mean, sd, width = scaled.mean(axis=0), scaled.std(axis=0), np.where(moves, width, 0)
-    return (scaled - mean) / np.where(moves, sd, 1), middle + mean * width, sd * width
+    middle = np.median(y, axis=0)
+    is_varying = varies(y)
+    # Divided by its range first, so that no square overflows or underflows, whatever the units.
+    width = np.where(is_varying, np.ptp(y, axis=0), 0)
+    scaled = (y - middle) / np.where(is_varying, width, np.inf)
+    mean, sd = scaled.mean(axis=0), scaled.std(axis=0)
+    return (scaled - mean) / np.where(is_varying, sd, 1), middle + mean * width, sd * width
 
 
-def constant_output_warnings(outputs: Outputs, moves: Mask, consequence: str) -> list[str]:
-    """The warning on outputs that never vary. A series may well stand still at some of its steps."""
-    flat = [name for name, member in outputs.members.items() if not moves[member.columns].any()]
+def constant_output_warnings(outputs: Outputs, is_varying: Mask, consequence: str) -> list[str]:
+    """The warning on outputs that never vary. A series may be constant at some of its steps."""
+    flat = [name for name, member in outputs.members.items() if not is_varying[member.columns].any()]
     if not flat:
         return []
     return [

@@ -14,7 +14,7 @@ from otuq._base.validation import listed, name_list, one_of, shown
 from otuq.inputs.designs import DESIGN_TITLES
 from otuq.runs.runs import FAILURE_LEFT_OUT, Runs
 from otuq.runs.tables.cells import is_numeric
-from otuq.runs.tables.header import cell_text
+from otuq.runs.tables.header import Row, cell_text
 from otuq.runs.tables.plausibility import failed_rows
 from otuq.runs.tables.reading import read_table
 from otuq.runs.tables.table import HEAD_ROWS, Table
@@ -84,15 +84,17 @@ def read_runs(
         y_columns = _named_columns(table, output_names, {}) or recorded
         if not y_columns:
             raise InputError("the file does not say which columns are outputs. Name them with outputs=.")
-        x_columns, notes = _named_columns(table, input_names, y_columns), list[str]()
         if inputs is None:
             x_columns, notes = default_inputs(table, record, y_columns)
+        else:
+            x_columns, notes = _named_columns(table, input_names, y_columns), []
         columns = x_columns | y_columns
         lines, values, origins = table.read(list(columns), y_columns, [] if design else table.find(DESIGN_COLUMN))
         if not len(values):
             raise InputError("the table has a header and no runs.")
         x, y = np.split(values, [len(x_columns)], axis=1)
-        if empty := list(itertools.compress(y_columns.values(), np.isnan(y).all(axis=0).flat)):
+        empty = list(itertools.compress(y_columns.values(), np.isnan(y).all(axis=0).flat))
+        if empty:
             notes.append(f"column {shown(empty[0])} holds no number, so every run counts as failed.")
         # otuq itself writes no summary, and NaN for a failure.
         is_as_written = record.rows == [len(values)]
@@ -104,7 +106,8 @@ def read_runs(
             notes.append(f"it was written with {written} runs and now has {len(values)}. {_ROWS_CHANGED}")
         units = dict(record.units)
         for column, name in columns.items():
-            if (unit := table.unit(column)) and not name.endswith((f"{unit}]", f"{unit})")):
+            unit = table.unit(column)
+            if unit and not name.endswith((f"{unit}]", f"{unit})")):
                 units[name] = unit
         runs = Runs(
             x,
@@ -118,8 +121,9 @@ def read_runs(
             warnings=[*(f"{file.name}: {note}" for note in notes), *record.warnings],
             copy=False,
         )
-    for warning in (each for each in runs.warnings if each != FAILURE_LEFT_OUT):  # only analyses warn of failures
-        warn(str(warning))
+    for warning in runs.warnings:
+        if warning != FAILURE_LEFT_OUT:  # only analyses warn of failures
+            warn(str(warning))
     return runs
 
 
@@ -137,17 +141,21 @@ def _named_columns(table: Table, names: Sequence[str], taken: dict[int, str]) ->
 
 def default_inputs(table: Table, record: Record, taken: dict[int, str]) -> tuple[dict[int, str], list[str]]:
     """The columns that are inputs by default, and notes on those that are left out."""
-    found = {at: name for at, name in enumerate(table.names) if name not in ("", DESIGN_COLUMN) and at not in taken}
-    found, notes = {at: name for at, name in found.items() if not record.has_output(name)}, []
+    found = {
+        column: name
+        for column, name in enumerate(table.names)
+        if name not in ("", DESIGN_COLUMN) and column not in taken and not record.has_output(name)
+    }
     if record.outputs:
-        if added := [found.pop(column) for column, name in list(found.items()) if not record.has_input(name)]:
-            notes.append(f"the file was written without the column {listed(added)}, {_LEFT_OUT}")
-        return found, notes
-    if textual := [found.pop(column) for column in table.columns_without_numbers(found)]:
-        notes.append(f"no cell of {listed(textual)} is a number, {_LEFT_OUT}")
+        added = [name for name in found.values() if not record.has_input(name)]
+        notes = [f"the file was written without the column {listed(added)}, {_LEFT_OUT}"] if added else []
+        return {column: name for column, name in found.items() if name not in added}, notes
+
+    textual = [found.pop(column) for column in table.columns_without_numbers(found)]
+    notes = [f"no cell of {listed(textual)} is a number, {_LEFT_OUT}"] if textual else []
     counters = [column for column, name in found.items() if _COUNTER.fullmatch(name)]
     nameless = [column for column, name in enumerate(table.names) if not name]
-    head = list(itertools.islice(table.rows(), HEAD_ROWS if counters or nameless else 0))
+    head = list(itertools.islice(table.rows(), HEAD_ROWS)) if counters or nameless else []
     for column in counters:
         texts = (cell_text(row.cells[column]).removesuffix(".0") for row in head)
         numbers = {float(text) for text in texts if text.isdecimal()}
@@ -155,12 +163,20 @@ def default_inputs(table: Table, record: Record, taken: dict[int, str]) -> tuple
             name = found.pop(column)
             if max(numbers, default=0) > 1.5 * len(head):  # ID may be an inner diameter, and NO a concentration
                 notes.append(f"column {shown(name)} seems to number the runs, {_LEFT_OUT}")
-    # Numbers under no name are an error, but for the index of a data frame. Alone, they could well be the input.
+    _refuse_nameless_numbers(head, nameless, has_inputs=bool(found))
+    return found, notes
+
+
+def _refuse_nameless_numbers(head: Sequence[Row], nameless: Sequence[int], has_inputs: bool) -> None:
+    """Numbers under no name are an error, except the index of a data frame: whole numbers in the first column."""
     previous = -1.0
     for row, column in itertools.product(head, nameless):
-        if is_numeric(text := cell_text(row.cells[column])):
-            if column or not text.isdecimal() or (not found and len(head) < float(text) <= previous):
-                place = f"row {row.number}, column {column + 1}"
-                raise InputError(f"{place}: {shown(text)} is under no name. Name the column, or list the inputs.")
-            previous = float(text)
-    return found, notes
+        text = cell_text(row.cells[column])
+        if not is_numeric(text):
+            continue
+        is_index = column == 0 and text.isdecimal()
+        # In a table with no other input, large numbers out of order may well be the input.
+        if not is_index or (not has_inputs and len(head) < float(text) <= previous):
+            place = f"row {row.number}, column {column + 1}"
+            raise InputError(f"{place}: {shown(text)} is under no name. Name the column, or list the inputs.")
+        previous = float(text)

@@ -22,7 +22,8 @@ from otuq._base.validation import Array, Mask, listed, name_list, one_of, real_a
 from otuq.inputs.designs import DESIGN_TITLES, DESIGNS
 from otuq.runs.outputs import OutputChoice, Outputs, as_index, checked_times, series_columns
 from otuq.runs.surrogate_error import FROM_SURROGATE, FitInUse
-from otuq.runs.writing import write_runs
+from otuq.runs.tables.writing import write_csv
+from otuq.runs.writing import DESIGN_COLUMN, metadata_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,11 +63,40 @@ class Runs(Result):
     """Finished runs: inputs `x` of shape (n, d), and outputs `y` of shape (n,) for one output, else (n, k).
 
     A run with any output that is NaN or infinite has failed: it keeps its row, with NaN in `y` and True in `failed`.
-    `design` says how the rows were drawn. "random", "lhs" and "sobol" are samples of the laws, and None is taken for
-    independent draws. "adaptive", "given", "other" and "unrecorded" are no samples. It may be given for each row; if
-    those differ, `design` is "mixed" and `origins` holds them.
-    The arrays are read-only copies.
 
+    Parameters
+    ----------
+    x, y
+        The inputs and the outputs, with a row for each run: arrays, data frames or `ot.Sample`s.
+    input_names, output_names
+        The names of their columns. By default those of a data frame, or else x1, x2, ... and y.
+    design
+        How the rows were drawn, for all or for each. "random", "lhs" and "sobol" are samples of the laws, and None is
+        taken for independent draws. "adaptive", "given", "other" and "unrecorded" are no samples.
+    units
+        The unit of each column or series, by name. They are labels: nothing is converted.
+    source
+        The name of the file that the runs come from.
+    seed, calls, new_calls, warnings
+        As in every `Result`. `calls` defaults to the number of rows.
+    copy
+        False saves the memory of a copy, and then `x` and `y` must not be changed.
+
+    Attributes
+    ----------
+    x, y
+        The inputs and the outputs, as read-only arrays.
+    failed
+        For each run, whether it failed.
+    input_names, output_names, units, source
+        As given.
+    design
+        As given, or "mixed" if the rows differ.
+    origins
+        The design of each row if it is "mixed", and otherwise None.
+
+    Examples
+    --------
     >>> runs = Runs([[1.0], [2.0], [3.0]], [10.0, float("nan"), 30.0], input_names=["x"], output_names=["y"])
     >>> len(runs), runs.failed.tolist(), runs["x"].tolist()
     (3, [False, True, False], [1.0, 2.0, 3.0])
@@ -104,7 +134,8 @@ class Runs(Result):
         _tail_warnings: Sequence[str] = (),
         _fit: FitInUse | None = None,
     ) -> None:
-        table_x, table_y = _as_table("x", x, copy), _as_table("y", y, copy)
+        table_x = _as_table("x", x, copy)
+        table_y = _as_table("y", y, copy)
         if len(table_x) != len(table_y):
             raise InputError(f"x has {len(table_x):,} rows and y has {len(table_y):,}: they need one row for each run.")
         if not table_y.size:
@@ -152,7 +183,8 @@ class Runs(Result):
 
     def __getitem__(self, name: str) -> Array:
         """The column of an input or an output, or all the columns of a series."""
-        if one_of("column", name, [*self.input_names, *self.outputs.members, *self.output_names]) in self.input_names:
+        one_of("column", name, [*self.input_names, *self.outputs.members, *self.output_names])
+        if name in self.input_names:
             return self.x[:, self.input_names.index(name)]
         return self.select(name).y
 
@@ -172,7 +204,17 @@ class Runs(Result):
         return self._fit
 
     def select(self, output: OutputChoice) -> Runs:
-        """The same runs with one output only, or a list of them; all of them for None."""
+        """The same runs with only some of their outputs.
+
+        Parameters
+        ----------
+        output
+            A name or the index of a column, or a list of those; None for all.
+
+        Returns
+        -------
+        Runs
+        """
         columns = self.outputs.choose(output)
         if columns == range(len(self.output_names)):
             return self
@@ -181,14 +223,36 @@ class Runs(Result):
         return self._changed(self.x, self.y_table[:, as_index(columns)], names, warnings=warnings, _fit=fit)
 
     def as_series(self, times: ArrayLike, name: str = "y") -> Runs:
-        """The same runs, with their output columns read as one series at these `times`."""
+        """The same runs, with their output columns read as one series.
+
+        Parameters
+        ----------
+        times
+            The increasing time of each column.
+        name
+            The name of the series.
+
+        Returns
+        -------
+        Runs
+        """
         steps = checked_times(times)
         if len(steps) != len(self.output_names):
             raise InputError(f"times has {len(steps)} values, for {len(self.output_names)} output columns.")
         return self.with_outputs(self.y, series_columns(name, steps))
 
     def with_units(self, units: Mapping[str, str]) -> Runs:
-        """The same runs, with these units added to their labels. Nothing is converted."""
+        """The same runs, with these units added to their labels. Nothing is converted.
+
+        Parameters
+        ----------
+        units
+            The unit of each column or series, by name.
+
+        Returns
+        -------
+        Runs
+        """
         return self._changed(self.x, self.y, self.output_names, units=self.units | unit_table(units))
 
     def with_design(self, design: str | Sequence[str] | None) -> Runs:
@@ -296,8 +360,29 @@ class Runs(Result):
         return [*self.inherited, warning]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the table at full precision. `read_runs` gives it back, with its `design`."""
-        write_runs(self, path)
+        """Write the table at full precision. `read_runs` gives it back, with its `design`.
+
+        Parameters
+        ----------
+        path
+            The CSV file to write. It is replaced only once it is whole.
+        """
+        names = self.input_names + self.output_names
+        blocks: list[Any] = [self.x, self.y_table]
+        if self.origins:
+            names.append(DESIGN_COLUMN)
+            blocks.append(np.array(self.origins, object)[:, None])
+        line = metadata_line(
+            design=self.design,
+            rows=len(self),
+            seed=self.seed,
+            is_surrogate=self.from_surrogate,
+            outputs=list(self.outputs.members),
+            inputs=self.input_names,
+            units=self.units,
+            warnings=self.inherited,
+        )
+        write_csv(path, names, blocks, line)
 
     def to_frame(self) -> Any:
         """The table as a pandas data frame, inputs first."""
@@ -308,7 +393,7 @@ class Runs(Result):
         return pandas.DataFrame(np.hstack([self.x, self.y_table]), columns=self.input_names + self.output_names)
 
     def nested_dict(self) -> dict[str, Any]:
-        """What the runs are, without their rows: a million of them would swamp the result that holds them."""
+        """What the runs are, without their rows: these may be far larger than the result that holds them."""
         about = {name: json_ready(getattr(self, name)) for name in ("design", "input_names", "output_names", "source")}
         return {"n": len(self), "n_failed": int(self.failed.sum()), **about}
 
@@ -319,7 +404,8 @@ class Runs(Result):
         return counted(len(self), "run") + (f" ({', '.join(notes)})" if notes else "")
 
     def answer(self) -> str:
-        inputs, outputs = counted(len(self.input_names), "input"), counted(len(self.outputs.members), "output")
+        inputs = counted(len(self.input_names), "input")
+        outputs = counted(len(self.outputs.members), "output")
         return f"{self.described()} of {inputs} and {outputs}."
 
     def tables(self) -> list[Grid]:
@@ -328,14 +414,29 @@ class Runs(Result):
         columns = spread_out(len(names), _COLUMNS_SHOWN)
         spread = np.fmax.reduce(head) - np.fmin.reduce(head)
         rows = [[str(run), *(near(row[c], spread[c]) for c in columns)] for run, row in enumerate(head, 1)]
-        caption = "The first runs" + (
-            f", in {len(columns)} of {len(names)} columns" if len(columns) < len(names) else ""
-        )
+        caption = "The first runs"
+        if len(columns) < len(names):
+            caption += f", in {len(columns)} of {len(names)} columns"
         return [Grid(["run", *(with_unit(names[c], self.units) for c in columns)], rows, caption)]
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None, against: str | None = None) -> Axes:
-        """Draw an output against the run number or against an input; for a series, the first curves."""
-        ax, member = plotting.axes(ax), self.outputs.shown_one(output)
+        """Draw an output against the run number or against an input; for a series, the first curves.
+
+        Parameters
+        ----------
+        ax
+            The Matplotlib axes to draw on; by default, those of a new figure.
+        output
+            The output to draw; by default the first.
+        against
+            The column for the horizontal axis; by default the run number.
+
+        Returns
+        -------
+        Axes
+        """
+        ax = plotting.axes(ax)
+        member = self.outputs.shown_one(output)
         ax.set_ylabel(plotting.label(member.name, self.units))
         if member.times is not None:
             curves = self.y_table[:_CURVES_DRAWN, member.columns].T
@@ -352,14 +453,8 @@ class Runs(Result):
         ax.set_xlabel("run" if against is None else plotting.label(against, self.units))
         if self.failed[rows].any():
             marks = across[self.failed[rows]]
-            ax.plot(
-                marks,
-                np.full(marks.size, 0.98),
-                "x",
-                color=plotting.RED,
-                transform=ax.get_xaxis_transform(),
-                label="failed",
-            )
+            at_the_top = np.full(marks.size, 0.98)
+            ax.plot(marks, at_the_top, "x", color=plotting.RED, transform=ax.get_xaxis_transform(), label="failed")
             plotting.legend(ax)
         return ax
 
@@ -369,7 +464,13 @@ class Runs(Result):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class RunsResult(Result):
-    """A result on some of the outputs of its `runs`. Those keep the others too, so that they serve another question."""
+    """A result on some of the outputs of its `runs`. Those keep the others too, so that they serve another question.
+
+    Attributes
+    ----------
+    runs
+        The runs that the result rests on.
+    """
 
     runs: Runs
     # No field, since a store tells a surrogate by its fields.

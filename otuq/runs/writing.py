@@ -1,44 +1,43 @@
-"""The CSV file of runs that otuq writes, and what its first line records. docs/tables.md fixes its format."""
+"""The line of metadata that otuq writes above a CSV table of runs. docs/tables.md fixes its format."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
 from urllib.parse import parse_qs, urlencode
 
-import numpy as np
-
 from otuq._base.errors import Inherited, InputError
-from otuq._base.files import FilePath
 from otuq._base.formatting import series_of
 from otuq.inputs.designs import DESIGN_TITLES
 from otuq.runs.surrogate_error import FROM_SURROGATE
 from otuq.runs.tables.header import split_unit
-from otuq.runs.tables.writing import write_csv
-
-if TYPE_CHECKING:
-    from otuq.runs.runs import Runs
 
 FILE_MARK = "otuq runs:"
 DESIGN_COLUMN = "otuq_design"
 _FORMAT = 2
 
 
-def write_runs(runs: Runs, path: FilePath) -> None:
-    """Write the table, under a line that says what it is."""
-    about = {"format": _FORMAT, "design": runs.design, "rows": len(runs), "seed": runs.seed}
+def metadata_line(
+    *,
+    design: str | None,
+    rows: int,
+    seed: int | None,
+    is_surrogate: bool,
+    outputs: list[str],
+    inputs: list[str],
+    units: Mapping[str, str],
+    warnings: Iterable[str],
+) -> str:
+    """The comment above the header, which says what the table is."""
+    about = {"format": _FORMAT, "design": design, "rows": rows, "seed": seed}
     fields = {key: value for key, value in about.items() if value is not None} | {
-        "surrogate": ["yes"] if runs.from_surrogate else [],
-        "output": list(runs.outputs.members),
-        "input": runs.input_names,
-        **{f"unit.{name}": unit for name, unit in runs.units.items()},
-        "warning": [warning for warning in runs.inherited if warning != FROM_SURROGATE],
+        "surrogate": ["yes"] if is_surrogate else [],
+        "output": outputs,
+        "input": inputs,
+        **{f"unit.{name}": unit for name, unit in units.items()},
+        "warning": [warning for warning in warnings if warning != FROM_SURROGATE],
     }
     # Encoded as in a URL, the line has no separator or quote at which a spreadsheet could cut it or start a formula.
-    comment = f"{FILE_MARK} {urlencode(fields, doseq=True, safe='/[]()^*').replace('&', ' ')}"
-    names = runs.input_names + runs.output_names + ([DESIGN_COLUMN] if runs.origins else [])
-    origins = [np.array(runs.origins, object)[:, None]] if runs.origins else []
-    write_csv(path, names, [runs.x, runs.y_table, *origins], comment)
+    return f"{FILE_MARK} {urlencode(fields, doseq=True, safe='/[]()^*').replace('&', ' ')}"
 
 
 class Record:
@@ -48,12 +47,15 @@ class Record:
         fields = parse_qs(" ".join(line.partition(FILE_MARK)[2].strip(',;"') for line in comments), separator=" ")
         if set(fields.get("format", [])) - {str(_FORMAT)}:
             raise InputError("the file was written by a later version of otuq. Upgrade otuq to read it.")
-        self.inputs, self.outputs = set(fields.get("input", [])), set(fields.get("output", []))
+        self.inputs = set(fields.get("input", []))
+        self.outputs = set(fields.get("output", []))
         self.designs = set(fields.get("design", [])) & set(DESIGN_TITLES)
         self.rows = [int(count) for count in fields.get("rows", []) if count.isdecimal()]
         self.seed = next((int(seed) for seed in fields.get("seed", []) if seed.isdecimal()), None)
         self.units = {key.removeprefix("unit."): unit[0] for key, unit in fields.items() if key.startswith("unit.")}
-        self.warnings = [*map(Inherited, fields.get("warning", [])), *[FROM_SURROGATE] * ("surrogate" in fields)]
+        self.warnings = [Inherited(warning) for warning in fields.get("warning", [])]
+        if "surrogate" in fields:
+            self.warnings.append(FROM_SURROGATE)
 
     def has_input(self, column: str) -> bool:
         """Whether this column was written as an input. It may have been given its unit since."""
@@ -66,7 +68,7 @@ class Record:
         )
 
     def design(self, origins: list[str], rows: int) -> str | list[str] | None:
-        """A row that was added by hand is one that was given, and without `origins` it may be any of the `rows`."""
+        """The design of the table. A row added by hand is "given"; without `origins`, it may be any of the `rows`."""
         if origins:
             return [origin or "given" for origin in origins]
         if self.designs and rows > sum(self.rows):

@@ -11,14 +11,11 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
-import matplotlib.style
 import numpy as np
 from markupsafe import Markup
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from otuq._base import plotting
 from otuq._base.errors import InputError
@@ -33,6 +30,9 @@ from otuq.runs.runs import Runs
 from otuq.study.execution import Outcome, versions
 from otuq.study.sections import text
 from otuq.study.steps import Step, Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SUFFIXES = (".html", ".htm")
 _MOST_THUMBNAILS = 48
@@ -221,6 +221,9 @@ def _thumbnail(name: str, draw: Callable[[Axes], object]) -> _Picture:
 
 
 def _picture(caption: str, draw: Callable[[Axes], object], size: tuple[float, float]) -> _Picture:
+    import matplotlib.style
+    from matplotlib.figure import Figure
+
     image = io.BytesIO()
     try:
         # Matplotlib warns of glyphs that its own fonts lack; the browser's will have them.

@@ -1,4 +1,4 @@
-"""The number in a cell, however it is written, and the decimal mark of a table."""
+"""The number in a cell, however it is written, the decimal mark of a table, and cells that hold units."""
 
 from __future__ import annotations
 
@@ -27,11 +27,32 @@ _NUMBER = {
     )
     for mark, other in _OTHER_MARK.items()
 }
-_NO_VALUE = re.compile(r"(?i)|#?n/?a|<na>|[-+]?(?:[qs]?nan[qs]?(?:\(\w*\))?|1\.#(?:qnan|snan|ind)0*)")
-_INFINITE = re.compile(r"(?i)[-+]?(?:inf|infinity|∞|1\.#inf0*)")
+# Nothing, or NaN or infinity as spreadsheets, pandas, C and Fortran write them.
+_MISSING = re.compile(r"(?i)|#?n/?a|<na>|[-+]?(?:[qs]?nan[qs]?(?:\(\w*\))?|inf|infinity|∞|1\.#(?:qnan|snan|ind|inf)0*)")
 # As spreadsheets and Fortran write them.
 _YES_OR_NO = dict.fromkeys(("true", "yes", "vrai", "wahr", ".true."), 1.0)
 _YES_OR_NO |= dict.fromkeys(("false", "no", "faux", "falsch", ".false."), 0.0)
+
+# Units, to tell a row of them from a first run that failed: both are text where numbers should be.
+_PREFIXED = (
+    "m|g|s|A|K|mol|cd|Hz|N|Pa|J|W|C|V|F|Ω|S|Wb|T|H|lm|lx|Bq|Gy|Sv|"
+    "l|L|t|eV|bar|Wh|Wd|cal|rad|sr|Nm|B|P|St|Ci|si|[oO]hms?"
+)
+_WORDS = (
+    "min|mn|h|hrs?|d|j|a|y|yrs?|ans?|sec|deg ?[CFKR]?|rpm|atm|torr|mmHg|psi[ag]?|ft|in|inch|inches|yd|mi|lb[fms]?|"
+    "kips?|oz|gal|hp|Btu|dB|ha|pp[mb]|pcm|barn|pu|eur|usd|mpa|gpa|kpa|kn|kg|"
+    "adim|nd|units?|unit[ée]s?|unitless|dimensionless|ratio|fraction|percent|counts?|cycles?|celsius|"
+    "(?:kilo|mega|centi|milli|micro)?(?:met(?:er|re)|mètre|gram(?:me)?|seconde?|minute|hour|heure|day|jour|year|"
+    "newton|pascal|joule|watt|volt|amp(?:ere)?|kelvin|degree|degré|radian|lit(?:er|re)|ton(?:ne)?)s?"
+)
+_SYMBOL = rf"(?:(?:da|[TGMkhdcmµμunp])?(?:{_PREFIXED})|(?i:{_WORDS})|[°º] ?[CFKR]?|[%‰€$£℃])"
+# Symbols joined by the signs of products and powers; or anything over a symbol, as in GWd/t; or anything in brackets.
+_UNIT = re.compile(
+    rf"[-+⁻\d ^*·./()eE]*{_SYMBOL}(?:[-+⁻\d⁰¹²³⁴ ^*·⋅./(){{}}]+{_SYMBOL})*[-+⁻\d⁰¹²³⁴ ^*./(){{}}]*"
+    rf"|\w+/{_SYMBOL}\w?|[\[(].*[\])]"
+)
+NO_UNIT = ("-", "–", "—", "−", "--", "/", "#", "1")
+_LONGEST_UNIT = 30
 
 
 class CellError(Exception):
@@ -48,11 +69,13 @@ def _normalised(cell: str) -> str:
 
 def readings(cell: str) -> dict[str, tuple[float, bool]]:
     """For each decimal mark under which `cell` is a number: its value, and whether the other mark groups thousands."""
-    text, found = _normalised(cell), {}
+    text = _normalised(cell)
+    found = {}
     for mark, pattern in _NUMBER.items():
         if match := pattern.fullmatch(text):
             digits = text.replace(match[1] or " ", "").replace(mark, ".")
-            found[mark] = float(re.sub(r"[dD]|(?<=\d)(?=[-+])", "e", digits)), match[1] == _OTHER_MARK[mark]
+            value = float(re.sub(r"[dD]|(?<=\d)(?=[-+])", "e", digits))  # with Fortran's exponents
+            found[mark] = (value, match[1] == _OTHER_MARK[mark])
     return found
 
 
@@ -63,7 +86,7 @@ def is_numeric(cell: Cell) -> bool:
 
 def is_missing(cell: Cell) -> bool:
     """Whether `cell` is empty, or a way of writing NaN or infinity."""
-    return isinstance(cell, str) and bool(_NO_VALUE.fullmatch(text := _normalised(cell)) or _INFINITE.fullmatch(text))
+    return isinstance(cell, str) and bool(_MISSING.fullmatch(_normalised(cell)))
 
 
 @dataclass(frozen=True)
@@ -92,17 +115,19 @@ class Notation:
             raise CellError(f"has a decimal {own}, but the table is read with {expected}. Use one mark throughout.")
         if is_missing(cell):
             return math.nan
-        if (word := _normalised(cell).casefold()) in _YES_OR_NO:
+        word = _normalised(cell).casefold()
+        if word in _YES_OR_NO:
             return _YES_OR_NO[word]
         raise CellError("is not a number.")
 
     def read_sparse(self, cell: Cell) -> float:
-        """Where an empty cell stands for a default, a spreadsheet's #N/A must not pass for one, nor an infinity."""
+        """The same where an empty cell stands for a default: #N/A is then an error, and infinity is kept."""
         if not isinstance(cell, str) or cell.casefold().lstrip("+-") in ("inf", "infinity"):
             return float(cell)
         if cell in BLANKS:
             return math.nan
-        if math.isnan(value := self.read(cell.removeprefix("±").lstrip())):
+        value = self.read(cell.removeprefix("±").lstrip())
+        if math.isnan(value):
             raise CellError("is not a number.")
         return value
 
@@ -144,29 +169,6 @@ def mark_in_doubt(rows: Iterable[Sequence[Cell]], names: Sequence[str], comma_by
         for column, cell in doubtful.items()
         if column in hundreds or (comma_by_default and "." in cell)
     ][:1]
-
-
-# MERGED Telling a row of units from a first run that failed: both are text where numbers should be.
-
-_PREFIXED = (
-    "m|g|s|A|K|mol|cd|Hz|N|Pa|J|W|C|V|F|Ω|S|Wb|T|H|lm|lx|Bq|Gy|Sv|"
-    "l|L|t|eV|bar|Wh|Wd|cal|rad|sr|Nm|B|P|St|Ci|si|[oO]hms?"
-)
-_WORDS = (
-    "min|mn|h|hrs?|d|j|a|y|yrs?|ans?|sec|deg ?[CFKR]?|rpm|atm|torr|mmHg|psi[ag]?|ft|in|inch|inches|yd|mi|lb[fms]?|"
-    "kips?|oz|gal|hp|Btu|dB|ha|pp[mb]|pcm|barn|pu|eur|usd|mpa|gpa|kpa|kn|kg|"
-    "adim|nd|units?|unit[ée]s?|unitless|dimensionless|ratio|fraction|percent|counts?|cycles?|celsius|"
-    "(?:kilo|mega|centi|milli|micro)?(?:met(?:er|re)|mètre|gram(?:me)?|seconde?|minute|hour|heure|day|jour|year|"
-    "newton|pascal|joule|watt|volt|amp(?:ere)?|kelvin|degree|degré|radian|lit(?:er|re)|ton(?:ne)?)s?"
-)
-_SYMBOL = rf"(?:(?:da|[TGMkhdcmµμunp])?(?:{_PREFIXED})|(?i:{_WORDS})|[°º] ?[CFKR]?|[%‰€$£℃])"
-# Symbols joined by the signs of products and powers; or anything over a symbol, as in GWd/t; or anything in brackets.
-_UNIT = re.compile(
-    rf"[-+⁻\d ^*·./()eE]*{_SYMBOL}(?:[-+⁻\d⁰¹²³⁴ ^*·⋅./(){{}}]+{_SYMBOL})*[-+⁻\d⁰¹²³⁴ ^*./(){{}}]*"
-    rf"|\w+/{_SYMBOL}\w?|[\[(].*[\])]"
-)
-NO_UNIT = ("-", "–", "—", "−", "--", "/", "#", "1")
-_LONGEST_UNIT = 30
 
 
 def _is_unit(cell: str) -> bool:

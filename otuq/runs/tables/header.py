@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,12 +16,13 @@ from otuq.runs.tables.cells import Cell, are_units, is_missing, is_numeric
 from otuq.runs.tables.writing import unescape_name
 
 _NAME_AND_UNIT = re.compile(r"(.*\S)\s*(?:\[([^][]*)\]|\(([^()]*)\))")
+# How much of a table is looked at to score a header.
 _ROWS_CHECKED = 20
 _CELLS_CHECKED = 40
 
 
 @dataclass
-class Options:
+class TableOptions:
     """The names that the header must hold, and the keywords of `read_runs`.
 
     If the table `has_labels`, the first of the `wanted` columns names the rows, which may hold little else.
@@ -68,12 +70,15 @@ def split_unit(name: str) -> tuple[str, str]:
 
 def column_finder(names: Sequence[str]) -> Callable[[str], list[int]]:
     """Finds columns by name: exactly if it can, else as a series, without a trailing unit, or whatever the case."""
-    index: dict[tuple[int, str | None], list[int]] = {}
+    exact, series, bare, folded, folded_bare = (defaultdict[str | None, list[int]](list) for _ in range(5))
     for column, name in enumerate(names):
-        bare = split_unit(name)[0]
-        for key in enumerate((name, series_of(name), bare, _folded(name), _folded(bare))):
-            index.setdefault(key, []).append(column)
-    return lambda name: next((index[key] for key in enumerate([name] * 3 + [_folded(name)] * 2) if key in index), [])
+        without_unit = split_unit(name)[0]
+        exact[name].append(column)
+        series[series_of(name)].append(column)
+        bare[without_unit].append(column)
+        folded[_folded(name)].append(column)
+        folded_bare[_folded(without_unit)].append(column)
+    return lambda name: exact[name] or series[name] or bare[name] or folded[_folded(name)] or folded_bare[_folded(name)]
 
 
 def is_data(row: Row) -> bool:
@@ -88,25 +93,26 @@ def used_width(cells: Sequence[Cell]) -> int:
 
 
 class Header(NamedTuple):
-    """A row that may be the header, under one `way` of cutting the file into rows: a separator, or a sheet."""
+    """A row that may be the header, under one `split` of the file into rows: a separator, or a sheet."""
 
-    way: str
+    split: str
     row: Row
     names: list[str]
     columns: list[list[int]]
     score: tuple[bool, int]
 
 
-def find_header(ways: Mapping[str, Sequence[Row]], options: Options) -> list[Header]:
-    """The best header under each way of reading the first rows, best first. A header holds every wanted name."""
+def find_header(splits: Mapping[str, Sequence[Row]], options: TableOptions) -> list[Header]:
+    """The best header under each split of the first rows, best first. A header holds every wanted name."""
     find = _best_header if options.names is None else _given_header
-    found = [header for way, rows in ways.items() if (header := find(way, rows, options))]
+    headers = (find(split, rows, options) for split, rows in splits.items())
+    found = [header for header in headers if header is not None]
     if not found:
-        raise InputError(_why_no_header(ways, options))
+        raise InputError(_why_no_header(splits, options))
     return sorted(found, key=lambda header: header.score, reverse=True)
 
 
-def _header(way: str, row: Row, below: Sequence[Row], wanted: Sequence[str]) -> Header | None:
+def _header(split: str, row: Row, below: Sequence[Row], wanted: Sequence[str]) -> Header | None:
     """Its score is whether the rows below have its width, then how many numbers they hold under its names."""
     names = [cell_text(cell) for cell in row.cells]
     # MATLAB and Dakota put % before the header. Among %C and %Mn, or when it is asked for, it is part of a name.
@@ -120,10 +126,10 @@ def _header(way: str, row: Row, below: Sequence[Row], wanted: Sequence[str]) -> 
     fitting = [cells for cells in sample if used_width(cells) <= len(names) and len(cells) >= width]
     named = [column for column in range(min(width, _CELLS_CHECKED)) if names[column]]
     numbers = max((sum(is_numeric(cells[column]) for column in named) for cells in fitting), default=0)
-    return Header(way, row, names, columns, (2 * len(fitting) > len(sample), numbers))
+    return Header(split, row, names, columns, (2 * len(fitting) > len(sample), numbers))
 
 
-def _given_header(way: str, rows: Sequence[Row], options: Options) -> Header | None:
+def _given_header(split: str, rows: Sequence[Row], options: TableOptions) -> Header | None:
     """The user's names, right above the first row of numbers. A sheet may leave its first columns empty."""
     names = list(options.names or ())
     below = [row for row in rows if row.number > (options.header_row or 0) and not row.is_comment]
@@ -133,13 +139,14 @@ def _given_header(way: str, rows: Sequence[Row], options: Options) -> Header | N
             margin = [""] * (used_width(row.cells) - len(names))
             if len(row.cells) < len(names) or list(row.cells[: len(margin)]) != margin:
                 return None
-            return _header(way, Row(row.number - 1, margin + names), below[position:], options.wanted)
+            return _header(split, Row(row.number - 1, margin + names), below[position:], options.wanted)
     return None
 
 
-def _best_header(way: str, rows: Sequence[Row], options: Options) -> Header | None:
+def _best_header(split: str, rows: Sequence[Row], options: TableOptions) -> Header | None:
     candidates: list[Header] = []
     wanted = options.wanted
+    # A quick test, which spares most rows the full one.
     hint = _folded(wanted[0]).replace("'", "") if wanted and " " not in wanted[0] else ""
     for position, row in enumerate(rows):
         if options.header_row not in (None, row.number):
@@ -147,15 +154,17 @@ def _best_header(way: str, rows: Sequence[Row], options: Options) -> Header | No
         if is_data(row) and (not wanted or (candidates and candidates[-1].score[0])):
             break  # the data have begun
         if hint in _folded(" ".join(map(str, row.cells))).replace("'", ""):
-            candidates += filter(None, [_header(way, row, rows[position + 1 :], wanted)])
+            header = _header(split, row, rows[position + 1 :], wanted)
+            if header is not None:
+                candidates.append(header)
     if not candidates:
         return None
     if not wanted:
-        return max(candidates, key=_merit)
+        return max(candidates, key=_rank)
     # A title may well hold an output's name, so the header is the last row that fits.
-    best = max(reversed(candidates), key=_merit)
+    best = max(reversed(candidates), key=_rank)
     for earlier in reversed(candidates[: candidates.index(best)]):
-        is_rival = earlier.score[0] and _merit(earlier) >= _merit(best)
+        is_rival = earlier.score[0] and _rank(earlier) >= _rank(best)
         if is_rival and _is_exact(earlier, wanted) and not _is_exact(best, wanted) and are_units(best.row.cells):
             best = earlier  # the unit m below the column M
         elif is_rival and earlier.columns != best.columns:
@@ -166,8 +175,8 @@ def _best_header(way: str, rows: Sequence[Row], options: Options) -> Header | No
     return best
 
 
-def _merit(header: Header) -> tuple[bool, bool, int]:
-    """A comment comes second, also once a spreadsheet has put it in quotes."""
+def _rank(header: Header) -> tuple[bool, bool, int]:
+    """How good a header is. A comment ranks lower, also once a spreadsheet has put it in quotes."""
     is_comment = header.row.is_comment or str(header.row.cells[0]).startswith("# ")
     return header.score[0], not is_comment, header.score[1]
 
@@ -176,18 +185,23 @@ def _is_exact(header: Header, wanted: Sequence[str]) -> bool:
     return all(header.names[columns[0]].startswith(name) for name, columns in zip(wanted, header.columns, strict=True))
 
 
-def _why_no_header(ways: Mapping[str, Sequence[Row]], options: Options) -> str:
-    if not any(ways.values()):
+def _why_no_header(splits: Mapping[str, Sequence[Row]], options: TableOptions) -> str:
+    if not any(splits.values()):
         return "the file is empty."
-    ways = {way: rows for way, rows in ways.items() if any(map(is_data, rows))} or ways
-    guesses = [_best_header(way, rows, Options([], header_row=options.header_row)) for way, rows in ways.items()]
+    splits = {split: rows for split, rows in splits.items() if any(map(is_data, rows))} or splits
+    guesses = [
+        _best_header(split, rows, TableOptions([], header_row=options.header_row)) for split, rows in splits.items()
+    ]
     guess = max(filter(None, guesses), key=lambda header: (header.score, len(header.names)), default=None)
     names = options.names or (list(filter(None, guess.names)) if guess else [])
     if not names and options.header_row is not None:
         return f"row {options.header_row} holds no column names."
     if not names:
         return "found no row of column names above the numbers. Add one, or give them with names=."
-    for missing in (name for name in options.wanted if not column_finder(names)(name)):
-        advice = f" Did you mean {shown(meant)}?" if (meant := nearest(missing, names)) else ""
-        return f"there is no column {shown(missing)}.{advice} The columns are {listed(names)}."
+    find = column_finder(names)
+    missing = [name for name in options.wanted if not find(name)]
+    if missing:
+        meant = nearest(missing[0], names)
+        advice = f" Did you mean {shown(meant)}?" if meant else ""
+        return f"there is no column {shown(missing[0])}.{advice} The columns are {listed(names)}."
     return f"the first row of numbers does not have one cell for each of the names {listed(names)}."

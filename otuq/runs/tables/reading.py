@@ -1,4 +1,9 @@
-"""The way in for every table that otuq reads."""
+"""`read_table`: every table that otuq reads, from a text file or an Excel workbook.
+
+NumPy reads each block of lines that it can. Any other is cut by the csv module and read cell by cell, which also finds
+the row and the column at fault. `ot.Sample.ImportFromCSVFile` reads 1,5 as 1, and `pandas.read_csv` reads 1,5,2,5
+under two names as 2 and 5.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +27,8 @@ from otuq._base.files import decode, read_bytes
 from otuq._base.limits import KEPT_VALUES, TABLE_BYTES
 from otuq._base.validation import is_number, listed, one_of
 from otuq.runs.tables.cells import Cell, Notation, is_numeric
-from otuq.runs.tables.header import Options, Row, find_header, is_data
-from otuq.runs.tables.table import HEAD_ROWS, Columns, Table
-
-# MERGED Tables in text files. NumPy's reader takes every block of lines that it can. Any other is cut by the csv
-# module and read cell by cell, which also finds the row and the column at fault.
-# `ot.Sample.ImportFromCSVFile` reads 1,5 as 1, and `pandas.read_csv` reads 1,5,2,5 under two names as 2 and
-# 5.
+from otuq.runs.tables.header import Row, TableOptions, find_header, is_data
+from otuq.runs.tables.table import HEAD_ROWS, ColumnArrays, Table
 
 _SPACES = " "
 _ONE_COLUMN = "\x1f"  # a separator that no text holds
@@ -48,31 +48,59 @@ _LINES_IN_A_CELL = 50
 # Whole lines. The head has a few rows after any comments, however long they are.
 _BLOCK = re.compile(r"(?s:.{1,1000000}).*\n?")
 _HEAD = re.compile(r"(?:[#%!].*\n)*+(?s:.{0,2000000})(?:.*\n?){8}")
+_NOT_COMPUTED = (
+    "its formula has no saved value. Open the workbook in a spreadsheet, recalculate it (Ctrl+Shift+F9) and save it."
+)
+# How files of other kinds start.
+_ZIP = b"PK\x03\x04"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_GZIP = b"\x1f\x8b"
+
+
+def read_table(path: Path, wanted: Sequence[str], **keywords: Any) -> Table:
+    """The table of the file whose header holds the `wanted` names. The keywords are those of `TableOptions`."""
+    options = TableOptions(wanted, **keywords)
+    content = read_bytes(path, TABLE_BYTES)
+    with concerning(path.name):
+        if content.startswith(_ZIP):
+            return WorkbookTable(content, options)
+        if content.startswith(_OLD_EXCEL):
+            raise InputError("this is an old .xls workbook, or one with a password. Save it as .xlsx or as CSV.")
+        if content.startswith(_GZIP):
+            raise InputError("this file is compressed. Unpack it first.")
+        if options.sheet is not None:
+            raise InputError("sheet= is for workbooks, and this is a text file.")
+        text = decode(content, None if options.encoding is None else str(options.encoding))
+        if "\0" in text:
+            raise InputError("this is not a text file, or it is damaged: it holds NUL bytes.")
+        return TextTable(text, options)
 
 
 class TextTable(Table):
     """A table with any of the usual separators."""
 
-    def __init__(self, text: str, options: Options) -> None:
+    def __init__(self, text: str, options: TableOptions) -> None:
         lines = next(_HEAD.finditer(text))[0].split("\n")
         filled = (count for count, line in enumerate(lines) if line and not _SKIPPED.match(line))
         lines = lines[: next(itertools.islice(filled, HEAD_ROWS + (options.header_row or 0), None), None)]
         possible = [mark for mark in _SEPARATORS if mark in f", {_ONE_COLUMN}" or any(mark in line for line in lines)]
-        ways = {separator: list(_rows(lines, 1, separator, in_head=True)) for separator in possible}
-        header = find_header(ways, options)[0]
-        self._separator = header.way
-        self._comma_by_default = header.way == ";"
-        below = [row for row in ways[header.way] if row.number > header.row.number and not row.is_comment]
-        if options.names is None and _have_row_names(below, len(header.names), lines, header.way):
+        splits = {separator: list(_rows(lines, 1, separator, in_head=True)) for separator in possible}
+        header = find_header(splits, options)[0]
+        self._separator = header.split
+        self._comma_by_default = header.split == ";"
+        below = [row for row in splits[header.split] if row.number > header.row.number and not row.is_comment]
+        if options.names is None and _have_row_names(below, len(header.names), lines, header.split):
             row = header.row._replace(cells=["", *header.row.cells])
-            header = find_header({header.way: [row]}, options)[0]
-        super().__init__(header, ways[header.way], options)
+            header = find_header({header.split: [row]}, options)[0]
+        super().__init__(header, splits[header.split], options)
         heading = self._heading[-1]
         skipped = heading.number + sum(str(cell).count("\n") for cell in heading.cells)
         spans = [match.span() for match in _BLOCK.finditer(text, sum(len(line) + 1 for line in lines[:skipped]))]
         quoted = (line for a, b in spans if text.find('"', a, b) >= 0 for line in text[a:b].split("\n"))
         self._has_cells_over_lines = any(line.count('"') % 2 for line in quoted)
-        self._text, self._spans = text, [(spans[0][0], len(text))] if self._has_cells_over_lines else spans
+        self._text = text
+        # A cell that runs over several lines must not be cut between two blocks.
+        self._spans = [(spans[0][0], len(text))] if self._has_cells_over_lines else spans
         # The number of each block's first line, and one past the end.
         self._starts = list(itertools.accumulate((text.count("\n", a, b) for a, b in self._spans), initial=skipped + 1))
 
@@ -92,25 +120,30 @@ class TextTable(Table):
         for number, block in self._blocks():
             may_skip = any(mark in block for mark in _MARKS) or (self._width == 1 and "---" in block)
             for position, line in enumerate(block.split("\n") if may_skip else (), number):
-                if _SKIPPED.match(line := line[: csv.field_size_limit()].lstrip()):
+                line = line[: csv.field_size_limit()].lstrip()
+                if _SKIPPED.match(line):
                     joined = re.sub(r"^([#%!/]+)\s+(?=[-+.\d])", r"\1", line)
                     yield Row(position, _cells([joined], self._separator), not _RULER.match(line))
 
-    def _telling_rows(self) -> Iterator[Row]:
+    def _rows_for_notation(self) -> Iterator[Row]:
         """The first block with a comma in a cell. A later cell that does not agree with it is refused."""
         for number, block in self._blocks():
             # Between commas, a cell holds a comma only inside quotes.
-            if '"' in block and _QUOTED_COMMA.search(block) if self._separator == "," else "," in block:
+            has_quoted_comma = '"' in block and _QUOTED_COMMA.search(block)
+            if has_quoted_comma if self._separator == "," else "," in block:
                 return self._rows_in(block, number)
         return iter(())
 
-    def _read(self, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]) -> Columns:
+    def _read(self, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]) -> ColumnArrays:
         size = self._starts[-1] - self._starts[0]
         if size * len(columns) > KEPT_VALUES:
             raise InputError(f"{size:,} rows of {len(columns):,} columns are past the limit of {KEPT_VALUES:,} values.")
         needed = np.array([column not in optional for column in columns], bool)
-        shapes = (size + 1,), (size + 1, len(columns)), (size + 1, len(textual))
-        whole, filled = Columns(*map(np.empty, shapes, (int, float, object))), 0
+        rows = size + 1  # the last line may have no end
+        whole = ColumnArrays(
+            np.empty(rows, int), np.empty((rows, len(columns))), np.empty((rows, len(textual)), object)
+        )
+        filled = 0
         for number, block in self._blocks():
             part = self._by_numpy(block, number, columns, optional, textual)
             if part is None or not (np.isfinite(part.values).all() or np.isfinite(part.values[:, needed]).all()):
@@ -118,13 +151,14 @@ class TextTable(Table):
             for target, source in zip(whole, part, strict=True):
                 target[filled : filled + len(source)] = source
             filled += len(part.lines)
-        return Columns(*(target[:filled] for target in whole))
+        return ColumnArrays(*(target[:filled] for target in whole))
 
     def _by_numpy(
         self, block: str, number: int, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]
-    ) -> Columns | None:
+    ) -> ColumnArrays | None:
         """The columns of a block, or None if NumPy might not read it as the cell-by-cell reader would."""
-        separator, has_commas = self._separator, self._notation.mark == ","
+        separator = self._separator
+        has_commas = self._notation.mark == ","
         has_odd_spaces = separator == _SPACES and not block.isascii() and re.search(r"[^\S \t\n]", block)
         has_quoted_text = '"' in block and (textual or self._has_cells_over_lines)
         if has_odd_spaces or has_quoted_text or (has_commas and ("." in block or separator == "," or textual)):
@@ -133,18 +167,21 @@ class TextTable(Table):
         if any(mark in block for mark in _MARKS):
             lines = ["" if _SKIPPED.match(line) else line for line in lines]
         filled = list(map(str.strip, lines, itertools.repeat(separator + ' \t"')))
-        lines, places = list(itertools.compress(lines, filled)), number + np.flatnonzero(np.fromiter(filled, bool))
+        lines = list(itertools.compress(lines, filled))
+        if not lines:
+            return None
+        places = number + np.flatnonzero(np.fromiter(filled, bool))
         dialect: Any = {"delimiter": separator.strip(" ") or None, "comments": None, "quotechar": '"', "ndmin": 2}
         # A field of 8 bytes for every column, so that NumPy checks the width of each row.
         chosen = set(columns)
         fields = [("", "f8" if column in chosen else "U2") for column in range(len(self.names))]
         with_gaps: Any = dict.fromkeys(optional, self._cell_reader(Notation()))
-        for converters in (None, with_gaps) if lines else ():
+        for converters in (None, with_gaps):  # the second is slower, and reads failed runs
             with suppress(ValueError):
                 values = np.loadtxt(lines, fields, converters=converters, **dialect).view(float)
                 texts = np.loadtxt(lines, object, usecols=textual, **dialect) if textual else values[:, :0]
                 if len(values) == len(lines):
-                    return Columns(places, values.take(columns, axis=1), np.frompyfunc(str.strip, 1, 1)(texts))
+                    return ColumnArrays(places, values.take(columns, axis=1), np.frompyfunc(str.strip, 1, 1)(texts))
         return None
 
 
@@ -174,7 +211,8 @@ def _rows(lines: Sequence[str], first: int, separator: str, in_head: bool = Fals
                 raise InputError(f"row {first + start} cannot be cut into cells: {error}.") from None
             end = start  # a title may hold a lone quote
             continue
-        if any(cells := [cell.strip() for cell in cells]):
+        cells = [cell.strip() for cell in cells]
+        if any(cells):
             yield Row(first + start, cells, bool(mark))
 
 
@@ -197,17 +235,10 @@ def _have_row_names(rows: Sequence[Row], width: int, lines: Sequence[str], separ
     return are_quoted or count_rows or not any(map(is_numeric, firsts))
 
 
-# MERGED Tables in Excel workbooks.
-
-_NOT_COMPUTED = (
-    "its formula has no saved value. Open the workbook in a spreadsheet, recalculate it (Ctrl+Shift+F9) and save it."
-)
-
-
 class WorkbookTable(Table):
     """The sheet that holds the wanted columns."""
 
-    def __init__(self, content: bytes, options: Options) -> None:
+    def __init__(self, content: bytes, options: TableOptions) -> None:
         import openpyxl
 
         try:
@@ -224,34 +255,40 @@ class WorkbookTable(Table):
                     self._fill_merged(source)
         except UQError:
             raise
-        except Exception as error:  # a damaged archive fails in as many ways as it has layers
+        except Exception as error:  # a damaged archive fails in as many splits as it has layers
             raise InputError(f"this is not a readable .xlsx workbook ({error}). Save it as .xlsx or as CSV.") from error
 
-    def _read_sheet(self, sheets: dict[str, Any], options: Options) -> Any:
+    def _read_sheet(self, sheets: dict[str, Any], options: TableOptions) -> Any:
         titles = list(sheets) if options.sheet is None else [one_of("sheet", options.sheet, sheets)]
-        rows = {title: _rows_workbook(sheets[title], options.has_labels) for title in titles}
+        rows = {title: _sheet_rows(sheets[title], options.has_labels) for title in titles}
         heads = {title: _padded(itertools.islice(rows[title], HEAD_ROWS + (options.header_row or 0))) for title in rows}
         header, *others = find_header(heads, options)
-        if len(with_numbers := [each.way for each in (header, *others) if each.score[1]]) > 1:
+        with_numbers = [each.split for each in (header, *others) if each.score[1]]
+        if len(with_numbers) > 1:
             raise InputError(f"the sheets {listed(with_numbers)} all have these columns. Say which, with sheet=.")
-        super().__init__(header, heads[header.way], options)
-        body = [row for row in (*heads[header.way], *rows[header.way]) if row.number > self._heading[-1].number]
+        super().__init__(header, heads[header.split], options)
+        body = [row for row in (*heads[header.split], *rows[header.split]) if row.number > self._heading[-1].number]
         self._data = _padded([header.row, *(row for row in body if not row.is_comment)])[1:]
         self._marked = [row._replace(cells=[f"# {row.cells[0]}", *row.cells[1:]]) for row in body if row.is_comment]
-        return sheets[header.way]
+        return sheets[header.split]
 
     def _check_formulas(self, source: bytes, was_never_opened: bool) -> None:
         """Note the formulas that are no results. A program that writes one leaves no value, or 0."""
         from openpyxl.utils import range_boundaries
 
-        for _, cell in ElementTree.iterparse(io.BytesIO(source)) if re.search(rb"[<:]f[ >]", source) else ():
+        if not re.search(rb"[<:]f[ >]", source):  # no formula at all
+            return
+        for _, cell in ElementTree.iterparse(io.BytesIO(source)):
             for formula in (part for part in cell if part.tag.endswith("}f")):
                 extent = str(formula.get("ref") if formula.get("t") in ("array", "dataTable") else cell.get("r"))
                 left, row, right, _ = range_boundaries(extent)
-                value, own = cell.findtext("{*}v") or "", r"\$?" + extent.partition(":")[0].rstrip("0123456789")
+                if row <= self._heading[-1].number:
+                    continue
+                value = cell.findtext("{*}v") or ""
+                own = r"\$?" + extent.partition(":")[0].rstrip("0123456789")  # the letters of its column
                 # A range such as A$2:A7 runs along with the rows.
                 sums_up = re.search(rf"SUBTOTAL\(|[(,]{own}(?:\d+:{own}|\$\d+:{own}\$)\d", formula.text or "")
-                for column in range(left - 1, right) if row > self._heading[-1].number else ():
+                for column in range(left - 1, right):
                     if (not value and cell.get("t") != "str") or (was_never_opened and value in ("", "0", "0.0")):
                         self._faults.setdefault(column, (row, _NOT_COMPUTED))
                     elif sums_up and not self._options.has_labels:
@@ -278,7 +315,7 @@ class WorkbookTable(Table):
         return iter(self._marked)
 
 
-def _rows_workbook(sheet: Any, as_shown: bool) -> Iterator[Row]:
+def _sheet_rows(sheet: Any, as_shown: bool) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs declare fewer rows than they wrote
     for number, line in enumerate(sheet.iter_rows(values_only=not as_shown), 1):
         cells = [_cell(value) for value in (map(_shown, line) if as_shown else line)]
@@ -288,7 +325,9 @@ def _rows_workbook(sheet: Any, as_shown: bool) -> Iterator[Row]:
 
 
 def _cell(value: Any) -> Cell:
-    return float(value) if is_number(value) else "" if value is None else str(value).strip()
+    if is_number(value):
+        return float(value)
+    return "" if value is None else str(value).strip()
 
 
 def _shown(cell: Any) -> Any:
@@ -304,25 +343,3 @@ def _padded(rows: Iterable[Row]) -> list[Row]:
     rows = list(rows)
     width = max((len(row.cells) for row in rows), default=0)
     return [row._replace(cells=[*row.cells, *[""] * (width - len(row.cells))]) for row in rows]
-
-
-_ZIP, _OLD_EXCEL, _GZIP = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"
-
-
-def read_table(path: Path, wanted: Sequence[str], **keywords: Any) -> Table:
-    """The table in a text file or a workbook whose header holds the `wanted` names. The keywords are of `Options`."""
-    options = Options(wanted, **keywords)
-    content = read_bytes(path, TABLE_BYTES)
-    with concerning(path.name):
-        if content.startswith(_ZIP):
-            return WorkbookTable(content, options)
-        if content.startswith(_OLD_EXCEL):
-            raise InputError("this is an old .xls workbook, or one with a password. Save it as .xlsx or as CSV.")
-        if content.startswith(_GZIP):
-            raise InputError("this file is compressed. Unpack it first.")
-        if options.sheet is not None:
-            raise InputError("sheet= is for workbooks, and this is a text file.")
-        text = decode(content, None if options.encoding is None else str(options.encoding))
-        if "\0" in text:
-            raise InputError("this is not a text file, or it is damaged: it holds NUL bytes.")
-        return TextTable(text, options)

@@ -27,14 +27,14 @@ from otuq.runs.tables.cells import (
     is_numeric,
     mark_in_doubt,
 )
-from otuq.runs.tables.header import Header, Options, Row, cell_text, column_finder, is_data, split_unit, used_width
+from otuq.runs.tables.header import Header, Row, TableOptions, cell_text, column_finder, is_data, split_unit, used_width
 from otuq.runs.tables.plausibility import SUMMARY_LABEL, SUMMARY_ROWS, refuse_summary
 
 # How many rows, other than blank ones and comments, are searched for the header.
 HEAD_ROWS = 1000
 
 
-class Columns(NamedTuple):
+class ColumnArrays(NamedTuple):
     """Arrays with a row for each row of data: its number in the file, its numbers and its texts."""
 
     lines: Any
@@ -47,11 +47,12 @@ class Table(ABC):
 
     _comma_by_default = False
 
-    def __init__(self, header: Header, head: Sequence[Row], options: Options) -> None:
+    def __init__(self, header: Header, head: Sequence[Row], options: TableOptions) -> None:
         self.names = header.names
         if len(self.names) > TABLE_COLUMNS:
             raise InputError(f"the table has {len(self.names):,} columns; the limit is {TABLE_COLUMNS:,}.")
-        self._header, self._options = header, options
+        self._header = header
+        self._options = options
         self._finder = column_finder(self.names)
         self._width = used_width(header.row.cells)
         self._faults: dict[int, tuple[int, str]] = {}  # the row and the fault of each column that cannot be read
@@ -83,9 +84,10 @@ class Table(ABC):
 
     def read(
         self, columns: Sequence[int], may_be_missing: Collection[int] = (), textual: Sequence[int] = ()
-    ) -> Columns:
+    ) -> ColumnArrays:
         """These columns of numbers and of text. Only those in `may_be_missing` can hold NaN."""
-        for column in sorted(self._faults.keys() & {*columns, *textual}):
+        if unreadable := self._faults.keys() & {*columns, *textual}:
+            column = min(unreadable)
             line, fault = self._faults[column]
             raise InputError(f"row {line}, column {shown(self.names[column])}: {fault}")
         self._notation = self._notation_of(columns)
@@ -94,19 +96,27 @@ class Table(ABC):
 
     def doubts(self, *, may_have_summary: bool = True) -> list[str]:
         """On what was last read: warnings on rows that may be runs, and on marks in doubt. A summary is an error."""
-        (lines, values, _), head = self._found, list(itertools.islice(self.rows(), HEAD_ROWS))
+        lines, values, _ = self._found
+        head = list(itertools.islice(self.rows(), HEAD_ROWS))
         if may_have_summary and len(lines):
-            refuse_summary(values, head, list(self.rows(lines[-SUMMARY_ROWS - 2 :][0])))
-        cells = (row.cells for row in head if not self._options.decimal)
-        return self._left_out() + mark_in_doubt(cells, self.names, self._comma_by_default)
+            last_lines = lines[-SUMMARY_ROWS - 2 :]
+            refuse_summary(values, head, list(self.rows(last_lines[0])))
+        warnings = self._left_out()
+        if not self._options.decimal:
+            warnings += mark_in_doubt((row.cells for row in head), self.names, self._comma_by_default)
+        return warnings
 
     def _left_out(self) -> list[str]:
-        lines = self._found.lines[: None if self._width == 1 else 0]  # a failed run may leave a single column blank
-        suspects = dict.fromkeys((lines[:-1] + 1)[np.diff(lines) > 1].tolist(), "is blank")
+        """The warning on blank rows and comments that may be runs."""
+        suspects: dict[int, str] = {}
+        if self._width == 1:  # a failed run may leave a single column blank
+            lines = self._found.lines
+            suspects = dict.fromkeys((lines[:-1] + 1)[np.diff(lines) > 1].tolist(), "is blank")
+        named = [name for name in self.names if name]
         for row in self.skipped():
             texts = [cell_text(cell) for cell in row.cells]
             bare = [name for name in (texts[0].lstrip("#%!/ "), *texts[1:]) if name]
-            if sorted(bare) == sorted(named := [name for name in self.names if name]) and bare != named:
+            if sorted(bare) == sorted(named) and bare != named:
                 raise InputError(f"row {row.number} names the columns in another order. Keep one table in the file.")
             is_inside = suspects.pop(row.number, None)
             is_prose = re.match(r"[#%!/]+(?:\s+[^-+.\d\s]|$)", " ".join(texts))
@@ -191,13 +201,15 @@ class Table(ABC):
                 continue
             raise InputError(f"row {row.number} has {len(row.cells)} cells, for {self._width} names: {advice}.")
 
-    def _read(self, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]) -> Columns:
+    def _read(self, columns: Sequence[int], optional: Collection[int], textual: Sequence[int]) -> ColumnArrays:
         return self._parsed(self.rows(), columns, optional, textual)
 
     def _parsed(
         self, rows: Iterable[Row], columns: Sequence[int], optional: Collection[int], textual: Sequence[int]
-    ) -> Columns:
-        lines, values, texts = [], array.array("d"), []
+    ) -> ColumnArrays:
+        lines = []
+        values = array.array("d")
+        texts = []
         read = self._cell_reader(self._notation)
         for row in rows:
             for column in columns:
@@ -206,17 +218,20 @@ class Table(ABC):
                     if not math.isfinite(values[-1]) and column not in optional:
                         raise CellError("is not a finite number, and only an output may be missing.")
                 except CellError as error:
-                    raise InputError(self._faulty(row, column, error, column in optional)) from None
+                    raise InputError(self._cell_message(row, column, error, column in optional)) from None
             lines.append(row.number)
-            texts += [cell if isinstance(cell := row.cells[column], str) else cell_text(cell) for column in textual]
+            for column in textual:
+                cell = row.cells[column]
+                texts.append(cell if isinstance(cell, str) else cell_text(cell))
         numbers = np.reshape(values, (len(lines), len(columns)))
-        return Columns(np.array(lines, int), numbers, np.array(texts, object).reshape(len(lines), len(textual)))
+        return ColumnArrays(np.array(lines, int), numbers, np.array(texts, object).reshape(len(lines), len(textual)))
 
     def _cell_reader(self, notation: Notation) -> Callable[[Cell], float]:
         return notation.read_sparse if self._options.has_labels else notation.read
 
-    def _faulty(self, row: Row, column: int, error: CellError, may_be_missing: bool) -> str:
-        cell, advice = row.cells[column], ""
+    def _cell_message(self, row: Row, column: int, error: CellError, may_be_missing: bool) -> str:
+        cell = row.cells[column]
+        advice = ""
         if SUMMARY_LABEL.fullmatch(str(cell)):
             advice = " The row looks like a summary of those above: remove it."
         elif not (is_numeric(cell) or is_missing(cell) or self._options.has_labels):
@@ -226,7 +241,7 @@ class Table(ABC):
         subject = "an empty cell" if cell == "" else shown(cell)
         return f"row {row.number}, column {shown(self.names[column])}: {subject} {error}{advice}"
 
-    def _telling_rows(self) -> Iterator[Row]:
+    def _rows_for_notation(self) -> Iterator[Row]:
         """The rows that bear on the decimal mark."""
         return self.rows()
 
@@ -235,7 +250,8 @@ class Table(ABC):
         if self._options.decimal is not None:
             return Notation(self._options.decimal, groups=True)
         for asked in (columns, range(self._width)):
-            cells = (cell for row in self._telling_rows() for at in asked if isinstance(cell := row.cells[at], str))
-            if (notation := infer_notation(cells, self._comma_by_default)).is_proven:
+            cells = (row.cells[column] for row in self._rows_for_notation() for column in asked)
+            notation = infer_notation((cell for cell in cells if isinstance(cell, str)), self._comma_by_default)
+            if notation.is_proven:
                 break
         return notation
