@@ -354,10 +354,12 @@ def units_do_not_matter(case, tmp_path):
         assert case.figures(result, scale) == pytest.approx(case.figures(expected), rel=1e-6, abs=1e-9)
 
 
+# The quick tier calls each workflow for one clause.
+IN_THE_QUICK_TIER = its_result_is_frozen_and_prints_plots_and_pickles
 PAIRS = [
-    (name, each)
+    pytest.param(name, each, marks=() if each is IN_THE_QUICK_TIER else pytest.mark.integration)
     for name, case in CASES.items()
-    for each in CLAUSES + [its_budget_is_never_passed] * case.takes("budget")
+    for each in ([*CLAUSES, its_budget_is_never_passed] if case.takes("budget") else CLAUSES)
 ]
 
 

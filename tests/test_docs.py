@@ -23,10 +23,12 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.integration
 def test_the_examples_of_a_page_run_without_a_warning(page, here):
     exec("\n".join(blocks(page, "python")), {})
 
 
+@pytest.mark.integration
 def test_the_study_of_the_manual_runs(tmp_path):
     (tmp_path / "study.toml").write_text(blocks("docs/studies.md", "toml")[0], encoding="utf-8")
     assert main(["run", str(tmp_path / "study.toml")]) == 0
@@ -38,6 +40,7 @@ def test_the_first_commands_of_the_manual_are_those_that_ci_gives_an_installed_c
     assert [command for command in commands if f"bin/{command}" in text_of(".ci/installed")] == commands
 
 
+@pytest.mark.integration
 def test_the_first_command_of_the_readme_writes_its_report(here):
     (here / "recipes").symlink_to(ROOT / "recipes")
     assert main(shlex.split(blocks("README.md", "sh")[0].partition("bin/otuq ")[2])) == 0
@@ -61,6 +64,7 @@ def test_the_readme_lists_every_page_and_the_guide_every_method():
     assert [name for name in STEPS.keys() - sizing if f"`{name}`" not in text_of("docs/methods.md")] == []
 
 
+@pytest.mark.integration
 def test_the_manual_builds_with_a_reference_to_every_public_name(tmp_path):
     built = subprocess.run(
         [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path], cwd=ROOT, capture_output=True, text=True

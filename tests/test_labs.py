@@ -25,6 +25,8 @@ import derive
 import labcheck
 from labcheck import answers, lab2, lab4, lab5
 
+pytestmark = pytest.mark.integration
+
 LABS = ROOT / "notebooks" / "labs"
 SOURCES = sorted((LABS / "solutions").glob("*.ipynb"))
 # Not the seed of the stored outputs, which are checked too.

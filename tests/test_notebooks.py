@@ -7,6 +7,8 @@ import nbformat
 import pytest
 from cases import ROOT
 
+pytestmark = pytest.mark.integration
+
 NOTEBOOKS = sorted((ROOT / "notebooks" / "courses").glob("*.ipynb"))
 NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?")
 SECTION = re.compile(r"\[\w+\]\(\.\./notebooks/courses/(\w+)\.ipynb\), (.+)")

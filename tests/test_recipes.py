@@ -13,6 +13,8 @@ from sensitivity_cases import FLOOD_FIRST, FLOOD_TOTAL
 import otuq as uq
 from otuq.cli import main
 
+pytestmark = pytest.mark.integration
+
 
 def test_the_flood_study_matches_its_reference_values(tmp_path, capsys):
     assert main(["run", str(ROOT / "recipes/flood.toml"), "--report", str(tmp_path / "r.html"), "--json", "-"]) == 0

@@ -48,6 +48,7 @@ def test_a_bad_table_of_runs_is_refused(arguments, message):
         uq.Runs(*arguments)
 
 
+@pytest.mark.integration
 def test_using_the_library_imports_no_plotting_and_no_spreadsheet_library():
     program = (
         "import sys, otuq as uq; [getattr(uq, name) for name in uq.__all__];"

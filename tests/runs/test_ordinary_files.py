@@ -266,6 +266,7 @@ ORDINARY = [
 ]
 
 
+@pytest.mark.statistical
 def test_ordinary_tables_raise_no_alarm():
     for seed, draw, n in itertools.product(seeds(20), ORDINARY, (3, 5, 8, 20, 100)):
         source = np.random.default_rng([seed, n])

@@ -333,6 +333,7 @@ NAMES = st.text(st.sampled_from([*"ab=+-@#%!/'\";,| ()[]1.é`"]), min_size=1, ma
 
 @given(ROWS, st.lists(NAMES, min_size=3, max_size=3, unique=True), st.sampled_from([None, "random", "lhs", "sobol"]))
 @settings(max_examples=400)
+@pytest.mark.statistical
 def test_a_written_table_comes_back_whole_and_holds_no_formula(tmp_path, rows, names, design):
     table, path = np.array(rows), tmp_path / "runs.csv"
     uq.Runs(table[:, :2], table[:, 2], input_names=names[:2], output_names=names[2:], design=design).to_csv(path)

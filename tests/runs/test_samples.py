@@ -83,6 +83,7 @@ def test_a_users_own_table_is_taken_as_independent_draws_and_a_design_can_be_sta
 
 
 @pytest.mark.parametrize("design", REMEDIES)
+@pytest.mark.statistical
 def test_fits_and_sure_bounds_use_every_row(design):
     x = INPUTS.sample(60, "lhs", 1)
     runs = uq.Runs(x, 5 + x[:, 0] - x[:, 1] + 0.1 * np.sin(x[:, 0]), ["a", "b"], design=design)
@@ -183,6 +184,7 @@ below = 0
 """
 
 
+@pytest.mark.statistical
 def test_the_export_of_a_search_for_failures_gives_no_biased_mean(here, capsys):
     (here / "model.py").write_text("def margin(R, S):\n    return R - S\n")
 

@@ -11,6 +11,7 @@ from otuq.cli import main
 from otuq.study.examples import recipes
 
 
+@pytest.mark.integration
 def test_an_example_is_written_with_its_files_and_runs_there(here, capsys):
     assert main(["example", "wing_joint"]) == 0
     assert sorted(path.name for path in here.iterdir()) == ["wing_joint.csv", "wing_joint.toml"]

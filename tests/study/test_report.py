@@ -39,6 +39,7 @@ def flood_report(tmp_path_factory):
     return path
 
 
+@pytest.mark.integration
 def test_the_report_is_whole_in_one_file_with_the_answers_first(flood_report):
     source = flood_report.read_text(encoding="utf-8")
     page = Page(source)
@@ -81,6 +82,7 @@ PROBE = """<iframe src="flood.html" style="width: {width}px; height: 900px" onlo
 
 
 @pytest.mark.skipif(CHROMIUM is None and not os.environ.get("CI"), reason="Chromium is not installed")
+@pytest.mark.integration
 def test_chromium_draws_every_picture_at_any_width_and_prints_the_report(flood_report, tmp_path):
     def chromium(*arguments):
         quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]

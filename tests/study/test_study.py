@@ -275,6 +275,7 @@ def test_help_and_version():
     assert all(name in command("--help") for name in ("run", "analyse", "wilks"))
 
 
+@pytest.mark.integration
 def test_standard_output_holds_the_json_alone_whatever_the_model_prints(tmp_path):
     noisy = "import os\nprint('loading')\ndef f(a):\n    print('step')\n    os.write(1, b'solver')\n    return a\n"
     (tmp_path / "beam.py").write_text(noisy)
@@ -296,6 +297,7 @@ READER = "def size(folder):\n    return len((folder / 'deck.txt').read_text().sp
 
 
 @posix_only
+@pytest.mark.integration
 def test_a_study_of_a_code_keeps_its_runs_and_its_seed(run, tmp_path):
     (tmp_path / "deck.in").write_text("y = {a} {b}")
     (tmp_path / "solver.sh").write_text("[ -e ../../licence ] || { echo 'no <licence>' >&2; exit 4; }; cat $1")
@@ -317,6 +319,7 @@ def test_a_study_of_a_code_keeps_its_runs_and_its_seed(run, tmp_path):
     assert run(study.replace("[model.outputs]", "store = false\n[model.outputs]"), READER)[0] == 0
 
 
+@pytest.mark.integration
 def test_the_function_of_a_study_runs_in_workers_and_in_its_folder(run, tmp_path):
     (tmp_path / "neighbour.py").write_text("SCALE = 1")
     code = "import neighbour" + CODE.replace("a - b", "neighbour.SCALE * a - b")
