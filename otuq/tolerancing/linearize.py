@@ -12,29 +12,41 @@ import numpy as np
 from otuq._base.errors import InputError, ModelError
 from otuq._base.formatting import Grid, counted, number
 from otuq._base.limits import check_size
-from otuq._base.validation import Array, Indices, finite, listed, one_of, positive, shown, whole
+from otuq._base.validation import Array, finite, listed, one_of, positive, shown, whole
 from otuq.exact.numerics.density import SMALLEST_TAIL
 from otuq.inputs.distribution import Law
 from otuq.inputs.inputs import Inputs, require_inputs
-from otuq.models.gradients import Batches, NoiseProbe, balanced_step
+from otuq.models.gradients import InputDifferences, balanced_step
 from otuq.models.model import ModelLike, as_model
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs
 from otuq.tolerancing.stack import Limits, Stack, assembled, checked_limits, in_unit
 from otuq.tolerancing.table import AN_OBJECT, Sheet
 
+# These constants are choices, not tuned.
 _FEWEST_CHECKS = 4
-# In standard deviations: the step for an output that has all its digits.
+# The step for an output that has all its digits, in standard deviations.
 _SHORTEST_STEP = 0.01
-# Where the tails are checked if no limits say: a reject rate of about 1e-6.
-_SCORE, _LARGEST_SCORE = 4.9, 8.0
-# In standard deviations. At five of them from the mean, a gap of 0.05 changes a reject rate by a quarter.
-_LARGEST_ERROR, _LARGEST_TAIL_ERROR, _LARGEST_LONE_ERROR = 0.05, 0.1, 1.0
-# An input that the line to a tail moves by less than this share is also pushed by itself.
-_WEAK = 0.5
+# The normal score at which a tail is checked when no limit is given: a reject rate of about 1e-6 for both tails.
+_TAIL_SCORE = 4.9
+# The normal scores among which the plane's crossing of a limit is looked for.
+_SCORES = np.linspace(-8.0, 8.0, 321)
+# The gaps between the model and the plane past which the call warns, in standard deviations of the output. Over the
+# laws: at five standard deviations from the mean, this gap changes a reject rate by a quarter.
+_LARGEST_ERROR = 0.05
+# In a tail of the output.
+_LARGEST_TAIL_ERROR = 0.1
+# In a tail of one input, with the others at their nominal values.
+_LARGEST_AXIAL_ERROR = 1.0
+# An input whose direction cosine on the way to the tails is under this is also checked by itself.
+_WEAK_COSINE = 0.5
 # A reject rate that the error could change by this factor gets a warning.
 _LARGEST_FACTOR = 1.5
+# A gap under this share of the terms of the plane is the rounding of floats.
 _ROUNDING = 1e-15
+# The quantiles that are one standard deviation from the mean of a normal law, for a law that has none.
+_ONE_SD_LEVELS = (0.16, 0.84)
+
 _ERRORS = "The gap is the model minus the stack. In a tail, it is taken where the stack most likely gets there."
 
 
@@ -42,8 +54,16 @@ _ERRORS = "The gap is the model minus the stack. In a tail, it is taken where th
 class Linearization(Stack):
     """The stack of the model's tangent plane at the nominal point, where the model gives `nominal`.
 
-    `error` is the root-mean-square gap between the model and the plane, at points spread over the laws; `tail_errors`
-    are the gaps, model minus plane, at a likely point of each tail. All are in the output's units.
+    Attributes
+    ----------
+    gradient
+        The derivative along each random input, in the user's units.
+    error
+        The root-mean-square gap between the model and the plane, at points spread over the laws, in the output's units.
+    tail_errors
+        The gaps, model minus plane, at a likely point of the lower tail and of the upper one.
+    runs
+        The runs that were made.
     """
 
     title = "Linearised stack"
@@ -55,28 +75,32 @@ class Linearization(Stack):
 
     def _doubts(self, limits: Limits) -> list[str]:
         """Next to the end of a support, a gap that is tiny for the bulk decides the reject rate."""
-        gaps = np.nan_to_num(np.fmax(self.error, np.abs(self.tail_errors)))
-        rates = []
-        for way in (-1, 0, 1):
-            low, high = (None if x is None else x + way * gap for x, gap in zip(limits, gaps * [1, -1], strict=True))
-            rates.append(self._rejected((low, high)))
-        if rates[2] <= _LARGEST_FACTOR * rates[1] + SMALLEST_TAIL:
+        low, high = limits
+        low_gap, high_gap = np.nan_to_num(np.fmax(self.error, np.abs(self.tail_errors)))
+
+        def rate(tightening: int) -> float:
+            moved_low = None if low is None else low + tightening * low_gap
+            moved_high = None if high is None else high - tightening * high_gap
+            return self._rejected((moved_low, moved_high))
+
+        if rate(1) <= _LARGEST_FACTOR * rate(0) + SMALLEST_TAIL:
             return []
         return [
-            f"within the error of linearising, the reject rate may be anywhere from {number(rates[0], 2)} to "
-            f"{number(rates[2], 2)}. Use failure_probability on the model itself."
+            f"within the error of linearising, the reject rate may be anywhere from {number(rate(-1), 2)} to "
+            f"{number(rate(1), 2)}. Use failure_probability on the model itself."
         ]
 
     def answer(self) -> str:
-        unit = f" {self.unit}" * bool(self.unit)
+        unit = f" {self.unit}" if self.unit else ""
         error = "is not known" if math.isnan(self.error) else f"is about {number(self.error, 2)}{unit}"
         return f"{super().answer()} The error of linearising {error}."
 
     def tables(self) -> list[Grid]:
-        gaps = zip(
-            ("typical size", "in the lower tail", "in the upper tail"), (self.error, *self.tail_errors), strict=True
-        )
-        rows = [[where, number(gap, 2), number(gap / self.sd if self.sd else math.nan, 2)] for where, gap in gaps]
+        lower, upper = self.tail_errors
+        gaps = {"typical size": self.error, "in the lower tail": lower, "in the upper tail": upper}
+        rows = [
+            [where, number(gap, 2), number(gap / self.sd if self.sd else math.nan, 2)] for where, gap in gaps.items()
+        ]
         header = ["error of linearising", in_unit("gap", self), "in standard deviations"]
         return [*super().tables(), Grid(header, rows, f"From {counted(self.calls, 'run')}", _ERRORS)]
 
@@ -128,58 +152,41 @@ def linearize(
     >>> side.nominal, side.gradient
     (5.0, {'a': 0.6, 'b': 0.8})
     """
-    limits, checks = checked_limits(low, high), whole("checks", checks, least=0)
+    limits = checked_limits(low, high)
+    checks = whole("checks", checks, least=0)
     step = None if step is None else positive("step", step)
     if 0 < checks < _FEWEST_CHECKS:
         raise InputError(f"checks must be 0, or at least {_FEWEST_CHECKS}; got {checks}.")
     centre = _nominal_point(require_inputs(inputs), nominal)
-    names, laws = inputs.random_names, [inputs.laws[name] for name in inputs.random_names]
-    columns, spreads = np.flatnonzero(np.isin(inputs.names, names)), np.array([_spread(law) for law in laws])
+    names = inputs.random_names
+    laws = [inputs.laws[name] for name in names]
+    spreads = np.array([_spread(law) for law in laws])
     check_size(4 * len(names) + checks + 3, len(centre))
-
-    def placed(values: Array) -> Array:
-        """Rows of all the inputs, from those of the random ones."""
-        rows = np.tile(centre, (len(values), 1))
-        rows[:, columns] = values
-        return rows
+    check_x = inputs.sample(checks, "lhs", seed=0) if checks else np.empty((0, len(centre)))
 
     with as_model(model).running(inputs, output=output, scalar=True, progress=progress) as runner:
-        batches = Batches(runner)
-        at_checks = inputs.sample(checks, "lhs", seed=0) if checks else np.empty((0, len(centre)))
-        probe = NoiseProbe(inputs, centre, spreads) if step is None and not runner.has_gradient else None
-        if probe is not None:
-            at_centre, checked, on_line = batches.run_together(centre[None], at_checks, probe.first_points)
-            step = max(balanced_step(probe.noise(batches, at_centre[0], on_line), 3), _SHORTEST_STEP)
-        moves = (
-            np.zeros((0, 2)) if step is None or runner.has_gradient else _moves(laws, centre[columns], step * spreads)
-        )
-        stencil = placed(_one_at_a_time(centre[columns], moves + centre[columns][: len(moves), None]))
-        if probe is None:
-            at_centre, moved, checked = batches.run_together(centre[None], stencil, at_checks)
-        else:
-            moved = batches.run(stencil)
-        value, changes = float(at_centre[0, 0]), moved[:, 0] - at_centre[0, 0]
-        slopes = runner.gradient(centre)[columns] if runner.has_gradient else _slopes(moves, changes)
-        if not np.isfinite([value, *slopes]).all():
-            culprits = listed(name for name, slope in zip(names, slopes, strict=True) if not np.isfinite(slope))
-            problem = f"has no finite slope along {culprits}" if np.isfinite(value) else "failed"
-            message = f"the model {problem} at the nominal point, so it cannot be linearised there."
-            raise ModelError(message)
+        differences = InputDifferences(runner, inputs, spreads)
+        columns = differences.columns
+        value, slopes, check_y = _tangent_plane(differences, centre, step, check_x)
+        _require_finite(value, slopes, names)
         if checks:
-            far = _far_points(
-                laws, centre[columns], slopes, spreads, [None if at is None else at - value for at in limits]
-            )
-            at_checks, checked = np.vstack([at_checks, placed(far)]), np.vstack([checked, batches.run(placed(far))])
+            offsets = [None if limit is None else limit - value for limit in limits]
+            far = inputs.with_constants(_far_points(laws, centre[columns], slopes, spreads, offsets))
+            check_x = np.vstack([check_x, far])
+            check_y = np.vstack([check_y, *differences.run(far)])
         runs = runner.table()
-    gaps = checked[:, 0] - value - (at_checks - centre)[:, columns] @ slopes
+
+    gaps = check_y[:, 0] - value - (check_x - centre)[:, columns] @ slopes
     gaps[np.abs(gaps) < _ROUNDING * (abs(value) + np.abs(slopes) @ np.abs(centre[columns]))] = 0
-    typical, tails, aside = np.split(gaps, [checks, checks + 2])
-    error = math.sqrt(np.nanmean(typical**2)) if not np.isnan(typical).all() else math.nan
+    typical, tails, axial = np.split(gaps, [checks, checks + 2])
+    error = math.nan if np.isnan(typical).all() else math.sqrt(np.nanmean(typical**2))
+
     sheet = Sheet(names, [AN_OBJECT] * len(names), numbers={"nominal": centre[columns], "weight": slopes})
-    sheet.objects, name = dict(enumerate(laws)), runner.outputs.columns[0]
+    sheet.objects = dict(enumerate(laws))
     parts, tree = assembled(sheet)
     notes = [parts.stray_note(row, f"input {shown(names[row])}") for row in parts.strays[:1].tolist()]
-    notes += _misfits(error, tails, aside, float(np.linalg.norm(slopes * spreads)))
+    notes += _nonlinearity_warnings(error, tails, axial, float(np.linalg.norm(slopes * spreads)))
+    name = runner.outputs.columns[0]
     return Linearization.of(
         parts,
         tree,
@@ -210,73 +217,85 @@ def _nominal_point(inputs: Inputs, nominal: Any) -> Array:
         raise InputError(
             f"nominal must be a dict from the inputs' names to their nominal values, got {shown(nominal)}."
         )
-    known, constants = inputs.laws, inputs.constants
+    known = inputs.laws
+    constants = inputs.constants
     point = {
         one_of("input in nominal", name, known): finite(f"the nominal value of {shown(name)}", x)
         for name, x in nominal.items()
     }
     if missing := [name for name in inputs.random_names if name not in point]:
         raise InputError(f"nominal has no value for {listed(missing)}.")
-    for name in (name for name, constant in constants.items() if point.get(name, constant) != constant):
-        raise InputError(
-            f"{shown(name)} is the constant {constants[name]:.12g}, so its nominal value cannot be {point[name]:.12g}."
-        )
-    return np.array([(point | constants)[name] for name in inputs.names])
+    for name, constant in constants.items():
+        if point.setdefault(name, constant) != constant:
+            raise InputError(
+                f"{shown(name)} is the constant {constant:.12g}, so its nominal value cannot be {point[name]:.12g}."
+            )
+    return np.array([point[name] for name in inputs.names])
 
 
 def _spread(law: Law) -> float:
     sd = law.std()
-    return sd if math.isfinite(sd) else float(law.ppf(0.84) - law.ppf(0.16)) / 2
+    return sd if math.isfinite(sd) else float(np.ptp(law.ppf(_ONE_SD_LEVELS))) / 2
 
 
-def _moves(laws: list[Law], centre: Array, steps: Array) -> Array:
-    """Two moves for each input: one each way, or both inwards at a limit, beyond which the model may not be defined."""
-    low, high = np.array([law.support() for law in laws]).T
-    steps = np.maximum(steps, 1000 * np.spacing(np.abs(centre)))
-    factors = np.where(
-        (centre - steps < low)[:, None], [1, 2], np.where((centre + steps > high)[:, None], [-1, -2], [1, -1])
-    )
-    return np.asarray((centre[:, None] + factors * steps[:, None]) - centre[:, None])
+def _tangent_plane(
+    differences: InputDifferences, centre: Array, step: float | None, check_x: Array
+) -> tuple[float, Array, Array]:
+    """The value and the slopes at `centre`, and the outputs at `check_x`, which are run in the first batch."""
+    if differences.runner.has_gradient:
+        at_centre, check_y = differences.run(centre[None], check_x)
+        return float(at_centre[0, 0]), differences.runner.gradient(centre)[differences.columns], check_y
+    if step is None:
+        at_centre, check_y, on_line = differences.run(centre[None], check_x, differences.noise_points(centre))
+        noise = differences.noise(centre, at_centre[0], on_line)
+        stencil = differences.stencil(centre, max(balanced_step(noise, 3), _SHORTEST_STEP))
+        (at_stencil,) = differences.run(stencil.points)
+    else:
+        stencil = differences.stencil(centre, step)
+        at_centre, at_stencil, check_y = differences.run(centre[None], stencil.points, check_x)
+    return float(at_centre[0, 0]), stencil.gradient(at_stencil - at_centre)[:, 0] / differences.spreads, check_y
 
 
-def _slopes(moves: Array, changes: Array) -> Array:
-    """At the centre, the slope of the parabola through it and the two moves."""
-    (a, b), (change_a, change_b) = moves.T, changes.reshape(-1, 2).T
-    return np.asarray((change_a / a * b - change_b / b * a) / (b - a))
-
-
-def _one_at_a_time(centre: Array, values: Array, inputs: Indices | None = None) -> Array:
-    """For each of the first inputs, or of these, two points that move it alone to its two `values`."""
-    points, moved = np.tile(centre, (values.size, 1)), np.arange(len(values)) if inputs is None else inputs
-    points[np.arange(values.size), np.repeat(moved, 2)] = values.ravel()
-    return points
+def _require_finite(value: float, slopes: Array, names: list[str]) -> None:
+    if not math.isfinite(value):
+        raise ModelError("the model failed at the nominal point, so it cannot be linearised there.")
+    if undefined := [name for name, slope in zip(names, slopes, strict=True) if not np.isfinite(slope)]:
+        raise ModelError(
+            f"the model has no finite slope along {listed(undefined)} at the nominal point, so it cannot be "
+            "linearised there."
+        )
 
 
 def _far_points(laws: list[Law], centre: Array, slopes: Array, spreads: Array, limits: list[float | None]) -> Array:
     """Where the plane reaches each limit, on its line of steepest change; then each input that this line hardly moves.
 
-    The limits are counted from the plane's value at the centre.
+    The limits are counted from the plane's value at the centre. The points have the random inputs alone.
     """
     direction = slopes * spreads if slopes.any() else np.ones(len(laws))
-    direction, scores = direction / np.linalg.norm(direction), np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, 321)
-    line = np.column_stack([law.from_normal(share * scores) for law, share in zip(laws, direction, strict=True)])
-    plane = (line - centre) @ slopes
-    rows = [
-        np.abs(scores - sign * _SCORE if limit is None or not slopes.any() else plane - limit).argmin()
-        for sign, limit in zip((-1, 1), limits, strict=True)
-    ]
-    weak = np.flatnonzero(np.abs(direction) < _WEAK)
-    extremes = np.array([laws[index].from_normal(np.array([-_SCORE, _SCORE])) for index in weak]).reshape(-1, 2)
-    return np.vstack([line[rows], _one_at_a_time(centre, extremes, weak)])
+    direction = direction / np.linalg.norm(direction)
+    line = np.column_stack([law.from_normal(cosine * _SCORES) for law, cosine in zip(laws, direction, strict=True)])
+    points = []
+    for tail_score, limit in zip((-_TAIL_SCORE, _TAIL_SCORE), limits, strict=True):
+        misses = _SCORES - tail_score if limit is None or not slopes.any() else (line - centre) @ slopes - limit
+        points.append(line[np.abs(misses).argmin()])
+    for index in np.flatnonzero(np.abs(direction) < _WEAK_COSINE):
+        axial = np.tile(centre, (2, 1))
+        axial[:, index] = laws[index].from_normal(np.array([-_TAIL_SCORE, _TAIL_SCORE]))
+        points.extend(axial)
+    return np.array(points)
 
 
-def _misfits(error: float, tails: Array, aside: Array, sd: float) -> list[str]:
-    in_tail, alone = (float(np.abs(np.nan_to_num(gaps)).max(initial=0)) for gaps in (tails, aside))
-    if not (error > _LARGEST_ERROR * sd or in_tail > _LARGEST_TAIL_ERROR * sd or alone > _LARGEST_LONE_ERROR * sd):
+def _nonlinearity_warnings(error: float, tails: Array, axial: Array, sd: float) -> list[str]:
+    tail_error, axial_error = (float(np.abs(np.nan_to_num(gaps)).max(initial=0)) for gaps in (tails, axial))
+    is_off = (
+        error > _LARGEST_ERROR * sd or tail_error > _LARGEST_TAIL_ERROR * sd or axial_error > _LARGEST_AXIAL_ERROR * sd
+    )
+    if not is_off:
         return []
     size = "all its scatter"
     if sd:
-        size = f"{error / sd:.2g} standard deviations typically, and by up to {max(in_tail, alone) / sd:.2g} far out"
+        furthest = max(tail_error, axial_error)
+        size = f"{error / sd:.2g} standard deviations typically, and by up to {furthest / sd:.2g} far out"
     return [
         f"the model differs from its tangent plane by {size}, so the stack's quantiles and reject rates are in doubt. "
         "Use failure_probability on the model itself."
