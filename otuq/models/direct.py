@@ -10,8 +10,8 @@ from otuq._base.progress import Progress
 from otuq._base.validation import Array
 from otuq.models.adapters import Adapter
 from otuq.models.outcomes import Attempt, Caller, Counts, Failure, Parts
+from otuq.models.parallel.job import Noise
 from otuq.models.returns import ReturnReader
-from otuq.models.run_seeds import Noise
 
 _BATCH_ROWS = 16_384
 _BATCH_VALUES = 2**21

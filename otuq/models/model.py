@@ -22,8 +22,8 @@ from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.adapters import Code, Surrogate, adapt, parse_formulas
 from otuq.models.direct import Setting, Source
 from otuq.models.parallel.backends import checked_executor
+from otuq.models.parallel.job import Noise
 from otuq.models.returns import DerivedOutputs, ReturnReader
-from otuq.models.run_seeds import Noise
 from otuq.models.runner import RunLog, Runner
 from otuq.models.sources import source_of
 from otuq.models.store.manual import Manual, Told

@@ -14,12 +14,10 @@ from otuq.models.dispatch import Dispatcher
 from otuq.models.file_access import Audited
 from otuq.models.parallel.backends import Backend
 from otuq.models.parallel.choice import backend_for, is_parallel
-from otuq.models.store.cache import Ledger
-from otuq.models.store.designs import DesignRecorder
+from otuq.models.store.cache import DesignRecorder, Ledger
 from otuq.models.store.manual import Manual
-from otuq.models.store.ownership import Owner, own_changes_allowed
-from otuq.models.store.surroundings import Surroundings
-from otuq.models.store.verification import Verifier
+from otuq.models.store.nearby_files import Surroundings
+from otuq.models.store.verification import Owner, Verifier, own_changes_allowed
 
 if TYPE_CHECKING:
     from otuq.models.model import Model

@@ -11,9 +11,8 @@ from typing import Any
 from otuq.models.adapters import Adapter
 from otuq.models.parallel.backends import Backend, Delegated, Inline, is_dask
 from otuq.models.parallel.cluster import Cluster
-from otuq.models.parallel.job import Job
+from otuq.models.parallel.job import Job, Noise
 from otuq.models.parallel.packing import parcel_of
-from otuq.models.run_seeds import Noise
 
 # An executor does not say how many workers it has, and a cluster grows with the runs that wait.
 _QUEUED_RUNS = 1000
@@ -38,7 +37,7 @@ def backend_for(model: Any, adapter: Adapter, noise: Noise, workers: int, execut
         stays_here = isinstance(executor, ThreadPoolExecutor)
         parcel, job = stack.enter_context(parcel_of(model, adapter.call, seeds, stays_here))
         if executor is None:
-            from otuq.models.parallel.workers import Workers
+            from otuq.models.parallel.backends import Workers
 
             yield Workers(parcel, workers)
         else:

@@ -18,8 +18,8 @@ import psutil
 from otuq._base.errors import CannotRun
 from otuq._base.validation import Array
 from otuq.models.external.process import Cancelled
+from otuq.models.parallel.backends import Workers
 from otuq.models.parallel.job import Parcel, Report, cancel, this_process
-from otuq.models.parallel.workers import Workers
 
 # What a nanny gives its worker where the user has set nothing: see `pre-spawn-environ` in distributed.yaml.
 _NANNY_DEFAULTS = {

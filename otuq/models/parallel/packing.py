@@ -17,11 +17,9 @@ import cloudpickle
 import numpy as np
 
 from otuq._base.errors import InputError
-from otuq.models.identity.authorship import is_own_module, wrapped
-from otuq.models.identity.survey import Place, Survey
-from otuq.models.identity.values import is_own_generator
-from otuq.models.parallel.job import Job, Parcel, jobs, this_process
-from otuq.models.run_seeds import Noise
+from otuq.models.identity import Place, Survey, is_own_generator
+from otuq.models.parallel.job import Job, Noise, Parcel, jobs, this_process
+from otuq.models.source_code import is_own_module, wrapped
 
 
 class _Packer(cloudpickle.Pickler):  # type: ignore[misc]

@@ -22,8 +22,8 @@ import psutil
 from otuq._base.errors import CannotRun, InputError
 from otuq._base.files import file_digest, stamp
 from otuq.models.file_access import FileAccess, has_script_name, is_file, is_installed, named_by_command, on_path
-from otuq.models.identity.authorship import is_own_file
-from otuq.models.store.surroundings import (
+from otuq.models.source_code import is_own_file
+from otuq.models.store.nearby_files import (
     RUN_FOLDER,
     Scan,
     Surroundings,

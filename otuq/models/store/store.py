@@ -21,6 +21,7 @@ from otuq._base.seeds import resolve_seed
 from otuq._base.validation import Array, flag, shown
 from otuq.models.outcomes import FailedRun
 from otuq.models.returns import ReturnReader
+from otuq.models.store.cache import origins
 from otuq.models.store.database import (
     DONE,
     FAILED,
@@ -34,7 +35,6 @@ from otuq.models.store.database import (
     stored_layout,
     unpacked,
 )
-from otuq.models.store.designs import origins
 from otuq.models.store.manual import Told, tell
 from otuq.runs.runs import Runs
 from otuq.runs.surrogate_error import FROM_SURROGATE

@@ -19,7 +19,8 @@ import otuq as uq
 from otuq.cli import main
 from otuq.models import file_access as named_files
 from otuq.models.file_access import AccessWatch
-from otuq.models.store import model_files, surroundings
+from otuq.models.store import model_files
+from otuq.models.store import nearby_files as surroundings
 
 pytestmark = [pytest.mark.usefixtures("study"), posix_only]
 

@@ -11,7 +11,7 @@ import pytest
 from code_cases import INPUTS, Y, posix_only, script
 
 import otuq as uq
-from otuq.models.identity.survey import Survey
+from otuq.models.identity import Survey
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -122,7 +122,7 @@ def test_a_model_is_the_same_in_every_process(written):
         written(source)
     program = """
 import json, sys
-from otuq.core.identity.survey import Survey
+from otuq.models.identity import Survey
 found = []
 for folder in sys.argv[1:]:
     sys.path[0] = folder

@@ -6,31 +6,228 @@ data that its objects hold. When in doubt it takes too much: a refusal can be ov
 
 from __future__ import annotations
 
+import array
 import builtins
+import ctypes
 import dataclasses
+import datetime
 import enum
 import functools
+import hashlib
 import importlib.util
+import inspect
 import itertools
 import numbers
+import operator
 import os
+import random
+import re
 import sys
 import types
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
 from otuq._base.files import file_digest
-from otuq.models.adapters import Code
+from otuq.models.adapters import Code, Surrogate
 from otuq.models.file_access import is_file
-from otuq.models.identity import values as libraries
-from otuq.models.identity.authorship import is_own_file, is_own_kind, is_own_module, is_written, wrapped
-from otuq.models.identity.source import WHOLE, Chains, Import, source_of, uses
-from otuq.models.identity.values import content_of, digest, plain
+from otuq.models.source_code import (
+    WHOLE,
+    Chains,
+    Import,
+    is_own_file,
+    is_own_kind,
+    is_own_module,
+    is_written,
+    source_of,
+    uses,
+    wrapped,
+)
+
+# MERGED Plain data as short texts that are equal when the data are. Stores keep these, so they must not change.
+
+DIGEST_MARK = "sha256:"
+SCALARS = (
+    type(None),
+    numbers.Number,
+    str,
+    bytes,
+    bytearray,
+    array.array,
+    PurePath,
+    range,
+    slice,
+    enum.Enum,
+    np.generic,
+    np.dtype,
+    re.Pattern,
+    datetime.date,
+    datetime.timedelta,
+)
+
+
+def digest(content: str | bytes) -> str:
+    """Enough of the SHA-256 to tell any two apart."""
+    data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
+    return DIGEST_MARK + hashlib.sha256(data).hexdigest()[:32]
+
+
+def plain(value: Any) -> str | None:
+    """A text for data, the same in every process; None for anything else. Of a text, only its digest is kept."""
+    if is_own_kind(value) or isinstance(value, defaultdict):  # these hold code as well
+        return None
+    return content_of(value)
+
+
+def content_of(value: Any) -> str | None:
+    """The same, whatever its class adds."""
+    if isinstance(value, SCALARS):
+        value = value.item() if isinstance(value, np.generic) else value
+        is_number = value is None or (
+            isinstance(value, int | float) and not isinstance(value, enum.Enum) and abs(value) < 1e300
+        )
+        return (
+            repr(value)
+            if is_number
+            else digest(repr((value, getattr(value, "value", getattr(value, "pattern", None)))))
+        )
+    if isinstance(value, np.ndarray):
+        if value.dtype.hasobject or isinstance(value, np.ma.MaskedArray):
+            return plain(value.tolist())
+        if value.dtype.names:  # the gaps between fields hold anything
+            return plain([(name, value[name]) for name in value.dtype.names])
+        content = hashlib.sha256(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data).hexdigest()
+        return digest(f"{value.dtype.descr} {value.shape} {content}")
+    if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
+        return plain([np.asarray(axis) for axis in (value, *getattr(value, "axes", ()))])
+    if isinstance(value, dict):
+        return plain(list(value.items()))
+    if not isinstance(value, list | tuple | set | frozenset | deque):
+        return None
+    items = []
+    for item in value:
+        if (text := plain(item)) is None:
+            return None
+        items.append(text)
+    return digest(",".join(sorted(items) if isinstance(value, set | frozenset) else items))
+
+
+# MERGED What can be seen of an object whose class is a library's.
+
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+NUMPYS_GENERATOR, PYTHONS_GENERATOR = (getattr(draw, "__self__", None) for draw in (np.random.normal, random.gauss))
+
+# Their objects are data, or functions made of data, such as an interpolator.
+_DATA_PACKAGES = ("numpy", "scipy", "sklearn", "types", "argparse", "string", "otuq", "pint")
+# Their objects serve a function without shaping its results: locks, logs, open files, pools, types.
+_TOOL_PACKAGES = (
+    *("_thread", "threading", "multiprocessing", "concurrent", "queue", "subprocess", "socket", "os", "itertools"),
+    *("logging", "_io", "tempfile", "_csv", "csv", "contextlib", "typing", "weakref", "dataclasses", "__future__"),
+    *("tqdm", "matplotlib", "loguru", "rich", "ipykernel"),
+)
+_GETTERS = (operator.itemgetter, operator.attrgetter, operator.methodcaller)
+_ALL_DIGITS = 17
+PICKLE_MARK = "pickle:"
+
+
+def attributes_of(value: Any) -> dict[str, Any]:
+    """Those in its dict and in its slots."""
+    slots = _descriptors(value, types.MemberDescriptorType)
+    return dict(getattr(value, "__dict__", {})) | {name: each for name, each in slots.items() if name[:2] != "__"}
+
+
+def _descriptors(value: Any, kind: type) -> dict[str, Any]:
+    found = {}
+    for name in (name for base in type(value).__mro__ for name, each in vars(base).items() if isinstance(each, kind)):
+        with suppress(Exception):  # a slot that is empty, or a property that does not apply
+            found[name] = getattr(value, name)
+    return found
+
+
+def is_users(value: Any) -> bool:
+    """Whether a library holds this on the user's behalf, as a decorator holds a function and its options."""
+    if isinstance(value, types.FunctionType):
+        return is_own_file(value.__code__.co_filename)
+    return isinstance(value, (*SCALARS, np.ndarray, functools.partial)) or is_own_kind(value)
+
+
+def is_own_generator(value: Any) -> bool:
+    """Whether it is a generator with a state, other than the one that is seeded for each run."""
+    return (
+        isinstance(value, GENERATORS) and not isinstance(value, random.SystemRandom) and value is not NUMPYS_GENERATOR
+    )
+
+
+def is_tool(value: Any) -> bool:
+    """Whether it serves the function without shaping its results."""
+    is_marker = type(value) is object or value is Ellipsis or inspect.isdatadescriptor(value)  # a slot, a field
+    return _package(value) in _TOOL_PACKAGES or is_marker or isinstance(value, GENERATORS)
+
+
+def _package(value: Any) -> str:
+    kind = type(value)
+    # SciPy's sparse LU names no module.
+    return "scipy" if kind.__name__ == "SuperLU" else kind.__module__.partition(".")[0]
+
+
+def summary_of(value: Any) -> str | None:
+    """A text that says all there is to a compiled function, a compiled library or an object of OpenTURNS."""
+    if isinstance(value, ctypes.CDLL) and (path := Path(value._name or "")).is_file():
+        return digest(file_digest(path))
+    if isinstance(value, np.ufunc | types.BuiltinFunctionType) and "(vectorized)" not in value.__name__:
+        return value.__name__
+    if type(value).__module__.startswith("openturns") and "Python" not in (text := _openturns_text(value)):
+        return digest(text)
+    return None
+
+
+def _openturns_text(value: Any) -> str:
+    platform = sys.modules["openturns"].PlatformInfo
+    digits = platform.GetNumericalPrecision()
+    platform.SetNumericalPrecision(_ALL_DIGITS)
+    try:
+        return repr(value)
+    finally:
+        platform.SetNumericalPrecision(digits)
+
+
+def data_of(value: Any) -> dict[str, Any] | None:
+    """The attributes that make it what it is; None if they are not known."""
+    if isinstance(value, _GETTERS):
+        return {"arguments": value.__reduce__()[:2]}
+    if (package := _package(value)) not in _DATA_PACKAGES or isinstance(value, (*GENERATORS, np.ufunc)):
+        return None
+    if isinstance(value, Surrogate) and dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    # A compiled class, such as a k-d tree or a sparse LU, shows its data through properties.
+    compiled = {
+        name: each
+        for name, each in _descriptors(value, types.GetSetDescriptorType).items()
+        if name[0] != "_" and (plain(each) is not None or type(each).__module__.startswith("scipy.sparse"))
+    }
+    data = compiled | attributes_of(value)
+    if package == "otuq":
+        data.pop("calls", None)
+    return data if data or any(hasattr(value, name) for name in ("__dict__", "__slots__", "__name__")) else None
+
+
+def pickle_digest(value: Any) -> str | None:
+    """A text that changes when the object does, and may when it does not; None if it cannot be pickled."""
+    try:
+        return PICKLE_MARK + digest(cloudpickle.dumps(value))
+    except Exception:
+        return None
+
+
+def callbacks_of(value: Any) -> dict[str, Any]:
+    """The user's functions that it holds."""
+    return {name: each for name, each in attributes_of(value).items() if callable(each) and is_users(each)}
+
 
 _BOOKKEEPING = ("_abc_impl", "_is_protocol")
 _TALLIES = (numbers.Number, list, deque, dict, np.ndarray)
@@ -133,7 +330,7 @@ class Survey:
         elif is_own_kind(value):
             self._visit(f"the class {type(value).__qualname__}", type(value))
             self._contents(path, value)
-            self._attributes(path, value, {} if isinstance(value, enum.Enum) else libraries.attributes_of(value))
+            self._attributes(path, value, {} if isinstance(value, enum.Enum) else attributes_of(value))
         elif _is_container(value):
             self._contents(path, value)
         elif inner := wrapped(value):
@@ -188,7 +385,7 @@ class Survey:
                 closed[name] = cell.cell_contents
         if not (is_own or is_model):
             self._note(path, function.__qualname__, self.library_bound)
-            held = {name: value for name, value in closed.items() if libraries.is_users(value)}
+            held = {name: value for name, value in closed.items() if is_users(value)}
             self._entries(path, held | {name: each for name, each in vars(function).items() if name == "registry"})
             return
         found, source = uses(code), source_of(code, code.co_filename)
@@ -237,7 +434,7 @@ class Survey:
     def _module(self, path: str, module: types.ModuleType, chains: Chains) -> None:
         if not is_own_module(module.__name__):
             self._note(path, module.__name__, self.library_bound)
-            self.generators += [libraries.PYTHONS_GENERATOR] * (module.__name__ == "random")
+            self.generators += [PYTHONS_GENERATOR] * (module.__name__ == "random")
             return
         if (file := getattr(module, "__file__", None)) and not file.endswith(".py"):
             self._note(path, digest(file_digest(Path(file))))
@@ -270,19 +467,19 @@ class Survey:
                 self._visit(f"{base.__qualname__}.{name}'s default", default)
 
     def _foreign(self, path: str, value: Any, is_model: bool) -> None:
-        if (summary := libraries.summary_of(value)) is not None:
+        if (summary := summary_of(value)) is not None:
             self._note(path, summary)
             return
-        kind, data = type(value).__qualname__, libraries.data_of(value)
+        kind, data = type(value).__qualname__, data_of(value)
         self._note(path, kind)
-        self.generators += [value] * libraries.is_own_generator(value)
-        self._attributes(path, value, attributes := libraries.callbacks_of(value) if data is None else data)
+        self.generators += [value] * is_own_generator(value)
+        self._attributes(path, value, attributes := callbacks_of(value) if data is None else data)
         if type(value).__module__.startswith("openturns"):
             self._miss("an OpenTURNS object that hides Python code", True)
         elif is_model and not attributes:
             self._miss(f"an object of class {kind}", True)
-        elif data is None and not libraries.is_tool(value):
-            if (pickled := libraries.pickle_digest(value)) is None:
+        elif data is None and not is_tool(value):
+            if (pickled := pickle_digest(value)) is None:
                 self._miss(f"{path or 'the model'}, of class {kind}")
             else:
                 self._note(f"the state of {path or 'the model'}", pickled)

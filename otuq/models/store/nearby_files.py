@@ -24,10 +24,8 @@ from otuq._base.files import file_digest
 from otuq.models import file_access as named_files
 from otuq.models.external.code import ExternalCode
 from otuq.models.file_access import is_file, is_installed, located
-from otuq.models.identity.authorship import is_own_file
-from otuq.models.identity.source import bare_module
-from otuq.models.identity.survey import Survey
-from otuq.models.identity.values import DIGEST_MARK, digest
+from otuq.models.identity import DIGEST_MARK, Survey, digest
+from otuq.models.source_code import bare_module, is_own_file
 
 # MERGED What a script, a deck or an executable mentions: files, folders, modules and variables. No grammar is
 # followed.

@@ -1,1 +1,0 @@
-"""What tells one model from another in memory: its code and the values that it reaches."""
