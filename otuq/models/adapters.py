@@ -17,7 +17,7 @@ from otuq._base.errors import InputError, concerning
 from otuq._base.openturns_bridge import as_sample
 from otuq._base.validation import Array, listed, name_list, shown, suggestion
 from otuq.inputs.inputs import Inputs
-from otuq.models.formula import Dual, Formula, differentiate
+from otuq.models.formula import Formula, jacobians
 from otuq.runs.surrogate_error import FitInUse
 
 OPENTURNS_FUNCTIONS = (ot.Function, ot.FunctionImplementation, ot.OpenTURNSPythonFunction)
@@ -41,7 +41,7 @@ class Adapter:
     """`call` takes one row of inputs, or all the rows of a batch if `takes_batches`, and returns the model's value.
 
     `output_names` is what the model itself says of its outputs before any run, and `times` of its series.
-    With `gives_numbers`, each output is known to be one number. `jacobian` takes one row, and returns the exact
+    With `gives_numbers`, each output is known to be one number. `jacobian` takes rows, and returns the exact
     derivatives of each output, if the model has any. A surrogate gives its error as `fit`; `tail_warnings` are for the
     questions on rare values whose answer cannot include that error.
     `cost` says what parallel runs take: nothing for an "instant" model, threads for a "program", else processes.
@@ -149,13 +149,7 @@ def _formulas(formulas: dict[str, Formula], names: list[str]) -> Adapter:
             columns[output] = formula(columns, len(x))
         return columns[""] if "" in formulas else {output: columns[output] for output in formulas}
 
-    def jacobian(row: Array) -> Array:
-        duals = dict(zip(names, map(Dual, row, np.eye(len(names))), strict=True))
-        for output, formula in formulas.items():
-            duals[output] = differentiate(formula, duals)
-        gradients = (duals[output].gradient for output in formulas)
-        return np.array([np.zeros(len(names)) if gradient is None else gradient for gradient in gradients])
-
+    jacobian = functools.partial(jacobians, formulas, names)
     return Adapter(
         call, True, None if "" in formulas else list(formulas), gives_numbers=True, jacobian=jacobian, cost="instant"
     )

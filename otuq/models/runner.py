@@ -298,10 +298,14 @@ class Runner:
         """Whether the model knows its own derivatives, as a formula does."""
         return self._adapter.jacobian is not None and not self._model.formulas
 
-    def gradient(self, row: Array) -> Array:
-        """The exact gradient of the chosen output at a point that has been run, of which it is a by-product."""
+    def gradients(self, x: Array) -> Array:
+        """The exact derivatives of the chosen outputs at rows that were run, with shape (rows, outputs, inputs)."""
         assert self._adapter.jacobian is not None and self._reader.outputs is not None
-        return np.asarray(self._adapter.jacobian(row)[self._reader.outputs.choose_one(self._output)])
+        return self._adapter.jacobian(x)[:, as_index(self._reader.outputs.choose(self._output))]
+
+    def gradient(self, row: Array) -> Array:
+        """The same for one row and one output."""
+        return np.asarray(self.gradients(row[None])[0, 0])
 
     def expect(self, runs: int) -> None:
         """Revise the number of runs that the call plans to make."""
