@@ -12,16 +12,15 @@ from otuq._base.validation import Array, flag, fraction, one_of
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.model import ModelLike, seed_for
 from otuq.reliability.bridge import Transient
+from otuq.reliability.chains import SMALLEST_PROBABILITY, next_bound
 from otuq.reliability.estimates import Estimate, Tally, Terms, as_history
 from otuq.reliability.events import Event
+from otuq.reliability.levels import nais
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.mixture import Cloud, Mixture, fitted
 from otuq.reliability.probability import Convergence
+from otuq.reliability.region_search import Survey, second_opinion
 from otuq.reliability.sampled import METHODS, Method, SampledProbability, checked_levels, sampled_fields
-from otuq.reliability.sampling.chains import SMALLEST_PROBABILITY, next_bound
-from otuq.reliability.sampling.openturns_levels import nais
-from otuq.reliability.sampling.second_opinion import second_opinion
-from otuq.reliability.sampling.survey import Survey
 from otuq.runs.outputs import OutputChoice
 
 _MOST_LEVELS = 20

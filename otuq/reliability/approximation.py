@@ -18,10 +18,10 @@ from otuq._base.validation import Array, one_of, shown
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.inputs.transforms import StandardSpace, Transform
 from otuq.reliability.bridge import quadric_event
+from otuq.reliability.design_point import Findings
 from otuq.reliability.events import Event
-from otuq.reliability.geometry.design_points import Findings
-from otuq.reliability.geometry.lines import Lines
 from otuq.reliability.limit_state_plot import Scene, draw_limit_state, draw_search
+from otuq.reliability.line_sampling import Lines
 from otuq.reliability.spherical import SphericalLaw
 from otuq.runs.runs import Runs
 

@@ -16,9 +16,9 @@ import numpy as np
 from scipy import special
 
 from otuq._base.validation import Array, Mask
-from otuq.reliability.geometry.crossings import narrowed
-from otuq.reliability.geometry.slopes import differences
 from otuq.reliability.limit_state import LimitState
+from otuq.reliability.root_finding import narrowed
+from otuq.reliability.slopes import differences
 from otuq.reliability.spherical import length, unit
 
 # No input goes this much further than the reliability index: little lies beyond, and a code may not run there.

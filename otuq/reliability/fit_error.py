@@ -14,10 +14,10 @@ import numpy as np
 from otuq._base.seeds import Stream, generator
 from otuq._base.validation import Array
 from otuq.models.model import Model
+from otuq.reliability.chains import Descent, Population
 from otuq.reliability.estimates import Estimate
 from otuq.reliability.events import Event
 from otuq.reliability.limit_state import LimitState, open_limit_state
-from otuq.reliability.sampling.chains import Descent, Population
 from otuq.runs.surrogate_error import MOST_ROWS, FitInUse, representative_rows, widened_by_ratio
 
 # The points of a level and the share that go on. Each probability then has an error of about a quarter, which bears

@@ -16,12 +16,12 @@ from otuq.inputs.inputs import Inputs
 from otuq.inputs.transforms import StandardSpace, Transform
 from otuq.models.model import ModelLike
 from otuq.reliability.approximation import DesignPoint, FirstOrder, Geometry, standard_space_for
+from otuq.reliability.design_point import Findings, find_design_points
 from otuq.reliability.events import Event
-from otuq.reliability.geometry.design_points import Findings, find_design_points
-from otuq.reliability.geometry.lines import follow_lines
-from otuq.reliability.geometry.solvers import Located
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.limit_state_plot import Scene
+from otuq.reliability.line_sampling import follow_lines
+from otuq.reliability.solvers import Located
 from otuq.reliability.spherical import unit
 from otuq.runs.outputs import OutputChoice
 

@@ -24,13 +24,13 @@ from otuq.inputs.transforms import Transform
 from otuq.models.model import ModelLike, seed_for
 from otuq.reliability.approximation import FirstOrder, standard_space_for
 from otuq.reliability.bridge import Bridge, Transient, standard_event
+from otuq.reliability.design_point import Findings, find_design_points
 from otuq.reliability.estimates import Estimate, Terms
 from otuq.reliability.events import Event
 from otuq.reliability.form import reuse_notes, search_notes
-from otuq.reliability.geometry.design_points import Findings, find_design_points
 from otuq.reliability.limit_state import LimitState, open_limit_state
+from otuq.reliability.region_search import around
 from otuq.reliability.sampled import SampledProbability, sampled_fields
-from otuq.reliability.sampling.learning import around
 from otuq.reliability.spherical import SphericalLaw
 from otuq.runs.outputs import OutputChoice
 

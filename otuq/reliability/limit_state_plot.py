@@ -14,9 +14,9 @@ from otuq._base.errors import InputError
 from otuq._base.validation import Array, Mask, name_list, one_of
 from otuq.models.model import Model, ModelLike, as_model
 from otuq.reliability.bridge import Transient
-from otuq.reliability.geometry.design_points import Findings
-from otuq.reliability.geometry.solvers import Located
+from otuq.reliability.design_point import Findings
 from otuq.reliability.limit_state import LimitState, open_limit_state
+from otuq.reliability.solvers import Located
 from otuq.reliability.spherical import length, tangent_basis, unit
 from otuq.runs.outputs import OutputChoice
 

@@ -26,6 +26,7 @@ from otuq.inputs.transforms import Transform
 from otuq.models.model import ModelLike
 from otuq.reliability.approximation import FirstOrder, Geometry, standard_space_for
 from otuq.reliability.bridge import quadric_event
+from otuq.reliability.curvature import bending
 from otuq.reliability.events import Event
 from otuq.reliability.form import (
     first_order_fields,
@@ -35,10 +36,9 @@ from otuq.reliability.form import (
     starting_point,
     survey_geometry,
 )
-from otuq.reliability.geometry.curvature import bending
-from otuq.reliability.geometry.slopes import Slopes
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.limit_state_plot import Scene
+from otuq.reliability.slopes import Slopes
 from otuq.runs.outputs import OutputChoice
 
 FORMULAS = ("Breitung", "Hohenbichler", "Tvedt")

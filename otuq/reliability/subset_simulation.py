@@ -14,14 +14,14 @@ from otuq._base.validation import flag, fraction, one_of
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.model import ModelLike, seed_for
 from otuq.reliability.bridge import Transient
+from otuq.reliability.chains import Descent, Population
 from otuq.reliability.estimates import as_history
 from otuq.reliability.events import Event
+from otuq.reliability.levels import subset_sampling
 from otuq.reliability.limit_state import open_limit_state
 from otuq.reliability.probability import FEW_EVENTS
+from otuq.reliability.region_search import second_opinion
 from otuq.reliability.sampled import METHODS, Method, SampledProbability, checked_levels, sampled_fields
-from otuq.reliability.sampling.chains import Descent, Population
-from otuq.reliability.sampling.openturns_levels import subset_sampling
-from otuq.reliability.sampling.second_opinion import second_opinion
 from otuq.runs.outputs import OutputChoice
 
 if TYPE_CHECKING:

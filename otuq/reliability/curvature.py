@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from otuq._base.validation import Array
-from otuq.reliability.geometry.slopes import Slopes
-from otuq.reliability.geometry.solvers import Located
+from otuq.reliability.slopes import Slopes
+from otuq.reliability.solvers import Located
 from otuq.reliability.spherical import length, oblique, tangent_basis, unit
 
 _KRYLOV_STEPS = 5

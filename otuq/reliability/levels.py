@@ -12,9 +12,9 @@ from otuq._base.errors import ConvergenceError, InputError, ModelError
 from otuq._base.formatting import counted
 from otuq._base.validation import Array
 from otuq.reliability.bridge import Bridge, standard_event
+from otuq.reliability.chains import SMALLEST_PROBABILITY
 from otuq.reliability.estimates import Estimate, lognormal_estimate
 from otuq.reliability.limit_state import LimitState
-from otuq.reliability.sampling.chains import SMALLEST_PROBABILITY
 
 _MOST_INPUTS_OF_NAIS = 10
 _ADVICE = "Leave method= out."

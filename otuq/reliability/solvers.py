@@ -20,9 +20,9 @@ import openturns as ot
 
 from otuq._base.validation import Array
 from otuq.reliability.bridge import Bridge
-from otuq.reliability.geometry.crossings import walked_to_root
-from otuq.reliability.geometry.slopes import Slopes
 from otuq.reliability.limit_state import LimitState
+from otuq.reliability.root_finding import walked_to_root
+from otuq.reliability.slopes import Slopes
 from otuq.reliability.spherical import FURTHEST_SCORE, length, oblique, tangent_basis, unit
 
 # In standard deviations.

@@ -6,19 +6,98 @@ It finds what following the output cannot: a region behind a cliff or a misleadi
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
 
-from otuq._base.formatting import counted
+from otuq._base.formatting import counted, number
 from otuq._base.seeds import Stream, generator
 from otuq._base.validation import Array
+from otuq.reliability.chains import Population
 from otuq.reliability.estimates import Estimate, Terms
 from otuq.reliability.failure_regions import BEYOND_INDEX, Regions
 from otuq.reliability.limit_state import LimitState
-from otuq.reliability.mixture import Component, Mixture
-from otuq.reliability.sampling.learning import Learner
+from otuq.reliability.mixture import MOST_POINTS, Cloud, Component, Mixture, fitted
 from otuq.reliability.spherical import length, reliability_index
+
+# MERGED Importance sampling in normal space that learns its density from the failures that it has seen.
+
+
+def around(centres: Sequence[Array]) -> Mixture:
+    """Standard normal laws moved to `centres`. The nearer get more draws, but FORM's ranking is not relied on."""
+    masses = special.softmax(special.log_ndtr([-length(centre) for centre in centres]) / 2)
+    return Mixture.of([Component.round(centre) for centre in centres], masses + 0.1 / len(centres))
+
+
+@dataclass
+class Learner:
+    """Keeps the failing points of every batch, with the density that each batch came from."""
+
+    limit_state: LimitState
+    source: np.random.Generator
+    _batches: list[tuple[float, Mixture]] = field(default_factory=list)
+    _failing: list[Array] = field(default_factory=list)
+    _from_chains: list[Cloud] = field(default_factory=list)
+
+    @property
+    def has_failures(self) -> bool:
+        """Whether there is anything to learn from."""
+        return bool(self._from_chains) or any(len(points) for points in self._failing)
+
+    @property
+    def failing(self) -> Array:
+        """The failing points of all the batches."""
+        return np.vstack([np.empty((0, self.limit_state.dimension)), *self._failing])
+
+    def record(self, density: Mixture, points: Array, margins: Array) -> None:
+        """Learn from points that were drawn from `density`."""
+        rows = len(points) if (margins <= 0).sum() <= MOST_POINTS else np.flatnonzero(margins <= 0)[MOST_POINTS]
+        self._batches.append((float(rows), density))
+        self._failing.append(points[:rows][margins[:rows] <= 0])
+
+    def record_chains(self, failing: Population) -> None:
+        """Learn from the failing points of a subset simulation, which follow the law of the inputs."""
+        if len(failing):
+            halves = np.unique(failing.ancestors, return_inverse=True)[1] % 2 == 0
+            self._from_chains.append(Cloud(failing.points, np.ones(len(failing)), failing.worth, halves))
+
+    def draw(self, density: Mixture, n: int) -> Terms:
+        """Run `n` new points from `density`. Their terms are unbiased, since the density was settled before."""
+        parts = []
+        for size in self.limit_state.blocks(n):
+            points = density.sample(size, self.source)
+            margins, weights = self.limit_state.margins(points), density.weights(points)
+            parts.append(Terms.of(margins, weights, unseen=float(np.median(weights)) or 1.0))
+            if len(parts) == 1:
+                self.record(density, points, margins)
+        return Terms.joined(parts)
+
+    def density(self, nearest: Sequence[Array], outposts: Sequence[Array]) -> Mixture:
+        """The density to draw from next.
+
+        A part of it stays on the points of the limit state that are given, so that no fit can forget a region.
+        """
+        clouds = [*self._weighted(), *self._from_chains]
+        if not clouds:
+            return around([*nearest, *outposts])
+        cloud = Cloud.joined(clouds)
+        fit = fitted(cloud, nearest)
+        if not nearest:
+            return fit
+        trust = 0.82 * cloud.size / (cloud.size + 3 + self.limit_state.dimension / 4)
+        return Mixture.blend((trust, fit), (1 - trust, around([*nearest, *outposts])))
+
+    def _weighted(self) -> list[Cloud]:
+        """The failing points of all the batches, weighted as one draw from the mixture of their densities."""
+        points = self.failing
+        if not len(points):
+            return []
+        logs = self.limit_state.law.log_density(points) - Mixture.blend(*self._batches).log_density(points)
+        return [Cloud.of(points, np.exp(logs - logs.max()))]
+
 
 _BLIND_INDICES = (3.0, 4.5, 6.0, 8.0)
 _NARROWED = (0.8, 0.6, 0.3, 0.1, 0.02, 0.003)
@@ -173,3 +252,38 @@ class Survey:
         self.draws += n
         self.hits += int((margins <= 0).sum())
         return points[margins <= 0], margins[margins <= 0]
+
+
+# MERGED The check of a method that only follows the output down, and so can pass by a whole failure region.
+
+_DRAWS = (150, 350)
+_FAR = 1.35
+
+
+def second_opinion(
+    limit_state: LimitState, estimate: Estimate, method: str, confidence: float, seed: int
+) -> tuple[Estimate, list[str]]:
+    """Search for the regions afresh. If the method may have missed one, sample them, and warn if that differs."""
+    survey, (points, margins), other = Survey(limit_state, seed), limit_state.visited(), None
+    reached: Array = points[margins <= 0]
+    with limit_state.allowance(max(limit_state.calls, 2000 + 20 * limit_state.dimension)):
+        survey.explore(reached[-20:], margins[margins <= 0][-20:], estimate.probability)
+        if not survey.regions.nearest or _is_one_known_region(survey, reached):
+            return estimate, []
+        for n in _DRAWS:
+            other = survey.learner.draw(survey.density(), n + 2 * limit_state.dimension).estimate(confidence)
+    if other is None or not other.probability or other.low <= estimate.probability <= other.high:
+        return estimate, []
+    if 1 / _FAR < estimate.probability / other.probability < _FAR:
+        return estimate, []
+    note = (
+        f"{method} gives {number(estimate.probability, 2)}, but sampling the failure regions of an independent search "
+        f"gives {other.story()}: it has probably missed or misweighed a region. The interval holds both. Use "
+        "failure_probability()."
+    )
+    return estimate.widened_to(other), [note]
+
+
+def _is_one_known_region(survey: Survey, reached: Array) -> bool:
+    only, *others = survey.regions.nearest
+    return not others and len(reached) > 0 and bool(np.median(reached @ only) > 0.9 * only @ only)

@@ -11,11 +11,11 @@ from scipy import special
 from otuq._base.errors import ConvergenceError, InputError
 from otuq._base.formatting import counted
 from otuq._base.validation import Array, listed
+from otuq.reliability.curvature import way_down
 from otuq.reliability.failure_regions import BEYOND_INDEX, Regions
-from otuq.reliability.geometry.curvature import way_down
-from otuq.reliability.geometry.slopes import Slopes
-from otuq.reliability.geometry.solvers import Located, Solver
 from otuq.reliability.limit_state import LimitState
+from otuq.reliability.slopes import Slopes
+from otuq.reliability.solvers import Located, Solver
 from otuq.reliability.spherical import length, reliability_index, unit
 
 _BLIND_SCORES = (2.0, 4.0, 6.0, 8.0)

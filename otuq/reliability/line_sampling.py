@@ -14,8 +14,8 @@ from scipy import special
 
 from otuq._base.validation import Array, Mask
 from otuq.inputs.distribution import student_score
-from otuq.reliability.geometry.solvers import Located
 from otuq.reliability.limit_state import LimitState
+from otuq.reliability.solvers import Located
 from otuq.reliability.spherical import SphericalLaw, reliability_index, tangent_basis
 
 _RUNS_A_LINE = 4

@@ -1,1 +1,0 @@
-"""Drawing points in standard space, and turning their outcomes into estimates."""
