@@ -24,7 +24,8 @@ FROM_SURROGATE = Inherited(
     "Analyse the surrogate itself, or runs of the real model."
 )
 
-# The alternatives are evaluated on this many values at most, which bounds their cost whatever the size of the study.
+# Where no measurement is given, a constant is a choice, not tuned.
+# The alternatives are evaluated on this many values and rows at most, which bounds their cost in any study.
 MOST_VALUES = 2**17
 MOST_ROWS = 8192
 _FEWEST_ROWS = 512
@@ -70,6 +71,7 @@ class Margins(NamedTuple):
 
 
 def _reaches(differences: Array, confidence: float) -> tuple[Array, Array]:
+    """How far below 0 and above it the `differences` go, at this confidence."""
     tail = (1 - min(confidence, _RESOLVED_CONFIDENCE)) / 2
     factor = special.stdtrit(_TAIL_FREEDOM, (1 - confidence) / 2) / special.stdtrit(_TAIL_FREEDOM, tail)
     # A further draw falls outside Weibull's quantiles with just the stated probability.
@@ -151,7 +153,8 @@ class FitInUse:
         def quantiles(values: Array, weights: Array) -> Array:
             order = values.argsort(axis=0)
             ranks = np.transpose([np.searchsorted(each, levels) for each in weights[order].cumsum(axis=0).T])
-            return np.take_along_axis(values, np.take_along_axis(order, np.minimum(ranks, len(order) - 1), 0), 0)
+            rows = np.take_along_axis(order, np.minimum(ranks, len(order) - 1), 0)
+            return np.take_along_axis(values, rows, 0)
 
         return Margins.of(self.sample_differences(quantiles, x, y), confidence)
 
@@ -171,11 +174,13 @@ def representative_rows(depths: Array, strata: Array, wanted: float) -> tuple[In
 
     Those of least `depths` are all kept, and the others ever more sparsely, at even steps in the order of `strata`.
     """
-    count, most = len(depths), max(wanted, _FEWEST_ROWS)
+    count = len(depths)
+    most = max(wanted, _FEWEST_ROWS)
     if count <= most:
         return np.arange(count), np.ones(count)
     chances = np.empty(count)
     chances[depths.argsort()] = np.clip(_EXTREME_SHARE * most / np.arange(1, count + 1), most / 2 / count, 1)
+    # Systematic sampling: a row is taken each time that the sum of the chances passes a half-integer.
     order = strata.argsort()
     rows = order[np.diff(np.floor(chances[order].cumsum() + 0.5), prepend=0) > 0]
     return rows, 1 / chances[rows] * (count / math.fsum(1 / chances[rows]))

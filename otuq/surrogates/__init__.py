@@ -1,1 +1,1 @@
-"""Cheap stand-ins for a model, fitted on its runs."""
+"""Surrogates: polynomial chaos, kriging and regression, fitted on the runs of a model."""

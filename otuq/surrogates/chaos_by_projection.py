@@ -17,84 +17,22 @@ from otuq.inputs.inputs import Inputs
 from otuq.models.model import ModelLike, as_model, seed_for
 from otuq.runs.outputs import OutputChoice, varies
 from otuq.surrogates.chaos import Chaos, chaos_of, checked_bases, checked_degree
+from otuq.surrogates.chaos_fit import ChaosFit
 from otuq.surrogates.polynomials import (
     Basis,
     BasisKind,
-    Expansion,
-    Fitted,
+    ChaosExpansion,
     Terms,
     has_heavy_tail,
     hyperbolic,
     without_rounding,
 )
 
-# MERGED Coefficients by projection on Gauss rules: one tensor rule, or Smolyak's combination of small ones. Native:
-# `ot.IntegrationStrategy` on a Smolyak rule takes every coefficient from every small rule, also from those
-# too coarse to tell its term from another. Here a rule gives only the terms that it resolves (Constantine,
-# Eldred and Phipps, 2012), on the same nodes.
-
-
-class Rule:
-    """`germs` are the distinct nodes, and `terms` all those of total degree up to `degree`."""
-
-    def __init__(self, basis: Basis, degree: int, is_sparse: bool, nodes: int) -> None:
-        self._families, self._gauss = basis.families, functools.cache(self._one_input)
-        caps = [family.degree for family in basis.families]
-        terms = hyperbolic(caps, degree, 1, CHAOS_TERMS)
-        if terms is None:
-            raise InputError(
-                f"degree {degree} in {len(caps)} inputs is past the limit of {CHAOS_TERMS:,} terms. Lower it, or use "
-                "uq.chaos on a Latin hypercube, which keeps only the terms that matter."
-            )
-        self.terms = terms
-        self._grids = (
-            list(_combination(terms, caps, degree)) if is_sparse else [([min(nodes, cap + 1) for cap in caps], 1)]
-        )
-        size = sum(math.prod(counts) for counts, _ in self._grids)
-        if size > PROJECTION_RUNS:
-            raise InputError(
-                f"this rule has {size:,} nodes, past the limit of {PROJECTION_RUNS:,}. Lower the degree, or use "
-                f"{'' if is_sparse else 'the Smolyak rule or '}uq.chaos on a Latin hypercube."
-            )
-        check_size(size, len(caps) + 1)
-        every = np.vstack([self._nodes(counts) for counts, _ in self._grids])
-        self.germs, places = np.unique(every, axis=0, return_inverse=True)
-        self._places: list[Indices] = np.split(places.ravel(), np.cumsum([math.prod(c) for c, _ in self._grids])[:-1])
-
-    def _one_input(self, axis: int, count: int) -> tuple[Array, Array]:
-        """The nodes, and the matrix that takes values there to coefficients."""
-        nodes, weights = self._families[axis].gauss(count)
-        return nodes, self._families[axis].values(nodes, count - 1) * weights
-
-    def _nodes(self, counts: list[int]) -> Array:
-        nodes, stride = np.empty((math.prod(counts), len(counts))), math.prod(counts)
-        for axis, count in enumerate(counts):
-            stride //= count
-            nodes[:, axis] = self._gauss(axis, count)[0][np.arange(len(nodes)) // stride % count]
-        return nodes
-
-    def project(self, y: Array) -> Array:
-        """The coefficients of `terms`, from the outputs at `germs`."""
-        coefficients = np.zeros((len(self.terms), y.shape[1]))
-        for (counts, factor), places in zip(self._grids, self._places, strict=True):
-            axes = [axis for axis, count in enumerate(counts) if count > 1]
-            values = y[places].reshape(*(counts[axis] for axis in axes), -1)
-            for place, axis in enumerate(axes):
-                values = np.moveaxis(np.tensordot(self._gauss(axis, counts[axis])[1], values, (1, place)), 0, place)
-            resolved = (self.terms < counts).all(axis=1)
-            coefficients[resolved] += factor * values[tuple(self.terms[resolved][:, axes].T)]
-        return coefficients
-
-
-def _combination(terms: Terms, caps: list[int], degree: int) -> Iterator[tuple[list[int], int]]:
-    """Smolyak's small rules, by their numbers of nodes, with their factors; an input may run out of degrees."""
-    for levels in terms.tolist():
-        free, spare = sum(level < cap for level, cap in zip(levels, caps, strict=True)), degree - sum(levels)
-        if factor := sum((-1) ** k * math.comb(free, k) for k in range(spare + 1)):
-            yield [level + 1 for level in levels], factor
-
-
+# These constants are choices, not tuned.
+# An error under this share of the output's size is rounding.
 _EXACT = 1e-6
+# A node this near to a value of a discrete law, for the spread of that law, is that value.
+_ON_AN_ATOM = 1e-8
 
 
 def chaos_by_projection(
@@ -110,35 +48,63 @@ def chaos_by_projection(
     seed: Seed = 0,
     progress: bool = True,
 ) -> Chaos:
-    """The chaos of total degree `degree`, with each coefficient as an integral by Gauss's rule. Exact on a polynomial.
+    """A polynomial chaos with each coefficient as an integral by Gauss's rule. It is exact on a polynomial.
 
-    The tensor rule has `nodes` nodes for each input, by default `degree` + 1. Smolyak's has far fewer past four inputs.
-    A rule cannot judge itself, so Q² comes from `checks` further runs, a Latin hypercube drawn from `seed`.
+    Parameters
+    ----------
+    model
+        It is run at the nodes, none of which may fail.
+    inputs
+        The laws for which the polynomials are orthonormal.
+    degree
+        The total degree of the expansion.
+    rule
+        "tensor", or "smolyak", which has far fewer nodes past four inputs.
+    nodes
+        Those of the tensor rule for each input; by default `degree` + 1.
+    checks
+        The further runs, a Latin hypercube, that give Q²: the nodes cannot.
+    basis
+        As in `chaos`, but for "soize-ghanem".
+    output
+        The output to fit, or a list of them; by default all.
+    seed
+        It draws the checks.
+    progress
+        Whether to show a progress bar.
 
+    Returns
+    -------
+    Chaos
+
+    References
+    ----------
+    Constantine, Eldred and Phipps (2012), Sparse pseudospectral approximation method, Computer Methods in Applied
+    Mechanics and Engineering 229.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> fit = uq.chaos_by_projection("x^2", uq.Inputs({"x": uq.laws.normal(mean=0, sd=1)}), degree=2, checks=5)
     >>> fit.calls, round(fit.mean, 6), round(fit.variance, 6)
     (8, 1.0, 2.0)
     """
-    degree, checks, seed = checked_degree("degree", degree), whole("checks", checks, least=0), seed_for(model, seed)
-    is_sparse = one_of("rule", rule, ("tensor", "smolyak")) == "smolyak"
-    if nodes is not None and is_sparse:
+    degree = checked_degree("degree", degree)
+    checks = whole("checks", checks, least=0)
+    seed = seed_for(model, seed)
+    is_smolyak = one_of("rule", rule, ("tensor", "smolyak")) == "smolyak"
+    if nodes is not None and is_smolyak:
         raise InputError("nodes goes with the tensor rule; the degree alone sets Smolyak's.")
     nodes = degree + 1 if nodes is None else checked_degree("nodes", whole("nodes", nodes, least=degree + 1))
-    # A law's own polynomials leave their error where the checks see it. A mapped law's error hides in its tail.
-    direct, *others = checked_bases(inputs, basis, nodes - 1)
-    is_short = any(
-        f.degree < nodes - 1 and law.is_continuous for f, law in zip(direct.families, direct.laws, strict=True)
-    )
-    chosen = others[0] if is_short and others else direct
-    if chosen.is_weighted:
-        raise InputError("the Soize-Ghanem basis is fitted by uq.chaos. For a projection, use basis='transform'.")
-    quadrature = Rule(chosen, degree, is_sparse, nodes)
-    x = _on_atoms(chosen.physical(quadrature.germs), chosen)
-    count, columns = len(x), [inputs.names.index(name) for name in chosen.names]
-    design = inputs.with_constants(x)
-    design = np.vstack([design, inputs.sample(checks, "lhs", seed)]) if checks else design
-    strays = _between_values(x, chosen)
+    chosen = _basis_for(inputs, basis, nodes)
+    quadrature = _Quadrature(chosen, degree, is_smolyak, nodes)
+    at_nodes = _on_atoms(chosen.physical(quadrature.germs), chosen)
+    count = len(at_nodes)
+    design = inputs.with_constants(at_nodes)
+    if checks:
+        design = np.vstack([design, inputs.sample(checks, "lhs", seed)])
+
+    on_nodes = _between_values(at_nodes, chosen)
     with as_model(model).running(inputs, seed=seed, output=output, expected=len(design), progress=progress) as runner:
         try:
             runner.run(design)
@@ -147,47 +113,134 @@ def chaos_by_projection(
                 advice = "uq.chaos fits on the runs that finish."
                 raise ModelError(f"a quadrature rule cannot skip a node: {runs.warnings[0]} {advice}")
         except ModelError as error:
-            error.args = (" ".join([str(error), *(f"Note that {note}" for note in strays)]),)
+            error.args = (" ".join([str(error), *(f"Note that {note}" for note in on_nodes)]),)
             raise
-    x, y = design[~runs.failed][:, columns], runs.y_table[~runs.failed]
+
+    x = design[~runs.failed][:, [inputs.names.index(name) for name in chosen.names]]
+    y = runs.y_table[~runs.failed]
     expansion = _projected(quadrature, chosen, y[:count], y[count:])
-    fitted = Fitted(
-        expansion, np.arange(count, len(x)), expansion(x[count:]), _unconverged(expansion, degree), degree, 1.0
-    )
-    # On a polynomial, those nodes do no harm.
-    misses = np.abs(fitted.checked - y[count:])
-    notes = [*runs.warnings, *(strays if not misses.size or (misses > _EXACT * expansion.scale).any() else [])]
-    method = "Smolyak projection" if is_sparse else "tensor projection"
-    return (
-        chaos_of(fitted, runs, x, None, method, notes, new_calls=runs.new_calls, seed=seed).keeping(every).announced()
-    )
+    predictions = expansion(x[count:])
+    beyond = _truncation_errors(expansion, degree)
+    fit = ChaosFit(expansion, np.arange(count, len(x)), predictions, beyond, degree, 1.0, quadrature.weights())
+    notes = list(runs.warnings)
+    # On a polynomial, nodes between the values of a law do no harm.
+    if not len(predictions) or (np.abs(predictions - y[count:]) > _EXACT * expansion.scale).any():
+        notes += on_nodes
+    method = "Smolyak projection" if is_smolyak else "tensor projection"
+    result = chaos_of(fit, runs, x, None, method, notes, new_calls=runs.new_calls, seed=seed)
+    return result.keeping(every).announced()
 
 
-def _projected(quadrature: Rule, basis: Basis, at_nodes: Array, at_checks: Array) -> Expansion:
+def _basis_for(inputs: Inputs, kind: str, nodes: int) -> Basis:
+    """Each law's own polynomials if it has the moments for these nodes: the checks miss a mapped law's error."""
+    direct, *mapped = checked_bases(inputs, kind, nodes - 1)
+    if direct.is_weighted:
+        raise InputError("the Soize-Ghanem basis is fitted by uq.chaos. For a projection, use basis='transform'.")
+    members = zip(direct.families, direct.laws, strict=True)
+    lacks_moments = any(family.degree < nodes - 1 and law.is_continuous for family, law in members)
+    return mapped[0] if lacks_moments and mapped else direct
+
+
+class _Quadrature:
+    """One tensor rule, or Smolyak's combination of small ones, each of which gives only the terms that it resolves.
+
+    `germs` are the distinct nodes, and `terms` all those of total degree up to `degree`.
+    """
+
+    def __init__(self, basis: Basis, degree: int, is_smolyak: bool, nodes: int) -> None:
+        self._families = basis.families
+        self._gauss = functools.cache(self._one_input)
+        caps = [family.degree for family in basis.families]
+        terms = hyperbolic(caps, degree, 1, CHAOS_TERMS)
+        if terms is None:
+            raise InputError(
+                f"degree {degree} in {len(caps)} inputs is past the limit of {CHAOS_TERMS:,} terms. Lower it, or use "
+                "uq.chaos on a Latin hypercube, which keeps only the terms that matter."
+            )
+        self.terms = terms
+        # Each tensor rule, as its number of nodes for each input, with its factor in the sum.
+        tensor = [min(nodes, cap + 1) for cap in caps]
+        self._grids = list(_smolyak_grids(terms, caps, degree)) if is_smolyak else [(tensor, 1)]
+        sizes = [math.prod(counts) for counts, _ in self._grids]
+        if sum(sizes) > PROJECTION_RUNS:
+            raise InputError(
+                f"this rule has {sum(sizes):,} nodes, past the limit of {PROJECTION_RUNS:,}. Lower the degree, or use "
+                f"{'' if is_smolyak else 'the Smolyak rule or '}uq.chaos on a Latin hypercube."
+            )
+        check_size(sum(sizes), len(caps) + 1)
+        every = np.vstack([self._nodes(counts) for counts, _ in self._grids])
+        self.germs, places = np.unique(every, axis=0, return_inverse=True)
+        self._places: list[Indices] = np.split(places.ravel(), np.cumsum(sizes)[:-1])
+
+    def _one_input(self, axis: int, count: int) -> tuple[Array, Array]:
+        """The nodes, and the matrix that takes values there to coefficients. Its first row is the weights."""
+        nodes, weights = self._families[axis].gauss(count)
+        return nodes, self._families[axis].values(nodes, count - 1) * weights
+
+    def _nodes(self, counts: list[int]) -> Array:
+        stride = math.prod(counts)
+        nodes = np.empty((stride, len(counts)))
+        for axis, count in enumerate(counts):
+            stride //= count
+            nodes[:, axis] = self._gauss(axis, count)[0][np.arange(len(nodes)) // stride % count]
+        return nodes
+
+    def weights(self) -> Array:
+        """That of each node in the mean."""
+        weights = np.zeros(len(self.germs))
+        for (counts, factor), places in zip(self._grids, self._places, strict=True):
+            by_input = [self._gauss(axis, count)[1][0] for axis, count in enumerate(counts) if count > 1]
+            weights[places] += factor * functools.reduce(np.kron, by_input, np.ones(1))
+        return weights
+
+    def project(self, y: Array) -> Array:
+        """The coefficients of `terms`, from the outputs at `germs`."""
+        coefficients = np.zeros((len(self.terms), y.shape[1]))
+        for (counts, factor), places in zip(self._grids, self._places, strict=True):
+            axes = [axis for axis, count in enumerate(counts) if count > 1]
+            values = y[places].reshape(*(counts[axis] for axis in axes), -1)
+            for place, axis in enumerate(axes):
+                values = np.moveaxis(np.tensordot(self._gauss(axis, counts[axis])[1], values, (1, place)), 0, place)
+            resolved = (self.terms < counts).all(axis=1)
+            coefficients[resolved] += factor * values[tuple(self.terms[resolved][:, axes].T)]
+        return coefficients
+
+
+def _smolyak_grids(terms: Terms, caps: list[int], degree: int) -> Iterator[tuple[list[int], int]]:
+    """Smolyak's small rules, by their numbers of nodes, with their factors; an input may run out of degrees."""
+    for levels in terms.tolist():
+        free = sum(level < cap for level, cap in zip(levels, caps, strict=True))
+        factor = sum((-1) ** k * math.comb(free, k) for k in range(degree - sum(levels) + 1))
+        if factor:
+            yield [level + 1 for level in levels], factor
+
+
+def _projected(quadrature: _Quadrature, basis: Basis, at_nodes: Array, at_checks: Array) -> ChaosExpansion:
     """The expansion, scaled by the output's spread under the laws. The outer nodes may give 1e15 times that."""
     y = np.vstack([at_nodes, at_checks])
-    offset, width = np.median(y, axis=0), np.where(varies(y), np.ptp(y, axis=0), np.inf)
+    offset = np.median(y, axis=0)
+    width = np.where(varies(y), np.ptp(y, axis=0), np.inf)
     z = (y - offset) / width
     coefficients = quadrature.project(z[: len(at_nodes)])
-    seen = z[len(at_nodes) :].std(axis=0) if len(at_checks) else np.zeros(len(offset))
-    sd = np.maximum(np.linalg.norm(coefficients[1:], axis=0), seen)
+    sd_of_checks = z[len(at_nodes) :].std(axis=0) if len(at_checks) else np.zeros(len(offset))
+    sd = np.maximum(np.linalg.norm(coefficients[1:], axis=0), sd_of_checks)
     # A rule may miss all of the variance, and its coefficients are then mere rounding.
     sd = np.where(sd > _EXACT * np.median(np.abs(z), axis=0), sd, np.abs(z).max(axis=0))
-    scale = sd * np.where(sd > 0, width, 0)
-    return Expansion(basis, *without_rounding(quadrature.terms, coefficients / np.where(sd > 0, sd, 1)), offset, scale)
+    terms, coefficients = without_rounding(quadrature.terms, coefficients / np.where(sd > 0, sd, 1))
+    return ChaosExpansion(basis, terms, coefficients, offset, sd * np.where(sd > 0, width, 0))
 
 
 def _on_atoms(x: Array, basis: Basis) -> Array:
     """A rule with as many nodes as a discrete law has values finds them only up to rounding."""
     for axis, (law, family) in enumerate(zip(basis.laws, basis.families, strict=True)):
         if law.is_discrete:
-            slack = 1e-8 * family.scale
+            slack = _ON_AN_ATOM * family.scale
             below, above = law.cdf(x[:, axis] - slack), law.cdf(x[:, axis] + slack)
             x[:, axis] = np.where(above > below, law.ppf((below + above) / 2), x[:, axis])
     return x
 
 
-def _unconverged(expansion: Expansion, degree: int) -> Array:
+def _truncation_errors(expansion: ChaosExpansion, degree: int) -> Array:
     """For each mapped input with a heavy tail, the share of its last terms, as a measure of the missing ones."""
     basis = expansion.basis
     is_heavy = [name in basis.mapped and has_heavy_tail(law) for name, law in zip(basis.names, basis.laws, strict=True)]
@@ -197,8 +250,10 @@ def _unconverged(expansion: Expansion, degree: int) -> Array:
 
 
 def _between_values(x: Array, basis: Basis) -> list[str]:
+    """The warning on nodes that a discrete law does not have."""
     members = zip(basis.names, basis.laws, x.T, strict=True)
-    if not (names := [name for name, law, nodes in members if law.is_discrete and not law.pmf(nodes).all()]):
+    names = [name for name, law, nodes in members if law.is_discrete and not law.pmf(nodes).all()]
+    if not names:
         return []
     return [
         f"the nodes of {listed(names)} lie between the values of its law, so the fit is only right if the model "

@@ -4,12 +4,9 @@ Native: the conditional paths of a kriging take the model as equally rough every
 all. The error at x is s(x) g(x):
 
 - The size s is the surrogate's own standard deviation, times powers of how extreme the point and its output are. The
-  powers are fitted to the held-out errors, and drawn from their posterior, so a tail with few runs stays in doubt.
+  powers are fitted to the held-out errors, and drawn from their posterior, so a tail with few runs stays uncertain.
 - The shape g is a wild bootstrap of the held-out errors over s, spread to nearby points by Shepard's weights. Each
   tail of the output also errs as a whole, as it does when a fit shrinks or overshoots the extremes.
-
-The constants were set on 19 models, for a coverage of 90 % on most of them at 95 % confidence, from the median to the
-1e-4 quantile. benchmarks/fit_error.py measures it on some of those, and on others.
 """
 
 from __future__ import annotations
@@ -29,6 +26,8 @@ from otuq.runs.runs import Runs
 from otuq.surrogates.gaussian_process import Frame
 from otuq.surrogates.kernels import squared_distances
 
+# The constants were set on 19 models, for a coverage of 90 % on most of them at 95 % confidence, from the median to the
+# 1e-4 quantile. benchmarks/fit_error.py measures it on some of those, and on others.
 # Each draw serves with both signs, which makes 64 alternatives.
 _DRAWS = 32
 # The held-out runs that are used. More would only shorten the correlation of the errors, and narrow the intervals.
@@ -41,12 +40,13 @@ _EXACT = 1e-10
 # and below it; the distance from the middle of the runs, whose prior mean each kind of surrogate gives.
 _PRIOR_MEANS = (0.0, 1.0, 0.5, 0.5)
 _PRIOR_SDS = (1e3, 0.2, 0.4, 0.4, 0.5)
-# The errors over s follow a Student law, so that one wild run does not set the powers.
+# The errors over s follow a Student law, so that one outlier does not set the powers.
 _FREEDOM = 5
+# Fisher's scoring of the powers: its steps, and the most that one may change a power.
 _SCORING_STEPS = 30
 _LONGEST_STEP = 0.5
 # The sd of log s that remains with any number of runs, since held-out errors come from other fits than the final one.
-_SIZE_DOUBT = 0.3
+_LEAST_LOG_SIZE_SD = 0.3
 # The share of the variance of g that comes from the nearby errors, rather than from all of them.
 _LOCAL_SHARE = 0.4
 # The sd of the error that a whole tail shares, over that of g. Without it, a 1e-3 quantile of a chaos was covered about
@@ -55,8 +55,12 @@ _TAIL_SHARE = 1.0
 # An output that this share of the runs give is a plateau, such as the 0 of max(y, 0). A fit ripples about it, and
 # every value within about two errors of it may be that one, so those err as a whole too.
 _PLATEAU_SHARE = 0.1
+_FEWEST_ON_A_PLATEAU = 3
+# The interquartile range of the output counts as its sd over this, at least.
+_LEAST_SPREAD_DIVISOR = 20
 # An input counts in distances as the fourth root of its effect over the largest, plus this: a fit may miss an effect.
 _LEAST_WEIGHT = 0.15
+# The points on which those effects are measured.
 _EFFECT_POINTS = 256
 # Points whose errors are worked out together, so that their weights stay in the processor's cache.
 _BLOCK_VALUES = 2**16
@@ -90,7 +94,7 @@ class ErrorModel:
     frame: Frame
     growth: float
     seed: int
-    _fields: dict[int, _Field | None] = field(default_factory=dict)
+    _fields: dict[int, _ErrorField | None] = field(default_factory=dict)
 
     def deviations(self, x: Array, columns: Sequence[int]) -> Array:
         """Draws of the error, of shape (draws, rows, columns). Each draw is the same function in every call."""
@@ -102,7 +106,8 @@ class ErrorModel:
             z = self.frame.sites(x).z
             prediction = np.array(np.broadcast_arrays(*self.predict(x)))
             for place, column in enumerate(columns):
-                if (errors := self._fields[column]) is not None:
+                errors = self._fields[column]
+                if errors is not None:
                     found[:, :, place] = errors.at(z, Prediction(*prediction[:, :, column]))
         return found
 
@@ -124,7 +129,7 @@ class ErrorModel:
             values = self.held_out.values[rows, column]
             known = np.isfinite(values)
             if known.sum() >= FEWEST_HELD_OUT and np.abs(y - values)[known].max() > _EXACT * scale[column] > 0:
-                self._fields[column] = _Field(
+                self._fields[column] = _ErrorField(
                     z[known],
                     y[known],
                     Prediction(values[known], self.held_out.sd[rows, column][known]),
@@ -143,7 +148,7 @@ class ErrorModel:
         return np.nan_to_num([(((self.predict(rows).values - before) / scale) ** 2).mean(axis=0) for rows in moved])
 
 
-class _Field:
+class _ErrorField:
     """The error of one output."""
 
     def __init__(
@@ -156,6 +161,7 @@ class _Field:
         growth: float,
         source: np.random.Generator,
     ) -> None:
+        # Coordinates in which the inputs of most effect count most.
         spreads = z.std(axis=0)
         weights = (effects / (effects.max() or 1)) ** 0.25 + _LEAST_WEIGHT
         self._stretch = weights / np.where(spreads > 0, spreads, np.inf)
@@ -163,29 +169,30 @@ class _Field:
         self._sites = (z - self._middle) * self._stretch
         self._mean_square = (self._sites**2).sum(axis=1).mean() or 1.0
         self._spacing = np.median(np.partition(squared_distances(self._sites, self._sites), 1)[:, 1]) or 1.0
+
+        # The output's centre and spread. The quartiles of an output that is mostly flat are one.
         self._scale = scale
         self._median = np.median(y)
-        # The quartiles of an output that is mostly flat are one.
-        self._spread = max(np.ptp(np.quantile(y, [0.25, 0.75])), scale / 20)
+        self._spread = max(np.ptp(np.quantile(y, [0.25, 0.75])), scale / _LEAST_SPREAD_DIVISOR)
 
+        # The posterior of the size s.
         terms = self._terms(self._sites, held_out)
         self._centres = np.append(0, terms[:, 1:].mean(axis=0))
         terms -= self._centres
         errors = (y - held_out.values) / scale
         powers, covariance = _size_posterior(terms, errors, np.append(_PRIOR_MEANS, growth))
-        covariance[0, 0] += _SIZE_DOUBT**2
+        covariance[0, 0] += _LEAST_LOG_SIZE_SD**2
         squares = (errors / np.exp(terms @ powers)) ** 2
-
-        levels, counts = np.unique(y, return_counts=True)
-        self._plateaus = levels[counts >= max(_PLATEAU_SHARE * len(y), 3)]
+        powers[0] += np.log(squares.mean()) / 2
+        self._powers = powers + _normal_scores(len(powers), source) @ np.linalg.cholesky(covariance).T
         self._usual_error = np.sqrt(np.mean(errors**2)) * scale
         self._largest_error = np.abs(errors).max()
 
-        # The sd of each pattern's amplitude, in the order of `_patterns`, for a g of variance 1.
+        # The amplitude of each pattern of the shape g, in the order of `_patterns`, for a g of variance 1.
+        levels, counts = np.unique(y, return_counts=True)
+        self._plateaus = levels[counts >= max(_PLATEAU_SHARE * len(y), _FEWEST_ON_A_PLATEAU)]
         local = np.sqrt(_LOCAL_SHARE * squares / squares.mean() + 1 - _LOCAL_SHARE)
         sds = np.concatenate([[_TAIL_SHARE] * 2, np.ones(len(self._plateaus)), local])
-        powers[0] += np.log(squares.mean()) / 2
-        self._powers = powers + _normal_scores(len(powers), source) @ np.linalg.cholesky(covariance).T
         self._amplitudes = sds * _normal_scores(len(sds), source)
         self._drifts = _normal_scores(1, source)
 

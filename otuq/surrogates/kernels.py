@@ -1,6 +1,7 @@
 """Stationary correlations and their derivatives, as functions of the squared distance r² = ‖h / θ‖².
 
-Native because OpenTURNS gives no second derivative of a kernel, which the covariance of two slopes needs.
+Every kernel and every distance between points in otuq comes from here. Native because OpenTURNS gives no second
+derivative of a kernel, which the covariance of two slopes needs.
 """
 
 from __future__ import annotations
@@ -53,7 +54,7 @@ class Kernel:
 
     @property
     def slope_variance(self) -> float:
-        """That of the derivative along an axis, which is `pull` at 0."""
+        """That of the derivative along an axis, which is the first radial derivative at 0."""
         return 1 / (1 - 1 / self.nu)
 
     def _distance(self, squares: Array) -> Array:
@@ -70,19 +71,20 @@ class Kernel:
         """1 - k(r), to full precision however small it is. It takes five times as long as `value`."""
         if self.nu == math.inf:
             return -np.expm1(-0.5 * squares)
-        s, degree = self._distance(squares), int(self.nu)
+        s = self._distance(squares)
+        degree = int(self.nu)
         rest = [1 / math.factorial(power) - each for power, each in enumerate(_coefficients(degree))]
         return np.asarray(special.gammainc(degree + 1, s) + _damped(rest, s))
 
     def pull(self, squares: Array) -> Array:
-        """g(r) = -k'(r) / r. The derivative of k along an axis is -g times the gap on that axis."""
+        """The first radial derivative, g(r) = -k'(r) / r. That of k along an axis is -g times the gap on that axis."""
         if self.nu == math.inf:
             return np.exp(-0.5 * squares)
         coefficients = [self.slope_variance * each for each in _coefficients(int(self.nu) - 1)]
         return _damped(coefficients, self._distance(squares))
 
     def bend(self, squares: Array) -> Array:
-        """-g'(r) / r. It only ever multiplies two gaps, so its pole at 0 under Matérn 3/2 counts for nothing."""
+        """The second, -g'(r) / r. It only ever multiplies two gaps, so its pole at 0 under Matérn 3/2 is harmless."""
         if self.nu == math.inf:
             return np.exp(-0.5 * squares)
         s = self._distance(squares)

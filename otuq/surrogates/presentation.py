@@ -1,4 +1,4 @@
-"""What fits share: the shape of their values, how Q² is shown, and how a chaos or a kriging passes for a model."""
+"""What fits share: the shape of their values, how Q² is shown, and how a chaos or a kriging serves as a model."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ import numpy as np
 
 from otuq._base import plotting
 from otuq._base.errors import Inherited
-from otuq._base.formatting import MISSING, counted, outwards, spread_out
-from otuq._base.validation import Array, Mask, shown
+from otuq._base.formatting import MISSING, outwards, spread_out
+from otuq._base.openturns_bridge import as_sample
+from otuq._base.validation import Array, Mask
 from otuq.models.adapters import Adapter
 from otuq.runs.runs import Runs
 from otuq.runs.surrogate_error import FitInUse, Validated
@@ -19,6 +20,7 @@ from otuq.runs.surrogate_error import FitInUse, Validated
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A fit with a lower Q² warns. This and the sizes of tables and plots are choices.
 GOOD_Q2 = 0.95
 INPUTS_SHOWN = 12
 _POINTS_DRAWN = 1000
@@ -30,6 +32,13 @@ def shaped(values: Array, is_point: bool) -> Any:
     return values[0] if is_point else values
 
 
+def described_sample(values: Array, names: Sequence[str]) -> Any:
+    """An `ot.Sample` whose columns have these names."""
+    sample = as_sample(values)
+    sample.setDescription(list(names))
+    return sample
+
+
 def written_q2(q2: float) -> str:
     """Q², rounded down, with the digits that show how far it is from 1."""
     if math.isnan(q2):
@@ -39,21 +48,15 @@ def written_q2(q2: float) -> str:
     return outwards(q2, max(2, 1 - math.floor(math.log10(1 - q2))), False)
 
 
-def low_q2(kind: str, runs: Runs, q2: Array) -> str:
-    """The start of the warning on a poor fit, about its worst column. The caller ends its last sentence."""
-    worst, count = int(np.nanargmin(q2)), int(np.sum(q2 < GOOD_Q2))
-    others = f", and under {GOOD_Q2} for {counted(count - 1, 'other column')}" * (count > 1)
-    missed = "all" if q2[worst] <= 0 else f"about {100 * (1 - q2[worst]):.0f} %"
-    return (
-        f"the {kind} is poor: Q² is {written_q2(q2[worst])} for {shown(runs.output_names[worst])}{others}. It misses "
-        f"{missed} of the variance"
-    )
+def inputs_caption(caption: str, count: int) -> str:
+    """The caption of a table that has a row for each of the first of `count` inputs."""
+    return caption if count <= INPUTS_SHOWN else f"{caption}; the first {INPUTS_SHOWN} of {count} inputs"
 
 
 def surrogate_adapter(
-    kind: str, surrogate: Validated, places: Sequence[int], runs: Runs, doubts: Sequence[str]
+    kind: str, surrogate: Validated, places: Sequence[int], runs: Runs, notes: Sequence[str]
 ) -> Adapter:
-    """The adapter of a fit on `runs`, whose inputs have these `places` in the study. `doubts` are on this use of it."""
+    """The adapter of a fit on `runs`, whose inputs have these `places` in the study. `notes` warn of this use of it."""
     fit = FitInUse(kind, surrogate, places, range(len(runs.output_names)))
     tails = (
         f"the model is a {kind}, and this answer leaves out the {kind}'s own error. A fit is least accurate in the "
@@ -65,14 +68,14 @@ def surrogate_adapter(
         takes_batches=True,
         output_names=runs.output_names,
         gives_numbers=True,
-        warnings=[*fit.warnings, *map(Inherited, doubts)],
+        warnings=[*fit.warnings, *map(Inherited, notes)],
         tail_warnings=[tails],
         units=runs.units,
         fit=fit,
     )
 
 
-def narrowed(
+def warnings_on_columns(
     warnings: Sequence[str], on_outputs: Callable[[Mask], list[str]], columns: Sequence[int], width: int
 ) -> list[str]:
     """The `warnings` of a fit of `width` columns, with those that `on_outputs` makes redone for `columns` alone."""
@@ -93,7 +96,9 @@ def plot_validation(
     margins: Array | None = None,
 ) -> Axes:
     """Draw `real` outputs against their prediction, within 95 % `margins` if any; for a series, 1 - Q² over time."""
-    ax, member, units = plotting.axes(ax), runs.outputs.shown_one(output), runs.units
+    ax = plotting.axes(ax)
+    member = runs.outputs.shown_one(output)
+    units = runs.units
     q2 = member.take(runs.outputs.unpack(q2))
     if member.times is not None:
         ax.plot(member.times, np.maximum(1 - q2, 1e-16), color=plotting.BLUE, marker=".", label=kind)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -26,10 +26,14 @@ from otuq.surrogates.presentation import plot_validation, written_q2
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# These constants are choices, not tuned.
+# A formula with a lower Q² warns. It is asked less than a chaos, since it serves to explain rather than to predict.
 _GOOD_Q2 = 0.9
+# The relative size of rounding, in a leverage, a singular value or 1 - Q².
 _ROUNDING = 1e-10
 _TERMS_IN_A_SENTENCE = 6
 _ROWS_SHOWN = 20
+
 _POWERS = str.maketrans({"²": "^2", "³": "^3"})
 _GLOSSARY = (
     "A coefficient is in the unit of the output over that of its term. Q² is the share of the variance that the "
@@ -41,8 +45,18 @@ _GLOSSARY = (
 class Regression(RunsResult):
     """y ≈ `intercept` + Σ coefficient × term, in the user's units.
 
-    `r2` is the share of the variance that this explains, and `q2` the share that it predicts when each run is left out
-    in turn. The intervals are on the coefficients that endlessly many such runs would give.
+    Attributes
+    ----------
+    intercept, coefficients
+        The least squares estimates; the coefficients by term.
+    intercept_interval, coefficients_interval
+        Intervals on those that endlessly many such runs would give.
+    r2
+        The share of the variance that the formula explains.
+    q2
+        The share that it predicts when each run is left out in turn.
+    confidence
+        That of the intervals.
     """
 
     title = "Regression"
@@ -54,6 +68,7 @@ class Regression(RunsResult):
     r2: float
     q2: float
     confidence: float
+    # The prediction of each run without it, and the largest size of each term.
     _left_out: Array
     _sizes: Array
 
@@ -81,12 +96,24 @@ class Regression(RunsResult):
             for (term, ends), value in zip(found[:_ROWS_SHOWN], self._written(), strict=False)
         ]
         caption = f"{with_unit(self._studied.output_names[0], self._studied.units)}, from {self._studied.described()}"
-        caption += f": R² = {self.r2:.3f}" * (not math.isnan(self.r2))
-        caption += f"; the first {len(rows)} of {len(found)} terms" * (len(rows) < len(found))
+        if not math.isnan(self.r2):
+            caption += f": R² = {self.r2:.3f}"
+        if len(rows) < len(found):
+            caption += f"; the first {len(rows)} of {len(found)} terms"
         return [Grid(["term", "coefficient", f"{percent(self.confidence)} interval"], rows, caption, _GLOSSARY)]
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw each run against what the formula predicts without it."""
+        """Draw each run against what the formula predicts without it.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         real = self._studied.y_table[~self._studied.failed]
         return plot_validation(ax, "regression", self._studied, None, self.q2, real, self._left_out[:, None])
 
@@ -94,11 +121,31 @@ class Regression(RunsResult):
 def regression(
     runs: Runs, *, effects: Sequence[str] | None = None, confidence: float = 0.95, output: OutputChoice = None
 ) -> Regression:
-    """Fit a constant and the terms in `effects`, such as ["A", "B", "A*B", "A^2"], by least squares.
+    """Fit a constant and some terms by least squares, in the user's units. To rank the inputs, use `correlations`.
 
-    By default the terms are the inputs that vary. The coefficients are α = (XᵀX)⁻¹Xᵀy, in the user's units; to rank the
-    inputs, use `correlations`. A warning follows when the terms predict under 90 % of the variance.
+    Parameters
+    ----------
+    runs
+        Two more than the terms, at least.
+    effects
+        The terms, such as ["A", "B", "A*B", "A^2"]; by default the inputs that vary.
+    confidence
+        That of the intervals.
+    output
+        The output to fit, if there are several.
 
+    Returns
+    -------
+    Regression
+        It warns when the terms predict under 90 % of the variance.
+
+    Notes
+    -----
+    The coefficients are α = (XᵀX)⁻¹Xᵀy. Their intervals come from the HC3 sandwich, which sums the squares of the
+    changes when each run is left out.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"A": uq.laws.uniform(low=0, high=2), "B": uq.laws.normal(mean=10, sd=1)})
     >>> runs = uq.simulate("1 + 2 * A - 0.5 * A * B", inputs, n=20, seed=1)
@@ -126,45 +173,36 @@ def regression(
     z = (y - y.mean()) / size if size else np.zeros_like(y)
     slopes = solver[1:] @ z
     residuals = z - (columns - columns.mean(axis=0)) @ slopes
-    misses = residuals / np.where(leverage < 1 - _ROUNDING, 1 - leverage, np.nan)
+    left_out = residuals / np.where(leverage < 1 - _ROUNDING, 1 - leverage, np.nan)
+    r2, q2 = (float(1 - (gaps @ gaps) / (z @ z)) if size else math.nan for gaps in (residuals, left_out))
+
     values = np.append(y.mean() - size * columns.mean(axis=0) @ slopes, size * slopes)
     student = special.stdtrit(len(y) - len(values), (1 + confidence) / 2)
-    reach = student * size * np.hypot.reduce(solver * misses, axis=1)
-    ends = list(zip((values - reach).tolist(), (values + reach).tolist(), strict=True))
-    r2, q2 = (float(1 - (gaps @ gaps) / (z @ z)) if size else math.nan for gaps in (residuals, misses))
-    return (
-        Regression(
-            intercept=float(values[0]),
-            coefficients=dict(zip(terms, values[1:].tolist(), strict=True)),
-            intercept_interval=ends[0],
-            coefficients_interval=dict(zip(terms, ends[1:], strict=True)),
-            r2=r2,
-            q2=q2,
-            confidence=confidence,
-            runs=runs,
-            _left_out=y - size * misses,
-            _sizes=np.abs(columns).max(axis=0),
-            calls=runs.calls,
-            warnings=(*notes, *_doubts(runs, r2, q2)),
-        )
-        .keeping(every)
-        .announced()
+    half_widths = student * size * np.hypot.reduce(solver * left_out, axis=1)
+    ends = list(zip((values - half_widths).tolist(), (values + half_widths).tolist(), strict=True))
+    result = Regression(
+        intercept=float(values[0]),
+        coefficients=dict(zip(terms, values[1:].tolist(), strict=True)),
+        intercept_interval=ends[0],
+        coefficients_interval=dict(zip(terms, ends[1:], strict=True)),
+        r2=r2,
+        q2=q2,
+        confidence=confidence,
+        runs=runs,
+        _left_out=y - size * left_out,
+        _sizes=np.abs(columns).max(axis=0),
+        calls=runs.calls,
+        warnings=(*notes, *_warnings(runs, r2, q2)),
     )
+    return result.keeping(every).announced()
 
 
 def _columns(terms: list[str], inputs: dict[str, Array]) -> Array:
     """The value of each term in each run."""
     columns = []
     for term in terms:
-        with concerning(f"effect {shown(term)}"):
-            powers: Counter[str] = Counter()
-            for factor in [term] if term in inputs else map(str.strip, term.replace("**", "^").split("*")):
-                raised = None if factor in inputs else re.fullmatch(r"(.+?) *\^ *(.*)", factor.translate(_POWERS))
-                if raised and not re.fullmatch(r"[1-9][0-9]?", raised[2]):
-                    raise InputError(f"a power must be a whole number from 1 to 99, got {shown(raised[2])}.")
-                powers[one_of("input", raised[1] if raised else factor, inputs)] += int(raised[2]) if raised else 1
-            with np.errstate(over="ignore", invalid="ignore"):
-                column = np.prod([inputs[name] ** power for name, power in powers.items()], axis=0)
+        with concerning(f"effect {shown(term)}"), np.errstate(over="ignore", invalid="ignore"):
+            column = np.prod([inputs[name] ** power for name, power in _powers(term, inputs).items()], axis=0)
             if not np.isfinite(column).all():
                 raise InputError("its values overflow. Lower the power, or change the unit.")
             if np.ptp(column) == 0:
@@ -173,13 +211,29 @@ def _columns(terms: list[str], inputs: dict[str, Array]) -> Array:
     return np.column_stack(columns)
 
 
+def _powers(term: str, names: Collection[str]) -> Counter[str]:
+    """The power of each input in a term. The name of an input may itself hold * or ^."""
+    powers: Counter[str] = Counter()
+    factors = [term] if term in names else [factor.strip() for factor in term.replace("**", "^").split("*")]
+    for factor in factors:
+        raised = None if factor in names else re.fullmatch(r"(.+?) *\^ *(.*)", factor.translate(_POWERS))
+        name, power = raised.groups() if raised else (factor, "1")
+        if not re.fullmatch(r"[1-9][0-9]?", power):
+            raise InputError(f"a power must be a whole number from 1 to 99, got {shown(power)}.")
+        powers[one_of("input", name, names)] += int(power)
+    return powers
+
+
 def _least_squares(terms: list[str], columns: Array) -> tuple[Array, Array]:
     """The matrix that turns the outputs into the intercept and the coefficients, and the leverage of each run."""
-    centre, width, n = columns.mean(axis=0), np.ptp(columns, axis=0), len(columns)
+    n = len(columns)
+    centre = columns.mean(axis=0)
+    width = np.ptp(columns, axis=0)
     u, strengths, vt = np.linalg.svd((columns - centre) / width, full_matrices=False)
     # Centring a term that varies little beside its size leaves fewer digits.
     floor = max(_ROUNDING, 100 * np.finfo(float).eps * (np.abs(centre) / width).max())
-    if (is_lost := strengths < floor * strengths[0]).any():
+    is_lost = strengths < floor * strengths[0]
+    if is_lost.any():
         tied = [term for term, weight in zip(terms, np.abs(vt[is_lost]).max(axis=0), strict=True) if weight > 1e-3]
         raise InputError(
             f"these runs cannot tell {listed(tied)} from the other terms: one is a sum of multiples of the rest. "
@@ -189,8 +243,9 @@ def _least_squares(terms: list[str], columns: Array) -> tuple[Array, Array]:
     return np.vstack([1 / n - centre @ slopes, slopes]), 1 / n + (u**2).sum(axis=1)
 
 
-def _doubts(runs: Runs, r2: float, q2: float) -> list[str]:
-    name, notes = shown(runs.output_names[0]), []
+def _warnings(runs: Runs, r2: float, q2: float) -> list[str]:
+    name = shown(runs.output_names[0])
+    notes = []
     if math.isnan(r2):
         return [f"{name} has the same value in every run, so every coefficient is 0."]
     if not runs.is_sample and not q2 > 1 - _ROUNDING:

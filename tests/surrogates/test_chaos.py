@@ -36,7 +36,7 @@ from sensitivity_cases import (
 
 import otuq as uq
 from otuq.cli import main
-from otuq.surrogates import sparse_regression as lars
+from otuq.surrogates.sparse_regression import lars
 
 
 def true_error(fit, model):
@@ -102,20 +102,20 @@ def test_lars_takes_terms_in_the_order_of_a_textbook_path_and_corrects_its_error
     source = np.random.default_rng(0)
     matrix = np.vstack([np.ones(40), source.normal(size=(60, 40))])
     y = source.normal(size=6) @ matrix[:6] + 0.05 * source.normal(size=40)
-    found = lars.select(matrix, y, np.ones((1, 40)), np.ones(61), np.zeros(61))[0]
+    rows, _, error, _ = lars(matrix, y, np.ones((1, 40)), np.ones(61), np.zeros(61))[0]
     columns, residual = (matrix[1:] - matrix[1:].mean(axis=1, keepdims=True)).T, y - y.mean()
     active = [int(np.abs(residual @ columns).argmax())]
-    while len(active) < len(found.rows) - 1:
+    while len(active) < len(rows) - 1:
         c, taken = residual @ columns, columns[:, active]
         direction = taken @ np.linalg.solve(taken.T @ taken, np.sign(c[active]))
         a, top, free = direction @ columns, np.abs(c).max(), [j for j in range(60) if j not in active]
         steps = [(s, j) for j in free for s in ((top - c[j]) / (1 - a[j]), (top + c[j]) / (1 + a[j])) if s > 0]
         residual, active = residual - min(steps)[0] * direction, [*active, min(steps)[1]]
-    assert found.rows.tolist() == [0, *(j + 1 for j in active)]
-    kept = matrix[found.rows].T
+    assert rows.tolist() == [0, *(j + 1 for j in active)]
+    kept = matrix[rows].T
     misses = [y[i] - kept[i] @ np.linalg.lstsq(np.delete(kept, i, 0), np.delete(y, i))[0] for i in range(40)]
-    correction = 40 / (40 - len(found.rows)) * (1 + np.trace(np.linalg.inv(kept.T @ kept)))
-    assert found.error == pytest.approx(np.mean(np.square(misses)) * correction)
+    correction = 40 / (40 - len(rows)) * (1 + np.trace(np.linalg.inv(kept.T @ kept)))
+    assert error == pytest.approx(np.mean(np.square(misses)) * correction)
 
 
 def test_q2_is_not_flattered_by_the_selection():

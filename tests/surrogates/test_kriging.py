@@ -277,8 +277,8 @@ def test_a_lopsided_input_is_mapped_and_its_slope_keeps_the_users_units():
     assert fit.mapped == ["k", "m"]
     assert error_of(fit, model, inputs) < 1e-6
     assert fit.slopes([1e-4, 5])[0][0] == pytest.approx([1e4, 0.4], rel=1e-3)
-    with pytest.warns(uq.UQWarning, match="probability level"):
-        assert fit.ot.getInputSample().getMax()[0] <= 1
+    with pytest.raises(uq.InputError, match="transforms 'k', 'm'.*transform=False"):
+        _ = fit.ot
 
 
 def test_several_outputs_and_a_long_series_are_predicted_with_their_uncertainty():

@@ -1,0 +1,105 @@
+"""A kriging as an `ot.GaussianProcessRegressionResult`."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import openturns as ot
+
+from otuq._base.errors import InputError
+from otuq._base.openturns_bridge import as_sample, openturns_refusal
+from otuq._base.validation import Array, listed, shown
+from otuq.surrogates.gaussian_process import Frame, is_noisy, means
+from otuq.surrogates.kernels import Kernel
+from otuq.surrogates.kriging_fit import Emulator
+from otuq.surrogates.presentation import described_sample
+
+# These constants are choices, not tuned.
+# OpenTURNS' metamodel must agree with the process to this share of the output's sd, at so many points between the runs.
+_AGREEMENT = 1e-4
+_CHECKED_POINTS = 100
+# The square of a smaller amplitude or length scale, or of a larger amplitude than its inverse, ends the interpreter.
+_SMALLEST = 1e-120
+# The length scale of an input that never moves.
+_ENDLESS = 1e100
+
+
+def as_openturns(emulator: Emulator, column: int, x: Array, y: Array, names: Sequence[str], output: str) -> Any:
+    """OpenTURNS' regression of one `column` on the runs `x` and `y`, in their units, with the process's parameters."""
+    fit = emulator.leader(column)
+    assert fit is not None
+    _require_stationary(emulator, column, names, output)
+    frame = fit.observed.frame
+    offset, scale = emulator.offset[column], emulator.scale[column]
+    lengths = np.minimum(fit.lengths * frame.span, _ENDLESS).tolist()
+    amplitude = scale * math.sqrt(fit.variance)
+    if not _SMALLEST < min(amplitude, *lengths) <= amplitude < 1 / _SMALLEST:
+        raise InputError("OpenTURNS cannot hold a process of this size. For .ot, fit in units nearer to 1.")
+    # Each point once, in the order of the runs, with its mean output.
+    _, first, owners = np.unique(x, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    points = described_sample(x[first[order]], names)
+    values = described_sample((np.bincount(owners.ravel(), y) / np.bincount(owners.ravel()))[order], [output])
+
+    with openturns_refusal("OpenTURNS cannot hold this kriging"):
+        covariance = _covariance_model(fit.kernel, lengths, amplitude)
+        # Its nugget would make the prediction jump at each run, so real noise goes in as noise.
+        covariance.setNuggetFactor(0 if is_noisy(fit) else fit.nugget)
+        fitter = ot.GaussianProcessFitter(points, values, covariance, ot.Basis(_trend_functions(frame)))
+        fitter.setOptimizeParameters(False)
+        if is_noisy(fit):
+            fitter.setNoise((amplitude**2 * fit.nugget / fit.observed.counts[order]).tolist())
+        fitter.run()
+        regression = ot.GaussianProcessRegression(fitter.getResult())
+        regression.run()
+        result = regression.getResult()
+        between = (fit.observed.x[:-1] / 2 + fit.observed.x[1:] / 2)[:_CHECKED_POINTS]
+        theirs = np.array(result.getMetaModel()(as_sample(between)))[:, 0]
+    if not (np.abs(theirs - offset - scale * means(fit, between)) <= _AGREEMENT * scale + 1e-12 * abs(offset)).all():
+        raise InputError(
+            "OpenTURNS' process differs from this one by more than rounding. For .ot, fit with a rougher kernel, or "
+            "in units nearer to 1."
+        )
+    return result
+
+
+def _require_stationary(emulator: Emulator, column: int, names: Sequence[str], output: str) -> None:
+    """OpenTURNS has one stationary process of the inputs themselves. Any other would mislead through every getter."""
+    loadings = emulator.loadings[:, column]
+    if np.count_nonzero(loadings) > 1 or loadings.max() != 1:
+        raise InputError(f"OpenTURNS has no process for a long series. Fit one step, with output={shown(output)}.")
+    mapped = [names[axis] for axis in emulator.parts[loadings.argmax()].fit.observed.frame.mapped]
+    if mapped or emulator.warp is not None:
+        raise InputError(
+            f"this kriging transforms {listed(mapped or [output])}, which no process of OpenTURNS does. For .ot, fit "
+            "uq.kriging(fit.runs, transform=False)."
+        )
+
+
+def _covariance_model(kernel: Kernel, lengths: list[float], amplitude: float) -> Any:
+    if kernel.nu == math.inf:
+        return ot.SquaredExponential(lengths, [amplitude])
+    return ot.MaternModel(lengths, [amplitude], kernel.nu)
+
+
+def _trend_functions(frame: Frame) -> list[Any]:
+    """Those of `frame.sites`, as OpenTURNS' functions of the inputs."""
+    dimension = len(frame.span)
+    if frame.terms is not None:
+        terms = (functools.partial(_chaos_term, frame, index) for index in range(len(frame.terms)))
+        return [ot.PythonFunction(dimension, 1, func_sample=term) for term in terms]
+    centre = frame.centre.tolist()
+    functions = [ot.LinearFunction(centre, [1.0], ot.Matrix(1, dimension))]
+    if frame.is_linear:
+        slopes = (np.eye(dimension) / frame.span)[frame.moving].tolist()
+        functions += [ot.LinearFunction(centre, [0.0], ot.Matrix([slope])) for slope in slopes]
+    return functions
+
+
+def _chaos_term(frame: Frame, index: int, rows: Any) -> Array:
+    assert frame.basis is not None and frame.terms is not None
+    return frame.basis.matrix(np.array(rows), frame.terms[[index]]).T
