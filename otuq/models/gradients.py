@@ -1,8 +1,8 @@
 """Finite differences, with steps that suit the rounding or the noise of a model's output.
 
-A `Stencil` gives the points of a difference scheme, to be run in one batch, and the derivatives from the outputs there.
+A `DifferenceStencil` gives the points of a scheme, to be run in one batch, and the derivatives from the outputs there.
 `InputDifferences` places stencils in the physical space, within the supports of the laws. `Differentiator` serves a
-search in standard space. Both use the exact gradient of a formula.
+search in standard space. Both give the exact gradient of a formula.
 
 The noise is the residual of a polynomial through a few runs along a short line, after Moré and Wild (2011, Estimating
 computational noise). It is always expressed as a distance: the move, in spreads of the inputs, that changes the output
@@ -17,6 +17,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -38,7 +39,7 @@ _CURVATURE_RATIO = 30
 _STEP_FACTOR = 3.0
 
 # A step towards a limit of an input covers at most this share of the way, since a model may fail on the limit itself.
-SHARE_OF_ROOM = 0.9
+_SHARE_OF_ROOM = 0.9
 # A one-sided scheme of second order amplifies noise 3.6 times as much as a central one. So near a limit a central step
 # is shortened down to this share of its length, and past that both steps go inwards.
 _LEAST_CENTRAL_SHARE = 0.25
@@ -64,7 +65,7 @@ _SECOND_STEP_FACTOR = 2.2
 
 
 @dataclass(frozen=True, eq=False)
-class Stencil:
+class DifferenceStencil:
     """The points around `centre` at which differences are taken.
 
     `moves` has shape (sides, directions, coordinates), and `steps` their signed lengths. One side makes forward
@@ -81,7 +82,7 @@ class Stencil:
     paired_sides: int = 2
 
     @classmethod
-    def along(cls, centre: Array, directions: Array, steps: list[float], paired: int = 0, sides: int = 2) -> Stencil:
+    def along(cls, centre: Array, directions: Array, steps: list[float], paired: int = 0, sides: int = 2) -> Self:
         """The same `steps`, one for each side, along every row of `directions`."""
         lengths = np.outer(steps, np.ones(len(directions)))
         return cls(centre, lengths[:, :, None] * directions, lengths, paired, sides)
@@ -202,31 +203,35 @@ class InputDifferences:
         self.runner.expect(self.runner.calls + len(points))
         return np.split(self.runner.run(points), np.cumsum([len(group) for group in groups[:-1]]))
 
-    def stencil(self, centre: Array, step: float, is_paired: bool = False) -> Stencil:
+    def exact_gradients(self, points: Array) -> Array:
+        """A formula's gradients at points that have been run, with shape (points, random inputs, outputs)."""
+        return np.asarray((self.runner.gradients(points)[:, :, self.columns] * self.spreads).swapaxes(1, 2))
+
+    def stencil(self, centre: Array, step: float, is_paired: bool = False) -> DifferenceStencil:
         """Two steps along each input, within its support. `is_paired` adds the points for mixed derivatives."""
         x = centre[self.columns]
         below, above = x - self._low, self._high - x
         wanted = step * self.spreads
-        central = np.minimum(wanted, SHARE_OF_ROOM * np.minimum(below, above))
-        inward = np.where(above >= below, 1, -1) * np.minimum(wanted, SHARE_OF_ROOM * np.maximum(below, above) / 2)
+        central = np.minimum(wanted, _SHARE_OF_ROOM * np.minimum(below, above))
+        inward = np.where(above >= below, 1, -1) * np.minimum(wanted, _SHARE_OF_ROOM * np.maximum(below, above) / 2)
         is_central = central >= _LEAST_CENTRAL_SHARE * np.abs(inward)
         first = np.where(is_central, central, inward)
         first = np.copysign(np.maximum(np.abs(first), _LEAST_ULPS * np.spacing(np.abs(x))), first)
         lengths = np.array([first, np.where(is_central, -first, 2 * first)])
         return self._stencil(centre, np.arange(len(x)), lengths, len(x) if is_paired else 0)
 
-    def shortened(self, stencil: Stencil, axes: Indices, factor: float) -> Stencil:
+    def shortened(self, stencil: DifferenceStencil, axes: Indices, factor: float) -> DifferenceStencil:
         """The steps of `stencil` along these inputs alone, divided by `factor`."""
         return self._stencil(stencil.centre, axes, (stencil.steps * self.spreads)[:, axes] / factor, 0)
 
-    def _stencil(self, centre: Array, axes: Indices, lengths: Array, paired: int) -> Stencil:
+    def _stencil(self, centre: Array, axes: Indices, lengths: Array, paired: int) -> DifferenceStencil:
         columns = self.columns[axes]
         size = np.abs(centre[columns])
         # Steps that floating point holds exactly, even for an input whose sd is a billionth of its mean.
         lengths = np.copysign((size + np.abs(lengths)) - size, lengths)
         moves = np.zeros((*lengths.shape, len(centre)))
         moves[:, np.arange(len(axes)), columns] = lengths
-        return Stencil(centre, moves, lengths / self.spreads[axes], paired)
+        return DifferenceStencil(centre, moves, lengths / self.spreads[axes], paired)
 
     def forward_moves(self, points: Array, step: float, is_long: bool) -> Array:
         """The value that each random input takes, one step from each of these points and within its support.
@@ -241,7 +246,7 @@ class InputDifferences:
             # The parity of a row's binary digits, which is correlated with no axis of a Sobol design.
             alternating = np.where(np.bitwise_count(np.arange(len(x))) % 2, 1, -1)[:, None]
             signs = np.where(np.minimum(below, above) > wanted, alternating, signs)
-        return np.asarray(x + signs * np.minimum(wanted, SHARE_OF_ROOM * np.where(signs > 0, above, below)))
+        return np.asarray(x + signs * np.minimum(wanted, _SHARE_OF_ROOM * np.where(signs > 0, above, below)))
 
     def on_line(self, centre: Array, distances: Array) -> Array:
         """Points on an oblique line from `centre`, along which each input moves to a side where it has room."""
@@ -250,7 +255,7 @@ class InputDifferences:
         reach = self.spreads * np.abs(oblique(len(x)))
         room = np.where(above >= np.minimum(reach, below), above, -below)
         line = np.zeros(len(centre))
-        line[self.columns] = np.sign(room) * np.minimum(reach, SHARE_OF_ROOM * np.abs(room))
+        line[self.columns] = np.sign(room) * np.minimum(reach, _SHARE_OF_ROOM * np.abs(room))
         return np.asarray(centre + distances[:, None] * line)
 
     def noise_points(self, centre: Array) -> Array:
@@ -272,7 +277,7 @@ class InputDifferences:
 
 def difference_gradient(function: Callable[[Array], Array], point: Array, step: float, is_central: bool) -> Array:
     """The gradient of a `function` from rows to values, in one batch: d + 1 rows, or 2d for central differences."""
-    stencil = Stencil.along(point, np.eye(len(point)), [step, -step] if is_central else [step])
+    stencil = DifferenceStencil.along(point, np.eye(len(point)), [step, -step] if is_central else [step])
     with np.errstate(invalid="ignore", over="ignore"):
         if is_central:
             values = function(stencil.points)
@@ -325,7 +330,7 @@ class Differentiator:
         with np.errstate(all="ignore"):
             if self.exact_gradient is not None:
                 step = _GRADIENT_STEP * scale
-                stencil = Stencil.along(point, tangents, [step, -step])
+                stencil = DifferenceStencil.along(point, tangents, [step, -step])
                 points = np.vstack([stencil.points, point])
                 self.function(points)
                 gradients = np.array([self.exact_gradient(each) for each in points])
@@ -334,7 +339,9 @@ class Differentiator:
             shortest, longest = _SECOND_STEPS
             step = min(max(shortest * scale, _SECOND_STEP_FACTOR * self.noise**0.25), longest)
             directions = np.vstack([tangents, normal])
-            stencil = Stencil.along(point, directions, [step, -step], len(tangents), 2 if self.is_noisy else 1)
+            stencil = DifferenceStencil.along(
+                point, directions, [step, -step], len(tangents), 2 if self.is_noisy else 1
+            )
             values = self.function(np.vstack([point, stencil.points]))
             changes = (values[1:] - values[0])[:, None]
             return stencil.hessian(changes)[:-1, :-1, 0], float(stencil.gradient(changes)[-1, 0])
@@ -361,53 +368,3 @@ class Differentiator:
         """Infinite if the line tells nothing."""
         noise, _ = noise_along(lambda distances: self.function(point + distances[:, None] * line)[:, None])
         return math.inf if math.isnan(noise[0]) else float(noise[0])
-
-
-class Batches:
-    """The runs of a method that chooses each batch from the earlier ones."""
-
-    def __init__(self, runner: Runner) -> None:
-        self.runner = runner
-
-    def run(self, points: Array) -> Array:
-        """The outputs at these rows of all the inputs."""
-        if not len(points):
-            return self.runner.y[:0]
-        self.runner.expect(self.runner.calls + len(points))
-        return self.runner.run(points)
-
-    def run_together(self, *groups: Array) -> list[Array]:
-        """The outputs at each group of rows, from one batch."""
-        return np.split(self.run(np.vstack(groups)), np.cumsum([len(group) for group in groups[:-1]]))
-
-
-class NoiseProbe:
-    """A line from `point`, a row of all the inputs, on which to measure noise in `spreads` of the random ones."""
-
-    def __init__(self, inputs: Inputs, point: Array, spreads: Array) -> None:
-        low, high = np.array([law.support() for law in inputs.laws.values()]).T
-        reach = np.zeros(len(point))
-        # Every input moves, by shares that no symmetry of a model is likely to cancel, towards the side that has room.
-        shares = np.abs(np.sin(np.arange(1.0, len(spreads) + 1) ** 2) + 0.3)
-        reach[low < high] = spreads * shares / np.linalg.norm(shares)
-        room = np.where(high - point >= np.minimum(reach, point - low), high - point, low - point)
-        self._point, self._line = point, np.sign(room) * np.minimum(reach, SHARE_OF_ROOM * np.abs(room))
-
-    @property
-    def first_points(self) -> Array:
-        """The runs that are always needed beside that at the point, so that they can join another batch."""
-        return self._points(_LINE_LENGTHS[0] * _LINE_POSITIONS)
-
-    def noise(self, batches: Batches, at_point: Array, at_first_points: Array) -> float:
-        """The largest noise among the outputs, from the outputs there and from any further runs that it takes."""
-
-        def outputs_at(distances: Array) -> Array:
-            is_first = distances[-1] == _LINE_LENGTHS[0]
-            return np.vstack([at_point, at_first_points if is_first else batches.run(self._points(distances))])
-
-        noise, is_moving = noise_along(outputs_at)
-        # Beside outputs that move, one that stalls is flat there rather than rounded.
-        return float(np.nan_to_num(noise[is_moving] if is_moving.any() else noise, nan=0, posinf=math.inf).max())
-
-    def _points(self, distances: Array) -> Array:
-        return np.asarray(self._point + distances[1:, None] * self._line)

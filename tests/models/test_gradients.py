@@ -5,7 +5,7 @@ import pytest
 from cases import normals
 
 import otuq as uq
-from otuq.models.gradients import Differentiator, Stencil
+from otuq.models.gradients import DifferenceStencil, Differentiator
 
 INPUTS = uq.Inputs(
     {"a": uq.laws.normal(mean=12.7, sd=1), "b": uq.laws.normal(mean=10, sd=0.5), "c": uq.laws.uniform(low=0, high=1)}
@@ -50,7 +50,7 @@ HESSIAN = np.array([[1, 1, 0], [1, 0, 3], [0, 3, 2]])
 
 @pytest.mark.parametrize(("steps", "error"), [([1e-4, -1e-4], 1e-6), ([1e-4, 2e-4], 1e-3)])
 def test_a_stencil_of_two_sides_gives_both_derivatives(steps, error):
-    stencil = Stencil.along(POINT, np.eye(3), steps, paired=3)
+    stencil = DifferenceStencil.along(POINT, np.eye(3), steps, paired=3)
     changes = (cubic(stencil.points) - cubic(POINT))[:, None]
     assert len(changes) == 12
     assert stencil.gradient(changes)[:, 0] == pytest.approx(cubic_gradient(POINT), abs=1e-7)

@@ -168,9 +168,26 @@ def test_no_run_leaves_the_support():
         )
 
 
-@pytest.mark.parametrize(("order", "runs"), [(1, 7), (2, 13)])
-def test_the_cost_is_as_stated(order, runs):
-    assert uq.taylor("a + b + c", normals(*"abc"), order=order, checks=0).calls == runs
+@pytest.mark.parametrize(("order", "differences", "exact"), [(1, 9, 3), (2, 21, 9)])
+def test_the_cost_is_as_stated(order, differences, exact):
+    inputs = normals(*"abcd")
+    assert uq.taylor("a + b + c + d", inputs, order=order, checks=0).calls == exact
+    assert uq.taylor("a + b + c + d", inputs, order=order, checks=0, step=0.01).calls == differences
+    assert uq.taylor(lambda x: x.sum(), inputs, order=order, checks=0).calls == differences + 6
+
+
+@pytest.mark.parametrize(("model", "slope"), [("min(a, b)", 0.5), ("if(a > b, a, b)", 0.5), ("hypot(a, b)", 0)])
+def test_first_order_treats_both_sides_of_a_formulas_kink_alike(model, slope):
+    with pytest.warns(uq.UQWarning, match="too curved"):
+        assert uq.taylor(model, normals("a", "b")).gradient == pytest.approx({"a": slope, "b": slope})
+
+
+def test_each_output_of_a_formula_has_its_own_second_derivatives():
+    inputs = uq.Inputs({"a": laws.normal(mean=2, sd=0.1), "k": 5, "b": laws.normal(mean=3, sd=0.2)})
+    result = uq.taylor({"p": "a * b^2", "q": "k * a^2 - p"}, inputs, order=2, output=["q", "p"])
+    assert result.gradient == {"a": pytest.approx({"q": 11, "p": 9}), "b": pytest.approx({"q": -12, "p": 12})}
+    assert result.hessian["a", "b"] == result.hessian["b", "a"] == pytest.approx({"q": -6, "p": 6})
+    assert result.hessian["a", "a"] == pytest.approx({"q": 10, "p": 0}, abs=1e-6)
 
 
 def test_a_series_has_a_gradient_over_time():
@@ -186,3 +203,5 @@ def test_a_missing_moment_or_run_is_refused():
         uq.taylor("x", uq.Inputs({"x": laws.student(dof=3)}), order=2)
     with pytest.raises(uq.ModelError, match="cannot skip"), ignoring_warnings():
         uq.taylor(uq.Model("sqrt(a)", on_failure="skip"), normals("a"))
+    with pytest.raises(uq.ModelError, match="no finite derivative"):
+        uq.taylor("cbrt(a)", normals("a"), order=2)

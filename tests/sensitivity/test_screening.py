@@ -151,7 +151,18 @@ def test_ishigami_has_its_closed_form_derivative_measures():
     nu = {"x1": (1 + pi**4 / 25 + pi**8 / 900) / 2, "x2": 24.5, "x3": 0.08 * pi**6 / 7}
     assert result.nu == pytest.approx(nu, rel=0.01)
     assert result.total_upper_bound == pytest.approx({name: 4 * nu[name] / 13.8446 for name in nu}, rel=0.02)
-    assert result.calls == 2**13 * 4
+    assert result.calls == 2**13
+
+
+def test_a_formula_and_a_function_have_the_same_measures_for_each_output():
+    inputs = uq.Inputs({"a": ot.Normal(1, 2), "k": 3, "b": ot.Uniform(0, 5)})
+    exact = uq.dgsm({"p": "a * b", "q": "p + k * b^2"}, inputs, output=["q", "p"], seed=0)
+    differenced = uq.dgsm(lambda a, k, b: {"q": a * b + k * b**2, "p": a * b}, inputs, seed=0)
+    assert (exact.calls, differenced.calls) == (128, 3 * 128 + 6)
+    for name in "ab":
+        assert exact.nu[name] == pytest.approx(differenced.nu[name], rel=2e-3)
+        assert exact.total_upper_bound[name] == pytest.approx(differenced.total_upper_bound[name], rel=2e-3)
+    assert uq.dgsm("a * b", inputs, step=0.01, seed=0).calls == 3 * 128
 
 
 @pytest.mark.parametrize(
