@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from sensitivity_problems import Problem, uniform
 
 import otuq as uq
-from otuq.monotone.indicators.minimax import covering
+from otuq.monotone.minimax_subset import greedy_minimax
 
 DESIGNS = range(20)
 VERDICTS = ["rising", "falling", "rising", "not monotone", "without effect", "not monotone", "falling"]
@@ -76,9 +76,9 @@ def monotonicity_speed() -> Iterator[Row]:
     yield Row("  the fit and one draw", fit, "700 bare products", baseline)
     yield Row("  with bayes", bayes, "ml", whole)
     candidates = STAND_IN.inputs.sample(100_000, seed=0)
-    ours, furthest = timed(lambda: uq.minimax_subset(candidates, n=70), lambda: covering(candidates, 70, False))
+    ours, furthest = timed(lambda: uq.minimax_subset(candidates, n=70), lambda: greedy_minimax(candidates, 70, False))
     yield Row("minimax_subset, 70 of 100,000", ours, "furthest point", furthest, most=10)
-    subsets = (uq.minimax_subset(candidates, n=70), covering(candidates, 70, False)[0])
+    subsets = (uq.minimax_subset(candidates, n=70), greedy_minimax(candidates, 70, False)[0])
     fills = [cdist(candidates, candidates[rows]).min(axis=1).max() for rows in subsets]
     yield Row("  its fill distance", fills[0], "furthest point", fills[1], "")
 
@@ -165,7 +165,7 @@ def refinement() -> Iterator[Row]:
     options, found = {"points": 2000, "draws": 2, "paths": 500}, []
     for seed in DESIGNS[:10]:
         runs, candidates = latin_runs(STAND_IN, seed), STAND_IN.inputs.sample(20_000, "sobol", 1000 + seed)
-        x = np.vstack([runs.x, candidates[covering(candidates, 30, earlier=runs.x)[0]]])
+        x = np.vstack([runs.x, candidates[greedy_minimax(candidates, 30, earlier=runs.x)[0]]])
         refined = quietly(
             uq.refine_monotonicity, STAND_IN.model, STAND_IN.inputs, runs=runs, budget=100, seed=seed, **options
         )

@@ -14,7 +14,7 @@ from rows import Row, timed
 from scipy import special
 
 import otuq as uq
-from otuq.monotone.geometry.volumes import split_cube
+from otuq.monotone.volumes import split_cube
 
 # (upper - lower) / p by the number of inputs, after 200 and 1,000 runs.
 MOST_WIDTHS = {2: (0.11, 0.022), 3: (0.75, 0.32), 4: (1.6, 0.72), 5: (2.4, 1.15), 6: (3.3, 1.5)}

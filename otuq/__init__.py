@@ -30,10 +30,10 @@ if TYPE_CHECKING:
     from otuq.models.store.manual import Manual as Manual
     from otuq.models.store.store import Store as Store
     from otuq.monotone.bounds import monotone_bounds as monotone_bounds
-    from otuq.monotone.indicators.estimation import monotonicity as monotonicity
-    from otuq.monotone.indicators.minimax import minimax_subset as minimax_subset
-    from otuq.monotone.indicators.refinement import refine_monotonicity as refine_monotonicity
+    from otuq.monotone.minimax_subset import minimax_subset as minimax_subset
+    from otuq.monotone.monotonicity import monotonicity as monotonicity
     from otuq.monotone.quantile import monotone_quantile as monotone_quantile
+    from otuq.monotone.refine_monotonicity import refine_monotonicity as refine_monotonicity
     from otuq.propagation.sampling import propagate as propagate
     from otuq.propagation.sampling import simulate as simulate
     from otuq.propagation.summary import summarize as summarize
@@ -117,9 +117,9 @@ _HOMES = {
     "chaos_by_projection": "otuq.surrogates.chaos_by_projection",
     "kriging": "otuq.surrogates.kriging",
     "active_kriging": "otuq.reliability.active_kriging",
-    "monotonicity": "otuq.monotone.indicators.estimation",
-    "refine_monotonicity": "otuq.monotone.indicators.refinement",
-    "minimax_subset": "otuq.monotone.indicators.minimax",
+    "monotonicity": "otuq.monotone.monotonicity",
+    "refine_monotonicity": "otuq.monotone.refine_monotonicity",
+    "minimax_subset": "otuq.monotone.minimax_subset",
     "factorial": "otuq.sensitivity.factorial",
     "morris": "otuq.sensitivity.morris",
     "dgsm": "otuq.sensitivity.dgsm",

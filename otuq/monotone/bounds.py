@@ -1,51 +1,85 @@
-"""`monotone_bounds`: sure bounds on a failure probability."""
+"""`monotone_bounds`: sure bounds on a failure probability (Bousquet, 2012; Moutoussamy and others, 2014).
+
+1. A bisection along the diagonal of the cube, where one run settles most.
+2. The runs of one of the strategies of `estimators.py`, with the audit of `audit.py` among them.
+3. The bounds: the volume below the failing runs, and that above no safe run. They rest on the runs alone.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from scipy import special
 
-from otuq._base.errors import InputError
+from otuq._base import plotting
+from otuq._base.errors import InputError, UQError
 from otuq._base.formatting import Grid, counted, digits_for, number, outwards, percent
 from otuq._base.seeds import Seed
 from otuq._base.validation import Array, Indices, fraction, one_of
 from otuq.inputs.inputs import Inputs
-from otuq.models.model import ModelLike, seed_for
-from otuq.monotone import plots
-from otuq.monotone.assumption import USEFUL_RATIO, SureBounds, shared_fields
-from otuq.monotone.designs.campaign import spend
-from otuq.monotone.designs.diagonal import Diagonal
-from otuq.monotone.designs.importance import Importance
-from otuq.monotone.designs.strategy import Estimate, Strategy
-from otuq.monotone.designs.tight import Tight
-from otuq.monotone.designs.uniform import Uniform
-from otuq.monotone.directions import HasDirections
-from otuq.monotone.enclosure import Enclosure, enclose_probability, rough_tail
-from otuq.monotone.evidence import Evidence, gathering
-from otuq.monotone.geometry.cube import Cube
-from otuq.monotone.request import Request
+from otuq.models.model import ModelLike
+from otuq.monotone.assumptions import HasDirections, MonotoneOrder
+from otuq.monotone.audit import run_with_audit
+from otuq.monotone.cube import CubeRuns
+from otuq.monotone.estimators import ImportanceStrategy, TightStrategy, UniformStrategy
+from otuq.monotone.presentation import (
+    USEFUL_RATIO,
+    Scale,
+    SettledRegions,
+    SureBounds,
+    draw_history,
+    shared_fields,
+    unless_audited,
+)
+from otuq.monotone.volumes import WORK, VolumeBounds, split_cube, volume_bounds
 from otuq.reliability.events import Event
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_NEXT_TO_ONE = 1 - 1e-7
-_STRATEGIES: dict[str, type[Strategy]] = {"tight": Tight, "uniform": Uniform, "importance": Importance}
+# Each value is a choice, not tuned. Heights on the diagonal are normal scores.
+# Those tried until the outcome changes. The ends leave 1e-20 on the event's side, and only rounding on the other.
+_HEIGHTS = np.array([-9.3, -7.5, -6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 8.2])
+_LAST_HEIGHT = 8  # a run at the last of them comes back at least this high, after rounding in the CDF
+_SAME_HEIGHT = 1e-6  # the allowance for that rounding elsewhere
+_FIRST_REACH = 3  # a batch goes no further out until it must, since a model may not hold there
+_MOST_CUTS = 7  # of the bracket, in one batch
+_BRACKET = 0.25  # the length at which the bisection stops
+_ROUGH_WORK = WORK / 100  # for the bounds that tell the audit how far to go
+_ROUGH_RATIO = 30  # the probability is taken to be at least the upper bound over this
+_NEARLY_CERTAIN = 1 - 1e-7  # past this lower bound, a warning says that the event may be certain
+_NEARLY_IMPOSSIBLE = 1e-14  # and under this upper bound, that it may be impossible
+_MANY_INPUTS = 4  # with more, the advice is to fix some
+_MANY_NEAR_THRESHOLD = 0.3  # with a larger share of the runs within the tolerance, the advice is to lower it
+
+_STRATEGIES: dict[str, type[TightStrategy | UniformStrategy | ImportanceStrategy]] = {
+    "tight": TightStrategy,
+    "uniform": UniformStrategy,
+    "importance": ImportanceStrategy,
+}
 _ESTIMATORS = {"first": "first: unbiased, one draw a run", "second": "second: every draw, biased on few runs"}
 
 
 @dataclass(frozen=True, eq=False)
-class History:
-    """The sure bounds after each number of runs in `calls`. `probability` is NaN where it was not worked out."""
+class BoundsHistory:
+    """The sure bounds on a probability, as the runs came in.
+
+    Attributes
+    ----------
+    calls
+        The numbers of runs: each new one, and a few within a given table.
+    lower, upper
+        The bounds after each.
+    probability
+        The estimate, or NaN where it was not worked out.
+    """
 
     calls: Indices
     lower: Array
@@ -55,10 +89,28 @@ class History:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ProbabilityBounds(SureBounds):
-    """The probability of `event` lies between `lower` and `upper`. `probability` is an estimate, if a run finished.
+    """The probability of `event` lies between `lower` and `upper`.
 
-    `interval` has the level `confidence`; when that is None, it is the sure bounds. `variance` is that of a random
-    strategy's estimate, `fisher_information` belongs to "uniform", and `estimators` to "importance".
+    Attributes
+    ----------
+    probability
+        An estimate between the bounds; NaN if no run finished.
+    interval
+        Its confidence interval, or the sure bounds if `confidence` is None.
+    confidence
+        The level of `interval`, for a random strategy with enough draws.
+    variance
+        That of a random strategy's estimate, or None.
+    fisher_information
+        That of the conditional likelihood of "uniform", or None.
+    estimators
+        For "importance", the `probability` and the `variance` of its "first" and "second" estimators.
+    strategy
+        How the runs were chosen.
+    event
+        The event, as it is written.
+    history
+        The bounds and the estimate against the number of runs.
     """
 
     title = "Sure bounds on a probability"
@@ -71,31 +123,35 @@ class ProbabilityBounds(SureBounds):
     estimators: dict[str, dict[str, float]]
     strategy: str
     event: str
-    history: History
-    _square: plots.Square | None
+    history: BoundsHistory
+    _regions: SettledRegions | None
 
     def _written(self, low: float, high: float) -> tuple[str, str, str]:
+        """The estimate, and two ends rounded outwards, with the digits that tell them apart."""
         digits = min(max(digits_for(high, high - low) - 1, 3), 10)
         return number(self.probability, digits), outwards(low, digits, False), outwards(high, digits, True)
 
     def answer(self) -> str:
-        (_, lower, upper), (estimate, low, high) = self._written(self.lower, self.upper), self._written(*self.interval)
-        sure = f"between {lower} and {upper}" if self.lower else f"at most {upper}"
-        level = "no confidence level"
-        if self.confidence is not None:
-            level = f"a {percent(self.confidence)} interval of [{low}, {high}]"
-        guess = f" The estimate is {estimate}, with {level}." * math.isfinite(self.probability)
-        return f"P({self.event}) is {sure} {self._proviso}.{guess}"
+        _, lower, upper = self._written(self.lower, self.upper)
+        estimate, low, high = self._written(*self.interval)
+        bounds = f"between {lower} and {upper}" if self.lower else f"at most {upper}"
+        sure = f"P({self.event}) is {bounds} {self._proviso}."
+        if math.isnan(self.probability):
+            return sure
+        if self.confidence is None:
+            return f"{sure} The estimate is {estimate}, with no confidence level."
+        return f"{sure} The estimate is {estimate}, with a {percent(self.confidence)} interval of [{low}, {high}]."
 
     def tables(self) -> list[Grid]:
-        (_, lower, upper), (estimate, low, high) = self._written(self.lower, self.upper), self._written(*self.interval)
-        header, row = ["event", "sure lower bound", "sure upper bound"], [self.event, lower, upper, estimate]
+        _, lower, upper = self._written(self.lower, self.upper)
+        estimate, low, high = self._written(*self.interval)
+        cells = {"event": self.event, "sure lower bound": lower, "sure upper bound": upper}
         if self.confidence is None:
-            header.append("estimate (no confidence level)")
+            cells["estimate (no confidence level)"] = estimate
         else:
-            header, row = [*header, "estimate", f"{percent(self.confidence)} interval"], [*row, f"[{low}, {high}]"]
-        chosen = f', with strategy "{self.strategy}"' if self.new_calls else ""
-        tables = [Grid(header, [row], f"From {counted(self.calls, 'run')}{chosen}")]
+            cells |= {"estimate": estimate, f"{percent(self.confidence)} interval": f"[{low}, {high}]"}
+        strategy = f', with strategy "{self.strategy}"' if self.new_calls else ""
+        tables = [Grid(list(cells), [list(cells.values())], f"From {counted(self.calls, 'run')}{strategy}")]
         if self.estimators:
             rows = [
                 [_ESTIMATORS[name], number(each["probability"], 3), number(math.sqrt(each["variance"]), 2)]
@@ -110,33 +166,78 @@ class ProbabilityBounds(SureBounds):
         *,
         kind: Literal["history", "regions"] = "history",
         after: int | None = None,
-        scale: plots.Scale = "normal",
+        scale: Scale = "normal",
     ) -> Axes:
-        """Draw the bounds against the number of runs or, for two inputs, the settled regions `after` so many runs.
+        """Draw the bounds against the number of runs or, for two inputs, the settled regions.
 
-        The regions are on axes of normal probability paper, or with `scale="cdf"` on axes where area is probability.
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, new ones.
+        kind
+            "history" or "regions".
+        after
+            For the regions, how many runs are shown. By default, all.
+        scale
+            For the regions, "normal" for normal probability paper, or "cdf" for axes on which area is probability.
+
+        Returns
+        -------
+        Axes
+            The axes drawn on.
         """
         if one_of("kind", kind, ("history", "regions")) == "regions":
-            return plots.regions(ax, self._two_inputs(), after, scale)
+            return self._two_inputs().draw(ax, after, scale)
         if after is not None or scale != "normal":
             raise InputError('after= and scale= go with kind="regions".')
-        history, interval = self.history, None if self.confidence is None else (self.confidence, *self.interval)
-        return plots.probability_history(
-            ax, history.calls, history.lower, history.upper, history.probability, self.event, interval
-        )
+        ax = plotting.axes(ax)
+        history, lower, upper = self.history, self.lower, self.upper
+        if lower > 0.1:
+            room = 8 * (upper - lower)
+            bottom, top = max(lower - room, 0), min(upper + room, 1 + room / 20)
+            ax.ticklabel_format(axis="y", useOffset=False)
+        else:
+            # Without a lower bound, the whole descent of the upper one is all that there is to see.
+            room = min(max(min(upper / lower, 10) ** 3, 8), 30) if lower else 1.3 / upper
+            bottom, top = max(lower, upper / 1e3, 1e-24) / min(room, 30), min(upper * room, 1.3)
+            ax.set_yscale("log")
+        draw_history(ax, history.calls, history.lower, history.upper, bottom, top)
+        known = history.probability > 0
+        if known.any():
+            estimates = history.probability[known]
+            ax.plot(history.calls[known], estimates, ".--", color=plotting.GREY, markevery=[-1], label="estimate")
+        if self.confidence is not None:
+            label = f"{percent(self.confidence)} interval"
+            ax.plot([history.calls[-1]] * 2, self.interval, color="black", marker="_", label=label)
+        ax.set_ylabel(plotting.literal(f"P({self.event})"))
+        plotting.legend(ax)
+        return ax
 
-    def plot_steps(self, after: Sequence[int] | None = None, *, scale: plots.Scale = "normal") -> Figure:
-        """For two inputs, draw the settled regions after several numbers of runs, side by side."""
-        return plots.steps(self._two_inputs(), after, scale)
+    def plot_steps(self, after: Sequence[int] | None = None, *, scale: Scale = "normal") -> Figure:
+        """For two inputs, draw the settled regions after several numbers of runs, side by side.
+
+        Parameters
+        ----------
+        after
+            Up to 12 numbers of runs. By default four, from 2 to all.
+        scale
+            As in `plot`.
+
+        Returns
+        -------
+        Figure
+            A new figure, with one panel for each number.
+        """
+        return self._two_inputs().draw_steps(after, scale)
 
     def views(self) -> list[dict[str, Any]]:
-        return [{}] if self._square is None else [{}, {"kind": "regions"}]
+        return [{}] if self._regions is None else [{}, {"kind": "regions"}]
 
-    def _two_inputs(self) -> plots.Square:
-        if self._square is None:
+    def _two_inputs(self) -> SettledRegions:
+        if self._regions is None:
             count = sum(map(abs, self.directions.values()))
             raise InputError(f"the regions are drawn for two inputs with a direction, and this study has {count}.")
-        return self._square
+        return self._regions
 
 
 def monotone_bounds(
@@ -205,6 +306,16 @@ def monotone_bounds(
     NotMonotoneError
         If two runs contradict the directions.
 
+    Notes
+    -----
+    In the unit cube of the inputs' CDF values, `lower` is the volume of what is at least as bad as some failing run,
+    and `upper` that of what is not at least as good as some safe run. Both are exact sums, rounded outwards.
+
+    References
+    ----------
+    Moutoussamy, Bousquet, Iooss, Gamboa and Klein (2014), Estimation de probabilité d'événement rare sous contraintes
+    de monotonie, Journées MAS.
+
     Examples
     --------
     >>> import otuq as uq
@@ -213,25 +324,43 @@ def monotone_bounds(
     >>> 0.004 < result.lower <= 0.1**2 / 2 <= result.upper < 0.006
     True
     """
-    event, confidence = Event.of(above, below), fraction("confidence", confidence)
-    kind = _STRATEGIES[one_of("strategy", strategy, _STRATEGIES)]
-    cube = Cube(inputs, directions, -1 if event.is_above else 1)
-    request = Request.of(model, runs, budget, batch, audit, tolerance, output=output, progress=progress)
-    if request.model is None and kind is not Tight:
+    event = Event.of(above, below)
+    confidence = fraction("confidence", confidence)
+    one_of("strategy", strategy, _STRATEGIES)
+    order = MonotoneOrder(inputs, directions, output_sign=-1 if event.is_above else 1)
+    threshold = order.output_sign * event.threshold
+    checked = CubeRuns(
+        model,
+        order,
+        threshold=threshold,
+        runs=runs,
+        budget=budget,
+        batch=batch,
+        tolerance=tolerance,
+        audit=audit,
+        output=output,
+        seed=seed,
+        progress=progress,
+    )
+    if checked.model is None and strategy != "tight":
         raise InputError(
             f"strategy={strategy!r} draws its own runs, so it needs a model. The bounds of a table need none."
         )
-    threshold = cube.turn * event.threshold
-    with gathering(cube, request, seed_for(model, seed), threshold) as evidence:
-        design, diagonal = kind(evidence, threshold), Diagonal(evidence, threshold)
+
+    with checked.running():
+        diagonal = _DiagonalBisection(checked, threshold)
+        design = _STRATEGIES[strategy](checked, threshold)
         stages = [diagonal.advance, lambda count: not diagonal.is_one_sided and design.advance(count)]
-        spend(evidence, stages, lambda: threshold, lambda: rough_tail(evidence, threshold))
-        sure = enclose_probability(evidence, threshold)
-        estimate = design.estimate(sure, confidence) or Tight(evidence, threshold).estimate(sure, confidence)
-    written, lower, upper = event.describe(evidence.output_name), float(sure.lower[-1]), float(sure.upper[-1])
-    guess = math.nan if np.isnan(evidence.level).all() else estimate.probability
-    probability, low, high = np.clip([guess, *(estimate.interval or (0, 1))], lower, upper).tolist()
-    too_wide = _too_wide(evidence, threshold, written, sure, has_interval=estimate.interval is not None)
+        run_with_audit(checked, stages, lambda: threshold, lambda: _rough_tail(checked, threshold))
+        sure = _sure_bounds(checked, threshold)
+        # A random strategy may have too few draws for an estimate.
+        estimate = design.estimate(sure, confidence) or TightStrategy(checked, threshold).estimate(sure, confidence)
+
+    lower, upper = float(sure.lower[-1]), float(sure.upper[-1])
+    probability = float(np.clip(estimate.probability, lower, upper)) if checked.is_finished.any() else math.nan
+    low, high = np.clip(estimate.interval or (0, 1), lower, upper).tolist()
+    written = event.describe(checked.output_name)
+    too_wide = _width_warnings(checked, threshold, written, lower, upper, has_interval=estimate.interval is not None)
     return ProbabilityBounds(
         lower=lower,
         upper=upper,
@@ -243,39 +372,101 @@ def monotone_bounds(
         estimators=estimate.estimators,
         strategy=strategy,
         event=written,
-        history=_history(evidence, sure, estimate, probability),
-        _square=plots.Square.of(evidence, threshold, written) if cube.dimension == 2 else None,
-        warnings=(*evidence.warnings, *too_wide, *estimate.warnings),
-        **shared_fields(evidence, min(lower, 1 - upper)),
+        history=_history(sure, estimate.history | {len(checked): probability}),
+        _regions=SettledRegions.of(checked, threshold, written) if checked.cube.dimension == 2 else None,
+        warnings=(*checked.warnings(), *too_wide, *estimate.warnings),
+        **shared_fields(checked, min(lower, 1 - upper)),
     ).announced()
 
 
-def _history(evidence: Evidence, sure: Enclosure, estimate: Estimate, last: float) -> History:
-    path = estimate.path | {len(evidence): last}
-    estimates = np.clip([path.get(runs, math.nan) for runs in sure.runs.tolist()], sure.lower, sure.upper)
-    return History(sure.runs[1:], sure.lower[1:], sure.upper[1:], estimates[1:])
+class _DiagonalBisection:
+    """Moves out from the medians along the diagonal until the outcome changes, then halves the bracket."""
+
+    def __init__(self, runs: CubeRuns, threshold: float) -> None:
+        self._runs = runs
+        self._threshold = threshold
+        self._tried: list[float] = []
+
+    @property
+    def is_one_sided(self) -> bool:
+        """Whether the whole diagonal has one outcome, which leaves nothing worth a run."""
+        low, high = self._bracket()
+        return high <= _HEIGHTS[0] + _SAME_HEIGHT or low >= _LAST_HEIGHT
+
+    def advance(self, count: int) -> bool:
+        """Make up to `count` runs. False once the boundary is bracketed closely enough."""
+        dimension = self._runs.cube.dimension
+        low, high = self._bracket()
+        if math.isfinite(high - low):
+            heights = np.linspace(low, high, min(count, _MOST_CUTS) + 2)[1:-1]
+            # A run that fails, or falls on an atom, leaves the bracket as it was.
+            if (high - low) * math.sqrt(dimension) < _BRACKET or np.isin(heights, self._tried).all():
+                return False
+        else:
+            is_inside = (low + _SAME_HEIGHT < _HEIGHTS) & (high - _SAME_HEIGHT > _HEIGHTS)
+            heights = _HEIGHTS[is_inside & ~np.isin(_HEIGHTS, self._tried)]
+            if not heights.size:
+                return False
+            heights = heights[np.abs(heights) <= max(np.abs(heights).min(), _FIRST_REACH)]
+        heights = heights[np.argsort(np.abs(heights), kind="stable")[:count]]
+        self._tried += heights.tolist()
+        self._runs.run_at(np.repeat(heights[:, None], dimension, axis=1))
+        return True
+
+    def _bracket(self) -> tuple[float, float]:
+        """The heights between which the diagonal is undecided."""
+        runs = self._runs
+        low = runs.high[runs.outputs <= self._threshold].min(axis=1).max(initial=0)
+        high = runs.low[runs.outputs > self._threshold].max(axis=1).min(initial=1)
+        return float(special.ndtri(low)), float(special.ndtri(high))
 
 
-def _too_wide(evidence: Evidence, threshold: float, event: str, sure: Enclosure, has_interval: bool) -> list[str]:
-    lower, upper, level = float(sure.lower[-1]), float(sure.upper[-1]), evidence.level
-    # A wrong direction can turn the diagonal away from the boundary, and leave nothing undecided to contradict it.
-    suspicion = "." if evidence.audited else ", or a direction wrong: no run has audited them."
-    if lower > _NEXT_TO_ONE and not (level > threshold).any():
-        return [f"every run gave {event}. The event may be certain{suspicion}"]
+def _sure_bounds(runs: CubeRuns, threshold: float) -> VolumeBounds:
+    """The bounds after each run, rounded outwards."""
+    volumes = volume_bounds(runs.low, runs.high, runs.failing(threshold), runs.safe(threshold), runs.given)
+    lower = runs.cube.outwards(volumes.lower, is_upper=False)
+    upper = runs.cube.outwards(volumes.upper, is_upper=True)
+    if lower[-1] > upper[-1]:
+        raise UQError("the bounds cross, though the runs agree: the CDF of some input falls in places. Check the laws.")
+    return volumes._replace(lower=lower, upper=upper)
+
+
+def _rough_tail(runs: CubeRuns, threshold: float) -> float:
+    """The order of magnitude of the probability of the rarer side of `threshold`, from quick bounds."""
+    lower, _, _ = split_cube(runs.high[runs.outputs <= threshold], True, _ROUGH_WORK)
+    _, free, unknown = split_cube(runs.low[runs.outputs > threshold], False, _ROUGH_WORK)
+    upper = free + unknown
+    least, most = (lower, upper) if lower + upper < 1 else (1 - upper, 1 - lower)
+    # With many inputs the lower bound stays next to 0, and says little.
+    return max(math.sqrt(max(least * most, 0)), most / _ROUGH_RATIO, 1e-300)
+
+
+def _history(sure: VolumeBounds, estimates: dict[int, float]) -> BoundsHistory:
+    """The bounds from the first run on, with the `estimates` that are known, by number of runs."""
+    probability = np.clip([estimates.get(runs, math.nan) for runs in sure.runs.tolist()], sure.lower, sure.upper)
+    return BoundsHistory(sure.runs[1:], sure.lower[1:], sure.upper[1:], probability[1:])
+
+
+def _width_warnings(
+    runs: CubeRuns, threshold: float, event: str, lower: float, upper: float, has_interval: bool
+) -> list[str]:
+    if lower > _NEARLY_CERTAIN and not (runs.outputs > threshold).any():
+        return [f"every run gave {event}. The event may be certain{unless_audited(runs)}"]
     if upper <= USEFUL_RATIO * lower:
         return []
-    dimension, most = evidence.cube.dimension, outwards(upper, 3, True)
-    advice = evidence.advice()
-    if evidence.tolerance and np.mean(np.abs(level - threshold) <= evidence.tolerance) > 0.3:
+    advice = runs.advice()
+    dimension = runs.cube.dimension
+    if runs.tolerance and np.mean(np.abs(runs.outputs - threshold) <= runs.tolerance) > _MANY_NEAR_THRESHOLD:
         advice = "Many runs are within the tolerance of the threshold, and settle nothing. Lower it, or move that."
-    elif dimension > 4:
+    elif dimension > _MANY_INPUTS:
         advice += f" With {dimension} inputs they close slowly: fix those that matter least at a cautious value."
-    if (level <= threshold).any():
-        doubt = "so rely on the confidence interval" if has_interval else "which the estimate may be far from"
+    most = outwards(upper, 3, True)
+    if (runs.outputs <= threshold).any():
+        remark = "so rely on the confidence interval" if has_interval else "which the estimate may be far from"
         return [
             f"the sure bounds, {outwards(lower, 2, False)} and {most}, are over a factor of {USEFUL_RATIO} apart: too "
-            f"wide to tell the probability, {doubt}. {advice}"
+            f"wide to tell the probability, {remark}. {advice}"
         ]
-    if upper < 1e-14 + 2 * evidence.cube.error.absolute:
-        advice = f"The event may be impossible{suspicion}"
+    if upper < _NEARLY_IMPOSSIBLE + 2 * runs.cube.resolution:
+        advice = f"The event may be impossible{unless_audited(runs)}"
     return [f"no run gave {event}: the probability is at most {most}, and the estimate is a mere guess. {advice}"]

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from monotone_cases import exact_left_by, exact_union
 from scipy import special, stats
 
-from otuq.monotone.geometry.dominance import count_below
-from otuq.monotone.geometry.undecided import Undecided
-from otuq.monotone.geometry.volumes import split_cube
+from otuq.monotone.dominance import count_below
+from otuq.monotone.undecided import UndecidedSet
+from otuq.monotone.volumes import split_cube
 
 seeds = st.integers(0, 2**32)
 
@@ -48,7 +48,7 @@ def test_a_volume_that_is_cut_off_still_encloses_the_exact_one(work):
 
 
 def test_a_volume_that_sheds_cells_to_save_memory_still_encloses_the_exact_one(monkeypatch):
-    monkeypatch.setattr("otuq.monotone.geometry.volumes._HELD_VALUES", 2000)
+    monkeypatch.setattr("otuq.monotone.volumes._HELD_VALUES", 2000)
     corners = on_a_sphere(300, 6, seed=1)
     covered, free, unknown = split_cube(corners, is_below=False)
     assert covered < moocore.hypervolume(corners, ref=1) < covered + unknown
@@ -68,7 +68,7 @@ def test_draws_from_the_undecided_set_are_uniform_however_small_it_is(dimension,
     source = np.random.default_rng(0)
     safe = scale * source.uniform(0.05, 0.4, (4, dimension))
     failing = np.where(np.eye(dimension), safe.min() / 2, 0.9)
-    undecided = Undecided(dimension, source)
+    undecided = UndecidedSet(dimension, source)
     undecided.settle(failing, safe)
     u = special.ndtr(undecided.draw(20_000))
 

@@ -12,8 +12,8 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import otuq as uq
-from otuq.monotone.indicators.criterion import Doubt
-from otuq.monotone.indicators.domain import Domain
+from otuq.monotone.indicators import SlopeDomain
+from otuq.monotone.refine_monotonicity import AlphaCriterion
 from otuq.surrogates.gaussian_process import Factored, Frame, Observed, Slopes, Stencil, Values
 from otuq.surrogates.kernels import KERNELS
 
@@ -30,8 +30,8 @@ def test_the_criterion_is_the_variance_of_the_updated_mean_of_alpha():
     left = np.sqrt(slopes.variance()[:, None] - shifts**2)
     alpha = special.ndtr((slopes.mean[:, None] + shifts * nodes[:, None, None]) / left).mean(axis=1)
     expected = np.average((alpha - np.average(alpha, 0, weights)) ** 2, 0, weights)
-    doubt = Doubt.of(Domain(SQUARE, "inputs"), fit, x, 0, np.ones(200), np.random.default_rng(0))
-    assert doubt.reductions(new) == pytest.approx(expected, rel=0.03)
+    criterion = AlphaCriterion(SlopeDomain(SQUARE, "inputs"), fit, x, 0, np.ones(200), np.random.default_rng(0))
+    assert criterion.reductions(new) == pytest.approx(expected, rel=0.03)
 
 
 def test_runs_go_where_the_target_changes_sign_and_beat_more_of_the_same():
