@@ -20,10 +20,11 @@ import numpy as np
 from scipy import special
 
 from otuq._base.validation import Array, Mask
-from otuq.monotone.boundary import BoundaryModel, height_and_across, squared_distances
+from otuq.monotone.boundary import BoundaryModel, height_and_across
 from otuq.monotone.cube import CubeRuns, scores
 from otuq.monotone.dominance import Bits, OrthantIndex, packed, sizes_of
 from otuq.monotone.undecided import UndecidedSet
+from otuq.surrogates.kernels import squared_distances
 
 Wanted: TypeAlias = Literal["failing", "safe", "both"]
 

@@ -19,6 +19,7 @@ import numpy as np
 from scipy import linalg, special
 
 from otuq._base.validation import Array, Indices, Mask
+from otuq.surrogates.kernels import KERNELS, squared_distances
 
 
 class _LogParameters(NamedTuple):
@@ -215,15 +216,10 @@ class _HeightRegression:
         return self.posterior.predict(np.column_stack([across, np.zeros(len(across))]))
 
 
-def squared_distances(first: Array, second: Array) -> Array:
-    """From each of the first points to each of the second."""
-    return np.asarray(np.maximum((first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1) - 2 * first @ second.T, 0))
-
-
 def _covariance(first: Array, second: Array, parameters: _LogParameters) -> Array:
     """That of a constant, a plane whose slopes add up to about 1, and a Matérn 5/2 term."""
-    distance = np.sqrt(squared_distances(first, second) * (5 * math.exp(-2 * parameters.length)))
-    matern = (1 + distance * (1 + distance / 3)) * np.exp(2 * parameters.amplitude - distance)
+    squares = squared_distances(first, second) * math.exp(-2 * parameters.length)
+    matern = math.exp(2 * parameters.amplitude) * KERNELS["matern52"].value(squares)
     return np.asarray(_OFFSET_VARIANCE + first @ second.T / first.shape[1] ** 2 + matern)
 
 
