@@ -1,1 +1,1 @@
-"""Which inputs matter."""
+"""Which inputs matter: one file for each method, and three that they share."""

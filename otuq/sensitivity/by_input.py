@@ -1,4 +1,4 @@
-"""What the results that give a measure for each input and each output share: their sentences, tables and plots."""
+"""The base of the results that give a measure for each input and each output: their sentences, tables and plots."""
 
 from __future__ import annotations
 
@@ -20,10 +20,14 @@ if TYPE_CHECKING:
 
 Key = TypeVar("Key")
 
+# How much a printed result shows: choices, so that it fits a screen.
 _OUTPUTS_IN_DETAIL = 3
 _ROWS_SHOWN = 20
 _INPUTS_ACROSS = 8
 _NAMES_IN_A_SENTENCE = 8
+LARGEST_NAMED = 3
+# An answer leaves out a value under this share of the largest, and calls an index under it negligible.
+NEGLIGIBLE_SHARE = 0.01
 
 
 def packed(keys: Iterable[Key], outputs: Outputs, values: Array) -> dict[Key, Any]:
@@ -37,17 +41,25 @@ def packed_intervals(keys: Iterable[Key], outputs: Outputs, low: Array, high: Ar
 
 
 def share(value: float) -> str:
-    """An index, which lies around [0, 1]."""
+    """An index, which lies around [0, 1], as text."""
     return MISSING if math.isnan(value) else f"{value:z.3f}"
 
 
 def noise_sentence(noise: float) -> str:
     """What an answer adds when this share of the output's variance is noise."""
-    return f" These leave out the noise, which is {number(100 * noise, 2)} % of the variance of the runs." * (noise > 0)
+    if not noise > 0:
+        return ""
+    return f" These leave out the noise, which is {number(100 * noise, 2)} % of the variance of the runs."
+
+
+def negligible_sentence(upper_ends: Mapping[str, float]) -> str:
+    """What an answer adds on the inputs whose total index is surely negligible."""
+    names = [name for name, high in upper_ends.items() if high < NEGLIGIBLE_SHARE]
+    return f" Under 1 % each: {in_a_sentence(names)}." if names else ""
 
 
 def in_a_sentence(names: Sequence[str]) -> str:
-    """Names with commas between them, cut short when they are many."""
+    """Names with commas between them, cut short when that saves three or more."""
     rest = len(names) - _NAMES_IN_A_SENTENCE
     return ", ".join(names) if rest < 3 else f"{', '.join(names[:_NAMES_IN_A_SENTENCE])} and {rest} more"
 
@@ -57,6 +69,7 @@ class ByInput(RunsResult):
     """A subclass names its `measures`, fields that are dicts by input, with their titles. The first one ranks.
 
     A field `NAME_interval` holds the intervals of the measure `NAME`. With `has_unit`, they are in the output's unit.
+    Each value is a float for one output, an array over time for a series, and a dict of those for several outputs.
     """
 
     measures: ClassVar[Mapping[str, str]] = {}
@@ -71,6 +84,14 @@ class ByInput(RunsResult):
     def _written(self, value: float) -> str:
         return share(value)
 
+    def _cell(self, value: float, ends: Array | None) -> str:
+        if ends is None or np.isnan(ends).any():
+            return self._written(value)
+        return f"{self._written(value)} [{', '.join(map(self._written, ends))}]"
+
+    def _source(self) -> str:
+        return f"{self.calls:,} runs"
+
     def _caption(self, column: int) -> str:
         """What the table of one column adds to its caption."""
         return ""
@@ -83,91 +104,119 @@ class ByInput(RunsResult):
         """Further columns of that table, by title, as texts by input."""
         return {}
 
-    def _at(self, field: str, column: int) -> dict[Any, Any]:
-        """One column's values of a field: floats, or pairs for intervals. Empty when the field is."""
-        values = getattr(self, field, None) or {}
-        return {key: self._studied.outputs.unpack(value)[..., column] for key, value in values.items()}
+    def _overview_columns(self) -> dict[str, Any]:
+        """Further columns of the table of several outputs, by title."""
+        return {}
 
-    def _ranking(self, column: int, field: str | None = None) -> dict[Any, float]:
-        values = self._at(field or next(iter(self.measures)), column)
+    def _intervals(self, field: str) -> Mapping[Any, Any]:
+        """The intervals of a measure; empty if it has none."""
+        return getattr(self, f"{field}_interval", None) or {}
+
+    def _at(self, values: Mapping[Key, Any] | None, column: int) -> dict[Key, Any]:
+        """One column of the `values` of a field: floats, or pairs for intervals."""
+        return {key: self._studied.outputs.unpack(value)[..., column] for key, value in (values or {}).items()}
+
+    def _ranking(self, column: int) -> dict[Any, float]:
+        values = self._at(getattr(self, next(iter(self.measures))), column)
         return dict(sorted(values.items(), key=lambda item: -abs(np.nan_to_num(item[1]))))
 
-    def _leaders(self, column: int) -> dict[Any, float]:
-        """The three largest values, without any that is under a hundredth of the first."""
-        ranked = list(self._ranking(column).items())[:3]
-        return {name: value for name, value in ranked if abs(value) >= abs(ranked[0][1]) / 100}
+    def _largest(self, column: int) -> dict[Any, float]:
+        """The few largest values, without any that is negligible beside the first."""
+        ranked = list(self._ranking(column).items())[:LARGEST_NAMED]
+        return {name: value for name, value in ranked if abs(value) >= NEGLIGIBLE_SHARE * abs(ranked[0][1])}
 
-    def _telling_column(self, member: Output) -> int:
-        """The step at which a series is most spread."""
-        y, is_finished = self._studied.y_table[:, as_index(member.columns)], ~self._studied.failed
+    def _most_spread_column(self, member: Output) -> int:
+        y = self._studied.y_table[:, as_index(member.columns)]
         size = max(np.nanmax(y), -np.nanmin(y)) or 1
-        spreads = [(y[is_finished, part] / size).std(axis=0) for part in column_parts(*y.shape)]
+        spreads = [(y[~self._studied.failed, part] / size).std(axis=0) for part in column_parts(*y.shape)]
         return member.columns[int(np.concatenate(spreads).argmax())]
 
-    def _subject(self, member: Output) -> str:
+    def _subject(self, member: Output, column: int) -> str:
         if member.times is None:
             return member.name
-        return f"{self._studied.output_names[self._telling_column(member)]} (the most spread step)"
+        return f"{self._studied.output_names[column]} (the most spread step)"
+
+    def _answer_for(self, member: Output) -> str:
+        column = self._most_spread_column(member)
+        if np.isnan(list(self._ranking(column).values())).all():
+            return f"There is no figure for {member.name}."
+        return self._sentence(column, self._subject(member, column))
 
     def answer(self) -> str:
-        members, sentences = list(self._studied.outputs.members.values()), []
-        for member in members[:_OUTPUTS_IN_DETAIL]:
-            column = self._telling_column(member)
-            is_flat = np.isnan(list(self._ranking(column).values())).all()
-            sentences.append(
-                f"There is no figure for {member.name}." if is_flat else self._sentence(column, self._subject(member))
-            )
-        return " ".join(sentences + ["The tables have the other outputs."] * (len(members) > _OUTPUTS_IN_DETAIL))
+        members = list(self._studied.outputs.members.values())
+        sentences = [self._answer_for(member) for member in members[:_OUTPUTS_IN_DETAIL]]
+        if len(members) > _OUTPUTS_IN_DETAIL:
+            sentences.append("The tables have the other outputs.")
+        return " ".join(sentences)
 
     def tables(self) -> list[Grid]:
-        members, steps = self._studied.outputs.members.values(), self._studied.outputs.listed_columns()
+        members = self._studied.outputs.members.values()
+        listed = self._studied.outputs.listed_columns()
         if len(members) > _OUTPUTS_IN_DETAIL:
-            return [self._overview(steps)]
+            return [self._overview(listed)]
         return [
             self._detail(member.columns.start)
             if member.times is None
-            else self._overview([column for column in steps if column in member.columns])
+            else self._overview([column for column in listed if column in member.columns])
             for member in members
         ]
 
     def _cells(self, field: str, column: int) -> dict[Any, str]:
-        cells, intervals = {}, self._at(f"{field}_interval", column)
-        for key, value in self._at(field, column).items():
-            cells[key] = self._written(value)
-            if intervals and not np.isnan(intervals[key]).any():
-                cells[key] += f" [{', '.join(map(self._written, intervals[key]))}]"
-        return cells
+        intervals = self._at(self._intervals(field), column)
+        values = self._at(getattr(self, field), column)
+        return {key: self._cell(value, intervals.get(key)) for key, value in values.items()}
 
     def _detail(self, column: int) -> Grid:
+        """The table of one column: every measure of each input."""
         cells = {title: self._cells(field, column) for field, title in self.measures.items()}
         cells |= self._more_columns(column)
         names = list(self._ranking(column))
         rows = [[name, *(texts[name] for texts in cells.values())] for name in names[:_ROWS_SHOWN]]
-        caption = f"{self._studied.output_names[column]}, from {self.calls:,} runs{self._caption(column)}"
-        caption += f"; the first {len(rows)} of {len(names)}" * (len(rows) < len(names))
+        caption = f"{self._studied.output_names[column]}, from {self._source()}{self._caption(column)}"
+        if len(rows) < len(names):
+            caption += f"; the first {len(rows)} of {len(names)}"
         return Grid([self.row_title, *cells], rows, caption, self.glossary)
 
     def _overview(self, columns: list[int]) -> Grid:
+        """The table of several columns: the first measure of the strongest inputs."""
         field, title = next(iter(self.measures.items()))
-        values = {name: self._studied.outputs.unpack(value)[columns] for name, value in getattr(self, field).items()}
+        unpack = self._studied.outputs.unpack
+        values = {name: unpack(value)[columns] for name, value in getattr(self, field).items()}
         names = plotting.strongest(values, _INPUTS_ACROSS)
+        more = self._overview_columns()
+        table = [values[name] for name in names] + [unpack(value)[columns] for value in more.values()]
         rows = [
-            [self._studied.output_names[column], *(self._written(values[name][row]) for name in names)]
+            [self._studied.output_names[column], *(self._written(entries[row]) for entries in table)]
             for row, column in enumerate(columns)
         ]
-        return Grid(["output", *names], rows, f"For each output: {title}, from {self.calls:,} runs", self.glossary)
+        return Grid(["output", *names, *more], rows, f"For each output: {title}, from {self._source()}", self.glossary)
 
-    def _draw(self, ax: Axes | None, output: str | None, fields: Sequence[str], quantity: str) -> Axes:
-        """Bars of these measures for each input, or the first of them over time for a series."""
-        ax, member, unpack = plotting.axes(ax), self._studied.outputs.shown_one(output), self._studied.outputs.unpack
+    def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
+        """Draw the first measure of each input, with any intervals; for a series, over time.
+
+        Parameters
+        ----------
+        ax, output
+            The axes, by default those of a new figure; and the output to draw, by default the first.
+        """
+        return self._draw(ax, output, dict([next(iter(self.measures.items()))]))
+
+    def _draw(self, ax: Axes | None, output: str | None, titles: Mapping[str, str], quantity: str = "") -> Axes:
+        """Bars of the fields that have these `titles`, or the first over time. `quantity` names several together."""
+        outputs = self._studied.outputs
+        member = outputs.shown_one(output)
+        ax = plotting.axes(ax)
         values, ends = {}, {}
-        for field in fields:
-            title, intervals = self.measures[field], getattr(self, f"{field}_interval", None) or {}
-            values[title] = {name: member.take(unpack(value)) for name, value in getattr(self, field).items()}
-            ends[title] = {name: [member.take(end) for end in unpack(pair)] for name, pair in intervals.items()}
-        first, subject = self.measures[fields[0]], with_unit(member.name, self._studied.units if self.has_unit else {})
+        for field, title in titles.items():
+            values[title] = {name: member.take(outputs.unpack(value)) for name, value in getattr(self, field).items()}
+            ends[title] = {
+                name: [member.take(end) for end in outputs.unpack(pair)]
+                for name, pair in self._intervals(field).items()
+            }
+        first = next(iter(titles.values()))
+        subject = with_unit(member.name, self._studied.units if self.has_unit else {})
         if member.times is None:
-            label = plotting.literal(f"{quantity if len(fields) > 1 else first}, for {subject}")
+            label = plotting.literal(f"{quantity if len(titles) > 1 else first}, for {subject}")
             plotting.ranked_bars(ax, values, label, ends if all(ends.values()) else None)
         else:
             label = plotting.literal(f"{first}, for {subject}")

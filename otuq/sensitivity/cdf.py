@@ -1,7 +1,11 @@
-"""`cdf_sensitivity`: how far knowing an input moves the law of the output, from any table of runs."""
+"""`cdf_sensitivity`: how far knowing an input moves the law of the output, from any table of runs.
+
+Native, because OpenTURNS has neither distance.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,26 +21,44 @@ from otuq._base.seeds import Seed, Stream, generator, resolve_seed
 from otuq._base.validation import Array, Indices, flag, fraction, one_of, whole
 from otuq.runs.outputs import OutputChoice, constant_output_warnings, varies
 from otuq.runs.runs import Runs, require_runs
-from otuq.sensitivity.by_input import ByInput, in_a_sentence, packed
+from otuq.sensitivity.by_input import LARGEST_NAMED, ByInput, in_a_sentence, packed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# These constants are choices, not tuned.
 FEWEST_RUNS = 20
-_MOST_SLICES = 50
-_SMALLEST_SLICE = 5
-_STEPS = 200
+# By default there are √n / 2 slices: at most this many, and at least that many if each can still have those runs.
+_MOST_DEFAULT_SLICES = 50
+_FEWEST_DEFAULT_SLICES = 10
+_DEFAULT_SLICE_RUNS = 8
+# The limits on a user's slices.
+_MOST_SLICES = 1000
+_FEWEST_SLICE_RUNS = 5
+# The output's CDF is read at this many quantiles.
+_OUTPUT_CLASSES = 200
+# Dummy inputs are so many that this number of them lie above the noise level, within these limits.
 _DUMMIES_IN_THE_TAIL = 10
+_FEWEST_DUMMIES = 100
 _MOST_DUMMIES = 2000
-_SHUFFLED_RUNS = 5000
+# Added to a noise level, so that rounding does not lift an equal distance above it.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class CdfSensitivity(ByInput):
     """Distances between the output's law and its law given each input, which lie in [0, 1] and are dicts by input.
 
-    `ks` is the mean of Kolmogorov's distance, and `cvm` the Cramér-von Mises index. A dummy input, without any effect,
-    stays under `ks_noise` and `cvm_noise` with probability `confidence`. Values are shaped as in a `Summary`.
+    Attributes
+    ----------
+    ks, cvm
+        The mean of Kolmogorov's distance, and the Cramér-von Mises index.
+    ks_noise, cvm_noise
+        The levels that a dummy input, without any effect, stays under.
+    slices
+        How many slices each input was cut into.
+    confidence
+        The probability that a dummy input stays under those levels.
     """
 
     title = "Influence on the law of the output"
@@ -54,13 +76,15 @@ class CdfSensitivity(ByInput):
     confidence: float
 
     def _sentence(self, column: int, subject: str) -> str:
-        ranked, noise = self._ranking(column), self._at("cvm_noise", column)
-        leaders = [f"{name} ({value:.2f})" for name, value in ranked.items() if value > noise[name]]
-        if not leaders:
+        ranked = self._ranking(column)
+        noise = self._at(self.cvm_noise, column)
+        largest = [f"{name} ({value:.2f})" for name, value in ranked.items() if value > noise[name]]
+        if not largest:
             return f"No input moves the law of {subject} more than a dummy input might."
-        idle = [name for name, value in ranked.items() if not value > noise[name]]
-        text = f"The inputs that most move the law of {subject} are: {', '.join(leaders[:3])}."
-        return text + f" Within the noise of a dummy input: {in_a_sentence(idle)}." * bool(idle)
+        text = f"The inputs that most move the law of {subject} are: {', '.join(largest[:LARGEST_NAMED])}."
+        if within_noise := [name for name, value in ranked.items() if not value > noise[name]]:
+            text += f" Within the noise of a dummy input: {in_a_sentence(within_noise)}."
+        return text
 
     def _caption(self, column: int) -> str:
         return f"; the noise is what a dummy input stays under, {percent(self.confidence)} of the time"
@@ -69,15 +93,25 @@ class CdfSensitivity(ByInput):
         return {f"noise, {title}": self._cells(f"{field}_noise", column) for field, title in self.measures.items()}
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None, measure: str = "cvm") -> Axes:
-        """Draw one `measure`, "cvm" or "ks", with the noise level; for a series, over time."""
-        ax = self._draw(ax, output, [one_of("measure", measure, self.measures)], "")
-        member, unpack = self._studied.outputs.shown_one(output), self._studied.outputs.unpack
-        noise = member.take(np.max([unpack(value) for value in getattr(self, f"{measure}_noise").values()], axis=0))
-        look: dict[str, Any] = {"color": "black", "linestyle": ":", "label": "dummy input"}
+        """Draw one distance with its noise level; for a series, over time.
+
+        Parameters
+        ----------
+        ax, output
+            The axes, by default those of a new figure; and the output to draw, by default the first.
+        measure
+            "cvm" or "ks".
+        """
+        ax = self._draw(ax, output, {measure: self.measures[one_of("measure", measure, self.measures)]})
+        outputs = self._studied.outputs
+        member = outputs.shown_one(output)
+        levels = [outputs.unpack(level) for level in getattr(self, f"{measure}_noise").values()]
+        noise = member.take(np.max(levels, axis=0))
+        style: dict[str, Any] = {"color": "black", "linestyle": ":", "label": "dummy input"}
         if member.times is not None:
-            ax.plot(member.times, noise, **look)
+            ax.plot(member.times, noise, **style)
         elif not math.isnan(noise):
-            ax.axvline(noise, **look)
+            ax.axvline(noise, **style)
         plotting.legend(ax)
         return ax
 
@@ -93,10 +127,31 @@ def cdf_sensitivity(
 ) -> CdfSensitivity:
     """Rank the inputs by how far each moves the law of the output, with no further run and no need of their laws.
 
-    The runs are cut into `slices` of equal size along each input, by default about √n / 2, and the output's CDF in each
-    is compared with the whole. It sees effects that are not monotone, and those on the spread alone. Only runs
-    that are a sample of the laws are used.
+    The runs are cut into slices of equal size along each input, and the output's CDF in each is compared with the
+    whole. It sees effects that are not monotone, and those on the spread alone.
 
+    Parameters
+    ----------
+    runs
+        Finished runs. Only those that are a sample of the laws are used.
+    slices
+        The number of slices; by default, about √n / 2.
+    confidence
+        The probability that an input without effect stays under the noise level.
+    output
+        One output or a list of them; by default, all.
+    seed
+        The seed of the dummy inputs.
+    progress
+        Whether a long call shows a progress bar.
+
+    Returns
+    -------
+    CdfSensitivity
+        The two distances of each input, and their noise levels.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs(dict.fromkeys("ab", uq.laws.uniform(low=-1, high=1)))
     >>> result = uq.cdf_sensitivity(uq.simulate("a^2", inputs, n=4096, design="sobol", seed=1), seed=1)
@@ -104,97 +159,87 @@ def cdf_sensitivity(
     (0.9, True)
     """
     slices = None if slices is None else whole("slices", slices, least=2)
-    confidence, seed, progress = fraction("confidence", confidence), resolve_seed(seed), flag("progress", progress)
-    if (dummies := round(_DUMMIES_IN_THE_TAIL / (1 - confidence))) > _MOST_DUMMIES:
-        raise InputError(
-            f"confidence must be at most {1 - _DUMMIES_IN_THE_TAIL / _MOST_DUMMIES:g} here, got {confidence:g}."
-        )
+    confidence = fraction("confidence", confidence)
+    seed = resolve_seed(seed)
+    progress = flag("progress", progress)
+    dummies = max(round(_DUMMIES_IN_THE_TAIL / (1 - confidence)), _FEWEST_DUMMIES)
+    if dummies > _MOST_DUMMIES:
+        highest = 1 - _DUMMIES_IN_THE_TAIL / _MOST_DUMMIES
+        raise InputError(f"confidence must be at most {highest:g} here, got {confidence:g}.")
     every = require_runs(runs, output).sample("the comparison of laws")
     runs = every.select(output)
     x, y, notes = runs.finished(FEWEST_RUNS, "the comparison of laws")
-    if slices is not None and slices > min(len(y) // _SMALLEST_SLICE, 20 * _MOST_SLICES):
-        most = min(len(y) // _SMALLEST_SLICE, 20 * _MOST_SLICES)
-        raise InputError(f"slices must be at most {most:,} for {len(y):,} runs, got {slices:,}.")
-    slices = slices or min(max(round(math.sqrt(len(y)) / 2), min(len(y) // 8, 10)), _MOST_SLICES)
-    cuts = {
-        name: _classes(values, slices) for name, values in zip(runs.input_names, x.T, strict=True) if np.ptp(values)
+    count = _slice_count(slices, len(y))
+    sliced = {
+        name: _classes(column, count) for name, column in zip(runs.input_names, x.T, strict=True) if np.ptp(column)
     }
-    if not cuts:
+    if not sliced:
         raise InputError("no input varies in these runs, so there is nothing to rank.")
-    moves, noise = varies(y), _Noise(max(dummies, 100), confidence, seed)
-    found = np.full((4, len(cuts), y.shape[1]), np.nan)
-    with progress_bar(int(moves.sum()) * len(cuts), "input", progress) as bar:
-        for column in np.flatnonzero(moves):
-            steps = _classes(y[:, column], _STEPS)
-            for row, classes in enumerate(cuts.values()):
-                counts = _crossed(classes, steps)
-                found[:, row, column] = *_distances(counts), *noise.levels(counts)
+
+    @functools.cache
+    def noise_levels(slice_sizes: tuple[int, ...], class_sizes: tuple[int, ...]) -> Array:
+        """A shuffled input gives a random table with the same margins, which most inputs and outputs share."""
+        from scipy.stats import random_table
+
+        tables = random_table(slice_sizes, class_sizes, seed=generator(seed, Stream.DUMMY))
+        distances = [_distances(tables.rvs()) for _ in range(dummies)]
+        return np.asarray(np.quantile(distances, confidence, axis=0, method="higher") + _ROUNDING)
+
+    is_varying = varies(y)
+    distances, noise = np.full((2, 2, len(sliced), y.shape[1]), np.nan)
+    with progress_bar(int(is_varying.sum()) * len(sliced), "input", progress) as bar:
+        for column in np.flatnonzero(is_varying):
+            output_classes = _classes(y[:, column], _OUTPUT_CLASSES)
+            for row, input_classes in enumerate(sliced.values()):
+                counts = _contingency_table(input_classes, output_classes)
+                distances[:, row, column] = _distances(counts)
+                noise[:, row, column] = noise_levels(tuple(np.sort(counts.sum(axis=1))), tuple(counts.sum(axis=0)))
                 bar.update(1)
-    fields: dict[str, Any] = {
-        field: packed(cuts, runs.outputs, values)
-        for field, values in zip(("ks", "cvm", "ks_noise", "cvm_noise"), found, strict=True)
-    }
-    return (
-        CdfSensitivity(
-            slices={name: int(classes.max()) + 1 for name, classes in cuts.items()},
-            confidence=confidence,
-            runs=runs,
-            calls=runs.calls,
-            warnings=(*notes, *constant_output_warnings(runs.outputs, moves, "no input moves its law")),
-            seed=seed,
-            **fields,
-        )
-        .keeping(every)
-        .announced()
+    result = CdfSensitivity(
+        ks=packed(sliced, runs.outputs, distances[0]),
+        cvm=packed(sliced, runs.outputs, distances[1]),
+        ks_noise=packed(sliced, runs.outputs, noise[0]),
+        cvm_noise=packed(sliced, runs.outputs, noise[1]),
+        slices={name: int(classes.max()) + 1 for name, classes in sliced.items()},
+        confidence=confidence,
+        runs=runs,
+        calls=runs.calls,
+        warnings=(*notes, *constant_output_warnings(runs.outputs, is_varying, "no input moves its law")),
+        seed=seed,
     )
+    return result.keeping(every).announced()
+
+
+def _slice_count(slices: int | None, n: int) -> int:
+    if slices is None:
+        fewest = min(n // _DEFAULT_SLICE_RUNS, _FEWEST_DEFAULT_SLICES)
+        return min(max(round(math.sqrt(n) / 2), fewest), _MOST_DEFAULT_SLICES)
+    most = min(n // _FEWEST_SLICE_RUNS, _MOST_SLICES)
+    if slices > most:
+        raise InputError(f"slices must be at most {most:,} for {n:,} runs, got {slices:,}.")
+    return slices
 
 
 def _classes(values: Array, most: int) -> Indices:
     """The class of each value, of at most `most` with about equal counts. Equal values stay together."""
-    distinct, owners, counts = np.unique(values, return_inverse=True, return_counts=True)
+    distinct, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
     if len(distinct) <= most:
-        return owners
-    middles = (np.cumsum(counts) - counts / 2) / len(values)
-    return np.unique((middles * most).astype(int), return_inverse=True)[1][owners]
+        return inverse
+    levels = (np.cumsum(counts) - counts / 2) / len(values)
+    return np.unique((levels * most).astype(int), return_inverse=True)[1][inverse]
 
 
-def _crossed(slices: Indices, steps: Indices) -> Array:
-    """The number of runs in each slice of the input and each step of the output."""
-    shape = (slices.max() + 1, steps.max() + 1)
-    return np.bincount(slices * shape[1] + steps, minlength=shape[0] * shape[1]).reshape(shape).astype(float)
+def _contingency_table(slices: Indices, classes: Indices) -> Indices:
+    """The number of runs in each slice of the input and each class of the output."""
+    rows, columns = slices.max() + 1, classes.max() + 1
+    return np.bincount(slices * columns + classes, minlength=rows * columns).reshape(rows, columns)
 
 
-def _distances(counts: Array) -> tuple[float, float]:
-    sizes, masses = counts.sum(axis=1), counts.sum(axis=0) / counts.sum()
-    whole_cdf, weights = np.cumsum(masses), sizes / sizes.sum()
-    gaps = np.cumsum(counts, axis=1) / sizes[:, None] - whole_cdf
-    return weights @ np.abs(gaps).max(axis=1), weights @ gaps**2 @ masses / (whole_cdf * (1 - whole_cdf) @ masses)
-
-
-class _Noise:
-    """The distances of inputs that are shuffled. They depend on a table's margins alone, which most tables share."""
-
-    def __init__(self, dummies: int, confidence: float, seed: int) -> None:
-        self._dummies, self._confidence, self._seed = dummies, confidence, seed
-        self._known: dict[tuple[bytes, bytes], Array] = {}
-
-    def levels(self, counts: Array) -> Array:
-        sizes, masses = np.sort(counts.sum(axis=1)).astype(int), counts.sum(axis=0).astype(int)
-        key = (sizes.tobytes(), masses.tobytes())
-        if key not in self._known:
-            source = generator(self._seed, Stream.DUMMY)
-            found = [_distances(_shuffled(sizes, masses, source)) for _ in range(self._dummies)]
-            self._known[key] = np.quantile(found, self._confidence, axis=0, method="higher") + 1e-12
-        return self._known[key]
-
-
-def _shuffled(sizes: Indices, masses: Indices, source: np.random.Generator) -> Array:
-    """A random table with these margins. For many runs it is drawn a slice at a time, whatever their number."""
-    if sizes.sum() <= _SHUFFLED_RUNS:
-        slices, steps = (np.repeat(np.arange(len(margin)), margin) for margin in (sizes, masses))
-        return _crossed(slices, source.permutation(steps))
-    rows, left = [], masses.copy()
-    for size in sizes:
-        rows.append(source.multivariate_hypergeometric(left, size))
-        left -= rows[-1]
-    return np.array(rows, dtype=float)
+def _distances(counts: Indices) -> tuple[float, float]:
+    """Kolmogorov's distance and the Cramér-von Mises index of a contingency table."""
+    sizes = counts.sum(axis=1)
+    weights = sizes / sizes.sum()
+    masses = counts.sum(axis=0) / sizes.sum()
+    cdf = np.cumsum(masses)
+    gaps = np.cumsum(counts, axis=1) / sizes[:, None] - cdf
+    return weights @ np.abs(gaps).max(axis=1), weights @ gaps**2 @ masses / (cdf * (1 - cdf) @ masses)

@@ -9,7 +9,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -25,19 +25,8 @@ from otuq.models.gradients import InputDifferences, balanced_step
 from otuq.models.model import ModelLike, as_model, seed_for
 from otuq.runs.outputs import OutputChoice, standardised
 from otuq.runs.runs import Runs
-from otuq.sensitivity.by_input import ByInput, in_a_sentence, packed, packed_intervals
-from otuq.sensitivity.experiments import (
-    FEWEST_ROWS,
-    Experiment,
-    carrying_points,
-    few_carry,
-    ratio_half_widths,
-    refuse_table,
-    sobol_levels,
-)
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from otuq.sensitivity.by_input import ByInput, negligible_sentence, packed, packed_intervals
+from otuq.sensitivity.experiments import FEWEST_ROWS, Experiment, effective_size, refuse_table, sobol_levels
 
 # Unless a comment says otherwise, these constants are choices, not tuned. Steps are in interquartile ranges.
 
@@ -49,8 +38,6 @@ _LONGEST_STEP = 0.1
 _LONGEST_NOISY_STEP = 0.5
 # The noise is measured at the base point of this rank of distance from the mean output, where the model is not flat.
 _PROBED_QUANTILE = 0.85
-# The answer lists the inputs whose bound is surely under this.
-_NEGLIGIBLE_BOUND = 0.01
 # Bounds are called false when they are under this share of what the runs prove.
 _SHORTFALL = 0.9
 # The chance that a sample correlation alone raises that warning.
@@ -105,35 +92,16 @@ class DerivativeMeasures(ByInput):
     confidence: float
 
     def _sentence(self, column: int, subject: str) -> str:
-        leaders = [f"{name} ({number(value, 2)})" for name, value in self._leaders(column).items()]
-        text = f"The largest bounds on the total indices for {subject} are: {', '.join(leaders)}."
-        intervals = self._at("total_upper_bound_interval", column)
-        if negligible := [name for name, (_, high) in intervals.items() if high < _NEGLIGIBLE_BOUND]:
-            text += f" Under 1 % each: {in_a_sentence(negligible)}."
-        return text
+        largest = [f"{name} ({number(value, 2)})" for name, value in self._largest(column).items()]
+        upper_ends = {name: high for name, (_, high) in self._at(self.total_upper_bound_interval, column).items()}
+        text = f"The largest bounds on the total indices for {subject} are: {', '.join(largest)}."
+        return text + negligible_sentence(upper_ends)
 
     def _written(self, value: float) -> str:
         return number(value, 3)
 
     def _caption(self, column: int) -> str:
         return f", with {percent(self.confidence)} intervals"
-
-    def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
-        """Draw the bounds with their intervals; for a series, over time.
-
-        Parameters
-        ----------
-        ax
-            The axes to draw on; by default, those of a new figure.
-        output
-            The output to draw; by default, the first.
-
-        Returns
-        -------
-        Axes
-            The axes drawn on.
-        """
-        return self._draw(ax, output, ["total_upper_bound"], "")
 
 
 def dgsm(
@@ -208,26 +176,26 @@ def dgsm(
         else:
             experiment, slopes = _run_forward_differences(differences, points, step, names)
     runs = experiment.runs
-    notes = experiment.require_whole_rows()
+    notes = experiment.require_complete_rows()
 
     roots = np.array([poincare_root(law) for law in laws])
     weights = np.array([*map(_weight, laws, roots, base.T, levels.T)]) / spreads[:, None]
     measure = functools.partial(_measures, slopes=slopes, weights=weights[:, :, None], confidence=confidence)
-    nu, bounds, at_base, carrying, variance, sd = experiment.by_columns(measure)
-    disproved = _false_bounds(runs, names, levels[experiment.is_whole], at_base, bounds[2])
-    notes += disproved or few_carry(carrying, experiment, "the slopes")
+    found = experiment.by_columns(measure)
+    disproved = _false_bounds(runs, names, levels[experiment.is_complete], found.base_z, found.bounds[2])
+    notes += disproved or experiment.small_sample_warnings(found.effective_size, "the slopes")
     with np.errstate(over="ignore"):
-        nu *= (sd / spreads[:, None]) ** 2
-        variance *= sd**2
+        nu = found.nu * (found.sd / spreads[:, None]) ** 2
+        variance = found.variance * found.sd**2
     return DerivativeMeasures(
         nu=packed(names, runs.outputs, nu[0]),
-        total_upper_bound=packed(names, runs.outputs, bounds[0]),
+        total_upper_bound=packed(names, runs.outputs, found.bounds[0]),
         nu_interval=packed_intervals(names, runs.outputs, *nu[1:]),
-        total_upper_bound_interval=packed_intervals(names, runs.outputs, *bounds[1:]),
+        total_upper_bound_interval=packed_intervals(names, runs.outputs, *found.bounds[1:]),
         poincare=dict(zip(names, (roots**2).tolist(), strict=True)),
         variance=runs.outputs.pack(variance),
         confidence=confidence,
-        **experiment.shared_fields(sd, "it has no indices to bound", notes),
+        **experiment.result_fields(found.sd, "it has no indices to bound", notes),
     ).announced()
 
 
@@ -276,9 +244,9 @@ def _run_forward_differences(
         design[axis + 1, :, column] = moved[:, axis]
     differences.run(*design[1:] if step is None else design)
     # The base points came first, and the moved ones last.
-    owners = np.r_[: len(points), len(runner.x) - moved.size : len(runner.x)].reshape(-1, len(points))
+    run_indices = np.r_[: len(points), len(runner.x) - moved.size : len(runner.x)].reshape(-1, len(points))
     steps = ((moved - base) / differences.spreads).T[:, :, None]
-    return Experiment.of(runner, design, owners), lambda part, z, rows: (z[1:] - z[0]) / steps[:, rows]
+    return Experiment.of(runner, design, run_indices), lambda part, z, rows: (z[1:] - z[0]) / steps[:, rows]
 
 
 def _noise(differences: InputDifferences, points: Array, y: Array) -> float:
@@ -291,16 +259,25 @@ def _noise(differences: InputDifferences, points: Array, y: Array) -> float:
     return differences.noise(points[row], y[row], *differences.run(differences.noise_points(points[row])))
 
 
-def _measures(part: Experiment, slopes: _Slopes, weights: Array, confidence: float) -> list[Array]:
-    """ν and the bounds with their ends; the base points' `z`; the effective points; the variance of `z`; the sd."""
-    z = part.whole_z
-    rows = np.flatnonzero(part.is_whole)
-    is_net = bool(part.is_whole.all())
+class _SlopeEstimates(NamedTuple):
+    """For outputs divided by their `sd`. `nu` and `bounds` hold an estimate, its lower end and its upper one."""
+
+    nu: Array
+    bounds: Array
+    base_z: Array
+    effective_size: Array
+    variance: Array
+    sd: Array
+
+
+def _measures(part: Experiment, slopes: _Slopes, weights: Array, confidence: float) -> _SlopeEstimates:
+    z = part.complete_z
+    rows = np.flatnonzero(part.is_complete)
     squares = slopes(part, z, rows) ** 2
     weighted = squares * weights[:, rows] ** 2
     deviations = (z[0] - z[0].mean(axis=0)) ** 2 * (len(rows) / (len(rows) - 1))
-    nu = _ratio_with_interval(squares, np.ones_like(deviations), is_net, confidence)
-    bounds = _ratio_with_interval(weighted, deviations, is_net, confidence)
+    nu = _ratio_with_interval(part, squares, np.ones_like(deviations), confidence)
+    bounds = _ratio_with_interval(part, weighted, deviations, confidence)
 
     def nu_and_bounds(z: Array, rows: Indices) -> Array:
         squares = slopes(part, z, rows) ** 2
@@ -308,7 +285,8 @@ def _measures(part: Experiment, slopes: _Slopes, weights: Array, confidence: flo
 
     if margins := part.fit_margins(nu_and_bounds, confidence):
         nu[1:], bounds[1:] = np.maximum(margins.widen(*np.stack([nu, bounds], axis=1)), 0).swapaxes(0, 1)
-    return [nu, bounds, z[0].copy(), carrying_points(weighted.sum(axis=0)), deviations.mean(axis=0), part.sd]
+    size = effective_size(weighted.sum(axis=0))
+    return _SlopeEstimates(nu, bounds, z[0].copy(), size, deviations.mean(axis=0), part.sd)
 
 
 def _weight(law: Law, root: float, x: Array, levels: Array) -> Array:
@@ -318,9 +296,9 @@ def _weight(law: Law, root: float, x: Array, levels: Array) -> Array:
     return np.asarray(np.exp(-(special.ndtri(levels) ** 2) / 2) / (math.sqrt(2 * math.pi) * law.pdf(x)))
 
 
-def _ratio_with_interval(terms: Array, divisor: Array, is_net: bool, confidence: float) -> Array:
+def _ratio_with_interval(part: Experiment, terms: Array, divisor: Array, confidence: float) -> Array:
     """Each input's ratio of means and its two ends. Squares are skewed, so the upper end is on a logarithmic scale."""
-    half_widths = np.array([ratio_half_widths(each, divisor, is_net, confidence) for each in terms])
+    half_widths = np.array([part.half_widths(each, divisor, confidence) for each in terms])
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         values = np.where(divisor.any(axis=0), terms.mean(axis=1) / divisor.mean(axis=0), np.nan)
         low = np.maximum(values - half_widths, 0)

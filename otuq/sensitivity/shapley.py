@@ -11,7 +11,7 @@ import functools
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -29,27 +29,30 @@ from otuq.sensitivity.by_input import ByInput, noise_sentence, packed, packed_in
 from otuq.sensitivity.experiments import (
     FEWEST_ROWS,
     Experiment,
-    carrying_points,
-    few_carry,
-    impossible_shares,
-    missed_values,
-    ratio_half_widths,
-    run_experiment,
-    share_intervals,
+    ShareEstimates,
+    changes_by_input,
+    effective_size,
+    one_at_a_time,
+    replicated,
+    running_design,
     sobol_levels,
 )
-from otuq.sensitivity.noise import NoiseEstimate
-from otuq.sensitivity.trajectories import walked
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Shapley(ByInput):
-    """`effects` are shares of the `variance` that add up to 1, by input. Values are shaped as in a `Summary`.
+    """Shapley effects, as dicts by input.
 
-    `noise` is the share of the variance of the runs that is noise, which `variance` and the effects leave out.
+    Attributes
+    ----------
+    effects, effects_interval
+        Shares of the `variance` that add up to 1, and their intervals.
+    variance
+        That of the output, without its noise.
+    noise
+        The share of the variance of the runs that is noise.
+    confidence
+        The level of the intervals.
     """
 
     title = "Shapley effects"
@@ -66,16 +69,12 @@ class Shapley(ByInput):
     confidence: float
 
     def _sentence(self, column: int, subject: str) -> str:
-        leaders = [f"{name} ({value:z.2f})" for name, value in self._leaders(column).items()]
+        largest = [f"{name} ({value:z.2f})" for name, value in self._largest(column).items()]
         noise = noise_sentence(float(self._studied.outputs.unpack(self.noise)[column]))
-        return f"The largest Shapley effects on {subject} are: {', '.join(leaders)}.{noise}"
+        return f"The largest Shapley effects on {subject} are: {', '.join(largest)}.{noise}"
 
     def _caption(self, column: int) -> str:
         return f", with {percent(self.confidence)} intervals{self._fit_remark()}"
-
-    def plot(self, ax: Axes | None = None, *, output: str | None = None) -> Axes:
-        """Draw the effects with their intervals; for a series, over time."""
-        return self._draw(ax, output, ["effects"], "")
 
 
 def shapley(
@@ -122,99 +121,100 @@ def shapley(
     >>> round(uq.shapley("a", inputs, n=2**14, seed=1).effects["b"], 2)  # ρ² / 2
     0.18
     """
-    n, confidence, seed = whole("n", n, least=FEWEST_ROWS), fraction("confidence", confidence), seed_for(model, seed)
+    n = whole("n", n, least=FEWEST_ROWS)
+    confidence = fraction("confidence", confidence)
+    seed = seed_for(model, seed)
     names = require_random_names(inputs)
     count = len(names)
     check_size(n * (count + 1), len(inputs.names) + 1)
+
+    # Three levels for each input: two draws, and a key that sets the step, from 0, at which it is drawn again.
     levels = sobol_levels(n, 3 * count, seed)
-    # The step, from 0, at which each input is drawn again.
-    turns = levels[:, 2 * count :].argsort(axis=1).argsort(axis=1)
-    design = _chains(inputs, levels[:, : 2 * count], turns)
-    experiment = run_experiment(
-        model, inputs, design, output, seed, progress, contrasts=np.array([turns.T, turns.T + 1])
-    )
-    notes = experiment.require_whole_rows()
-    measure = functools.partial(_effects, turns=turns, confidence=confidence)
-    effects, half_widths, ends, carrying, sd, variance, of_the_noise = experiment.by_columns(measure)
-    noise = NoiseEstimate(*of_the_noise)
-    notes += noise.warnings(experiment.runs)
-    if stepped := [name for group in inputs.groups for name in group.names if not inputs.laws[name].is_continuous]:
+    move_order = levels[:, 2 * count :].argsort(axis=1).argsort(axis=1)
+    design = _design(inputs, levels[:, : 2 * count], move_order)
+    with running_design(model, inputs, design, output, seed, progress) as (runner, run_indices):
+        experiment = replicated(runner, design, run_indices, np.array([move_order.T, move_order.T + 1]))
+    notes = experiment.require_complete_rows()
+
+    found = experiment.by_columns(functools.partial(_estimates, move_order=move_order, confidence=confidence))
+    if with_atoms := [name for group in inputs.groups for name in group.names if not inputs.laws[name].is_continuous]:
         notes.append(
-            f"{listed(stepped)} has atoms and depends on other inputs. Its effect is that of its level in the copula, "
-            "which tells more of the others than its value does, so it may be overstated."
+            f"{listed(with_atoms)} has atoms and depends on other inputs. Its effect is that of its level in the "
+            "copula, which tells more of the others than its value does, so it may be overstated."
         )
+    notes += found.warnings(experiment, inputs, samples=(0, -1))
     outputs = experiment.runs.outputs
-    notes += missed_values(design, inputs)
-    notes += few_carry(carrying, experiment, "the variance") or impossible_shares(effects, half_widths)
     with np.errstate(over="ignore"):
-        variance = variance * sd**2
+        variance = found.sd**2
     return Shapley(
-        effects=packed(names, outputs, effects),
-        effects_interval=packed_intervals(names, outputs, *ends),
+        effects=packed(names, outputs, found.values),
+        effects_interval=packed_intervals(names, outputs, *found.ends),
         variance=outputs.pack(variance),
-        noise=outputs.pack(noise.share),
+        noise=outputs.pack(found.noise_share),
         confidence=confidence,
-        **experiment.shared_fields(sd, "it has no effects", notes),
+        **experiment.result_fields(found.design_sd, "it has no effects", notes),
     ).announced()
 
 
-def _effects(experiment: Experiment, turns: Indices, confidence: float) -> list[Array]:
-    """The effects, their half-widths and ends; the carrying points; the sd and the variance in its units; the noise."""
-    z, kept = experiment.whole_z, turns[experiment.is_whole]
-    costs = (z - z[0]) ** 2 / 2
+def _estimates(experiment: Experiment, move_order: Indices, confidence: float) -> ShareEstimates:
+    complete_order = move_order[experiment.is_complete]
+    costs = _costs(experiment.complete_z)
+    size = effective_size(costs.mean(axis=0))
     noise = experiment.noise(costs[-1].mean(axis=0), confidence)
     # Every change holds the noise, so the input that is drawn again first would be credited with it.
-    denoised = np.concatenate([costs[:1], costs[1:] - noise.variance])
-    gains, variance = _gains(denoised, kept), np.maximum(denoised[-1].mean(axis=0), 0)
-    effects, half_widths = noise.allowed_for(
-        gains.mean(axis=1) / np.where(variance > 0, variance, np.nan),
-        np.array([ratio_half_widths(gain, denoised[-1], len(kept) == len(turns), confidence) for gain in gains]),
-        (kept == 0).mean(axis=0)[:, None],
+    costs[1:] -= noise.variance
+    increments = changes_by_input(costs, complete_order)
+    variance = np.maximum(costs[-1].mean(axis=0), 0)
+
+    def plain_effects(z: Array, rows: Indices) -> Array:
+        means = changes_by_input(_costs(z), move_order[rows]).mean(axis=1)
+        return np.asarray(means / means.sum(axis=0))
+
+    return ShareEstimates.of(
+        increments.mean(axis=1) / np.where(variance > 0, variance, np.nan),
+        np.array([experiment.half_widths(each, costs[-1], confidence) for each in increments]),
+        noise,
+        (complete_order == 0).mean(axis=0)[:, None],
+        experiment.fit_margins(plain_effects, confidence),
+        effective_size=size,
+        design_sd=experiment.sd,
+        sd=experiment.sd * np.sqrt(variance),
     )
-    margins = experiment.fit_margins(lambda part, rows: _plain_effects(part, turns[rows]), confidence)
-    ends = share_intervals(effects, half_widths, margins)
-    return [effects, half_widths, ends, carrying_points(costs.mean(axis=0)), experiment.sd, variance, np.array(noise)]
 
 
-def _gains(costs: Array, turns: Indices) -> Array:
-    """What each input adds to the cost at its turn, for each base point."""
-    return np.take_along_axis(np.diff(costs, axis=0), turns.T[:, :, None], axis=0)
+def _costs(z: Array) -> Array:
+    return np.asarray((z - z[0]) ** 2 / 2)
 
 
-def _plain_effects(z: Array, turns: Indices) -> Array:
-    gains = _gains((z - z[0]) ** 2 / 2, turns).mean(axis=1)
-    return np.asarray(gains / gains.sum(axis=0))
-
-
-def _chains(inputs: Inputs, draws: Array, turns: Indices) -> Array:
+def _design(inputs: Inputs, draws: Array, move_order: Indices) -> Array:
     """Block k has the first k inputs of each row's order drawn again. `draws` holds two levels for each input."""
-    names, n = inputs.random_names, len(turns)
+    names = inputs.random_names
     columns = [inputs.names.index(name) for name in names]
-    x = walked(inputs.at_levels(draws[:, 0::2])[:, columns], inputs.at_levels(draws[:, 1::2])[:, columns], turns)
+    first, second = draws[:, 0::2], draws[:, 1::2]
+    x = one_at_a_time(inputs.at_levels(first)[:, columns], inputs.at_levels(second)[:, columns], move_order)
     for group in inputs.groups:
-        axes = np.array([names.index(name) for name in group.names])
-        versions = _redrawn(
-            group, special.ndtri(draws[:, 2 * axes]), special.ndtri(draws[:, 2 * axes + 1]), turns[:, axes]
-        )
-        stage = (turns[:, axes] < np.arange(len(x))[:, None, None]).sum(axis=2)
+        axes = [names.index(name) for name in group.names]
+        stages = _redrawn(group, special.ndtri(first[:, axes]), special.ndtri(second[:, axes]), move_order[:, axes])
+        # In each block and row, how many of the group's inputs have been drawn again.
+        stage = (move_order[:, axes] < np.arange(len(x))[:, None, None]).sum(axis=2)
         for place, name in enumerate(group.names):
-            x[:, :, axes[place]] = inputs.laws[name].ppf(versions[:, :, place])[stage, np.arange(n)]
+            x[:, :, axes[place]] = inputs.laws[name].ppf(stages[:, :, place])[stage, np.arange(len(draws))]
     return inputs.with_constants(x)
 
 
-def _redrawn(group: Group, kept: Array, fresh: Array, turns: Indices) -> Array:
+def _redrawn(group: Group, first: Array, second: Array, move_order: Indices) -> Array:
     """The levels of a group's inputs after 0, 1, ... of them are drawn again, from two sets of normal scores.
 
-    Rosenblatt's transform takes them in the reverse of their turns, so that those that stay condition the others.
+    Rosenblatt's transform takes them in the reverse of their order, so that those that stay condition the others.
     """
-    size, rows_by_order = len(group.names), defaultdict(list)
-    for row, order in enumerate(np.argsort(-turns, axis=1).tolist()):
+    size = len(group.names)
+    rows_by_order = defaultdict(list)
+    for row, order in enumerate(np.argsort(-move_order, axis=1).tolist()):
         rows_by_order[tuple(order)].append(row)
-    levels = np.empty((size + 1, len(turns), size))
-    is_fresh = (np.arange(size) >= size - np.arange(size + 1)[:, None])[:, None, :]
+    levels = np.empty((size + 1, len(move_order), size))
+    is_redrawn = (np.arange(size) >= size - np.arange(size + 1)[:, None])[:, None, :]
     for order, rows in rows_by_order.items():
         cells = np.ix_(rows, order)
-        scores = np.where(is_fresh, fresh[cells], kept[cells])
-        found = group.copula.marginal(order).from_normal(scores.reshape(-1, size))[0]
-        levels[:, *cells] = found.reshape(scores.shape)
+        scores = np.where(is_redrawn, second[cells], first[cells])
+        levels[:, *cells] = group.copula.marginal(order).from_normal(scores.reshape(-1, size))[0].reshape(scores.shape)
     return np.clip(levels, SMALLEST_UNIFORM, LARGEST_UNIFORM)

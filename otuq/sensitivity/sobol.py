@@ -1,7 +1,9 @@
 """`sobol`: Sobol indices by sampling, with OpenTURNS' estimators on a scrambled Sobol design.
 
-The intervals are native, since OpenTURNS' assume independent draws and would hide what the design gains. So is the
-second order: OpenTURNS subtracts two first-order estimates from a third, and finds noise where nothing acts.
+The first-order and total indices are those of `ot.MauntzKucherenkoSensitivityAlgorithm` and
+`ot.JansenSensitivityAlgorithm`. The intervals are native, since OpenTURNS' assume independent draws and would hide what
+the design gains. So is the second order: OpenTURNS subtracts two first-order estimates from a third, which gives a
+non-zero index to a pair that has no interaction.
 """
 
 from __future__ import annotations
@@ -15,54 +17,69 @@ from typing import Any
 import numpy as np
 import openturns as ot
 
+from otuq._base.errors import InputError, warn
 from otuq._base.limits import check_size
-from otuq._base.openturns_bridge import as_sample, quiet_log
+from otuq._base.openturns_bridge import as_sample, openturns_refusal, quiet_log
 from otuq._base.seeds import Seed
-from otuq._base.validation import Array, Indices, flag, fraction, whole
+from otuq._base.validation import Array, Indices, flag, fraction, listed, whole
 from otuq.inputs.inputs import Inputs
 from otuq.models.model import ModelLike, seed_for
-from otuq.runs.outputs import OutputChoice, standardised
+from otuq.runs.outputs import OutputChoice, varies
 from otuq.sensitivity.by_input import noise_sentence
 from otuq.sensitivity.experiments import (
     FEWEST_ROWS,
     Experiment,
-    carrying_points,
-    few_carry,
-    impossible_shares,
-    missed_values,
-    ratio_half_widths,
-    run_experiment,
-    share_intervals,
+    ShareEstimates,
+    effective_size,
+    replicated,
+    running_design,
     sobol_levels,
 )
-from otuq.sensitivity.noise import NoiseEstimate
 from otuq.sensitivity.sobol_indices import SobolIndices, factors_of, index_fields
 
-_ROUGH = 0.2
+# The call warns when an index is known no better than this. A choice, not tuned.
+_WIDEST_HALF_WIDTH = 0.2
+# Under this variance a standardised output is constant in a block, which OpenTURNS refuses. It is a squared rounding.
+_NULL_VARIANCE = 1e-24
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SampledIndices(SobolIndices):
-    """Estimates, which chance may put a little outside [0, 1]. The intervals stay inside.
+    """Estimates of Sobol indices, which chance may put a little outside [0, 1]. The intervals stay inside.
 
-    `noise` is the share of the variance of the runs that is noise, which `variance` and the indices leave out.
+    Attributes
+    ----------
+    noise
+        The share of the variance of the runs that is noise, which `variance` and the indices leave out.
     """
 
     noise: Any
-    # The run of each base point in A, in B, and in A with each factor from B.
-    _owners: Indices
+    # The run of each block and base point.
+    _run_indices: Indices
 
     def _sentence(self, column: int, subject: str) -> str:
-        return super()._sentence(column, subject) + noise_sentence(
-            float(self._studied.outputs.unpack(self.noise)[column])
-        )
+        noise = self._studied.outputs.unpack(self.noise)[column]
+        return super()._sentence(column, subject) + noise_sentence(noise)
 
     @property
     def ot(self) -> Any:
-        """OpenTURNS' estimator on these runs, for the columns of the outputs that vary, each scaled to variance 1."""
-        blocks = standardised(self._studied.y_table[self._owners.ravel()])[0].reshape(*self._owners.shape, -1)
-        blocks -= blocks[:2].mean(axis=(0, 1))
-        return _estimator(ot.MauntzKucherenkoSensitivityAlgorithm, blocks[:, :, blocks[0].var(axis=0) > 0])
+        """`ot.MauntzKucherenkoSensitivityAlgorithm` on these runs, with your names and your outputs in their order.
+
+        Its intervals take the runs as independent draws, and it warns if it leaves in any noise.
+        """
+        runs = self._studied
+        factors = list(self.first)
+        # For two factors, OpenTURNS finds the second order in the first four blocks.
+        run_indices = self._run_indices[:4] if len(factors) == 2 else self._run_indices
+        y = runs.y_table[run_indices.ravel()]
+        if constant := [runs.output_names[column] for column in np.flatnonzero(~varies(runs.y_table[run_indices[0]]))]:
+            raise InputError(
+                f"OpenTURNS refuses an output that does not vary, as {listed(constant)}. Leave it out with output=."
+            )
+        if runs.outputs.unpack(self.noise).any():
+            warn("OpenTURNS' estimator leaves in the noise of these runs, so its total indices are too high.")
+        with openturns_refusal("OpenTURNS refuses these runs"):
+            return _estimator(ot.MauntzKucherenkoSensitivityAlgorithm, factors, y, run_indices.shape[1])
 
 
 def sobol(
@@ -109,6 +126,12 @@ def sobol(
     SampledIndices
         `first`, `total` and `second` with their intervals, and the share of the `noise`.
 
+    Notes
+    -----
+    A and B are two independent samples, and C is A with one input from B. The first-order index of that input is
+    E[y(B) (y(C) - y(A))] / Var y (Mauntz and Kucherenko), and its total index E[(y(C) - y(A))²] / (2 Var y) (Jansen).
+    Both are precise on small indices, and exactly 0 for an input without effect.
+
     Examples
     --------
     >>> import otuq as uq
@@ -117,65 +140,39 @@ def sobol(
     >>> result.calls, round(result.first["R"], 2), round(result.total["S"], 2)
     (16384, 0.36, 0.64)
     """
-    n, confidence, seed = whole("n", n, least=FEWEST_ROWS), fraction("confidence", confidence), seed_for(model, seed)
+    n = whole("n", n, least=FEWEST_ROWS)
+    confidence = fraction("confidence", confidence)
+    seed = seed_for(model, seed)
     factors = factors_of(inputs, groups)
-    names, count = list(factors), len(factors)
-    sides = 1 + flag("second_order", second_order)
+    names = list(factors)
+    count = len(names)
+    sides = 2 if flag("second_order", second_order) else 1
     check_size(n * (2 + sides * count), len(inputs.names) + 1)
-    design = _design(inputs, list(factors.values()), n, sides, seed)
-    contrasts = np.array([[0] * count, range(2, 2 + count)])[:, :, None]
-    experiment = run_experiment(model, inputs, design, output, seed, progress, contrasts=contrasts)
-    notes = experiment.require_whole_rows()
-    pairs = list(itertools.combinations(range(count), 2)) * (sides - 1)
-    measure = functools.partial(_indices, count=count, pairs=pairs, confidence=confidence)
-    values, half_widths, ends, carrying, scale, sd, of_the_noise = experiment.by_columns(measure)
-    noise = NoiseEstimate(*of_the_noise)
-    notes += noise.warnings(experiment.runs)
-    notes += missed_values(design[:2], inputs)
-    notes += few_carry(carrying, experiment, "the variance") or impossible_shares(values, half_widths)
-    if not notes and (widest := np.nan_to_num(half_widths[: 2 * count]).max()) > _ROUGH:
+
+    design = _pick_freeze_design(inputs, list(factors.values()), n, sides, seed)
+    with running_design(model, inputs, design, output, seed, progress) as (runner, run_indices):
+        contrasts = np.array([np.zeros(count, dtype=int), 2 + np.arange(count)])[:, :, None]
+        experiment = replicated(runner, design, run_indices, contrasts)
+    notes = experiment.require_complete_rows()
+
+    pairs = list(itertools.combinations(range(count), 2)) if second_order else []
+    found = experiment.by_columns(functools.partial(_estimates, count=count, pairs=pairs, confidence=confidence))
+    notes += found.warnings(experiment, inputs, samples=(0, 1))
+    widest = np.nan_to_num(found.half_widths[: 2 * count]).max()
+    if widest > _WIDEST_HALF_WIDTH and not notes:
         notes.append(f"the indices are rough: some are known only to ±{widest:.2f}. Raise n, or use uq.chaos.")
-    sets = [tuple(names[index] for index in pair) for pair in pairs] if second_order else None
+    sets: list[tuple[str, ...]] | None = [(names[i], names[j]) for i, j in pairs] if second_order else None
     return SampledIndices(
-        **index_fields(names, sets, experiment.runs.outputs, sd * np.sqrt(1 - noise.share), values, ends),
-        **experiment.shared_fields(scale, "it has no indices", notes),
+        **index_fields(names, sets, experiment.runs.outputs, found.sd, found.values, found.ends),
+        **experiment.result_fields(found.design_sd, "it has no indices", notes),
         confidence=confidence,
         method="sampling",
-        noise=experiment.runs.outputs.pack(noise.share),
-        _owners=experiment.owners[: 2 + count, experiment.is_whole],
+        noise=experiment.runs.outputs.pack(found.noise_share),
+        _run_indices=experiment.run_indices[:, experiment.is_complete],
     ).announced()
 
 
-def _indices(experiment: Experiment, count: int, pairs: list[tuple[int, int]], confidence: float) -> list[Array]:
-    """The indices, their half-widths and ends; the carrying points; the sd of the design and of A and B; the noise."""
-    z, is_net = experiment.whole_z, bool(experiment.is_whole.all())
-    z = z - z[:2].mean(axis=(0, 1))
-    squares = (z[:2] ** 2).mean(axis=0)
-    noise = experiment.noise(squares.mean(axis=0), confidence)
-    # Noise adds to each total index, and to the interactions.
-    loads = np.repeat([0, 1, 0, 1], [count, count, len(pairs), 1])[:, None]
-    values, half_widths = np.array(
-        [
-            _ratio(terms - load * noise.variance, squares - noise.variance, is_net, confidence)
-            for terms, load in zip(_terms(z, count, pairs), loads, strict=True)
-        ]
-    ).transpose(1, 0, 2)
-    values[: 2 * count] = (_first_and_total(z, count) - loads[: 2 * count] * noise.share) / noise.rest
-    values[-1] = 1 - values[:count].sum(axis=0)
-    values, half_widths = noise.allowed_for(values, half_widths, loads)
-    margins = experiment.fit_margins(lambda part, _: _plain_indices(part, count, pairs), confidence)
-    return [
-        values,
-        half_widths,
-        share_intervals(values, half_widths, margins),
-        carrying_points(np.where(experiment.sd > 0, (z**2).mean(axis=0), 0)),
-        experiment.sd,
-        experiment.sd * np.sqrt(squares.mean(axis=0)),
-        np.array(noise),
-    ]
-
-
-def _design(inputs: Inputs, factors: list[list[int]], n: int, sides: int, seed: int) -> Array:
+def _pick_freeze_design(inputs: Inputs, factors: list[list[int]], n: int, sides: int, seed: int) -> Array:
     """Blocks A and B; A with each factor from B; and for two `sides`, B with each factor from A."""
     names = inputs.random_names
     ties = [
@@ -184,66 +181,98 @@ def _design(inputs: Inputs, factors: list[list[int]], n: int, sides: int, seed: 
         for side in (0, 1)
     ]
     levels = sobol_levels(n, 2 * len(names), seed, ties)
-    bases = [inputs.at_levels(levels[:, side::2]) for side in (0, 1)]
+    samples = [inputs.at_levels(levels[:, side::2]) for side in (0, 1)]
     columns = np.array([inputs.names.index(name) for name in names])
     x = np.empty((2 + sides * len(factors), n, len(inputs.names)))
-    x[:2] = bases
+    x[:2] = samples
     for block, (side, axes) in enumerate(itertools.product(range(sides), factors), 2):
-        x[block] = bases[side]
-        x[block][:, columns[axes]] = bases[1 - side][:, columns[axes]]
+        x[block] = samples[side]
+        x[block][:, columns[axes]] = samples[1 - side][:, columns[axes]]
     return x
 
 
-def _views(z: Array, count: int) -> list[tuple[Array, Array, Array]]:
+def _estimates(experiment: Experiment, count: int, pairs: list[tuple[int, int]], confidence: float) -> ShareEstimates:
+    """The indices of `count` factors, in the order of `index_fields`."""
+    z = _centred(experiment.complete_z)
+    squares = (z[:2] ** 2).mean(axis=0)
+    variance = squares.mean(axis=0)
+    noise = experiment.noise(variance, confidence)
+    # Noise adds to each total index, and to the sum of the interactions.
+    noise_weights = np.repeat([0, 1, 0, 1], [count, count, len(pairs), 1])[:, None]
+    values, half_widths = np.empty((2, len(noise_weights), len(variance)))
+    divisor = squares - noise.variance
+    for row, terms in enumerate(_terms(z, count, pairs)):
+        terms = terms - noise_weights[row] * noise.variance
+        with np.errstate(invalid="ignore", divide="ignore"):
+            values[row] = np.where(divisor.any(axis=0), terms.mean(axis=0) / divisor.mean(axis=0), np.nan)
+        half_widths[row] = experiment.half_widths(terms, divisor, confidence)
+    values[: 2 * count] = (_first_and_total(z, count) - noise_weights[: 2 * count] * noise.share) / noise.explained
+    values[-1] = 1 - values[:count].sum(axis=0)
+
+    def plain_indices(z: Array, rows: Indices) -> Array:
+        z = _centred(z)
+        return np.asarray([terms.mean(axis=0) for terms in _terms(z, count, pairs)] / (z[:2] ** 2).mean(axis=(0, 1)))
+
+    return ShareEstimates.of(
+        values,
+        half_widths,
+        noise,
+        noise_weights,
+        experiment.fit_margins(plain_indices, confidence),
+        effective_size=effective_size(np.where(experiment.sd > 0, (z**2).mean(axis=0), 0)),
+        design_sd=experiment.sd,
+        sd=experiment.sd * np.sqrt(variance * (1 - noise.share)),
+    )
+
+
+def _centred(z: Array) -> Array:
+    return np.asarray(z - z[:2].mean(axis=(0, 1)))
+
+
+def _sides(z: Array, count: int) -> list[tuple[Array, Array, Array]]:
     """(A, B, A with each factor from B), and the same with A and B swapped if those blocks were run."""
-    return [(z[0], z[1], z[2 : 2 + count])] + [(z[1], z[0], z[2 + count :])] * (len(z) > 2 + count)
+    sides = [(z[0], z[1], z[2 : 2 + count])]
+    if len(z) > 2 + count:
+        sides.append((z[1], z[0], z[2 + count :]))
+    return sides
 
 
 def _terms(z: Array, count: int, pairs: list[tuple[int, int]]) -> Iterator[Array]:
-    """For each index in the order of `index_fields`, what each base point adds to its variance."""
-    views = _views(z, count)
-    changes = [mixed - a for a, _, mixed in views]
-    firsts = np.mean([b * change for (_, b, _), change in zip(views, changes, strict=True)], axis=0)
-    yield from firsts
+    """For each index in the order of `index_fields`, the term that each base point adds to its partial variance."""
+    sides = _sides(z, count)
+    changes = [mixed - a for a, _, mixed in sides]
+    first_order = np.mean([b * change for (_, b, _), change in zip(sides, changes, strict=True)], axis=0)
+    yield from first_order
     yield from np.mean(np.square(changes), axis=0) / 2
     for i, j in pairs:
         yield (changes[0][i] * changes[1][j] + changes[0][j] * changes[1][i]) / 2
-    yield (z[:2] ** 2).mean(axis=0) - firsts.sum(axis=0)
-
-
-def _plain_indices(z: Array, count: int, pairs: list[tuple[int, int]]) -> Array:
-    """The indices in the order of `index_fields`, from their terms alone."""
-    z = z - z[:2].mean(axis=(0, 1))
-    return np.asarray([terms.mean(axis=0) for terms in _terms(z, count, pairs)] / (z[:2] ** 2).mean(axis=(0, 1)))
-
-
-def _ratio(terms: Array, squares: Array, is_net: bool, confidence: float) -> tuple[Array, Array]:
-    with np.errstate(invalid="ignore", divide="ignore"):
-        values = np.where(squares.any(axis=0), terms.mean(axis=0) / squares.mean(axis=0), np.nan)
-    return values, ratio_half_widths(terms, squares, is_net, confidence)
-
-
-def _estimator(algorithm: Any, blocks: Array) -> Any:
-    count, n, columns = len(blocks) - 2, blocks.shape[1], blocks.shape[2]
-    with quiet_log():
-        # Of the input design, it reads only the size.
-        return algorithm(ot.Sample(len(blocks) * n, count), as_sample(blocks.reshape(-1, columns)), n)
+    yield (z[:2] ** 2).mean(axis=0) - first_order.sum(axis=0)
 
 
 def _first_and_total(z: Array, count: int) -> Array:
-    """Mauntz and Kucherenko's estimator, and Jansen's. Both are precise on small indices, and exact on null ones."""
-    views = _views(z, count)
-    indices, variance = np.full((len(views), 2 * count, z.shape[2]), np.nan), z[:2].var(axis=(0, 1), ddof=1)
-    for side, (a, b, mixed) in enumerate(views):
-        own = a.var(axis=0, ddof=1)
-        columns = np.flatnonzero(own > 1e-24)
+    """OpenTURNS' estimates, averaged over the sides of the design."""
+    sides = _sides(z, count)
+    indices = np.full((len(sides), 2 * count, z.shape[2]), np.nan)
+    variance = z[:2].var(axis=(0, 1), ddof=1)
+    labels = [str(factor) for factor in range(count)]
+    for side, (a, b, mixed) in enumerate(sides):
+        variance_of_a = a.var(axis=0, ddof=1)
+        columns = np.flatnonzero(variance_of_a > _NULL_VARIANCE)
         if not len(columns):
             continue
-        blocks = np.concatenate([[a, b], mixed])[:, :, columns]
-        first = _estimator(ot.MauntzKucherenkoSensitivityAlgorithm, blocks)
-        total = _estimator(ot.JansenSensitivityAlgorithm, blocks)
+        y = np.concatenate([[a, b], mixed])[:, :, columns].reshape(-1, len(columns))
+        first = _estimator(ot.MauntzKucherenkoSensitivityAlgorithm, labels, y, len(a))
+        total = _estimator(ot.JansenSensitivityAlgorithm, labels, y, len(a))
         for place, column in enumerate(columns):
-            found = [*first.getFirstOrderIndices(place), *total.getTotalOrderIndices(place)]
+            estimates = np.array([*first.getFirstOrderIndices(place), *total.getTotalOrderIndices(place)])
             # OpenTURNS takes the variance from A alone, and B halves its error.
-            indices[side, :, column] = np.multiply(found, own[column] / variance[column])
+            indices[side, :, column] = estimates * (variance_of_a[column] / variance[column])
     return np.asarray(indices.mean(axis=0))
+
+
+def _estimator(algorithm: Any, factors: list[str], y: Array, n: int) -> Any:
+    # Of the input design, OpenTURNS reads only the shape and the names, and gives none of its values back.
+    design = ot.Sample(len(y), len(factors))
+    design.setDescription(factors)
+    with quiet_log():
+        return algorithm(design, as_sample(y), n)

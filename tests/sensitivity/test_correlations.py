@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import openturns as ot
 import pytest
 from cases import FLOOD, FLOOD_PEARSON, assert_covers, flood_inputs, ignoring_warnings, normals, seeds, uniforms
 from openturns.usecases.linthurst import Linthurst
@@ -32,6 +33,15 @@ def test_each_measure_follows_its_definition_on_correlated_field_data_with_ties(
         rcc, prcc, _, srrc = by_definition(stats.rankdata(x, axis=0), stats.rankdata(y), i)
         assert [result.rcc[name], result.prcc[name], result.srrc[name]] == pytest.approx([rcc, prcc, srrc])
     assert result.r2 == pytest.approx(1 - residuals(y, x).var() / y.var())
+
+
+def test_openturns_gives_the_same_coefficients():
+    runs = uq.simulate("a + b^3 / 5 + a * c / 4", normals(*"abc", correlation={("a", "b"): 0.4}), n=80, seed=0)
+    ours, theirs = uq.correlations(runs, bootstrap=0), ot.CorrelationAnalysis(runs.x, runs.y_table.copy())
+    methods = {"scc": "LinearCorrelation", "rcc": "SpearmanCorrelation"}
+    for measure in ("scc", "rcc", "pcc", "prcc", "src", "srrc"):
+        expected = getattr(theirs, "compute" + methods.get(measure, measure.upper()))()
+        assert list(getattr(ours, measure).values()) == pytest.approx(list(expected))
 
 
 def test_the_flood_matches_its_reference_correlations():

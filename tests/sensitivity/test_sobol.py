@@ -1,12 +1,9 @@
-"""Sobol indices and Shapley effects, by sampling."""
-
-import itertools
-import math
+"""Sobol indices by sampling."""
 
 import numpy as np
 import openturns as ot
 import pytest
-from cases import FLOOD, assert_covers, flood_inputs, ignoring_warnings, normals, seeds, uniforms
+from cases import FLOOD, assert_covers, flood_inputs, ignoring_warnings, normals, on_arrays, seeds, uniforms
 from sensitivity_cases import (
     FLOOD_FIRST,
     FLOOD_TOTAL,
@@ -22,7 +19,6 @@ from sensitivity_cases import (
 )
 
 import otuq as uq
-from otuq.sensitivity.experiments import impossible_shares, share_intervals
 
 
 def test_ishigami_has_its_closed_form_indices():
@@ -33,7 +29,6 @@ def test_ishigami_has_its_closed_form_indices():
     assert result.second == pytest.approx({("x1", "x2"): 0, ("x1", "x3"): ISHIGAMI_JOINT, ("x2", "x3"): 0}, abs=0.005)
     assert (result.interaction, result.variance / ISHIGAMI_VARIANCE) == pytest.approx((ISHIGAMI_JOINT, 1), abs=0.005)
     assert "Interactions hold" in str(result)
-    assert list(result.ot.getFirstOrderIndices()) == pytest.approx(list(ISHIGAMI_FIRST.values()), abs=0.01)
 
 
 def test_the_flood_has_its_reference_indices():
@@ -105,47 +100,9 @@ def test_no_point_is_run_twice():
     assert (result.calls, result.total) == (4, pytest.approx({"a": 0.2, "b": 0.8}, abs=0.01))
 
 
-@pytest.mark.parametrize("workflow", [uq.sobol, uq.shapley, uq.dgsm, uq.morris])
-def test_a_nan_is_an_error_or_a_warning_with_its_count(workflow):
-    def model(a, b):
-        return math.nan if a > 0.9 else a + b
-
-    with pytest.raises(uq.ModelError):
-        workflow(model, uniforms("a", "b"), seed=0)
-    with pytest.warns(uq.UQWarning) as caught:
-        result = workflow(uq.Model(model, on_failure="skip"), uniforms("a", "b"), seed=0)
-    assert f"{result.runs.failed.sum():,} of {result.calls:,} runs failed" in str(caught[0].message)
-    assert "left out" in str(caught[1].message)
-    assert min(getattr(result, next(iter(result.measures))).values()) > 0.3
-
-
-@pytest.mark.parametrize(
-    "model", ["1.5", "sin(a)^2 + cos(a)^2", "(a / 3 + b) - a / 3 - b", "1e9 * exp(log(2 + a)) / (2 + a)"]
-)
-def test_an_output_that_only_rounding_moves_has_no_indices(model):
-    inputs = centred("a", "b")
-    runs = uq.simulate(model, inputs, n=50, seed=0)
-    calls = {
-        "first": lambda: uq.sobol(model, inputs, n=64, seed=0),
-        "effects": lambda: uq.shapley(model, inputs, n=64, seed=0),
-        "total_upper_bound": lambda: uq.dgsm(model, inputs, seed=0),
-        "cvm": lambda: uq.cdf_sensitivity(runs),
-        "total": lambda: uq.chaos(runs, inputs).sobol(bootstrap=20),
-    }
-    for field, call in calls.items():
-        with pytest.warns(uq.UQWarning, match="same value in every run"):
-            assert np.isnan(list(getattr(call(), field).values())).all()
-
-
 @pytest.mark.parametrize("model", ["1e9 + a + 2 * b", "1e-200 * (a + 2 * b)", "1e200 * (a + 2 * b)"])
 def test_a_small_or_a_huge_variation_is_real(model):
     assert uq.sobol(model, centred("a", "b"), n=4096, seed=0).first == pytest.approx({"a": 0.2, "b": 0.8}, abs=0.01)
-
-
-@pytest.mark.parametrize("workflow", [uq.sobol, uq.shapley])
-def test_a_heavy_tail_is_flagged(workflow):
-    with pytest.warns(uq.UQWarning, match="base points carry"):
-        workflow("exp(4 * a) * b", normals("a", "b"), seed=0)
 
 
 @pytest.mark.parametrize(
@@ -165,60 +122,48 @@ def test_bad_options_are_refused(options, message):
         uq.sobol("a + b", uniforms("a", "b"), **options)
 
 
-def gaussian_shapley(weights, covariance):
-    """The definition, over all orders, with the variance that a linear model keeps given some normal inputs."""
-
-    def explained(known):
-        shared = covariance[known] @ weights
-        return shared @ np.linalg.solve(covariance[np.ix_(known, known)], shared) if known else 0
-
-    orders, effects = list(itertools.permutations(range(len(weights)))), np.zeros(len(weights))
-    for order in orders:
-        for place, axis in enumerate(order):
-            effects[axis] += explained(list(order[: place + 1])) - explained(list(order[:place]))
-    return effects / effects.sum()
+@pytest.fixture(scope="module")
+def two_outputs():
+    """With standard normal inputs, p has the variance 4 + 1 + 1, and q has 18."""
+    inputs = uq.Inputs({"k": 3} | normals("load", "gap", "span").laws)
+    model = {"p": "100 + 2 * load + gap + load * span", "q": "k * (gap + span)"}
+    return uq.sobol(model, inputs, n=2**13, second_order=True, seed=0)
 
 
-TIED = normals("a", "b", "c", "d", correlation={("a", "b"): 0.7, ("b", "d"): -0.4})
-TIED_EFFECTS = gaussian_shapley(
-    np.array([1, 0, 1, 2]), np.array([[1, 0.7, 0, 0], [0.7, 1, 0, -0.4], [0, 0, 1, 0], [0, -0.4, 0, 1]])
-)
+def test_the_openturns_estimator_has_the_indices_of_each_output(two_outputs):
+    estimator = two_outputs.ot
+    assert list(estimator.getFirstOrderIndices()) == pytest.approx([4 / 6, 1 / 6, 0], abs=0.02)
+    assert list(estimator.getTotalOrderIndices()) == pytest.approx([5 / 6, 1 / 6, 1 / 6], abs=0.02)
+    assert list(estimator.getFirstOrderIndices(1)) == pytest.approx([0, 0.5, 0.5], abs=0.02)
+    pairs = np.array(estimator.getSecondOrderIndices())
+    assert [pairs[0, 1], pairs[0, 2], pairs[1, 2]] == pytest.approx([0, 1 / 6, 0], abs=0.02)
 
 
-def test_shapley_effects_of_a_linear_model_follow_their_definition():
-    result = uq.shapley("a + c + 2 * d", TIED, n=2**15, seed=0)
-    assert list(result.effects.values()) == pytest.approx(TIED_EFFECTS, abs=0.015)
-    assert (sum(result.effects.values()), result.calls) == (pytest.approx(1), 2**15 * 5)
+def test_the_openturns_estimator_weighs_the_outputs_in_their_own_units(two_outputs):
+    estimator = two_outputs.ot
+    estimator.setUseAsymptoticDistribution(True)
+    first, total = np.array([[4, 10, 9], [5, 10, 10]]) / 24
+    assert list(estimator.getAggregatedFirstOrderIndices()) == pytest.approx(first, abs=0.01)
+    assert list(estimator.getAggregatedTotalOrderIndices()) == pytest.approx(total, abs=0.01)
+    assert estimator.getFirstOrderIndicesInterval().contains(first)
+    assert estimator.getTotalOrderIndicesInterval().contains(total)
+    assert list(estimator.getFirstOrderIndicesDistribution().getMean()) == pytest.approx(first, abs=0.01)
+    assert list(estimator.getTotalOrderIndicesDistribution().getMean()) == pytest.approx(total, abs=0.01)
 
 
-def test_the_intervals_of_shapley_effects_cover():
-    with ignoring_warnings():
-        results = [uq.shapley("a + c + 2 * d", TIED, n=512, seed=seed) for seed in seeds(100)]
-    for column in np.transpose(
-        [held(r.effects_interval, dict(zip("abcd", TIED_EFFECTS, strict=True))) for r in results]
-    ):
-        assert_covers(column, 0.95)
+def test_the_openturns_estimator_draws_the_users_names_and_has_the_second_order_of_two_groups():
+    groups = {"pair": ["a", "c"]}
+    estimator = uq.sobol("a + c + a * b", normals(*"abc"), n=2048, groups=groups, second_order=True, seed=0).ot
+    assert estimator.getSecondOrderIndices()[0, 1] == pytest.approx(1 / 3, abs=0.03)
+    estimator.setUseAsymptoticDistribution(True)
+    texts = [each for each in estimator.draw().getDrawables() if each.getImplementation().getClassName() == "Text"]
+    assert list(texts[0].getTextAnnotations()) == ["pair", "b"]
 
 
-def test_independent_inputs_split_their_interaction_evenly():
-    expected = {name: (ISHIGAMI_FIRST[name] + total) / 2 for name, total in ISHIGAMI_TOTAL.items()}
-    assert uq.shapley(ISHIGAMI, ishigami_inputs(), n=2**15, seed=0).effects == pytest.approx(expected, abs=0.015)
-
-
-def test_shapley_effects_follow_a_copula_that_is_not_normal():
-    # Under this copula E[a | b] = 1/2 + θ (2b - 1) / 6, which explains θ² / 9 of the variance of a.
-    inputs = uniforms("a", "b", copula=ot.FarlieGumbelMorgensternCopula(1.0))
-    assert uq.shapley("a", inputs, n=2**13, seed=0).effects["b"] == pytest.approx(1 / 18, abs=0.01)
-
-
-@pytest.mark.parametrize("workflow", [uq.sobol, uq.shapley])
-def test_a_rare_value_that_no_run_meets_is_flagged(workflow):
-    with pytest.warns(uq.UQWarning, match="miss the rare values of 'v'"):
-        workflow("a + 1e5 * v", uq.Inputs({"a": ot.Uniform(0, 1), "v": ot.Bernoulli(1e-8)}), n=256, seed=0)
-
-
-def test_an_impossible_estimate_is_flagged_and_keeps_a_real_interval():
-    values, half_widths = np.array([-0.06, 0.5]), np.array([0.03, 0.1])
-    ends, notes = share_intervals(values, half_widths, None), impossible_shares(values, half_widths)
-    assert ends.T.ravel() == pytest.approx([0, 0.03, 0.4, 0.6])
-    assert "-0.06" in notes[0]
+def test_the_openturns_estimator_never_shifts_the_outputs_nor_hides_the_noise():
+    with pytest.raises(uq.InputError, match=r"does not vary, as 'y\[0\]'"):
+        _ = uq.sobol(on_arrays(lambda x: np.outer(x.sum(axis=1), [0, 1, 2])), normals("a", "b"), seed=0).ot
+    source = np.random.default_rng(0)
+    noisy = uq.sobol(on_arrays(lambda x: x.sum(axis=1) + 0.3 * source.normal(size=len(x))), normals("a", "b"), seed=0)
+    with pytest.warns(uq.UQWarning, match="leaves in the noise"):
+        _ = noisy.ot

@@ -1,11 +1,15 @@
-"""Sobol indices and Shapley effects of a model whose runs are noisy."""
+"""What the designs of sensitivity analysis share: noise, failed runs, and outputs that have no indices."""
+
+import math
 
 import numpy as np
 import openturns as ot
 import pytest
 from cases import assert_covers, ignoring_warnings, normals, on_arrays, seeds, uniforms
+from sensitivity_cases import centred
 
 import otuq as uq
+from otuq.sensitivity.experiments import impossible_shares, share_intervals
 
 INPUTS = uq.Inputs(dict.fromkeys("abc", uq.laws.uniform(low=-1, high=1)))
 VARIANCE = 11 / 12
@@ -94,3 +98,54 @@ def test_the_noise_of_a_yes_or_no_code_is_found():
         found = [uq.sobol(uq.Model(code, vectorized=True), normals(*"abc"), n=1024, seed=seed) for seed in seeds(60)]
     assert_covers([result.noise > 0 for result in found], 0.99)
     assert_covers([result.total_interval["c"][0] <= 0 for result in found], 0.95)
+
+
+@pytest.mark.parametrize("workflow", [uq.sobol, uq.shapley, uq.dgsm, uq.morris])
+def test_a_nan_is_an_error_or_a_warning_with_its_count(workflow):
+    def model(a, b):
+        return math.nan if a > 0.9 else a + b
+
+    with pytest.raises(uq.ModelError):
+        workflow(model, uniforms("a", "b"), seed=0)
+    with pytest.warns(uq.UQWarning) as caught:
+        result = workflow(uq.Model(model, on_failure="skip"), uniforms("a", "b"), seed=0)
+    assert f"{result.runs.failed.sum():,} of {result.calls:,} runs failed" in str(caught[0].message)
+    assert "left out" in str(caught[1].message)
+    assert min(getattr(result, next(iter(result.measures))).values()) > 0.3
+
+
+@pytest.mark.parametrize(
+    "model", ["1.5", "sin(a)^2 + cos(a)^2", "(a / 3 + b) - a / 3 - b", "1e9 * exp(log(2 + a)) / (2 + a)"]
+)
+def test_an_output_that_only_rounding_moves_has_no_indices(model):
+    inputs = centred("a", "b")
+    runs = uq.simulate(model, inputs, n=50, seed=0)
+    calls = {
+        "first": lambda: uq.sobol(model, inputs, n=64, seed=0),
+        "effects": lambda: uq.shapley(model, inputs, n=64, seed=0),
+        "total_upper_bound": lambda: uq.dgsm(model, inputs, seed=0),
+        "cvm": lambda: uq.cdf_sensitivity(runs),
+        "total": lambda: uq.chaos(runs, inputs).sobol(bootstrap=20),
+    }
+    for field, call in calls.items():
+        with pytest.warns(uq.UQWarning, match="same value in every run"):
+            assert np.isnan(list(getattr(call(), field).values())).all()
+
+
+@pytest.mark.parametrize("workflow", [uq.sobol, uq.shapley])
+def test_a_heavy_tail_is_flagged(workflow):
+    with pytest.warns(uq.UQWarning, match="base points carry"):
+        workflow("exp(4 * a) * b", normals("a", "b"), seed=0)
+
+
+@pytest.mark.parametrize("workflow", [uq.sobol, uq.shapley])
+def test_a_rare_value_that_no_run_meets_is_flagged(workflow):
+    with pytest.warns(uq.UQWarning, match="miss the rare values of 'v'"):
+        workflow("a + 1e5 * v", uq.Inputs({"a": ot.Uniform(0, 1), "v": ot.Bernoulli(1e-8)}), n=256, seed=0)
+
+
+def test_an_impossible_estimate_is_flagged_and_keeps_a_real_interval():
+    values, half_widths = np.array([-0.06, 0.5]), np.array([0.03, 0.1])
+    ends, notes = share_intervals(values, half_widths, None), impossible_shares(values, half_widths)
+    assert ends.T.ravel() == pytest.approx([0, 0.03, 0.4, 0.6])
+    assert "-0.06" in notes[0]
