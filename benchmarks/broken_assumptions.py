@@ -32,10 +32,10 @@ def _attempt(kind: str, dimension: int, source: np.random.Generator) -> Problem 
     slopes = _unit(source.choice([-1, 1], dimension) * np.exp(source.uniform(-2, 0, dimension)))
     beta = -special.ndtri(10 ** source.uniform(-4, -2))
     directions = np.sign(slopes).astype(int)
-    culprit, partner = source.choice(dimension, 2, replace=False)
+    faulty, partner = source.choice(dimension, 2, replace=False)
     # t rises towards the side that the directions call safe. One time in three, it involves a second input.
     axis = np.zeros(dimension)
-    axis[culprit] = directions[culprit]
+    axis[faulty] = directions[faulty]
     if dimension > 2 and source.random() < 1 / 3:
         axis[partner] = source.uniform(-1, 1)
     axis = _unit(axis)
@@ -47,11 +47,13 @@ def _attempt(kind: str, dimension: int, source: np.random.Generator) -> Problem 
 
     plain = special.ndtr(-beta)
     wanted = plain / (1 - source.uniform(LEAST_SHARE, 0.9))
-    loss, limit, steepness = np.zeros_like, np.inf, 10 ** source.uniform(0, 1)
+    loss = np.zeros_like
+    limit = np.inf
+    steepness = 10 ** source.uniform(0, 1)
     if kind in ("wrong sign", "false 0"):
-        if special.ndtr(-beta / np.sqrt(1 - slopes[culprit] ** 2)) > (1 - LEAST_SHARE) * plain:
+        if special.ndtr(-beta / np.sqrt(1 - slopes[faulty] ** 2)) > (1 - LEAST_SHARE) * plain:
             return None
-        directions[culprit] *= -1 if kind == "wrong sign" else 0
+        directions[faulty] *= -1 if kind == "wrong sign" else 0
     elif kind == "second mode":
         limit = optimize.brentq(lambda limit: probability(loss, limit) - wanted, 0, 8)
     else:

@@ -42,7 +42,8 @@ def median_width(seeds: int, *arguments, **options) -> float:
 def monotone_widths() -> Iterator[Row]:
     for runs, dimension, p in itertools.product((200, 1000), MOST_WIDTHS, (1e-2, 1e-3, 1e-4)):
         median = functools.partial(median_width, 4, talk, dimension, p, runs)
-        name, most = f"width, d={dimension}, p={p:g}, {runs} runs", MOST_WIDTHS[dimension][runs == 1000]
+        name = f"width, d={dimension}, p={p:g}, {runs} runs"
+        most = MOST_WIDTHS[dimension][runs == 1000]
         ours = median()
         yield Row(name, ours, "no audit", median(audit=0), "p", most_ratio=MOST_WIDENING, most=most)
         if p == 1e-3:
@@ -56,7 +57,8 @@ def monotone_rough() -> Iterator[Row]:
         median = functools.partial(median_width, 6, make, dimension, 1e-3, 200)
         uniform = median(strategy="uniform")
         for is_yes_no in (False, True):
-            name, ours = f"width, {make.__name__}, d={dimension}{', y/n' * is_yes_no}", median(is_yes_no=is_yes_no)
+            name = f"width, {make.__name__}, d={dimension}{', y/n' if is_yes_no else ''}"
+            ours = median(is_yes_no=is_yes_no)
             yield Row(name, ours, '"uniform"', uniform, "p", most_ratio=1)
             yield Row(
                 "  the same", ours, "no audit", median(is_yes_no=is_yes_no, audit=0), "p", most_ratio=MOST_WIDENING
@@ -118,7 +120,8 @@ def monotone_estimates() -> Iterator[Row]:
     plain = np.random.default_rng(0).binomial(200, 1e-3, 100_000) / 200 / 1e-3 - 1
     for strategy, (dimension, most) in itertools.product(("uniform", "importance"), MOST_RMS_ERRORS.items()):
         errors, misses = over_seeds(400, estimate, dimension, strategy).T
-        name, has_target = f'"{strategy}", d={dimension}', strategy == "uniform"
+        name = f'"{strategy}", d={dimension}'
+        has_target = strategy == "uniform"
         ours, theirs = (np.sqrt(np.mean(each**2)) for each in (errors, plain))
         yield Row(f"{name}: RMS error", ours, "plain sampling", theirs, "p", most=most if has_target else None)
         yield Row(f"{name}: misses", 100 * misses.mean(), "stated", 5, "%", most=8 if has_target else None)

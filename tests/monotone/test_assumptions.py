@@ -1,128 +1,21 @@
-"""Contradictions of the directions, noise, and the audit."""
+"""The directions, above all those that come from `monotonicity`."""
 
-import functools
-import itertools
+import json
 import math
 import pickle
 
-import numpy as np
 import pytest
-from cases import ignoring_warnings, normals, on_arrays, seeds, tail, uniforms
-from hypothesis import given
-from hypothesis import strategies as st
+from cases import ignoring_warnings, normals, tail, uniforms
 from monotone_cases import assert_sure
-from scipy import stats
+from process_cases import CUBE, QUICK, STAND_IN, latin
 
 import otuq as uq
+from otuq.cli import main
 
 RISING = {"a": 1, "b": 1}
-WORKFLOWS = {
-    "probability": functools.partial(uq.monotone_bounds, above=3),
-    "quantile": functools.partial(uq.monotone_quantile, level=0.99),
-}
-each_workflow = pytest.mark.parametrize("workflow", WORKFLOWS.values(), ids=WORKFLOWS)
 
 
-@each_workflow
-def test_a_contradiction_shows_both_runs_even_on_one_side_of_the_threshold(workflow):
-    table = uq.Runs([[0, 0], [-1, 2], [0.5, 0]], [1.25, 0, 1], ["a", "b"], ["S"])
-    with pytest.raises(uq.NotMonotoneError) as caught:
-        workflow(table, normals("a", "b"), directions=RISING)
-    error = pickle.loads(pickle.dumps(caught.value))
-    assert str(error).startswith("run 1 (a=0, b=0) gives S = 1.25, and run 3 (a=0.5, b=0) gives S = 1. ")
-    assert "Check the direction of 'a'. The reversal is 0.25" in str(error)
-    assert (error.pair, error.runs.x.tolist()) == ((0, 2), table.x.tolist())
-
-
-@given(st.integers(0, 2**32), st.integers(2, 12), st.sampled_from([0, 1]))
-def test_a_table_is_refused_exactly_when_some_pair_is_reversed(seed, count, tolerance):
-    source = np.random.default_rng(seed)
-    x = source.integers(0, 4, (count, 2))
-    y = x[:, 0] - x[:, 1] + source.integers(0, 3, count)
-    reversed_pairs = {
-        tuple(sorted((i, j)))
-        for i, j in itertools.permutations(range(count), 2)
-        if x[i, 0] <= x[j, 0] and x[i, 1] >= x[j, 1] and y[i] > y[j] + tolerance
-    }
-    options = {"above": 1, "directions": {"a": 1, "b": -1}, "tolerance": tolerance}
-    try:
-        with ignoring_warnings():
-            uq.monotone_bounds(uq.Runs(x, y, ["a", "b"]), normals("a", "b"), **options)
-    except uq.NotMonotoneError as error:
-        assert error.pair in reversed_pairs
-    else:
-        assert not reversed_pairs
-
-
-def test_rounding_is_let_pass_unless_it_crosses_the_threshold():
-    table = uq.Runs([[0, 0], [1, 1]], [math.nextafter(1, 2), 1], ["a", "b"])
-    with ignoring_warnings():
-        assert uq.monotone_bounds(table, normals("a", "b"), below=2, directions=RISING).compared == 1
-    with pytest.raises(uq.NotMonotoneError, match="y = 1.0000000000000002"):
-        uq.monotone_bounds(table, normals("a", "b"), below=1, directions=RISING)
-
-
-@each_workflow
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("directions", [{"a": 1, "b": -1, "c": 1}, {"a": 1, "b": 1, "c": 0}])
-def test_a_wrong_direction_of_a_real_output_is_found_without_an_audit(workflow, directions, seed):
-    with pytest.raises(uq.NotMonotoneError):
-        workflow("a + 0.5 * b + c", normals("a", "b", "c"), directions=directions, audit=0, seed=seed)
-
-
-@pytest.mark.parametrize(("event", "message"), [("above", "may be impossible"), ("below", "may be certain")])
-def test_a_wrong_direction_that_hides_the_boundary_is_suspected_and_an_audit_finds_it(event, message):
-    options = {event: 3, "directions": {"a": 1, "b": -1}, "seed": 0}
-    with pytest.warns(uq.UQWarning, match=f"{message}, or a direction wrong: no run has audited"):
-        uq.monotone_bounds("a + b", normals("a", "b"), audit=0, **options)
-    with pytest.raises(uq.NotMonotoneError):
-        uq.monotone_bounds("a + b", normals("a", "b"), audit=2, **options)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_an_audit_finds_a_wrong_direction_of_a_yes_or_no_output_early(seed):
-    model, directions = on_arrays(lambda x: x.sum(axis=1) > 3), {"a": 1, "b": 1, "c": -1}
-    with pytest.raises(uq.NotMonotoneError) as caught:
-        uq.monotone_bounds(model, normals("a", "b", "c"), above=1, directions=directions, seed=seed)
-    assert len(caught.value.runs) <= 60
-    assert "noise" not in str(caught.value)
-
-
-def test_an_audit_runs_in_settled_regions_and_the_result_says_what_it_assumes():
-    options = {"above": 2, "directions": RISING, "budget": 50, "seed": 0}
-    plain, audited = (uq.monotone_bounds("a + b", normals("a", "b"), audit=audit, **options) for audit in (0, 10))
-    assert "y never falls with a rise of a, b." in str(plain)
-    assert "This call made no run in a settled region" in str(plain)
-    assert "10 runs tested it in the settled regions" in str(audited)
-    x, fails = audited.runs.x, audited.runs.y >= 2
-    is_settled = [
-        ((x[i] >= x[:i]) if fails[i] else (x[i] <= x[:i])).all(axis=1)[fails[:i] == fails[i]].any() for i in range(50)
-    ]
-    assert (audited.calls, audited.audited, sum(is_settled)) == (50, 10, 10)
-
-
-@pytest.mark.parametrize(("direction", "message"), [(-1, "Check the direction of 'G'"), (0, "give 'G' a direction")])
-def test_a_false_direction_of_a_minor_input_of_a_yes_or_no_model_is_refused(direction, message):
-    laws = {"R": (10, 1), "S": (5, 1), "G": (1, 0.5)}
-    inputs = uq.Inputs({name: uq.laws.normal(mean=mean, sd=sd) for name, (mean, sd) in laws.items()})
-    for seed in seeds(12):
-        with pytest.raises(uq.NotMonotoneError, match=message):
-            uq.monotone_bounds("R < S + G", inputs, above=0.5, directions={"R": -1, "S": 1, "G": direction}, seed=seed)
-
-
-@pytest.mark.parametrize(
-    "workflow",
-    [functools.partial(uq.monotone_bounds, below=0), functools.partial(uq.monotone_quantile, level=2.1e-3)],
-    ids=WORKFLOWS,
-)
-@pytest.mark.parametrize("steepness", [3, 10])
-def test_a_second_failure_mode_in_the_tail_that_is_called_safe_is_refused(workflow, steepness):
-    model = f"min(4.5 + t - S, {steepness} * (3 - t))"
-    for seed in seeds(4):
-        with pytest.raises(uq.NotMonotoneError, match="Check the direction of 't'"):
-            workflow(model, normals("t", "S"), directions={"t": 1, "S": -1}, seed=seed)
-
-
+@pytest.mark.statistical
 def test_directions_from_a_study_that_missed_the_second_mode_are_refused_or_get_no_probability():
     model, inputs = "min(4.5 + t - S, 10 * (3 - t))", normals("t", "S")
     found = uq.monotonicity(uq.simulate(model, inputs, n=30, design="lhs", seed=0), inputs, draws=5, seed=0)
@@ -135,108 +28,95 @@ def test_directions_from_a_study_that_missed_the_second_mode_are_refused_or_get_
     assert "do not reach the tails" in unaudited.assumption
 
 
-@pytest.mark.parametrize(
-    ("model", "directions"),
-    [
-        ("a + b + c > 5", {"a": 1, "b": 1, "c": 0}),
-        ("max(a + b + c > 5, (a < -2) * (b < -2))", {"a": 1, "b": 1, "c": 1}),
-        ("a + 0.2 * b + 2 * (abs(b + 1.5) < 0.3) > 3.2", RISING),
-        ("a + 0.2 * b + 0.3 * c + 2 * exp(-((b + 1) / 0.3)^2) - 2.7", {"a": 1, "b": 1, "c": 1}),
-        ("a + b + 3 * (abs(c - 3.2) < 0.5) > 4.5", {"a": 1, "b": 1, "c": 0}),
-        ("(a + b > 4) * (a < 2.6)", RISING),
-    ],
-    ids=["false 0", "two inputs low", "window", "peak", "window of direction 0", "failure that ends"],
-)
-def test_other_ways_to_break_the_assumption_are_refused(model, directions):
-    for seed in seeds(4):
-        with pytest.raises(uq.NotMonotoneError):
-            uq.monotone_bounds(model, normals(*directions), above=0.5, directions=directions, seed=seed)
-
-
-@each_workflow
-@pytest.mark.parametrize(("budget", "audited"), [(2, 0), (15, 5), (60, 9)])
-def test_the_audit_is_inside_the_budget_and_takes_a_third_at_most(workflow, budget, audited):
-    with ignoring_warnings():
-        result = workflow("a + b", normals("a", "b"), directions=RISING, budget=budget, batch=4, seed=0)
-    assert (result.calls, result.audited) == (budget, audited)
-
-
-def test_a_model_that_fails_only_where_the_audit_goes_still_gets_its_bounds():
-    with pytest.warns(uq.UQWarning, match="failed run|runs failed"):
-        result = uq.monotone_bounds(
-            "a + b + 0 * sqrt(a + 3)", normals("a", "b"), above=3, directions=RISING, budget=60, seed=0
-        )
-    assert_sure(result, tail(3 / math.sqrt(2)))
-    assert result.calls == 60
-
-
-def test_a_model_that_fails_in_the_bulk_of_the_safe_region_follows_its_policy():
-    with pytest.raises(uq.ModelError, match="returned nan"):
-        uq.monotone_bounds(
-            "a + b + 0 * sqrt(max(a, b) + 0.2)", normals("a", "b"), above=3, directions=RISING, budget=150, seed=0
-        )
-
-
-def test_the_tail_short_of_where_a_model_fails_is_still_audited():
-    with pytest.raises(uq.NotMonotoneError, match="Check the direction of 't'"):
-        model = "min(4.5 + t - S, 10 * (3 - t)) + 0 * sqrt(3.7 - t)"
-        uq.monotone_bounds(model, normals("t", "S"), below=0, directions={"t": 1, "S": -1}, seed=0)
-
-
-@pytest.mark.parametrize(("levels", "direction"), [(4, 0), (8, 0), (10, 1)])
-def test_an_inner_value_of_a_discrete_input_that_causes_failure_is_found(levels, direction):
-    inputs = uq.Inputs({"R": stats.norm(), "S": stats.norm(), "k": stats.randint(0, levels)})
-    for seed in seeds(4):
-        with pytest.raises(uq.NotMonotoneError):
-            directions = {"R": -1, "S": 1, "k": direction}
-            uq.monotone_bounds("S - R + 1.5 * (k == 2) > 4.5", inputs, above=0.5, directions=directions, seed=seed)
-
-
-@pytest.mark.parametrize("batch", [1, 20])
-def test_a_product_of_normal_factors_is_not_refused_for_where_both_are_negative(batch):
-    inputs = uq.Inputs({"S": stats.norm(100, 25), "A": stats.norm(1, 0.25)})
-    truth = stats.norm(1, 0.25).expect(lambda a: stats.norm.sf(250 / a, 100, 25), lb=0.01)
-    for seed in seeds(4):
-        options = {"directions": {"S": 1, "A": 1}, "budget": 80, "batch": batch, "seed": seed}
-        assert_sure(uq.monotone_bounds("S * A", inputs, above=250, **options), truth)
-
-
-def test_a_budget_too_small_for_an_audit_is_a_warning():
-    earlier = uq.monotone_bounds(
-        "a + b", normals("a", "b"), above=3, directions=RISING, budget=40, audit=0, seed=0
-    ).runs
-    with pytest.warns(uq.UQWarning, match="2 new runs cannot audit"):
-        uq.monotone_bounds("a + b", normals("a", "b"), above=3, directions=RISING, runs=earlier, budget=42, seed=0)
-
-
-def noisy_sum(x):
-    return x.sum(axis=1) + 0.025 * np.sin(1e4 * x[:, 0] * x[:, 1])
-
-
-@each_workflow
-def test_noise_is_an_error_that_suggests_a_tolerance(workflow):
-    with pytest.raises(uq.NotMonotoneError, match="allow for it with tolerance="):
-        workflow(on_arrays(noisy_sum), normals("a", "b"), directions=RISING, seed=0)
-
-
-@pytest.mark.parametrize("strategy", ["tight", "uniform", "importance"])
-def test_a_tolerance_keeps_a_probability_sure_for_any_noise_within_it(strategy):
-    options = {"directions": RISING, "tolerance": 0.05, "budget": 134, "strategy": strategy, "seed": 0}
-    result = uq.monotone_bounds(on_arrays(noisy_sum), normals("a", "b"), above=3, **options)
-    # The noise could be at either of its extremes wherever no run was made.
-    for shift in (-0.025, 0.025):
-        assert_sure(result, tail((3 + shift) / math.sqrt(2)))
-    assert result.upper < 2.5 * result.lower
-    assert result.assumption.endswith("give or take 0.05.")
-
-
-def test_a_tolerance_keeps_a_quantile_sure():
-    options = {"directions": RISING, "tolerance": 0.05, "budget": 80, "seed": 0}
-    result = uq.monotone_quantile(on_arrays(noisy_sum), uniforms("a", "b"), level=0.02, **options)
-    assert 0.1 < result.lower < 0.2 - 0.025 < 0.2 + 0.025 < result.upper < 0.3
-
-
 def test_an_input_without_effect_may_depend_on_one_with_a_direction():
     inputs = normals("a", "b", "c", correlation={("a", "c"): 0.9})
     result = uq.monotone_bounds("a + b", inputs, above=2, directions=RISING | {"c": 0}, budget=30, seed=0)
     assert_sure(result, tail(math.sqrt(2)))
+
+
+@pytest.fixture(scope="module")
+def seven_verdicts():
+    return uq.monotonicity(latin(STAND_IN, CUBE, 70), CUBE, draws=20, seed=0)
+
+
+@pytest.mark.statistical
+def test_directions_found_under_dependence_warn_on_other_combinations():
+    tied, model = uniforms("a", "b", rank_correlation={("a", "b"): 0.95}), "a + b - 0.6 * (a - b)^2"
+    runs = latin(model, tied, 30)
+    for inputs, measure in ((tied, "uniform"), (uniforms("a", "b"), "inputs")):
+        with pytest.warns(uq.UQWarning, match="leaves out many of their combinations"):
+            uq.monotonicity(runs, inputs, measure=measure, seed=0, **QUICK)
+    found = uq.monotonicity(runs, tied, seed=0, **QUICK)
+    with pytest.warns(uq.UQWarning, match="only where 'a', 'b' go together"):
+        uq.monotone_bounds(model, tied.fix(b=0), above=0.25, directions=found, budget=5, seed=0)
+
+
+@pytest.mark.statistical
+def test_sure_bounds_state_the_probability_of_the_directions_only_for_events_that_their_study_reached():
+    inputs = uniforms("a", "b")
+    found = uq.monotonicity(latin("a - b", inputs, 100), inputs, seed=0, **QUICK)
+    options = {"budget": 40, "seed": 0}
+    for threshold, probability, expected in ((0, 0.5, 0.999), (0.8, 0.02, None)):
+        bounds = uq.monotone_bounds("a - b", inputs, above=threshold, directions=found, **options)
+        level = uq.monotone_quantile("a - b", inputs, level=1 - probability, directions=found.directions(), **options)
+        assert bounds.lower <= probability <= bounds.upper
+        assert level.lower <= threshold <= level.upper
+        for each in (bounds, level):
+            assert (each.directions, each.directions_probability) == ({"a": 1, "b": -1}, expected)
+            assert ("posterior probability" in str(each)) == (expected is not None)
+    wider = uq.Inputs({"a": uq.laws.uniform(low=0, high=2), "b": 0.5})
+    with pytest.warns(uq.UQWarning, match="'a' reaches beyond where monotonicity was studied"):
+        uq.monotone_bounds("a - b", wider, above=0.8, directions=found, budget=20, seed=0)
+
+
+def test_sure_bounds_refuse_what_is_not_established_and_the_advice_works(seven_verdicts):
+    model = uq.Model(STAND_IN)
+    with pytest.raises(uq.InputError, match="no direction is established for 'x4', 'x5', 'x6'") as caught:
+        uq.monotone_quantile(model, CUBE, level=0.9, directions=seven_verdicts)
+    assert "inputs.fix(x5=0.5)" in str(caught.value)
+    assert "directions=result.directions() | {'x5': 0}" in str(caught.value)
+    assert model.calls == 0
+    stated = pickle.loads(pickle.dumps(seven_verdicts.directions() | {"x5": 0}))
+    with ignoring_warnings():
+        found = uq.monotone_bounds(model, CUBE.fix(x4=0.25, x6=1), above=6, directions=stated, budget=20, seed=0)
+    assert found.directions == {"x1": 1, "x2": -1, "x3": 1, "x5": 0, "x7": -1}
+    assert "x1, x2, x3, x7 were estimated from runs" in found.assumption
+
+
+STUDY = """
+seed = 1
+[inputs]
+a = { law = "uniform", low = 0, high = 1 }
+b = { law = "uniform", low = 0, high = 1 }
+c = { law = "uniform", low = 0, high = 1 }
+[model]
+formula = "a - b"
+[[step]]
+do = "simulate"
+n = 30
+design = "lhs"
+[[step]]
+do = "FINDER"
+draws = 5
+[[step]]
+do = "monotone_bounds"
+above = 0.8
+budget = 40
+directions = { from = "monotonicity", c = 0 }
+"""
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("finder", ["monotonicity", "refine_monotonicity"])
+def test_a_study_hands_the_directions_to_a_later_step(finder, tmp_path, capsys):
+    (tmp_path / "s.toml").write_text(STUDY.replace("FINDER", finder))
+    assert main(["run", str(tmp_path / "s.toml"), "--json", "-"]) == 0
+    _, found, bounds = json.loads(capsys.readouterr().out)["steps"]
+    assert (found["calls"], found["new_calls"], bounds["directions"]) == (30, 0, {"a": 1, "b": -1, "c": 0})
+    assert bounds["lower"] <= 0.02 <= bounds["upper"]
+
+
+def test_a_study_with_no_directions_to_take_is_refused_before_any_run(tmp_path, capsys):
+    (tmp_path / "s.toml").write_text(STUDY.replace('"FINDER"\ndraws = 5', '"kriging"'))
+    assert main(["run", str(tmp_path / "s.toml")]) == 2
+    assert "Put a monotonicity" in capsys.readouterr().err

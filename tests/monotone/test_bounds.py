@@ -17,6 +17,7 @@ STRATEGIES = ("tight", "uniform", "importance")
 RISING = {"a": 1, "b": 1}
 
 
+@pytest.mark.statistical
 @pytest.mark.grid
 @pytest.mark.parametrize("size", [1e-12, 1e-6, 1e-2, 0.5, 0.999])
 @pytest.mark.parametrize("dimension", [1, 2, 3, 5, 10])
@@ -32,6 +33,7 @@ def test_no_bound_is_ever_false(family, dimension, size):
     assert result.calls <= 35
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_the_minimum_of_three_uniform_inputs_is_enclosed(strategy):
     # R's mistral 2.2.1 reports an upper bound of 0.00585 here.
@@ -51,6 +53,7 @@ def test_each_step_of_the_history_is_the_exact_volume_of_the_runs_so_far():
         assert upper >= exact[1]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("mirrored", [False, True])
 def test_bounds_close_on_a_probability_of_1e_minus_12(mirrored):
     one, two = (linear(np.random.default_rng(0), count, 1e-12).bounds(mirrored, budget=80, seed=0) for count in (1, 2))
@@ -58,6 +61,7 @@ def test_bounds_close_on_a_probability_of_1e_minus_12(mirrored):
     assert 0.5e-12 < two.lower < 1e-12 < two.upper < 2e-12
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("batch", [1, 6])
 def test_no_run_of_the_design_is_spent_on_a_known_outcome(strategy, batch):
@@ -74,6 +78,7 @@ def test_no_run_of_the_design_is_spent_on_a_known_outcome(strategy, batch):
         assert not (new <= known[known.sum(axis=1) < 4]).all(axis=2).any()
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize(("event", "outcomes"), [({"above": 10}, 6), ({"below": 4}, 6), ({"above": 9.5}, 6)])
 def test_two_dice_are_settled_exactly_without_running_every_pair(strategy, event, outcomes):
@@ -84,6 +89,7 @@ def test_two_dice_are_settled_exactly_without_running_every_pair(strategy, event
     assert len(np.unique(result.runs.x, axis=0)) == result.calls < 25
 
 
+@pytest.mark.statistical
 def test_an_input_with_an_atom_and_a_density_is_enclosed():
     sometimes_zero = ot.Mixture([ot.Dirac(0), ot.Exponential(1)], [0.7, 0.3])
     inputs = uq.Inputs({"a": sometimes_zero, "b": sometimes_zero})
@@ -106,6 +112,7 @@ def test_a_yes_or_no_model_and_inputs_without_effect():
     )
 
 
+@pytest.mark.statistical
 def test_the_default_estimate_has_no_confidence_level_and_its_interval_is_the_sure_one():
     result = talk(3, 1e-3).bounds(budget=100, seed=0)
     assert (result.confidence, result.interval) == (None, (result.lower, result.upper))
@@ -113,6 +120,7 @@ def test_the_default_estimate_has_no_confidence_level_and_its_interval_is_the_su
     assert result.probability == pytest.approx(1e-3, rel=0.1)
 
 
+@pytest.mark.statistical
 def test_the_printed_bounds_are_rounded_outwards():
     for seed in range(5):
         result = talk(2, 1e-3).bounds(budget=20, seed=seed)
@@ -145,6 +153,7 @@ def test_many_inputs_give_sure_bounds_that_say_they_are_too_wide():
     assert_sure(result, tail(20 / math.sqrt(60)))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("on_failure", ["skip", "worst"])
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_a_failed_run_settles_nothing(strategy, on_failure):
@@ -185,7 +194,8 @@ def test_the_model_keeps_its_blas_threads_and_so_does_the_caller():
         assert [*seen, threads()] == [before] * 11
 
 
-def test_the_default_does_not_creep_along_a_straight_wall():
+@pytest.mark.statistical
+def test_the_default_beats_uniform_draws_on_a_boundary_with_flat_faces():
     def steps(x):
         return 1.0 * (x[:, 1] - 2 * (x[:, 0] < -1.5) > -4)
 

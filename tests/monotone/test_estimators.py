@@ -11,7 +11,7 @@ def test_the_uniform_estimate_maximises_the_likelihood_of_the_talk():
     problem = orthants(np.random.default_rng(0), 3, 0.01)
     result = problem.bounds(budget=100, strategy="uniform", audit=0, seed=0)
     x, history = result.runs.x, result.history
-    drawn = np.flatnonzero(np.ptp(x, axis=1) > 0)  # the opening is on the diagonal
+    drawn = np.flatnonzero(np.ptp(x, axis=1) > 0)  # the first runs are on the diagonal
     lower, upper, fails = history.lower[drawn - 1], history.upper[drawn - 1], result.runs.y[drawn] == 0
 
     def misfit(p):
@@ -23,6 +23,7 @@ def test_the_uniform_estimate_maximises_the_likelihood_of_the_talk():
     assert [2 * (misfit(end) - misfit(best)) for end in result.interval] == pytest.approx([stats.chi2(1).ppf(0.95)] * 2)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("strategy", "batch", "confidence"), [("uniform", 3, 0.95), ("uniform", 20, 0.8), ("importance", 10, 0.8)]
 )
@@ -34,6 +35,7 @@ def test_a_confidence_interval_covers_at_its_level(strategy, batch, confidence):
     assert_covers([result.interval[0] <= 1e-3 <= result.interval[1] for result in results], confidence, exactly=True)
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 def test_the_first_importance_estimator_is_unbiased_and_its_variance_is_right():
     problem = talk(2, 1e-2)

@@ -42,6 +42,7 @@ def of_steps(source, dimension, level):
 FAMILIES = (of_a_plane, of_a_minimum, of_counts, of_steps)
 
 
+@pytest.mark.statistical
 @pytest.mark.grid
 @pytest.mark.parametrize("level", [1e-12, 1e-3, 0.4, 0.999])
 @pytest.mark.parametrize("dimension", [1, 2, 4, 10])
@@ -55,6 +56,7 @@ def test_no_bound_is_ever_false(family, dimension, level):
     assert result.calls <= 20
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("level", [1e-3, 1 - 1e-9])
 @pytest.mark.slow
 def test_both_bounds_close_in_at_low_and_high_levels(level):
@@ -65,6 +67,7 @@ def test_both_bounds_close_in_at_low_and_high_levels(level):
     assert (result.lower, result.upper) == pytest.approx((truth, truth), rel=0.02)
 
 
+@pytest.mark.statistical
 def test_a_tenth_of_the_talks_runs_beats_its_bound():
     result = quantile(talk(3, 1e-3), 1e-3, budget=100, seed=0)
     assert talk_law(3).ppf(1e-3) == pytest.approx(0.006048936)
@@ -78,6 +81,7 @@ def test_one_input_takes_few_runs():
     assert result.calls - result.audited == 2
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("level", "truth"), [(0.05, 3), (0.95, 11)])
 def test_the_quantile_of_two_dice_is_found_exactly(level, truth):
     dice = uq.Inputs({"a": stats.randint(1, 7), "b": stats.randint(1, 7)})
@@ -86,6 +90,7 @@ def test_the_quantile_of_two_dice_is_found_exactly(level, truth):
     assert result.calls < 30
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("level", "truth"), [(0.25, 0), (0.75, 1)])
 def test_a_level_that_falls_on_a_step_of_the_cdf_keeps_its_quantile(level, truth):
     coins = uq.Inputs({"a": stats.bernoulli(0.5), "b": stats.bernoulli(0.5)})
@@ -104,6 +109,7 @@ def test_a_table_bounds_a_quantile_as_far_as_it_can():
     assert result.answer().startswith("The 90 % quantile of y is at least 3.000 for sure")
 
 
+@pytest.mark.statistical
 @pytest.mark.slow
 def test_more_runs_narrow_the_bounds_of_a_table():
     problem = talk(2, 0.01)
@@ -116,6 +122,7 @@ def test_more_runs_narrow_the_bounds_of_a_table():
     assert more.upper - more.lower < min(alone.upper - alone.lower, 0.3 * problem.threshold)
 
 
+@pytest.mark.statistical
 def test_failed_runs_bound_nothing():
     options = {"level": 0.99, "directions": RISING, "budget": 60, "seed": 0}
     model = on_arrays(lambda x: np.where(abs(x[:, 0] - 1.6) < 0.3, np.nan, x.sum(axis=1)), on_failure="skip")
@@ -125,6 +132,7 @@ def test_failed_runs_bound_nothing():
     assert any("settled nothing" in warning for warning in result.warnings)
 
 
+@pytest.mark.statistical
 def test_a_model_that_fails_on_the_whole_diagonal_is_still_bounded():
     model = uq.Model("a + b + 0 / (a - b)", on_failure="skip")
     with ignoring_warnings():

@@ -40,6 +40,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_the_probability_is_found_within_the_budget_and_without_a_warning(problem):
     model, inputs, truth = PROBLEMS[problem]
@@ -50,6 +51,7 @@ def test_the_probability_is_found_within_the_budget_and_without_a_warning(proble
     assert found.calls == len(np.unique(found.runs.x, axis=0)) < 300
 
 
+@pytest.mark.statistical
 def test_the_interval_covers_when_sampling_is_the_error_and_when_the_kriging_is():
     truth = stats.ncx2.sf(20, 2, 1)
     for budget in (14, 60):
@@ -67,11 +69,12 @@ def test_the_regions_are_the_design_points_and_the_surrogate_predicts_the_output
         np.array([[-3, -3], [3, 3]]), abs=0.3
     )
     assert found.surrogate([[3, 3], [-2, -4]]) == pytest.approx([9, 8], abs=0.05)
-    soaring = uq.active_kriging("exp(3 * x1) + x2", PLANE, above=3e4, seed=0).surrogate
-    mean, sd = soaring.predict([3.4, 0])
+    steep = uq.active_kriging("exp(3 * x1) + x2", PLANE, above=3e4, seed=0).surrogate
+    mean, sd = steep.predict([3.4, 0])
     assert abs(mean - math.exp(10.2)) < 4 * sd < 0.2 * mean
 
 
+@pytest.mark.statistical
 def test_runs_are_asked_for_in_batches():
     sizes = []
     model = on_arrays(lambda x: sizes.append(len(x)) or misleading_slope(x))
@@ -87,6 +90,7 @@ def test_a_batch_larger_than_there_is_to_learn_does_no_harm(batch):
     assert found.calls < 100
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("digits", [1, 3])
 def test_a_rounded_output_fails_from_half_a_digit_short_of_the_threshold(digits):
     for seed in range(3):
@@ -94,6 +98,7 @@ def test_a_rounded_output_fails_from_half_a_digit_short_of_the_threshold(digits)
         assert found.probability == pytest.approx(tail((6 - 0.5 / 10**digits) / math.sqrt(2)), rel=4 * found.cov)
 
 
+@pytest.mark.statistical
 def test_it_goes_on_from_earlier_runs_and_repeats_none():
     model = uq.Model("x1 + x2^2 / 10")
     with pytest.warns(uq.UQWarning, match="budget"):
@@ -120,6 +125,7 @@ def test_whatever_stops_it_keeps_every_run(stop):
     assert caught.value.runs.y[:17].tolist() == [*earlier.y, *made]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("model", ["1 + x1^2 + x2^2", "1 + 0 * x1", "2 + sin(x1)", "2 + tanh(x1 + x2)"])
 def test_it_looks_far_out_before_it_gives_up_and_never_claims_zero(model):
     with pytest.warns(uq.UQWarning, match="none of the .* runs gave"):
@@ -133,6 +139,7 @@ def test_a_budget_that_cuts_the_search_short_is_a_warning():
         uq.active_kriging("x1", numbered_normals(6), above=3, budget=50, seed=0)
 
 
+@pytest.mark.statistical
 def test_noise_causes_failures_of_its_own():
     model = on_arrays(lambda x: x[:, 0] + 0.5 * np.random.standard_normal(len(x)))
     with ignoring_warnings():
@@ -145,6 +152,7 @@ def test_noise_causes_failures_of_its_own():
     assert any("noise=True" in note for note in guessed.warnings)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("policy", ["skip", "worst"])
 def test_failed_runs_are_never_taken_for_safe(policy):
     model = uq.Model("x1 + 0 * sqrt(x2 + 2)", on_failure=policy)
@@ -155,6 +163,7 @@ def test_failed_runs_are_never_taken_for_safe(policy):
     assert any("failed runs" in note for note in found.warnings)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_units_do_not_matter(unit):
     inputs = uq.Inputs({"a": uq.laws.normal(mean=0, sd=unit), "b": uq.laws.normal(mean=0, sd=1)})
@@ -174,6 +183,7 @@ def test_failure_probability_turns_to_it_under_a_small_budget_and_says_so():
     assert yes_or_no.interval[0] < tail(2.5) < yes_or_no.interval[1]
 
 
+@pytest.mark.statistical
 def test_failure_probability_gives_the_kriging_up_at_a_cliff():
     cliff, truth = "4.2 - x1 - 20 * (x2 > 3.7)", tail(4.2) + tail(3.7)
     with ignoring_warnings():

@@ -1,15 +1,10 @@
-"""`refine_monotonicity` and `minimax_subset`: where the runs go."""
-
-import itertools
+"""`refine_monotonicity`: its criterion, and where the runs go."""
 
 import numpy as np
 import pytest
 from cases import ignoring_warnings, on_arrays, uniforms
-from hypothesis import given
-from hypothesis import strategies as st
 from process_cases import QUICK, latin
 from scipy import special, stats
-from scipy.spatial.distance import cdist
 
 import otuq as uq
 from otuq.monotone.indicators import SlopeDomain
@@ -18,6 +13,8 @@ from otuq.surrogates.gaussian_process import Factored, Frame, Observed, Slopes, 
 from otuq.surrogates.kernels import KERNELS
 
 SQUARE = uniforms("a", "b")
+
+
 BUMPS = "sin(6 * a) + cos(7 * b) + a * b"
 
 
@@ -34,6 +31,7 @@ def test_the_criterion_is_the_variance_of_the_updated_mean_of_alpha():
     assert criterion.reductions(new) == pytest.approx(expected, rel=0.03)
 
 
+@pytest.mark.statistical
 def test_runs_go_where_the_target_changes_sign_and_beat_more_of_the_same():
     ratios, options = [], {"points": 1000, "draws": 1, "paths": 500, "seed": 0}
     for seed in range(3):
@@ -56,7 +54,7 @@ def test_it_makes_its_own_first_design_asks_in_batches_and_repeats_no_run():
     assert found.alpha["a"].mean() == pytest.approx(1 - np.pi / 6, abs=0.01)
 
 
-def test_it_stops_when_no_sign_is_in_doubt():
+def test_it_stops_when_every_sign_is_sure():
     found = uq.refine_monotonicity("exp(a) - b", SQUARE, budget=100, seed=0, **QUICK)
     assert (found.calls, found.directions()) == (18, {"a": 1, "b": -1})
     assert "stopped there" in str(found)
@@ -105,31 +103,3 @@ def test_bad_options_are_refused_before_any_run(options, message):
     with pytest.raises(uq.InputError, match=message):
         uq.refine_monotonicity(model, SQUARE, **options)
     assert model.calls == 0
-
-
-@given(st.integers(0, 999), st.integers(1, 3), st.integers(1, 4))
-def test_a_minimax_subset_is_within_twice_the_best_whatever_the_units(seed, dimension, n):
-    x = np.random.default_rng(seed).random((11, dimension))
-    distances, rows = cdist(*[x / np.ptp(x, axis=0)] * 2), uq.minimax_subset(x, n=n)
-    best = min(distances[list(subset)].min(axis=0).max() for subset in itertools.combinations(range(11), n))
-    assert len(set(rows)) == n
-    assert distances[rows].min(axis=0).max() <= (2 if n > 1 else 1) * best + 1e-12
-    assert np.array_equal(uq.minimax_subset(x * 2.0 ** (30 * np.arange(-1, dimension - 1)), n=n), rows)
-
-
-def test_a_minimax_subset_fills_better_than_chance_and_leaves_out_failed_runs():
-    x = uniforms("a", "b", "c").sample(5000, seed=0)
-    fills = [
-        cdist(x, x[rows]).min(axis=1).max() for rows in (uq.minimax_subset(x, n=30), *np.arange(600).reshape(20, 30))
-    ]
-    assert fills[0] < min(fills[1:])
-    assert sorted(uq.minimax_subset(uq.Runs([0, 0, 0, 1], [1, np.nan, 1, 1]), n=3)) == [0, 2, 3]
-
-
-@pytest.mark.parametrize(
-    ("candidates", "n", "message"),
-    [([1, 2], 3, "more than the 2 candidates"), ([[1, np.nan]], 1, "row 0 has nan"), ([], 1, "one row for each")],
-)
-def test_bad_candidates_are_refused(candidates, n, message):
-    with pytest.raises(uq.InputError, match=message):
-        uq.minimax_subset(candidates, n=n)

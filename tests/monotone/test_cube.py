@@ -24,6 +24,7 @@ def bounds(law, **event):
         return uq.monotone_bounds("x", uq.Inputs({"x": law}), **event, directions={"x": 1}, budget=50, seed=0)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("law", "event", "truth"),
     [
@@ -44,6 +45,7 @@ def test_the_atoms_of_a_law_are_counted_once_and_in_full(law, event, truth):
     assert (result.lower, result.upper) == pytest.approx((truth, truth), rel=1e-8, abs=0)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("law", "event", "truth"),
     [
@@ -79,6 +81,7 @@ def test_atoms_that_openturns_cannot_tell_apart_are_refused():
         bounds(ot.Mixture([ot.Dirac(1e-15), ot.Dirac(3e-15)]), below=2e-15)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.slow
 def test_a_fault_tree_is_settled_exactly(seed):
