@@ -32,10 +32,12 @@ from otuq.surrogates.chaos_error import Drift, Leverage, bootstrap_intervals
 from otuq.surrogates.chaos_fit import ChaosFit, fit_by_search, fit_on_truncation
 from otuq.surrogates.error_model import FEWEST_HELD_OUT, ErrorModel, Prediction, inherited_deviations
 from otuq.surrogates.gaussian_process import Frame
-from otuq.surrogates.openturns_chaos import as_openturns
+from otuq.surrogates.openturns_chaos import as_openturns, fit_by_openturns, openturns_result
 from otuq.surrogates.polynomials import Basis, BasisKind, ChaosExpansion, Terms, bases_for, variance_shares
 from otuq.surrogates.presentation import (
     INPUTS_SHOWN,
+    METHODS,
+    Method,
     inputs_caption,
     plot_validation,
     shaped,
@@ -68,6 +70,7 @@ def chaos(
     sparse: bool = True,
     q_norm: float | None = None,
     basis: BasisKind = "auto",
+    method: Method = "native",
     output: OutputChoice = None,
     seed: Seed = 0,
     progress: bool = True,
@@ -89,6 +92,9 @@ def chaos(
     basis
         "direct" for each law's own polynomials, "transform" for Hermite's of its normal score, "soize-ghanem" for
         dependent inputs left as they are, or "auto" for the best of several.
+    method
+        "openturns" runs `ot.FunctionalChaosAlgorithm` on the best truncation, up to degree 14 by default. It refuses
+        the Soize-Ghanem basis, and a series of over 8 steps.
     output
         The output to fit, or a list of them; by default all.
     seed
@@ -123,7 +129,9 @@ def chaos(
     q_norm = None if q_norm is None else positive("q_norm", q_norm)
     if q_norm is not None and q_norm > 1:
         raise InputError(f"q_norm must be at most 1, got {q_norm:g}.")
-    search = TermSearch(degree, q_norm, flag("sparse", sparse), may_remap=degree is None and basis == "auto")
+    is_openturns = one_of("method", method, METHODS) == "openturns"
+    may_remap = degree is None and basis == "auto"
+    search = TermSearch(degree, q_norm, flag("sparse", sparse), may_remap, is_openturns)
     seed = resolve_seed(seed)
     progress = flag("progress", progress)
     bases = checked_bases(inputs, basis, max(degree or 0, HIGHEST_DEGREE))
@@ -136,19 +144,25 @@ def chaos(
     if points < _FEWEST_RUNS and any(law.is_continuous for law in bases[0].laws):
         raise InputError(f"a chaos needs runs at {_FEWEST_RUNS} different points at least, and these are at {points}.")
 
-    if degree is not None and not sparse:
+    source = generator(seed, Stream.FOLDS)
+    if degree is not None and not sparse and not is_openturns:
         fit = fit_on_truncation(bases, x, y, degree, q_norm or 1.0)
     else:
         with one_thread(), progress_bar(None, "fit", progress) as bar:
-            fit = fit_by_search(bases, x, y, runs.outputs, search, generator(seed, Stream.FOLDS), bar)
+            if is_openturns:
+                fit = fit_by_openturns(bases, x, y, runs.outputs, search, source, bar)
+            else:
+                fit = fit_by_search(bases, x, y, runs.outputs, search, source, bar)
     if bases[0].is_weighted:
         fit.tail_errors[bases[0].names.index(inputs.groups[0].names[0])] += fit.expansion.overshoot(y)
 
     degrees = fit.expansion.terms.max(axis=0).tolist()
     notes += on_columns + diagnostics.law_warnings(x, inputs) + unseen_values(x, inputs, degrees)
     notes += diagnostics.design_warnings(x, inputs.random_names, inputs, degrees, runs.is_sample)
-    method = "LARS" if sparse else "least squares"
-    return chaos_of(fit, runs, x, search, method, notes, seed=seed).keeping(every).announced()
+    solver = "LARS" if sparse else "least squares"
+    if is_openturns:
+        solver = f"OpenTURNS' {solver}"
+    return chaos_of(fit, runs, x, search, solver, notes, seed=seed).keeping(every).announced()
 
 
 def chaos_sobol(
@@ -256,6 +270,8 @@ class Chaos(RunsResult, Surrogate):
     @property
     def ot(self) -> Any:
         """The same expansion as an `ot.FunctionalChaosResult`, on the random inputs `names`."""
+        if self._search is not None and self._search.is_openturns:
+            return openturns_result(self._fit, self._search, self._x, self._y, self._studied.output_names)
         result = as_openturns(self._fit, self._x, self._y, self._studied.output_names)
         result.setIsLeastSquares(self._search is not None)
         result.setInvolvesModelSelection(self._search is not None and self._search.is_sparse)

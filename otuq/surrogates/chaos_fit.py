@@ -212,7 +212,8 @@ def best_basis(bases: Sequence[Basis], sample: DistinctRuns, outputs: Outputs, s
         if not choices:
             break
         tried.append(choices[0])
-        best = min(best, rated(best.basis.on_levels(choices[0], HIGHEST_DEGREE)), key=lambda each: each.score)
+        on_levels = best.basis.remapped(choices[0], "uniform", HIGHEST_DEGREE)
+        best = min(best, rated(on_levels), key=lambda each: each.score)
     return best.basis
 
 

@@ -31,13 +31,15 @@ from otuq.sensitivity.by_input import packed
 from otuq.surrogates import diagnostics
 from otuq.surrogates.diagnostics import NOMINAL_SDS
 from otuq.surrogates.error_model import ErrorModel, Prediction, inherited_deviations
-from otuq.surrogates.gaussian_process import Frame, Slopes, Stencil
+from otuq.surrogates.gaussian_process import Frame, Slopes, Stencil, tuned
 from otuq.surrogates.kernels import KERNELS, KernelName
 from otuq.surrogates.kriging_fit import Emulator, Form, Recipe, chosen_form
-from otuq.surrogates.openturns_kriging import as_openturns
+from otuq.surrogates.openturns_kriging import as_openturns, tuned_by_openturns
 from otuq.surrogates.polynomials import Basis, bases_for, on_the_range
 from otuq.surrogates.presentation import (
     INPUTS_SHOWN,
+    METHODS,
+    Method,
     inputs_caption,
     plot_validation,
     shaped,
@@ -73,6 +75,7 @@ def kriging(
     trend: Trend = "constant",
     noise: bool | None = None,
     transform: bool = True,
+    method: Method = "native",
     output: OutputChoice = None,
     seed: Seed = 0,
     progress: bool = True,
@@ -93,6 +96,9 @@ def kriging(
         True always estimates a nugget, and False only if runs conflict. By default, if it clearly fits better.
     transform
         Whether to map strongly skewed `inputs` through their CDF when that improves the fit.
+    method
+        "openturns" leaves the search to `ot.GaussianProcessFitter`. It maps no input, and refuses a chaos trend and
+        runs that conflict.
     output
         The output to fit, or a list of them; by default all.
     seed
@@ -120,7 +126,9 @@ def kriging(
     (1.5, True, True)
     """
     options = {"kernel": one_of("kernel", kernel, KERNELS), "trend": trend, "noise": noise, "transform": transform}
-    return fitted_kriging(runs, inputs, output=output, seed=seed, progress=progress, **options).announced()
+    return fitted_kriging(
+        runs, inputs, output=output, seed=seed, progress=progress, method=method, **options
+    ).announced()
 
 
 def fitted_kriging(
@@ -134,6 +142,7 @@ def fitted_kriging(
     output: OutputChoice,
     seed: Seed,
     progress: bool,
+    method: Method = "native",
 ) -> Kriging:
     """`kriging`, for a workflow that issues the warnings itself.
 
@@ -141,7 +150,10 @@ def fitted_kriging(
     """
     trend = one_of("trend", trend, get_args(Trend))
     noise = None if noise is None else flag("noise", noise)
-    mappable = inputs if flag("transform", transform) else None
+    is_native = one_of("method", method, METHODS) == "native"
+    if trend == "chaos" and not is_native:
+        raise InputError("OpenTURNS has no kriging with a chaos trend. Use another trend, or method='native'.")
+    mappable = inputs if flag("transform", transform) and is_native else None
     seed = resolve_seed(seed)
     progress = flag("progress", progress)
     if inputs is not None:
@@ -169,7 +181,7 @@ def fitted_kriging(
         else:
             laws = [mappable.laws[name] for name in names] if mappable else []
             form = chosen_form(frames, laws, x, y[:, 0], noise, source)
-        recipe = Recipe(form.kernel, form.frames, noise, bases)
+        recipe = Recipe(form.kernel, form.frames, noise, bases, tuned if is_native else tuned_by_openturns)
         emulator = Emulator.of(recipe, x, form.warped(y), runs.outputs, source, bar)
     emulator = dataclasses.replace(emulator, warp=form.warp)
 
@@ -177,7 +189,8 @@ def fitted_kriging(
         if not noise:
             notes += diagnostics.conflict_warnings(runs, x, emulator.noise())
         notes += diagnostics.design_warnings(x, names, inputs)
-    return kriging_of(emulator, runs, inputs, x, notes, kernel=form.kernel.name, trend=trend, seed=seed).keeping(every)
+    fit = kriging_of(emulator, runs, inputs, x, notes, kernel=form.kernel.name, trend=trend, method=method, seed=seed)
+    return fit.keeping(every)
 
 
 def check_dimension(count: int) -> None:
@@ -249,7 +262,7 @@ class Kriging(RunsResult, Surrogate):
         By input, in its own unit unless it is `mapped`.
     mapped
         The inputs that it takes by their probability level, or by their normal score if they are unbounded.
-    kernel, trend
+    kernel, trend, method
         Their names, as in `kriging`.
     validation
         How the runs were left out.
@@ -268,6 +281,7 @@ class Kriging(RunsResult, Surrogate):
     mapped: list[str]
     kernel: str
     trend: str
+    method: str = "native"
     validation: str
     names: list[str]
     _emulator: Emulator
@@ -479,7 +493,8 @@ class Kriging(RunsResult, Surrogate):
         return f"{text} It takes the runs to be noisy, with a standard deviation of {number(self.noise, 2)}{unit}."
 
     def tables(self) -> list[Grid]:
-        caption = f"{KERNELS[self.kernel].title} kernel, {self.trend} trend; Q² by {self.validation}"
+        by = ", fitted by OpenTURNS" if self.method == "openturns" else ""
+        caption = f"{KERNELS[self.kernel].title} kernel, {self.trend} trend{by}; Q² by {self.validation}"
         caption = caption[0].upper() + caption[1:]
         return [
             self._table_by_output(caption) if len(self._studied.output_names) > 1 else self._table_by_input(caption)

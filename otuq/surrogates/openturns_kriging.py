@@ -1,24 +1,49 @@
-"""A kriging as an `ot.GaussianProcessRegressionResult`."""
+"""A kriging in OpenTURNS: the search by `ot.GaussianProcessFitter`, and any fit as its regression result.
+
+With no option, that fitter caps each length scale at twice its input's range, which costs a factor of 50 to 100 in
+error on smooth models. Here it works on the unit cube, within wide bounds, by L-BFGS from several starts.
+"""
 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import openturns as ot
 
 from otuq._base.errors import InputError
-from otuq._base.openturns_bridge import as_sample, openturns_refusal
+from otuq._base.openturns_bridge import OPENTURNS_ERRORS, as_sample, openturns_refusal, quiet_log
 from otuq._base.validation import Array, listed, shown
-from otuq.surrogates.gaussian_process import Frame, is_noisy, means
+from otuq.surrogates.gaussian_process import (
+    LARGEST_NUGGET,
+    NOISE_EVIDENCE,
+    Factored,
+    Frame,
+    Observed,
+    factored,
+    is_noisy,
+    means,
+)
 from otuq.surrogates.kernels import Kernel
 from otuq.surrogates.kriging_fit import Emulator
-from otuq.surrogates.presentation import described_sample
+from otuq.surrogates.presentation import described_sample, distinct_runs
 
-# These constants are choices, not tuned.
+# The bounds of a length scale on the unit cube, and the starts, as in the baseline of benchmarks/processes.py.
+_SHORTEST = 1e-2
+_LONGEST = 1e3
+_STARTS = 5
+# The other constants are choices, not tuned.
+# L-BFGS raises on many starts. Those are replaced, until this many times the starts have been tried.
+_TRIES_PER_START = 4
+# The range of the logarithms of a start's length scales.
+_START_LENGTHS = (-1.0, 2.0)
+# A nugget that is estimated starts from the first of these, and stays above the second, which is OpenTURNS' default.
+_START_NUGGET = 1e-3
+_LEAST_NUGGET = 1e-12
 # OpenTURNS' metamodel must agree with the process to this share of the output's sd, at so many points between the runs.
 _AGREEMENT = 1e-4
 _CHECKED_POINTS = 100
@@ -26,6 +51,66 @@ _CHECKED_POINTS = 100
 _SMALLEST = 1e-120
 # The length scale of an input that never moves.
 _ENDLESS = 1e100
+
+
+def tuned_by_openturns(
+    observed: Observed,
+    kernel: Kernel,
+    source: np.random.Generator,
+    *,
+    starts: int = _STARTS,
+    earlier: Iterable[Array] = (),
+    noise: bool | None = None,
+) -> Factored:
+    """As `tuned`, with the length scales, the nugget and the variance that OpenTURNS finds."""
+    if observed.scatter.any():
+        raise InputError(
+            "some runs have the same inputs and other outputs, which OpenTURNS cannot estimate a noise from. Average "
+            "them, or use method='native'."
+        )
+    moving = observed.frame.moving
+    known = [np.clip(np.exp(parameters[moving]), _SHORTEST, _LONGEST) for parameters in earlier]
+    best = None
+    for has_nugget in [False, True] if noise is None else [noise]:
+        drawn = np.exp(source.uniform(*_START_LENGTHS, (_TRIES_PER_START * (starts + len(known)), len(moving))))
+        tries = (_optimised(observed, kernel, lengths, has_nugget) for lengths in [*known, *drawn])
+        finished = itertools.islice((each for each in tries if each is not None), starts + len(known))
+        result = max(finished, key=lambda each: each.getOptimalLogLikelihood(), default=None)
+        if result is None:
+            continue
+        if best is None or result.getOptimalLogLikelihood() > best.getOptimalLogLikelihood() + NOISE_EVIDENCE:
+            best = result
+    if best is None:
+        raise InputError("OpenTURNS' search for the length scales failed from every start. Use method='native'.")
+    model = best.getCovarianceModel()
+    lengths = np.ones(len(observed.frame.span))
+    lengths[moving] = model.getScale()
+    fit = factored(observed, kernel, np.log([*lengths, model.getNuggetFactor()]))
+    fit.variance = model.getAmplitude()[0] ** 2
+    return fit
+
+
+def _optimised(observed: Observed, kernel: Kernel, lengths: Array, has_nugget: bool) -> Any:
+    """The fitter's result from one start; None if it raises."""
+    dimension = len(lengths)
+    covariance = _covariance_model(kernel, lengths.tolist(), 1.0)
+    covariance.setNuggetFactor(_START_NUGGET if has_nugget else _LEAST_NUGGET)
+    covariance.activateNuggetFactor(has_nugget)
+    low, high = [_SHORTEST] * dimension, [_LONGEST] * dimension
+    if has_nugget:
+        low.append(_LEAST_NUGGET)
+        high.append(LARGEST_NUGGET)
+    trend = (ot.LinearBasisFactory if observed.frame.is_linear else ot.ConstantBasisFactory)(dimension).build()
+    z = observed.sites.z[:, observed.frame.moving]
+    try:
+        with quiet_log():
+            fitter = ot.GaussianProcessFitter(as_sample(z), as_sample(observed.y), covariance, trend)
+            fitter.setOptimizationAlgorithm(ot.NLopt("LD_LBFGS"))
+            fitter.setOptimizationBounds(ot.Interval(low, high))
+            fitter.run()
+    except OPENTURNS_ERRORS:
+        return None
+    return fitter.getResult()
 
 
 def as_openturns(emulator: Emulator, column: int, x: Array, y: Array, names: Sequence[str], output: str) -> Any:
@@ -39,17 +124,14 @@ def as_openturns(emulator: Emulator, column: int, x: Array, y: Array, names: Seq
     amplitude = scale * math.sqrt(fit.variance)
     if not _SMALLEST < min(amplitude, *lengths) <= amplitude < 1 / _SMALLEST:
         raise InputError("OpenTURNS cannot hold a process of this size. For .ot, fit in units nearer to 1.")
-    # Each point once, in the order of the runs, with its mean output.
-    _, first, owners = np.unique(x, axis=0, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    points = described_sample(x[first[order]], names)
-    values = described_sample((np.bincount(owners.ravel(), y) / np.bincount(owners.ravel()))[order], [output])
+    points, values, order = distinct_runs(x, y[:, None])
+    samples = described_sample(points, names), described_sample(values, [output])
 
     with openturns_refusal("OpenTURNS cannot hold this kriging"):
         covariance = _covariance_model(fit.kernel, lengths, amplitude)
         # Its nugget would make the prediction jump at each run, so real noise goes in as noise.
         covariance.setNuggetFactor(0 if is_noisy(fit) else fit.nugget)
-        fitter = ot.GaussianProcessFitter(points, values, covariance, ot.Basis(_trend_functions(frame)))
+        fitter = ot.GaussianProcessFitter(*samples, covariance, ot.Basis(_trend_functions(frame)))
         fitter.setOptimizeParameters(False)
         if is_noisy(fit):
             fitter.setNoise((amplitude**2 * fit.nugget / fit.observed.counts[order]).tolist())

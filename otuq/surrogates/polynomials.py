@@ -284,11 +284,11 @@ class Basis:
         members = zip(self.names, self.laws, self.families, strict=True)
         return [name for name, law, family in members if law.is_continuous and family.name != "Legendre"]
 
-    def on_levels(self, names: Sequence[str], degree: int) -> Basis:
-        """The same basis, with these inputs mapped to their probability levels."""
-        legendre = _germ_family("uniform", degree)
-        families = [legendre if name in names else own for name, own in zip(self.names, self.families, strict=True)]
-        return Basis(self.inputs, families, self.mapped | dict.fromkeys(names, "uniform"))
+    def remapped(self, names: Sequence[str], germ: str, degree: int) -> Basis:
+        """The same basis, with these inputs mapped to a `germ`, whose polynomials go up to `degree`."""
+        family = _germ_family(germ, degree)
+        families = [family if name in names else own for name, own in zip(self.names, self.families, strict=True)]
+        return Basis(self.inputs, families, self.mapped | dict.fromkeys(names, germ))
 
     def described(self) -> dict[str, str]:
         """The polynomials of each input."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -12,13 +12,16 @@ from otuq._base import plotting
 from otuq._base.errors import Inherited
 from otuq._base.formatting import MISSING, outwards, spread_out
 from otuq._base.openturns_bridge import as_sample
-from otuq._base.validation import Array, Mask
+from otuq._base.validation import Array, Indices, Mask
 from otuq.models.adapters import Adapter
 from otuq.runs.runs import Runs
 from otuq.runs.surrogate_error import FitInUse, Validated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Method: TypeAlias = Literal["native", "openturns"]
+METHODS: tuple[str, ...] = get_args(Method)
 
 # A fit with a lower Q² warns. This and the sizes of tables and plots are choices.
 GOOD_Q2 = 0.95
@@ -30,6 +33,15 @@ def shaped(values: Array, is_point: bool) -> Any:
     """Outputs as the user gets them: with no axis for a single output, nor for a single point."""
     values = values[:, 0] if values.shape[1] == 1 else values
     return values[0] if is_point else values
+
+
+def distinct_runs(x: Array, y: Array) -> tuple[Array, Array, Indices]:
+    """Each point once, in the order of the runs; its mean outputs; and its place among the sorted points."""
+    _, first, owners, counts = np.unique(x, axis=0, return_index=True, return_inverse=True, return_counts=True)
+    sums = np.zeros((len(first), y.shape[1]))
+    np.add.at(sums, owners.ravel(), y)
+    order = np.argsort(first)
+    return x[first[order]], (sums / counts[:, None])[order], order
 
 
 def described_sample(values: Array, names: Sequence[str]) -> Any:

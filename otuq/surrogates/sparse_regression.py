@@ -122,12 +122,16 @@ _Solver: TypeAlias = Callable[[PolynomialTable, Terms, Array, Array], list[Selec
 
 @dataclass(frozen=True)
 class TermSearch:
-    """What the user allows: the highest `degree` and the `q_norm`, or None for any; other bases than the first ones."""
+    """What the user allows: the highest `degree` and the `q_norm`, or None for any; other bases than the first ones.
+
+    With `is_openturns`, OpenTURNS selects the terms of the chaos, within the same bounds.
+    """
 
     degree: int | None
     q_norm: float | None
     is_sparse: bool
     may_remap: bool
+    is_openturns: bool = False
 
     def run(self, table: PolynomialTable, y: Array, weights: Array) -> list[SelectedTerms]:
         """The best fit of each problem."""

@@ -295,7 +295,7 @@ def test_a_chaos_used_beyond_its_laws_says_so():
 def test_runs_that_vouch_for_each_other_are_flagged():
     inputs = ishigami_inputs()
     grid = np.array(list(itertools.product(np.linspace(-math.pi, math.pi, 5), repeat=3)))
-    slopes = uq.dgsm(ISHIGAMI, inputs, n=32, seed=0).runs
+    slopes = uq.dgsm(ISHIGAMI, inputs, n=32, step=1e-3, seed=0).runs
     tables = {
         "on a grid": uq.Runs(grid, np.sin(grid[:, 0]) + np.sin(grid[:, 1]) ** 2),
         "placed by a method": slopes,
