@@ -21,30 +21,45 @@ from otuq.models.formula import Formula, jacobians
 from otuq.runs.surrogate_error import FitInUse
 
 OPENTURNS_FUNCTIONS = (ot.Function, ot.FunctionImplementation, ot.OpenTURNSPythonFunction)
-# The share of a function's spread that its own rounding may reach.
+# The share of a function's spread that its own rounding may reach: some fifty times the machine epsilon.
 USUAL_NOISE = 1e-14
+# The most pairs of names that a message lists. A choice.
+_PAIRS_IN_A_MESSAGE = 12
 
 
-class Watch(Protocol):
-    """Looks at each batch before it is run, and may refuse it, or have something to say of the answer."""
+class BatchCheck(Protocol):
+    """Checks each batch before it is run. It may refuse the batch, or add a warning to the answer."""
 
     @property
     def warnings(self) -> list[str]:
         """What it has found so far."""
 
     def see(self, x: Array) -> None:
-        """Look at these rows."""
+        """Check these rows."""
 
 
 @dataclass(frozen=True)
 class Adapter:
-    """`call` takes one row of inputs, or all the rows of a batch if `takes_batches`, and returns the model's value.
+    """A model, matched to the inputs of a study.
 
-    `output_names` is what the model itself says of its outputs before any run, and `times` of its series.
-    With `gives_numbers`, each output is known to be one number. `jacobian` takes rows, and returns the exact
-    derivatives of each output, if the model has any. A surrogate gives its error as `fit`; `tail_warnings` are for the
-    questions on rare values whose answer cannot include that error.
-    `cost` says what parallel runs take: nothing for an "instant" model, threads for a "program", else processes.
+    Attributes
+    ----------
+    call, takes_batches
+        Returns the model's value at one row of inputs, or at all the rows of a batch if it `takes_batches`.
+    output_names, times, units
+        What the model itself says of its outputs before any run.
+    gives_numbers
+        Each output is known to be one number.
+    warnings, tail_warnings
+        For every answer; and for those on rare values that cannot include a surrogate's error.
+    jacobians
+        The exact derivatives at the rows of a batch, with shape (rows, outputs, inputs), if the model has any.
+    cost
+        What parallel runs take: nothing for an "instant" model, threads for a "program", else processes.
+    watch
+        A check of each batch.
+    fit
+        The error of a surrogate.
     """
 
     call: Callable[[Array], Any]
@@ -53,24 +68,20 @@ class Adapter:
     times: Array | None = None
     gives_numbers: bool = False
     warnings: Sequence[str] = ()
-    jacobian: Callable[[Array], Array] | None = None
+    jacobians: Callable[[Array], Array] | None = None
     tail_warnings: Sequence[str] = ()
     units: Mapping[str, str] = field(default_factory=dict)
     cost: Literal["instant", "program", "python"] = "python"
-    watch: Watch | None = None
+    watch: BatchCheck | None = None
     fit: FitInUse | None = None
 
 
-class Adaptable:
-    """A kind of model of otuq's own, which knows how it is run."""
+class Code:
+    """A model that is run outside Python."""
 
     def adapter(self, inputs: Inputs) -> Adapter:
         """How to run it in a study of these `inputs`."""
         raise NotImplementedError
-
-
-class Code(Adaptable):
-    """A model that is run outside Python."""
 
     def describe(self) -> str:
         """What it is, for a report."""
@@ -87,14 +98,18 @@ class Code(Adaptable):
     def check_installed(self) -> None:
         """Refuse now if it cannot be run on this machine."""
 
-    def tidy(self) -> None:
-        """Clear up after a workflow."""
+    def clean_up(self) -> None:
+        """Remove what a workflow has left behind."""
 
 
-class Surrogate(Adaptable):
-    """A fitted stand-in for a model. It knows its inputs by name, and what its users must be told."""
+class Surrogate:
+    """A fit that serves as a model. It takes its inputs by name, and passes on its error and its warnings."""
 
     noise_share: ClassVar[float] = USUAL_NOISE
+
+    def adapter(self, inputs: Inputs) -> Adapter:
+        """How to run it in a study of these `inputs`."""
+        raise NotImplementedError
 
     @property
     def columns(self) -> list[str]:
@@ -126,7 +141,7 @@ def adapt(source: Any, inputs: Inputs, vectorized: bool) -> Adapter:
     names = inputs.names
     if isinstance(source, Surrogate):
         return replace(source.adapter(inputs), cost="instant")
-    if isinstance(source, Adaptable):
+    if isinstance(source, Code):
         return source.adapter(inputs)
     if isinstance(source, str | Mapping):
         return _formulas(parse_formulas(source), names)
@@ -149,10 +164,9 @@ def _formulas(formulas: dict[str, Formula], names: list[str]) -> Adapter:
             columns[output] = formula(columns, len(x))
         return columns[""] if "" in formulas else {output: columns[output] for output in formulas}
 
-    jacobian = functools.partial(jacobians, formulas, names)
-    return Adapter(
-        call, True, None if "" in formulas else list(formulas), gives_numbers=True, jacobian=jacobian, cost="instant"
-    )
+    outputs = None if "" in formulas else list(formulas)
+    derivatives = functools.partial(jacobians, formulas, names)
+    return Adapter(call, True, outputs, gives_numbers=True, jacobians=derivatives, cost="instant")
 
 
 def _openturns_columns(function: Any, names: list[str]) -> tuple[list[int], list[str]]:
@@ -167,29 +181,29 @@ def _openturns_columns(function: Any, names: list[str]) -> tuple[list[int], list
     folded = [name.casefold() for name in names]
     misplaced = any(name.casefold() in folded and folded.index(name.casefold()) != i for i, name in enumerate(own))
     if len(own) != len(names) or (misplaced and not is_default):
-        stranger = next(name for name in own if name not in names)
+        unknown = next(name for name in own if name not in names)
         raise InputError(
             f"the OpenTURNS function takes {listed(own)}, and the inputs are {listed(names)}: "
-            f"{shown(stranger)} is not among them. Match the names with setInputDescription."
+            f"{shown(unknown)} is not among them. Match the names with setInputDescription."
         )
     is_numbered = all(re.fullmatch(r"\D+\d+", name) for name in own)
     pairs = [
         f"{theirs} = {ours}" for theirs, ours in zip(own, names, strict=True) if theirs.casefold() != ours.casefold()
     ]
-    guess = (
-        f"the OpenTURNS function does not have the inputs' names, so it takes them in order: {', '.join(pairs[:12])}."
-    )
-    return list(range(len(names))), [f"{guess} Use setInputDescription to confirm."] * (
-        len(pairs) > 1 and not is_numbered
-    )
+    notes = []
+    if len(pairs) > 1 and not is_numbered:
+        notes.append(
+            "the OpenTURNS function does not have the inputs' names, so it takes them in order: "
+            f"{', '.join(pairs[:_PAIRS_IN_A_MESSAGE])}. Use setInputDescription to confirm."
+        )
+    return list(range(len(names))), notes
 
 
 def _openturns_function(function: Any, names: list[str], vectorized: bool) -> Adapter:
     columns, notes = _openturns_columns(function, names)
     outputs = list(function.getOutputDescription())
-    is_named = outputs != [f"y{index}" for index in range(len(outputs))] and len(set(outputs) - {"", *names}) == len(
-        outputs
-    )
+    is_default = outputs == [f"y{index}" for index in range(len(outputs))]
+    is_named = not is_default and len(set(outputs) - {"", *names}) == len(outputs)
     evaluation = ot.Evaluation(function.getEvaluation())
     evaluation.setCheckOutput(False)  # so that one undefined run is a NaN, not the loss of its batch
 
@@ -203,7 +217,8 @@ def _openturns_function(function: Any, names: list[str], vectorized: bool) -> Ad
 
 
 def _openturns_series(function: Any, names: list[str]) -> Adapter:
-    (columns, notes), mesh = _openturns_columns(function, names), function.getOutputMesh()
+    columns, notes = _openturns_columns(function, names)
+    mesh = function.getOutputMesh()
     outputs = list(function.getOutputDescription())
 
     def call(row: Array) -> Any:
@@ -229,23 +244,23 @@ def _python_function(function: Callable[..., Any], names: list[str], vectorized:
 
 def _match_parameters(function: Callable[..., Any], names: list[str]) -> tuple[list[int], dict[str, int]] | None:
     """The columns to pass by position and by keyword, or None for a function that takes one array."""
-    if isinstance(function, functools.partial) and (fixed := [name for name in function.keywords if name in names]):
+    fixed = [name for name in function.keywords if name in names] if isinstance(function, functools.partial) else []
+    if fixed:
         raise InputError(f"{listed(fixed)} is both an input and fixed by functools.partial. Keep one of them.")
     try:
-        parameters = list(
-            inspect.signature(function.pyfunc if isinstance(function, np.vectorize) else function).parameters.values()
-        )
+        signature = inspect.signature(function.pyfunc if isinstance(function, np.vectorize) else function)
     except (TypeError, ValueError):
         return None
+    parameters = signature.parameters.values()
     # Python rewrites identifiers: the micro sign in `def f(µ)` becomes a Greek mu.
     column = {unicodedata.normalize("NFKC", name): index for index, name in enumerate(names)}
     kinds = {parameter.kind for parameter in parameters}
     named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     taken = {p.name: column[p.name] for p in named if p.name in column}
     free = {name: index for index, name in enumerate(names) if index not in taken.values()}
-    strangers = [p for p in named if p.name not in taken]
-    _refuse_case_slips([p.name for p in strangers], list(free))
-    required = [p for p in strangers if p.default is p.empty]
+    unmatched = [p for p in named if p.name not in taken]
+    _refuse_case_mismatch([p.name for p in unmatched], list(free))
+    required = [p for p in unmatched if p.default is p.empty]
     takes_rest = inspect.Parameter.VAR_KEYWORD in kinds
     is_single = required == named[:1] or (len(named) == 1 and not takes_rest)
     if named and is_single and not taken and named[0].kind != inspect.Parameter.KEYWORD_ONLY:
@@ -261,7 +276,7 @@ def _match_parameters(function: Callable[..., Any], names: list[str]) -> tuple[l
     return by_position, taken | (free if takes_rest else {})
 
 
-def _refuse_case_slips(parameters: list[str], unused_inputs: list[str]) -> None:
+def _refuse_case_mismatch(parameters: list[str], unused_inputs: list[str]) -> None:
     by_folded = {name.casefold(): name for name in unused_inputs}
     for parameter in parameters:
         if parameter.casefold() in by_folded:

@@ -17,7 +17,7 @@ from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import FAILURE_LEFT_OUT, Runs
 from otuq.runs.surrogate_error import FROM_SURROGATE
 
-_UNNAMED = ("y", "output")
+_DEFAULT_NAMES = ("y", "output")
 
 
 def runs_left(budget: int | None, given: int, default: int) -> int:
@@ -48,13 +48,13 @@ def output_column(table: Runs, runner: Runner | None, choice: OutputChoice) -> i
 
 def is_other_output(name: str | None, other: str | None) -> bool:
     """Whether two outputs have names of their own, which differ."""
-    return bool(name and other and name != other and name not in _UNNAMED and other not in _UNNAMED)
+    return bool(name and other and name != other and name not in _DEFAULT_NAMES and other not in _DEFAULT_NAMES)
 
 
 def other_output(runner: Runner | None, given: str) -> str | None:
-    """The complaint, if a table is of another output. A Python function names its own only with its first run."""
+    """The error message, if a table is of another output. A Python function names its own only with its first run."""
     name = runner.output_name if runner else None
-    if not name or given in (name, "", *_UNNAMED):
+    if not name or given in (name, "", *_DEFAULT_NAMES):
         return None
     return (
         f"the runs given are of {shown(given)}, and the model gives {shown(name)}. Choose the same output in "
@@ -69,31 +69,35 @@ def joined(given: Runs | None, x: Array, name: str, inputs: Inputs, runner: Runn
     """
     given = None if given is None else under_laws(given, inputs)
     new = runner.table_if_any() if runner else None
-    parts = [part for part in (given, new) if part is not None]
-    title = (runner and runner.output_name) or name or (runner.outputs.columns[0] if runner else "")
-    # Either may have left the output in question unnamed.
-    own_names = [name] * (given is not None) + [runner.outputs.columns[0] if runner else ""] * (new is not None)
-    columns = [
-        {title if column == own else column: place for place, column in enumerate(part.output_names)}
-        for part, own in zip(parts, own_names, strict=True)
-    ]
-    shared = [each for each in columns[-1] if each in columns[0] and each not in inputs.names]
-    y = [part.y_table[:, [places[each] for each in shared]] for part, places in zip(parts, columns, strict=True)]
-    warnings = [FROM_SURROGATE] if any(part.from_surrogate for part in parts) else []
-    warnings += [FAILURE_LEFT_OUT] if any(FAILURE_LEFT_OUT in part.warnings for part in parts) else []
+    new_name = runner.outputs.columns[0] if runner else ""
+    title = (runner and runner.output_name) or name or new_name
+    tables = []
+    # The index of each output in each table. Either may have left the output in question unnamed.
+    indices = []
+    for table, own_name in ((given, name), (new, new_name)):
+        if table is not None:
+            tables.append(table)
+            indices.append({title if each == own_name else each: at for at, each in enumerate(table.output_names)})
+    shared = [each for each in indices[-1] if each in indices[0] and each not in inputs.names]
+    y = [table.y_table[:, [index[each] for each in shared]] for table, index in zip(tables, indices, strict=True)]
+    warnings = []
+    if any(table.from_surrogate for table in tables):
+        warnings.append(FROM_SURROGATE)
+    if any(FAILURE_LEFT_OUT in table.warnings for table in tables):
+        warnings.append(FAILURE_LEFT_OUT)
     is_unchanged = given is not None and new is None
     if is_unchanged:
-        design: str | list[str] | None = parts[0].origins or parts[0].design
+        design: str | list[str] | None = tables[0].origins or tables[0].design
     else:
-        design = [origin for part in parts for origin in part.origins or [part.design or "given"] * len(part)]
+        design = [origin for table in tables for origin in table.origins or [table.design or "given"] * len(table)]
     return Runs(
         x if new is None else np.vstack([x, new.x]),
         np.vstack(y),
         inputs.names,
         shared,
         design=design,
-        source=parts[0].source if is_unchanged else None,
-        seed=parts[0].seed if is_unchanged else seed,
+        source=tables[0].source if is_unchanged else None,
+        seed=tables[0].seed if is_unchanged else seed,
         units=(given.units if given else {}) | (runner.units if runner else inputs.units),
         calls=len(x) + (runner.calls if runner else 0),
         new_calls=runner.new_calls if runner else 0,
@@ -103,19 +107,32 @@ def joined(given: Runs | None, x: Array, name: str, inputs: Inputs, runner: Runn
 
 
 class Earlier:
-    """The rows `x` of a `table`, if there is one, and its outputs `y`, matched by name to the study."""
+    """The rows `x` of a `table`, if there is one, and its outputs `y`, matched by name to the study.
 
-    def __init__(self, table: Runs | None, inputs: Inputs, runner: Runner, output: OutputChoice) -> None:
-        self._table, self._inputs, self._runner, self._name = table, inputs, runner, ""
-        self.x, self.y, self.notes = np.empty((0, len(inputs.names))), np.empty(0), list[str]()
+    `columns` and `units` are those of the table, by name.
+    """
+
+    def __init__(self, table: Runs | None, inputs: Inputs, runner: Runner | None, output: OutputChoice) -> None:
+        self._table = table
+        self._inputs = inputs
+        self._runner = runner
+        self._name = ""
+        self.x = np.empty((0, len(inputs.names)))
+        self.y = np.empty(0)
+        self.columns: dict[str, Array] = {}
+        self.units: dict[str, str] = {}
+        self.notes: list[str] = []
         if table is None:
             return
-        (self.x, columns, units), column = rows_of_study(table, inputs), output_column(table, runner, output)
-        self.y, self._name, self.notes = table.y_table[:, column], table.output_names[column], table.inherited_in_tails
+        self.x, self.columns, self.units = rows_of_study(table, inputs)
+        column = output_column(table, runner, output)
+        self.y = table.y_table[:, column]
+        self._name = table.output_names[column]
+        self.notes += table.inherited_in_tails
         if problem := other_output(runner, self._name):
             raise InputError(problem)
-        self.notes += unknown_columns(columns, inputs, "Any effect of it is taken for noise. Give it a law.")
-        self.notes += other_units(units, inputs, inputs.names).values()
+        self.notes += unknown_columns(self.columns, inputs, "Any effect of it is taken for noise. Give it a law.")
+        self.notes += other_units(self.units, inputs, inputs.names).values()
 
     def confirm(self) -> None:
         """Stop if the model's first runs have shown it to give another output."""
@@ -125,6 +142,8 @@ class Earlier:
     @property
     def output_name(self) -> str:
         """The name of the output in question, as the model or else the table has it."""
+        if self._runner is None:
+            return self._name
         return self._runner.output_name or self._name or self._runner.outputs.columns[0]
 
     def with_new_runs(self, seed: int) -> Runs:

@@ -1,14 +1,12 @@
 """`Runner`: gives one workflow call its runs as tables, counts them, and applies the failure policy.
 
-Workflows see `run` and `table` alone. The outcomes come from a `Source`, always in the order of the rows, so nothing
-here or above depends on where and when the runs were made.
+Workflows need `run` and `table` alone. The outcomes come from a `RunSource`, always in the order of the rows.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,93 +16,294 @@ from otuq._base.limits import KEPT_VALUES, OTHER_OUTPUT_VALUES, check_size
 from otuq._base.validation import Array, Indices
 from otuq.inputs.designs import DESIGNS
 from otuq.inputs.inputs import Inputs
-from otuq.models.direct import Setting, Source
-from otuq.models.outcomes import Attempt, FailedRun, Failure
-from otuq.models.returns import DerivedOutputs
+from otuq.models.dispatch import RunSource
+from otuq.models.outcomes import Block, FailedRun, Failure
+from otuq.models.returns import OutputsWithFormulas
 from otuq.runs.outputs import OutputChoice, Outputs, as_index, compact, is_several
 from otuq.runs.runs import FAILURE_LEFT_OUT, Runs
 from otuq.runs.surrogate_error import FitInUse
 
-if TYPE_CHECKING:
-    from otuq.models.model import Model
-
-
-# MERGED The failed runs of one call: how many, the first, and where they lie.
-
-_INPUTS_IN_A_MESSAGE = 12
-_RANGES_IN_A_MESSAGE = 3
-_BY_CHANCE = 0.05
-
-
-class FailureLog:
-    """Keeps the range of each input over the failed runs, so its size does not grow with them."""
-
-    def __init__(self, inputs: Inputs) -> None:
-        self._inputs, self.count = inputs, 0
-        self._first = ""
-        self._low, self._high = np.full(len(inputs.names), np.inf), np.full(len(inputs.names), -np.inf)
-
-    def add(self, failure: Failure, x: Array) -> None:
-        """Count the rows of `x` as failed."""
-        self.count += len(x)
-        self._low, self._high = np.minimum(self._low, x.min(axis=0)), np.maximum(self._high, x.max(axis=0))
-        if not self._first:
-            where = f"on a batch of {len(x):,} runs" if failure.is_shared else f"at {self._point(x[0])}"
-            self._first = f"the model {failure.reason.rstrip('.')} {where}."
-
-    def error(self, failure: Failure) -> ModelError:
-        """The error that stops a call at its first `failure`."""
-        remedy = (
-            "That failure was stored earlier: set retry_failed to run it again"
-            if failure.is_stored
-            else "Mend the model"
-        )
-        advice = f"{remedy}, or set on_failure to 'skip' or 'worst' to go on past failed runs."
-        return ModelError(f"{self._first} {advice}\n{failure.details}".rstrip())
-
-    def warnings(self, runs: int) -> list[str]:
-        """The warning on the failures among these `runs`."""
-        if not self.count:
-            return []
-        return [f"{self.count:,} of {counted(runs, 'run')} failed. First, {self._first}{self._region()}"]
-
-    def _point(self, row: Array) -> str:
-        values = [f"{name}={value:.9g}" for name, value in zip(self._inputs.names, row, strict=True)]
-        return ", ".join(values[:_INPUTS_IN_A_MESSAGE]) + ", ..." * (len(values) > _INPUTS_IN_A_MESSAGE)
-
-    def _region(self) -> str:
-        """The ranges that are too narrow for chance, or else the narrowest."""
-        count, random = self.count, set(self._inputs.random_names)
-        laws = {name: law for name, law in self._inputs.laws.items() if name in random}
-        if count < 2 or not laws:
-            return ""
-        ranges = []
-        for name, low, high in zip(self._inputs.names, self._low, self._high, strict=True):
-            if name in laws:
-                share = float(np.clip(laws[name].cdf(high) - laws[name].cdf(low) + laws[name].pmf(low), 0, 1))
-                ends = f"from {near(low, high - low)} to {near(high, high - low)}" if low < high else f"at {low:.9g}"
-                ranges.append((share, f"{name} {ends} ({100 * share:.3g} % of its law)"))
-        ranges.sort(key=lambda entry: entry[0])
-        # The law of the range of `count` independent uniform draws.
-        telling = [
-            text
-            for share, text in ranges
-            if share ** (count - 1) * (count - (count - 1) * share) < _BY_CHANCE / len(laws)
-        ]
-        if telling:
-            return f" They all have {' and '.join(telling[:_RANGES_IN_A_MESSAGE])}."
-        return f" No input's range sets them apart; the narrowest is {ranges[0][1]}."
-
-
-# MERGED The runs that one workflow call has made, in their order, with every output that there is room for.
-
-# Room for this share more rows, so that a few further runs do not copy the table. Untouched, it takes no memory.
+# The table has room for this share more rows, so that a few further runs do not copy it. A choice, not tuned.
 _SPARE_ROWS = 0.25
+# The most inputs that a message gives for a failed run. A choice.
+_INPUTS_IN_A_MESSAGE = 12
+# The most ranges that it gives for all the failed runs. A choice.
+_RANGES_IN_A_MESSAGE = 3
+# The level of the test that a range is too narrow for chance, over all the inputs. The customary 5 %.
+_SIGNIFICANCE = 0.05
+
+
+class Runner:
+    """One workflow call's access to a model. `Model.running` makes it. It keeps its runs, with every output.
+
+    Attributes
+    ----------
+    source
+        Where the outcomes come from.
+    on_failure, units, description
+        The model's policy, the units by name, and what the model is.
+    may_be_noisy
+        Whether two runs at one point may differ. They cannot for a formula, a surrogate or `deterministic=True`.
+    has_gradient
+        Whether the model knows its own derivatives, as a formula does.
+    fit
+        The error of the chosen outputs, if the model is a surrogate.
+    tail_warnings
+        Those for an answer on rare values that cannot include that error.
+    notes
+        The workflow's own warnings, which go with the runs.
+    failed_row
+        After `run` has raised: the row of its `x` that is at fault, if any.
+    """
+
+    def __init__(
+        self,
+        source: RunSource,
+        outputs: OutputsWithFormulas,
+        log: RunLog,
+        *,
+        output: OutputChoice,
+        scalar: bool,
+        on_failure: str,
+        description: str,
+        may_be_noisy: bool,
+        has_gradient: bool,
+    ) -> None:
+        self._call = source.call
+        self._adapter = source.call.adapter
+        self._reader = source.call.reader
+        self._all = outputs
+        self._log = log
+        self._failures = FailureLog(source.call.inputs)
+        self._output = output[0] if is_several(output) and len(output) == 1 else output
+        self._scalar = scalar
+        self._chosen: Sequence[int] = ()
+        self._design: str | list[str] = source.call.design
+        self._stops_at_failure = on_failure == "raise"
+        self.source = source
+        self.on_failure = on_failure
+        self.units = source.call.units
+        self.description = description
+        self.may_be_noisy = may_be_noisy
+        self.has_gradient = has_gradient
+        self.fit, self._model_warnings = self._fit_for(outputs.outputs.choose(output) if outputs.outputs else ())
+        self.tail_warnings = list(self._adapter.tail_warnings)
+        self.notes: list[str] = []
+        self.failed_row: int | None = None
+
+    @property
+    def calls(self) -> int:
+        """The runs used so far, be they made or looked up."""
+        return self.source.calls
+
+    @property
+    def new_calls(self) -> int:
+        """The runs that were really made."""
+        return self.source.new_calls
+
+    @property
+    def failures(self) -> int:
+        """How many of the runs have failed."""
+        return self._failures.count
+
+    @property
+    def outputs(self) -> Outputs:
+        """The columns that `run` returns. Until a run has finished they are unknown, and there is one."""
+        every = self._all.outputs
+        if every is None:
+            return Outputs((self._output if isinstance(self._output, str) else self._reader.default_name,))
+        return Outputs(tuple(every.columns[column] for column in every.choose(self._output)))
+
+    @property
+    def output_name(self) -> str | None:
+        """The name of the first of `outputs`; None if nobody has named it, or not yet."""
+        name = self.outputs.columns[0]
+        if self._all.outputs is None and self._output is None and len(self._all.declared_names) == 1:
+            name = self._all.declared_names[0]
+        return None if name == self._reader.default_name else name
+
+    @property
+    def warnings(self) -> list[str]:
+        """What went wrong so far."""
+        return self._warnings_with(self._model_warnings)
+
+    @property
+    def x(self) -> Array:
+        """The inputs of the runs so far."""
+        return self._log.x
+
+    @property
+    def y(self) -> Array:
+        """The chosen outputs of the runs so far, read-only. A failed run is a row of NaN."""
+        return self._y_from(0)
+
+    @property
+    def has_every_run(self) -> bool:
+        """Whether it still holds all the runs. Past the `most_values` of its call, it holds the last batch alone."""
+        return self._log.is_whole
+
+    def gradients(self, x: Array) -> Array:
+        """The exact derivatives of the chosen outputs at rows that were run, with shape (rows, outputs, inputs)."""
+        assert self._adapter.jacobians is not None and self._reader.outputs is not None
+        return self._adapter.jacobians(x)[:, as_index(self._reader.outputs.choose(self._output))]
+
+    def gradient(self, row: Array) -> Array:
+        """The same for one row and one output."""
+        return np.asarray(self.gradients(row[None])[0, 0])
+
+    def expect(self, runs: int) -> None:
+        """Revise the number of runs that the call plans to make."""
+        self._call.progress.total = runs
+
+    @contextmanager
+    def past_failures(self) -> Iterator[None]:
+        """Meanwhile a failed run stops nothing, whatever the policy: a check goes where a model need not work."""
+        stops = self._stops_at_failure
+        self._stops_at_failure = False
+        try:
+            yield
+        finally:
+            self._stops_at_failure = stops
+
+    def run(self, x: Array) -> Array:
+        """The outputs at the rows of `x`, read-only, one column for each of `outputs`. A failed run is a row of NaN."""
+        self.failed_row = None
+        start = self._log.add(x)
+        done = 0
+        try:
+            try:
+                if self._all.outputs is not None:
+                    self._make_room()
+                if self._adapter.watch is not None:
+                    self._adapter.watch.see(x)
+                # Where a failure stops the call, no run is made just to tell which layout is the faulty one.
+                blocks = self.source.blocks(x, self._stops_at_failure)
+                for block in self._reader.counted(blocks, holds_back=not self._stops_at_failure):
+                    rows = block.rows
+                    values = self._log_block(block, x, start)
+                    if isinstance(values, Failure):
+                        self._fail(values, x, np.arange(rows.start, rows.stop), start)
+                    done = rows.stop
+                    if not isinstance(values, Failure) and not np.isfinite(values).all():
+                        bad = rows.start + np.flatnonzero(~np.isfinite(values).all(axis=1))
+                        self._fail(Failure(self._all.failure_reason(values)), x, bad, start)
+            except Exception:
+                self.source.finish()
+                raise
+        except (Exception, KeyboardInterrupt) as stop:
+            # A model may itself call a workflow, whose runs are not those of this call.
+            vars(stop).pop("runs", None)
+            self._keep_ended(x, start, done)
+            raise
+        return self._y_from(start)
+
+    def table(self) -> Runs:
+        """The runs so far with every output that is kept, and the units, the counts and the warnings of this call."""
+        return self._table_of(self._log.columns)
+
+    def chosen_table(self) -> Runs:
+        """The same with the chosen outputs alone."""
+        return self._table_of(self._chosen)
+
+    def table_if_any(self) -> Runs | None:
+        """`table`, or None before the first run, or when the chosen output has turned out not to exist."""
+        with suppress(UQError):
+            return self.table() if self._log.rows else None
+        return None
+
+    def _table_of(self, columns: Sequence[int]) -> Runs:
+        every = self._all.outputs
+        if every is None or not columns:
+            names = list(self.outputs.columns)
+            y = self.y
+        else:
+            names = [every.columns[column] for column in columns]
+            y = self._log.y(columns)
+        fit, model_warnings = self._fit_for(columns)
+        return Runs(
+            self.x,
+            y,
+            self._reader.input_names,
+            names,
+            design=self._design,
+            units=self.units,
+            seed=self._call.seed,
+            calls=self.calls,
+            new_calls=self.new_calls,
+            warnings=self._warnings_with(model_warnings),
+            copy=False,
+            _tail_warnings=self.tail_warnings,
+            _fit=fit,
+        )
+
+    def _y_from(self, start: int) -> Array:
+        if not self._chosen:
+            return np.full((self._log.rows - start, 1), np.nan)
+        return self._log.y(self._chosen, start)
+
+    def _fit_for(self, columns: Sequence[int]) -> tuple[FitInUse | None, list[str]]:
+        """The error of a surrogate in these columns, and the warnings of the model less those on other columns."""
+        if self._adapter.fit is None or not columns:
+            return None, list(self._adapter.warnings)
+        return self._adapter.fit.select(columns, self._adapter.warnings)
+
+    def _warnings_with(self, model_warnings: list[str]) -> list[str]:
+        found = self._failures.warnings(self.calls - self.source.counted_twice) + self.source.warnings
+        return found + self.notes + model_warnings + (self._adapter.watch.warnings if self._adapter.watch else [])
+
+    def _log_block(self, block: Block, x: Array, start: int) -> Array | Failure:
+        """Put an outcome into the log, and return all its outputs. Its batch began at the row `start` of the log."""
+        if isinstance(block.outcome, Failure):
+            return block.outcome
+        try:
+            values = self._reader.rows(block.outcome)
+        except FailedRun as error:
+            return Failure(error.reason)
+        if not self._chosen:
+            self._make_room()
+        values = self._all.completed(x[block.rows], values)
+        self._log.put(start + block.rows.start, values)
+        return values
+
+    def _make_room(self) -> None:
+        every = self._all.outputs
+        assert every is not None
+        if not self._chosen:
+            self._all.check_choice(self._output, self._scalar)
+        chosen = self._chosen or every.choose(self._output)
+        self._log.make_room(every, chosen)
+        self._chosen = chosen
+
+    def _fail(self, failure: Failure, x: Array, rows: Indices, start: int) -> None:
+        """Count failed runs, and stop there if that is the policy."""
+        self._log.mark_failed(start + rows)
+        self._failures.add(failure, x[rows])
+        if self._stops_at_failure:
+            self.failed_row = int(rows[0])
+            raise self._failures.error(failure) from failure.cause
+
+    def _keep_ended(self, x: Array, start: int, done: int) -> None:
+        """After a stop, keep of this batch the first `done` rows, and any later ones that workers had finished."""
+        later: list[int] = []
+        with suppress(UQError):  # the very fault that stopped the call, such as an unknown output
+            for block in self.source.leftovers():
+                if not isinstance(self._log_block(block, x, start), Failure):
+                    later += range(block.rows.start, block.rows.stop)
+        self._log.cut(start, np.array([*range(done), *later], dtype=int))
+        design = self._call.design
+        if design in DESIGNS and self.failed_row is not None and self.failed_row >= done:
+            self.notes.append(FAILURE_LEFT_OUT)
+        # A random or a Sobol design begins with a smaller one. Runs that ended early were picked by their speed.
+        if design == "lhs" and done < len(x):
+            self._design = "other"
+        elif design in DESIGNS and later:
+            self._design = [design] * (start + done) + ["other"] * len(later)
 
 
 class RunLog:
-    """`columns` are those of the model's outputs that it keeps: none until `make_room` has been called.
+    """The runs of one call, in their order, with every output that there is room for.
 
+    `columns` are those of the model's outputs that it keeps: none until `make_room` has been called.
     A call that has `planned` its runs is refused for their size as soon as its outputs are known.
     Past `most_values` of the inputs and one output, it holds the latest batch alone, and `is_whole` is False.
     """
@@ -196,258 +395,61 @@ class RunLog:
         return compact(fewer if fits(fewer) else sorted(chosen))
 
 
-class Runner:
-    """One workflow call's access to a model. `Model.running` makes it.
+class FailureLog:
+    """The failed runs of one call: how many, the first, and the range of each input over them."""
 
-    It keeps the runs that it has made, with every output. After `run` has raised, `failed_row` is the row of its `x`
-    that is at fault, if any. `fit` holds the error of the chosen outputs, if the model is a surrogate. `notes` are
-    warnings of the workflow's own that go with the runs.
-    """
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+        self.count = 0
+        self._first = ""
+        self._low = np.full(len(inputs.names), np.inf)
+        self._high = np.full(len(inputs.names), -np.inf)
 
-    def __init__(
-        self,
-        model: Model,
-        setting: Setting,
-        source: Source,
-        inputs: Inputs,
-        derived: DerivedOutputs,
-        *,
-        output: OutputChoice,
-        scalar: bool,
-        log: RunLog,
-    ) -> None:
-        self._model, self._adapter, self._reader, self._names = model, setting.adapter, setting.reader, inputs.names
-        self._output = output[0] if is_several(output) and len(output) == 1 else output
-        self._scalar = scalar
-        self._setting = setting
-        self._derived = derived
-        self._source, self._failures = source, FailureLog(inputs)
-        self._log = log
-        self._chosen: Sequence[int] = ()
-        self._design: str | list[str] = setting.design
-        self.on_failure = model.on_failure
-        self.units = {**self._adapter.units, **inputs.units, **model.units}
-        self.failed_row: int | None = None
-        self.notes: list[str] = []
-        self.tail_warnings = list(self._adapter.tail_warnings)
-        self.fit, self._model_warnings = self._fit_for(derived.outputs.choose(output) if derived.outputs else ())
+    def add(self, failure: Failure, x: Array) -> None:
+        """Count the rows of `x` as failed."""
+        self.count += len(x)
+        self._low = np.minimum(self._low, x.min(axis=0))
+        self._high = np.maximum(self._high, x.max(axis=0))
+        if not self._first:
+            where = f"on a batch of {len(x):,} runs" if failure.is_whole_batch else f"at {self._point(x[0])}"
+            self._first = f"the model {failure.reason.rstrip('.')} {where}."
 
-    @property
-    def calls(self) -> int:
-        """The runs used so far, be they made or looked up."""
-        return self._source.counts.calls
+    def error(self, failure: Failure) -> ModelError:
+        """The error that stops a call at its first `failure`."""
+        remedy = "Mend the model"
+        if failure.is_stored:
+            remedy = "That failure was stored earlier: set retry_failed to run it again"
+        advice = f"{remedy}, or set on_failure to 'skip' or 'worst' to go on past failed runs."
+        return ModelError(f"{self._first} {advice}\n{failure.details}".rstrip())
 
-    @property
-    def new_calls(self) -> int:
-        """The runs that were really made."""
-        return self._source.counts.new_calls
+    def warnings(self, runs: int) -> list[str]:
+        """The warning on the failures among these `runs`."""
+        if not self.count:
+            return []
+        return [f"{self.count:,} of {counted(runs, 'run')} failed. First, {self._first}{self._region()}"]
 
-    @property
-    def failures(self) -> int:
-        """How many of the runs have failed."""
-        return self._failures.count
+    def _point(self, row: Array) -> str:
+        values = [f"{name}={value:.9g}" for name, value in zip(self._inputs.names, row, strict=True)]
+        if len(values) > _INPUTS_IN_A_MESSAGE:
+            values[_INPUTS_IN_A_MESSAGE:] = ["..."]
+        return ", ".join(values)
 
-    @property
-    def outputs(self) -> Outputs:
-        """The columns that `run` returns. Until a run has finished they are unknown, and there is one."""
-        every = self._derived.outputs
-        if every is None:
-            return Outputs((self._output if isinstance(self._output, str) else self._reader.default_name,))
-        return Outputs(tuple(every.columns[column] for column in every.choose(self._output)))
-
-    @property
-    def output_name(self) -> str | None:
-        """The name of the first of `outputs`; None if nobody has named it, or not yet."""
-        name, declared = self.outputs.columns[0], self._derived.declared_names
-        if self._derived.outputs is None and self._output is None and len(declared) == 1:
-            name = declared[0]
-        return None if name == self._reader.default_name else name
-
-    @property
-    def warnings(self) -> list[str]:
-        """What went wrong so far."""
-        return self._warnings_with(self._model_warnings)
-
-    @property
-    def x(self) -> Array:
-        """The inputs of the runs so far."""
-        return self._log.x
-
-    @property
-    def y(self) -> Array:
-        """The chosen outputs of the runs so far, read-only. A failed run is a row of NaN."""
-        return self._y_from(0)
-
-    @property
-    def has_every_run(self) -> bool:
-        """Whether it still holds all the runs. Past the `most_values` of its call, it holds the last batch alone."""
-        return self._log.is_whole
-
-    @property
-    def description(self) -> str:
-        """What the model is."""
-        return self._model.describe()
-
-    @property
-    def may_be_noisy(self) -> bool:
-        """Whether two runs at one point may differ. They cannot for a formula, a surrogate or `deterministic=True`."""
-        return self._adapter.cost != "instant" and not self._model.deterministic
-
-    @property
-    def has_gradient(self) -> bool:
-        """Whether the model knows its own derivatives, as a formula does."""
-        return self._adapter.jacobian is not None and not self._model.formulas
-
-    def gradients(self, x: Array) -> Array:
-        """The exact derivatives of the chosen outputs at rows that were run, with shape (rows, outputs, inputs)."""
-        assert self._adapter.jacobian is not None and self._reader.outputs is not None
-        return self._adapter.jacobian(x)[:, as_index(self._reader.outputs.choose(self._output))]
-
-    def gradient(self, row: Array) -> Array:
-        """The same for one row and one output."""
-        return np.asarray(self.gradients(row[None])[0, 0])
-
-    def expect(self, runs: int) -> None:
-        """Revise the number of runs that the call plans to make."""
-        self._setting.progress.total = runs
-
-    @contextmanager
-    def past_failures(self) -> Iterator[None]:
-        """Meanwhile a failed run stops nothing, whatever the policy: a check goes where a model need not work."""
-        stops, self._setting.stops_at_failure = self._setting.stops_at_failure, False
-        try:
-            yield
-        finally:
-            self._setting.stops_at_failure = stops
-
-    def run(self, x: Array) -> Array:
-        """The outputs at the rows of `x`, read-only, one column for each of `outputs`. A failed run is a row of NaN."""
-        self.failed_row = None
-        start = self._log.add(x)
-        done = 0
-        try:
-            try:
-                if self._derived.outputs is not None:
-                    self._make_room()
-                if self._adapter.watch is not None:
-                    self._adapter.watch.see(x)
-                # Where a failure stops the call, no run is made just to tell which one was at fault.
-                for attempt in self._reader.watching(self._source.attempts(x, 0), not self._setting.stops_at_failure):
-                    rows, values = attempt.rows, self._place(attempt, x, start)
-                    if isinstance(values, Failure):
-                        self._record(values, x, np.arange(rows.start, rows.stop), start)
-                        done = rows.stop
-                        continue
-                    done = rows.stop
-                    if not (is_finite := np.isfinite(values)).all():
-                        bad = rows.start + np.flatnonzero(~is_finite.all(axis=1))
-                        self._record(Failure(self._derived.failure_reason(values)), x, bad, start)
-            except Exception:
-                self._source.finish()
-                raise
-        except (Exception, KeyboardInterrupt) as stop:
-            # A model may itself call a workflow, whose runs are not those of this call.
-            vars(stop).pop("runs", None)
-            self._keep_ended(x, start, done)
-            raise
-        return self._y_from(start)
-
-    def table(self) -> Runs:
-        """The runs so far with every output that is kept, and the units, the counts and the warnings of this call."""
-        return self._table_of(self._log.columns)
-
-    def chosen_table(self) -> Runs:
-        """The same with the chosen outputs alone."""
-        return self._table_of(self._chosen)
-
-    def table_if_any(self) -> Runs | None:
-        """`table`, or None before the first run, or when the chosen output has turned out not to exist."""
-        with suppress(UQError):
-            return self.table() if self._log.rows else None
-        return None
-
-    def _table_of(self, columns: Sequence[int]) -> Runs:
-        every = self._derived.outputs
-        if every is None or not columns:
-            names, y = list(self.outputs.columns), self.y
-        else:
-            names, y = [every.columns[column] for column in columns], self._log.y(columns)
-        fit, model_warnings = self._fit_for(columns)
-        return Runs(
-            self.x,
-            y,
-            self._names,
-            names,
-            design=self._design,
-            units=self.units,
-            seed=self._setting.seed,
-            calls=self.calls,
-            new_calls=self.new_calls,
-            warnings=self._warnings_with(model_warnings),
-            copy=False,
-            _tail_warnings=self.tail_warnings,
-            _fit=fit,
-        )
-
-    def _y_from(self, start: int) -> Array:
-        if not self._chosen:
-            return np.full((self._log.rows - start, 1), np.nan)
-        return self._log.y(self._chosen, start)
-
-    def _fit_for(self, columns: Sequence[int]) -> tuple[FitInUse | None, list[str]]:
-        """The error of a surrogate in these columns, and the warnings of the model less those on other columns."""
-        if self._adapter.fit is None or not columns:
-            return None, list(self._adapter.warnings)
-        return self._adapter.fit.select(columns, self._adapter.warnings)
-
-    def _warnings_with(self, model_warnings: list[str]) -> list[str]:
-        found = self._failures.warnings(self.calls - self._source.counts.repeated) + self._source.warnings
-        return found + self.notes + model_warnings + (self._adapter.watch.warnings if self._adapter.watch else [])
-
-    def _place(self, attempt: Attempt, x: Array, start: int) -> Array | Failure:
-        """Put an outcome into the log, and give back all its outputs."""
-        if isinstance(attempt.outcome, Failure):
-            return attempt.outcome
-        try:
-            values = self._reader.rows(attempt.outcome)
-        except FailedRun as error:
-            return Failure(error.reason)
-        if not self._chosen:
-            self._make_room()
-        values = self._derived.completed(x[attempt.rows], values)
-        self._log.put(start + attempt.rows.start, values)
-        return values
-
-    def _make_room(self) -> None:
-        every = self._derived.outputs
-        assert every is not None
-        if not self._chosen:
-            self._derived.check_choice(self._output, self._scalar)
-        chosen = self._chosen or every.choose(self._output)
-        self._log.make_room(every, chosen)
-        self._chosen = chosen
-
-    def _record(self, failure: Failure, x: Array, rows: Indices, start: int) -> None:
-        """Count failed runs, and stop there if that is the policy."""
-        self._log.mark_failed(start + rows)
-        self._failures.add(failure, x[rows])
-        if self._setting.stops_at_failure:
-            self.failed_row = int(rows[0])
-            raise self._failures.error(failure) from failure.cause
-
-    def _keep_ended(self, x: Array, start: int, done: int) -> None:
-        """After a stop, keep of this batch the first `done` rows, and any later ones that workers had finished."""
-        later: list[int] = []
-        with suppress(UQError):  # the very fault that stopped the call, such as an unknown output
-            for attempt in self._source.leftovers():
-                if not isinstance(self._place(attempt, x, start), Failure):
-                    later += range(attempt.rows.start, attempt.rows.stop)
-        self._log.cut(start, np.array([*range(done), *later], dtype=int))
-        design = self._setting.design
-        if design in DESIGNS and self.failed_row is not None and self.failed_row >= done:
-            self.notes.append(FAILURE_LEFT_OUT)
-        # A random or a Sobol design begins with a smaller one. Runs that ended early were picked by their speed.
-        if design == "lhs" and done < len(x):
-            self._design = "other"
-        elif design in DESIGNS and later:
-            self._design = [design] * (start + done) + ["other"] * len(later)
+    def _region(self) -> str:
+        """The ranges that are too narrow for chance, or else the narrowest."""
+        count = self.count
+        laws = {name: self._inputs.laws[name] for name in self._inputs.random_names}
+        if count < 2 or not laws:
+            return ""
+        ranges = []
+        for name, low, high in zip(self._inputs.names, self._low, self._high, strict=True):
+            if name in laws:
+                share = float(np.clip(laws[name].cdf(high) - laws[name].cdf(low) + laws[name].pmf(low), 0, 1))
+                ends = f"from {near(low, high - low)} to {near(high, high - low)}" if low < high else f"at {low:.9g}"
+                ranges.append((share, f"{name} {ends} ({100 * share:.3g} % of its law)"))
+        ranges.sort(key=lambda entry: entry[0])
+        # The p-value is the CDF of the range of `count` independent uniform draws.
+        level = _SIGNIFICANCE / len(laws)
+        narrow = [text for share, text in ranges if share ** (count - 1) * (count - (count - 1) * share) < level]
+        if narrow:
+            return f" They all have {' and '.join(narrow[:_RANGES_IN_A_MESSAGE])}."
+        return f" No input's range sets them apart; the narrowest is {ranges[0][1]}."

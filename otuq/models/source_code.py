@@ -1,4 +1,4 @@
-"""What the source of a function says, whatever its layout, and what it merely keeps count in."""
+"""The source code of a Python model: whose it is, which names it reads, and its text without comments or layout."""
 
 from __future__ import annotations
 
@@ -11,124 +11,121 @@ import linecache
 import os
 import sys
 import sysconfig
-import types
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any, NamedTuple, TypeAlias
 
-# MERGED Which code is the user's, as opposed to a library's or Python's own.
-
-_INSTALLED = tuple(
+OTUQ_FOLDER = Path(__file__).resolve().parents[1]
+_LIBRARY_FOLDERS = tuple(
     f"{Path(path).resolve()}{os.sep}"
-    for path in (sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib"), str(Path(__file__).parents[1]))
+    for path in (sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib"), str(OTUQ_FOLDER))
 )
+# These instructions depend on the rest of the file or cell, and not on the function.
+_IGNORED_OPCODES = ("NOP", "PUSH_NULL", "RESUME", "EXTENDED_ARG", "PRECALL", "NOT_TAKEN")
+_ATTRIBUTE_OPCODES = ("LOAD_ATTR", "LOAD_METHOD")
+
+# The attributes that follow a name at each of its uses: `a.b.c` gives ("b", "c"). An empty chain uses the whole object.
+AttributeChains: TypeAlias = frozenset[tuple[str, ...]]
+WHOLE_OBJECT: AttributeChains = frozenset({()})
 
 
 @functools.lru_cache(maxsize=4096)
-def is_own_file(file: str | None) -> bool:
-    """Code that was typed in has no real file, and is the user's."""
+def is_user_file(file: str | None) -> bool:
+    """Whether it belongs neither to Python, to otuq nor to an installed library. Typed-in code is the user's."""
     if file is None or file.startswith("<frozen"):
         return False
     if file.startswith("<"):
         return True
     path = Path(file).resolve()
-    return not ({"site-packages", "dist-packages"} & set(path.parts) or str(path).startswith(_INSTALLED))
+    return not ({"site-packages", "dist-packages"} & set(path.parts) or str(path).startswith(_LIBRARY_FOLDERS))
 
 
-def is_own_module(name: object) -> bool:
-    """A script, a study's file, or a module or a folder of modules that is not installed."""
-    if name == "__main__" or (module := sys.modules.get(str(name))) is None:
+def is_user_module(name: object) -> bool:
+    """Whether it is a script, a study's file, or a module or a folder of modules that is not installed."""
+    module = sys.modules.get(str(name))
+    if name == "__main__" or module is None:
         return True
     entries = getattr(module, "__dict__", {})
-    return is_own_file(entries.get("__file__") or next(iter(entries.get("__path__", ())), None))
+    return is_user_file(entries.get("__file__") or next(iter(entries.get("__path__", ())), None))
 
 
-def is_own_kind(value: Any) -> bool:
-    """Whether its class is the user's."""
-    return (module := type(value).__module__) != "builtins" and is_own_module(module)
+def has_user_class(value: Any) -> bool:
+    """Whether the user wrote its class."""
+    module = type(value).__module__
+    return module != "builtins" and is_user_module(module)
 
 
-def wrapped(value: Any) -> types.FunctionType | None:
+def wrapped_function(value: Any) -> FunctionType | None:
     """The function inside a decorator, np.vectorize, a cache, or a compiler such as Numba."""
-    if is_own_kind(value):
+    if has_user_class(value):
         return None
     inner = (getattr(value, "__dict__", {}).get(name) for name in ("__wrapped__", "pyfunc", "py_func"))
-    return next((each for each in inner if isinstance(each, types.FunctionType)), None)
+    return next((each for each in inner if isinstance(each, FunctionType)), None)
 
 
-def is_written(member: Any) -> bool:
-    """Whether the user wrote this method. What Python adds to a class differs from one version to the next."""
-    if not isinstance(function := wrapped(member) or member, types.FunctionType):
+def is_user_method(member: Any) -> bool:
+    """Whether the user wrote it. The methods that Python generates differ from one version to the next."""
+    function = wrapped_function(member) or member
+    if not isinstance(function, FunctionType):
         return False
-    makers = (function.__code__.co_qualname, str(function.__globals__.get("__name__")))
-    is_made = any(name.startswith(("__create_fn__", "namedtuple_")) or "__annotate__" in name for name in makers)
-    return is_own_file(function.__code__.co_filename) and not is_made
+    origins = (function.__code__.co_qualname, str(function.__globals__.get("__name__")))
+    is_generated = any(name.startswith(("__create_fn__", "namedtuple_")) or "__annotate__" in name for name in origins)
+    return is_user_file(function.__code__.co_filename) and not is_generated
 
 
-# MERGED What a compiled function reads, and its instructions.
-
-# How the compiler happened to lay out a call, which depends on the rest of the file or cell.
-_PLUMBING = ("NOP", "PUSH_NULL", "RESUME", "EXTENDED_ARG", "PRECALL", "NOT_TAKEN")
-_ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD")
-
-# The attributes that follow a name, at each of its uses. An empty one hands on the thing itself.
-Chains: TypeAlias = frozenset[tuple[str, ...]]
-WHOLE: Chains = frozenset({()})
-
-
-class Import(NamedTuple):
-    """An import statement inside a function."""
+class ImportStatement(NamedTuple):
+    """An import inside a function."""
 
     module: str
     names: tuple[str, ...]
     level: int
 
 
-class Uses(NamedTuple):
-    """The `outer` names that code reads, the `attributes` of anything, and its `imports`."""
+class NamesUsed(NamedTuple):
+    """The global and enclosing names that code reads (`outer`), the `attributes` that it reads, and its `imports`."""
 
-    outer: Mapping[str, Chains]
+    outer: Mapping[str, AttributeChains]
     attributes: frozenset[str]
-    imports: tuple[Import, ...]
-
-
-def nested(code: CodeType) -> Iterator[CodeType]:
-    """`code`, and that of the functions and classes defined inside it."""
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from nested(constant)
-
-
-def _steps(code: CodeType) -> list[dis.Instruction]:
-    return [step for step in dis.get_instructions(code) if step.opname not in _PLUMBING]
+    imports: tuple[ImportStatement, ...]
 
 
 @functools.lru_cache(maxsize=4096)
-def uses(code: CodeType) -> Uses:
-    """The names in `code` and in all that is `nested` in it."""
-    outer: dict[str, set[tuple[str, ...]]] = {}
-    attributes, imports = set[str](), list[Import]()
-    for steps in map(_steps, nested(code)):
+def names_used(code: CodeType) -> NamesUsed:
+    """Those of `code`, and of the functions and classes defined inside it."""
+    outer: dict[str, AttributeChains] = {}
+    attributes = set()
+    imports = []
+    for steps in map(_instructions, _nested(code)):
         for index, step in enumerate(steps):
             name = step.argval
             is_closed_over = step.opname.endswith("DEREF") and name in code.co_freevars
             if step.opname.startswith("LOAD") and (is_closed_over or step.opname.endswith(("GLOBAL", "NAME"))):
                 after = (steps[later] for later in range(index + 1, len(steps)))
-                chain = itertools.takewhile(lambda each: each.opname in _ATTRIBUTE, after)
-                outer.setdefault(name, set()).add(tuple(each.argval for each in chain))
-            elif step.opname in _ATTRIBUTE:
+                chain = itertools.takewhile(lambda each: each.opname in _ATTRIBUTE_OPCODES, after)
+                outer[name] = outer.get(name, frozenset()) | {tuple(each.argval for each in chain)}
+            elif step.opname in _ATTRIBUTE_OPCODES:
                 attributes.add(name)
             elif step.opname == "IMPORT_NAME":
-                imports.append(Import(name, steps[index - 1].argval or (), steps[index - 2].argval))
-    return Uses({name: frozenset(chains) for name, chains in outer.items()}, frozenset(attributes), tuple(imports))
+                imports.append(ImportStatement(name, steps[index - 1].argval or (), steps[index - 2].argval))
+    return NamesUsed(outer, frozenset(attributes), tuple(imports))
 
 
-def instructions(code: CodeType) -> str:
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)
+
+
+def _instructions(code: CodeType) -> list[dis.Instruction]:
+    return [step for step in dis.get_instructions(code) if step.opname not in _IGNORED_OPCODES]
+
+
+def _bytecode_text(code: CodeType) -> str:
     """A text that is the same for the same source, with one version of Python."""
-    steps = _steps(code)
+    steps = _instructions(code)
     lines = [repr(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])]
     for step in steps:
         value = step.argval
@@ -138,40 +135,53 @@ def instructions(code: CodeType) -> str:
             value = code.co_consts[step.arg or 0]
         if isinstance(value, frozenset):
             value = sorted(map(repr, value))
-        text = instructions(value) if isinstance(value, CodeType) else repr(value)
-        lines.append(f"{'LOAD_ATTR' if step.opname in _ATTRIBUTE else step.opname} {text}")
+        text = _bytecode_text(value) if isinstance(value, CodeType) else repr(value)
+        lines.append(f"{'LOAD_ATTR' if step.opname in _ATTRIBUTE_OPCODES else step.opname} {text}")
     return "\n".join(lines)
 
 
-_GROWING = ("append", "extend")
+class FunctionSource(NamedTuple):
+    """A function's `text`, without its name, comments, layout, hints or docstring; its bytecode if the source is lost.
 
-
-class Source(NamedTuple):
-    """The `statement` has no name, comments, layout, hints or docstring. If the source is lost, it is the instructions.
-
-    Tallies are counted up or appended to, and never read: they cannot reach a result. It `is_portable` if every
-    version of Python writes the statement alike, which they do not with an f-string.
+    It `is_portable` if every version of Python writes that text alike, which they do not with an f-string.
+    Write-only names and attributes are incremented or appended to, and never read, so they cannot affect a result.
     """
 
-    statement: str
+    text: str
     is_portable: bool = False
-    tallied_names: frozenset[str] = frozenset()
-    tallied_attributes: frozenset[str] = frozenset()
+    write_only_names: frozenset[str] = frozenset()
+    write_only_attributes: frozenset[str] = frozenset()
 
 
 @functools.lru_cache(maxsize=4096)
-def source_of(code: CodeType, file: str) -> Source:
+def function_source(code: CodeType, file: str) -> FunctionSource:
     """`file` is the code's own: equal code from two files must not share an entry of the cache."""
     linecache.checkcache(file)
     tree, compiled = _parsed("".join(linecache.getlines(file)))
-    own = instructions(code)
-    # A file that was edited after its import no longer tells what runs.
-    is_current = any(other.co_firstlineno == code.co_firstlineno and instructions(other) == own for other in compiled)
-    nodes = [node for node in ast.walk(tree) if is_current and _is_source_of(node, code)]
-    if (node := nodes[0] if len(nodes) == 1 else _closest(nodes, code)) is None:
-        return Source(own)
-    is_portable = not any(isinstance(each, ast.JoinedStr) for each in ast.walk(node))
-    return Source(_bare(node), is_portable, *_tallies(node))
+    bytecode = _bytecode_text(code)
+    # A file that was edited after its import does not tell what runs.
+    if not any(other.co_firstlineno == code.co_firstlineno and _bytecode_text(other) == bytecode for other in compiled):
+        return FunctionSource(bytecode)
+    nodes = [node for node in ast.walk(tree) if _may_define(node, code)]
+    node = nodes[0] if len(nodes) == 1 else _innermost_lambda(nodes, code)
+    if node is None:
+        return FunctionSource(bytecode)
+    bare = copy.deepcopy(node)
+    if isinstance(bare, ast.FunctionDef):
+        bare.name = "f"
+        bare.decorator_list = []
+    return FunctionSource(
+        text=ast.unparse(_HintRemover().visit(bare)),
+        is_portable=not any(isinstance(each, ast.JoinedStr) for each in ast.walk(node)),
+        write_only_names=_write_only(node, ast.Name),
+        write_only_attributes=_write_only(node, ast.Attribute),
+    )
+
+
+def module_text(source: bytes) -> str:
+    """A file's statements, without comments, layout, or the hints and docstrings of its functions."""
+    with warnings.catch_warnings(action="ignore"):
+        return ast.dump(_HintRemover().visit(ast.parse(source)))
 
 
 @functools.lru_cache(maxsize=8)
@@ -179,12 +189,12 @@ def _parsed(source: str) -> tuple[ast.AST, list[CodeType]]:
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source)
-            return tree, list(nested(compile(tree, "", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, dont_inherit=True)))
+            return tree, list(_nested(compile(tree, "", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, dont_inherit=True)))
     except (SyntaxError, ValueError):
         return ast.parse(""), []
 
 
-def _is_source_of(node: ast.AST, code: CodeType) -> bool:
+def _may_define(node: ast.AST, code: CodeType) -> bool:
     if isinstance(node, ast.Lambda):
         return code.co_name == "<lambda>" and node.lineno == code.co_firstlineno
     return (
@@ -194,14 +204,14 @@ def _is_source_of(node: ast.AST, code: CodeType) -> bool:
     )
 
 
-def _closest(nodes: list[ast.AST], code: CodeType) -> ast.AST | None:
+def _innermost_lambda(nodes: list[ast.AST], code: CodeType) -> ast.AST | None:
     """Among lambdas on one line: the innermost whose body holds all the instructions."""
     spans = [
         ((line, column), (end_line, end_column))
         for line, end_line, column, end_column in code.co_positions()
         if line and end_line and column is not None and end_column
     ]
-    holders = [
+    enclosing = [
         node
         for node in nodes
         if isinstance(node, ast.Lambda)
@@ -209,27 +219,16 @@ def _closest(nodes: list[ast.AST], code: CodeType) -> ast.AST | None:
         and (node.body.lineno, node.body.col_offset) <= min(start for start, _ in spans)
         and max(end for _, end in spans) <= (node.body.end_lineno or 0, node.body.end_col_offset or 0)
     ]
-    return max(holders, key=lambda node: node.col_offset, default=None)
+    return max(enclosing, key=lambda node: node.col_offset, default=None)
 
 
-def bare_module(source: bytes) -> str:
-    """A file's statements, without comments, layout, or the hints and docstrings of its functions."""
-    with warnings.catch_warnings(action="ignore"):
-        return ast.dump(_Undescribed().visit(ast.parse(source)))
-
-
-def _bare(node: ast.AST) -> str:
-    node = copy.deepcopy(node)
-    if isinstance(node, ast.FunctionDef):
-        node.name, node.decorator_list = "f", []
-    return ast.unparse(_Undescribed().visit(node))
-
-
-class _Undescribed(ast.NodeTransformer):
-    """Drops docstrings and type hints, but for those that make the fields of a class."""
+class _HintRemover(ast.NodeTransformer):
+    """Drops docstrings and type hints, except in a class, where hints make fields."""
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
-        node.returns, node.body = None, node.body[ast.get_docstring(node) is not None :]
+        node.returns = None
+        if ast.get_docstring(node) is not None:
+            node.body = node.body[1:]
         return self.generic_visit(node)
 
     def visit_ClassDef(self, node: ast.ClassDef) -> ast.AST:
@@ -242,22 +241,21 @@ class _Undescribed(ast.NodeTransformer):
         return node.value and ast.copy_location(ast.Assign([node.target], node.value), node)
 
 
-def _tallies(function: ast.AST) -> tuple[frozenset[str], frozenset[str]]:
-    """The names, and the attributes."""
-    targets: set[ast.AST] = set()
+def _write_only(function: ast.AST, kind: type[ast.Name | ast.Attribute]) -> frozenset[str]:
+    """The names, or the attributes, that a function only increments or appends to."""
+    targets = set()
     for node in ast.walk(function):
         match node:
-            case ast.Expr(ast.Call(ast.Attribute(target, method))) if method in _GROWING:
+            case ast.Expr(ast.Call(ast.Attribute(target, "append" | "extend"))):
                 targets.add(target)
             case ast.AugAssign(ast.Subscript(target) | target):
                 targets.add(target)
-    tallied, read = set[tuple[type, str]](), set[tuple[type, str]]()
+    written, read = set(), set()
     for node in ast.walk(function):
-        if isinstance(node, ast.Name | ast.Attribute) and (node in targets or isinstance(node.ctx, ast.Load)):
-            (tallied if node in targets else read).add(
-                (type(node), node.id if isinstance(node, ast.Name) else node.attr)
-            )
-    names, attributes = (
-        frozenset(name for kind, name in tallied - read if kind is each) for each in (ast.Name, ast.Attribute)
-    )
-    return names, attributes
+        if isinstance(node, kind):
+            name = node.id if isinstance(node, ast.Name) else node.attr
+            if node in targets:
+                written.add(name)
+            elif isinstance(node.ctx, ast.Load):
+                read.add(name)
+    return frozenset(written - read)

@@ -14,8 +14,7 @@ from typing import Any, NoReturn
 from otuq._base.errors import InputError, concerning
 from otuq._base.formatting import series_of
 from otuq._base.validation import Array, listed
-from otuq.inputs.inputs import Inputs
-from otuq.models.direct import Setting, Source
+from otuq.models.dispatch import RunSource, WorkflowCall
 from otuq.models.model import Model
 from otuq.runs.runs import Runs
 from otuq.runs.tables.writing import check_csv_name
@@ -30,14 +29,14 @@ def _stop(*_: Any) -> NoReturn:
     raise _WorkBegins
 
 
-class _StoppedSource(Source):
-    def attempts(self, x: Array, start: int) -> NoReturn:
+class _StoppedSource(RunSource):
+    def blocks(self, x: Array, stops_at_failure: bool) -> NoReturn:
         _stop()
 
 
 class _StoppedModel(Model):
-    def _source(self, setting: Setting, inputs: Inputs) -> AbstractContextManager[Source]:
-        return nullcontext(_StoppedSource(setting))
+    def _source(self, call: WorkflowCall) -> AbstractContextManager[RunSource]:
+        return nullcontext(_StoppedSource(call))
 
 
 class _StoppedRuns(Runs):

@@ -19,7 +19,6 @@ from code_cases import INPUTS, eventually, is_running, lines, posix_only, shell_
 
 import otuq as uq
 from otuq.cli import main
-from otuq.models.parallel import cluster as cluster_backend
 
 pytestmark = [posix_only, pytest.mark.usefixtures("here")]
 
@@ -163,7 +162,7 @@ def test_tasks_do_not_carry_the_model(client, monkeypatch):
 
 
 def test_a_cluster_without_workers_is_pointed_out_and_a_worker_that_joins_later_gets_the_model(monkeypatch, capsys):
-    monkeypatch.setattr(cluster_backend, "PATIENCE_SECONDS", 0.3)
+    monkeypatch.setattr("otuq.models.parallel.cluster.NO_WORKER_SECONDS", 0.3)
     with local_client(0) as client:
         (later := threading.Timer(3, client.cluster.scale, [1])).start()
         runs = uq.simulate(uq.Model(lambda a: 2 * a, executor=client), INPUTS, n=3)
@@ -197,7 +196,7 @@ def test_ctrl_c_ends_the_runs_on_the_workers(client, here, monkeypatch, kind):
         if len(lines(here / "pids")) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(cluster_backend.Cluster, "while_waiting", interrupt)
+    monkeypatch.setattr("otuq.models.parallel.cluster.DaskBackend.while_waiting", interrupt)
     code = shell_code(here, f"echo $$ >> {here}/pids; exec sleep 600")
     with pytest.raises(KeyboardInterrupt):
         uq.simulate(uq.Model(code if kind == "program" else lambda a, b: code(a=a, b=b), executor=client), INPUTS, n=9)

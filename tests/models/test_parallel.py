@@ -19,7 +19,7 @@ from code_cases import INPUTS, eventually, is_running, lines, posix_only, shell_
 from scipy import stats
 
 import otuq as uq
-from otuq.models.parallel import job as job_end
+from otuq.models.parallel import job
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -369,19 +369,19 @@ uq.simulate(uq.Model({model}, store="runs.db", on_failure="skip"), uq.Inputs(dic
 
 
 def test_the_pauses_after_failures_take_a_small_share_of_the_time(monkeypatch):
-    clock, pauses = SimpleNamespace(now=0.0), job_end._Pauses()
-    monkeypatch.setattr(job_end, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    clock, pauses = SimpleNamespace(now=0.0), job._ShutdownPauses()
+    monkeypatch.setattr(job, "time", SimpleNamespace(monotonic=lambda: clock.now))
     for _ in range(1001):
         clock.now += 0.01
-        clock.now += pauses.after_failure(0.01)
+        clock.now += pauses.after(0.01, has_failed=True)
     assert clock.now == pytest.approx(10.01 + 1 + 0.05 * 10)
-    assert pauses.after_failure(3600) == pytest.approx(1)
-    assert pauses.after_failure(0.01) == pytest.approx(1)  # one that fails meanwhile waits as long
+    assert pauses.after(3600, has_failed=True) == pytest.approx(1)
+    assert pauses.after(0.01, has_failed=True) == pytest.approx(1)  # one that fails meanwhile waits as long
 
 
 def test_a_function_that_starts_no_program_fails_without_a_pause(monkeypatch):
     pauses = []
-    monkeypatch.setattr(job_end, "pause", pauses.append)
+    monkeypatch.setattr(job, "pause", pauses.append)
     with pytest.raises(uq.ModelError):
         uq.simulate(uq.Model(lambda a: 1 / 0, store="runs.db"), INPUTS, n=1)
     assert pauses == []

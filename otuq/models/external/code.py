@@ -21,11 +21,12 @@ from otuq._base.validation import Array, finite, flag, listed, name_list, positi
 from otuq.inputs.inputs import Inputs
 from otuq.models.adapters import Adapter, Code
 from otuq.models.external.command import Command
-from otuq.models.external.launch import RECORD, Deck, Launch
+from otuq.models.external.launch import RECORD, Deck, Launcher
 from otuq.models.external.process import LOGS
 from otuq.models.external.readers import FileReader, Reader, inner_name
-from otuq.models.external.templates import RoundingWatch, Template, room_for_numbers
+from otuq.models.external.templates import RoundingCheck, Template, most_characters
 from otuq.models.outcomes import UNNAMED
+from otuq.models.returns import refuse_shared_names
 
 Files: TypeAlias = FilePath | Sequence[FilePath] | Mapping[str, FilePath]
 
@@ -35,18 +36,35 @@ _TEMPLATE_SUFFIXES = (".template", ".tmpl", ".tpl")
 class ExternalCode(Code):
     """A program, run in a new folder for each point. Paths start from the current folder, when this is made.
 
-    `command` is a list of words, or a text that is cut into words; no shell is used unless `shell` is set.
-    `templates` are written into the folder with each `{name}` or `{name:12.5e}` replaced by that input's value, as
-    it is in the command too. `files` are copied there as they are. Both are a path, a list, or a dict from the name
-    in the folder to the path.
+    Parameters
+    ----------
+    command
+        A list of words, or a text that is cut into words. It may hold placeholders.
+    templates
+        Files that are written into the folder with each `{name}` or `{name:12.5e}` replaced by that input's value: a
+        path, a list, or a dict from the name in the folder to the path.
+    outputs
+        For each name: a regular expression on standard output; a function of the folder; or a dict with `file`, one of
+        `regex`, `column` and `json`, and perhaps `take`, `time` and `line_end`. One function may also give them all.
+    timeout
+        The seconds after which a run has failed.
+    files
+        Files and folders that are copied as they are, given as `templates` are.
+    shell
+        Hand the text of `command` to the shell.
+    env
+        Variables to add to the environment.
+    statuses
+        The exit statuses of a sound run.
+    markers
+        The texts around a placeholder.
+    folder
+        Where the runs' folders go. That of a failed run is kept.
+    keep
+        Keep those of sound runs too.
 
-    `outputs` maps each name to a regular expression on standard output, to a function of the folder, or to a dict
-    with `file`, one of `regex`, `column` and `json`, and perhaps `take`. With `time`, the place of its times in
-    that file, a series is interpolated onto the `times` of its `Model`. One function may also give all the outputs.
-
-    A run fails if it lasts over `timeout` seconds, ends with a status that is not among `statuses`, or leaves an
-    output unreadable. Its folder, under `folder`, is then kept; with `keep`, all are.
-
+    Examples
+    --------
     >>> import sys, otuq as uq
     >>> code = uq.ExternalCode([sys.executable, "-c", "print('area =', {a} * {b})"], outputs={"area": r"= (\\S+)"})
     >>> code(a=2, b=3.5)
@@ -68,9 +86,10 @@ class ExternalCode(Code):
         folder: FilePath = "otuq-runs",
         keep: bool = False,
     ) -> None:
-        self.templates = _located("templates", templates, _TEMPLATE_SUFFIXES)
-        self.files = _located("files", files, ())
-        self.env, self.markers = _environment(env), _markers(markers)
+        self.templates = _by_name_in_folder("templates", templates, _TEMPLATE_SUFFIXES)
+        self.files = _by_name_in_folder("files", files, ())
+        self.env = _environment(env)
+        self.markers = _markers(markers)
         words = Command.split(command, flag("shell", shell))
         self.command = Command(words, shell, Path.cwd(), [*self.templates, *self.files], self.env.get("PATH"))
         self.readers = _readers(outputs)
@@ -80,7 +99,8 @@ class ExternalCode(Code):
                 f"statuses must list the exit statuses of a sound run, such as [0, 1]; got {shown(statuses)}."
             )
         self.statuses = tuple(whole("an exit status", status, least=0) for status in statuses)
-        self.folder, self.keep = as_path(folder).absolute(), flag("keep", keep)
+        self.folder = as_path(folder).absolute()
+        self.keep = flag("keep", keep)
         for name, path in self.templates.items():
             read_bytes(path, TEMPLATE_BYTES)
             if name in self.files:
@@ -90,18 +110,27 @@ class ExternalCode(Code):
                 raise InputError(f"{path} is copied for each run, and holds the runs' folders. Set folder elsewhere.")
 
     def __call__(self, /, **values: float) -> Any:
-        """Make one run, to try the wrapping."""
+        """Make one run, to try the wrapping.
+
+        Parameters
+        ----------
+        **values
+            The value of each input.
+
+        Returns
+        -------
+        dict
+            The outputs by name; or what the one function of `outputs` returns.
+        """
         self.check_installed()
         row = np.array([finite(name, value) for name, value in values.items()])
         try:
-            outputs = self._launch(list(values)).run(row).value
+            outputs = self._launcher(list(values)).run(row).value
         finally:
-            self.tidy()
-        return (
-            {name: np.asarray(value).tolist() for name, value in outputs.items()}
-            if UNNAMED not in self.readers
-            else outputs
-        )
+            self.clean_up()
+        if UNNAMED in self.readers:
+            return outputs
+        return {name: np.asarray(value).tolist() for name, value in outputs.items()}
 
     def at_times(self, times: Array | None) -> Code:
         if times is None or not self._timed_readers():
@@ -127,29 +156,28 @@ class ExternalCode(Code):
         return None
 
     def adapter(self, inputs: Inputs) -> Adapter:
-        launch = self._launch(inputs.names)
-        texts = [*launch.words, *(deck.template for deck in launch.decks.values())]
+        launcher = self._launcher(inputs.names)
+        texts = [*launcher.words, *(deck.template for deck in launcher.decks.values())]
         placeholders = list(dict.fromkeys(each for text in texts for each in text.placeholders))
         used = {placeholder.name for placeholder in placeholders}
         notes = []
         if unused := [name for name in inputs.random_names if name not in used]:
-            complaint = (
+            problem = (
                 f"{listed(unused)} stands in no template and not in the command, so the program never gets it. Write "
                 f"{unused[0].join(self.markers)} where its value goes, or make it a constant."
             )
             if len(unused) == len(inputs.random_names):
-                raise InputError(complaint)
-            notes.append(complaint)
+                raise InputError(problem)
+            notes.append(problem)
         names = None if UNNAMED in self.readers else list(self.readers)
-        if shared := [name for name in names or () if name in inputs.names]:
-            raise InputError(f"{listed(shared)} names both an input and an output of the model.")
-        watch = RoundingWatch(placeholders, inputs)
-        return Adapter(launch, False, names, self._times(), warnings=notes, cost="program", watch=watch)
+        refuse_shared_names(self.readers, inputs.names)
+        watch = RoundingCheck(placeholders, inputs)
+        return Adapter(launcher, False, names, self._times(), warnings=notes, cost="program", watch=watch)
 
     def check_installed(self) -> None:
         self.command.check_installed()
 
-    def tidy(self) -> None:
+    def clean_up(self) -> None:
         with suppress(OSError):
             self.folder.rmdir()  # only if it is empty
 
@@ -161,11 +189,8 @@ class ExternalCode(Code):
     def identity(self) -> dict[str, Any]:
         found: dict[str, Any] = {**self.command.identity(), "shell": self.command.shell}
         found |= {"markers": self.markers, "env": self.env, "statuses": self.statuses}
-        for kind, paths in (
-            ("program", self.command.programs()),
-            ("template", self.templates),
-            ("file", self._copied()),
-        ):
+        files = {"program": self.command.programs(), "template": self.templates, "file": self._copied()}
+        for kind, paths in files.items():
             found |= {f"the {kind} {name}": file_digest(path) for name, path in paths.items()}
         for name, reader in self.readers.items():
             found[f"the reader of {name or 'the outputs'}"] = (
@@ -187,28 +212,30 @@ class ExternalCode(Code):
         """`files`, with each folder as the files in it."""
         found: dict[str, Path] = {}
         for name, path in self.files.items():
-            inside = (Path(top, file) for top, _, files in os.walk(path, followlinks=True) for file in files)
-            found |= (
-                {f"{name}/{file.relative_to(path).as_posix()}": file for file in inside}
-                if path.is_dir()
-                else {name: path}
-            )
+            if path.is_dir():
+                inside = (Path(top, file) for top, _, files in os.walk(path, followlinks=True) for file in files)
+                found |= {f"{name}/{file.relative_to(path).as_posix()}": file for file in inside}
+            else:
+                found[name] = path
         return found
 
-    def _launch(self, names: Collection[str]) -> Launch:
+    def _launcher(self, names: Collection[str]) -> Launcher:
         """The templates are read afresh for each workflow, and stay as they are until it ends."""
         contents = {name: read_bytes(path, TEMPLATE_BYTES) for name, path in self.templates.items()}
         encodings = {name: encoding_of(content) for name, content in contents.items()}
         # Bytes of any other encoding pass through as they are.
         texts = {name: content.decode(encodings[name], "surrogateescape") for name, content in contents.items()}
-        decks, room = {}, room_for_numbers(str(self.command), texts.values())
+        limit = most_characters(str(self.command), texts.values())
+        decks = {}
         for name, path in self.templates.items():
             with concerning(path.name):
                 mode = stat.S_IMODE(path.stat().st_mode) | stat.S_IRUSR | stat.S_IWUSR
-                decks[name] = Deck(Template.parse(texts[name], names, self.markers).within(room), encodings[name], mode)
+                decks[name] = Deck(
+                    Template.parse(texts[name], names, self.markers).limited_to(limit), encodings[name], mode
+                )
         with concerning("the command"):
             words = self.command.templates(names, self.markers)
-        return Launch(
+        return Launcher(
             names=list(names),
             words=words,
             shell=self.command.shell,
@@ -225,7 +252,7 @@ class ExternalCode(Code):
         )
 
 
-def _located(what: str, stated: object, suffixes: tuple[str, ...]) -> dict[str, Path]:
+def _by_name_in_folder(what: str, stated: object, suffixes: tuple[str, ...]) -> dict[str, Path]:
     """Each name in a run's folder, and the file that it comes from."""
     stated = [stated] if isinstance(stated, str | os.PathLike) else stated or []
     if isinstance(stated, Mapping):
@@ -240,9 +267,10 @@ def _located(what: str, stated: object, suffixes: tuple[str, ...]) -> dict[str, 
     for name, path in pairs:
         if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises on a deck that is given in place of its path
             is_swapped = isinstance(stated, Mapping) and os.path.exists(name)  # noqa: PTH110
-            advice = " The dict maps the name in the run's folder to the path, not the reverse." * is_swapped
+            advice = " The dict maps the name in the run's folder to the path, not the reverse." if is_swapped else ""
             raise InputError(f"{what}: there is no file {shown(str(path))}.{advice}")
-        if (name := inner_name(f"a name in {what}", name)) in (*found, *LOGS.values(), RECORD):
+        name = inner_name(f"a name in {what}", name)
+        if name in (*found, *LOGS.values(), RECORD):
             raise InputError(f"{what}: the name {shown(name)} is taken in the run's folder. Give a dict, with another.")
         found[name] = path.absolute()
     return found
@@ -273,11 +301,8 @@ def _environment(env: object) -> dict[str, str]:
 
 
 def _markers(markers: Any) -> tuple[str, str]:
-    if not (
-        isinstance(markers, list | tuple)
-        and len(markers) == 2
-        and all(isinstance(m, str) and m.strip() for m in markers)
-    ):
+    is_pair = isinstance(markers, list | tuple) and len(markers) == 2
+    if not (is_pair and all(isinstance(marker, str) and marker.strip() for marker in markers)):
         raise InputError(
             f"markers must be the two texts around a placeholder, such as ['<<', '>>']; got {shown(markers)}."
         )

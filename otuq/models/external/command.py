@@ -6,7 +6,7 @@ import os
 import re
 import shlex
 import subprocess
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 
@@ -22,7 +22,7 @@ from otuq.models.file_access import (
     is_python,
     named_by_command,
     on_path,
-    text_of,
+    unquoted,
 )
 
 # What stands before a script that has no suffix: an interpreter with its options, awk's or sed's -f, or `source`.
@@ -73,7 +73,7 @@ class Command:
 
     def identity(self) -> dict[str, str]:
         """Its text for a store. The path of Python changes with an upgrade, and is left out."""
-        text = WORD.sub(lambda word: "python" if is_python(PurePath(text_of(word))) else word[0], str(self))
+        text = WORD.sub(lambda word: "python" if is_python(PurePath(unquoted(word))) else word[0], str(self))
         return {"the command" if text == str(self) else "the command, with any Python": text}
 
     def programs(self) -> dict[str, Path]:
@@ -89,23 +89,29 @@ class Command:
         word = self.words[0]
         if self.shell or self._is_own(word):
             return
-        if (path := on_path(word, self.search_path) or self._local(word)) is None:
+        path = on_path(word, self.search_path) or self._local(word)
+        if path is None:
             raise InputError(f"the program {shown(word)} is neither on PATH nor in {self.base}.")
         if not os.access(path, os.X_OK):
             raise InputError(f"{path} is not executable. Make it so, or put its interpreter before it in the command.")
 
     def templates(self, names: Collection[str], markers: tuple[str, str]) -> tuple[Template, ...]:
-        """The words with their placeholders. A run starts in its own folder, so local programs get their whole path."""
+        """The words with their placeholders. A run starts in its own folder, so local programs get absolute paths."""
         words, programs = self._marked()
 
-        def anchored(index: int, piece: str | Placeholder) -> str | Placeholder:
+        def with_absolute_paths(index: int, piece: str | Placeholder) -> str | Placeholder:
             if isinstance(piece, Placeholder):
                 return piece
-            spelling = _quoted if self._is_shell_text(index) else str
-            return _MARK.sub(lambda mark: spelling(str(self.base / programs[int(mark[1])])), piece)
+            quote = _quoted if self._is_shell_text(index) else str
+            return _MARK.sub(lambda mark: quote(str(self.base / programs[int(mark[1])])), piece)
 
         return tuple(
-            Template(tuple(anchored(index, piece) for piece in Template.parse(word, names, markers, False).pieces))
+            Template(
+                tuple(
+                    with_absolute_paths(index, piece)
+                    for piece in Template.parse(word, names, markers, is_file=False).pieces
+                )
+            )
             for index, word in enumerate(words)
         )
 
@@ -120,7 +126,7 @@ class Command:
             return f"\0{len(programs) - 1}\0"
 
         def in_text(match: re.Match[str]) -> str:
-            mark = None if match["target"] else marked(text_of(match), match.string[: match.start()])
+            mark = None if match["target"] else marked(unquoted(match), match.string[: match.start()])
             return mark or match[0]
 
         words = [
@@ -137,11 +143,10 @@ class Command:
 
     def _is_local_program(self, word: str, before: str) -> bool:
         """Other files are left alone: one may be a log, or an output that a trial left beside the study."""
-        if (path := self._local(word)) is None:
+        path = self._local(word)
+        if path is None:
             return False
-        if _BEFORE_SCRIPT.search(before):
-            return True
-        if before and has_script_name(path):
+        if _BEFORE_SCRIPT.search(before) or (before and has_script_name(path)):
             return True
         return (not before or is_program(path)) and on_path(word, self.search_path) in (None, path)
 
@@ -154,7 +159,9 @@ class Command:
 
 def _split(command: str) -> list[str]:
     lexer = shlex.shlex(command, posix=True)
-    lexer.whitespace_split, lexer.commenters, lexer.escape = True, "", "\\" * (os.name == "posix")
+    lexer.whitespace_split = True
+    lexer.commenters = ""
+    lexer.escape = "\\" if os.name == "posix" else ""  # on Windows it separates folders
     try:
         words = list(lexer)
     except ValueError as error:
@@ -170,8 +177,3 @@ def _split(command: str) -> list[str]:
 
 def _quoted(path: str) -> str:
     return shlex.quote(path) if os.name == "posix" else subprocess.list2cmdline([path])
-
-
-def filled(words: Sequence[Template], shell: bool, values: Mapping[str, float]) -> list[str] | str:
-    """The command of one run."""
-    return words[0].filled(values) if shell else [word.filled(values) for word in words]

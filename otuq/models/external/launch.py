@@ -17,18 +17,185 @@ from typing import Any, NamedTuple
 from otuq._base.errors import CannotRun
 from otuq._base.files import stamp
 from otuq._base.validation import Array, shown
-from otuq.models.external.command import filled
 from otuq.models.external.process import LOGS, DiskWatch, run_process, signal_name
 from otuq.models.external.readers import FileReader, Reader, Reading, Unreadable
 from otuq.models.external.templates import Template
-from otuq.models.file_access import AccessWatch, note_folder, recording
-from otuq.models.outcomes import REWRITTEN, UNNAMED, FailedRun, one_run, raised
+from otuq.models.file_access import AccessWatch, record_folder, recording
+from otuq.models.outcomes import REWRITTEN, UNNAMED, FailedRun, describe_exception, parts_of_run
 
-# MERGED The copies of `files` in a run's folder: making them, telling them from the run's own files, and removing
-# them.
+RECORD = "otuq-run.json"
+# These limits are choices, not tuned.
+# The tries at making a run's folder, since another call removes the root when it finds it empty.
+_FOLDER_TRIES = 10
+# The lines at the end of each log that an error shows,
+_LINES_SHOWN = 10
+# out of so many bytes.
+_TAIL_BYTES = 2000
+# How much of the end of each log is searched for the message of a full disk.
+_SEARCHED_BYTES = 1_000_000
 
 
-def copy_in(files: Mapping[str, Path], folder: Path) -> None:
+class Deck(NamedTuple):
+    """A template, with the encoding and the permissions of its file."""
+
+    template: Template
+    encoding: str
+    mode: int
+
+
+@dataclass(frozen=True)
+class Launcher:
+    """An external code that is ready for the inputs `names`. It pickles, and runs wherever `root` can be reached.
+
+    `stamps` are those of its programs and files when the workflow began, on `host`.
+    """
+
+    names: list[str]
+    words: tuple[Template, ...]
+    shell: bool
+    decks: Mapping[str, Deck]
+    files: Mapping[str, Path]
+    readers: Mapping[str, Reader]
+    environment: Mapping[str, str]
+    timeout: float | None
+    statuses: tuple[int, ...]
+    root: Path
+    keep: bool
+    host: str
+    stamps: Mapping[Path, tuple[int, int]]
+
+    def __call__(self, row: Array) -> Any:
+        outputs, hidden = self.run(row)
+        return parts_of_run(outputs) | hidden
+
+    def run(self, row: Array) -> Reading:
+        """The outputs as the readers give them, and the run's hidden parts."""
+        values = dict(zip(self.names, row.tolist(), strict=True))
+        self._check_unchanged()
+        words = [word.filled(values) for word in self.words]
+        command = words[0] if self.shell else words
+        folder = self.root / f"run-{uuid.uuid4().hex[:12]}"
+        record: dict[str, Any] = {"inputs": values, "command": command}
+        disk = DiskWatch(folder)
+        try:
+            copies = self._prepare(folder, values)
+            status = self._run_program(command, folder, disk)
+            record_folder(folder)
+            reading = self._outputs(folder, status, copies)
+        except FailedRun as failure:
+            _write_record(folder, record | {"failure": failure.reason})
+            _check_space(disk, folder, failure)
+            raise FailedRun(failure.reason, f"Its folder is kept: {folder}{_end_of_logs(folder)}") from None
+        except BaseException:
+            _remove(folder)
+            raise
+        _check_space(disk, folder, None)
+        if self.keep:
+            _write_record(folder, record)
+        else:
+            _remove(folder)
+        return reading
+
+    def _check_unchanged(self) -> None:
+        if self.host != socket.gethostname():
+            return
+        for path, first in self.stamps.items():
+            if stamp(path) != first:
+                raise CannotRun(f"{path} has changed since the workflow began, so its runs would be of two models.")
+
+    def _prepare(self, folder: Path, values: Mapping[str, float]) -> _CopiedFiles | None:
+        """Make the folder. Return its copies, if a function might take one of them for an output."""
+        try:
+            for _ in range(_FOLDER_TRIES):
+                with suppress(FileNotFoundError):
+                    folder.mkdir(parents=True)
+                    break
+            _copy_files(self.files, folder)
+            # A result that came along with the files must not pass for this run's.
+            for reader in self.readers.values():
+                if isinstance(reader, FileReader):
+                    (folder / reader.file).unlink(missing_ok=True)
+            for name, deck in self.decks.items():
+                path = folder / name
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.unlink(missing_ok=True)
+                path.write_bytes(deck.template.filled(values).encode(deck.encoding, "surrogateescape"))
+                path.chmod(deck.mode)
+        except OSError as error:
+            raise CannotRun(f"the folder of a run cannot be made in {self.root}: {error.strerror or error}.") from error
+        has_function = not all(isinstance(reader, FileReader) for reader in self.readers.values())
+        return _CopiedFiles(folder, set(self.decks)) if self.files and has_function else None
+
+    def _run_program(self, command: list[str] | str, folder: Path, disk: DiskWatch) -> int | None:
+        try:
+            return run_process(command, folder, self.environment, self.timeout, disk.check)
+        except OSError as error:
+            script = " If it is a script, check its first line, #!..., and that its line ends are not Windows'."
+            raise CannotRun(
+                f"the program {shown(command[0] if isinstance(command, list) else command)} cannot be started on "
+                f"{socket.gethostname()}: {error.strerror}.{script}"
+            ) from error
+
+    def _outputs(self, folder: Path, status: int | None, copies: _CopiedFiles | None) -> Reading:
+        if status is None:
+            raise FailedRun(f"timed out after {self.timeout:g} s")
+        if status not in self.statuses:
+            signal = signal_name(status)
+            raise FailedRun(f"ended with exit status {status}" + (f" ({signal})" if signal else ""))
+        found: dict[str, Any] = {}
+        hidden: dict[str, Any] = {}
+        for output, reader in self.readers.items():
+            subject = f"its output {shown(output)}" if output else "its outputs"
+            try:
+                reading = _read(reader, folder, copies)
+            except (Exception, SystemExit) as error:
+                why = str(error) if isinstance(error, Unreadable) else f"the reader {describe_exception(error)}"
+                raise FailedRun(f"ended with exit status {status}, but {subject} cannot be read ({why})") from None
+            found[output] = reading.value
+            hidden |= reading.hidden
+        outputs = found.get(UNNAMED, found)
+        parts_of_run(outputs)  # a NaN is a failure too, whose folder must stay
+        return Reading(outputs, hidden)
+
+
+def _read(reader: Reader, folder: Path, copies: _CopiedFiles | None) -> Reading:
+    if isinstance(reader, FileReader):
+        return reader.read(folder)
+    return Reading(reader(folder), {}) if copies is None else copies.read(reader)
+
+
+def _check_space(disk: DiskWatch, folder: Path, failure: FailedRun | None) -> None:
+    """What a run gives when it is short of space says nothing of the model, be it a failure or a number."""
+    logs = "\n".join(_tail(folder / name, _SEARCHED_BYTES) for name in LOGS.values())
+    if shortage := disk.shortage(logs, has_failed=failure is not None):
+        effect = f"and a run {failure.reason}" if failure else "so the files of a run may be cut short"
+        raise CannotRun(f"{shortage}, {effect}. Free some space, and run again. Its folder is kept: {folder}") from None
+
+
+def _write_record(folder: Path, record: dict[str, Any]) -> None:
+    with suppress(OSError):
+        (folder / RECORD).write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+
+
+def _tail(path: Path, size: int) -> str:
+    with suppress(OSError), path.open("rb") as stream:
+        stream.seek(max(stream.seek(0, os.SEEK_END) - size, 0))
+        return stream.read().decode(errors="replace")
+    return ""
+
+
+def _end_of_logs(folder: Path) -> str:
+    text = ""
+    for title, name in LOGS.items():
+        lines = [line for line in _tail(folder / name, _TAIL_BYTES).splitlines() if line.strip()]
+        # A log's control codes must not reach the terminal.
+        printable = ("".join(c if c.isprintable() else " " for c in line) for line in lines[-_LINES_SHOWN:])
+        if lines:
+            text += "\n    ".join([f"\nThe end of its {title}:", *printable])
+    return text or "\nIt printed nothing."
+
+
+def _copy_files(files: Mapping[str, Path], folder: Path) -> None:
     """The copies are the run's own, to write in and to remove. They keep their dates, so that any rewriting shows."""
     for name, source in files.items():
         target = folder / name
@@ -40,7 +207,7 @@ def copy_in(files: Mapping[str, Path], folder: Path) -> None:
         _make_writable(target)
 
 
-def remove(folder: Path) -> None:
+def _remove(folder: Path) -> None:
     """Remove a run's folder, even if the program has left parts of it read-only."""
     shutil.rmtree(folder, ignore_errors=True)
     if folder.exists():
@@ -60,14 +227,15 @@ def _make_writable(path: Path) -> None:
             path.chmod(status.st_mode | stat.S_IWUSR)
 
 
-class Copies:
+class _CopiedFiles:
     """The files of a run's `folder` as they were before its program started. Among them, `decks` are no copies.
 
     A function may read a copy that the program left alone, such as a mesh, but only along with a file that it wrote.
     """
 
     def __init__(self, folder: Path, decks: set[str]) -> None:
-        self._folder, self._decks = folder, decks
+        self._folder = folder
+        self._decks = decks
         self._before = {name: stamp(folder / name) for name in self._names()}
 
     def read(self, reader: Callable[[Path], Any]) -> Reading:
@@ -108,165 +276,3 @@ class Copies:
             value = reader(self._folder)
             read = {*watch.read(), *(Path(path).resolve() for path in access.read)}
         return value, {name for name, path in paths.items() if path in read}
-
-
-RECORD = "otuq-run.json"
-_TRIES = 10
-_LINES_SHOWN = 10
-_TAIL_BYTES = 2000
-# How much of the end of each log is searched for a complaint of a full disk.
-_SEARCHED_BYTES = 1_000_000
-
-
-class Deck(NamedTuple):
-    """A template, with the encoding and the permissions of its file."""
-
-    template: Template
-    encoding: str
-    mode: int
-
-
-@dataclass(frozen=True)
-class Launch:
-    """An external code that is ready for the inputs `names`. It pickles, and runs wherever `root` can be reached.
-
-    `stamps` are those of its programs and files when the workflow began, on `host`.
-    """
-
-    names: list[str]
-    words: tuple[Template, ...]
-    shell: bool
-    decks: Mapping[str, Deck]
-    files: Mapping[str, Path]
-    readers: Mapping[str, Reader]
-    environment: Mapping[str, str]
-    timeout: float | None
-    statuses: tuple[int, ...]
-    root: Path
-    keep: bool
-    host: str
-    stamps: Mapping[Path, tuple[int, int]]
-
-    def __call__(self, row: Array) -> Any:
-        outputs, hidden = self.run(row)
-        return one_run(outputs) | hidden
-
-    def run(self, row: Array) -> Reading:
-        """The outputs as the readers give them, and the run's hidden parts."""
-        values = dict(zip(self.names, row.tolist(), strict=True))
-        self._check_unchanged()
-        command, folder = filled(self.words, self.shell, values), self.root / f"run-{uuid.uuid4().hex[:12]}"
-        record: dict[str, Any] = {"inputs": values, "command": command}
-        disk = DiskWatch(folder)
-        try:
-            copies = self._prepare(folder, values)
-            status = self._started(command, folder, disk)
-            note_folder(folder)
-            reading = self._outputs(folder, status, copies)
-        except FailedRun as failure:
-            _leave_record(folder, record | {"failure": failure.reason})
-            _check_space(disk, folder, failure)
-            raise FailedRun(failure.reason, f"Its folder is kept: {folder}{_end_of_logs(folder)}") from None
-        except BaseException:
-            remove(folder)
-            raise
-        _check_space(disk, folder, None)
-        if self.keep:
-            _leave_record(folder, record)
-        else:
-            remove(folder)
-        return reading
-
-    def _check_unchanged(self) -> None:
-        for path, first in self.stamps.items() if self.host == socket.gethostname() else ():
-            if stamp(path) != first:
-                raise CannotRun(f"{path} has changed since the workflow began, so its runs would be of two models.")
-
-    def _prepare(self, folder: Path, values: Mapping[str, float]) -> Copies | None:
-        """Make the folder. Gives its copies, if a function might take one of them for an output."""
-        try:
-            for _ in range(_TRIES):  # another call removes the root when it finds it empty
-                with suppress(FileNotFoundError):
-                    folder.mkdir(parents=True)
-                    break
-            copy_in(self.files, folder)
-            # A result that came along with the files must not pass for this run's.
-            for reader in self.readers.values():
-                if isinstance(reader, FileReader):
-                    (folder / reader.file).unlink(missing_ok=True)
-            for name, deck in self.decks.items():
-                (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
-                path.unlink(missing_ok=True)
-                path.write_bytes(deck.template.filled(values).encode(deck.encoding, "surrogateescape"))
-                path.chmod(deck.mode)
-        except OSError as error:
-            raise CannotRun(f"the folder of a run cannot be made in {self.root}: {error.strerror or error}.") from error
-        has_function = not all(isinstance(reader, FileReader) for reader in self.readers.values())
-        return Copies(folder, set(self.decks)) if self.files and has_function else None
-
-    def _started(self, command: list[str] | str, folder: Path, disk: DiskWatch) -> int | None:
-        try:
-            return run_process(command, folder, self.environment, self.timeout, disk.look)
-        except OSError as error:
-            script = " If it is a script, check its first line, #!..., and that its line ends are not Windows'."
-            raise CannotRun(
-                f"the program {shown(command[0] if isinstance(command, list) else command)} cannot be started on "
-                f"{socket.gethostname()}: {error.strerror}.{script}"
-            ) from error
-
-    def _outputs(self, folder: Path, status: int | None, copies: Copies | None) -> Reading:
-        if status is None:
-            raise FailedRun(f"timed out after {self.timeout:g} s")
-        if status not in self.statuses:
-            named = f" ({name})" if (name := signal_name(status)) else ""
-            raise FailedRun(f"ended with exit status {status}{named}")
-        found: dict[str, Any] = {}
-        hidden: dict[str, Any] = {}
-        for output, reader in self.readers.items():
-            subject = f"its output {shown(output)}" if output else "its outputs"
-            try:
-                reading = _read(reader, folder, copies)
-            except (Exception, SystemExit) as error:
-                why = str(error) if isinstance(error, Unreadable) else f"the reader {raised(error)}"
-                raise FailedRun(f"ended with exit status {status}, but {subject} cannot be read ({why})") from None
-            found[output] = reading.value
-            hidden |= reading.hidden
-        outputs = found.get(UNNAMED, found)
-        one_run(outputs)  # a NaN is a failure too, whose folder must stay
-        return Reading(outputs, hidden)
-
-
-def _read(reader: Reader, folder: Path, copies: Copies | None) -> Reading:
-    if isinstance(reader, FileReader):
-        return reader.read(folder)
-    return Reading(reader(folder), {}) if copies is None else copies.read(reader)
-
-
-def _check_space(disk: DiskWatch, folder: Path, failure: FailedRun | None) -> None:
-    """What a run gives when it is short of space says nothing of the model, be it a failure or a number."""
-    logs = "\n".join(_tail(folder / name, _SEARCHED_BYTES) for name in LOGS.values())
-    if shortage := disk.shortage(logs, has_failed=failure is not None):
-        effect = f"and a run {failure.reason}" if failure else "so the files of a run may be cut short"
-        raise CannotRun(f"{shortage}, {effect}. Free some space, and run again. Its folder is kept: {folder}") from None
-
-
-def _leave_record(folder: Path, record: dict[str, Any]) -> None:
-    with suppress(OSError):
-        (folder / RECORD).write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
-
-
-def _tail(path: Path, size: int) -> str:
-    with suppress(OSError), path.open("rb") as stream:
-        stream.seek(max(stream.seek(0, 2) - size, 0))
-        return stream.read().decode(errors="replace")
-    return ""
-
-
-def _end_of_logs(folder: Path) -> str:
-    text = ""
-    for title, name in LOGS.items():
-        lines = [line for line in _tail(folder / name, _TAIL_BYTES).splitlines() if line.strip()]
-        # A log's control codes must not reach the terminal.
-        printable = ("".join(c if c.isprintable() else " " for c in line) for line in lines[-_LINES_SHOWN:])
-        text += f"\nThe end of its {title}:" * bool(lines) + "".join(f"\n    {line}" for line in printable)
-    return text or "\nIt printed nothing."

@@ -1,4 +1,8 @@
-"""Reading the outputs of a program from its folder."""
+"""Reading the outputs of a program from its folder: by a pattern, a column or a JSON entry.
+
+A number that may be wrong is refused: a file that was cut short, a pattern that catches a part of a number, or a series
+that does not cover the times of the model.
+"""
 
 from __future__ import annotations
 
@@ -22,102 +26,18 @@ from otuq.models.outcomes import TIME_COLUMN
 from otuq.runs.tables.cells import CellError, Notation, is_missing, is_numeric
 from otuq.runs.tables.reading import read_table
 
-# MERGED The time column of a series: finding it, and interpolating from it onto the model's times.
-
-# The likeliest first. The time that a solver itself has taken is none of the model's, nor is the length of a step.
-_TIME_NAMES = (
-    re.compile(r"(?:t|(?i:time|temps|zeit|tiempo|tempo))(?:[ /(\[].*)?"),
-    re.compile(
-        r"(?i)(?!.*(?:cpu|wall|clock|elapsed|delta|time.?(?:step|inc))).*(?:time|temps|zeit|tiempo|tempo(?!r)).*"
-    ),
-    re.compile(r"t_.*|(?i:(?:second|sec|minute|hour|day|week|month|year|date|age)s?(?:[ _/(\[].*)?)"),
-)
 # A series may end this share of the span too early, since programs add up their steps and print six digits.
-_ROUNDING = 1e-5
-
-
-def time_index(names: Sequence[str]) -> int | None:
-    """Which of these names is most like one of time, with or without a unit."""
-    return next((at for pattern in _TIME_NAMES for at, name in enumerate(names) if pattern.fullmatch(name)), None)
-
-
-def may_be_time(column: Array) -> bool:
-    """Whether a column rises and never falls."""
-    return bool(np.isfinite(column).all() and column[-1] > column[0] and (np.diff(column) >= 0).all())
-
-
-def interpolated(values: Array, own_times: Array, times: Sequence[float] | None) -> Array:
-    """A series at `times`, linearly between its rows. Without `times` it is only checked."""
-    if len(own_times) != len(values):
-        raise InputError(f"it has {len(values):,} values for {len(own_times):,} times.")
-    if not (np.isfinite(values).all() and np.isfinite(own_times).all()):
-        raise InputError("a value or a time is missing, or is not finite.")
-    falls = np.flatnonzero(np.diff(own_times) < 0)
-    if falls.size:
-        raise InputError(f"its time goes back, from {own_times[falls[0]]:.12g} to {own_times[falls[0] + 1]:.12g}.")
-    if times is None:
-        return values
-    slack = _ROUNDING * (times[-1] - times[0])
-    if own_times[0] > times[0] + slack or own_times[-1] < times[-1] - slack:
-        raise InputError(
-            f"its time runs from {own_times[0]:.12g} to {own_times[-1]:.12g}, which does not cover the model's times, "
-            f"{times[0]:.12g} to {times[-1]:.12g}."
-        )
-    return np.asarray(np.interp(times, own_times, values))
-
-
-# MERGED Signs that a table or a log was cut short. Many programs leave the last line unended, so that alone is none.
-
-# A full disk ends a file at a multiple of this, and so does the buffer of a program that dies.
+_TIME_SLACK = 1e-5
+# A full disk ends a file at a multiple of this usual size of a block, and so does the buffer of a program that dies.
 _BLOCK_BYTES = 4096
-# A number with so many decimals has lost nothing that matters, unless it is its exponent.
+# A number with so many decimals has lost nothing that matters, unless it is its exponent. A choice, not tuned.
 _ENOUGH_DECIMALS = 10
-# How far back a line like the last one is looked for.
+# How far back a line like the last one is looked for. A choice, not tuned.
 _TAIL_CHARACTERS = 100_000
-_NUMBER = re.compile(r"[-+]?(?=\.?\d)\d*(?:\.(?P<decimals>\d*))?(?:[eEdD][-+]?(?P<exponent>\d*))?")
-_COMMA_NUMBER = re.compile(_NUMBER.pattern.replace(r"\.", "[.,]"))
-
-
-def ends_at_a_block(content: bytes, text: str) -> bool:
-    """Whether a file stops inside a line, and just where a block does. `text` is its decoded `content`."""
-    return bool(text) and len(content) % _BLOCK_BYTES == 0 and not text.endswith("\n")
-
-
-def cut_last_line(text: str) -> str | None:
-    """Why an unended last line cannot be taken for whole, when it is compared with the last one like it."""
-    *above, last = text[-_TAIL_CHARACTERS:].split("\n")
-    number = _COMMA_NUMBER if ";" in last or "\t" in last else _NUMBER
-    if not number.search(last):
-        return None
-    outline = _outline(last, number)
-    model = next((line for line in reversed(above) if _outline(line, number) == outline), None)
-    if model is None:
-        is_cut = bool(above) and _outline(above[-1], number).startswith(outline.rstrip(" +-."))
-    else:
-        is_cut = _may_have_lost_digits(last, model, number)
-    if not is_cut:
-        return None
-    return f"its last line, {shown(last[-60:])}, has no line end and may be cut short"
-
-
-def _outline(line: str, number: re.Pattern[str]) -> str:
-    """The line with each number as 0, and no padding."""
-    return " ".join(number.sub(" 0 ", line).split())
-
-
-def _may_have_lost_digits(last: str, model: str, number: re.Pattern[str]) -> bool:
-    *_, end = number.finditer(last)
-    *_, usual = number.finditer(model)
-    if end.end() < len(last) or end[0] == usual[0]:
-        return False
-    decimals = len(end["decimals"] or "")
-    exponent = len(end["exponent"] or "")
-    if not (decimals or exponent):  # 14 may be all of a number, or the start of 1456
-        return True
-    return exponent < len(usual["exponent"] or "") or (
-        not exponent and decimals < min(len(usual["decimals"] or ""), _ENOUGH_DECIMALS)
-    )
-
+# How much of a last line a message shows. A choice.
+_LINE_CHARACTERS = 60
+# The same for the text on each side of a number. A choice.
+_CONTEXT_CHARACTERS = 12
 
 _WAYS = ("regex", "column", "json")
 _TAKE: dict[str, Callable[[Array], Any]] = {
@@ -132,6 +52,16 @@ _TAKE: dict[str, Callable[[Array], Any]] = {
 # What follows a number of which a pattern has caught only the start, and precedes one that has lost its own.
 _REST_OF_A_NUMBER = re.compile(r"\.?\d|\.?[eEdD][-+]?\d|[-+]\d{3}\b(?![.\d])")
 _START_OF_A_NUMBER = re.compile(r"(?:(?<![\w-])-|\d|\d\.|\d[eEdD][-+]?|(?<![\w.])\.)\Z")
+_NUMBER = re.compile(r"[-+]?(?=\.?\d)\d*(?:\.(?P<decimals>\d*))?(?:[eEdD][-+]?(?P<exponent>\d*))?")
+_COMMA_NUMBER = re.compile(_NUMBER.pattern.replace(r"\.", "[.,]"))
+# Names of time, the likeliest first. Neither a solver's own run time nor the length of a step is one.
+_TIME_NAMES = (
+    re.compile(r"(?:t|(?i:time|temps|zeit|tiempo|tempo))(?:[ /(\[].*)?"),
+    re.compile(
+        r"(?i)(?!.*(?:cpu|wall|clock|elapsed|delta|time.?(?:step|inc))).*(?:time|temps|zeit|tiempo|tempo(?!r)).*"
+    ),
+    re.compile(r"t_.*|(?i:(?:second|sec|minute|hour|day|week|month|year|date|age)s?(?:[ _/(\[].*)?)"),
+)
 
 
 class Unreadable(Exception):
@@ -178,7 +108,8 @@ class FileReader:
             raise InputError(f"expected a regular expression, a function or a dict, got {shown(stated)}.")
         for key in stated:
             one_of("key", key, ("file", *_WAYS, "take", "time", "line_end"))
-        if len(ways := [way for way in _WAYS if way in stated]) != 1:
+        ways = [way for way in _WAYS if way in stated]
+        if len(ways) != 1:
             raise InputError(f"give exactly one of {listed(_WAYS)}.")
         way = ways[0]
         where = _checked_place(way, stated[way])
@@ -215,7 +146,8 @@ class FileReader:
 
     def read(self, folder: Path) -> Reading:
         """The output of the run that was made in `folder`."""
-        if not (path := folder / self.file).is_file():
+        path = folder / self.file
+        if not path.is_file():
             raise Unreadable(f"the program wrote no {self.file}")
         try:
             return self._reading(path)
@@ -228,7 +160,7 @@ class FileReader:
         if not values.size:
             raise Unreadable(f"{self.file} has no value for {self._sought}")
         if self.has_time:
-            return Reading(interpolated(values, finder.numbers(self.time), self.times), {})
+            return Reading(_interpolated(values, finder.numbers(self.time), self.times), {})
         if self.way == "regex" and self.take is None:
             if np.unique(values).size > 1:
                 raise Unreadable(
@@ -240,14 +172,14 @@ class FileReader:
             return Reading(_TAKE[self.take or "all"](values), {})
         with suppress(InputError, Unreadable):  # what is no column of numbers is none of times
             times = finder.likely_times()
-            if len(times) == len(values) and may_be_time(times) and not np.array_equal(times, values):
+            if len(times) == len(values) and _may_be_time(times) and not np.array_equal(times, values):
                 return Reading(values, {f"{TIME_COLUMN}{self.file}": times})
         return Reading(values, {})
 
-    def _finder(self, path: Path) -> _Finder | _NamedColumns:
+    def _finder(self, path: Path) -> _TextFinder | _TableFinder:
         if self.way != "column" or isinstance(self.where, int):
-            return _FINDERS[self.way](self._whole_text(path), self.where)
-        columns = _NamedColumns(path, self.where)
+            return _TextFinder(self._whole_text(path), self.way, self.where)
+        columns = _TableFinder(path, self.where)
         if not zipfile.is_zipfile(path):  # a workbook that is cut does not open
             self._whole_text(path)
         return columns
@@ -258,59 +190,45 @@ class FileReader:
         text = decode(content).replace("\0", " ")  # Fortran prints unset characters as NUL
         if self.way == "json":
             return text
-        if ends_at_a_block(content, text):
+        if text and len(content) % _BLOCK_BYTES == 0 and not text.endswith("\n"):
             raise Unreadable(
                 f"{self.file} stops inside a line after {len(content):,} bytes, as when its disk or its writer fails"
             )
-        doubt = cut_last_line(text) if self.line_end else None
-        if doubt and (self.way == "column" or _matches_last_line(text, str(self.where))):
-            raise Unreadable(f"{self.file}: {doubt}. If the program never ends that line, set 'line_end' to false")
+        problem = _cut_last_line(text) if self.line_end else None
+        if problem and (self.way == "column" or _matches_last_line(text, str(self.where))):
+            raise Unreadable(f"{self.file}: {problem}. If the program never ends that line, set 'line_end' to false")
         return text
 
 
 Reader: TypeAlias = FileReader | Callable[[Path], Any]
 
 
-class _Finder:
-    """One way to find numbers in a text. `where` is the place of the output."""
+class _TextFinder(NamedTuple):
+    """Finds numbers in a text in one of the `_WAYS`. `where` is the place of the output."""
 
-    def __init__(self, text: str, where: Any) -> None:
-        self._text, self._where = text, where
+    text: str
+    way: str
+    where: Any
 
     def numbers(self, where: Any) -> Array:
         """The numbers at this place."""
-        raise NotImplementedError
+        if self.way == "regex":
+            return _matches(self.text, where)
+        if self.way == "column":
+            return _numbered_column(self.text, where, max(where, self.where))
+        return _json_numbers(_json_entry(self.text, where), where)
 
     def likely_times(self) -> Array:
         """What would be the times of the output, if it has any."""
-        return np.empty(0)
+        if self.way == "column":
+            return self.numbers(0)
+        holder = _json_entry(self.text, self.where.rpartition(".")[0]) if self.way == "json" else None
+        index = _time_index(list(holder)) if isinstance(holder, dict) else None
+        return np.empty(0) if holder is None or index is None else _json_numbers(list(holder.values())[index], "time")
 
 
-class _Matches(_Finder):
-    def numbers(self, where: str) -> Array:
-        return _matches(self._text, where)
-
-
-class _NumberedColumns(_Finder):
-    def numbers(self, where: int) -> Array:
-        return _numbered_column(self._text, where, max(where, self._where))
-
-    def likely_times(self) -> Array:
-        return self.numbers(0)
-
-
-class _JsonEntries(_Finder):
-    def numbers(self, where: str) -> Array:
-        return _json_numbers(_json_entry(self._text, where), where)
-
-    def likely_times(self) -> Array:
-        holder = _json_entry(self._text, self._where.rpartition(".")[0])
-        index = time_index(list(holder)) if isinstance(holder, dict) else None
-        return np.empty(0) if index is None else _json_numbers(list(holder.values())[index], "time")
-
-
-class _NamedColumns:
-    """The same for a table with a header, which may be a workbook."""
+class _TableFinder:
+    """The same for the named columns of a table, which may be a workbook."""
 
     def __init__(self, path: Path, where: Any) -> None:
         self._table = read_table(path, [where])
@@ -324,10 +242,7 @@ class _NamedColumns:
         return self._table.read(columns, may_be_missing=columns).values.ravel()
 
     def likely_times(self) -> Array:
-        return self._table.read([time_index(self._table.names) or 0]).values.ravel()
-
-
-_FINDERS: dict[str, type[_Finder]] = {"regex": _Matches, "column": _NumberedColumns, "json": _JsonEntries}
+        return self._table.read([_time_index(self._table.names) or 0]).values.ravel()
 
 
 def _checked_place(way: str, where: object) -> str | int:
@@ -366,20 +281,20 @@ def _number(text: str) -> float:
 
 
 def _matches(text: str, pattern: str) -> Array:
+    # Fields of fixed width may touch, and a pattern that counts its characters means to cut them.
+    is_counted = re.search(r"\.\{\d+\}", pattern)
     values = []
     for match in re.finditer(pattern, text, re.MULTILINE):
         if match[1] is None:
             continue
         start, end = match.span(1)
-        # Fields of fixed width may touch, and a pattern that counts its characters means to cut them.
-        is_counted = re.search(r"\.\{\d+\}", pattern)
         lost_its_end = match[1][-1:] in "0123456789." and _REST_OF_A_NUMBER.match(text, end)
         lost_its_start = match[1][:1] in "0123456789." and _START_OF_A_NUMBER.search(text, max(start - 3, 0), start)
         lost_its_decimals = (
             match[1].lstrip("+-").isdigit() and match.end() == end and re.match(r",\d", text[end : end + 2])
         )
         if match[1] and (lost_its_end or lost_its_start or lost_its_decimals) and not is_counted:
-            around = " ".join(text[max(start - 12, 0) : end + 12].split())
+            around = " ".join(text[max(start - _CONTEXT_CHARACTERS, 0) : end + _CONTEXT_CHARACTERS].split())
             raise Unreadable(f"its pattern catches {shown(match[1])}, a mere part of the number in {shown(around)}")
         values.append(_number(match[1]))
     return np.array(values)
@@ -431,3 +346,69 @@ def _json_numbers(entry: Any, path: str) -> Array:
     if not all(is_number(value) or isinstance(value, bool) for value in values):
         raise Unreadable(f"{shown(path)} is {shown(entry)}, neither a number nor a list of numbers")
     return real_array(shown(path), values)
+
+
+def _time_index(names: Sequence[str]) -> int | None:
+    """Which of these names is most like one of time, with or without a unit."""
+    return next((at for pattern in _TIME_NAMES for at, name in enumerate(names) if pattern.fullmatch(name)), None)
+
+
+def _may_be_time(column: Array) -> bool:
+    """Whether a column rises and never falls."""
+    return bool(np.isfinite(column).all() and column[-1] > column[0] and (np.diff(column) >= 0).all())
+
+
+def _interpolated(values: Array, own_times: Array, times: Sequence[float] | None) -> Array:
+    """A series at `times`, linearly between its rows. Without `times` it is only checked."""
+    if len(own_times) != len(values):
+        raise InputError(f"it has {len(values):,} values for {len(own_times):,} times.")
+    if not (np.isfinite(values).all() and np.isfinite(own_times).all()):
+        raise InputError("a value or a time is missing, or is not finite.")
+    falls = np.flatnonzero(np.diff(own_times) < 0)
+    if falls.size:
+        raise InputError(f"its time goes back, from {own_times[falls[0]]:.12g} to {own_times[falls[0] + 1]:.12g}.")
+    if times is None:
+        return values
+    slack = _TIME_SLACK * (times[-1] - times[0])
+    if own_times[0] > times[0] + slack or own_times[-1] < times[-1] - slack:
+        raise InputError(
+            f"its time runs from {own_times[0]:.12g} to {own_times[-1]:.12g}, which does not cover the model's times, "
+            f"{times[0]:.12g} to {times[-1]:.12g}."
+        )
+    return np.asarray(np.interp(times, own_times, values))
+
+
+def _cut_last_line(text: str) -> str | None:
+    """Why an unended last line may be cut, if it is shorter than the last one like it. Many programs never end it."""
+    *above, last = text[-_TAIL_CHARACTERS:].split("\n")
+    number = _COMMA_NUMBER if ";" in last or "\t" in last else _NUMBER
+    if not number.search(last):
+        return None
+    outline = _outline(last, number)
+    similar = next((line for line in reversed(above) if _outline(line, number) == outline), None)
+    if similar is None:
+        is_cut = bool(above) and _outline(above[-1], number).startswith(outline.rstrip(" +-."))
+    else:
+        is_cut = _may_have_lost_digits(last, similar, number)
+    if not is_cut:
+        return None
+    return f"its last line, {shown(last[-_LINE_CHARACTERS:])}, has no line end and may be cut short"
+
+
+def _outline(line: str, number: re.Pattern[str]) -> str:
+    """The line with each number as 0, and no padding."""
+    return " ".join(number.sub(" 0 ", line).split())
+
+
+def _may_have_lost_digits(last: str, similar: str, number: re.Pattern[str]) -> bool:
+    *_, end = number.finditer(last)
+    *_, usual = number.finditer(similar)
+    if end.end() < len(last) or end[0] == usual[0]:
+        return False
+    decimals = len(end["decimals"] or "")
+    exponent = len(end["exponent"] or "")
+    if not (decimals or exponent):  # 14 may be all of a number, or the start of 1456
+        return True
+    return exponent < len(usual["exponent"] or "") or (
+        not exponent and decimals < min(len(usual["decimals"] or ""), _ENOUGH_DECIMALS)
+    )

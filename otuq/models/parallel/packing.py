@@ -1,4 +1,4 @@
-"""Packing a model for other processes, so that it behaves there as it does here."""
+"""Pickling a model for other processes, so that it behaves there as it does here."""
 
 from __future__ import annotations
 
@@ -17,93 +17,98 @@ import cloudpickle
 import numpy as np
 
 from otuq._base.errors import InputError
-from otuq.models.identity import Place, Survey, is_own_generator
-from otuq.models.parallel.job import Job, Noise, Parcel, jobs, this_process
-from otuq.models.source_code import is_own_module, wrapped
+from otuq.models.identity import NUMPY_GENERATOR, PYTHON_GENERATOR, Binding, identity_of, is_private_generator
+from otuq.models.parallel.job import Job, PackedJob, jobs, this_process
+from otuq.models.source_code import is_user_module, wrapped_function
 
 
-class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
-    """Notes the generators that it copies, and the `modules` that a worker may have to import to load what it packs.
+@contextmanager
+def packed_job(model: Any, job: Job, for_threads: bool) -> Iterator[PackedJob]:
+    """The `job` of this model, for an executor. Threads share it with this process, and need no pickle."""
+    packed = PackedJob(
+        token=uuid.uuid4().hex,
+        sender=this_process(),
+        content=b"" if for_threads else _pickled(model, job.call),
+        seeds=job.seeds,
+        records_files=job.records_files,
+        folder=str(Path.cwd()),
+        search_path=tuple(str(Path(entry).absolute()) for entry in sys.path),
+    )
+    jobs[packed.sender, packed.token] = job
+    try:
+        yield packed
+    finally:
+        del jobs[packed.sender, packed.token]
 
-    The global generators are not copied: a worker has its own.
-    """
+
+def _pickled(model: Any, call: Any) -> bytes:
+    """A worker has its own import of the user's modules, older or newer. So their code and their values go along."""
+    identity = identity_of(model)
+    modules = {binding.module for binding in identity.bindings} & set(sys.modules)
+    by_value = {name for name in modules if not _can_be_imported(name)}
+    with ExitStack() as stack:
+        for name in by_value - {"__main__"} - cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+            stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        pickler = _ModelPickler.of(call, [])
+        # A lambda goes whole, and its bindings would only make each worker import the module that it was written in.
+        if identity.has_imports or any(map(is_user_module, (pickler.modules - by_value) & set(sys.modules))):
+            imported = (binding for binding in identity.bindings if binding.module in modules - by_value)
+            pickler = _ModelPickler.of(call, list(filter(_can_be_sent, imported)))
+    return pickler.stream.getvalue()
+
+
+class _ModelPickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Lists the `generators` that it copies, and the `modules` that a worker may have to import to load its pickle."""
 
     def __init__(self) -> None:
         self.stream = io.BytesIO()
         super().__init__(self.stream)
-        self.copies: list[Any] = []
+        self.generators: list[Any] = []
         self.modules: set[str] = set()
 
+    @classmethod
+    def of(cls, call: Any, bindings: list[Binding]) -> _ModelPickler:
+        pickler = cls()
+        try:
+            # The list of generators fills up while what stands before it is pickled.
+            pickler.dump((call, [(each.holder, each.name, each.value) for each in bindings], pickler.generators))
+        except Exception as error:
+            raise InputError(
+                f"the model cannot be sent to other processes: {error}. Open files, locks and libraries must be made "
+                "inside the function, or in a module that it imports. Else use executor=ThreadPoolExecutor(...)."
+            ) from error
+        return pickler
+
     def reducer_override(self, value: Any) -> Any:
-        for module, name in ((np.random, "normal"), (random, "gauss")):
-            if value is getattr(module, name).__self__:
-                return operator.attrgetter(f"{name}.__self__"), (module,)
+        # A worker uses its own global generators.
+        if value is NUMPY_GENERATOR:
+            return operator.attrgetter("normal.__self__"), (np.random,)
+        if value is PYTHON_GENERATOR:
+            return operator.attrgetter("gauss.__self__"), (random,)
         if isinstance(value, CodeType) and value.co_filename:  # cloudpickle drops the name, which errors show
             return operator.methodcaller("replace", co_filename=value.co_filename), (value.replace(co_filename=""),)
-        if is_own_generator(value):
-            self.copies.append(value)
-        if (reduced := super().reducer_override(value)) is NotImplemented:
-            self.modules.add(_home(value))
+        if is_private_generator(value):
+            self.generators.append(value)
+        reduced = super().reducer_override(value)
+        if reduced is NotImplemented:
+            self.modules.add(_module_of(value))
         return reduced
 
 
-def _home(value: Any) -> str:
+def _module_of(value: Any) -> str:
     if isinstance(value, ModuleType):
         return value.__name__
     return str(getattr(value if callable(value) else type(value), "__module__", ""))
 
 
-@contextmanager
-def parcel_of(model: Any, call: Any, noise: Noise | None, stays_here: bool) -> Iterator[tuple[Parcel, Job]]:
-    """The parcel for an executor, and the job that it stands for in this process."""
-    here, job = this_process(), Job(call, noise)
-    search_path = tuple(str(Path(entry).absolute()) for entry in sys.path)
-    content = b"" if stays_here else _packed(model, call)
-    parcel = Parcel(uuid.uuid4().hex, here, content, noise, str(Path.cwd()), search_path)
-    jobs[here, parcel.token] = job
-    try:
-        yield parcel, job
-    finally:
-        job.cancelled.set()
-        del jobs[here, parcel.token]
-
-
-def _packed(model: Any, call: Any) -> bytes:
-    """A worker has its own import of the user's modules, older or newer. So their code and their values go along."""
-    survey = Survey(model)
-    modules = {place.module for place in survey.places} & set(sys.modules)
-    copied = {name for name in modules if not _can_be_imported(name)}
-    with ExitStack() as stack:
-        for name in copied - {"__main__"} - cloudpickle.list_registry_pickle_by_value():
-            cloudpickle.register_pickle_by_value(sys.modules[name])
-            stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-        packer = _packer_of(call, [])
-        # A lambda goes whole, and its settings would only make each worker import the module that it was written in.
-        if survey.imports or any(map(is_own_module, (packer.modules - copied) & set(sys.modules))):
-            places = (place for place in survey.places if place.module in modules - copied)
-            packer = _packer_of(call, [place[1:] for place in places if _can_be_sent(place)])
-    return packer.stream.getvalue()
-
-
-def _packer_of(call: Any, settings: list[tuple[Any, str, Any]]) -> _Packer:
-    packer = _Packer()
-    try:
-        # The list fills up while what stands before it is packed.
-        packer.dump(((call, settings), packer.copies))
-    except Exception as error:
-        raise InputError(
-            f"the model cannot be sent to other processes: {error}. Open files, locks and libraries must be made "
-            "inside the function, or in a module that it imports. Else use executor=ThreadPoolExecutor(...)."
-        ) from error
-    return packer
-
-
-def _can_be_sent(place: Place) -> bool:
+def _can_be_sent(binding: Binding) -> bool:
     """What cannot, such as a lock or a loaded library, is left as the worker's import makes it."""
-    if (inner := wrapped(place.value)) and (inner.__module__, inner.__name__) == (place.module, place.name):
+    inner = wrapped_function(binding.value)
+    if inner and (inner.__module__, inner.__name__) == (binding.module, binding.name):
         return False  # a copy of a compiled function would be compiled again
     try:
-        _Packer().dump(place)
+        _ModelPickler().dump(binding)
     except Exception:
         return False
     return True
@@ -115,6 +120,7 @@ def _can_be_imported(name: str) -> bool:
     if top == "__main__" or top not in sys.modules:
         return False
     for finder in sys.meta_path:
-        if (found := finder.find_spec(top, None)) is not None:
-            return bool(found.origin == getattr(sys.modules[top], "__file__", None))
+        spec = finder.find_spec(top, None)
+        if spec is not None:
+            return bool(spec.origin == getattr(sys.modules[top], "__file__", None))
     return False

@@ -1,4 +1,4 @@
-"""The SQLite file of a store. docs/store.md fixes its format, and any change to it takes a new version.
+"""The SQLite file of a store, and its lock file. docs/store.md fixes the format; any change takes a new version.
 
 The journal is a rollback one, and each write waits for the disk. A write-ahead log would be quicker, but a second
 machine cannot open it, and SQLite before 3.51.3 may corrupt it when several processes write.
@@ -27,100 +27,24 @@ import numpy as np
 from otuq._base.errors import StoreError
 from otuq._base.files import check_writable
 from otuq._base.validation import Array
-from otuq.models.outcomes import Failure, Layout, Parts, layout_from
-
-# MERGED Which runs are being made just now, so that processes that share a store do not make one twice. A claim is a
-# lock on one byte of an empty file beside the store. The system lifts it when its process dies, so none is
-# ever stale. Where locks do not work, a run may be made twice, and the first result is kept.
+from otuq.models.outcomes import Failure, Parts, without_hidden
+from otuq.models.returns import Layout
 
 if sys.platform != "win32":
     import fcntl
 
-
-class _LockFile:
-    """Locks belong to a process, so its threads share this. Every process shares byte 0, and the last removes it."""
-
-    def __init__(self, path: Path) -> None:
-        self.users, self.held, self._path = 0, set[bytes](), path
-        self._file: int | None = None
-        if sys.platform != "win32":
-            with suppress(OSError):
-                self._file = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-                self._lock(fcntl.LOCK_SH, 0)
-
-    def take(self, key: bytes) -> bool:
-        if key in self.held or (self._file is not None and not self._lock(fcntl.LOCK_EX, _place(key))):
-            return False
-        self.held.add(key)
-        return True
-
-    def release(self, key: bytes) -> None:
-        self.held.remove(key)
-        if self._file is not None:
-            self._lock(fcntl.LOCK_UN, _place(key))
-
-    def close(self) -> None:
-        if self._file is not None:
-            if self._lock(fcntl.LOCK_EX, 0):
-                with suppress(OSError):
-                    self._path.unlink()
-            os.close(self._file)
-
-    def _lock(self, kind: int, place: int) -> bool:
-        assert self._file is not None
-        try:
-            fcntl.lockf(self._file, kind | (fcntl.LOCK_NB * (kind != fcntl.LOCK_UN)), 1, place)
-        except OSError as error:
-            return error.errno not in (errno.EACCES, errno.EAGAIN)
-        return True
-
-
-def _place(key: bytes) -> int:
-    return 1 + int.from_bytes(key[:7])
-
-
-# By process too, since a fork inherits the table and none of the locks.
-_files: dict[tuple[int, Path], _LockFile] = {}
-_turn = threading.Lock()
-
-
-class Claims:
-    """Those of one workflow call."""
-
-    def __init__(self, store: Path) -> None:
-        path = Path(f"{store.resolve()}-lock")
-        self._entry, self._held = (os.getpid(), path), set[bytes]()
-        with _turn:
-            self._file = _files[self._entry] = _files.get(self._entry) or _LockFile(path)
-            self._file.users += 1
-
-    def take(self, key: bytes) -> bool:
-        """Claim a run, unless somebody has."""
-        with _turn:
-            if is_taken := self._file.take(key):
-                self._held.add(key)
-        return is_taken
-
-    def release(self, key: bytes) -> None:
-        """Let go of a run, if it was claimed."""
-        if key in self._held:
-            with _turn:
-                self._held.remove(key)
-                self._file.release(key)
-
-    def close(self) -> None:
-        """Let go of them all."""
-        for key in list(self._held):
-            self.release(key)
-        with _turn:
-            self._file.users -= 1
-            if not self._file.users:
-                _files.pop(self._entry).close()
-
+# How long to wait for another process's transaction. A choice, not tuned.
+_WAIT_SECONDS = 120
+# Under the limit of 999 parameters that SQLite had before 3.32.
+_KEYS_PER_QUERY = 500
+# SQLite's page cache. A choice, not tuned.
+_CACHE_KILOBYTES = 65_536
 
 FORMAT = 2
 KEY_BYTES = 16
-DONE, FAILED, PENDING = "done", "failed", "pending"
+DONE = "done"
+FAILED = "failed"
+PENDING = "pending"
 
 _APPLICATION = int.from_bytes(b"otuq")
 _DESIGNS = (
@@ -137,14 +61,11 @@ _SCHEMA = (
     f"PRAGMA user_version = {FORMAT}",
 )
 FIELDS = "key, state, x, shapes, y, reason, details"
-_WAIT_SECONDS = 120
-_KEYS_PER_QUERY = 500
-_CACHE_KILOBYTES = 65_536
 _LOCK_ERRORS = ("SQLITE_IOERR_LOCK", "SQLITE_IOERR_RDLOCK", "SQLITE_IOERR_UNLOCK", "SQLITE_IOERR_CHECKRESERVEDLOCK")
 _MOVE_IT = "Put the store on another disk, such as your home's, with store="
 
-# The device and inode of each store that this process has open. To open and close one otherwise would lift its locks.
-open_files: Counter[tuple[int, int]] = Counter()
+# The device and inode of each store that this process has open.
+_open_stores: Counter[tuple[int, int]] = Counter()
 
 
 class Record(NamedTuple):
@@ -163,8 +84,8 @@ class Record(NamedTuple):
         return zlib.crc32(self.key + self.state.encode() + self.x + self.shapes.encode() + self.y)
 
 
-class Draws(NamedTuple):
-    """Rows of one call's `sample` from the position `start` on, by their joined `keys`."""
+class DesignRow(NamedTuple):
+    """The draws of one call's `sample` from the position `start` on, by their joined `keys`."""
 
     sample: str
     start: int
@@ -182,45 +103,69 @@ def sound_record(row: Sequence[Any]) -> Record | None:
         return None
 
 
-def packed(rows: Array) -> list[bytes]:
+def packed_rows(rows: Array) -> list[bytes]:
     """Each row as little-endian doubles."""
-    content, size = np.ascontiguousarray(rows, dtype="<f8").tobytes(), 8 * rows.shape[1]
+    content = np.ascontiguousarray(rows, dtype="<f8").tobytes()
+    size = 8 * rows.shape[1]
     return [content[start : start + size] for start in range(0, len(content), size)]
 
 
-def unpacked(rows: Sequence[bytes]) -> Array:
-    """The inverse of `packed`."""
+def unpacked_rows(rows: Sequence[bytes]) -> Array:
+    """The inverse of `packed_rows`."""
     return np.frombuffer(b"".join(rows), dtype="<f8").reshape(len(rows), -1).astype(float)
 
 
-def key_of(x: bytes, repeat: int) -> bytes:
-    """The key of a point at which its call has already made `repeat` runs."""
+class RunKeys:
+    """Gives the runs of one call their keys.
+
+    A point that the call asks for twice is two runs, as a noisy code needs, unless the model is `deterministic`.
+    """
+
+    def __init__(self, deterministic: bool) -> None:
+        self._deterministic = deterministic
+        self._repeats: Counter[bytes] = Counter()
+
+    def of(self, rows: Iterable[bytes]) -> list[bytes]:
+        """Those of the call's next rows."""
+        keys = []
+        for row in rows:
+            first = _key(row, 0)
+            keys.append(_key(row, self._repeats[first]) if first in self._repeats else first)
+            if not self._deterministic:
+                self._repeats[first] += 1
+        return keys
+
+
+def _key(x: bytes, repeat: int) -> bytes:
     return hashlib.sha256(x + repeat.to_bytes(8, "little")).digest()[:KEY_BYTES]
 
 
 def records_of(keys: Sequence[bytes], x: Sequence[bytes], outcome: Parts | Failure) -> list[Record]:
     """The records of runs that share an outcome."""
     if isinstance(outcome, Failure):
-        reason, details = (
-            text.encode(errors="backslashreplace").decode() for text in (outcome.reason, outcome.details)
-        )
+        reason = outcome.reason.encode(errors="backslashreplace").decode()
+        details = outcome.details.encode(errors="backslashreplace").decode()
         return [Record(key, FAILED, row, reason=reason, details=details) for key, row in zip(keys, x, strict=True)]
     shapes = json.dumps({name: part.shape[1:] for name, part in outcome.items()}, separators=(",", ":"))
-    y = packed(np.hstack([part.reshape(len(keys), -1) for part in outcome.values()]))
+    y = packed_rows(np.hstack([part.reshape(len(keys), -1) for part in outcome.values()]))
     return [Record(key, DONE, row, shapes, values) for key, row, values in zip(keys, x, y, strict=True)]
 
 
 @functools.lru_cache(maxsize=64)
 def stored_layout(shapes: str) -> Layout:
     """The layout of a finished run, from its `shapes`."""
-    return layout_from(json.loads(shapes))
+    return frozenset((name, tuple(shape)) for name, shape in without_hidden(json.loads(shapes)).items())
 
 
 def parts_of(records: Sequence[Record]) -> Parts:
     """The outputs of finished runs that have the same shapes."""
-    values, parts, start = unpacked([record.y for record in records]), {}, 0
+    values = unpacked_rows([record.y for record in records])
+    parts = {}
+    start = 0
     for name, shape in json.loads(records[0].shapes).items():
-        parts[name] = values[:, start : (start := start + math.prod(shape))].reshape(len(values), *shape)
+        stop = start + math.prod(shape)
+        parts[name] = values[:, start:stop].reshape(len(values), *shape)
+        start = stop
     return parts
 
 
@@ -228,17 +173,18 @@ class Database:
     """An open store. Every access is inside `reading` or `writing`, which turn SQLite's errors into a `StoreError`."""
 
     def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
-        self.path, self._connection = path, connection
+        self.path = path
+        self._connection = connection
 
     @classmethod
     @contextmanager
     def opened(cls, path: Path, *, may_create: bool = False, is_checked: bool = False) -> Iterator[Database]:
         """The store at `path`. Unless it `is_checked` already, all its pages are read first."""
-        if not path.is_file() and not may_create:
-            raise StoreError(f"{path}: there is no store of that name.")
         if not path.is_file():
+            if not may_create:
+                raise StoreError(f"{path}: there is no store of that name.")
             check_writable(path)
-        with _explained(path):
+        with _translating_errors(path):
             connection = sqlite3.connect(path, timeout=_WAIT_SECONDS, isolation_level=None, check_same_thread=False)
         with closing(connection), _listed_as_open(path):
             database = cls(path, connection)
@@ -249,13 +195,16 @@ class Database:
                 database._try_journal("DELETE")  # leaves one file, unless another process is using it
 
     def _prepare(self, may_create: bool, is_checked: bool) -> None:
-        with _explained(self.path):
+        with _translating_errors(self.path):
             self._connection.execute("PRAGMA synchronous = FULL")
             self._connection.execute("PRAGMA fullfsync = ON")  # on macOS, fsync does not reach the disk
-        if self._is_blank() and may_create:
+        with self.reading():
+            is_blank = not self._value("PRAGMA page_count")
+        if is_blank and may_create:
             with self.writing():
-                for statement in _SCHEMA if not self._value("SELECT count(*) FROM sqlite_master") else ():
-                    self._connection.execute(statement)
+                if not self._value("SELECT count(*) FROM sqlite_master"):  # another process may have been first
+                    for statement in _SCHEMA:
+                        self._connection.execute(statement)
         with self.reading():
             if self._value("PRAGMA application_id") != _APPLICATION:
                 raise StoreError(f"{self.path} is not a store of otuq, and is left as it is. Choose another name.")
@@ -264,7 +213,8 @@ class Database:
                     f"{self.path} has format {self.format}, and this otuq reads up to format {FORMAT}. Upgrade otuq."
                 )
             self._connection.execute(f"PRAGMA cache_size = -{_CACHE_KILOBYTES}")
-            if not is_checked and (verdict := self._value("PRAGMA integrity_check(1)")) != "ok":
+            verdict = "ok" if is_checked else self._value("PRAGMA integrity_check(1)")
+            if verdict != "ok":
                 raise _damage(self.path, " ".join(str(verdict).split()))
         # Half the cost of a new journal for each run. It also ends the write-ahead log of a format 1 store.
         self._try_journal("PERSIST")
@@ -305,13 +255,9 @@ class Database:
         """The id of the run that was first written last; 0 if there is none."""
         return int(self._value("SELECT max(id) FROM runs") or 0)
 
-    def _is_blank(self) -> bool:
-        with self.reading():
-            return not self._value("PRAGMA page_count")
-
     @contextmanager
     def _transaction(self, kind: str) -> Iterator[None]:
-        with _explained(self.path):
+        with _translating_errors(self.path):
             try:
                 self._connection.execute(f"BEGIN {kind}")
                 yield
@@ -367,10 +313,11 @@ class Database:
     def with_keys(self, keys: Sequence[bytes]) -> Iterator[tuple[int, Record]]:
         """Those of these runs that are there, with their ids, in any order."""
         wanted = set(keys)
-        for id_, record in self._between(keys[0], keys[-1], most=2 * len(keys)) if len(keys) > 2 else ():
-            if record.key in wanted:
-                wanted.remove(record.key)
-                yield id_, record
+        if len(keys) > 2:
+            for id_, record in self._between(keys[0], keys[-1], most=2 * len(keys)):
+                if record.key in wanted:
+                    wanted.remove(record.key)
+                    yield id_, record
         yield from self._among("key", sorted(wanted))
 
     def _between(self, first: bytes, last: bytes, most: int) -> Iterator[tuple[int, Record]]:
@@ -384,7 +331,7 @@ class Database:
             yield from self._selected("WHERE id BETWEEN ? AND ?", (low, high))
 
     def with_ids(self, ids: Sequence[int]) -> Iterator[tuple[int, Record]]:
-        """The same, by their ids."""
+        """Those of the runs with these ids that are there."""
         return self._among("id", ids)
 
     def _among(self, column: str, values: Sequence[object]) -> Iterator[tuple[int, Record]]:
@@ -394,36 +341,36 @@ class Database:
 
     def _selected(self, clause: str, parameters: Sequence[object]) -> Iterator[tuple[int, Record]]:
         for row in self._connection.execute(f"SELECT id, checksum, {FIELDS} FROM runs {clause}", parameters):
-            if (record := sound_record(row)) is None:
+            record = sound_record(row)
+            if record is None:
                 raise _damage(self.path, f"run {row[0]} does not match its checksum")
             yield row[0], record
 
     def put(self, records: Iterable[Record], *, replaces_done: bool = False) -> int:
         """Write these runs, and say how many were taken. One that is there keeps its id."""
         before = self._connection.total_changes
+        condition = "" if replaces_done else f" WHERE state != '{DONE}'"
         self._connection.executemany(
             f"INSERT INTO runs ({FIELDS}, checksum) VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE SET "
             "(state, shapes, y, reason, details, checksum, written) = (excluded.state, excluded.shapes, excluded.y, "
-            "excluded.reason, excluded.details, excluded.checksum, CURRENT_TIMESTAMP)"
-            + f" WHERE state != '{DONE}'"
-            * (not replaces_done),
+            f"excluded.reason, excluded.details, excluded.checksum, CURRENT_TIMESTAMP){condition}",
             ((*record, record.checksum()) for record in records),
         )
         return self._connection.total_changes - before
 
-    def has_draws(self, draws: Draws) -> bool:
-        """Whether these are there."""
+    def has_design_row(self, draws: DesignRow) -> bool:
+        """Whether these draws are recorded."""
         query = "SELECT 1 FROM designs WHERE sample = ? AND start = ? AND length(keys) >= ?"
         return bool(self._value(query, draws.sample, draws.start, len(draws.keys)))
 
-    def put_draws(self, draws: Iterable[Draws]) -> None:
+    def put_design_rows(self, draws: Iterable[DesignRow]) -> None:
         """Write which runs a design has asked for."""
         self._connection.executemany("REPLACE INTO designs VALUES (?, ?, ?, ?, ?)", draws)
 
-    def draws(self) -> list[Draws]:
+    def design_rows(self) -> list[DesignRow]:
         """All that were written, each sample's in their order."""
         query = "SELECT * FROM designs ORDER BY sample, start"
-        return [] if self.format == 1 else list(map(Draws._make, self._connection.execute(query)))
+        return [] if self.format == 1 else list(map(DesignRow._make, self._connection.execute(query)))
 
     def restore(self, facts: Iterable[tuple[str, str]], rows: Iterable[Sequence[object]]) -> None:
         """Fill a new store with the raw rows of another: id, checksum, `FIELDS` and the time of writing."""
@@ -438,16 +385,22 @@ class Database:
         self.set("unrecorded", min(self.get("unrecorded") or 0, self.last_id()))  # their ids will be used again
 
 
+def is_open_store(status: os.stat_result) -> bool:
+    """Whether this process has that file open as a store. To open and close it otherwise would lift SQLite's locks."""
+    return (status.st_dev, status.st_ino) in _open_stores
+
+
 @contextmanager
 def _listed_as_open(path: Path) -> Iterator[None]:
     status = path.stat()
-    open_files[file := (status.st_dev, status.st_ino)] += 1
+    file = (status.st_dev, status.st_ino)
+    _open_stores[file] += 1
     try:
         yield
     finally:
-        open_files[file] -= 1
-        if not open_files[file]:
-            del open_files[file]
+        _open_stores[file] -= 1
+        if not _open_stores[file]:
+            del _open_stores[file]
 
 
 def _damage(path: Path, sign: str) -> StoreError:
@@ -458,7 +411,7 @@ def _damage(path: Path, sign: str) -> StoreError:
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def _translating_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except sqlite3.Error as error:
@@ -484,3 +437,87 @@ def _explained(path: Path) -> Iterator[None]:
         raise StoreError(
             f"{path} cannot be used: {problem}, and run again. The runs stored so far are safe."
         ) from error
+
+
+class RunLocks:
+    """The runs that one call is making, so that processes and threads that share a store do not make one twice.
+
+    Each is a lock on one byte of an empty file beside the store. The system lifts it when its process dies, so none is
+    ever stale. Where locks do not work, a run may be made twice, and the first result is kept.
+    """
+
+    def __init__(self, store: Path) -> None:
+        path = Path(f"{store.resolve()}-lock")
+        self._entry = (os.getpid(), path)
+        self._held: set[bytes] = set()
+        with _lock_files_guard:
+            if self._entry not in _lock_files:
+                _lock_files[self._entry] = _LockFile(path)
+            self._file = _lock_files[self._entry]
+            self._file.users += 1
+
+    def take(self, key: bytes) -> bool:
+        """Lock a run, unless somebody has."""
+        with _lock_files_guard:
+            if key in self._file.held or not self._file.lock(_byte_of(key), "LOCK_EX"):
+                return False
+            self._file.held.add(key)
+            self._held.add(key)
+        return True
+
+    def release(self, key: bytes) -> None:
+        """Unlock a run, if this call has locked it."""
+        if key in self._held:
+            with _lock_files_guard:
+                self._held.remove(key)
+                self._file.held.remove(key)
+                self._file.lock(_byte_of(key), "LOCK_UN")
+
+    def close(self) -> None:
+        """Unlock them all."""
+        for key in list(self._held):
+            self.release(key)
+        with _lock_files_guard:
+            self._file.users -= 1
+            if not self._file.users:
+                _lock_files.pop(self._entry).close()
+
+
+class _LockFile:
+    """Locks belong to a process, so its threads share this. Every process shares byte 0, and the last removes it."""
+
+    def __init__(self, path: Path) -> None:
+        self.users = 0
+        self.held: set[bytes] = set()
+        self._path = path
+        self._descriptor: int | None = None
+        if sys.platform != "win32":
+            with suppress(OSError):
+                self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        self.lock(0, "LOCK_SH")
+
+    def lock(self, byte: int, operation: str) -> bool:
+        """Apply the `operation` that fcntl has under this name. False only if another process holds that byte."""
+        if self._descriptor is not None:
+            flags = getattr(fcntl, operation) | (0 if operation == "LOCK_UN" else fcntl.LOCK_NB)
+            try:
+                fcntl.lockf(self._descriptor, flags, 1, byte)
+            except OSError as error:
+                return error.errno not in (errno.EACCES, errno.EAGAIN)
+        return True
+
+    def close(self) -> None:
+        if self._descriptor is not None:
+            if self.lock(0, "LOCK_EX"):
+                with suppress(OSError):
+                    self._path.unlink()
+            os.close(self._descriptor)
+
+
+def _byte_of(key: bytes) -> int:
+    return 1 + int.from_bytes(key[:7])
+
+
+# By process too, since a fork inherits the table and none of the locks.
+_lock_files: dict[tuple[int, Path], _LockFile] = {}
+_lock_files_guard = threading.Lock()

@@ -1,4 +1,4 @@
-"""`Manual`: a code that is run by hand, and the file that lists the runs it is asked for."""
+"""`Manual`: a code that is run by hand. A file lists the runs that it is asked for, and `tell` takes in the results."""
 
 from __future__ import annotations
 
@@ -19,37 +19,53 @@ from otuq._base.validation import Array, Mask, listed, name_list, shown
 from otuq.inputs.inputs import Inputs
 from otuq.models.adapters import Adapter, Code
 from otuq.models.outcomes import Failure
-from otuq.models.store.database import DONE, FAILED, PENDING, Database, Record, parts_of, records_of, unpacked
+from otuq.models.returns import refuse_shared_names
+from otuq.models.store.database import DONE, FAILED, PENDING, Database, Record, parts_of, records_of, unpacked_rows
 from otuq.runs.tables.plausibility import failed_rows, failure_codes
 from otuq.runs.tables.reading import read_table
 from otuq.runs.tables.table import Table
 from otuq.runs.tables.writing import check_csv_name, write_csv
 
 ID = "id"
+# A spreadsheet that saves a value again keeps at least so many of its digits. A choice, not tuned.
+_RESAVED_DIGITS = 6
+# A result that is told again is the same within this relative error: Excel keeps 15 digits.
+_RESULT_TOLERANCE = 1e-14
+# The same for an input that comes back with it, perhaps through a data frame. A choice, not tuned.
+_INPUT_TOLERANCE = 1e-12
+# Rounding moves a number by half a unit of its last digit; this allows for the error in computing that.
+_HALF_A_UNIT = 0.501
 
 
 class Manual(Code):
-    """A code that otuq cannot start itself, as a model with these `outputs`.
+    """A code that otuq cannot start itself, as a model.
 
-    A workflow that needs runs lists them in the CSV file at `path`, and raises `RunsNeeded`. Once `Model.tell` has
-    their results, the same call goes on. Unless the model has a store, that is the file with .db in place of .csv.
+    A workflow that needs runs lists them in a file, and raises `RunsNeeded`. Once `Model.tell` has their results, the
+    same call goes on.
+
+    Parameters
+    ----------
+    path
+        The CSV file for that list. Unless the model has a store, that is this file with .db in place of .csv.
+    outputs
+        The names of the code's results.
     """
 
     def __init__(self, path: FilePath, outputs: Sequence[str] | str) -> None:
-        self.path, self.outputs = as_path(path).absolute(), name_list("outputs", outputs)
+        self.path = as_path(path).absolute()
+        self.outputs = name_list("outputs", outputs)
         check_csv_name(self.path)
         check_writable(self.path)
         if not self.outputs:
             raise InputError("outputs must name at least one result of the code.")
         # The runs that this object's workflows have asked for: the steps of a study share one file.
-        self._asked: dict[bytes, None] = {}
+        self._requested: dict[bytes, None] = {}
 
     def adapter(self, inputs: Inputs) -> Adapter:
-        if shared := [name for name in self.outputs if name in inputs.names]:
-            raise InputError(f"{listed(shared)} names both an input and an output of the model.")
-        if taken := [name for name in (*inputs.names, *self.outputs) if name == ID]:
-            raise InputError(f"{listed(taken)} is the column that numbers the runs made by hand. Choose another name.")
-        return Adapter(_never, False, self.outputs, cost="program")
+        refuse_shared_names(self.outputs, inputs.names)
+        if ID in (*inputs.names, *self.outputs):
+            raise InputError(f"{shown(ID)} is the column that numbers the runs made by hand. Choose another name.")
+        return Adapter(_never_called, False, self.outputs, cost="program")
 
     def identity(self) -> dict[str, Any]:
         return {"the outputs of the runs made by hand": sorted(self.outputs)}
@@ -62,15 +78,17 @@ class Manual(Code):
 
     def request(self, database: Database, missing: list[Record]) -> NoReturn:
         """Give these runs their ids, list them with those that are still awaited, and stop."""
-        self._asked |= dict.fromkeys(record.key for record in missing)
+        self._requested |= dict.fromkeys(record.key for record in missing)
         with database.writing():
             database.put(missing)
             database.set("manual", self.outputs)
             rows = sorted(
-                (id_, record.x) for id_, record in database.with_keys(list(self._asked)) if record.state == PENDING
+                (id_, record.x) for id_, record in database.with_keys(list(self._requested)) if record.state == PENDING
             )
-            names, listing = database.get("model")["inputs"], database.get("listing") or {}
-        ids, remark = [id_ for id_, _ in rows], ""
+            names = database.get("model")["inputs"]
+            listing = database.get("listing") or {}
+        ids = [id_ for id_, _ in rows]
+        remark = ""
         with _advice_if_open():
             digest = file_digest(self.path).hex() if self.path.exists() else None
         is_edited = digest is not None and digest not in listing.get("digests", ())
@@ -81,7 +99,7 @@ class Manual(Code):
                 remark = f" What that file held is now in {self._set_aside().name}."
             is_up_to_date = ids == listing.get("ids") and [digest] == listing["digests"][:1]
             with suppress(InputError) if is_up_to_date else _advice_if_open():
-                write_csv(self.path, [ID, *names], [np.array(ids)[:, None], unpacked([x for _, x in rows])])
+                write_csv(self.path, [ID, *names], [np.array(ids)[:, None], unpacked_rows([x for _, x in rows])])
             with database.writing():
                 database.set("listing", {"file": self.path.name, "ids": ids, "digests": [file_digest(self.path).hex()]})
         raise RunsNeeded(
@@ -92,7 +110,7 @@ class Manual(Code):
             count=len(ids),
         )
 
-    def withdraw(self, database: Database) -> None:
+    def remove_list(self, database: Database) -> None:
         """Remove the list once all its runs are in, if it holds nothing of the user's."""
         with database.reading():
             listing = database.get("listing") or {"ids": [], "digests": []}
@@ -123,19 +141,23 @@ def _advice_if_open() -> Iterator[None]:
         ) from error.__cause__
 
 
-def _never(row: Array) -> NoReturn:
+def _never_called(row: Array) -> NoReturn:
     raise AssertionError("the runs of a Manual are requested before any is started")
-
-
-# MERGED Taking in the results of runs that were made by hand: all of a file, or none of it.
-
-# A spreadsheet that saves a value again keeps at least so many of its digits.
-_RESAVED_DIGITS = 6
 
 
 @dataclass(frozen=True)
 class Told:
-    """What a file brought: runs `taken`, of which some `failed`; runs `known` already; and those still `awaited`."""
+    """What a file of results has brought.
+
+    Attributes
+    ----------
+    taken, failed
+        The runs that it gave, and how many of those have failed.
+    known
+        Its runs that were in already.
+    awaited
+        The listed runs that are still to come.
+    """
 
     taken: int
     failed: int
@@ -143,14 +165,14 @@ class Told:
     awaited: int
 
     def __str__(self) -> str:
-        failed = f", of which {self.failed:,} failed" * bool(self.failed)
-        known = f" {self.known:,} more {'was' if self.known == 1 else 'were'} in already." * bool(self.known)
+        failed = f", of which {self.failed:,} failed" if self.failed else ""
+        known = f" {self.known:,} more {'was' if self.known == 1 else 'were'} in already." if self.known else ""
         awaited = f"{counted(self.awaited, 'run')} still awaited." if self.awaited else "None is awaited."
         return f"Took {counted(self.taken, 'run')}{failed}.{known} {awaited}"
 
 
 @dataclass(frozen=True)
-class _Sheet:
+class _ToldRows:
     """The rows of a file that have a result. `inputs` are the columns of those that it repeats."""
 
     lines: list[int]
@@ -163,21 +185,22 @@ class _Sheet:
 def tell(database: Database, path: Path, replace: bool, failed_value: object = None, **reading: Any) -> Told:
     """Read `path`, check each row against the store, and write them in one transaction."""
     with database.reading():
-        outputs, model = database.get("manual"), database.get("model")
+        outputs = database.get("manual")
+        model = database.get("model")
         earlier = {id_: record.y for id_, record in database.every() if record.state == DONE}
     if outputs is None:
         raise InputError(f"{database.path} has asked for no run to be made by hand. Run the study first.")
     try:
         table = read_table(path, [ID, *outputs], **reading)
         with concerning(path.name):
-            sheet = _read(table, outputs, model["inputs"], failed_value, earlier)
+            told = _read_results(table, outputs, model["inputs"], failed_value, earlier)
             doubts = table.doubts(may_have_summary=False)  # a summary has no id, which is an error of its own
             doubts += table.case_slips({column: name for name in outputs for column in table.find(name)})
         with database.writing():
             with concerning(path.name):
-                stored = _known_runs(database, sheet, model["inputs"])
-                new, known = _news(sheet, stored, _widths(database), replace, path.name)
-                new += _earlier_failures(database, earlier, failed_value, sheet, replace)
+                stored = _known_runs(database, told, model["inputs"])
+                new, known = _new_records(told, stored, _widths(database), replace, path.name)
+                new += _earlier_failures(database, earlier, failed_value, told, replace)
             database.put(new, replaces_done=replace)
             listing = database.get("listing") or {"ids": [], "digests": []}
             # Nothing is lost if the list is written over with these results in it.
@@ -191,23 +214,26 @@ def tell(database: Database, path: Path, replace: bool, failed_value: object = N
     return Told(len(new), sum(record.state == FAILED for record in new), known, awaited)
 
 
-def _read(
+def _read_results(
     table: Table, outputs: list[str], inputs: list[str], failed_value: object, earlier: dict[int, bytes]
-) -> _Sheet:
+) -> _ToldRows:
     """An empty result is a run that is still to come; NaN is one that failed. `earlier` results show a failure code."""
     found = {name: table.find(name) for name in (ID, *outputs)}
     columns = [column for each in found.values() for column in each]
     if len(set(columns)) < len(columns) or any(table.names[column] in inputs for column in columns):
         raise InputError(f"the columns {', '.join(found)} must each be there, apart from those of the inputs.")
-    given = {name: each[0] for name in inputs if len(each := table.find(name)) == 1 and each[0] not in columns}
-    given = {
-        name: column
-        for name, column in given.items()
-        if table.names[column] == name or table.names[column] not in inputs
-    }
+    given = {}
+    for name in inputs:
+        match table.find(name):
+            # A loose match must not be the column of another input, or of an output.
+            case [column] if column not in columns and (
+                table.names[column] == name or table.names[column] not in inputs
+            ):
+                given[name] = column
     every = [*columns, *given.values()]
     lines, values, cells = table.read(every, may_be_missing=every, textual=columns)
-    y, names = values[:, 1 : len(columns)], [table.names[column] for column in columns[1:]]
+    y = values[:, 1 : len(columns)]
+    names = [table.names[column] for column in columns[1:]]
     # A row that is there twice is one run, and no repeated value.
     results = np.nan_to_num(values[:, : len(columns)])
     _, once, copies = np.unique(results, axis=0, return_index=True, return_inverse=True)
@@ -221,14 +247,14 @@ def _read(
     if not rows.size:
         raise InputError("no row has a result.")
     for row in rows:
-        if not (values[row, 0] % 1 == 0 if np.isfinite(values[row, 0]) else False) or abs(values[row, 0]) > 2**53:
+        if not float(values[row, 0]).is_integer() or abs(values[row, 0]) > 2**53:
             raise InputError(f"row {lines[row]} has a result, and {shown(cells[row, 0])} for its id.")
         if is_empty[row].any() and np.isfinite(y[row, ~is_empty[row]]).all():
             name = table.names[columns[1 + int(is_empty[row].argmax())]]
             raise InputError(
                 f"row {lines[row]} has no value for {shown(name)}. Give every output, or NaN if the run failed."
             )
-    return _Sheet(
+    return _ToldRows(
         lines[rows].tolist(),
         values[rows, 0].astype(int).tolist(),
         y[rows],
@@ -238,13 +264,12 @@ def _read(
 
 
 def _earlier_failures(
-    database: Database, earlier: dict[int, bytes], failed_value: object, sheet: _Sheet, replace: bool
+    database: Database, earlier: dict[int, bytes], failed_value: object, told: _ToldRows, replace: bool
 ) -> list[Record]:
     """The runs whose failure code was taken for a result, since it had come only once."""
-    codes, told = failure_codes(failed_value), set(sheet.ids)
-    ids = [
-        id_ for id_, y in earlier.items() if codes and id_ not in told and np.isin(np.frombuffer(y, "<f8"), codes).any()
-    ]
+    codes = failure_codes(failed_value)
+    others = sorted(earlier.keys() - set(told.ids)) if codes else []
+    ids = [id_ for id_ in others if np.isin(np.frombuffer(earlier[id_], "<f8"), codes).any()]
     if ids and not replace:
         raise InputError(
             f"run {ids[0]} was told earlier with that failure code as its result. To count such runs as failed, use "
@@ -254,21 +279,22 @@ def _earlier_failures(
     return [record for _, old in database.with_ids(ids) for record in records_of([old.key], [old.x], failure)]
 
 
-def _known_runs(database: Database, sheet: _Sheet, names: list[str]) -> dict[int, Record]:
+def _known_runs(database: Database, told: _ToldRows, names: list[str]) -> dict[int, Record]:
     """The runs that the rows answer. Inputs that come with them must be theirs, or the ids are of another study."""
-    stored = dict(database.with_ids(sheet.ids))
-    for line, id_ in zip(sheet.lines, sheet.ids, strict=True):
+    stored = dict(database.with_ids(told.ids))
+    for line, id_ in zip(told.lines, told.ids, strict=True):
         if id_ not in stored:
             raise InputError(f"row {line}: no run with the id {id_} has been asked for.")
-    x = unpacked([stored[id_].x for id_ in sheet.ids])
-    for name, given in sheet.inputs.items():
+    x = unpacked_rows([stored[id_].x for id_ in told.ids])
+    for name, given in told.inputs.items():
         asked = x[:, names.index(name)]
         with np.errstate(over="ignore"):  # a code may echo its inputs in single precision
             gaps = np.minimum(np.abs(given - asked), np.abs(given - asked.astype(np.float32)))
-        if (wrong := np.flatnonzero(gaps > _rounding(given, asked))).size:
+        wrong = np.flatnonzero(gaps > _rounding(given, asked))
+        if wrong.size:
             row = wrong[0]
             raise InputError(
-                f"row {sheet.lines[row]}: run {sheet.ids[row]} was asked for at {name} = {float(asked[row])!r}, not "
+                f"row {told.lines[row]}: run {told.ids[row]} was asked for at {name} = {float(asked[row])!r}, not "
                 f"{float(given[row])!r}. The rows may have been sorted apart from their ids, or be of another study."
             )
     return stored
@@ -284,15 +310,15 @@ def _rounding(given: Array, true: Array) -> Array:
     """How far a column may have been rounded, to its most decimals or to its most digits."""
     digits, decimals = np.max([(1, 0), *map(_digits, given[np.isfinite(given)].tolist())], axis=0)
     magnitude = np.floor(np.log10(np.where(true == 0, np.finfo(float).tiny, np.abs(true))))
-    # Spreadsheets and data frames do not keep the last digits of a double.
-    return np.asarray(0.501 * np.maximum(10.0**-decimals, 10.0 ** (magnitude + 1 - digits)) + 1e-12 * np.abs(true))
+    last_digit = np.maximum(10.0**-decimals, 10.0 ** (magnitude + 1 - digits))
+    return np.asarray(_HALF_A_UNIT * last_digit + _INPUT_TOLERANCE * np.abs(true))
 
 
-def _is_same(new: Array, old: Array) -> bool:
-    return all(
-        abs(a - b) <= 1e-14 * abs(b) or ((digits := _digits(a)[0]) >= _RESAVED_DIGITS and a == float(f"{b:.{digits}g}"))
-        for a, b in zip(new.tolist(), old.tolist(), strict=True)
-    )
+def _is_same(new: float, old: float) -> bool:
+    """Whether a result is the earlier one, perhaps as a spreadsheet has saved it again."""
+    digits, _ = _digits(new)
+    is_rounded = digits >= _RESAVED_DIGITS and new == float(f"{old:.{digits}g}")
+    return is_rounded or abs(new - old) <= _RESULT_TOLERANCE * abs(old)
 
 
 def _widths(database: Database) -> dict[str, int] | None:
@@ -301,24 +327,30 @@ def _widths(database: Database) -> dict[str, int] | None:
     return first and {name: part.shape[1] for name, part in parts_of([first]).items()}
 
 
-def _news(
-    sheet: _Sheet, stored: dict[int, Record], widths: dict[str, int] | None, replace: bool, file: str
+def _new_records(
+    told: _ToldRows, stored: dict[int, Record], widths: dict[str, int] | None, replace: bool, file: str
 ) -> tuple[list[Record], int]:
     """The records to write, and how many runs were in already. A value takes the place of a failure."""
-    for name in (name for name, width in (widths or {}).items() if sheet.widths[name] != width):
-        raise InputError(f"{shown(name)} has {counted(sheet.widths[name], 'column')}, unlike in the earlier results.")
+    for name, width in (widths or {}).items():
+        if told.widths[name] != width:
+            raise InputError(
+                f"{shown(name)} has {counted(told.widths[name], 'column')}, unlike in the earlier results."
+            )
+    bounds = np.cumsum(list(told.widths.values()))[:-1]
     new: dict[int, Record] = {}
     first_rows: dict[int, int] = {}
-    for row, (line, id_, y) in enumerate(zip(sheet.lines, sheet.ids, sheet.y, strict=True)):
-        old, has_failed = stored[id_], not np.isfinite(y).all()
-        if (first := first_rows.setdefault(id_, row)) != row:
-            if not np.array_equal(y, sheet.y[first], equal_nan=True):
-                raise InputError(f"rows {sheet.lines[first]} and {line} give different results for run {id_}.")
+    for row, (line, id_, y) in enumerate(zip(told.lines, told.ids, told.y, strict=True)):
+        old = stored[id_]
+        has_failed = not np.isfinite(y).all()
+        first = first_rows.setdefault(id_, row)
+        if first != row:
+            if not np.array_equal(y, told.y[first], equal_nan=True):
+                raise InputError(f"rows {told.lines[first]} and {line} give different results for run {id_}.")
             continue
         if old.state == DONE:
             parts = parts_of([old])
-            earlier = np.hstack([parts[name][0] for name in sheet.widths])
-            if not has_failed and _is_same(y, earlier):
+            earlier = np.hstack([parts[name][0] for name in told.widths])
+            if not has_failed and all(map(_is_same, y.tolist(), earlier.tolist())):
                 continue
             if not replace:
                 column = int(np.argmax(y != earlier))
@@ -328,8 +360,6 @@ def _news(
                 )
         elif old.state == FAILED and has_failed:
             continue
-        values = dict(
-            zip(sheet.widths, np.split(y[None], np.cumsum(list(sheet.widths.values()))[:-1], axis=1), strict=True)
-        )
+        values = dict(zip(told.widths, np.split(y[None], bounds, axis=1), strict=True))
         new[id_] = records_of([old.key], [old.x], Failure(f"failed (as told in {file})") if has_failed else values)[0]
     return list(new.values()), len(first_rows) - len(new)

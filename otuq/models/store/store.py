@@ -28,60 +28,19 @@ from otuq.models.store.database import (
     FIELDS,
     PENDING,
     Database,
-    Draws,
+    DesignRow,
     Record,
     parts_of,
     sound_record,
     stored_layout,
-    unpacked,
+    unpacked_rows,
 )
 from otuq.models.store.manual import Told, tell
 from otuq.runs.runs import Runs
 from otuq.runs.surrogate_error import FROM_SURROGATE
 
-# MERGED Saving what can still be read of a damaged store. The damaged file is never opened by SQLite: a copy is.
-
+# No run takes less room in a file, which bounds the ids to look for: its key alone has 16 bytes, and is indexed.
 _SMALLEST_RUN_BYTES = 40
-
-
-def salvage(damaged: Path, target: Path) -> None:
-    """Write a new store at `target`."""
-    check_writable(target)
-    if target.exists():
-        raise StoreError(f"{target} exists already. Choose a new name.")
-    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-        try:
-            copy = Path(shutil.copyfile(damaged, Path(folder) / "copy.db"))
-            for journal in ("-journal", "-wal"):
-                with suppress(FileNotFoundError):
-                    shutil.copyfile(f"{damaged}{journal}", f"{copy}{journal}")
-        except OSError as error:
-            raise StoreError(f"{damaged} cannot be copied: {error.strerror}.") from error
-        with closing(sqlite3.connect(copy)) as source:
-            try:
-                source.execute("PRAGMA writable_schema = ON")  # SQLite then reads a file that was cut short
-                facts = source.execute("SELECT name, value FROM about").fetchall()
-            except sqlite3.Error as error:
-                raise StoreError(
-                    f"{damaged} no longer says what its runs are ({error}), so none can be saved."
-                ) from error
-            with Database.opened(target, may_create=True) as database, database.writing():
-                database.restore(facts, _sound_rows(source, copy.stat().st_size // _SMALLEST_RUN_BYTES))
-                try:
-                    database.put_draws(map(Draws._make, source.execute("SELECT * FROM designs").fetchall()))
-                except sqlite3.Error:  # the table is damaged, or the store has format 1
-                    database.mark_unrecorded()
-
-
-def _sound_rows(source: sqlite3.Connection, most: int) -> Iterator[tuple[object, ...]]:
-    """Asked for one by one, since a scan ends at the first page that is damaged."""
-    for id_ in range(1, most + 1):
-        try:
-            row = source.execute(f"SELECT id, checksum, {FIELDS}, written FROM runs WHERE id = ?", (id_,)).fetchone()
-        except sqlite3.Error:
-            continue
-        if row is not None and sound_record(row[:-1]) is not None:
-            yield row
 
 
 def checked_version(version: object) -> str:
@@ -94,6 +53,13 @@ def checked_version(version: object) -> str:
 class Store:
     """The runs that `uq.Model(f, store=path)` has kept. `model.store` is one too.
 
+    Parameters
+    ----------
+    path
+        The file. It is opened only when it is used.
+
+    Examples
+    --------
     >>> import tempfile, otuq as uq
     >>> inputs = uq.Inputs({"x": uq.laws.normal(mean=0, sd=1)})
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -108,7 +74,17 @@ class Store:
 
     @contextmanager
     def opened(self, may_create: bool = False) -> Iterator[Database]:
-        """The file, which is checked whole the first time."""
+        """The open file, for otuq's own use. It is checked whole the first time.
+
+        Parameters
+        ----------
+        may_create
+            Make the file if there is none.
+
+        Yields
+        ------
+        Database
+        """
         with Database.opened(self.path, may_create=may_create, is_checked=self._is_checked) as database:
             self._is_checked = True
             yield database
@@ -136,8 +112,8 @@ class Store:
                 seed = database.get("seed")
             if seed is None:
                 with database.writing():
-                    if (seed := database.get("seed")) is None:
-                        database.set("seed", seed := resolve_seed(None))
+                    seed = resolve_seed(database.get("seed"))  # another process may have been first
+                    database.set("seed", seed)
         return int(seed)
 
     def runs(self) -> Runs:
@@ -158,17 +134,16 @@ class Store:
         start = 0
         for _, group in itertools.groupby(records, lambda record: record.shapes):
             members = list(group)
-            rows, start = slice(start, start + len(members)), start + len(members)
-            try:
-                blocks += [(rows, reader.rows(parts_of(members)))] if members[0].state == DONE else []
-            except FailedRun:  # as in a workflow, a run with other outputs than the sound ones has failed
-                continue
+            if members[0].state == DONE:
+                with suppress(FailedRun):  # as in a workflow, a run with other outputs than the sound ones has failed
+                    blocks.append((slice(start, start + len(members)), reader.rows(parts_of(members))))
+            start += len(members)
         columns = reader.outputs.columns if reader.outputs else names or [reader.default_name]
         check_size(len(records), len(model["inputs"]) + len(columns))
         y = np.full((len(records), len(columns)), np.nan)
         for rows, values in blocks:
             y[rows] = values
-        x = unpacked([record.x for record in records])
+        x = unpacked_rows([record.x for record in records])
         return Runs(
             x,
             y,
@@ -182,7 +157,13 @@ class Store:
         )
 
     def to_csv(self, path: FilePath) -> None:
-        """Write `runs()` at full precision."""
+        """Write `runs()` at full precision.
+
+        Parameters
+        ----------
+        path
+            The CSV file.
+        """
         check_targets([as_path(path)], [self.path])
         self.runs().to_csv(path)
 
@@ -193,7 +174,7 @@ class Store:
             names = (database.get("model") or {}).get("inputs", [])
         return [
             {
-                "inputs": dict(zip(names, unpacked([record.x])[0].tolist(), strict=True)),
+                "inputs": dict(zip(names, unpacked_rows([record.x])[0].tolist(), strict=True)),
                 "reason": f"the model {record.reason}",
                 "details": record.details,
             }
@@ -212,9 +193,20 @@ class Store:
         sheet: str | None = None,
         encoding: str | None = None,
     ) -> Told:
-        """Take in runs made by hand, from a table with their `id` and the outputs. The options are `read_runs`'s.
+        """Take in the results of runs made by hand: all of a file or, after any error, none of it.
 
-        An unknown id is refused, and so is a second, different result unless `replace` is set. Nothing is then taken.
+        Parameters
+        ----------
+        results
+            A table with the `id` of each run and its outputs.
+        replace
+            Let a result replace a different one that was told before.
+        names, failed_value, decimal, header_row, sheet, encoding
+            As in `read_runs`.
+
+        Returns
+        -------
+        Told
         """
         if not self.path.exists():
             raise InputError(f"{self.path} does not exist, so no run has been asked for. Run the study first.")
@@ -223,7 +215,13 @@ class Store:
             return tell(database, as_path(results), flag("replace", replace), failed_value, names=names, **reading)
 
     def name_model(self, version: str) -> None:
-        """Declare that the stored runs are those of the model with this `version`, whatever its source."""
+        """Declare that the stored runs are those of the model with this `version`, whatever its source.
+
+        Parameters
+        ----------
+        version
+            The name that the model will give as its `version`.
+        """
         self._amend_model(version=checked_version(version))
 
     def accept_changes(self) -> None:
@@ -235,13 +233,25 @@ class Store:
 
     def _amend_model(self, **facts: object) -> None:
         with self.opened() as database, database.writing():
-            if (model := database.get("model")) is None:
+            model = database.get("model")
+            if model is None:
                 raise StoreError(f"{self.path} has no model yet.")
             database.set("model", model | facts)
 
     def salvage(self, path: FilePath) -> Store:
-        """A new store at `path`, with every run of this damaged one that can be read and matches its checksum."""
-        salvage(self.path, (new := Store(path)).path)
+        """Save every run of this damaged store that can be read and matches its checksum.
+
+        Parameters
+        ----------
+        path
+            The file of the new store, which must not exist.
+
+        Returns
+        -------
+        Store
+        """
+        new = Store(path)
+        _salvage(self.path, new.path)
         return new
 
     def _ended(self) -> tuple[dict[str, Any], dict[str, Any], list[Record], list[str]]:
@@ -251,3 +261,43 @@ class Store:
                 raise InputError(f"{self.path} holds no finished run.")
             keys, designs = origins(database, {key: id_ for key, (id_, _) in ended.items()})
             return database.get("model"), database.get("labels") or {}, [ended[key][1] for key in keys], designs
+
+
+def _salvage(damaged: Path, target: Path) -> None:
+    """Write a new store at `target`. SQLite opens only a copy of the damaged file, which it might change."""
+    check_writable(target)
+    if target.exists():
+        raise StoreError(f"{target} exists already. Choose a new name.")
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        try:
+            copy = Path(shutil.copyfile(damaged, Path(folder) / "copy.db"))
+            for journal in ("-journal", "-wal"):
+                with suppress(FileNotFoundError):
+                    shutil.copyfile(f"{damaged}{journal}", f"{copy}{journal}")
+        except OSError as error:
+            raise StoreError(f"{damaged} cannot be copied: {error.strerror}.") from error
+        with closing(sqlite3.connect(copy)) as source:
+            try:
+                source.execute("PRAGMA writable_schema = ON")  # SQLite then reads a file that was cut short
+                facts = source.execute("SELECT name, value FROM about").fetchall()
+            except sqlite3.Error as error:
+                raise StoreError(
+                    f"{damaged} no longer says what its runs are ({error}), so none can be saved."
+                ) from error
+            with Database.opened(target, may_create=True) as database, database.writing():
+                database.restore(facts, _sound_rows(source, copy.stat().st_size // _SMALLEST_RUN_BYTES))
+                try:
+                    database.put_design_rows(map(DesignRow._make, source.execute("SELECT * FROM designs").fetchall()))
+                except sqlite3.Error:  # the table is damaged, or the store has format 1
+                    database.mark_unrecorded()
+
+
+def _sound_rows(source: sqlite3.Connection, most: int) -> Iterator[tuple[object, ...]]:
+    """Asked for one by one, since a scan ends at the first page that is damaged."""
+    for id_ in range(1, most + 1):
+        try:
+            row = source.execute(f"SELECT id, checksum, {FIELDS}, written FROM runs WHERE id = ?", (id_,)).fetchone()
+        except sqlite3.Error:
+            continue
+        if row is not None and sound_record(row[:-1]) is not None:
+            yield row

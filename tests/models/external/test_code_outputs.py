@@ -16,7 +16,7 @@ from code_cases import INPUTS, Y, lines, posix_only, script, shell_code
 
 import otuq as uq
 from otuq.cli import main
-from otuq.models.external import launch as copies
+from otuq.models.external import launch
 
 pytestmark = [posix_only, pytest.mark.usefixtures("here")]
 
@@ -206,7 +206,7 @@ def keeps_access_times(path):
     ],
 )
 def test_a_function_does_not_take_an_old_output_among_the_copies(here, monkeypatch, outputs):
-    monkeypatch.setattr(copies.AccessWatch, "read", lambda self: [])
+    monkeypatch.setattr(launch.AccessWatch, "read", lambda self: [])
     with pytest.raises(uq.ModelError, match="case/.*came with files"):
         shell_code(here, "echo y = $1", outputs, files="case")(a=1, b=2)
 

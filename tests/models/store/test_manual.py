@@ -29,6 +29,7 @@ do = "correlations"
 bootstrap = 0
 [[step]]
 do = "taylor"
+step = 0.001
 """
 
 

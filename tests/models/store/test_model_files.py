@@ -17,10 +17,9 @@ from code_cases import INPUTS, Y, lines, posix_only, script
 
 import otuq as uq
 from otuq.cli import main
-from otuq.models import file_access as named_files
+from otuq.models import file_access
 from otuq.models.file_access import AccessWatch
-from otuq.models.store import model_files
-from otuq.models.store import nearby_files as surroundings
+from otuq.models.store import model_files, nearby_files
 
 pytestmark = [pytest.mark.usefixtures("study"), posix_only]
 
@@ -436,7 +435,7 @@ def test_what_one_process_holds_in_memory_is_checked_again_by_the_next():
 
 
 def upgrade(monkeypatch, **versions):
-    monkeypatch.setattr(model_files, "installed_packages", lambda: surroundings.installed_packages() | versions)
+    monkeypatch.setattr(model_files, "installed_packages", lambda: nearby_files.installed_packages() | versions)
 
 
 LAW = "from scipy import stats\nL = stats.norm(1)\nK = 2\ndef f(a): return K * L.cdf(a)\n"
@@ -520,8 +519,8 @@ def test_the_files_of_a_run_come_back_from_a_worker():
     ],
 )
 def test_the_paths_of_windows_stay_whole(text, words):
-    assert set(words) <= set(named_files.words_in([text]))
-    assert "out.txt" not in set(named_files.words_in([text]))
+    assert set(words) <= set(file_access.words_in([text]))
+    assert "out.txt" not in set(file_access.words_in([text]))
 
 
 @pytest.mark.parametrize(
@@ -696,7 +695,7 @@ def test_a_new_store_is_not_filled_from_a_table_that_is_held_as_it_was_before_an
 
 
 def test_many_other_files_hide_no_module_and_cost_no_run(monkeypatch):
-    monkeypatch.setattr(surroundings, "FILES_PER_FOLDER", 5)
+    monkeypatch.setattr(nearby_files, "FILES_PER_FOLDER", 5)
     files = {"solver.py": MAIN, "helper.py": "K = §"}
     write(files | {f"case{number}.dat": "" for number in range(9)}, 1)
     Path("again").symlink_to(".")

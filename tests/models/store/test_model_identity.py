@@ -11,7 +11,7 @@ import pytest
 from code_cases import INPUTS, Y, posix_only, script
 
 import otuq as uq
-from otuq.models.identity import Survey
+from otuq.models.identity import identity_of
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -122,12 +122,12 @@ def test_a_model_is_the_same_in_every_process(written):
         written(source)
     program = """
 import json, sys
-from otuq.models.identity import Survey
+from otuq.models.identity import identity_of
 found = []
 for folder in sys.argv[1:]:
     sys.path[0] = folder
     sys.modules.pop("beam", None), sys.modules.pop("helper", None)
-    found.append(Survey(__import__("beam").f).parts)
+    found.append(identity_of(__import__("beam").f).parts)
 print(json.dumps(found))"""
     command = [sys.executable, "-c", program, *written.folders]
     first, second = (
@@ -200,4 +200,4 @@ def test_type_hints_are_no_part_of_a_function(written):
         "def f(a, *, k=2):\n y = k * a\n return y",
         "def f(a: float, *, k: int = 2) -> float:\n y: float = k * a\n return y",
     )
-    assert Survey(written(bare)).parts == Survey(written(hinted)).parts
+    assert identity_of(written(bare)).parts == identity_of(written(hinted)).parts

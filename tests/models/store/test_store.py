@@ -20,7 +20,7 @@ from code_cases import INPUTS, Y, lines, posix_only, script
 from scipy import interpolate
 
 import otuq as uq
-from otuq.models.store.verification import Verifier
+from otuq.models.store.verification import ModelVerifier
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -364,14 +364,14 @@ def test_stored_runs_are_found_in_whatever_order_they_are_asked(rows):
 
 
 def test_a_store_that_another_model_takes_at_the_last_moment_gets_no_run(monkeypatch):
-    claim = Verifier.claim
+    verify = ModelVerifier.verify
 
-    def claimed_then_lost(verifier, rerun):
-        claim(verifier, rerun)
-        monkeypatch.setattr(Verifier, "claim", claim)
+    def verified_then_lost(verifier, run):
+        verify(verifier, run)
+        monkeypatch.setattr(ModelVerifier, "verify", verify)
         stored("b")
 
-    monkeypatch.setattr(Verifier, "claim", claimed_then_lost)
+    monkeypatch.setattr(ModelVerifier, "verify", verified_then_lost)
     with pytest.raises(uq.StoreError, match="another model"):
         stored("a")
 
