@@ -35,14 +35,13 @@ from otuq.reliability.candidate_pool import (
     Prediction,
     spread_rows,
 )
-from otuq.reliability.estimates import Estimate, as_history
+from otuq.reliability.estimates import Estimate, as_history, binomial_interval, none_seen
 from otuq.reliability.events import Event
 from otuq.reliability.failure_regions import BEYOND_INDEX
-from otuq.reliability.fit_error import with_fit_error
 from otuq.reliability.limit_state import LimitState, open_limit_state, what_failed_runs_mean
 from otuq.reliability.margin_kriging import MarginKriging
-from otuq.reliability.probability import binomial_interval, none_seen
-from otuq.reliability.sampled import CheckedProbability
+from otuq.reliability.probability import Probability
+from otuq.reliability.subset_simulation import with_fit_error
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs, require_runs
 from otuq.surrogates.kernels import squared_distances
@@ -94,15 +93,6 @@ _DESIGN_POINT_STEPS = np.geomspace(0.5, 0.02, 15)  # of the random search for a 
 _DESIGN_POINT_TRIALS = 200  # at each of its steps
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class LearnedProbability(CheckedProbability):
-    """`cov` combines `surrogate_cov` and `sampling_cov`. `surrogate` is accurate near the limit state, above all."""
-
-    surrogate_cov: float
-    sampling_cov: float
-    surrogate: Kriging
-
-
 def active_kriging(
     model: ModelLike,
     inputs: Inputs,
@@ -119,7 +109,7 @@ def active_kriging(
     output: OutputChoice = None,
     seed: Seed = None,
     progress: bool = True,
-) -> LearnedProbability:
+) -> Probability:
     """P(Y ≥ `above`) or P(Y ≤ `below`) from a few dozen to a few hundred runs, for a continuous model of few inputs.
 
     A kriging is the surrogate of the model, and runs are added where it is unsure of the outcome. It never stops before
@@ -260,7 +250,7 @@ class ActiveLearning:
         self._stage_calls: list[int] = []
         self._stage_estimates: list[Estimate] = []
 
-    def solve(self) -> LearnedProbability:
+    def solve(self) -> Probability:
         """Make the runs, and return the result, whose warnings are yet to be announced."""
         self._run_initial_design()
         pool = self._run_stages()
@@ -431,7 +421,7 @@ class ActiveLearning:
         most = _LARGEST_POOL_VALUES / (self._limit_state.dimension + 6)
         return self._sampler.pool(self._failing, int(min(max(wanted, 3 * _POOL_SIZE), most)))
 
-    def _result(self, pool: CandidatePool | None) -> LearnedProbability:
+    def _result(self, pool: CandidatePool | None) -> Probability:
         limit_state, options = self._limit_state, self._options
         every_output = self._earlier.with_new_runs(options.seed)
         runs = every_output.select(self._earlier.output_name)
@@ -448,7 +438,8 @@ class ActiveLearning:
             notes += self._warnings(estimate, event)
             estimate = self._widened(estimate, pool, notes)
             line = (
-                f"Active kriging, {counted(self._chosen_runs, 'run')} chosen near the limit state: {estimate.story()}."
+                f"Active kriging, {counted(self._chosen_runs, 'run')} chosen near the limit state: "
+                f"{estimate.describe()}."
             )
             if estimate.probability:
                 line += (
@@ -457,7 +448,7 @@ class ActiveLearning:
                 )
             self.checks.append(line)
         estimate = with_fit_error(limit_state, estimate, options.confidence, options.seed)
-        return LearnedProbability(
+        return Probability(
             probability=estimate.probability,
             interval=(estimate.low, estimate.high),
             cov=estimate.cov,
@@ -476,6 +467,8 @@ class ActiveLearning:
             new_calls=runs.new_calls,
             warnings=(*self._earlier.notes, *limit_state.runner.warnings, *notes),
             seed=options.seed,
+            _problem=limit_state.problem,
+            _output_name=runs.output_names[0],
             _fit=limit_state.runner.fit,
         )
 

@@ -1,4 +1,11 @@
-"""Lending Python callbacks to an algorithm of OpenTURNS, and showing it an event in standard space."""
+"""Python callbacks that an algorithm of OpenTURNS can call safely.
+
+OpenTURNS prints an exception that crosses it, and turns it into one of its own, Ctrl-C included. So the first is held
+back, the algorithm gets harmless values until it stops, and the exception is raised then. While it runs, OpenTURNS also
+takes over Ctrl-C, and answers it with a C++ exception that ends the interpreter if Python code is running. So every
+callback first takes the signal back. The model keeps its own state of OpenTURNS' one global generator, so that neither
+disturbs the other's draws.
+"""
 
 from __future__ import annotations
 
@@ -13,47 +20,46 @@ import openturns as ot
 
 from otuq._base.openturns_bridge import OPENTURNS_ERRORS, as_sample, quiet_log
 from otuq._base.validation import Array
-from otuq.reliability.spherical import SphericalLaw
+
+Callback = Callable[[Array], Array]
 
 
-class Bridge:
-    """An `ot.Function` on standard space, and a safe way to run an algorithm that calls it.
+class GuardedFunction:
+    """A function with one output, and a safe way to run, once, an algorithm that calls it.
 
-    OpenTURNS prints an exception that crosses it, and turns it into one of its own, Ctrl-C included. So the first is
-    held back, the algorithm gets harmless values until it stops, and `run` raises it then. The model keeps its own
-    state of the one global generator, so neither disturbs the other's draws.
-
-    While it runs, OpenTURNS also takes over Ctrl-C, and answers it with a C++ exception that ends the interpreter if
-    Python code is running. So every callback first takes the signal back.
+    `values` takes rows of points; `gradient` and `hessian` take one point.
     """
 
     def __init__(
-        self, dimension: int, values: Callable[[Array], Array], gradient: Callable[[Array], Array] | None = None
+        self, dimension: int, values: Callback, gradient: Callback | None = None, hessian: Callback | None = None
     ) -> None:
+        self._dimension = dimension
+        self._callbacks = {"values": values, "gradient": gradient, "hessian": hessian}
         self._held: BaseException | None = None
-        self._is_open, self._is_in_callback, self._model_state = False, False, None
-        self._handler: Any = None
-        # OpenTURNS 1.27 keeps no reference to its stop callback, and crashes if that is freed.
-        self._should_stop = lambda: self._take_signal() or self._held is not None
+        self._is_running = False
+        self._is_in_callback = False
+        self._model_state: Any = None
+        self._user_handler: Any = None
 
-        def on_sample(sample: Any) -> Any:
-            self._take_signal()
-            points = np.array(sample)
-            # Distinct failing values: a sampler then has nothing left to look for.
-            return as_sample(self._guarded(values, points, np.linspace(-1, -2, len(points))))
+    def event(self, distribution: Any) -> Any:
+        """The `ot.ThresholdEvent` that the function is at most 0, when its argument follows `distribution`."""
+        function = ot.PythonFunction(
+            self._dimension, 1, func_sample=self._values, gradient=self._gradient, hessian=self._hessian
+        )
+        output = ot.CompositeRandomVector(function, ot.RandomVector(distribution))
+        return ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0)
 
-        def on_point(point: Any) -> Any:
-            assert gradient is not None
-            self._take_signal()
-            return self._guarded(gradient, np.array(point), np.ones(dimension))[:, None].tolist()
-
-        self.function = ot.PythonFunction(dimension, 1, func_sample=on_sample, gradient=gradient and on_point)
+    def should_stop(self) -> bool:
+        """The stop callback for the algorithm, or for its solver."""
+        self._take_signal()
+        return self._held is not None
 
     def run(self, algorithm: Any, source: np.random.Generator | None = None) -> bool:
         """Run it, with its draws from `source`. Say whether it ended without an error of its own."""
-        algorithm.setStopCallback(self._should_stop)
-        self._handler = signal.getsignal(signal.SIGINT)
-        self._is_open, self._model_state, has_ended = True, ot.RandomGenerator.GetState(), False
+        self._user_handler = signal.getsignal(signal.SIGINT)
+        self._model_state = ot.RandomGenerator.GetState()
+        self._is_running = True
+        has_ended = False
         try:
             if source is not None:
                 ot.RandomGenerator.SetSeed(int(source.integers(2**32)))
@@ -61,33 +67,49 @@ class Bridge:
                 algorithm.run()
                 has_ended = True
         except OPENTURNS_ERRORS as error:
-            if "Interruption" in str(error) and self._held is None:  # the stop callback gives that too
+            if "Interruption" in str(error) and self._held is None:  # the stop callback gives that error too
                 self._on_signal(signal.SIGINT, None)
         finally:
-            _handle_ctrl_c(self._handler)
+            _handle_ctrl_c(self._user_handler)
             ot.RandomGenerator.SetState(self._model_state)
-            self._is_open = False
-        if self._held is not None:
-            raise self._held
+            self._is_running = False
+            # A result of OpenTURNS keeps this object alive, and must not keep every run of the call with it.
+            self._callbacks.clear()
+        held, self._held = self._held, None
+        if held is not None:
+            raise held
         return has_ended
 
-    def _take_signal(self) -> bool:
-        if self._is_open:
-            _handle_ctrl_c(self._on_signal if callable(self._handler) else self._handler)
-        return False
+    def _values(self, sample: Any) -> Any:
+        self._take_signal()
+        # Distinct failing values: a sampler then has nothing left to look for.
+        return as_sample(self._guarded("values", sample, harmless=np.linspace(-1, -2, len(sample))))
+
+    def _gradient(self, point: Any) -> Any:
+        self._take_signal()
+        return self._guarded("gradient", point, harmless=np.ones(self._dimension))[:, None].tolist()
+
+    def _hessian(self, point: Any) -> Any:
+        self._take_signal()
+        return self._guarded("hessian", point, harmless=np.eye(self._dimension))[:, :, None].tolist()
+
+    def _take_signal(self) -> None:
+        if self._is_running:
+            _handle_ctrl_c(self._on_signal if callable(self._user_handler) else self._user_handler)
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        """The user's own handler, whose exception is held back unless the model is running."""
+        """Call the user's own handler, and hold back its exception unless the model is running."""
         try:
-            if callable(self._handler):
-                self._handler(number, frame)
+            if callable(self._user_handler):
+                self._user_handler(number, frame)
         except BaseException as stop:
             if self._is_in_callback:
                 raise
             self._held = stop
 
-    def _guarded(self, callback: Callable[[Array], Array], argument: Array, harmless: Array) -> Array:
-        if not self._is_open:
+    def _guarded(self, name: str, argument: Any, harmless: Array) -> Array:
+        callback = self._callbacks.get(name)
+        if callback is None or not self._is_running:
             raise RuntimeError("this function belongs to a finished otuq call, and makes no more runs.")
         if self._held is not None:
             return harmless
@@ -95,7 +117,7 @@ class Bridge:
         ot.RandomGenerator.SetState(self._model_state)
         try:
             self._is_in_callback = True
-            return callback(argument)
+            return callback(np.array(argument))
         except BaseException as stop:
             self._held = stop
             return harmless
@@ -105,35 +127,22 @@ class Bridge:
             ot.RandomGenerator.SetState(algorithm_state)
 
 
+def run_simulation(
+    function: GuardedFunction, algorithm: Any, blocks: int, block_size: int, source: np.random.Generator
+) -> Any:
+    """The result of a simulation algorithm of OpenTURNS after all its draws, or None if it has failed.
+
+    Both stopping rules are off: stopping on an estimated precision makes a 95 % interval cover 59 % of the time.
+    """
+    algorithm.setMaximumOuterSampling(blocks)
+    algorithm.setBlockSize(block_size)
+    algorithm.setMaximumCoefficientOfVariation(-1.0)
+    algorithm.setMaximumStandardDeviation(-1.0)
+    algorithm.setStopCallback(function.should_stop)
+    return algorithm.getResult() if function.run(algorithm, source) else None
+
+
 def _handle_ctrl_c(handler: Any) -> None:
     # Only the main thread may, and only it gets the signal.
     if handler is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, handler)
-
-
-def standard_event(function: Any, law: SphericalLaw) -> Any:
-    """The `ot.ThresholdEvent` that `function` of standard space is at most 0."""
-    output = ot.CompositeRandomVector(function, ot.RandomVector(law.to_openturns()))
-    return ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0)
-
-
-def quadric_event(law: SphericalLaw, point: Array, normal: Array, bending: Array | None = None) -> Any:
-    """The event beyond the plane through `point`, or beyond the paraboloid with the Hessian `bending`."""
-    size, centre, slope = law.dimension, point.tolist(), ot.Matrix([(-normal).tolist()])
-    if bending is None:
-        return standard_event(ot.LinearFunction(centre, [0.0], slope), law)
-    hessian = ot.SymmetricTensor(size, 1, bending.ravel().tolist())
-    try:
-        return standard_event(ot.QuadraticFunction(centre, [0.0], slope, hessian), law)
-    except OPENTURNS_ERRORS:  # OpenTURNS 1.27 wants the slope as a column
-        return standard_event(ot.QuadraticFunction(centre, [0.0], slope.transpose(), hessian), law)
-
-
-class Transient:
-    """Holds what a result can use while it lives, such as the model, but must leave behind when it is pickled."""
-
-    def __init__(self, value: Any = None) -> None:
-        self.value = value
-
-    def __reduce__(self) -> tuple[type[Transient], tuple[()]]:
-        return Transient, ()

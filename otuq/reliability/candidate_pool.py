@@ -17,8 +17,8 @@ import numpy as np
 from scipy import special
 
 from otuq._base.validation import Array, Indices
-from otuq.reliability.estimates import Estimate, Terms, effective_size
-from otuq.reliability.mixture import Component, Mixture
+from otuq.reliability.estimates import Estimate, WeightedTerms, effective_size
+from otuq.reliability.mixture import Mixture, NormalComponent
 from otuq.surrogates.kernels import squared_distances
 
 # Each value is a choice, not tuned; docs/benchmarks.md measures them together.
@@ -101,8 +101,8 @@ class CandidatePool:
         weights = self.failing_weights()
         signs = np.where(weights > 0, -1.0, 1.0)
         if weights.mean() <= 0.5:
-            return Terms.of(signs, self.weights).estimate(self.confidence)
-        safe = Terms.of(-signs, self.weights).estimate(self.confidence)
+            return WeightedTerms.of(signs, self.weights).estimate(self.confidence)
+        safe = WeightedTerms.of(-signs, self.weights).estimate(self.confidence)
         error = safe.cov * safe.probability if safe.probability else 1 / len(signs)
         return Estimate(1 - safe.probability, 1 - safe.high, 1 - safe.low, error / max(1 - safe.probability, 0.1))
 
@@ -172,11 +172,13 @@ class PoolSampler:
         """A pool of `size` points from the density as it stands."""
         origin = np.zeros(self._dimension)
         variances = [1, 1 + _WIDER / math.sqrt(self._dimension), 1 + _WIDEST / self._dimension]
-        parts = [(_WIDE_SHARE, Mixture.of([Component.round(origin, variance) for variance in variances]))]
+        parts = [(_WIDE_SHARE, Mixture.of([NormalComponent.isotropic(origin, variance) for variance in variances]))]
         if len(failing):
             nearness = np.exp(-np.linalg.norm(failing, axis=1))
             centres = failing[spread_rows(failing, nearness, _MOST_CLUSTERS // 2, self._source)]
-            parts.append((_FAILED_SHARE, Mixture.of([Component.round(centre, _FAILED_VARIANCE) for centre in centres])))
+            parts.append(
+                (_FAILED_SHARE, Mixture.of([NormalComponent.isotropic(centre, _FAILED_VARIANCE) for centre in centres]))
+            )
         if self._adapted is not None:
             parts.append((_ADAPTED_SHARE, self._adapted))
         density = Mixture.blend(*parts)
@@ -204,7 +206,7 @@ class PoolSampler:
         components, shares = [], []
         for centre, spread, share in zip(centres, spreads, np.sqrt(masses), strict=True):
             variances = [1.0, 2 * spread] if _NARROW_VARIANCES[0] < spread < _NARROW_VARIANCES[1] else [1.0]
-            components += [Component.round(centre, variance) for variance in variances]
+            components += [NormalComponent.isotropic(centre, variance) for variance in variances]
             shares += [share / len(variances)] * len(variances)
         return Mixture.of(components, shares)
 

@@ -1,4 +1,7 @@
-"""The search for the design points: the first, the check that it is a minimum, and any others."""
+"""The search for the design points: the first, the test that it is a minimum, and any others.
+
+OpenTURNS' FORM gives one stationary point of the distance, and says nothing of a saddle or of a second point.
+"""
 
 from __future__ import annotations
 
@@ -11,29 +14,55 @@ from scipy import special
 from otuq._base.errors import ConvergenceError, InputError
 from otuq._base.formatting import counted
 from otuq._base.validation import Array, listed
-from otuq.reliability.curvature import way_down
-from otuq.reliability.failure_regions import BEYOND_INDEX, Regions
+from otuq.models.gradients import oblique
+from otuq.reliability.failure_regions import BEYOND_INDEX, FailureRegions
 from otuq.reliability.limit_state import LimitState
-from otuq.reliability.slopes import Slopes
-from otuq.reliability.solvers import Located, Solver
-from otuq.reliability.spherical import length, reliability_index, unit
+from otuq.reliability.solvers import NOISE_FACTOR, DesignPointSolver, FormMethod, NearestPoint, differentiator_of
+from otuq.reliability.spherical import length, reliability_index, tangent_basis, unit
 
-_BLIND_SCORES = (2.0, 4.0, 6.0, 8.0)
-# A further design point is looked for down to the first share of the nearest one's probability, and kept to the second.
-_SOUGHT_SHARE, _KEPT_SHARE = 0.1, 0.001
-_MOST_POINTS = 16
+# Each is a choice with no published source. Lengths are in standard deviations.
+_MOST_POINTS = 16  # the search stops past so many design points
+_SOUGHT_SHARE = 0.1  # further points are looked for down to this share of the nearest one's probability
+_KEPT_SHARE = 0.001  # and kept down to this one
+_BASE_RUNS = 1500  # the allowance of that search
+_RUNS_PER_INPUT = 40  # added to it
+# Telling points apart.
 _SAME_DISTANCE = 1e-3
+_CLEARLY_NEARER = 0.02
+_SAME_POINT = 0.2  # for a point that a solver found
+_SAME_ROUGH_POINT = 0.8  # for a rough one
+_ANGULAR_ERRORS = 10  # noise may move a point by so many times its distance and the error of its normal
+_ROUGH_ERROR = 0.1  # a rough point may be this much further out than its design point
+_JUMP_STEP = 0.06  # between the three runs that tell a jump from a slope
+_JUMP_RATIO = 4  # a first difference so many times the second is a jump
+# Probes on a sphere.
+_BLIND_SCORES = (2.0, 4.0, 6.0, 8.0)  # the radii that are tried in turn when no solver converges
+_CIRCLE_PROBES = 16  # with two inputs
+_PROBE_PAIRS = (8, 2, 24)  # with more: a constant, pairs for each input, and the most pairs
+_HIT_SHARE = 1 / 7  # of the probes lie beyond a plane at the distance sought, whichever way it faces
+_OPPOSITE_MARGIN = 0.3  # one more probe lies opposite the nearest point, this much beyond that distance
+_PROBE_REACH = BEYOND_INDEX - 0.5  # no input goes more than this beyond it
+_DIP_RATIO = 0.6  # a safe probe with less than this share of the origin's margin is followed
+_DIP_APPROACH = 0.2  # unless it has gone this share of the way towards a known point
+# The test for a saddle.
+_LANCZOS_STEPS = 5  # the most gradients that it takes
+_SADDLE_STEP = 0.05  # between them
+_NOISY_SADDLE_STEP = 4  # or under noise this times the root of the angular error, up to 1
+_FLAT = 0.05  # it ends when β times the curvature left to find is under this
+_SADDLE_MARGIN = 0.02  # 1 + βκ must be this far below 0
+_ESCAPE = (0.8, 0.6)  # the cosine and sine of the turn away from a saddle
+
 _ADVICE = "Use failure_probability(), which needs no design point."
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class DesignPoints:
     """The design points, nearest first. With `origin_fails` they are the nearest points of the safe set.
 
-    `is_complete` is False when there are more than these. `search_calls` runs found the first one.
+    `is_complete` is False when there are more than these. `search_calls` runs found the first one, along `path`.
     """
 
-    points: tuple[Located, ...]
+    points: tuple[NearestPoint, ...]
     origin_fails: bool
     is_complete: bool
     is_saddle: bool
@@ -42,75 +71,111 @@ class Findings:
     path: tuple[tuple[int, float], ...]
 
     @property
+    def nearest(self) -> NearestPoint:
+        """The one that FORM uses."""
+        return self.points[0]
+
+    @property
     def beta(self) -> float:
         """The reliability index, which is negative when the origin fails."""
-        return -self.points[0].distance if self.origin_fails else self.points[0].distance
+        return -self.nearest.distance if self.origin_fails else self.nearest.distance
+
+    def notes(self) -> list[str]:
+        """The warnings that hold for whatever is built on these points."""
+        if self.is_complete:
+            return []
+        return [
+            f"the search stopped at {len(self.points)} design points, and there are more: the probability may be far "
+            "too low. Use failure_probability()."
+        ]
 
 
 def find_design_points(
-    limit_state: LimitState, start: Array | None = None, check: bool = True, may_be_rough: bool = False
-) -> Findings:
+    limit_state: LimitState,
+    method: FormMethod,
+    start: Array | None = None,
+    check: bool = True,
+    may_be_rough: bool = False,
+) -> DesignPoints:
     """Search from `start`, or from the origin. With `check`, also test for a minimum and look for other design points.
 
-    With `may_be_rough`, a point that no solver has settled will do: sampling around it is unbiased all the same.
+    With `may_be_rough`, a point at which no solver has converged will do: sampling around it is unbiased all the same.
     """
-    if (discrete := limit_state.discrete_names) and not may_be_rough:
-        raise InputError(
-            f"the law of {listed(discrete)} is discrete, so the limit state has no tangent plane. {_ADVICE}"
-        )
+    if limit_state.discrete_names and not may_be_rough:
+        names = listed(limit_state.discrete_names)
+        raise InputError(f"the law of {names} is discrete, so the limit state has no tangent plane. {_ADVICE}")
     origin = np.zeros(limit_state.dimension)
     margin = limit_state.margin(origin)
     if not math.isfinite(margin):
         raise ConvergenceError(f"the search for a design point needs a run at the medians. {_ADVICE}")
     with limit_state.mirrored(margin < 0):
-        search = _Search(limit_state)
+        search = _DesignPointSearch(limit_state, method)
         search.find_first(origin if start is None else start)
-        calls, path = limit_state.calls, tuple(search.solver.path)
+        calls = limit_state.calls
+        path = tuple(search.solver.path)
         # This raises before the checks are paid for, if no point will do.
         search.ranked(may_be_rough)
         if check and margin:
-            search.confirm_nearest()
+            search.leave_saddles()
             search.find_others()
-    points = search.ranked(may_be_rough)
-    return Findings(points, margin < 0, search.is_complete, search.is_saddle, search.slopes.noise, calls, path)
+            search.leave_saddles()
+    noise = search.differentiator.noise
+    return DesignPoints(
+        search.ranked(may_be_rough), margin < 0, search.is_complete, search.is_saddle, noise, calls, path
+    )
 
 
-class _Search:
-    def __init__(self, limit_state: LimitState) -> None:
+class _DesignPointSearch:
+    def __init__(self, limit_state: LimitState, method: FormMethod) -> None:
+        self._limit_state = limit_state
+        self._law = limit_state.law
+        self._method = method
         # FORM takes no seed: its probes are the same every time.
-        self._limit_state, self._source = limit_state, np.random.default_rng(0)
-        self.slopes = Slopes(limit_state)
-        self.solver, self.regions = Solver(limit_state, self.slopes), Regions(limit_state, self._source)
-        self.is_saddle, self.is_complete = False, True
-        self._found: list[Located] = []
-        self._minima: list[Located] = []
-        self._settled = 0
+        self._source = np.random.default_rng(0)
+        self._regions = FailureRegions(limit_state, self._source)
+        self._found: list[NearestPoint] = []
+        self._minima: list[NearestPoint] = []
+        self.differentiator = differentiator_of(limit_state)
+        self.solver = DesignPointSolver(limit_state, self.differentiator, method)
+        self.is_saddle = False
+        self.is_complete = True
 
-    def ranked(self, may_be_rough: bool) -> tuple[Located, ...]:
-        """The points that matter. Among equals, the one found first, or the one that a solver settled, comes first."""
-        nearest = min(found.distance for found in self._found)
-        settled = [found for found in self._found if found.solver and found.distance < nearest + _SAME_DISTANCE]
-        settled += [found for found in self._found if may_be_rough and found.distance == nearest]
-        if not settled:
+    @property
+    def _least_distance(self) -> float:
+        return min((found.distance for found in self._found), default=math.inf)
+
+    def ranked(self, may_be_rough: bool) -> tuple[NearestPoint, ...]:
+        """The points that matter. Among equals, the one found first, or the one that a solver found, comes first."""
+        least = self._least_distance
+        nearest = [found for found in self._found if found.solver and found.distance < least + _SAME_DISTANCE]
+        if may_be_rough:
+            nearest += [found for found in self._found if found.distance == least]
+        if not nearest and self._method == "openturns":
             raise ConvergenceError(
-                f"the limit state comes as near as β = {nearest:.2f}, but no solver can settle there: the output "
-                f"jumps, is flat or is too noisy. {_ADVICE}"
+                f"the limit state comes as near as β = {least:.2f}, but OpenTURNS' solver does not converge there: it "
+                "may have a corner or a sharp bend, or the output jumps or is noisy. Leave method= out."
             )
-        tail = self._limit_state.law.tail
-        others = [f for f in self._found if f is not settled[0] and tail(f.distance) >= _KEPT_SHARE * tail(nearest)]
-        return (settled[0], *sorted(others, key=lambda found: round(found.distance, 3)))
+        if not nearest:
+            raise ConvergenceError(
+                f"the limit state comes as near as β = {least:.2f}, but no solver converges there: the output jumps, "
+                f"is flat or is too noisy. {_ADVICE}"
+            )
+        least_probability = _KEPT_SHARE * self._law.tail(least)
+        others = [f for f in self._found if f is not nearest[0] and self._law.tail(f.distance) >= least_probability]
+        return (nearest[0], *sorted(others, key=lambda found: round(found.distance / _SAME_DISTANCE)))
 
     def find_first(self, start: Array) -> None:
         """By the solvers from `start`; or else from wherever probes meet the limit state."""
-        if found := self.solver.settle(start):
+        found = self.solver.solve(start)
+        if found:
             self._found.append(found)
             return
         if self._limit_state.margin(0 * start) == 0:
             raise ConvergenceError(f"the output is at the threshold at the medians, and has no slope there. {_ADVICE}")
         for score in _BLIND_SCORES:
             self._probe(score)
-            if self.regions.nearest:
-                self._settle_regions()
+            if self._regions.nearest:
+                self._solve_regions(self._regions.nearest)
                 return
         raise ConvergenceError(
             f"no point of the limit state of {self._limit_state.written} was found in "
@@ -118,15 +183,18 @@ class _Search:
             f"standard deviations all fell on the same side. The event may be impossible, or certain. {_ADVICE}"
         )
 
-    def confirm_nearest(self) -> None:
+    def leave_saddles(self) -> None:
         """Leave a saddle for the minimum beside it, for as long as the nearest point is one."""
+        cosine, sine = _ESCAPE
         for _ in range(_MOST_POINTS):
-            found = min(self._found, key=lambda each: each.distance - _SAME_DISTANCE * (each in self._minima))
+            found = min(self._found, key=lambda each: each.distance - (_SAME_DISTANCE if each in self._minima else 0))
             if found in self._minima or not found.solver:
                 return
-            way = way_down(self.slopes, found)
-            better = None if way is None else self.solver.settle(0.8 * found.point + 0.6 * found.distance * way)
-            self.is_saddle = way is not None
+            direction = self._descent_direction(found)
+            self.is_saddle = direction is not None
+            better = None
+            if direction is not None:
+                better = self.solver.solve(cosine * found.point + sine * found.distance * direction)
             if better is None or better.distance > found.distance - _SAME_DISTANCE / 10:
                 self._minima.append(found)
                 return
@@ -135,91 +203,127 @@ class _Search:
 
     def find_others(self) -> None:
         """Probe for the regions that would add a tenth to the probability or more, and again while many come up."""
-        limit_state, nearest = self._limit_state, min(self._found, key=lambda found: found.distance)
-        score = reliability_index(_SOUGHT_SHARE * limit_state.law.tail(nearest.distance))
-        self.regions, self.is_complete = Regions(limit_state, self._source), False
+        nearest = min(self._found, key=lambda found: found.distance)
+        score = reliability_index(_SOUGHT_SHARE * self._law.tail(nearest.distance))
+        regions = self._regions = FailureRegions(self._limit_state, self._source)
         for found in self._found:
             if found.distance:
-                self.regions.add(found.point)
-        with limit_state.allowance(1500 + 40 * limit_state.dimension):
-            known = 0
-            while not known or (_MOST_POINTS >= len(self._found) > max(known, 2) and self.regions.is_complete):
-                known, self._settled = len(self._found), len(self.regions.nearest)
-                self._probe(score, -nearest.normal)
-                self._settle_regions()
-            self.is_complete = self.regions.is_complete and len(self._found) <= _MOST_POINTS
-        self.confirm_nearest()
+                regions.add(found.point)
+        self.is_complete = False
+        with self._limit_state.allowance(_BASE_RUNS + _RUNS_PER_INPUT * self._limit_state.dimension):
+            while True:
+                known_points = len(self._found)
+                known_regions = len(regions.nearest)
+                self._probe(score, opposite=-nearest.normal)
+                self._solve_regions(regions.nearest[known_regions:])
+                if not (max(known_points, 2) < len(self._found) <= _MOST_POINTS and regions.is_complete):
+                    break
+            self.is_complete = regions.is_complete and len(self._found) <= _MOST_POINTS
 
     def _probe(self, score: float, opposite: Array | None = None) -> None:
         """Run points on a sphere, and trace those that fail, with any earlier ones, to their regions."""
-        law = self._limit_state.law
-        probes = law.distance(score) * _probes(law.dimension, self._source)
+        law = self._law
+        probes = law.distance(score) * _unit_probes(law.dimension, self._source)
         if opposite is not None:
-            probes = np.vstack([probes, law.distance(score + 0.3) * opposite])
-        furthest = law.distance(score + BEYOND_INDEX - 0.5)
+            probes = np.vstack([probes, law.distance(score + _OPPOSITE_MARGIN) * opposite])
+        furthest = law.distance(score + _PROBE_REACH)
         probes = np.clip(probes, -furthest, furthest)
-        probed = self._limit_state.at(probes)
+        probe_margins = self._limit_state.at(probes)
         if self._found:
-            self._follow_dip(probes, probed)
+            self._follow_dip(probes, probe_margins)
         points, margins = self._limit_state.visited()
-        points, margins = (points, margins) if len(points) else (probes, probed)
-        self.regions.locate(points[margins <= 0], margins[margins <= 0])
+        if not len(points):
+            points, margins = probes, probe_margins
+        self._regions.locate(points[margins <= 0], margins[margins <= 0])
 
     def _follow_dip(self, probes: Array, margins: Array) -> None:
         """A safe probe whose margin is low, though it leads away from every design point, may be near another."""
-        approach = np.max([probes @ found.normal - 0.2 * found.distance for found in self._found], axis=0)
-        is_dip = (approach < 0) & (margins > 0) & (margins < 0.6 * self._limit_state.margin(0 * probes[0]))
-        if is_dip.any() and (found := self.solver.settle(probes[is_dip][margins[is_dip].argmin()])):
+        approach = np.max([probes @ found.normal - _DIP_APPROACH * found.distance for found in self._found], axis=0)
+        is_dip = (approach < 0) & (margins > 0) & (margins < _DIP_RATIO * self._limit_state.margin(0 * probes[0]))
+        found = self.solver.solve(probes[is_dip][margins[is_dip].argmin()]) if is_dip.any() else None
+        if found:
             self._keep_minimum(found)
 
-    def _settle_regions(self) -> None:
-        tail = self._limit_state.law.tail
-        for rough in sorted(self.regions.nearest[self._settled :], key=length)[:_MOST_POINTS]:
-            nearest = min((found.distance for found in self._found), default=math.inf)
-            if tail(length(rough) - 0.1) < _KEPT_SHARE * tail(nearest):
+    def _solve_regions(self, rough_points: list[Array]) -> None:
+        for rough in sorted(rough_points, key=length)[:_MOST_POINTS]:
+            if self._law.tail(length(rough) - _ROUGH_ERROR) < _KEPT_SHARE * self._law.tail(self._least_distance):
                 break
-            found = self.solver.settle(rough, is_near=True)
+            found = self.solver.solve(rough, is_near=True)
             if found is not None:
                 self._keep_minimum(found)
-            if found is None or self._has_left(rough, found):
-                self._keep(Located(rough, unit(rough)))
+            if found is None or self._has_left_region(rough, found):
+                self._keep(NearestPoint(rough, unit(rough)))
 
-    def _has_left(self, rough: Array, found: Located) -> bool:
-        """Whether the solver has slid off a cliff: it ends further out, or far from where the output jumps."""
-        if found.distance > length(rough) + 0.02 + 3 * self.slopes.noise:
+    def _has_left_region(self, rough: Array, found: NearestPoint) -> bool:
+        """Whether the solver has crossed a jump of the output: it ends further out, or far from such a jump."""
+        if found.distance > length(rough) + _CLEARLY_NEARER + NOISE_FACTOR * self.differentiator.noise:
             return True
-        if length(found.point - rough) < self._limit_state.law.spread(found.distance):
+        if length(found.point - rough) < self._law.spread(found.distance):
             return False
-        at, inside, further = self._limit_state.at(rough - np.outer([0, 0.06, 0.12], unit(rough))).tolist()
-        return not abs(at - inside) < 4 * abs(inside - further)
+        at, inside, further = self._limit_state.at(rough - np.outer(_JUMP_STEP * np.arange(3), unit(rough))).tolist()
+        return not abs(at - inside) < _JUMP_RATIO * abs(inside - further)
 
-    def _keep_minimum(self, new: Located) -> None:
+    def _keep_minimum(self, new: NearestPoint) -> None:
         """A saddle between two design points is none itself, unless it leads to a nearer one."""
-        nearest = min((found.distance for found in self._found), default=math.inf)
-        if self._keep(new) and new.distance > nearest + _SAME_DISTANCE and way_down(self.slopes, new) is not None:
+        is_further = new.distance > self._least_distance + _SAME_DISTANCE
+        if self._keep(new) and is_further and self._descent_direction(new) is not None:
             self._found.remove(new)
 
-    def _keep(self, new: Located) -> bool:
-        """Add a point unless it is known already."""
-        near = (
-            min(0.2 if new.solver else 0.8, new.distance + 0.01) * self._limit_state.law.spread(new.distance)
-            + 10 * self.slopes.tilt * new.distance
+    def _keep(self, new: NearestPoint) -> bool:
+        """Add a point, in place of any that it improves on. False if it is known already."""
+        radius = min(_SAME_POINT if new.solver else _SAME_ROUGH_POINT, new.distance + _CLEARLY_NEARER / 2)
+        radius *= self._law.spread(new.distance)
+        radius += _ANGULAR_ERRORS * self.differentiator.angular_error * new.distance
+        same = [f for f in self._found if length(f.point - new.point) < radius and f.normal @ new.normal > 0]
+        gain = _CLEARLY_NEARER + NOISE_FACTOR * self.differentiator.noise
+        if not all(new.distance < known.distance - gain for known in same):
+            return False
+        self._found = [*(found for found in self._found if found not in same), new]
+        return True
+
+    def _descent_direction(self, found: NearestPoint) -> Array | None:
+        """A direction in which the limit state comes nearer to the origin, if the point is a saddle and no minimum.
+
+        Lanczos' method finds the most negative curvature from a few gradients, however many inputs there are.
+        """
+        basis = tangent_basis(found.normal)
+        if found.is_corner or not len(basis) or not found.distance:
+            return None
+        angular_error = self.differentiator.angular_error
+        step = max(
+            _SADDLE_STEP * self._law.spread(found.distance), min(_NOISY_SADDLE_STEP * math.sqrt(angular_error), 1)
         )
-        twins = [f for f in self._found if length(f.point - new.point) < near and f.normal @ new.normal > 0]
-        if is_new := all(new.distance < twin.distance - 0.02 - 3 * self.slopes.noise for twin in twins):
-            self._found = [*(found for found in self._found if found not in twins), new]
-        return is_new
+        directions = oblique(len(basis))[None]
+        products = []  # of the matrix of curvatures with each direction
+        while True:
+            gradient = self.differentiator.gradient(found.point + step * directions[-1] @ basis)
+            if not 0 < length(gradient) < math.inf:
+                return None
+            # Past a sharp bend, the gradient may have next to no part along the normal.
+            slope = max(abs(float(gradient @ found.normal)), length(gradient) / 10)
+            products.append(basis @ gradient / slope / step)
+            residual = products[-1] - directions.T @ (directions @ products[-1])
+            is_flat = found.distance * length(residual) * math.sqrt(len(basis)) < _FLAT
+            if is_flat or len(directions) == min(len(basis), _LANCZOS_STEPS):
+                break
+            directions = np.vstack([directions, unit(residual)])
+        projected = directions @ np.array(products).T
+        curvatures, axes = np.linalg.eigh((projected + projected.T) / 2)
+        margin = _SADDLE_MARGIN + NOISE_FACTOR * found.distance * angular_error / step
+        return np.asarray(axes[:, 0] @ directions @ basis) if 1 + found.distance * curvatures[0] < -margin else None
 
 
-def _probes(dimension: int, source: np.random.Generator) -> Array:
-    """Points such that a plane at distance 1 has one in seven of them beyond it, whichever way it faces."""
+def _unit_probes(dimension: int, source: np.random.Generator) -> Array:
+    """Points on a sphere so large that a plane at distance 1 has the share `_HIT_SHARE` of them beyond it."""
     if dimension == 1:
         return np.array([[1.0], [-1.0]])
     if dimension == 2:
-        angles = 2 * math.pi * (np.arange(16) + source.random()) / 16
+        angles = 2 * math.pi * (np.arange(_CIRCLE_PROBES) + source.random()) / _CIRCLE_PROBES
         directions = np.column_stack([np.cos(angles), np.sin(angles)])
     else:
-        half = source.standard_normal((min(8 + 2 * dimension, 24), dimension))
-        directions = np.vstack([half, -half]) / np.tile(np.linalg.norm(half, axis=1), 2)[:, None]
-    cosine = 2 * special.betaincinv((dimension - 1) / 2, (dimension - 1) / 2, 6 / 7) - 1
+        constant, per_input, most = _PROBE_PAIRS
+        half = source.standard_normal((min(constant + per_input * dimension, most), dimension))
+        half /= np.linalg.norm(half, axis=1)[:, None]
+        directions = np.vstack([half, -half])
+    cosine = 2 * special.betaincinv((dimension - 1) / 2, (dimension - 1) / 2, 1 - _HIT_SHARE) - 1
     return np.asarray(directions / cosine)

@@ -1,10 +1,18 @@
-"""`failure_probability`: the one call that chooses its methods, and checks one against another."""
+"""`failure_probability`: the one call that chooses its methods, and checks one against another.
+
+1. Plain sampling, which settles a common event.
+2. Two searches that fail in different ways: a pilot subset simulation, which follows the output down, and draws with
+   widened inputs, which ignore it. Their failing points are traced to regions.
+3. Importance sampling on those regions, checked against the pilot.
+4. If they disagree, or the regions are too many, a larger subset simulation is the reference, and then the method.
+
+Native: on the 26 problems of otbenchmark, none of OpenTURNS' estimators is right on all (docs/benchmarks.md).
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,383 +27,69 @@ from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.earlier_runs import Earlier
 from otuq.models.model import ModelLike, seed_for
 from otuq.reliability.active_kriging import ActiveLearning, LearningOptions, UnsuitedModel, search_size
-from otuq.reliability.chains import SMALLEST_PROBABILITY, Descent, Population
-from otuq.reliability.estimates import Estimate, Tally, Terms, as_history, pooled
+from otuq.reliability.estimates import FEW_EVENTS, Convergence, Estimate, Tally, WeightedTerms, as_history
 from otuq.reliability.events import Event
+from otuq.reliability.levels import SMALLEST_PROBABILITY
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.mixture import Mixture
-from otuq.reliability.probability import FEW_EVENTS, Convergence
-from otuq.reliability.region_search import Survey
-from otuq.reliability.sampled import CheckedProbability, sampled_fields
+from otuq.reliability.probability import Probability, probability_result, zero_estimate_note
+from otuq.reliability.region_search import RegionSearch
 from otuq.reliability.spherical import reliability_index
+from otuq.reliability.subset_simulation import Population, SubsetSampler, pooled, with_fit_error
 from otuq.runs.outputs import OutputChoice
 
-# MERGED Importance sampling to a target coefficient of variation: learn a density, then draw until the target is
-# met.
-
-_MOST_ROUNDS = 8
-_LEAST_EFFECTIVE_RUNS = 15
-_TERMS_OF_A_VARIANCE = 12
-# The variance of one term over the square of the probability; a plane gives 1 to 3.
-_EVEN_WEIGHTS = 5
-# Past it, the sample's own standard error ran low by about this factor in trials on noise and on corners.
-_CAUTION = 1.25
-
-
-def top_up(done: int, needed: float, growth: float, remaining: int) -> int:
-    """The next batch: a little more than seems needed, since stopping at the first good moment favours luck."""
-    return min(math.ceil(min(1.05 * needed - done + 10, growth * done)), remaining)
-
-
-@dataclass
-class Sampling:
-    """Draws that began after `start` runs, and the density of the latest."""
-
-    density: Mixture
-    terms: Terms
-    start: int
-
-
-@dataclass(frozen=True)
-class Refinement:
-    """`batch` is the size of a round of learning. `tell` gets a line whenever the search has to be taken up again."""
-
-    limit_state: LimitState
-    survey: Survey
-    cov: float
-    confidence: float
-    batch: int
-    tell: Callable[[str], None]
-
-    def sample(self, rival_cost: float) -> Sampling | None:
-        """Draws that meet the target, or the latest if that would take over `rival_cost` runs or the budget."""
-        sampling, probability, needed, worst = None, 0.0, math.inf, 0.0
-        for done in range(_MOST_ROUNDS):
-            remaining = self.limit_state.remaining
-            if remaining < (1 if sampling is None else len(sampling.terms)):
-                break
-            size = min(round(self.batch * (1.4 if done else 1)), remaining)
-            sampling = self._afresh(probability, size)
-            probability, before, needed = self._probability(sampling), needed, self._needed(sampling.terms)
-            worst = max(worst, needed) if done else 0.0
-            if probability and self.survey.reach(reliability_index(probability)):
-                self.tell(f"Search again, further out: {self.survey.story()}.")
-                continue
-            is_sound = done > 0 and sampling.terms.effective_runs >= _LEAST_EFFECTIVE_RUNS
-            is_learnt = is_sound and (needed < 4 * size or needed > 0.7 * before)
-            is_last = done == _MOST_ROUNDS - 1 or self.limit_state.remaining < 2 * size
-            is_lost = done > 1 and math.isinf(min(before, needed))
-            if is_lost or ((is_learnt or is_last) and needed > rival_cost):
-                break
-            if not (is_learnt or is_last):
-                continue
-            if worst * self.cov**2 > _EVEN_WEIGHTS and self.limit_state.remaining > 3 * needed:
-                # These draws were kept for looking good, which with uneven weights means low. Fresh ones are not.
-                sampling = self._afresh(probability, math.ceil(min(worst, 2.5 * needed)))
-                sampling.terms = dataclasses.replace(sampling.terms, caution=_CAUTION)
-            if self._complete(sampling, 10 * max(needed, size)):
-                break
-            worst = math.inf
-        return sampling
-
-    def _afresh(self, probability: float, n: int) -> Sampling:
-        density, start = self.survey.density(probability), self.limit_state.calls
-        return Sampling(density, self.survey.learner.draw(density, n), start)
-
-    def _probability(self, sampling: Sampling) -> float:
-        return sampling.terms.estimate(self.confidence).probability
-
-    def _needed(self, terms: Terms) -> float:
-        """The draws that would reach the target, going by these.
-
-        Heavy weights that have not come up yet make the variance look small, so it must rest on a dozen terms too.
-        """
-        needed = len(terms) * (terms.estimate(self.confidence).cov / self.cov) ** 2
-        return max(needed, min(_TERMS_OF_A_VARIANCE * terms.unevenness * len(terms), 3 * needed / terms.caution**2))
-
-    def _complete(self, sampling: Sampling, most: float) -> bool:
-        """Draw until the target is met. False if a heavy weight puts it past `most` draws, so that learning pays."""
-        while (needed := self._needed(sampling.terms)) > (done := len(sampling.terms)) and self.limit_state.remaining:
-            if needed > most and self.limit_state.remaining > 3 * done:
-                return False
-            size = top_up(done, needed, 2, self.limit_state.remaining)
-            if size > done / 2:
-                sampling.density = self.survey.density(self._probability(sampling))
-            sampling.terms = Terms.joined([sampling.terms, self.survey.learner.draw(sampling.density, size)])
-        return True
-
-
-# MERGED How `failure_probability` chooses its methods. 1. Plain sampling, which settles a common event. 2. Two
-# searches that fail in different ways: a small subset simulation, which follows the output down, and draws
-# with widened inputs, which ignore it. Their failing points are traced to regions. 3. Importance sampling on
-# those regions, held against the subset simulation. 4. If they disagree, or the regions are too many, a
-# larger subset simulation is the judge, and then the method.
-
-_PILOT = 150
-_JUDGE = 1000
-_LEADS = 20
-_LARGEST_LEVEL_VALUES = 4_000_000
-# Below this budget, the searches shrink in proportion.
-_EASY_BUDGET = 1500
-# Below this share of it, a subset simulation is too small to be of use, and the other search is not to be relied on.
-_THIN_EFFORT = 0.4
-_BLIND_RUNS = 6000
-# In standard errors.
-_DISAGREEMENT = 3.3
-
-
-@dataclass(frozen=True)
-class Answer:
-    """An estimate, and how it came about."""
-
-    method: str
-    estimate: Estimate
-    history: Convergence
-
-
-class Strategy:
-    """One call of `failure_probability`. `checks` and `notes` fill up as it goes. `assumption` qualifies a limit."""
-
-    def __init__(self, limit_state: LimitState, cov: float, confidence: float, seed: int) -> None:
-        self.checks: list[str] = []
-        self.notes: list[str] = []
-        self.assumption = ""
-        self._limit_state, self._cov, self._confidence = limit_state, cov, confidence
-        self._plain, self._chains = generator(seed, Stream.DESIGN), generator(seed, Stream.CHAINS)
-        self._budget = limit_state.remaining
-        self._effort = min(self._budget / _EASY_BUDGET, 1.0)
-        self._tally = Tally()
-        # The likeliest failures that another method has already met.
-        points, margins = limit_state.visited()
-        rows = [row for row in np.argsort((points**2).sum(axis=1)) if margins[row] <= 0][:_LEADS]
-        self._leads = points[rows], margins[rows]
-        # Whoever pays for more precision cares about smaller regions too.
-        self.survey = Survey(limit_state, seed, min(max(0.1 / cov, 1), self._budget / _EASY_BUDGET))
-        batch = self._scaled(150 + 3 * limit_state.dimension, least=20)
-        self._refinement = Refinement(limit_state, self.survey, cov, confidence, batch, self.checks.append)
-
-    def solve(self) -> Answer:
-        """The best answer within the budget."""
-        pilot = self._draw_plainly(self._scaled(_PILOT, least=10))
-        if self._is_common():
-            self.checks.append(f"Plain sampling: {self._plain_story()}. The event is common enough for that alone.")
-            return self._plain_answer()
-        self.checks.append(f"Plain sampling: {self._plain_story()}, too few to go on that way.")
-        scout = self._descend(pilot, 0.3 * self._budget * (self._effort >= _THIN_EFFORT), patience=1)
-        self._explore(scout)
-        if not self.survey.has_lead:
-            return self._nothing_found(scout)
-        sampling = self._refinement.sample(self._subset_cost(scout))
-        if sampling is not None and self._is_trusted(sampling, scout):
-            return self._sampled_answer(sampling)
-        return self._judged(scout, sampling)
-
-    def _scaled(self, runs: int, least: int = 1) -> int:
-        return min(max(round(self._effort * runs), least), self._limit_state.remaining)
-
-    def _draw_plainly(self, n: int) -> Population:
-        """Add `n` plain draws to the tally, and return the first block of them."""
-        blocks: list[Population] = []
-        for size in self._limit_state.blocks(n):
-            points = self._limit_state.law.sample(size, self._plain)
-            margins = self._limit_state.margins(points)
-            self._tally.add(margins <= 0, np.isnan(margins))
-            blocks = blocks or [Population.independent(points, margins)]
-        standard = Mixture.standard(self._limit_state.dimension)
-        self.survey.learner.record(standard, blocks[0].points, blocks[0].margins)
-        return blocks[0]
-
-    def _is_common(self) -> bool:
-        """Go on with plain sampling for as long as it looks no dearer than the other methods."""
-        worthwhile = min(1200 + 3 / self._cov**2, self._budget)
-        if self._limit_state.remaining < 20 + 2 * self._limit_state.dimension:
-            worthwhile = math.inf
-        return self._sample_plainly(worthwhile)
-
-    def _sample_plainly(self, worthwhile: float = math.inf) -> bool:
-        while (cov := self._plain_estimate().cov) > self._cov and self._limit_state.remaining:
-            done = self._tally.calls
-            needed = done * (cov / self._cov) ** 2
-            if needed > worthwhile and self._tally.events < 0.2 * done:
-                return False
-            self._draw_plainly(top_up(done, needed, 1, self._limit_state.remaining))
-        return True
-
-    def _plain_story(self) -> str:
-        return f"{self._tally.events:,} of {counted(self._tally.calls, 'run')} showed the event"
-
-    def _plain_estimate(self) -> Estimate:
-        estimate, runs = self._tally.estimate(self._confidence), self._tally.events
-        # That every run has failed does not make the estimate exact.
-        return dataclasses.replace(estimate, cov=1 / runs) if estimate.cov == 0 else estimate
-
-    def _plain_answer(self) -> Answer:
-        return Answer("Monte Carlo", self._plain_estimate(), self._tally.history(self._confidence))
-
-    def _descend(self, first: Population, allowance: float, patience: int = 3) -> Descent:
-        start = self._limit_state.calls
-        descent = Descent(self._limit_state, first, self._chains, self._confidence, patience=patience)
-        with self._limit_state.allowance(allowance):
-            descent.run()
-        self.checks.append(
-            f"Subset simulation, {counted(self._limit_state.calls - start + len(first), 'run')}: {descent.story()}."
-        )
-        return descent
-
-    def _explore(self, scout: Descent) -> None:
-        start, failing = self._limit_state.calls, scout.failing
-        self.survey.learner.record_chains(failing)
-        points, margins = (
-            np.concatenate(pair) for pair in zip((failing.points, failing.margins), self._leads, strict=True)
-        )
-        self.survey.explore(points, margins, scout.estimate().probability)
-        # With no lead from anywhere, only more draws can show a small region.
-        while not self.survey.has_lead and scout.outcome != "remote" and self._limit_state.calls - start < _BLIND_RUNS:
-            if self._limit_state.remaining < _PILOT:
-                break
-            drawn = self._draw_plainly(min(_JUDGE, self._limit_state.remaining // 2))
-            failing = drawn[drawn.margins <= 0]
-            self.survey.explore(failing.points, failing.margins, len(failing) / self._tally.calls)
-        self.checks.append(f"Search, {counted(self._limit_state.calls - start, 'run')}: {self.survey.story()}.")
-
-    def _nothing_found(self, scout: Descent) -> Answer:
-        """The lower of the two upper limits."""
-        plain = self._plain_answer()
-        if scout.levels and scout.estimate().high < plain.estimate.high:
-            self.assumption = (
-                " The upper limit is that of subset simulation, which assumes that the output leads towards failure. "
-                f"With no assumption it is {outwards(plain.estimate.high, 2, True)}, from plain sampling."
-            )
-            limit = scout.estimate()
-            return Answer("subset simulation", limit, as_history([self._limit_state.calls], [limit]))
-        return plain
-
-    def _subset_cost(self, descent: Descent) -> float:
-        """The runs that subset simulation would take; infinite if it has not reached the event."""
-        if descent.outcome != "reached":
-            return math.inf
-        levels = len(descent.levels) + 1
-        return max(25 * levels**2 / self._cov**2, _JUDGE * levels)
-
-    def _is_trusted(self, sampling: Sampling, judge: Descent, is_final: bool = False) -> bool:
-        estimate, other = sampling.terms.estimate(self._confidence), judge.estimate()
-        rival = "subset simulation"
-        if not judge.levels and len(judge.failing) < FEW_EVENTS / 2:
-            other = Estimate(0.0, 0.0, other.high, math.inf)
-        if not other.probability and (widened := self.survey.estimate(self._confidence)):
-            other, rival = widened, f"the widened draws' {widened.story()}"
-        line = f"Importance sampling, {counted(len(sampling.terms), 'run')}: {estimate.story()}"
-        if estimate.cov > self._cov and self._limit_state.remaining:
-            doubt = "its weights are too uneven"
-        elif other.probability and estimate.probability and other.excess_over(estimate) > _DISAGREEMENT:
-            doubt = f"that is less than {rival}"
-        elif is_final and len(judge.failing) and self._share_out_of_reach(sampling, judge) > 0.03:
-            doubt = "it misses places where subset simulation finds failure"
-        elif not (is_final or (self.survey.regions.is_complete and self.survey.regions.nearest)):
-            doubt = "the regions are not all located"
-        else:
-            self.checks.append(f"{line}{_comparison(estimate, other, rival)}.")
-            return True
-        self.checks.append(f"{line}, but {doubt}.")
-        return False
-
-    def _share_out_of_reach(self, sampling: Sampling, judge: Descent) -> float:
-        """The share of the judge's failures whose weight is so large that the draws may have met none like them."""
-        total = sampling.terms.values.sum()
-        return float((sampling.density.weights(judge.failing.points) > 0.1 * total).mean())
-
-    def _sampled_answer(self, sampling: Sampling) -> Answer:
-        estimate = sampling.terms.estimate(self._confidence)
-        estimate = self._tally.allowing_for_skipped(estimate, self._confidence)
-        self.notes += sampling.terms.few_weights(estimate, "Raise the budget.")
-        if self._effort < _THIN_EFFORT:
-            self.notes.append(
-                f"a budget of {counted(self._budget, 'run')} allows only a short search and no second method: a "
-                f"failure region may be missing, and the interval too short. A full search needs {_EASY_BUDGET:,}."
-            )
-        return Answer(
-            "adaptive importance sampling", estimate, sampling.terms.history(self._confidence, sampling.start)
-        )
-
-    def _fresh_descent(self, size: float, levels: int) -> Descent | None:
-        """A subset simulation with about `size` runs a level, or as many as the budget allows; None if too few."""
-        limit_state = self._limit_state
-        size = min(size, limit_state.remaining / (levels + 1), _LARGEST_LEVEL_VALUES / limit_state.dimension)
-        if size < _PILOT:
-            return None
-        points = limit_state.law.sample(10 * int(size // 10), self._chains)
-        return self._descend(Population.independent(points, limit_state.margins(points)), limit_state.remaining)
-
-    def _judged(self, scout: Descent, sampling: Sampling | None) -> Answer:
-        """The slow way: a large subset simulation, which vouches for importance sampling or replaces it."""
-        levels = len(scout.levels) + 1
-        judge = self._fresh_descent(_JUDGE, levels) if scout.outcome != "flat" or scout.levels else None
-        if judge is None or not len(judge.failing):
-            return self._unconfirmed(scout, sampling)
-        if sampling is not None and self._is_trusted(sampling, judge, is_final=True):
-            return self._sampled_answer(sampling)
-        # Half of the families teach, so that the other half can still judge.
-        self.survey.learner.record_chains(judge.failing[judge.failing.ancestors % 2 == 0])
-        with self._limit_state.allowance(0.5 * self._limit_state.remaining):
-            sampling = self._refinement.sample(0.5 * self._subset_cost(judge))
-        if sampling is not None and self._is_trusted(sampling, judge, is_final=True):
-            return self._sampled_answer(sampling)
-        return self._by_subsets(judge, sampling)
-
-    def _by_subsets(self, judge: Descent, sampling: Sampling | None) -> Answer:
-        descents, calls, estimates = [judge], [self._limit_state.calls], [judge.estimate()]
-        while estimates[-1].cov > self._cov:
-            done = sum(descent.size for descent in descents)
-            size = max(done * (1.15 * (estimates[-1].cov / self._cov) ** 2 - 1), _JUDGE)
-            descent = self._fresh_descent(min(size, 20 * done), len(judge.levels) + 1)
-            if descent is None or descent.outcome != "reached":
-                break
-            descents.append(descent)
-            calls.append(self._limit_state.calls)
-            estimates.append(
-                pooled([each.estimate() for each in descents], [each.size for each in descents], self._confidence)
-            )
-        estimate, other = estimates[-1], sampling and sampling.terms.estimate(self._confidence)
-        if other and other.probability and other.excess_over(estimate) > _DISAGREEMENT:
-            self.notes.append(
-                f"subset simulation gives {number(estimate.probability, 2)} but importance sampling gives "
-                f"{number(other.probability, 2)}: one of them misjudges a failure region. The interval holds both."
-            )
-            estimate = estimates[-1] = estimate.widened_to(other)
-        history = as_history(calls, estimates) if len(estimates) > 1 else judge.history()
-        return Answer("subset simulation", estimate, history)
-
-    def _unconfirmed(self, scout: Descent, sampling: Sampling | None) -> Answer:
-        """No judge is to be had: plain sampling if the budget allows it, or else the best there is, with a warning."""
-        rough = sampling.terms.estimate(self._confidence) if sampling else scout.estimate()
-        if rough.probability * self._limit_state.remaining * self._cov**2 > 1:
-            self._sample_plainly()
-            self.checks.append(f"Plain sampling, for want of a better way: {self._plain_story()}.")
-            return self._plain_answer()
-        if sampling is not None and rough.probability and rough.cov <= scout.estimate().cov:
-            answer = self._sampled_answer(sampling)
-        elif scout.levels:
-            answer = Answer("subset simulation", scout.estimate(), scout.history())
-        else:
-            answer = self._plain_answer()
-        self.notes.append(
-            "the checks left a doubt that no second method could settle: a failure region may be missing, and the "
-            "probability higher than its interval. Raise the budget, or give an output that tells how near failure is."
-        )
-        return answer
-
-
-def _comparison(sampled: Estimate, other: Estimate, rival: str) -> str:
-    if not (sampled.probability and other.probability):
-        return "; no other method has an estimate to hold it against"
-    if sampled.excess_over(other) > _DISAGREEMENT:
-        return f". That is more than {rival}, which must have missed a region"
-    return f", which agrees with {rival}"
-
-
-# Under this budget the searches of the sampling strategy are too short to rely on.
-_SAMPLING_BUDGET = 600
+# Each is a choice with no published source, unless one is named. The benchmarks `reliability` and `harder_reliability`
+# check them together.
+# The budget.
+_DEFAULT_BUDGET_FACTOR = 2000  # the default budget is this over cov²
+_LEAST_DEFAULT_BUDGET = 100_000
+_FULL_BUDGET = 1500  # below it, the searches shrink in proportion
+_THIN_EFFORT = 0.4  # below this share of it there is no pilot, and the other search is not to be relied on
+_USUAL_COV = 0.1  # a smaller cov enlarges the search in proportion: smaller regions then matter too
+# Active kriging, which takes over below that share.
 _MOST_KRIGED_INPUTS = 20
+_LEAST_KRIGING_RUNS = (12, 4)  # a constant, and runs for each input
+_KRIGING_SEARCH_SHARE = 0.3  # its search grows to take this share of the budget
+_MOST_KRIGING_EFFORT = 4  # up to so many times its usual size
+_KEPT_FAILURES = 20  # the likeliest failures that the search takes over, if the kriging is given up
+# Plain sampling.
+_PILOT_RUNS = 150  # the first plain draws, which are also the first level of the pilot
+_LEAST_PILOT_RUNS = 10
+_SEARCH_COST = 1200  # about the runs of the searches, which plain sampling would spare
+_SAMPLING_COST = 3  # importance sampling takes about this over cov² runs
+_COMMON_SHARE = 0.2  # an event that this share of the draws show is always taken by plain sampling
+_LEAST_RUNS_TO_SEARCH = (20, 2)  # a constant, and runs for each input; with fewer, plain sampling goes on
+_BLIND_RUNS = 6000  # the search goes on for so many runs while no failure has been seen
+_TOP_UP_FACTOR = 1.05  # a further batch aims this far past the runs that seem needed
+_TOP_UP_RUNS = 10  # and adds these
+# Subset simulation.
+_PILOT_BUDGET_SHARE = 0.3  # the most that the pilot may take
+_REFERENCE_LEVEL_RUNS = 1000  # a level of the reference
+_REFERENCE_BATCHES = 3  # the most batches that such a level draws on a plateau
+_LEVEL_MULTIPLE = 10  # the size of a level is a multiple of this, so that its chains are equal
+_LARGEST_LEVEL_VALUES = 4_000_000  # coordinates in one level: 32 MB
+_SUBSET_COST = 25  # it takes about this many runs times (levels / cov)²
+_SUBSET_TOP_UP_FACTOR = 1.15  # a further simulation aims this far past the size that seems needed
+_MOST_SUBSET_GROWTH = 20  # and is at most so many times the size of those before
+# Importance sampling.
+_ROUND_RUNS = (150, 3)  # the first round of learning: a constant, and runs for each input
+_LEAST_ROUND_RUNS = 20
+_LATER_ROUND_FACTOR = 1.4  # on the size of the later rounds
+_MOST_ROUNDS = 8
+_LEAST_EFFECTIVE_RUNS = 15  # of a round whose estimate of its own variance is believed
+_NEAR_ROUNDS = 4  # learning ends when the target is within so many rounds of draws
+_LEAST_GAIN = 0.7  # or when a round has not cut the draws needed to this share
+_TERMS_OF_A_VARIANCE = 12  # the variance must rest on so many terms
+_MOST_VARIANCE_FACTOR = 3  # if that takes no more than so many times the draws
+_EVEN_WEIGHTS = 5  # the most variance of a term over p² that counts as even; a plane gives 1 to 3
+_UNEVEN_INFLATION = 1.25  # past it, the standard error ran low by about this factor in trials on noise and on corners
+_FRESH_FACTOR = 2.5  # past it, up to so many times the draws that seem needed are made afresh
+_SPARE_FACTOR = 3  # draws are thrown away only if the budget holds so many times as many
+_SETBACK_FACTOR = 10  # learning resumes if a heavy weight multiplies the draws needed by this
+# Comparing the methods.
+_DISAGREEMENT = 3.3  # in standard errors: a chance of 1 in 2,000 on one side
+_HEAVY_WEIGHT = 0.1  # a point with this share of the sum of the terms may have had no draw like it
+_MOST_UNCOVERED = 0.03  # the share of the reference's failures that may be such points
 
 
 def failure_probability(
@@ -410,87 +104,477 @@ def failure_probability(
     output: OutputChoice = None,
     seed: Seed = None,
     progress: bool = True,
-) -> CheckedProbability:
-    """P(Y ≥ `above`) or P(Y ≤ `below`), to a coefficient of variation `cov`, from as few runs as trust allows.
+) -> Probability:
+    """The probability of failure to a given precision, from as few runs as its checks allow.
 
-    It searches for the failure regions in two independent ways, samples them, and holds the result against a second
-    method. It assumes no smoothness. It never makes more than `budget` runs, by default 2,000 / cov² and at least
-    100,000: it then returns what it has, with a warning. Under 600 runs it turns to `active_kriging`, and says so.
+    It searches for the failure regions in two independent ways, samples them, and checks the result against a second
+    method. It assumes no smoothness.
 
+    Parameters
+    ----------
+    model
+        A formula, a function or a `Model`.
+    inputs
+        The uncertain inputs.
+    above, below
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them.
+    cov
+        The coefficient of variation to reach.
+    budget
+        The most runs to make; by default 2,000 / cov², and 100,000 at least. It then returns what it has, with a
+        warning. Under 600 runs it turns to `active_kriging`, and says so.
+    confidence
+        The level of the interval.
+    output
+        The output that the event is on, if the model has several.
+    seed
+        Repeats the draws.
+    progress
+        Show a progress bar for slow runs.
+
+    Returns
+    -------
+    Probability
+        With the `checks` that were made and the `regions` that were found.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"a": uq.laws.normal(mean=0, sd=1), "b": uq.laws.normal(mean=0, sd=1)})
     >>> result = uq.failure_probability("a * b", inputs, above=8, seed=1)
     >>> len(result.regions), result.cov <= 0.1, result.calls < 2000
     (2, True, True)
     """
-    event, cov, confidence = Event.of(above, below), fraction("cov", cov), fraction("confidence", confidence)
+    event = Event.of(above, below)
+    cov = fraction("cov", cov)
+    confidence = fraction("confidence", confidence)
     if cov < SMALLEST_COV:
         raise InputError(f"cov={cov:g} is past the limit of {SMALLEST_COV:g}, which already takes millions of runs.")
-    most = min(max(math.ceil(2000 / cov**2), 100_000) if budget is None else whole("budget", budget), KEPT_VALUES)
-    space, seed = require_inputs(inputs).standard_space("rosenblatt"), seed_for(model, seed)
+    if budget is None:
+        budget = max(math.ceil(_DEFAULT_BUDGET_FACTOR / cov**2), _LEAST_DEFAULT_BUDGET)
+    budget = min(whole("budget", budget), KEPT_VALUES)
+    space = require_inputs(inputs).standard_space("rosenblatt")
+    seed = seed_for(model, seed)
     with open_limit_state(
-        model, inputs, event, space, output=output, seed=seed, progress=progress, budget=most
+        model, inputs, event, space, output=output, seed=seed, progress=progress, budget=budget
     ) as limit_state:
-        preface: list[str] = []
-        if (learning := _learning_if_suited(limit_state, cov, confidence, seed)) is not None:
+        checks = []
+        if _suits_kriging(budget, limit_state.dimension):
             try:
-                with one_thread():
-                    return _by_kriging(learning).announced()
+                return _by_kriging(limit_state, cov, confidence, seed).announced()
             except UnsuitedModel as cause:
-                preface = [f"Active kriging, for want of runs, was given up: {cause}."]
-        strategy = Strategy(limit_state, cov, confidence, seed)
-        answer = strategy.solve()
-        notes = _shortfall(limit_state, answer.estimate, cov, confidence, most, strategy.assumption) + strategy.notes
-        fields = sampled_fields(limit_state, answer.estimate, answer.history, confidence, seed, notes)
-    return CheckedProbability(
-        method=answer.method, checks=(*preface, *strategy.checks), regions=strategy.survey.regions.described(), **fields
-    ).announced()
+                checks.append(f"Active kriging, for want of runs, was given up: {cause}.")
+        result = by_sampling(limit_state, cov, confidence, seed, checks)
+    return result.announced()
 
 
-def _learning_if_suited(limit_state: LimitState, cov: float, confidence: float, seed: int) -> ActiveLearning | None:
-    """Active kriging, if the budget is too small for sampling. Its search grows to take a good part of it."""
-    budget, dimension = limit_state.remaining, limit_state.dimension
-    if budget >= _SAMPLING_BUDGET or dimension > _MOST_KRIGED_INPUTS or budget < 4 * dimension + 12:
-        return None
-    effort = min(max(0.3 * budget / search_size(dimension, 1), 1), 4)
-    earlier = Earlier(None, limit_state.inputs, limit_state.runner, None)
-    return ActiveLearning(
-        limit_state,
-        earlier,
-        LearningOptions(cov=cov, confidence=confidence, seed=seed, effort=effort, may_give_up=True),
-    )
+def _suits_kriging(budget: int, dimension: int) -> bool:
+    constant, per_input = _LEAST_KRIGING_RUNS
+    return dimension <= _MOST_KRIGED_INPUTS and constant + per_input * dimension <= budget < _THIN_EFFORT * _FULL_BUDGET
 
 
-def _by_kriging(learning: ActiveLearning) -> CheckedProbability:
-    """No second method vouches for this answer, as one does for every other of this call, so it always warns."""
-    budget = counted(learning.budget, "run")
-    learning.checks.insert(0, f"A budget of {budget} is too small to sample the model, so a kriging stands in for it.")
-    result = learning.solve()
+def _by_kriging(limit_state: LimitState, cov: float, confidence: float, seed: int) -> Probability:
+    """No second method confirms this answer, as one does every other of this call, so it always warns."""
+    usual_search = search_size(limit_state.dimension, 1)
+    effort = min(max(_KRIGING_SEARCH_SHARE * limit_state.remaining / usual_search, 1), _MOST_KRIGING_EFFORT)
+    options = LearningOptions(cov=cov, confidence=confidence, seed=seed, effort=effort, may_give_up=True)
+    budget = counted(limit_state.remaining, "run")
+    with one_thread():
+        learning = ActiveLearning(limit_state, Earlier(None, limit_state.inputs, limit_state.runner, None), options)
+        learning.checks.insert(0, f"A budget of {budget} is too small to sample the model, so a kriging replaces it.")
+        result = learning.solve()
     note = (
         f"a budget of {budget} allows only active kriging, with a short search and no second method: a failure region "
-        "to which the output does not lead may be missing. A full search needs 1,500 runs. If the model is smooth, "
-        "use active_kriging."
+        f"to which the output does not lead may be missing. A full search needs {_FULL_BUDGET:,} runs. If the model is "
+        "smooth, use active_kriging."
     )
     return dataclasses.replace(result, warnings=(*result.warnings, note))
 
 
-def _shortfall(
-    limit_state: LimitState, estimate: Estimate, cov: float, confidence: float, budget: int, assumption: str
-) -> list[str]:
-    """The warning that the precision asked for has not been reached."""
+def by_sampling(limit_state: LimitState, cov: float, confidence: float, seed: int, checks: list[str]) -> Probability:
+    """The four steps, within what remains of the budget. `checks` has the lines on what was tried before."""
+    budget = limit_state.calls + limit_state.remaining
+    strategy = _SamplingStrategy(limit_state, cov, confidence, seed)
+    answer = strategy.solve()
+    estimate = answer.estimate
+    notes = []
     if not estimate.probability:
         advice = "It may be impossible." if limit_state.remaining > budget / 2 else "Raise the budget to look further."
         # The limit that the assumption quotes would leave out a surrogate's error.
-        advice += "" if limit_state.runner.fit else assumption
-        return [limit_state.nothing_estimated(estimate.high, confidence, advice)]
-    if estimate.probability < SMALLEST_PROBABILITY:
-        return [
+        if not limit_state.runner.fit:
+            advice += strategy.assumption
+        notes.append(zero_estimate_note(limit_state, estimate.high, confidence, advice))
+    elif estimate.probability < SMALLEST_PROBABILITY:
+        notes.append(
             f"the estimate is below {SMALLEST_PROBABILITY:g}, where no second method checks it and rounding may decide "
             "whether the event happens. Read it as negligible."
-        ]
-    if estimate.cov <= cov:
-        return []
-    return [
-        f"the budget of {counted(budget, 'run')} allowed a coefficient of variation of "
-        f"{number(100 * estimate.cov, 2)} %, not the {percent(cov)} asked for. Raise the budget."
-    ]
+        )
+    elif estimate.cov > cov:
+        notes.append(
+            f"the budget of {counted(budget, 'run')} allowed a coefficient of variation of "
+            f"{number(100 * estimate.cov, 2)} %, not the {percent(cov)} asked for. Raise the budget."
+        )
+    return probability_result(
+        limit_state,
+        with_fit_error(limit_state, estimate, confidence, seed),
+        notes + strategy.notes,
+        method=answer.method,
+        history=answer.history,
+        confidence=confidence,
+        seed=seed,
+        checks=(*checks, *strategy.checks),
+        regions=strategy.search.regions.described(),
+    )
+
+
+@dataclass(frozen=True)
+class _MethodAnswer:
+    """An estimate, and how it came about."""
+
+    method: str
+    estimate: Estimate
+    history: Convergence
+
+
+@dataclass
+class _ImportanceSample:
+    """Weighted draws that began after `start` runs, and the density of the latest."""
+
+    density: Mixture
+    terms: WeightedTerms
+    start: int
+
+
+class _SamplingStrategy:
+    """One call. `checks` and `notes` fill up as it goes. `assumption` qualifies the upper limit of an estimate of 0."""
+
+    def __init__(self, limit_state: LimitState, cov: float, confidence: float, seed: int) -> None:
+        self.checks: list[str] = []
+        self.notes: list[str] = []
+        self.assumption = ""
+        self._limit_state = limit_state
+        self._cov = cov
+        self._confidence = confidence
+        self._plain_source = generator(seed, Stream.DESIGN)
+        self._chain_source = generator(seed, Stream.CHAINS)
+        self._budget = limit_state.remaining
+        self._effort = min(self._budget / _FULL_BUDGET, 1.0)
+        self._tally = Tally()
+        points, margins = limit_state.visited()
+        rows = [row for row in np.argsort((points**2).sum(axis=1)) if margins[row] <= 0][:_KEPT_FAILURES]
+        self._earlier_failures = points[rows], margins[rows]
+        self.search = RegionSearch(limit_state, seed, min(max(_USUAL_COV / cov, 1), self._budget / _FULL_BUDGET))
+        constant, per_input = _ROUND_RUNS
+        self._round_runs = self._scaled(constant + per_input * limit_state.dimension, _LEAST_ROUND_RUNS)
+
+    def solve(self) -> _MethodAnswer:
+        """The best answer within the budget."""
+        first_level = self._draw_plainly(self._scaled(_PILOT_RUNS, _LEAST_PILOT_RUNS))
+        if self._sample_plainly(self._cost_of_other_methods()):
+            self.checks.append(f"Plain sampling: {self._plain_count()}. The event is common enough for that alone.")
+            return self._plain_answer()
+        self.checks.append(f"Plain sampling: {self._plain_count()}, too few to go on that way.")
+        pilot_runs = _PILOT_BUDGET_SHARE * self._budget if self._effort >= _THIN_EFFORT else 0
+        pilot = self._run_subsets(first_level, pilot_runs, most_batches=1)
+        self._search_regions(pilot)
+        if not self.search.has_seen_failure:
+            return self._upper_limit(pilot)
+        sample = self._sample_by_importance(self._subset_cost(pilot))
+        if sample is not None and self._is_confirmed(sample, pilot, is_reference=False):
+            return self._importance_answer(sample)
+        return self._with_reference(pilot, sample)
+
+    def _scaled(self, runs: int, least: int) -> int:
+        return min(max(round(self._effort * runs), least), self._limit_state.remaining)
+
+    def _top_up(self, done: int, needed: float, growth: float) -> int:
+        """The next batch: a little more than seems needed, since stopping at the first good moment is biased."""
+        size = min(_TOP_UP_FACTOR * needed - done + _TOP_UP_RUNS, growth * done)
+        return min(math.ceil(size), self._limit_state.remaining)
+
+    # Step 1: plain sampling.
+
+    def _draw_plainly(self, n: int) -> Population:
+        """Add `n` plain draws to the tally, and return the first block of them."""
+        first = None
+        for size in self._limit_state.blocks(n):
+            block = Population.drawn(self._limit_state, size, self._plain_source)
+            self._tally.add(block.margins <= 0, np.isnan(block.margins))
+            if first is None:
+                first = block
+        assert first is not None
+        self.search.sampler.record(Mixture.standard(self._limit_state.dimension), first.points, first.margins)
+        return first
+
+    def _cost_of_other_methods(self) -> float:
+        constant, per_input = _LEAST_RUNS_TO_SEARCH
+        if self._limit_state.remaining < constant + per_input * self._limit_state.dimension:
+            return math.inf
+        return min(_SEARCH_COST + _SAMPLING_COST / self._cov**2, self._budget)
+
+    def _sample_plainly(self, most_runs: float = math.inf) -> bool:
+        """Go on to the target or to the end of the budget. False if a rare event would take over `most_runs`."""
+        while self._plain_estimate().cov > self._cov and self._limit_state.remaining:
+            done = self._tally.calls
+            needed = done * (self._plain_estimate().cov / self._cov) ** 2
+            if needed > most_runs and self._tally.events < _COMMON_SHARE * done:
+                return False
+            self._draw_plainly(self._top_up(done, needed, growth=1))
+        return True
+
+    def _plain_count(self) -> str:
+        return f"{self._tally.events:,} of {counted(self._tally.calls, 'run')} showed the event"
+
+    def _plain_estimate(self) -> Estimate:
+        estimate = self._tally.estimate(self._confidence)
+        # That every run shows the event does not make the estimate exact.
+        return dataclasses.replace(estimate, cov=1 / self._tally.events) if estimate.cov == 0 else estimate
+
+    def _plain_answer(self) -> _MethodAnswer:
+        return _MethodAnswer("Monte Carlo", self._plain_estimate(), self._tally.history(self._confidence))
+
+    # Step 2: the two searches.
+
+    def _run_subsets(self, first: Population, runs: float, most_batches: int) -> SubsetSampler:
+        limit_state = self._limit_state
+        start = limit_state.calls - len(first)
+        subsets = SubsetSampler(limit_state, first, self._chain_source, self._confidence, most_batches=most_batches)
+        with limit_state.allowance(runs):
+            subsets.run()
+        self.checks.append(f"Subset simulation, {counted(limit_state.calls - start, 'run')}: {subsets.describe()}.")
+        return subsets
+
+    def _learn_from(self, failing: Population) -> None:
+        if len(failing):
+            self.search.sampler.record_conditional(failing.weighted())
+
+    def _search_regions(self, pilot: SubsetSampler) -> None:
+        limit_state, search = self._limit_state, self.search
+        start = limit_state.calls
+        self._learn_from(pilot.failing)
+        earlier_points, earlier_margins = self._earlier_failures
+        points = np.concatenate([pilot.failing.points, earlier_points])
+        margins = np.concatenate([pilot.failing.margins, earlier_margins])
+        search.explore(points, margins, pilot.estimate().probability)
+        # With no failure from anywhere, only more draws can show a small region.
+        while not search.has_seen_failure and pilot.outcome != "remote":
+            if limit_state.calls - start >= _BLIND_RUNS or limit_state.remaining < _PILOT_RUNS:
+                break
+            drawn = self._draw_plainly(min(_REFERENCE_LEVEL_RUNS, limit_state.remaining // 2))
+            failing = drawn[drawn.margins <= 0]
+            search.explore(failing.points, failing.margins, len(failing) / self._tally.calls)
+        self.checks.append(f"Search, {counted(limit_state.calls - start, 'run')}: {search.describe()}.")
+
+    def _upper_limit(self, pilot: SubsetSampler) -> _MethodAnswer:
+        """When nothing has failed: the lower of the two upper limits."""
+        plain = self._plain_answer()
+        limit = pilot.estimate()
+        if not (pilot.levels and limit.high < plain.estimate.high):
+            return plain
+        self.assumption = (
+            " The upper limit is that of subset simulation, which assumes that the output leads towards failure. "
+            f"With no assumption it is {outwards(plain.estimate.high, 2, True)}, from plain sampling."
+        )
+        return _MethodAnswer("subset simulation", limit, as_history([self._limit_state.calls], [limit]))
+
+    # Step 3: importance sampling.
+
+    def _sample_by_importance(self, most_runs: float) -> _ImportanceSample | None:
+        """Learn a density in rounds, then draw until the target is met.
+
+        It returns the latest draws if the target would take over `most_runs` runs, or over the budget.
+        """
+        limit_state = self._limit_state
+        sample: _ImportanceSample | None = None
+        probability = 0.0
+        needed = math.inf
+        most_needed = 0.0
+        for round_number in range(_MOST_ROUNDS):
+            if limit_state.remaining < (1 if sample is None else len(sample.terms)):
+                break
+            size = min(round(self._round_runs * (_LATER_ROUND_FACTOR if round_number else 1)), limit_state.remaining)
+            sample = self._draw_afresh(probability, size)
+            probability = sample.terms.estimate(self._confidence).probability
+            needed_before = needed
+            needed = self._draws_needed(sample.terms)
+            if round_number:
+                most_needed = max(most_needed, needed)
+            if probability and self.search.extend_to(reliability_index(probability)):
+                self.checks.append(f"Search again, further out: {self.search.describe()}.")
+                continue
+            if round_number > 1 and math.isinf(min(needed_before, needed)):
+                break
+            is_believed = round_number > 0 and sample.terms.effective_runs >= _LEAST_EFFECTIVE_RUNS
+            is_learnt = is_believed and (needed < _NEAR_ROUNDS * size or needed > _LEAST_GAIN * needed_before)
+            is_last = round_number == _MOST_ROUNDS - 1 or limit_state.remaining < 2 * size
+            if not (is_learnt or is_last):
+                continue
+            if needed > most_runs:
+                break
+            if most_needed * self._cov**2 > _EVEN_WEIGHTS and limit_state.remaining > _SPARE_FACTOR * needed:
+                # These draws were kept for their low variance, which with uneven weights means a low estimate.
+                sample = self._draw_afresh(probability, math.ceil(min(most_needed, _FRESH_FACTOR * needed)))
+                sample.terms = dataclasses.replace(sample.terms, inflation=_UNEVEN_INFLATION)
+            if self._draw_to_target(sample, _SETBACK_FACTOR * max(needed, size)):
+                break
+            most_needed = math.inf
+        return sample
+
+    def _draw_afresh(self, probability: float, n: int) -> _ImportanceSample:
+        density = self.search.density(probability)
+        start = self._limit_state.calls
+        return _ImportanceSample(density, self.search.sampler.draw(density, n), start)
+
+    def _draws_needed(self, terms: WeightedTerms) -> float:
+        """The draws that would reach the target, going by these."""
+        needed = len(terms) * (terms.estimate(self._confidence).cov / self._cov) ** 2
+        # Heavy weights that have not come up yet make the variance look small.
+        for_the_variance = _TERMS_OF_A_VARIANCE * terms.unevenness * len(terms)
+        return max(needed, min(for_the_variance, _MOST_VARIANCE_FACTOR * needed / terms.inflation**2))
+
+    def _draw_to_target(self, sample: _ImportanceSample, most_draws: float) -> bool:
+        """Add draws until the target is met. False if a heavy weight puts it past `most_draws`, so learning pays."""
+        while self._limit_state.remaining:
+            done = len(sample.terms)
+            needed = self._draws_needed(sample.terms)
+            if not needed > done:
+                break
+            if needed > most_draws and self._limit_state.remaining > _SPARE_FACTOR * done:
+                return False
+            size = self._top_up(done, needed, growth=2)
+            if size > done / 2:
+                sample.density = self.search.density(sample.terms.estimate(self._confidence).probability)
+            sample.terms = WeightedTerms.joined([sample.terms, self.search.sampler.draw(sample.density, size)])
+        return True
+
+    def _is_confirmed(self, sample: _ImportanceSample, subsets: SubsetSampler, is_reference: bool) -> bool:
+        """Check importance sampling against the pilot or the reference, and add a line on the outcome."""
+        estimate = sample.terms.estimate(self._confidence)
+        other, other_name = self._estimate_to_compare(subsets)
+        is_comparable = bool(estimate.probability and other.probability)
+        regions = self.search.regions
+        line = f"Importance sampling, {counted(len(sample.terms), 'run')}: {estimate.describe()}"
+        if estimate.cov > self._cov and self._limit_state.remaining:
+            fault = "its weights are too uneven"
+        elif is_comparable and other.excess_over(estimate) > _DISAGREEMENT:
+            fault = f"that is less than {other_name}"
+        elif is_reference and _uncovered_share(sample, subsets) > _MOST_UNCOVERED:
+            fault = "it misses places where subset simulation finds failure"
+        elif not (is_reference or (regions.is_complete and regions.nearest)):
+            fault = "the regions are not all located"
+        else:
+            if not is_comparable:
+                self.checks.append(f"{line}; no other method has an estimate to check it against.")
+            elif estimate.excess_over(other) > _DISAGREEMENT:
+                self.checks.append(f"{line}. That is more than {other_name}, which must have missed a region.")
+            else:
+                self.checks.append(f"{line}, which agrees with {other_name}.")
+            return True
+        self.checks.append(f"{line}, but {fault}.")
+        return False
+
+    def _estimate_to_compare(self, subsets: SubsetSampler) -> tuple[Estimate, str]:
+        """That of subset simulation, or that of the widened draws if it has seen next to no failure."""
+        estimate = subsets.estimate()
+        if not subsets.levels and len(subsets.failing) < FEW_EVENTS / 2:
+            estimate = Estimate(0.0, 0.0, estimate.high, math.inf)
+        widened = None if estimate.probability else self.search.estimate(self._confidence)
+        if widened:
+            return widened, f"the widened draws' {widened.describe()}"
+        return estimate, "subset simulation"
+
+    def _importance_answer(self, sample: _ImportanceSample) -> _MethodAnswer:
+        estimate = self._tally.allowing_for_skipped(sample.terms.estimate(self._confidence), self._confidence)
+        self.notes += sample.terms.few_weights(estimate, "Raise the budget.")
+        if self._effort < _THIN_EFFORT:
+            self.notes.append(
+                f"a budget of {counted(self._budget, 'run')} allows only a short search and no second method: a "
+                f"failure region may be missing, and the interval too short. A full search needs {_FULL_BUDGET:,}."
+            )
+        history = sample.terms.history(self._confidence, sample.start)
+        return _MethodAnswer("adaptive importance sampling", estimate, history)
+
+    # Step 4: a larger subset simulation.
+
+    def _subset_cost(self, subsets: SubsetSampler) -> float:
+        """The runs that subset simulation would take; infinite if it has not reached the event."""
+        if subsets.outcome != "reached":
+            return math.inf
+        levels = len(subsets.levels) + 1
+        return max(_SUBSET_COST * levels**2 / self._cov**2, _REFERENCE_LEVEL_RUNS * levels)
+
+    def _new_subsets(self, size: float, like: SubsetSampler) -> SubsetSampler | None:
+        """A subset simulation with about `size` runs a level, or as many as the budget allows; None if too few."""
+        limit_state = self._limit_state
+        # One level more than the other has taken, besides its last.
+        affordable = limit_state.remaining / (len(like.levels) + 2)
+        size = min(size, affordable, _LARGEST_LEVEL_VALUES / limit_state.dimension)
+        if size < _PILOT_RUNS:
+            return None
+        first = Population.drawn(limit_state, _LEVEL_MULTIPLE * int(size // _LEVEL_MULTIPLE), self._chain_source)
+        return self._run_subsets(first, limit_state.remaining, _REFERENCE_BATCHES)
+
+    def _with_reference(self, pilot: SubsetSampler, sample: _ImportanceSample | None) -> _MethodAnswer:
+        """The slow way: a large subset simulation, which confirms importance sampling or replaces it."""
+        is_flat = pilot.outcome == "flat" and not pilot.levels
+        reference = None if is_flat else self._new_subsets(_REFERENCE_LEVEL_RUNS, like=pilot)
+        if reference is None or not len(reference.failing):
+            return self._unconfirmed(pilot, sample)
+        if sample is not None and self._is_confirmed(sample, reference, is_reference=True):
+            return self._importance_answer(sample)
+        # The density learns from half of the lineages, so that the other half can still test it.
+        self._learn_from(reference.failing[reference.failing.ancestors % 2 == 0])
+        with self._limit_state.allowance(self._limit_state.remaining / 2):
+            sample = self._sample_by_importance(self._subset_cost(reference) / 2)
+        if sample is not None and self._is_confirmed(sample, reference, is_reference=True):
+            return self._importance_answer(sample)
+        return self._by_subsets(reference, sample)
+
+    def _by_subsets(self, reference: SubsetSampler, sample: _ImportanceSample | None) -> _MethodAnswer:
+        """Pool ever larger subset simulations until the target is met."""
+        simulations = [reference]
+        calls = [self._limit_state.calls]
+        estimates = [reference.estimate()]
+        while estimates[-1].cov > self._cov:
+            done = sum(simulation.size for simulation in simulations)
+            size = max(done * (_SUBSET_TOP_UP_FACTOR * (estimates[-1].cov / self._cov) ** 2 - 1), _REFERENCE_LEVEL_RUNS)
+            simulation = self._new_subsets(min(size, _MOST_SUBSET_GROWTH * done), like=reference)
+            if simulation is None or simulation.outcome != "reached":
+                break
+            simulations.append(simulation)
+            calls.append(self._limit_state.calls)
+            estimates.append(pooled(simulations, self._confidence))
+        other = None if sample is None else sample.terms.estimate(self._confidence)
+        if other and other.probability and other.excess_over(estimates[-1]) > _DISAGREEMENT:
+            self.notes.append(
+                f"subset simulation gives {number(estimates[-1].probability, 2)} but importance sampling gives "
+                f"{number(other.probability, 2)}: one of them misjudges a failure region. The interval holds both."
+            )
+            estimates[-1] = estimates[-1].widened_to(other)
+        history = as_history(calls, estimates) if len(estimates) > 1 else reference.history()
+        return _MethodAnswer("subset simulation", estimates[-1], history)
+
+    def _unconfirmed(self, pilot: SubsetSampler, sample: _ImportanceSample | None) -> _MethodAnswer:
+        """With no reference: plain sampling if the budget allows it, or else the best there is, with a warning."""
+        rough = pilot.estimate() if sample is None else sample.terms.estimate(self._confidence)
+        if rough.probability * self._limit_state.remaining * self._cov**2 > 1:
+            self._sample_plainly()
+            self.checks.append(f"Plain sampling, for want of a better way: {self._plain_count()}.")
+            return self._plain_answer()
+        if sample is not None and rough.probability and rough.cov <= pilot.estimate().cov:
+            answer = self._importance_answer(sample)
+        elif pilot.levels:
+            answer = _MethodAnswer("subset simulation", pilot.estimate(), pilot.history())
+        else:
+            answer = self._plain_answer()
+        self.notes.append(
+            "the checks left a doubt that no second method could settle: a failure region may be missing, and the "
+            "probability higher than its interval. Raise the budget, or give an output that tells how near failure is."
+        )
+        return answer
+
+
+def _uncovered_share(sample: _ImportanceSample, reference: SubsetSampler) -> float:
+    """The share of the reference's failures whose weight is so large that the draws may have met none like them."""
+    weights = sample.density.weights(reference.failing.points)
+    return float((weights > _HEAVY_WEIGHT * sample.terms.values.sum()).mean())

@@ -1,8 +1,8 @@
 """The failure regions, each located roughly by its point nearest to the origin.
 
 From a failing point, the search slides along the limit state: it takes the normal, turns the ray from the origin
-towards it, and keeps the move only if the ray meets failure sooner. It never leaves the region, so kinks and cliffs
-do not throw it. Where slopes mean nothing, the normal comes from which of a cloud of points fail.
+towards it, and keeps the move only if the ray meets failure sooner. It never leaves the region, so kinks and cliffs do
+not mislead it. Where a gradient means nothing, the normal comes from which points of a local sample fail.
 """
 
 from __future__ import annotations
@@ -10,35 +10,51 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from otuq._base.validation import Array, Mask
+from otuq.models.gradients import difference_gradient
 from otuq.reliability.limit_state import LimitState
-from otuq.reliability.root_finding import narrowed
-from otuq.reliability.slopes import differences
+from otuq.reliability.mixture import Mixture, NormalComponent
+from otuq.reliability.root_finding import bracket_root
 from otuq.reliability.spherical import length, unit
 
-# No input goes this much further than the reliability index: little lies beyond, and a code may not run there.
-BEYOND_INDEX = 2.2
+# Each is a choice with no published source. The benchmarks `reliability` and `harder_reliability` check them together.
 # Lengths, in standard deviations.
-_TOLERANCE = 0.05
-_STEP = 0.05
-_CLOUDS = (0.5, 0.5, 0.2)
-_ALIGNED = 0.35
-_SAME_POINT = 0.8
-_SLACK = 0.3
-
-_MANY = 12
-_MOST_SLIDES = 25
-_MOST_REPEATS = 4
-_MOST_NEIGHBOURS = 12
+BEYOND_INDEX = 2.2  # no input goes this much past the reliability index: little lies there, and a code may not run
+_TOLERANCE = 0.05  # of a crossing along its ray
+_GRADIENT_STEP = 0.05  # long, so that rounding and slight noise do not upset it: a rough normal is enough
+_ALIGNED = 0.35  # a crossing this near to the normal through the origin is a nearest point
+_SAME_POINT = 0.8  # nearest points closer than this belong to one region
+_SLACK = 0.3  # a point this near to a known tangent plane is accounted for
+_LOCAL_SDS = (0.5, 0.5, 0.2)  # of a local sample, after 0, 1 and 2 that led nowhere
+# Limits on the work.
+_BASE_RUNS = 1000  # the allowance of one call: enough for dozens of regions
+_RUNS_PER_INPUT = 120  # added to it
+_MOST_SLIDES = 25  # by gradients, and again by local samples, for one region
+_MOST_REPEATS = 4  # the search ends after so many points in a row have slid to known regions
+_MOST_NEIGHBOURS = 12  # or after so many have adjoined one
+_MOST_INPUTS_TO_RETRY = 15  # with more inputs, a second local sample at one place costs too much
+_CANDIDATES_PER_REGION = 10  # the nearest failing points that may replace that of a region
+# Steps.
+_OVERSHOOT = (1.5, 0.5)  # the second try along the gradient is the first times this factor, plus this length
+_STEP_SHARES = (1.0, 0.5, 0.2)  # of the way to the foot of the normal, tried in turn
+_LEAST_FOOT = 0.1  # that foot is at least this share of the radius from the origin
+# A ring or a shell.
+_MANY_REGIONS = 12  # with so many, the points between them are tested
+_CONTINUUM_SHARE = 0.6  # and form a continuum if more than this share fail
+# The normal from a local sample.
+_INPUTS_PER_POOLED_SAMPLE = 5  # one earlier sample is pooled for every so many inputs
+_MOST_UNEXPLAINED = 0.15  # the share of the variance that a plane may leave
+_RIDGE = 0.3  # the penalty of the logistic regression
+_NEWTON_STEPS = 12  # its iterations
 
 
 @dataclass(frozen=True)
-class _Crossing:
+class _RayCrossing:
     """The two ends of a short stretch of a ray from the origin."""
 
     safe: Array
@@ -49,84 +65,107 @@ class _Crossing:
     def radius(self) -> float:
         return length(self.failing)
 
-    def faces(self, normal: Array) -> bool:
+    def is_along(self, normal: Array) -> bool:
         """Whether the ray is about along this normal, as it is at a nearest point."""
         return length(self.failing - (normal @ self.failing) * normal) <= _ALIGNED
 
 
-@dataclass
-class Regions:
-    """`nearest` has a point for each region found, and `outposts` other points of the limit state, far from those.
+class FailureRegions:
+    """`nearest` has a point for each region found, and `boundary_points` others of the limit state, far from those.
 
     `is_complete` says that `locate` went on until no failing point was left, or until many in a row had led to known
-    regions. `is_continuum` says that the nearest points form a ring or a shell, which no list can hold. `on_cloud` is
-    shown the centre, variance, points and margins of every cloud.
+    regions. `is_continuum` says that the nearest points form a ring or a shell, which no list can hold.
+    `on_local_sample` is given the density, points and margins of every local sample.
     """
 
-    limit_state: LimitState
-    source: np.random.Generator
-    nearest: list[Array] = field(default_factory=list)
-    outposts: list[Array] = field(default_factory=list)
-    is_complete: bool = True
-    is_continuum: bool = False
-    on_cloud: Callable[[Array, float, Array, Array], None] | None = None
-    _planes: list[tuple[Array, float]] = field(default_factory=list)
+    def __init__(
+        self,
+        limit_state: LimitState,
+        source: np.random.Generator,
+        on_local_sample: Callable[[Mixture, Array, Array], None] | None = None,
+    ) -> None:
+        self._limit_state = limit_state
+        self._source = source
+        self._on_local_sample = on_local_sample
+        self._origin = np.zeros(limit_state.dimension)
+        self._planes: list[tuple[Array, float]] = []
+        self.nearest: list[Array] = []
+        self.boundary_points: list[Array] = []
+        self.is_complete = True
+        self.is_continuum = False
 
-    def follow_slope(self, reach: float) -> None:
-        """Locate the region that FORM would find, if there is one within `reach` down the slope at the origin."""
-        with self._allowance():
-            self._follow_slope(reach)
-
-    def _follow_slope(self, reach: float) -> None:
-        origin = np.zeros(self.limit_state.dimension)
-        if self.limit_state.discrete_names or not (margin := self.limit_state.margin(origin)) > 0:
+    def follow_gradient(self, reach: float) -> None:
+        """Locate the region that FORM would find, if there is one within `reach` down the gradient at the origin."""
+        if self._limit_state.discrete_names:
             return
-        # A sharp bend spoils a one-sided difference.
-        for is_central in (False, True):
-            if (slope := self._slope(origin, is_central)) is None:
-                return
-            guess = min(margin / length(slope) + _TOLERANCE / 2, reach)
-            if crossing := self._crossing(-unit(slope), guess, min(1.5 * guess + 0.5, reach), reach):
-                self._slide(crossing)
-                return
+        with self._allowance():
+            margin = self._limit_state.margin(self._origin)
+            # A sharp bend spoils a one-sided difference.
+            for is_central in (False, True):
+                gradient = self._gradient(self._origin, is_central) if margin > 0 else None
+                if gradient is None:
+                    return
+                guess = min(margin / length(gradient) + _TOLERANCE / 2, reach)
+                factor, extra = _OVERSHOOT
+                crossing = self._crossing(-unit(gradient), guess, min(factor * guess + extra, reach), reach)
+                if crossing:
+                    self._slide(crossing)
+                    return
 
     def locate(self, failing: Array, margins: Array) -> None:
         """Account for these failing points: each lies beyond a known part of the limit state, or leads to a new one."""
-        was_complete, self.is_complete = self.is_complete, not len(failing) and self.is_complete
+        if not len(failing):
+            return
+        was_complete = self.is_complete
+        self.is_complete = False
         with self._allowance():
-            if len(failing) and self.limit_state.margin(np.zeros(self.limit_state.dimension)) > 0:
-                self.is_complete = self._locate(failing, margins) and was_complete
+            if self._limit_state.margin(self._origin) > 0:
+                self.is_complete = self._account_for(failing, margins) and was_complete
 
     def add(self, point: Array) -> None:
         """Record a nearest point that was found otherwise."""
         self.nearest.append(point)
         self._planes.append((unit(point), length(point)))
 
-    def move_nearer(self, failing: Array) -> None:
-        """Let any of these failing points that is clearly nearer than that of its region stand for the region."""
+    def move_nearer(self, failing: Array, least_cosine: float) -> None:
+        """Replace the nearest point of a region by any failing point in its direction that is clearly nearer."""
         radii = np.linalg.norm(failing, axis=1)
-        for point in failing[np.argsort(radii)[: 10 * len(self.nearest)]]:
-            own = int(np.argmax([unit(known) @ point for known in self.nearest]))
-            is_own = unit(self.nearest[own]) @ point > 0.7 * length(point)
-            if is_own and length(point) < length(self.nearest[own]) - 2 * _TOLERANCE:
-                self.nearest[own] = point
+        for point in failing[np.argsort(radii)[: _CANDIDATES_PER_REGION * len(self.nearest)]]:
+            region = int(np.argmax([unit(known) @ point for known in self.nearest]))
+            known = self.nearest[region]
+            if unit(known) @ point > least_cosine * length(point) and length(point) < length(known) - 2 * _TOLERANCE:
+                self.nearest[region] = point
+
+    def described(self) -> tuple[dict[str, float], ...]:
+        """The inputs at the nearest point of each region, the nearest region first."""
+        return tuple(self._limit_state.named(point) for point in sorted(self.nearest, key=length))
+
+    def gaps(self, points: Array) -> Array:
+        """How far each point is from lying beyond a known tangent plane."""
+        gaps = [offset - points @ normal for normal, offset in self._planes]
+        return np.min(gaps, axis=0) if gaps else np.full(len(points), np.inf)
 
     def _allowance(self) -> AbstractContextManager[None]:
-        """Runs for dozens of regions, which is still less than doing without them, but never most of a budget."""
-        return self.limit_state.allowance(min(1000 + 120 * self.limit_state.dimension, self.limit_state.remaining / 2))
+        """Never most of a budget."""
+        limit_state = self._limit_state
+        return limit_state.allowance(
+            min(_BASE_RUNS + _RUNS_PER_INPUT * limit_state.dimension, limit_state.remaining / 2)
+        )
 
-    def _locate(self, failing: Array, margins: Array) -> bool:
-        waiting, radii = np.ones(len(failing), dtype=bool), np.linalg.norm(failing, axis=1)
+    def _account_for(self, failing: Array, margins: Array) -> bool:
+        """Trace the points to their regions. False if those form a continuum."""
+        is_waiting = np.ones(len(failing), dtype=bool)
+        radii = np.linalg.norm(failing, axis=1)
         repeats = neighbours = 0
         while repeats < _MOST_REPEATS and neighbours < _MOST_NEIGHBOURS:
             gaps = self.gaps(failing)
-            waiting &= gaps > _SLACK
-            if not waiting.any():
+            is_waiting &= gaps > _SLACK
+            if not is_waiting.any():
                 break
             # By turns the likeliest point, and the one least like any that is known.
             rank = radii if (repeats + neighbours) % 2 == 0 else -gaps
-            row = np.flatnonzero(waiting)[rank[waiting].argmin()]
-            waiting[row] = False
+            row = np.flatnonzero(is_waiting)[rank[is_waiting].argmin()]
+            is_waiting[row] = False
             if self._forms_continuum():
                 return False
             crossing = self._bracketed(unit(failing[row]), {float(radii[row]): float(margins[row])})
@@ -138,146 +177,169 @@ class Regions:
                 repeats += 1
         return True
 
-    def described(self) -> tuple[dict[str, float], ...]:
-        """The inputs at the nearest point of each region, the nearest region first."""
-        return tuple(self.limit_state.named(point) for point in sorted(self.nearest, key=length))
-
-    def gaps(self, points: Array) -> Array:
-        """How far each point is from lying beyond a known tangent plane."""
-        gaps = [offset - points @ normal for normal, offset in self._planes]
-        return np.min(gaps, axis=0) if gaps else np.full(len(points), np.inf)
-
     def _forms_continuum(self) -> bool:
-        if len(self.nearest) >= _MANY and not self.is_continuum:
-            pairs = zip(self.nearest[:_MANY:2], self.nearest[1:_MANY:2], strict=True)
-            between = [(max(length(a), length(b)) + _SLACK) * unit(a + b) for a, b in pairs if length(a + b) > 0.1]
-            self.is_continuum = bool((self.limit_state.at(np.array(between)) <= 0).mean() > 0.6) if between else False
+        if len(self.nearest) >= _MANY_REGIONS and not self.is_continuum:
+            pairs = zip(self.nearest[:_MANY_REGIONS:2], self.nearest[1:_MANY_REGIONS:2], strict=True)
+            # Two opposite points have no direction between them.
+            between = [
+                (max(length(a), length(b)) + _SLACK) * unit(a + b) for a, b in pairs if length(a + b) > 2 * _TOLERANCE
+            ]
+            if between:
+                self.is_continuum = bool((self._limit_state.at(np.array(between)) <= 0).mean() > _CONTINUUM_SHARE)
         return self.is_continuum
 
-    def _adjoins_known(self, crossing: _Crossing) -> bool:
+    def _adjoins_known(self, crossing: _RayCrossing) -> bool:
         """Whether failure goes on from this crossing to a known region, as it does within a convex one."""
-        if not self.nearest or crossing.radius < min(map(length, self.nearest)):
+        if not self.nearest:
             return False
         known = min(self.nearest, key=lambda point: length(point - crossing.failing))
-        if length(known) > crossing.radius or _are_same(known, crossing.failing):
-            return length(known) <= crossing.radius
+        if length(known) > crossing.radius:
+            return False
+        if _are_same(known, crossing.failing):
+            return True
         middle = (crossing.failing + known + 2 * _TOLERANCE * unit(known)) / 2
-        return bool(known @ crossing.failing > 0) and self.limit_state.margin(middle) <= 0
+        return bool(known @ crossing.failing > 0) and self._limit_state.margin(middle) <= 0
 
-    def _slide(self, crossing: _Crossing) -> bool:
+    def _slide(self, crossing: _RayCrossing) -> bool:
         """Slide to the nearest point of this crossing's region, record it, and say whether it is a new one."""
-        start, end = crossing.failing, crossing.failing
+        start = end = crossing.failing
         # Recorded at once, in case the runs give out on the way.
         self.nearest.append(start)
         for step in self._steps(crossing):
             end = self.nearest[-1] = step.failing
-            if self._known_twin(end) is not None:
+            if self._earlier_region(end) is not None:
                 break
         self._planes.append((unit(end), length(end)))
         if length(start - end) > 2 * _SAME_POINT:
-            self.outposts.append(start)
-        twin = self._known_twin(end)
-        if twin is not None:
-            self.nearest[twin] = min(self.nearest[twin], self.nearest.pop(), key=length)
-        return twin is None
+            self.boundary_points.append(start)
+        earlier = self._earlier_region(end)
+        if earlier is not None:
+            self.nearest[earlier] = min(self.nearest[earlier], self.nearest.pop(), key=length)
+        return earlier is None
 
-    def _steps(self, crossing: _Crossing) -> Iterator[_Crossing]:
-        """Ever nearer crossings: by slopes for as long as they lead somewhere, then by which points fail."""
-        for _ in range(_MOST_SLIDES):
-            slope = None if crossing.is_jump or self.limit_state.discrete_names else self._slope(crossing.safe)
-            if slope is None:
-                break
-            if crossing.faces(normal := -unit(slope)):
-                return
-            if (nearer := self._nearer(crossing, normal)) is None:
-                break
-            if (offset := float(normal @ crossing.failing)) > 0:
-                self._planes.append((normal, offset))
-            yield (crossing := nearer)
-        if nearer := self._without_idle_inputs(crossing):
-            yield (crossing := nearer)
-        clouds, misses = list[tuple[Array, Array]](), 0
-        # A cloud may be unlucky, or too large for its region. With many inputs, another costs too much.
-        while len(clouds) < _MOST_SLIDES and misses < (len(_CLOUDS) if self.limit_state.dimension <= 15 else 1):
-            normal = self._normal_of_cloud(crossing, clouds, _CLOUDS[misses])
-            nearer = None if crossing.faces(normal) else self._nearer(crossing, normal)
-            nearer = nearer or self._nearest_of_cloud(crossing, *clouds[-1])
-            misses = max(misses - 1, 0) if nearer else misses + 1
-            if nearer:
-                yield (crossing := nearer)
-
-    def _without_idle_inputs(self, crossing: _Crossing) -> _Crossing | None:
-        """Send back to their medians the inputs that failure does not need, as a cliff seldom depends on all."""
-        point = crossing.failing
-        is_idle = self.limit_state.at(point * (1 - np.eye(len(point)))) <= 0
-        for idle in (is_idle, np.arange(len(point)) == np.argmax(np.abs(point) * is_idle)):
-            target = np.where(idle & is_idle, 0.0, point)
-            if 0 < length(target) < crossing.radius - _TOLERANCE and (margin := self.limit_state.margin(target)) <= 0:
-                return self._bracketed(unit(target), {length(target): margin})
-        return None
-
-    def _known_twin(self, point: Array) -> int | None:
+    def _earlier_region(self, point: Array) -> int | None:
         return next((index for index, known in enumerate(self.nearest[:-1]) if _are_same(point, known)), None)
 
-    def _nearer(self, crossing: _Crossing, normal: Array) -> _Crossing | None:
-        foot = max(float(normal @ crossing.failing), 0.1 * crossing.radius) * normal
+    def _steps(self, crossing: _RayCrossing) -> Iterator[_RayCrossing]:
+        """Ever nearer crossings: by gradients for as long as they lead somewhere, then by which points fail."""
+        for _ in range(_MOST_SLIDES):
+            gradient = None if crossing.is_jump or self._limit_state.discrete_names else self._gradient(crossing.safe)
+            if gradient is None:
+                break
+            normal = -unit(gradient)
+            if crossing.is_along(normal):
+                return
+            nearer = self._towards(crossing, normal)
+            if nearer is None:
+                break
+            if normal @ crossing.failing > 0:
+                self._planes.append((normal, float(normal @ crossing.failing)))
+            crossing = nearer
+            yield crossing
+
+        nearer = self._without_idle_inputs(crossing)
+        if nearer:
+            crossing = nearer
+            yield crossing
+
+        # A local sample may be unlucky, or too large for its region.
+        most_misses = len(_LOCAL_SDS) if self._limit_state.dimension <= _MOST_INPUTS_TO_RETRY else 1
+        samples: list[tuple[Array, Array]] = []
+        misses = 0
+        while len(samples) < _MOST_SLIDES and misses < most_misses:
+            samples.append(self._local_sample(crossing.failing, _LOCAL_SDS[misses]))
+            normal = _normal_of_samples(crossing, samples, _LOCAL_SDS[misses])
+            nearer = None if crossing.is_along(normal) else self._towards(crossing, normal)
+            nearer = nearer or self._amid_failures(crossing, *samples[-1])
+            misses = max(misses - 1, 0) if nearer else misses + 1
+            if nearer:
+                crossing = nearer
+                yield crossing
+
+    def _towards(self, crossing: _RayCrossing, normal: Array) -> _RayCrossing | None:
+        """A nearer crossing, on a ray that is turned towards the normal."""
+        foot = max(float(normal @ crossing.failing), _LEAST_FOOT * crossing.radius) * normal
         limit = crossing.radius - _TOLERANCE / 2
-        for share in (1.0, 0.5, 0.2):
+        for share in _STEP_SHARES:
             target = crossing.failing + share * (foot - crossing.failing)
-            if found := self._crossing(unit(target), min(length(target) + _TOLERANCE / 4, limit), limit):
+            found = self._crossing(unit(target), min(length(target) + _TOLERANCE / 4, limit), limit)
+            if found:
                 return found
         return None
 
-    def _nearest_of_cloud(self, crossing: _Crossing, cloud: Array, margins: Array) -> _Crossing | None:
-        """Along the edge of a corner no normal leads nearer, but a ray amid the failing points may."""
-        failing, limit = cloud[margins <= 0], crossing.radius - _TOLERANCE
-        if not len(failing):
-            return None
-        radii = np.linalg.norm(failing, axis=1)
-        middle, nearest = special.softmax(-(radii**2) / 4) @ failing, failing[radii.argmin()]
-        return self._crossing(unit(middle), limit) or self._crossing(unit(nearest), min(float(radii.min()), limit))
-
-    def _crossing(self, direction: Array, *radii: float) -> _Crossing | None:
-        """The crossing of a ray, if it fails at one of these increasing radii."""
-        known = {}
-        for radius in (radius for radius in radii if radius > 0):
-            known[radius] = self.limit_state.margin(radius * direction)
-            if known[radius] <= 0:
-                return self._bracketed(direction, known)
+    def _without_idle_inputs(self, crossing: _RayCrossing) -> _RayCrossing | None:
+        """Send back to their medians the inputs that failure does not need, as a cliff seldom depends on all."""
+        point = crossing.failing
+        is_idle = self._limit_state.at(point * (1 - np.eye(len(point)))) <= 0
+        is_furthest = np.arange(len(point)) == np.argmax(np.abs(point) * is_idle)
+        for is_reset in (is_idle, is_idle & is_furthest):
+            target = np.where(is_reset, 0.0, point)
+            if 0 < length(target) < crossing.radius - _TOLERANCE:
+                margin = self._limit_state.margin(target)
+                if margin <= 0:
+                    return self._bracketed(unit(target), {length(target): margin})
         return None
 
-    def _bracketed(self, direction: Array, known: dict[float, float]) -> _Crossing:
+    def _amid_failures(self, crossing: _RayCrossing, points: Array, margins: Array) -> _RayCrossing | None:
+        """Along the edge of a corner no normal leads nearer, but a ray amid the failing points may."""
+        failing = points[margins <= 0]
+        if not len(failing):
+            return None
+        limit = crossing.radius - _TOLERANCE
+        radii = np.linalg.norm(failing, axis=1)
+        middle = special.softmax(-(radii**2) / 4) @ failing
+        nearest = failing[radii.argmin()]
+        return self._crossing(unit(middle), limit) or self._crossing(unit(nearest), min(float(radii.min()), limit))
+
+    def _crossing(self, direction: Array, *radii: float) -> _RayCrossing | None:
+        """The crossing of a ray, if it fails at one of these increasing radii."""
+        known = {}
+        for radius in radii:
+            if radius > 0:
+                known[radius] = self._limit_state.margin(radius * direction)
+                if known[radius] <= 0:
+                    return self._bracketed(direction, known)
+        return None
+
+    def _bracketed(self, direction: Array, known: dict[float, float]) -> _RayCrossing:
+        """The first crossing of a ray, given its margins at some radii, one of which fails."""
+
         def margin(radius: float) -> float:
-            return self.limit_state.margin(radius * direction)
+            return self._limit_state.margin(radius * direction)
 
-        bracket = narrowed(margin, {0.0: margin(0.0), **known}, _TOLERANCE)
-        return _Crossing(bracket.safe * direction, bracket.failing * direction, bracket.is_jump)
+        bracket = bracket_root(margin, {0.0: margin(0.0), **known}, _TOLERANCE)
+        return _RayCrossing(bracket.safe * direction, bracket.failing * direction, bracket.is_jump)
 
-    def _slope(self, point: Array, is_central: bool = False) -> Array | None:
-        if self.limit_state.runner.has_gradient:
-            slope = self.limit_state.exact_gradient(point)
+    def _gradient(self, point: Array, is_central: bool = False) -> Array | None:
+        if self._limit_state.has_gradient:
+            gradient = self._limit_state.exact_gradient(point)
         else:
-            # A long step, which rounding and slight noise do not upset: a rough normal is enough.
-            slope = differences(self.limit_state, point, _STEP, is_central)
-        return slope if 0 < length(slope) < math.inf else None
+            gradient = difference_gradient(self._limit_state.at, point, _GRADIENT_STEP, is_central)
+        return gradient if 0 < length(gradient) < math.inf else None
 
-    def _normal_of_cloud(self, crossing: _Crossing, clouds: list[tuple[Array, Array]], size: float) -> Array:
-        dimension = len(crossing.failing)
-        steps = size * self.source.standard_normal((2 * dimension + 4, dimension))
-        cloud = crossing.failing + np.vstack([steps, -steps])
-        clouds.append((cloud, self.limit_state.margins(cloud)))
-        if self.on_cloud is not None:
-            self.on_cloud(crossing.failing, size**2, *clouds[-1])
-        # Earlier clouds still tell the tilt of a flat limit state, which takes many runs when there are many inputs.
-        points, margins = map(np.concatenate, zip(*clouds[-1 - dimension // 5 :], strict=True))
-        design = np.column_stack([np.ones(len(points)), (points - crossing.failing) / size])
-        normal = None if crossing.is_jump else _normal_by_regression(design, margins)
-        normal = _normal_by_classes(design, margins <= 0) if normal is None else normal
-        return unit(normal if length(normal) > 1e-6 else crossing.failing)
+    def _local_sample(self, centre: Array, sd: float) -> tuple[Array, Array]:
+        """Run antithetic pairs around a point, twice as many as a plane has coefficients, and two more."""
+        steps = sd * self._source.standard_normal((2 * len(centre) + 4, len(centre)))
+        points = centre + np.vstack([steps, -steps])
+        margins = self._limit_state.margins(points)
+        if self._on_local_sample is not None:
+            self._on_local_sample(Mixture.of([NormalComponent.isotropic(centre, sd**2)]), points, margins)
+        return points, margins
 
 
 def _are_same(first: Array, second: Array) -> bool:
     return length(first - second) < min(_SAME_POINT, length(first))
+
+
+def _normal_of_samples(crossing: _RayCrossing, samples: list[tuple[Array, Array]], sd: float) -> Array:
+    # Earlier samples still tell the tilt of a flat limit state, which takes many runs when there are many inputs.
+    pooled = samples[-1 - len(crossing.failing) // _INPUTS_PER_POOLED_SAMPLE :]
+    points, margins = map(np.concatenate, zip(*pooled, strict=True))
+    design = np.column_stack([np.ones(len(points)), (points - crossing.failing) / sd])
+    normal = None if crossing.is_jump else _normal_by_regression(design, margins)
+    if normal is None:
+        normal = _normal_by_classification(design, margins <= 0)
+    return unit(normal if length(normal) > 1e-6 else crossing.failing)
 
 
 def _normal_by_regression(design: Array, margins: Array) -> Array | None:
@@ -286,14 +348,16 @@ def _normal_by_regression(design: Array, margins: Array) -> Array | None:
         return None
     scaled = (margins - margins.mean()) / np.ptp(margins)
     fit = np.linalg.lstsq(design, scaled)[0]
-    return np.asarray(-fit[1:]) if np.var(scaled - design @ fit) < 0.15 * np.var(scaled) else None
+    return np.asarray(-fit[1:]) if np.var(scaled - design @ fit) < _MOST_UNEXPLAINED * np.var(scaled) else None
 
 
-def _normal_by_classes(design: Array, fails: Mask) -> Array:
+def _normal_by_classification(design: Array, fails: Mask) -> Array:
     """The direction in which failure gets likelier, by logistic regression with a ridge."""
-    fit, ridge = np.zeros(design.shape[1]), 0.3
-    for _ in range(12):
+    fit = np.zeros(design.shape[1])
+    if fails.all() or not fails.any():
+        return fit[1:]
+    for _ in range(_NEWTON_STEPS):
         chance = special.expit(design @ fit)
-        curvature = design.T @ (design * (chance * (1 - chance))[:, None]) + ridge * np.eye(len(fit))
-        fit += np.linalg.solve(curvature, design.T @ (fails - chance) - ridge * fit)
-    return fit[1:] if 0 < fails.mean() < 1 else np.zeros(len(fit) - 1)
+        hessian = design.T @ (design * (chance * (1 - chance))[:, None]) + _RIDGE * np.eye(len(fit))
+        fit += np.linalg.solve(hessian, design.T @ (fails - chance) - _RIDGE * fit)
+    return fit[1:]

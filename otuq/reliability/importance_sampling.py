@@ -1,54 +1,43 @@
 """The sampling corrections of FORM: a control variate, importance sampling, and the two together.
 
-Around one design point in normal space, OpenTURNS' post-analytical algorithms draw the points, with both of their
-stopping rules off and in one block. They have no mixture for several design points, so those draws are made here. The
-interval is always otuq's, which allows for failed runs and for a few heavy weights.
+Around one design point in normal space, OpenTURNS' post-analytical algorithms make the draws, in large blocks and with
+no stopping rule. They have no mixture for several design points, and do not widen a Student law as it moves out, so
+those draws are native. The interval is always otuq's, which allows for failed runs and for a few heavy weights.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import openturns as ot
 
 from otuq._base.errors import ConvergenceError
 from otuq._base.formatting import number
-from otuq._base.limits import RETURNED_VALUES, check_size
+from otuq._base.limits import check_size
 from otuq._base.seeds import Seed, Stream, generator
 from otuq._base.validation import Array, fraction, whole
 from otuq.inputs.inputs import Inputs
 from otuq.inputs.transforms import Transform
 from otuq.models.model import ModelLike, seed_for
-from otuq.reliability.approximation import FirstOrder, standard_space_for
-from otuq.reliability.bridge import Bridge, Transient, standard_event
-from otuq.reliability.design_point import Findings, find_design_points
-from otuq.reliability.estimates import Estimate, Terms
+from otuq.reliability.bridge import GuardedFunction, run_simulation
+from otuq.reliability.design_point import DesignPoints, find_design_points
+from otuq.reliability.estimates import WeightedTerms
 from otuq.reliability.events import Event
-from otuq.reliability.form import reuse_notes, search_notes
+from otuq.reliability.form import NOTABLE_SHARE, FirstOrder, reuse_notes, standard_space_for
 from otuq.reliability.limit_state import LimitState, open_limit_state
-from otuq.reliability.region_search import around
-from otuq.reliability.sampled import SampledProbability, sampled_fields
-from otuq.reliability.spherical import SphericalLaw
+from otuq.reliability.mixture import Mixture
+from otuq.reliability.probability import Probability, mean_failure, probability_result
+from otuq.reliability.problem import Transient
+from otuq.reliability.solvers import FormMethod
+from otuq.reliability.subset_simulation import with_fit_error
 from otuq.runs.outputs import OutputChoice
 
-# A sampled estimate this many times from FORM's shows that the design points say little of where failure lies.
+_Correction: TypeAlias = Literal["control variate", "importance sampling", "controlled importance sampling"]
+
+# An estimate this many times from FORM's shows that the design points say little of where failure lies. A choice.
 _FAR_FROM_FORM = 10
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class CorrectedProbability(SampledProbability):
-    """`beta` and `form_probability` are those of the nearest design point, and `design_points` has the inputs at each.
-
-    The draws that count are worth `effective_runs` of equal weight.
-    """
-
-    beta: float
-    form_probability: float
-    design_points: tuple[dict[str, float], ...]
-    effective_runs: float
 
 
 def control_variate(
@@ -65,14 +54,51 @@ def control_variate(
     output: OutputChoice = None,
     seed: Seed = None,
     progress: bool = True,
-) -> CorrectedProbability:
-    """FORM's probability, plus the mean of 1(event) - 1(beyond the tangent plane) over `n` plain draws.
+) -> Probability:
+    """FORM's probability, plus the mean of 1(event) - 1(beyond the tangent plane) over plain draws.
 
     The draws are not moved towards failure, so it suits a probability that plain sampling could nearly reach.
-    `form=` takes the design points from an earlier result.
+
+    Parameters
+    ----------
+    model
+        A formula, a function or a `Model`.
+    inputs
+        The uncertain inputs.
+    above, below
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them.
+    n
+        The number of runs after the search for the design points.
+    form
+        An earlier result of `form` or `sorm`, whose design points are reused.
+    transform, order
+        The map to standard space, as in `Inputs.to_standard`.
+    confidence
+        The level of the interval.
+    output
+        The output that the event is on, if the model has several.
+    seed
+        Repeats the draws.
+    progress
+        Show a progress bar for slow runs.
+
+    Returns
+    -------
+    Probability
+        With FORM's `beta`, `form_probability` and `design_points`, and the `effective_runs`.
+
+    Examples
+    --------
+    >>> import otuq as uq
+    >>> inputs = uq.Inputs({"a": uq.laws.normal(mean=0, sd=1), "b": uq.laws.normal(mean=0, sd=1)})
+    >>> result = uq.control_variate("a - 0.1 * b^2", inputs, above=2, n=400_000, seed=1)
+    >>> round(result.form_probability, 3), round(result.probability, 3)
+    (0.023, 0.019)
     """
-    request = _Request(model, inputs, Event.of(above, below), n, form, transform, order, confidence, output, progress)
-    return request.answer("control variate", seed, is_shifted=False, is_controlled=True)
+    event = Event.of(above, below)
+    return _correct_form(
+        "control variate", model, inputs, event, n, form, transform, order, "auto", confidence, output, seed, progress
+    ).announced()
 
 
 def importance_sampling(
@@ -85,24 +111,61 @@ def importance_sampling(
     form: FirstOrder | None = None,
     transform: Transform = "auto",
     order: Sequence[str] | None = None,
+    method: FormMethod = "auto",
     confidence: float = 0.95,
     output: OutputChoice = None,
     seed: Seed = None,
     progress: bool = True,
-) -> CorrectedProbability:
-    """The mean of 1(event) φ(u) / q(u) over `n` draws from q, the standard law moved to the design points.
+) -> Probability:
+    """The mean of 1(event) φ(u) / q(u) over draws from q, the standard law moved to the design points.
 
     About 150 β draws give a coefficient of variation of 10 %, whatever the probability, if the limit state is not far
-    from flat. `form=` takes the design points from an earlier result.
+    from flat.
 
+    Parameters
+    ----------
+    model
+        A formula, a function or a `Model`.
+    inputs
+        The uncertain inputs.
+    above, below
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them.
+    n
+        The number of runs after the search for the design points.
+    form
+        An earlier result of `form` or `sorm`, whose design points are reused.
+    transform, order
+        The map to standard space, as in `Inputs.to_standard`.
+    method
+        "auto" takes OpenTURNS where it suffices. "openturns" always runs `ot.FORM`, then
+        `ot.PostAnalyticalImportanceSampling` around the nearest design point. "native" runs neither.
+    confidence
+        The level of the interval.
+    output
+        The output that the event is on, if the model has several.
+    seed
+        Repeats the draws.
+    progress
+        Show a progress bar for slow runs.
+
+    Returns
+    -------
+    Probability
+        With FORM's `beta`, `form_probability` and `design_points`, and the `effective_runs`.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"a": uq.laws.normal(mean=0, sd=1), "b": uq.laws.normal(mean=0, sd=1)})
     >>> result = uq.importance_sampling("a - 0.1 * b^2", inputs, above=2, n=100_000, seed=1)
     >>> round(result.probability, 3)
     0.019
     """
-    request = _Request(model, inputs, Event.of(above, below), n, form, transform, order, confidence, output, progress)
-    return request.answer("importance sampling", seed, is_shifted=True, is_controlled=False)
+    event = Event.of(above, below)
+    name: _Correction = "importance sampling"
+    return _correct_form(
+        name, model, inputs, event, n, form, transform, order, method, confidence, output, seed, progress
+    ).announced()
 
 
 def controlled_importance_sampling(
@@ -115,143 +178,216 @@ def controlled_importance_sampling(
     form: FirstOrder | None = None,
     transform: Transform = "auto",
     order: Sequence[str] | None = None,
+    method: FormMethod = "auto",
     confidence: float = 0.95,
     output: OutputChoice = None,
     seed: Seed = None,
     progress: bool = True,
-) -> CorrectedProbability:
+) -> Probability:
     """FORM's probability, plus the difference of `control_variate` estimated by importance sampling.
 
     It is the most precise of the three on a nearly flat limit state, and loses to `importance_sampling` once FORM is
-    off by a factor of about 2. `form=` takes the design points from an earlier result.
+    off by a factor of about 2.
+
+    Parameters
+    ----------
+    model
+        A formula, a function or a `Model`.
+    inputs
+        The uncertain inputs.
+    above, below
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them.
+    n
+        The number of runs after the search for the design points.
+    form
+        An earlier result of `form` or `sorm`, whose design points are reused.
+    transform, order
+        The map to standard space, as in `Inputs.to_standard`.
+    method
+        "auto" takes OpenTURNS where it suffices. "openturns" always runs `ot.FORM`, then
+        `ot.PostAnalyticalControlledImportanceSampling` around the nearest design point. "native" runs neither.
+    confidence
+        The level of the interval.
+    output
+        The output that the event is on, if the model has several.
+    seed
+        Repeats the draws.
+    progress
+        Show a progress bar for slow runs.
+
+    Returns
+    -------
+    Probability
+        With FORM's `beta`, `form_probability` and `design_points`, and the `effective_runs`.
+
+    Examples
+    --------
+    >>> import otuq as uq
+    >>> inputs = uq.Inputs({"a": uq.laws.normal(mean=0, sd=1), "b": uq.laws.normal(mean=0, sd=1)})
+    >>> result = uq.controlled_importance_sampling("a - 0.02 * b^2", inputs, above=2, seed=1)
+    >>> round(result.probability, 3), result.cov < 0.01
+    (0.022, True)
     """
-    request = _Request(model, inputs, Event.of(above, below), n, form, transform, order, confidence, output, progress)
-    return request.answer("controlled importance sampling", seed, is_shifted=True, is_controlled=True)
+    event = Event.of(above, below)
+    name: _Correction = "controlled importance sampling"
+    return _correct_form(
+        name, model, inputs, event, n, form, transform, order, method, confidence, output, seed, progress
+    ).announced()
 
 
-@dataclass(frozen=True)
-class _Request:
-    model: ModelLike
-    inputs: Inputs
-    event: Event
-    n: int
-    form: FirstOrder | None
-    transform: Transform
-    order: Sequence[str] | None
-    confidence: float
-    output: OutputChoice
-    progress: bool
+def _correct_form(
+    name: _Correction,
+    model: ModelLike,
+    inputs: Inputs,
+    event: Event,
+    n: int,
+    form: FirstOrder | None,
+    transform: Transform,
+    order: Sequence[str] | None,
+    method: FormMethod,
+    confidence: float,
+    output: OutputChoice,
+    seed: Seed,
+    progress: bool,
+) -> Probability:
+    n = whole("n", n)
+    confidence = fraction("confidence", confidence)
+    seed = seed_for(model, seed)
+    space = standard_space_for(inputs, event, transform, order, method, form)
+    check_size(n, len(inputs.names) + 1)
+    earlier_calls = form.calls if form else 0
+    with open_limit_state(model, inputs, event, space, output=output, seed=seed, progress=progress) as limit_state:
+        if form is None:
+            search = find_design_points(limit_state, method, may_be_rough=method != "openturns")
+        else:
+            search = form._analysis.search
+        search_calls = limit_state.calls
+        limit_state.runner.expect(search_calls + n)
 
-    def answer(self, method: str, seed: Seed, is_shifted: bool, is_controlled: bool) -> CorrectedProbability:
-        n, confidence, seed = whole("n", self.n), fraction("confidence", self.confidence), seed_for(self.model, seed)
-        space = standard_space_for(self.inputs, self.event, self.transform, self.order, self.form)
-        check_size(n, len(self.inputs.names) + 1)
-        with open_limit_state(
-            self.model, self.inputs, self.event, space, output=self.output, seed=seed, progress=self.progress
-        ) as limit_state:
-            findings = self.form._geometry.findings if self.form else find_design_points(limit_state, may_be_rough=True)
-            reused, searched = self.form.calls if self.form else 0, limit_state.calls
-            limit_state.runner.expect(searched + n)
-            estimator = _Estimator(limit_state.law, findings, is_shifted, is_controlled)
-            terms, wrapped = estimator.sample(limit_state, n, generator(seed, Stream.IMPORTANCE))
-            estimate, beta = terms.estimate(confidence), findings.beta
-            notes = search_notes(findings) + reuse_notes(self.form, limit_state)
-            notes += terms.few_weights(estimate, "Raise n, or use failure_probability().")
-            notes += _far_from_form(float(limit_state.law.tail(beta)), estimate, method)
-            history = terms.history(confidence, reused + searched)
-            fields = sampled_fields(limit_state, estimate, history, confidence, seed, notes)
-            fields["calls"] += reused
-        return CorrectedProbability(
-            method=method,
-            beta=beta,
-            form_probability=float(limit_state.law.tail(beta)),
-            design_points=tuple(limit_state.named(found.point) for found in findings.points),
+        estimator = _FormCorrection(limit_state, search, name, method)
+        terms = estimator.sample(n, generator(seed, Stream.IMPORTANCE))
+        estimate = terms.estimate(confidence)
+
+        by_form = float(limit_state.law.tail(search.beta))
+        notes = search.notes() + reuse_notes(form, limit_state) + estimator.notes()
+        notes += terms.few_weights(estimate, "Raise n, or use failure_probability().")
+        if not by_form / _FAR_FROM_FORM < estimate.probability < by_form * _FAR_FROM_FORM:
+            notes.append(
+                f"FORM gives {number(by_form, 2)} but {name} gives {number(estimate.probability, 2)}: the limit state "
+                "is far from flat, and draws that rely on its design points may miss much of it. Use "
+                "failure_probability()."
+            )
+        return probability_result(
+            limit_state,
+            with_fit_error(limit_state, estimate, confidence, seed),
+            notes,
+            earlier_calls,
+            method=name,
+            history=terms.history(confidence, earlier_calls + search_calls),
+            confidence=confidence,
+            seed=seed,
+            beta=search.beta,
+            form_probability=by_form,
+            design_points=tuple(limit_state.named(found.point) for found in search.points),
             effective_runs=terms.effective_runs,
-            _wrapped=Transient(wrapped),
-            **fields,
-        ).announced()
-
-
-def _far_from_form(by_form: float, estimate: Estimate, method: str) -> list[str]:
-    if by_form / _FAR_FROM_FORM < estimate.probability < by_form * _FAR_FROM_FORM:
-        return []
-    return [
-        f"FORM gives {number(by_form, 2)} but {method} gives {number(estimate.probability, 2)}: the limit state is far "
-        "from flat, and draws that rely on its design points may miss much of it. Use failure_probability()."
-    ]
-
-
-@dataclass(frozen=True)
-class _Estimator:
-    """When the origin fails it is the safe set that is rare, and its probability is taken from 1."""
-
-    law: SphericalLaw
-    findings: Findings
-    is_shifted: bool
-    is_controlled: bool
-
-    def sample(self, limit_state: LimitState, n: int, source: np.random.Generator) -> tuple[Terms, Any]:
-        """The terms of `n` draws, and the result of OpenTURNS if it has drawn them."""
-        (nearest, *others), is_small = self.findings.points, n * self.law.dimension <= RETURNED_VALUES
-        is_usual = self.law.dof is None and not (others or self.findings.origin_fails) and nearest.distance > 0
-        if self.is_shifted and is_usual and is_small and n > 1:
-            return self._by_openturns(limit_state, n, source)
-        blocks = (self._draw(size, source) for size in limit_state.blocks(n))
-        return Terms.joined([self._terms(points, limit_state.margins(points)) for points in blocks]), None
-
-    def _by_openturns(self, limit_state: LimitState, n: int, source: np.random.Generator) -> tuple[Terms, Any]:
-        parts = []
-
-        def outcomes(points: Array) -> Array:
-            margins = limit_state.margins(points)
-            parts.append(self._terms(points, margins))
-            return np.where(margins <= 0, -1.0, 1.0)
-
-        bridge, point = Bridge(self.law.dimension, outcomes), self.findings.points[0].point
-        kind = (
-            ot.PostAnalyticalControlledImportanceSampling if self.is_controlled else ot.PostAnalyticalImportanceSampling
+            _mean_failure=estimator.mean_failure(),
+            _openturns=Transient(estimator.openturns_result),
         )
-        algorithm = kind(ot.FORMResult(point.tolist(), standard_event(bridge.function, self.law), False))
-        algorithm.setBlockSize(n)
-        algorithm.setMaximumOuterSampling(1)
-        algorithm.setMaximumCoefficientOfVariation(-1.0)
-        algorithm.setMaximumStandardDeviation(-1.0)
-        has_ended = bridge.run(algorithm, source)
-        if not parts:
+
+
+class _FormCorrection:
+    """The draws of one correction, and their terms. When the origin fails, they are moved towards the safe set."""
+
+    def __init__(self, limit_state: LimitState, search: DesignPoints, name: _Correction, method: FormMethod) -> None:
+        self._limit_state = limit_state
+        self._law = law = limit_state.law
+        self._search = search
+        self._is_shifted = name != "control variate"
+        self._is_controlled = name != "importance sampling"
+        openturns_suffices = law.dof is None and len(search.points) == 1
+        self._by_openturns = self._is_shifted and (method == "openturns" or (method == "auto" and openturns_suffices))
+        self._points = search.points[:1] if self._by_openturns else search.points
+        self._centres = np.array([found.point for found in self._points])
+        self._mixture = Mixture.around(list(self._centres))
+        # A heavy-tailed law widens as it moves out.
+        self._spreads = np.array([1 if self._by_openturns else max(law.spread(f.distance), 1) for f in self._points])
+        self._batches: list[WeightedTerms] = []
+        self._failure_weights: list[Array] = []
+        self.openturns_result: Any = None
+
+    def sample(self, n: int, source: np.random.Generator) -> WeightedTerms:
+        """Run `n` draws."""
+        for size in self._limit_state.blocks(n):
+            if self._by_openturns:
+                result = self._draw_by_openturns(size, source)
+                # OpenTURNS counts a failed run as safe.
+                if size == n and not (self._search.origin_fails or self._limit_state.runner.failures):
+                    self.openturns_result = result
+            else:
+                self._run(self._draw(size, source))
+        return WeightedTerms.joined(self._batches)
+
+    def notes(self) -> list[str]:
+        """The warning that OpenTURNS has left out design points that matter."""
+        nearest, *others = (self._law.tail(found.distance) for found in self._search.points)
+        if not (self._by_openturns and sum(others) > NOTABLE_SHARE * nearest):
+            return []
+        return [
+            f"there are {len(self._search.points)} design points, and OpenTURNS draws around the nearest alone: the "
+            "estimate may be far too low, and its interval too short. Leave method= out."
+        ]
+
+    def mean_failure(self) -> Array | None:
+        """The mean of the inputs given the event, unless the draws were moved away from it."""
+        if self._is_shifted and self._search.origin_fails:
+            return None
+        return mean_failure(self._limit_state, np.concatenate(self._failure_weights))
+
+    def _draw_by_openturns(self, n: int, source: np.random.Generator) -> Any:
+        """Those algorithms work in standard space whatever the inputs, so they are given its law."""
+        function = GuardedFunction(self._law.dimension, lambda points: np.where(self._run(points) <= 0, -1.0, 1.0))
+        form_result = ot.FORMResult(self._centres[0], function.event(self._law.to_openturns()), False)
+        if self._is_controlled:
+            algorithm = ot.PostAnalyticalControlledImportanceSampling(form_result)
+        else:
+            algorithm = ot.PostAnalyticalImportanceSampling(form_result)
+        batches = len(self._batches)
+        result = run_simulation(function, algorithm, 1, n, source)
+        if len(self._batches) == batches:
             raise ConvergenceError("OpenTURNS could not draw around the design point. Use failure_probability().")
-        return Terms.joined(parts), algorithm.getResult() if has_ended and not limit_state.runner.failures else None
+        return result
 
     def _draw(self, n: int, source: np.random.Generator) -> Array:
-        points = self.law.sample(n, source)
-        if not self.is_shifted:
+        points = self._law.sample(n, source)
+        if not self._is_shifted:
             return points
-        centres, spreads, _ = self._shifts()
-        owners = around(list(centres)).owners(n, source)
-        return np.asarray(centres[owners] + spreads[owners, None] * points)
-
-    def _shifts(self) -> tuple[Array, Array, Array]:
-        """The centre, scale and share of each copy of the standard law. A heavy-tailed one widens as it moves out."""
-        centres = np.array([found.point for found in self.findings.points])
-        spreads = np.array([max(self.law.spread(found.distance), 1) for found in self.findings.points])
-        return centres, spreads, around(list(centres)).shares
+        labels = self._mixture.labels(n, source)
+        return np.asarray(self._centres[labels] + self._spreads[labels, None] * points)
 
     def _weights(self, points: Array) -> Array:
-        if not self.is_shifted:
+        if not self._is_shifted:
             return np.ones(len(points))
+        law = self._law
         logs = [
-            np.log(share) + self.law.log_density((points - centre) / spread) - self.law.dimension * np.log(spread)
-            for centre, spread, share in zip(*self._shifts(), strict=True)
+            np.log(share) + law.log_density((points - centre) / spread) - law.dimension * np.log(spread)
+            for centre, spread, share in zip(self._centres, self._spreads, self._mixture.shares, strict=True)
         ]
-        return np.asarray(np.exp(self.law.log_density(points) - np.logaddexp.reduce(logs)))
+        return np.asarray(np.exp(law.log_density(points) - np.logaddexp.reduce(logs)))
 
-    def _terms(self, points: Array, margins: Array) -> Terms:
-        planes = self.findings.points if self.is_controlled else ()
-        # Planes that overlap count twice in the control and in its mean alike, so no bias comes of it.
+    def _run(self, points: Array) -> Array:
+        """Run a batch and keep its terms. Return its margins."""
+        margins = self._limit_state.margins(points)
+        weights = self._weights(points)
         control = np.zeros(len(points))
-        for found in planes:
-            control += points @ found.normal >= found.distance
-        mean = float(sum(self.law.tail(found.distance) for found in planes))
-        if self.findings.origin_fails:
-            control, mean = 1 - control, 1 - mean
-        at_design_point = float(self._weights(self.findings.points[0].point[None])[0])
-        return Terms.of(margins, self._weights(points), control, offset=mean, unseen=at_design_point)
+        control_mean = 0.0
+        if self._is_controlled:
+            # Planes that overlap count twice in the control and in its mean alike, so no bias comes of it.
+            for found in self._points:
+                control += points @ found.normal >= found.distance
+                control_mean += float(self._law.tail(found.distance))
+        if self._search.origin_fails:
+            control, control_mean = 1 - control, 1 - control_mean
+        at_design_point = float(self._weights(self._centres[:1])[0])
+        self._batches.append(WeightedTerms.of(margins, weights, control, control_mean, typical=at_design_point))
+        self._failure_weights.append(weights * (margins <= 0))
+        return margins

@@ -1,88 +1,103 @@
-"""OpenTURNS' own subset simulation and NAIS, with guards. Both run in normal space, whatever the inputs."""
+"""What the two multilevel methods share: their options, the threshold of a level, and guards on OpenTURNS' versions."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
-import openturns as ot
 
 from otuq._base.errors import ConvergenceError, InputError, ModelError
 from otuq._base.formatting import counted
-from otuq._base.validation import Array
-from otuq.reliability.bridge import Bridge, standard_event
-from otuq.reliability.chains import SMALLEST_PROBABILITY
+from otuq._base.limits import KEPT_VALUES, check_size
+from otuq._base.validation import Array, fraction, one_of, whole
+from otuq.inputs.inputs import Inputs
+from otuq.reliability.bridge import GuardedFunction, run_simulation
 from otuq.reliability.estimates import Estimate, lognormal_estimate
 from otuq.reliability.limit_state import LimitState
 
-_MOST_INPUTS_OF_NAIS = 10
+LevelMethod: TypeAlias = Literal["native", "openturns"]
+
+# Each is a choice, not tuned.
+SMALLEST_PROBABILITY = 1e-15  # the levels stop here
+_LEAST_KEPT = 2  # the fewest runs that may go on to the next level
+_LEVELS_IN_MEMORY = 20  # so many levels must fit in the limit on kept values
+_SPARE_LEVELS = 5  # OpenTURNS is stopped this many levels past the smallest probability
+_PLATEAU_SHARE = 0.2  # a value that repeats in this share of the runs to be kept is a plateau
+_OPENTURNS_DOF = 30  # the degrees of freedom granted to OpenTURNS' estimate of its variance
+
 _ADVICE = "Leave method= out."
 
 
-def subset_sampling(
-    limit_state: LimitState, size: int, share: float, confidence: float, source: np.random.Generator
-) -> tuple[Estimate, Any]:
-    """The estimate of `ot.SubsetSampling`, with the variance of its first level put back, and its result."""
-    chains = size * share
-    if not math.isclose(chains, round(chains)) or size % round(chains):
-        raise InputError("for OpenTURNS, 1 / level_probability must be whole, and divide n_per_level.")
-    bridge = _guarded(limit_state, size, share)
-    algorithm = ot.SubsetSampling(standard_event(bridge.function, limit_state.law), 2.0, share)
-    # Its answer depends on the block size, so that is always 1.
-    result = _result(bridge, algorithm, size, 1, source)
-    later_levels = result.getCoefficientOfVariation() ** 2 if algorithm.getStepsNumber() > 1 else 0.0
-    first = algorithm.getProbabilityEstimatePerStep()[0]
-    return _estimate(result, later_levels + (1 - first) / (first * size), confidence), result
+def checked_levels(
+    n_per_level: int, level_probability: float, method: LevelMethod, inputs: Inputs
+) -> tuple[int, float]:
+    """The size of a level, and the share of it that goes on to the next."""
+    one_of("method", method, get_args(LevelMethod))
+    size = whole("n_per_level", n_per_level)
+    share = fraction("level_probability", level_probability)
+    if share > 0.5:
+        raise InputError(f"level_probability must be at most 0.5, got {share:g}.")
+    if size * share < _LEAST_KEPT:
+        least = math.ceil(_LEAST_KEPT / share)
+        raise InputError(f"n_per_level must be at least {least:,}, so that {_LEAST_KEPT} runs go on to the next level.")
+    check_size(size, len(inputs.names), KEPT_VALUES // _LEVELS_IN_MEMORY)
+    return size, share
 
 
-def nais(
-    limit_state: LimitState, size: int, share: float, confidence: float, source: np.random.Generator
-) -> tuple[Estimate, Any]:
-    """The estimate of `ot.NAIS`, and its result."""
-    if limit_state.dimension > _MOST_INPUTS_OF_NAIS:
-        raise InputError(
-            f"OpenTURNS' NAIS is limited to {_MOST_INPUTS_OF_NAIS} random inputs: with {limit_state.dimension} its "
-            f"weights collapse, and it may never end. {_ADVICE}"
-        )
-    bridge = _guarded(limit_state, size, share)
-    result = _result(bridge, ot.NAIS(standard_event(bridge.function, limit_state.law), share), 1, size, source)
-    return _estimate(result, result.getCoefficientOfVariation() ** 2, confidence), result
+def next_threshold(margins: Array, share: float) -> float:
+    """The margin below which about `share` of the points lie, or else the one just above the lowest plateau."""
+    ordered = np.sort(margins)
+    rank = min(max(round(share * len(margins)), 1), len(margins) - 1)
+    threshold = ordered[rank]
+    if ordered[0] == threshold < ordered[-1]:
+        threshold = ordered[ordered > threshold][0]
+    return float(threshold)
 
 
-def _guarded(limit_state: LimitState, size: int, share: float) -> Bridge:
-    """The margin in units of its first spread. It stops an algorithm that would be misled, or would never end."""
-    most = size * (math.log(SMALLEST_PROBABILITY) / math.log(share) + 5)
-    scale, seen = None, list[float]()
+class OpenTurnsLevels:
+    """Runs a multilevel algorithm of OpenTURNS in normal space, on the margin in units of its first `scale`.
 
-    def margins(points: Array) -> Array:
-        nonlocal scale
-        if limit_state.calls + len(points) > most:
-            raise ConvergenceError(
-                f"OpenTURNS has not reached the event in {counted(limit_state.calls, 'run')}. {_ADVICE}"
-            )
-        values = limit_state.margins(points)
-        if not np.isfinite(values).all():
+    It stops an algorithm that would be misled, or would never end.
+    """
+
+    def __init__(self, limit_state: LimitState, size: int, share: float) -> None:
+        self._limit_state = limit_state
+        self._size = size
+        self._share = share
+        self._most_calls = size * (math.log(SMALLEST_PROBABILITY) / math.log(share) + _SPARE_LEVELS)
+        self._safe_margins: list[float] = []
+        self.scale = 0.0
+
+    def run(self, build: Callable[[Any], Any], block_size: int, source: np.random.Generator) -> Any:
+        """The algorithm that `build` makes from the event, after its run."""
+        function = GuardedFunction(self._limit_state.dimension, self._margins)
+        algorithm = build(function.event(self._limit_state.law.to_openturns()))
+        result = run_simulation(function, algorithm, self._size // block_size, block_size, source)
+        if result is None or not result.getProbabilityEstimate() > 0:
+            raise ConvergenceError(f"OpenTURNS' {algorithm.getClassName()} ended without an estimate. {_ADVICE}")
+        return algorithm
+
+    def _margins(self, points: Array) -> Array:
+        limit_state = self._limit_state
+        if limit_state.calls + len(points) > self._most_calls:
+            runs = counted(limit_state.calls, "run")
+            raise ConvergenceError(f"OpenTURNS has not reached the event in {runs}. {_ADVICE}")
+        margins = limit_state.margins(points)
+        if not np.isfinite(margins).all():
             raise ModelError(f"{limit_state.runner.warnings[0]} OpenTURNS would count that run as safe. {_ADVICE}")
-        seen.extend(values[values > 0])
-        if len(seen) >= size / 2:
-            if np.unique(seen, return_counts=True)[1].max() > 1 + len(seen) * share / 5:
+        seen = self._safe_margins
+        seen.extend(margins[margins > 0])
+        if len(seen) >= self._size / 2:
+            if np.unique(seen, return_counts=True)[1].max() > 1 + _PLATEAU_SHARE * self._share * len(seen):
                 raise ConvergenceError(f"the output has a plateau, on which OpenTURNS' levels go wrong. {_ADVICE}")
             seen.clear()
-        scale = scale or float(np.abs(values).mean()) or 1.0
-        return values / scale
-
-    return Bridge(limit_state.dimension, margins)
+        self.scale = self.scale or float(np.abs(margins).mean()) or 1.0
+        return margins / self.scale
 
 
-def _result(bridge: Bridge, algorithm: Any, blocks: int, block_size: int, source: np.random.Generator) -> Any:
-    algorithm.setMaximumOuterSampling(blocks)
-    algorithm.setBlockSize(block_size)
-    algorithm.setMaximumCoefficientOfVariation(-1.0)
-    if not (bridge.run(algorithm, source) and algorithm.getResult().getProbabilityEstimate() > 0):
-        raise ConvergenceError(f"OpenTURNS' {algorithm.getClassName()} ended without an estimate. {_ADVICE}")
-    return algorithm.getResult()
-
-
-def _estimate(result: Any, relative_variance: float, confidence: float) -> Estimate:
-    return lognormal_estimate(min(result.getProbabilityEstimate(), 1), math.log1p(relative_variance), 30, confidence)
+def openturns_estimate(result: Any, confidence: float) -> Estimate:
+    """The estimate of such an algorithm, with a lognormal interval."""
+    log_variance = math.log1p(result.getCoefficientOfVariation() ** 2)
+    return lognormal_estimate(min(result.getProbabilityEstimate(), 1), log_variance, _OPENTURNS_DOF, confidence)

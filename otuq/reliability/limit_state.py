@@ -1,10 +1,9 @@
-"""The model and its failure event, seen from standard space."""
+"""The model and its failure event as one function on standard space, with the count and the budget of its runs."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -16,18 +15,18 @@ from otuq.inputs.inputs import Inputs
 from otuq.inputs.transforms import StandardSpace
 from otuq.models.model import ModelLike, as_model
 from otuq.models.runner import Runner
-from otuq.reliability.events import Event
-from otuq.reliability.probability import none_seen
+from otuq.reliability.events import Event, SystemEvent
+from otuq.reliability.problem import Problem
 from otuq.reliability.spherical import FURTHEST_SCORE, SphericalLaw
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs
 
-_UNLIMITED = 2**62
-_HOPELESS_RUNS = 50
-_BLOCK_VALUES = 2**20
-# Plain sampling meets a value this many standard deviations out once in 300,000 runs.
-_REMOTE_SCORE = 4.5
-_END = 1e-12
+# Each is a choice, not tuned.
+_NO_BUDGET = 2**62  # more runs than any call can make
+_HOPELESS_RUNS = 50  # if so many runs have all failed, the call stops
+_BLOCK_VALUES = 2**20  # the most coordinates in one batch: 8 MB
+_REMOTE_SCORE = 4.5  # plain sampling takes an input this many standard deviations out once in 300,000 runs
+_END_PROBABILITY = 1e-12  # a given run further in a tail than this counts as being there
 
 
 class OutOfRuns(Exception):
@@ -37,18 +36,23 @@ class OutOfRuns(Exception):
 class LimitState:
     """The margin G(u) of a point of standard space, in the output's units: the event is G ≤ 0.
 
-    A failed run has the margin -inf under on_failure="worst", and NaN under "skip".
+    A failed run has the margin -inf under on_failure="worst", and NaN under "skip". For a system, the output is the
+    system's margin, and `event` is that it is at most 0.
     """
 
-    def __init__(self, runner: Runner, inputs: Inputs, space: StandardSpace, event: Event, budget: int | None) -> None:
-        self.runner, self.inputs, self.space, self.event = runner, inputs, space, event
-        self.dimension = len(space.names)
-        self.law = SphericalLaw(self.dimension, space.dof)
-        self._most_calls = _UNLIMITED if budget is None else budget
-        self._sign = -1.0 if event.is_above else 1.0
+    def __init__(self, runner: Runner, problem: Problem, budget: int | None) -> None:
+        self.runner = runner
+        self.problem = problem
+        self.inputs = problem.inputs
+        self.space = problem.space
+        self.event = problem.event
+        self.dimension = len(self.space.names)
+        self.law = SphericalLaw(self.dimension, self.space.dof)
         self.has_shown_event = False
-        self._side, self._has_finished = 1.0, False
-        self._known: dict[bytes, float] = {}
+        self._has_finished_run = False
+        self._most_calls = _NO_BUDGET if budget is None else budget
+        self._side = 1.0
+        self._cache: dict[bytes, float] = {}
         self._batches: list[tuple[Array, Array]] = []
 
     @property
@@ -63,24 +67,36 @@ class LimitState:
 
     @property
     def discrete_names(self) -> list[str]:
-        """The random inputs that move in steps, along which the margin has no slope."""
+        """The random inputs that move in steps, along which the margin has no gradient."""
         laws = self.inputs.laws
         return [name for name in self.space.names if laws[name].is_discrete]
 
     @property
+    def has_gradient(self) -> bool:
+        """Whether each run gives the exact gradient of the margin, as that of a formula does."""
+        return self.runner.has_gradient and self.problem.system is None
+
+    @property
+    def output_name(self) -> str:
+        """The name of the output that the event is on."""
+        return self.runner.outputs.columns[0] if self.problem.system is None else "margin"
+
+    @property
     def written(self) -> str:
         """The event as it is written: "S ≥ 0"."""
-        return self.event.describe(self.runner.outputs.columns[0])
+        system = self.problem.system
+        return self.event.describe(self.output_name) if system is None else system.describe()
 
     @property
     def subject(self) -> tuple[str, str]:
         """The model and the output, as far as their descriptions tell them apart."""
-        return self.runner.description, self.runner.outputs.columns[0]
+        return self.runner.description, self.output_name
 
     @contextmanager
     def allowance(self, runs: float) -> Iterator[None]:
         """Leave the block quietly at the first batch that would take it past `runs` runs, or past the budget."""
-        outer, self._most_calls = self._most_calls, min(self._most_calls, self.calls + int(runs))
+        outer = self._most_calls
+        self._most_calls = min(outer, self.calls + int(runs))
         try:
             with suppress(OutOfRuns):
                 yield
@@ -97,11 +113,12 @@ class LimitState:
             self._side = 1.0
 
     def blocks(self, n: int) -> Iterator[int]:
-        """`n` as the sizes of batches that fit in memory. Later ones give way if repeated runs have used the budget."""
+        """`n` as the sizes of batches that fit in memory. Later ones shrink if repeated runs have used the budget."""
         rows = max(_BLOCK_VALUES // self.dimension, 1)
         yield min(rows, n)
         for start in range(rows, n, rows):
-            if size := min(rows, n - start, self.remaining):
+            size = min(rows, n - start, self.remaining)
+            if size:
                 yield size
 
     def physical(self, u: Array) -> Array:
@@ -111,52 +128,64 @@ class LimitState:
 
     def standard(self, x: Array) -> Array:
         """The points of standard space nearest to runs, which may lie at the very ends of the laws, or outside."""
-        ends = np.transpose([[law.ppf(_END), law.isf(_END)] for law in self.inputs.laws.values()]) if len(x) else (0, 0)
-        return np.clip(self.space.to_standard(np.clip(x, *ends)), special.ndtri(_END), -special.ndtri(_END))
+        if len(x):
+            ends = [[law.ppf(_END_PROBABILITY), law.isf(_END_PROBABILITY)] for law in self.inputs.laws.values()]
+            x = np.clip(x, *np.transpose(ends))
+        furthest = -special.ndtri(_END_PROBABILITY)
+        return np.asarray(np.clip(self.space.to_standard(x), -furthest, furthest))
 
     def named(self, point: Array) -> dict[str, float]:
         """The values of the inputs at one point, by name."""
         return dict(zip(self.inputs.names, self.physical(point).tolist(), strict=True))
-
-    def output(self, margin: Any) -> Any:
-        """The value of the output that has this margin."""
-        return self.event.threshold + self._sign * margin
 
     def margins(self, u: Array) -> Array:
         """Run the rows of `u`, in one batch."""
         if len(u) > self.remaining:
             raise OutOfRuns
         try:
-            y = self.runner.run(self.physical(u))[:, 0]
+            y = self.problem.response(self.runner.run(self.physical(u)))
         except ModelError as stop:
-            if remark := self._remoteness(u, self.runner.failed_row):
-                sentence, newline, details = str(stop).partition("\n")
-                stop.args = (f"{sentence} {remark}{newline}{details}",)
+            self._explain_remote_failure(stop, u)
             raise
-        self._keep(u, y)
+        self.has_shown_event |= bool(self.event.holds(y).any())
+        self._has_finished_run |= not np.isnan(y).all()
+        if self.runner.has_every_run:
+            self._batches.append((u.copy(), y.copy()))
+        else:
+            self._batches.clear()
         if self.calls >= _HOPELESS_RUNS:
             self._require_a_finished_run()
         return self.margins_of(y)
 
+    def margins_of(self, y: Array) -> Array:
+        """The margins of these outputs."""
+        margins = self.event.margin(y)
+        if self.runner.on_failure == "worst":
+            margins[np.isnan(y)] = -np.inf
+        return np.asarray(self._side * margins)
+
     def at(self, u: Array) -> Array:
         """The margins of the points of a search, which may come back to a point: none is run twice."""
         keys = [(row + 0.0).tobytes() for row in u]
-        new = {key: row for key, row in zip(keys, u, strict=True) if key not in self._known}
+        new = {key: row for key, row in zip(keys, u, strict=True) if key not in self._cache}
         if new:
             margins = self._side * self.margins(np.array(list(new.values())))
-            self._known.update(zip(new, margins.tolist(), strict=True))
-        return np.array([self._side * self._known[key] for key in keys])
+            self._cache.update(zip(new, margins.tolist(), strict=True))
+        return np.array([self._side * self._cache[key] for key in keys])
 
     def margin(self, point: Array) -> float:
         """The margin of one point of a search."""
         return float(self.at(point[None])[0])
 
     def exact_gradient(self, point: Array) -> Array:
-        """The gradient of a formula's margin."""
+        """The gradient of a formula's margin, which costs the run at that point."""
         self.margin(point)
-        slopes, jacobian = self.runner.gradient(self.physical(point)), self.space.jacobian(point)
+        physical_gradient = self.runner.gradient(self.physical(point))
+        jacobian = self.space.jacobian(point)
+        # An input that does not move may have an infinite derivative.
         with np.errstate(all="ignore"):
-            return np.asarray(self._side * self._sign * np.where(jacobian != 0, jacobian * slopes, 0.0).sum(axis=1))
+            gradient = np.where(jacobian != 0, jacobian * physical_gradient, 0.0).sum(axis=1)
+        return np.asarray(self._side * self.event.sign * gradient)
 
     def visited(self) -> tuple[Array, Array]:
         """The points that have been run, and their margins; none when they are too many to be kept."""
@@ -174,44 +203,23 @@ class LimitState:
         self._require_a_finished_run()
         return self.runner.warnings + what_failed_runs_mean(self.runner.failures, self.runner.on_failure, self.written)
 
-    def nothing_estimated(self, limit: float, confidence: float, advice: str) -> str:
-        """The warning that goes with an estimate of 0."""
-        if self.has_shown_event:
-            return (
-                f"some runs gave {self.written}, so the event is possible, but there were too few to estimate its "
-                "probability. Allow more runs: a larger budget, or n_per_level."
-            )
-        advice = "The failed runs may hide it." if self.runner.failures else advice
-        return none_seen(self.calls, self.written, None if self.runner.fit else limit, confidence, advice)
-
     def _require_a_finished_run(self) -> None:
-        if self.runner.failures and not self._has_finished and self.runner.on_failure == "skip":
+        if self.runner.failures and not self._has_finished_run and self.runner.on_failure == "skip":
             raise ModelError(f"no run finished: {self.runner.warnings[0]}")
 
-    def margins_of(self, y: Array) -> Array:
-        """The margins of these outputs."""
-        with np.errstate(over="ignore"):
-            margins = self._sign * (y - self.event.threshold)
-        if self.runner.on_failure == "worst":
-            margins[np.isnan(y)] = -np.inf
-        return np.asarray(self._side * margins)
-
-    def _keep(self, u: Array, y: Array) -> None:
-        self.has_shown_event |= bool(self.event.holds(y).any())
-        self._has_finished |= not np.isnan(y).all()
-        if self.runner.has_every_run:
-            self._batches.append((u.copy(), y.copy()))
-        else:
-            self._batches.clear()
-
-    def _remoteness(self, u: Array, row: int | None) -> str:
-        """Why the model met such inputs, if it failed where plain sampling would never have gone."""
-        if row is None or (score := self.law.score(np.abs(u[row]).max())) < _REMOTE_SCORE:
-            return ""
-        return (
-            f"The search for rare failures had taken {shown(self.space.names[np.abs(u[row]).argmax()])} {score:.1f} "
-            "standard deviations out: if it cannot go that far, bound its law with low= or high=."
-        )
+    def _explain_remote_failure(self, stop: ModelError, u: Array) -> None:
+        """Add why the model met such inputs, if it failed where plain sampling would never have gone."""
+        if self.runner.failed_row is None:
+            return
+        distances = np.abs(u[self.runner.failed_row])
+        score = self.law.score(distances.max())
+        if score >= _REMOTE_SCORE:
+            sentence, newline, details = str(stop).partition("\n")
+            remark = (
+                f"The search for rare failures had taken {shown(self.space.names[distances.argmax()])} {score:.1f} "
+                "standard deviations out: if it cannot go that far, bound its law with low= or high=."
+            )
+            stop.args = (f"{sentence} {remark}{newline}{details}",)
 
 
 def what_failed_runs_mean(failures: int, on_failure: str, event: str) -> list[str]:
@@ -230,7 +238,7 @@ def what_failed_runs_mean(failures: int, on_failure: str, event: str) -> list[st
 def open_limit_state(
     model: ModelLike,
     inputs: Inputs,
-    event: Event,
+    event: Event | SystemEvent,
     space: StandardSpace,
     *,
     output: OutputChoice,
@@ -238,14 +246,25 @@ def open_limit_state(
     progress: bool,
     budget: int | None = None,
 ) -> Iterator[LimitState]:
-    """The limit state of one workflow call. Whatever stops the call takes the runs made so far with it."""
+    """The limit state of one workflow call. Whatever stops the call takes the runs made so far with it.
+
+    A system names its own outputs, in place of `output`.
+    """
     if not space.names:
         raise InputError("every input is a constant, so there is no probability to compute. Give one of them a law.")
-    with as_model(model).running(
-        inputs, seed=seed, output=output, scalar=True, progress=progress, budget=budget, most_values=RETURNED_VALUES
+    model = as_model(model)
+    problem = Problem(model, inputs, event, space, output)
+    with model.running(
+        inputs,
+        seed=seed,
+        output=problem.output,
+        scalar=problem.system is None,
+        progress=progress,
+        budget=budget,
+        most_values=RETURNED_VALUES,
     ) as runner:
         try:
-            yield LimitState(runner, inputs, space, event, budget)
+            yield LimitState(runner, problem, budget)
         except ConvergenceError as stop:
             if runner.failures:
                 stop.args = (f"{stop} Failed runs may be the cause: {runner.warnings[0]}",)

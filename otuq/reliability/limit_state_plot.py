@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -11,162 +10,157 @@ import numpy as np
 
 from otuq._base import plotting
 from otuq._base.errors import InputError
-from otuq._base.validation import Array, Mask, name_list, one_of
-from otuq.models.model import Model, ModelLike, as_model
-from otuq.reliability.bridge import Transient
-from otuq.reliability.design_point import Findings
-from otuq.reliability.limit_state import LimitState, open_limit_state
-from otuq.reliability.solvers import Located
+from otuq._base.validation import Array, name_list, one_of
+from otuq.models.model import Model
+from otuq.reliability.design_point import DesignPoints
+from otuq.reliability.limit_state import LimitState
 from otuq.reliability.spherical import length, tangent_basis, unit
-from otuq.runs.outputs import OutputChoice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TRACED_SIDE, _FORMULA_SIDE = 41, 161
+# Each is a choice. Lengths are in standard deviations.
+_MODEL_GRID = 41  # the side of the grid of runs that traces the limit state
+_FORMULA_GRID = 161  # the same for a formula
+_MOST_INPUTS_OF_FINE_GRID = 50
+_PARABOLOID_GRID = 61
+_LEAST_BORDER = 2  # around the origin and the design points
+_LARGEST_MARGIN = 100  # margins are clipped to this, for the contours
+_IN_SECTION = 0.05  # a further design point this near to the section is shown in it
+_OFF_AXIS = 0.1  # and one this far from the normal sets the direction across it
+_DOMINANT = 0.99  # an input with this part of the normal is no direction across it
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
-    """What a picture can show. `tracer` holds a function that runs the model on points, until the result is pickled."""
+class Paraboloid:
+    """The principal `curvatures` at a design point, and their `directions` as rows."""
 
-    names: tuple[str, ...]
-    is_formula: bool
-    tracer: Transient
-    points: Array | None = None
-    fails: Mask | None = None
-    crossings: Array | None = None
+    curvatures: Array
+    directions: Array
 
-    @classmethod
-    def of(cls, model: ModelLike, limit_state: LimitState, output: OutputChoice) -> Scene:
-        """A scene without runs."""
-        given, problem = as_model(model), (limit_state.inputs, limit_state.event, limit_state.space)
-        is_formula = limit_state.runner.has_gradient
-        # Drawing a formula is no run of the study, and a corner of the picture where it is undefined is no failure.
-        traced = Model(given.f, on_failure="skip", output_names=given.output_names) if is_formula else given
-
-        def margins(points: Array) -> Array:
-            with open_limit_state(traced, *problem, output=output, seed=0, progress=True) as opened:
-                return opened.margins(points)
-
-        return cls(tuple(limit_state.space.names), is_formula, Transient(margins))
-
-    def showing(self, points: Array, margins: Array, crossings: Array | None) -> Scene:
-        """With the runs of a search. They lie in the picture's plane only when there are two inputs."""
-        if len(self.names) != 2:
-            return self
-        return dataclasses.replace(self, points=points, fails=margins <= 0, crossings=crossings)
+    @property
+    def hessian(self) -> Array:
+        """That of the distance to the paraboloid, in standard space."""
+        return np.asarray(self.directions.T @ (self.curvatures[:, None] * self.directions))
 
 
-def draw_search(ax: Axes, findings: Findings, beta: float) -> None:
+def draw_search(ax: Axes, search: DesignPoints) -> None:
     """The distance of the tangent plane at each gradient of the search."""
-    calls, distances = np.transpose(findings.path)
-    ax.axhline(abs(beta), color=plotting.GREY, linestyle="--", linewidth=1, label="design point")
+    calls, distances = np.transpose(search.path)
+    ax.axhline(search.nearest.distance, color=plotting.GREY, linestyle="--", linewidth=1, label="design point")
     ax.plot(calls, distances, "o-", color=plotting.BLUE, label="tangent plane")
     ax.set(xlabel="runs", ylabel="distance from the origin")
     ax.locator_params(axis="x", integer=True)
     plotting.legend(ax)
 
 
-def draw_limit_state(
-    ax: Axes,
-    scene: Scene,
-    findings: Findings,
-    bends: tuple[Array, Array] | None,
-    section: Sequence[str] | None,
-    trace: bool | None,
-) -> None:
-    """The limit state, the design points, the tangent plane and the paraboloid."""
-    if len(scene.names) == 1:
-        raise InputError("with one random input the limit state is a point, so there is no picture of it.")
-    found = findings.points[0]
-    axes, labels = _section(scene, findings, bends, section)
-    # The part of the design point that the section does not show.
-    hidden = found.point - axes.T @ (axes @ found.point)
-    shown = np.array(
-        [axes @ f.point for f in findings.points if length(f.point - axes.T @ (axes @ f.point) - hidden) < 0.05]
-    )
-    corners = np.vstack([shown, [0, 0]])
-    centre, reach = (
-        (corners.min(axis=0) + corners.max(axis=0)) / 2,
-        np.ptp(corners, axis=0).max() / 2 + max(2, found.distance / 2),
-    )
+class LimitStatePlot:
+    """What a search leaves to be drawn. Its runs lie in the picture's plane only when there are two inputs."""
 
-    def on_grid(function: Callable[[Array], Array], side: int) -> tuple[Array, Array, Array]:
-        across, up = np.meshgrid(*(middle + np.linspace(-reach, reach, side) for middle in centre))
-        return across, up, function(hidden + np.column_stack([across.ravel(), up.ravel()]) @ axes).reshape(side, side)
+    def __init__(self, limit_state: LimitState, search: DesignPoints, crossings: Array | None) -> None:
+        self._problem = limit_state.problem
+        self._names = limit_state.space.names
+        self._is_formula = limit_state.has_gradient
+        self._search = search
+        self._runs = limit_state.visited() if len(self._names) == 2 else None
+        self._crossings = crossings
 
-    def outline(grid: tuple[Array, Array, Array], label: str, colour: str, style: str) -> None:
-        if (grid[2] > 0).any() and (grid[2] <= 0).any():
-            ax.contour(*grid, levels=[0], colors=colour, linestyles=style, linewidths=1.5)
-            ax.plot([], [], color=colour, linestyle=style, label=label)
+    def draw(self, ax: Axes, paraboloid: Paraboloid | None, section: Sequence[str] | None, trace: bool | None) -> None:
+        """The limit state, the design points, the tangent plane and the paraboloid."""
+        if len(self._names) == 1:
+            raise InputError("with one random input the limit state is a point, so there is no picture of it.")
+        found = self._search.nearest
+        axes, labels = self._section(paraboloid, section)
+        points = np.array([each.point for each in self._search.points])
+        # The part of each design point that the section does not show.
+        hidden = points - points @ axes.T @ axes
+        shown = points[np.linalg.norm(hidden - hidden[0], axis=1) < _IN_SECTION] @ axes.T
+        corners = np.vstack([shown, [0, 0]])
+        centre = (corners.min(axis=0) + corners.max(axis=0)) / 2
+        half_side = np.ptp(corners, axis=0).max() / 2 + max(_LEAST_BORDER, found.distance / 2)
 
-    if trace and scene.tracer.value is None:
-        raise InputError("a result that has been pickled no longer has its model, so it cannot trace the limit state.")
-    if trace or (trace is None and scene.is_formula and scene.tracer.value is not None):
-        is_light = scene.is_formula and len(scene.names) <= 50
-        across, up, margins = on_grid(scene.tracer.value, _FORMULA_SIDE if is_light else _TRACED_SIDE)
-        margins = np.ma.masked_invalid(np.clip(margins / found.slope, -100, 100))
-        ax.contourf(across, up, margins, levels=[-101, 0], colors=plotting.RED, alpha=0.12)
-        outline((across, up, margins), "limit state", plotting.RED, "-")
-        ax.fill([], [], color=plotting.RED, alpha=0.12, label="failure")
-    elif section is None:
-        _draw_runs(ax, scene)
-    outline(on_grid(lambda u: _gap(u, found, None), 3), "tangent plane (FORM)", plotting.BLUE, "--")
-    if bends is not None:
-        outline(on_grid(lambda u: _gap(u, found, bends), 61), "paraboloid (SORM)", plotting.GREEN, "-.")
-    turn = np.linspace(0, 2 * np.pi, 120)
-    ax.plot(
-        *length(shown[0]) * np.array([np.cos(turn), np.sin(turn)]),
-        color=plotting.GREY,
-        linewidth=0.6,
-        label="at β from the origin",
-    )
-    ax.plot([0], [0], "+", color=plotting.GREY)
-    ax.plot(*shown.T, "o", color="black", markersize=5, label="design point" + "s" * (len(shown) > 1))
-    ax.set(xlim=centre[0] + [-reach, reach], ylim=centre[1] + [-reach, reach], xlabel=labels[0], ylabel=labels[1])
-    ax.set_aspect("equal")
-    plotting.legend(
-        ax,
-        title="section through the design point" if len(scene.names) > 2 else None,
-        title_fontsize="small",
-        alignment="left",
-    )
+        def on_grid(function: Callable[[Array], Array], side: int) -> tuple[Array, Array, Array]:
+            across, up = np.meshgrid(*(middle + np.linspace(-half_side, half_side, side) for middle in centre))
+            values = function(hidden[0] + np.column_stack([across.ravel(), up.ravel()]) @ axes)
+            return across, up, values.reshape(side, side)
+
+        def plane(u: Array) -> Array:
+            return np.asarray(found.distance - u @ found.normal)
+
+        if trace or (trace is None and self._is_formula and self._problem.model is not None):
+            is_cheap = self._is_formula and len(self._names) <= _MOST_INPUTS_OF_FINE_GRID
+            grid = on_grid(self._traced_margins, _FORMULA_GRID if is_cheap else _MODEL_GRID)
+            ax.contourf(*grid, levels=[-_LARGEST_MARGIN - 1, 0], colors=plotting.RED, alpha=0.12)
+            _outline(ax, grid, "limit state", plotting.RED, "-")
+            ax.fill([], [], color=plotting.RED, alpha=0.12, label="failure")
+        elif section is None:
+            self._draw_runs(ax)
+        _outline(ax, on_grid(plane, 3), "tangent plane (FORM)", plotting.BLUE, "--")
+        if paraboloid is not None:
+            directions, curvatures = paraboloid.directions, paraboloid.curvatures
+            grid = on_grid(lambda u: plane(u) + (u @ directions.T) ** 2 @ curvatures / 2, _PARABOLOID_GRID)
+            _outline(ax, grid, "paraboloid (SORM)", plotting.GREEN, "-.")
+        angles = np.linspace(0, 2 * np.pi, 120)
+        circle = length(shown[0]) * np.array([np.cos(angles), np.sin(angles)])
+        ax.plot(*circle, color=plotting.GREY, linewidth=0.6, label="at β from the origin")
+        ax.plot([0], [0], "+", color=plotting.GREY)
+        ax.plot(*shown.T, "o", color="black", markersize=5, label="design points" if len(shown) > 1 else "design point")
+        limits = centre[:, None] + [-half_side, half_side]
+        ax.set(xlim=limits[0], ylim=limits[1], xlabel=labels[0], ylabel=labels[1], aspect="equal")
+        title = "section through the design point" if len(self._names) > 2 else None
+        plotting.legend(ax, title=title, title_fontsize="small", alignment="left")
+
+    def _traced_margins(self, u: Array) -> Array:
+        """The margins from new runs, in standard deviations."""
+        problem = self._problem
+        model = problem.live_model()
+        if self._is_formula:
+            # Drawing a formula is no run of the study, and a corner of the picture where it is undefined no failure.
+            model = Model(model.f, on_failure="skip", output_names=model.output_names)
+        margins = problem.event.margin(problem.evaluate(np.nan_to_num(problem.space.from_standard(u)), model))
+        if model.on_failure == "worst":
+            margins[np.isnan(margins)] = -np.inf
+        return np.ma.masked_invalid(np.clip(margins / self._search.nearest.slope, -_LARGEST_MARGIN, _LARGEST_MARGIN))
+
+    def _draw_runs(self, ax: Axes) -> None:
+        if self._runs is None:
+            return
+        points, margins = self._runs
+        fails = margins <= 0
+        ax.plot(*points[~fails].T, ".", color=plotting.SKY, markersize=4, label="safe runs")
+        ax.plot(*points[fails].T, ".", color=plotting.ORANGE, markersize=4, label="failing runs")
+        if self._crossings is not None:
+            ax.plot(*self._crossings.T, "x", color=plotting.RED, label="limit state")
+
+    def _section(self, paraboloid: Paraboloid | None, section: Sequence[str] | None) -> tuple[Array, list[str]]:
+        """The two directions of the picture, as rows, and their labels."""
+        names = self._names
+        if section is not None or len(names) == 2:
+            pair = (
+                names if section is None else [one_of("input", name, names) for name in name_list("section", section)]
+            )
+            if len(pair) != 2:
+                raise InputError(f"section must name two random inputs, got {len(pair)}.")
+            axes = np.eye(len(names))[[names.index(name) for name in pair]]
+            return axes, [plotting.literal(f"{name}, in standard space") for name in pair]
+        nearest, *others = self._search.points
+        normal = nearest.normal
+        if others and length(tangent_basis(normal) @ others[0].point) > _OFF_AXIS:
+            across = others[0].point
+            label = "across it, towards the next"
+        elif paraboloid is not None:
+            across = paraboloid.directions[np.abs(paraboloid.curvatures).argmax()]
+            label = "across it, where it bends most"
+        else:
+            axis = np.argsort(-np.abs(normal), kind="stable")[1 if np.abs(normal).max() > _DOMINANT else 0]
+            across = np.eye(len(names))[axis]
+            label = f"across it, towards {names[axis]}"
+        axes = np.array([normal, unit(across - (across @ normal) * normal)])
+        return axes, ["towards the design point, in standard space", plotting.literal(label)]
 
 
-def _draw_runs(ax: Axes, scene: Scene) -> None:
-    if scene.points is None or scene.fails is None:
-        return
-    for fails, label, colour in ((False, "safe runs", plotting.SKY), (True, "failing runs", plotting.ORANGE)):
-        ax.plot(*scene.points[scene.fails == fails].T, ".", color=colour, markersize=4, label=label)
-    if scene.crossings is not None:
-        ax.plot(*scene.crossings.T, "x", color=plotting.RED, label="limit state")
-
-
-def _gap(points: Array, found: Located, bends: tuple[Array, Array] | None) -> Array:
-    """How far each point is short of the tangent plane, or of the paraboloid."""
-    gaps = found.distance - points @ found.normal
-    return np.asarray(gaps if bends is None else gaps + (points @ bends[1].T) ** 2 @ bends[0] / 2)
-
-
-def _section(
-    scene: Scene, findings: Findings, bends: tuple[Array, Array] | None, section: Sequence[str] | None
-) -> tuple[Array, list[str]]:
-    """The two directions of the picture, as rows, and their labels."""
-    names, normal = list(scene.names), findings.points[0].normal
-    if section is not None or len(names) == 2:
-        pair = names if section is None else [one_of("input", name, names) for name in name_list("section", section)]
-        if len(pair) != 2:
-            raise InputError(f"section must name two random inputs, got {len(pair)}.")
-        axes = np.eye(len(names))[[names.index(name) for name in pair]]
-        return axes, [plotting.literal(f"{name}, in standard space") for name in pair]
-    if bends is not None:
-        across, label = bends[1][np.abs(bends[0]).argmax()], "across it, where it bends most"
-    else:
-        name = names[np.argsort(-np.abs(normal), kind="stable")[1 if np.abs(normal).max() > 0.99 else 0]]
-        across, label = np.eye(len(names))[names.index(name)], f"across it, towards {name}"
-    for other in findings.points[1:2]:
-        if length(tangent_basis(normal) @ other.point) > 0.1:
-            across, label = other.point, "across it, towards the next"
-    axes = np.array([normal, unit(across - (across @ normal) * normal)])
-    return axes, ["towards the design point, in standard space", plotting.literal(label)]
+def _outline(ax: Axes, grid: tuple[Array, Array, Array], label: str, colour: str, style: str) -> None:
+    """The curve on which a function of the grid is 0, if it changes sign."""
+    if (grid[2] > 0).any() and (grid[2] <= 0).any():
+        ax.contour(*grid, levels=[0], colors=colour, linestyles=style, linewidths=1.5)
+        ax.plot([], [], color=colour, linestyle=style, label=label)

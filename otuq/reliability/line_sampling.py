@@ -1,4 +1,4 @@
-"""How far the limit state strays from the tangent plane, where that matters: a small line sampling.
+"""FORM's check of how far the limit state is from its tangent plane, where that matters: a small line sampling.
 
 Curvatures describe one point. These lines, parallel to the normal, cross the limit state wherever the failures that
 FORM counts would lie. The probability beyond the crossings, over that beyond the plane, is the factor on FORM.
@@ -15,16 +15,23 @@ from scipy import special
 from otuq._base.validation import Array, Mask
 from otuq.inputs.distribution import student_score
 from otuq.reliability.limit_state import LimitState
-from otuq.reliability.solvers import Located
+from otuq.reliability.solvers import NOISE_FACTOR, NearestPoint
 from otuq.reliability.spherical import SphericalLaw, reliability_index, tangent_basis
 
-_RUNS_A_LINE = 4
+# Each is a choice, not tuned. Lengths are in standard deviations.
+_LINES_IN_A_PLANE = 8  # with two inputs in normal space, where evenly spaced lines are a quadrature
+_LINES = 24  # otherwise
+_RUNS_PER_LINE = 4
+_TOLERANCE = 0.04  # of a crossing
+_LONGEST_STEP_IN = 2.5  # of the secant method, towards the origin
+_LONGEST_STEP_OUT = 1.5  # and away from it
+_FURTHEST = 2.5  # a line that is still safe this far beyond the plane adds next to nothing
 # The shares of FORM's probability that lie beyond the runs which check that failure goes on past the design point.
 _DEPTHS = (7 / 8, 5 / 8, 3 / 8, 1 / 8)
 
 
 @dataclass(frozen=True, eq=False)
-class Lines:
+class LineCheck:
     """The `factor` on FORM's probability, with the ends of its interval, and the `crossings` that were found."""
 
     factor: float
@@ -33,69 +40,78 @@ class Lines:
     crossings: Array
 
 
-def follow_lines(limit_state: LimitState, found: Located, noise: float, confidence: float) -> Lines:
-    """Follow 8 lines for two inputs and 24 for more, and see how deep failure goes along the normal."""
+def check_along_lines(limit_state: LimitState, found: NearestPoint, noise: float, confidence: float) -> LineCheck:
+    """Find where the lines cross the limit state, and how deep failure goes along the normal."""
     law = limit_state.law
     depths = [law.distance(reliability_index(share * law.tail(found.distance))) for share in _DEPTHS]
-    filled = float(np.mean(~(limit_state.at(np.outer(depths, found.normal)) > 3 * noise * found.slope)))
-    least_filled = max(filled - 0.5 / len(_DEPTHS), 0) if filled < 1 else 1.0
+    is_safe = limit_state.at(np.outer(depths, found.normal)) > NOISE_FACTOR * noise * found.slope
+    failing_share = float(np.mean(~is_safe))
+    least_failing_share = max(failing_share - 0.5 / len(_DEPTHS), 0) if is_safe.any() else 1.0
     if law.dimension == 1:
-        return Lines(filled, least_filled, 1.0, found.point[None])
-    sideways = _sideways(law, found.distance, 8 if law.dimension == 2 and law.dof is None else 24)
-    feet = sideways @ tangent_basis(found.normal)
-    places, is_found = _crossings(limit_state, found, feet, noise)
-    on_plane = law.tail_given(np.full(len(feet), found.distance), sideways)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        factors = law.tail_given(places, sideways) / on_plane
-    factors, crossings = factors[np.isfinite(factors)], (feet + places[:, None] * found.normal)[is_found]
-    if len(factors) < len(feet) / 2:
-        return Lines(math.nan, 0.0, math.inf, crossings)
-    mean, n = float(factors.mean()), len(factors)
-    # Evenly spaced lines in a plane are a quadrature, whose error shows in the steps from one to the next.
+        return LineCheck(failing_share, least_failing_share, 1.0, found.point[None])
+
     is_quadrature = law.dimension == 2 and law.dof is None
+    across = _coordinates_across(law, found.distance, _LINES_IN_A_PLANE if is_quadrature else _LINES)
+    feet = across @ tangent_basis(found.normal)
+    distances, is_found = _crossings(limit_state, found, feet, noise)
+    crossings = (feet + distances[:, None] * found.normal)[is_found]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        factors = law.tail_given(distances, across) / law.tail_given(np.full(len(feet), found.distance), across)
+    factors = factors[np.isfinite(factors)]
+    n = len(factors)
+    if n < len(feet) / 2:
+        return LineCheck(math.nan, 0.0, math.inf, crossings)
+
+    mean = float(factors.mean())
+    # The error of a quadrature shows in the steps from one line to the next.
     scatter = np.sqrt((np.diff(factors) ** 2).mean() / 6) if is_quadrature else factors.std(ddof=1)
     error = -special.stdtrit(n - 1, (1 - confidence) / 2) * scatter / math.sqrt(n)
     # The lines leave out the far sides, where a limit state that bends inwards has much of its probability.
-    beyond = max(factors.max() - 1, 0) / n
+    far_sides = max(factors.max() - 1, 0) / n
     low = float(mean**2 / (mean + error)) if mean else 0.0
-    return Lines(filled * mean, least_filled * low, float(mean + error + beyond), crossings)
+    return LineCheck(failing_share * mean, least_failing_share * low, float(mean + error + far_sides), crossings)
 
 
-def _sideways(law: SphericalLaw, distance: float, n: int) -> Array:
+def _coordinates_across(law: SphericalLaw, distance: float, n: int) -> Array:
     """A fixed Latin hypercube of the coordinates across the normal, given that the point lies beyond the plane."""
-    source, middles = np.random.default_rng(0), (np.arange(n) + 0.5) / n
+    source = np.random.default_rng(0)
+    middles = (np.arange(n) + 0.5) / n
     levels = np.column_stack([middles, *(source.permutation(middles) for _ in range(law.dimension))])
     scores = special.ndtri(levels[:, :-2]) / special.ndtri(middles).std()
     if law.dof is None:
         return np.asarray(scores)
+    # In Student space, the last two columns draw the coordinate along the normal, and the common scale given that.
     beyond = law.tail(distance) * levels[:, -2]
     along = student_score(1 - beyond, beyond, law.dof)
     return np.asarray(scores * np.sqrt((law.dof + along**2) / special.chdtri(law.dof + 1, levels[:, -1]))[:, None])
 
 
-def _crossings(limit_state: LimitState, found: Located, feet: Array, noise: float) -> tuple[Array, Mask]:
-    """Where each line crosses, by secants from the plane, and whether it was found rather than given up."""
+def _crossings(limit_state: LimitState, found: NearestPoint, feet: Array, noise: float) -> tuple[Array, Mask]:
+    """Where each line crosses, by secants from the plane, and whether that was found rather than given up."""
     spread = limit_state.law.spread(found.distance)
-    places, slopes = np.full(len(feet), found.distance), np.full(len(feet), found.slope)
-    safe, failing = np.full(len(feet), -np.inf), np.full(len(feet), np.inf)
-    before, margins_before = np.full((2, len(feet)), np.nan)
-    is_open, is_found = np.ones(len(feet), dtype=bool), np.zeros(len(feet), dtype=bool)
-    for _ in range(_RUNS_A_LINE):
+    n = len(feet)
+    distances = np.full(n, found.distance)
+    slopes = np.full(n, found.slope)
+    safe, failing = np.full(n, -np.inf), np.full(n, np.inf)
+    last_distances, last_margins = np.full((2, n), np.nan)
+    is_open = np.ones(n, dtype=bool)
+    is_found = np.zeros(n, dtype=bool)
+    for _ in range(_RUNS_PER_LINE):
         rows = np.flatnonzero(is_open)
         if not len(rows):
             break
-        here = places[rows]
+        here = distances[rows]
         margins = limit_state.at(feet[rows] + here[:, None] * found.normal)
-        safe[rows], failing[rows] = np.where(margins > 0, here, safe[rows]), np.where(margins <= 0, here, failing[rows])
+        safe[rows] = np.where(margins > 0, here, safe[rows])
+        failing[rows] = np.where(margins <= 0, here, failing[rows])
         with np.errstate(all="ignore"):
-            secants = (margins_before[rows] - margins) / (here - before[rows])
+            secants = (last_margins[rows] - margins) / (here - last_distances[rows])
             slopes[rows] = np.where((secants > 0) & (secants < np.inf), secants, slopes[rows])
-            moves = np.clip(margins / slopes[rows], -2.5 * spread, 1.5 * spread)
-            ahead = here + moves
+            ahead = here + np.clip(margins / slopes[rows], -_LONGEST_STEP_IN * spread, _LONGEST_STEP_OUT * spread)
             is_outside = (ahead < safe[rows]) | (ahead > failing[rows])
-            places[rows] = np.where(is_outside, (safe[rows] + failing[rows]) / 2, ahead)
-        before[rows], margins_before[rows] = here, margins
-        is_found[rows] = np.abs(places[rows] - here) < 0.04 * spread + 2 * noise
-        # A line that is still safe this far out adds next to nothing.
-        is_open[rows] = ~is_found[rows] & ~np.isnan(margins) & (safe[rows] < found.distance + 2.5 * spread)
-    return places, is_found
+            distances[rows] = np.where(is_outside, (safe[rows] + failing[rows]) / 2, ahead)
+        last_distances[rows] = here
+        last_margins[rows] = margins
+        is_found[rows] = np.abs(distances[rows] - here) < _TOLERANCE * spread + 2 * noise
+        is_open[rows] = ~is_found[rows] & ~np.isnan(margins) & (safe[rows] < found.distance + _FURTHEST * spread)
+    return distances, is_found

@@ -3,64 +3,74 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import special
 
 from otuq._base import plotting
-from otuq._base.formatting import MISSING, Grid, counted, digits_for, number, outwards, percent
+from otuq._base.formatting import MISSING, Grid, counted, digits_for, number, outwards, percent, with_unit
 from otuq._base.result import Result
 from otuq._base.validation import Array
+from otuq.reliability.estimates import Convergence, Estimate, none_seen
+from otuq.reliability.limit_state import LimitState
+from otuq.reliability.openturns_results import simulation_result
+from otuq.reliability.problem import Problem, Transient
+from otuq.runs.runs import Runs
 from otuq.runs.surrogate_error import FitInUse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# With fewer events than this, a single draw changes an estimate by over a tenth.
-FEW_EVENTS = 10
-_HISTORY_POINTS = 60
+    from otuq.surrogates.kriging import Kriging
 
-
-def history_sizes(n: int) -> Array:
-    """The numbers of draws, up to `n`, at which a history is recorded."""
-    return np.unique(np.append(np.geomspace(max(n / 1000, 1), n, _HISTORY_POINTS)[:-1].round(), n))
-
-
-def binomial_interval(events: ArrayLike, n: ArrayLike, confidence: float) -> tuple[Array, Array]:
-    """Clopper and Pearson's exact interval."""
-    k, others, tail = np.asarray(events), np.subtract(n, events), (1 - confidence) / 2
-    low = np.where(k > 0, special.betaincinv(np.maximum(k, 1), others + 1, tail), 0.0)
-    return low, np.where(others > 0, special.betainccinv(k + 1, np.maximum(others, 1), tail), 1.0)
-
-
-def none_seen(runs: int, event: str, limit: float | None, confidence: float, advice: str) -> str:
-    """The warning that goes with an estimate of 0. The `limit` is None while a surrogate's error is yet to be added."""
-    seen = f"none of the {runs:,} runs gave" if runs > 1 else "the one run did not give"
-    below = "the end of its interval" if limit is None else outwards(limit, 3, True)
-    return (
-        f"{seen} {event}: the probability is not known to be 0, only to be below {below} with "
-        f"{percent(confidence)} confidence. {advice}"
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class Convergence:
-    """The estimate and its interval after each number of runs in `calls`."""
-
-    calls: Array
-    probability: Array
-    low: Array
-    high: Array
+_WIDEST_VIEW = 30  # the plot of a rough estimate shows this factor on either side of it; a choice
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Probability(Result):
-    """The probability of `event`, with its confidence `interval`. `cov` is the estimate's coefficient of variation.
+    """The probability of an event, with its confidence interval.
 
-    For a chaos or a kriging, `interval` includes its error; `cov` and `history` are of the sampling alone.
+    The fields from `events` on belong to some methods alone. For the others they are None, and `to_dict` omits them.
+
+    Attributes
+    ----------
+    probability
+        The estimate.
+    interval
+        Its confidence interval. For a chaos or a kriging, it includes the fit's own error.
+    cov
+        The coefficient of variation of the estimate, without the error of such a fit.
+    method
+        The method that gave the estimate.
+    event
+        The event as it is written, such as "S ≥ 0".
+    confidence
+        The level of the interval.
+    history
+        The estimate and its interval against the runs; for subset simulation, the probability of each level.
+    failed_runs
+        How many runs gave no output.
+    runs
+        The runs of this call, or None past a million values.
+    events
+        `monte_carlo`: how many runs showed the event.
+    beta, form_probability
+        The corrections of FORM: the reliability index and FORM's probability, at the nearest design point.
+    design_points
+        The corrections of FORM: the inputs at each design point, the nearest first.
+    effective_runs
+        The corrections of FORM: how many draws of equal weight those that count are worth.
+    thresholds
+        `subset_simulation`: the output's value at each level, the event's last.
+    checks
+        `failure_probability` and `active_kriging`: a line on each step, and on how the methods compared.
+    regions
+        The same two: the likeliest inputs of each failure region.
+    surrogate
+        Active kriging: the kriging, which is accurate near the limit state above all.
+    surrogate_cov, sampling_cov
+        Active kriging: the parts of `cov` that come from the kriging and from sampling it.
     """
 
     title = "Probability of failure"
@@ -72,49 +82,152 @@ class Probability(Result):
     event: str
     confidence: float
     history: Convergence
+    failed_runs: int
+    runs: Runs | None
+    events: int | None = None
+    beta: float | None = None
+    form_probability: float | None = None
+    design_points: tuple[dict[str, float], ...] | None = None
+    effective_runs: float | None = None
+    thresholds: tuple[float, ...] | None = None
+    checks: tuple[str, ...] | None = None
+    regions: tuple[dict[str, float], ...] | None = None
+    surrogate_cov: float | None = None
+    sampling_cov: float | None = None
+    surrogate: Kriging | None = None
+    _problem: Problem
+    _output_name: str
+    _units: dict[str, str] = field(default_factory=dict)
     _fit: FitInUse | None = None
+    _mean_failure: Array | None = None
+    _openturns: Transient = field(default_factory=Transient)
 
-    def _written(self) -> tuple[str, str, str]:
+    @property
+    def ot(self) -> Any:
+        """The `ot.ProbabilitySimulationResult` on the user's event: OpenTURNS' own, if that has made the draws."""
+        return simulation_result(
+            self._problem,
+            event=self.event,
+            output_name=self._output_name,
+            probability=self.probability,
+            cov=self.cov,
+            calls=self.calls,
+            mean_failure=self._mean_failure,
+            own=self._openturns.value,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        of_other_methods = {name for name, value in vars(self).items() if value is None} - {"runs", "seed"}
+        return {name: value for name, value in super().to_dict().items() if name not in of_other_methods}
+
+    def answer(self) -> str:
+        estimate, low, high = self._figures()
+        confidence = f"with {percent(self.confidence)} confidence"
+        if self.probability == 0:
+            return f"P({self.event}) is below {high} {confidence}."
+        return f"P({self.event}) = {estimate}, between {low} and {high} {confidence}."
+
+    def tables(self) -> list[Grid]:
+        estimate, low, high = self._figures()
+        header = ["event", "probability", f"{percent(self.confidence)} interval", "coefficient of variation"]
+        cov = f"{number(100 * self.cov, 2)} %" if math.isfinite(self.cov) else MISSING
+        caption = f"By {self.method}, from {counted(self.calls, 'run')}"
+        if self._fit:
+            caption += f"; the interval includes {self._fit.error_name}"
+        grids = [Grid(header, [[self.event, estimate, f"[{low}, {high}]", cov]], caption)]
+        if self.checks is not None:
+            grids.append(Grid([], [[f"{step}. {line}"] for step, line in enumerate(self.checks, 1)], "Checks"))
+        return grids
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the estimate and its interval against the runs, or against the thresholds of a subset simulation.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on; by default, those of a new figure.
+
+        Returns
+        -------
+        Axes
+            Those axes.
+        """
+        ax = plotting.axes(ax)
+        estimates = np.where(self.history.probability > 0, self.history.probability, np.nan)
+        if self.thresholds is None:
+            self._draw_history(ax, estimates)
+        else:
+            self._draw_levels(ax, estimates, self.thresholds)
+        plotting.legend(ax)
+        return ax
+
+    def _figures(self) -> tuple[str, str, str]:
         """The estimate and the ends of its interval, rounded outwards, with the digits that tell them apart."""
         low, high = self.interval
         digits = max(digits_for(high, high - low) - 1, 3)
         return number(self.probability, digits), outwards(low, digits, False), outwards(high, digits, True)
 
-    def answer(self) -> str:
-        (estimate, low, high), sure = self._written(), f"with {percent(self.confidence)} confidence"
-        if self.probability == 0:
-            return f"P({self.event}) is below {high} {sure}."
-        return f"P({self.event}) = {estimate}, between {low} and {high} {sure}."
-
-    def tables(self) -> list[Grid]:
-        estimate, low, high = self._written()
-        header = ["event", "probability", f"{percent(self.confidence)} interval", "coefficient of variation"]
-        cov = f"{number(100 * self.cov, 2)} %" if math.isfinite(self.cov) else MISSING
-        row = [self.event, estimate, f"[{low}, {high}]", cov]
-        remark = f"; the interval includes {self._fit.error_name}" if self._fit else ""
-        return [Grid(header, [row], f"By {self.method}, from {counted(self.calls, 'run')}{remark}")]
-
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the estimate and its interval against the number of runs."""
-        ax, history = plotting.axes(ax), self.history
+    def _draw_history(self, ax: Axes, estimates: Array) -> None:
+        calls = self.history.calls
+        low, high = self.interval
         band = f"{percent(self.confidence)} interval"
-        ax.fill_between(
-            history.calls, history.low, history.high, color=plotting.BLUE, alpha=0.2, linewidth=0, label=band
-        )
-        ax.plot(
-            history.calls,
-            np.where(history.probability > 0, history.probability, np.nan),
-            color=plotting.BLUE,
-            label="estimate",
-        )
-        (low, top), last = self.interval, history.calls[-1]
-        ax.plot([last, last], [low or top / 1000, top], color=plotting.BLUE, marker="_", clip_on=low == 0)
-        is_long = last > 10 * history.calls[0]
-        ax.set(xscale="log" if is_long else "linear", yscale="log", xlabel="runs")
+        ax.fill_between(calls, self.history.low, self.history.high, color=plotting.BLUE, alpha=0.2, lw=0, label=band)
+        ax.plot(calls, estimates, color=plotting.BLUE, label="estimate")
+        ax.plot([calls[-1]] * 2, [low or high / 1000, high], color=plotting.BLUE, marker="_", clip_on=low == 0)
+        ax.set(xscale="log" if calls[-1] > 10 * calls[0] else "linear", yscale="log", xlabel="runs")
         ax.set_ylabel(plotting.literal(f"P({self.event})"))
         # A precise estimate needs a closer look than a rough one.
-        room = min(max(min(top / low, 2), 1.2) ** 8, 30) if low else 30
-        ax.set_ylim(min(self.probability or top, top) / room, min(room * top, 1.5))
+        room = min(max(min(high / low, 2), 1.2) ** 8, _WIDEST_VIEW) if low else _WIDEST_VIEW
+        ax.set_ylim(min(self.probability or high, high) / room, min(room * high, 1.5))
         ax.margins(x=0)
-        plotting.legend(ax)
-        return ax
+
+    def _draw_levels(self, ax: Axes, estimates: Array, thresholds: tuple[float, ...]) -> None:
+        history = self.history
+        ax.vlines(thresholds, history.low, history.high, color=plotting.BLUE, alpha=0.4, linewidth=4, label="interval")
+        ax.plot(thresholds, estimates, "o-", color=plotting.BLUE, label="levels")
+        ax.axvline(thresholds[-1], color=plotting.RED, linestyle="--", linewidth=1, label=plotting.literal(self.event))
+        label = plotting.literal(with_unit(self._output_name, self._units))
+        ax.set(yscale="log", xlabel=label, ylabel="probability of passing it")
+
+
+def probability_result(
+    limit_state: LimitState, estimate: Estimate, notes: list[str], earlier_calls: int = 0, **fields: Any
+) -> Probability:
+    """The result of an estimate on this limit state. `fields` has the method, history, confidence, seed and extras."""
+    runner = limit_state.runner
+    return Probability(
+        probability=estimate.probability,
+        interval=(estimate.low, estimate.high),
+        cov=estimate.cov,
+        event=limit_state.written,
+        failed_runs=runner.failures,
+        runs=limit_state.runs(),
+        calls=earlier_calls + runner.calls,
+        new_calls=runner.new_calls,
+        warnings=(*limit_state.notes(), *notes),
+        _problem=limit_state.problem,
+        _output_name=limit_state.output_name,
+        _units=runner.units,
+        _fit=runner.fit,
+        **fields,
+    )
+
+
+def mean_failure(limit_state: LimitState, weights: Array) -> Array | None:
+    """The mean of the inputs given the event, from the weights of the latest runs, which are 0 for the safe ones."""
+    if not (limit_state.runner.has_every_run and weights.any()):
+        return None
+    return np.asarray(np.average(limit_state.runner.x[-len(weights) :], axis=0, weights=weights))
+
+
+def zero_estimate_note(limit_state: LimitState, limit: float, confidence: float, advice: str) -> str:
+    """The warning that goes with an estimate of 0."""
+    if limit_state.has_shown_event:
+        return (
+            f"some runs gave {limit_state.written}, so the event is possible, but there were too few to estimate its "
+            "probability. Allow more runs: a larger budget, or n_per_level."
+        )
+    if limit_state.runner.failures:
+        advice = "The failed runs may hide it."
+    final_limit = None if limit_state.runner.fit else limit
+    return none_seen(limit_state.calls, limit_state.written, final_limit, confidence, advice)

@@ -1,45 +1,73 @@
-"""From a starting point to a design point: a walk down the slope, then up to three solvers.
+"""From a starting point to one design point: `ot.FORM`, and a native solver for where that stalls.
 
-1. OpenTURNS' Abdo-Rackwitz, which is the cheapest on a nearly flat limit state.
-2. A trust region that learns the curvature. Native: OpenTURNS' SQP needs the Hessian, and SciPy's SLSQP stalls next to
-   a saddle and jumps between failure regions.
-3. Cutting planes, for a corner.
-
-They see standard space and a margin divided by its slope, so no tolerance depends on a unit. Convergence is judged
-here and not by them: the point must lie on the limit state, with the normal pointing at the origin.
+A line search down the gradient gives the start. `ot.FORM` then runs Abdo and Rackwitz's solver on the user's inputs,
+with otuq's gradients and a margin divided by its slope, so that no tolerance depends on a unit. Convergence is tested
+here, since OpenTURNS accepts any point of the limit state after a full step: the normal must also point at the origin.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import openturns as ot
 
+from otuq._base.openturns_bridge import OPENTURNS_ERRORS
 from otuq._base.validation import Array
-from otuq.reliability.bridge import Bridge
+from otuq.models.gradients import Differentiator, oblique
+from otuq.reliability.bridge import GuardedFunction
 from otuq.reliability.limit_state import LimitState
-from otuq.reliability.root_finding import walked_to_root
-from otuq.reliability.slopes import Slopes
-from otuq.reliability.spherical import FURTHEST_SCORE, length, oblique, tangent_basis, unit
+from otuq.reliability.openturns_results import InputLaw
+from otuq.reliability.problem import Transient
+from otuq.reliability.root_finding import search_root
+from otuq.reliability.spherical import FURTHEST_SCORE, length, tangent_basis, unit
 
-# In standard deviations.
-_TOLERANCE = 1e-4
-_STRIDE = 3.0
-_MOST_NOISE = 0.1
+FormMethod: TypeAlias = Literal["auto", "openturns", "native"]
 
-_MOST_APPROACHES, _MOST_GRADIENTS = 4, 30
-# The cosine between two normals.
-_SAME_FACE = 0.999
+# Each is a choice with no published source. Lengths are in standard deviations.
+_TOLERANCE = 1e-4  # of a design point, along the normal and across it
+NOISE_FACTOR = 3  # times the noise of the output is added to every tolerance
+_MOST_NOISE = 0.1  # with more, no solver is tried
+_STRIDE = 3.0  # the longest first step of a line search
+_MOST_STRIDES = 20  # its range, in strides
+_FIRST_REACH = 8  # a search stays within this of its start, until it has met the limit state
+_REACH_FACTOR = 1.5  # and then within so many times that distance, plus a stride
+_GAP_PENALTY = 10  # the best point so far has the least distance plus this times its gap to the limit state
+_INSIDE_STEP = 0.05  # of a run into a region whose far side has been found
+# OpenTURNS.
+_ROUND_TRIP = 1e-6  # points this close are the same, after a trip through the user's units
+_LEAST_PROGRESS = 4  # the native solver takes over at the first iteration that does not divide the error by this
+_MOST_ITERATIONS = 100  # of Abdo and Rackwitz's solver when nothing takes over
+_WALL_FACTOR = 10  # outside the reach, or at a failed run, the margin is this many times the reach
+# The trust region.
+_MOST_GRADIENTS = 30
+_MOST_APPROACHES = 4  # the line searches that bring the start onto the limit state
+_START_GAP = 0.05  # which it must be within this share of the radius
+_NEAR_GAP = 0.01  # within this of the limit state, a step must bring the point nearer
+_LEAST_CURVATURE = 1e-3  # of the distance, along any direction of a step
+_RETURN_PRECISION = 0.003  # a step returns to the limit state to within this times its square
+_RETURN_SLACK = (30, 0.3)  # and is accepted within these multiples of that precision and of the last gap
+_SHRINKING = 4  # a rejected step divides the radius by this
+_LEAST_RADIUS = 10  # in tolerances
+_LEAST_UPDATE = 1e-3  # the cosine under which a rank-one update is skipped, as unstable
+# Corners.
+_BASE_CUTS = 10  # the iterations of the cutting planes, besides one for each input
+_FIRST_CUT_STEPS = (0.2, 2.0)  # half of the first step, from the limit state and from the origin
+_OFFSET_RANGE = (2e-3, 0.5)  # of the runs beside an edge, where differences would mix two faces
+_OFFSET_STEPS = 5  # within that range, the offset is so many steps of the differences
+_NEAR_OFFSETS = 10  # within so many offsets of a corner, its faces are measured again
+_SAME_FACE = 0.999  # the cosine between two normals
 
 
 @dataclass(frozen=True, eq=False)
-class Located:
+class NearestPoint:
     """A point of the limit state that is locally nearest to the origin. `normal` points away from the origin's side.
 
-    `slope` is that of the margin along the normal. `solver` found it; without one the point is only rough.
+    The margin falls at `slope` along the normal. `solver` found the point; without one it is only rough.
+    `optimization` holds the `ot.OptimizationResult`, if OpenTURNS did.
     """
 
     point: Array
@@ -47,6 +75,7 @@ class Located:
     slope: float = math.nan
     solver: str | None = None
     is_corner: bool = False
+    optimization: Transient = field(default_factory=Transient)
 
     @property
     def distance(self) -> float:
@@ -55,7 +84,7 @@ class Located:
 
 
 @dataclass(frozen=True, eq=False)
-class _Plane:
+class _TangentPlane:
     """The margin near `point`, to first order: it falls at `slope` along `normal`, and is 0 after `gap`."""
 
     point: Array
@@ -65,199 +94,346 @@ class _Plane:
 
     @property
     def offset(self) -> float:
+        """The signed distance of the plane from the origin."""
         return float(self.normal @ self.point) + self.gap
 
 
-class _Stop(Exception):
-    """Ends a solver, with the design point if it has reached one."""
-
-    def __init__(self, found: Located | None = None) -> None:
-        self.found = found
+class _Stalled(Exception):
+    """A solver cannot go on."""
 
 
-class Solver:
-    """`path` has the runs made and the distance of the tangent plane at each gradient."""
+class _Converged(Exception):
+    """A solver has reached the design point of this tangent `plane`."""
 
-    def __init__(self, limit_state: LimitState, slopes: Slopes) -> None:
+    def __init__(self, plane: _TangentPlane) -> None:
+        self.plane = plane
+
+
+def differentiator_of(limit_state: LimitState, noise: float = 0.0) -> Differentiator:
+    """The derivatives of the margin in standard space: exact for a formula, and else by differences."""
+    exact = limit_state.exact_gradient if limit_state.has_gradient else None
+    return Differentiator(limit_state.at, limit_state.dimension, exact, noise)
+
+
+class OpenTurnsAnalysis:
+    """Runs `ot.FORM` or `ot.SORM` on the user's inputs, given the margin and its derivatives in standard space.
+
+    Where OpenTURNS' transform is not otuq's, it is given the standard law in their place.
+    """
+
+    def __init__(self, limit_state: LimitState) -> None:
+        self._standard_law = limit_state.law
+        try:
+            self._input_law: InputLaw | None = InputLaw(limit_state.problem)
+        except OPENTURNS_ERRORS:
+            self._input_law = None
+
+    def run(
+        self,
+        kind: Callable[[Any, Any], Any],
+        start: Array,
+        margin: Callable[[Array], float],
+        gradient: Callable[[Array], Array],
+        hessian: Array | None = None,
+    ) -> Any:
+        """The result, or None if OpenTURNS has failed. It converges where the margin is exactly 0 after a full step."""
+        law = self._input_law
+        if law is not None and not law.agrees_at(start, _ROUND_TRIP / 10, with_hessian=hessian is not None):
+            law = None
+
+        def standard(x: Array) -> Array:
+            u = x if law is None else law.standard(x)
+            # A point that has been run must not be run again for a change in its last digits.
+            return next((known for known in (start, 0 * start) if length(u - known) < _ROUND_TRIP), u)
+
+        def gradient_at(x: Array) -> Array:
+            u = standard(x)
+            result = gradient(u) if law is None else law.physical_gradient(u, gradient(u))
+            if not np.isfinite(result).all():  # ot.SORM would end the process
+                raise _Stalled
+            return result
+
+        def hessian_at(x: Array) -> Array:
+            assert hessian is not None
+            return hessian if law is None else law.physical_hessian(standard(x), gradient(standard(x)), hessian)
+
+        function = GuardedFunction(
+            len(start), lambda rows: np.array([margin(standard(x)) for x in rows]), gradient_at, hessian_at
+        )
+        solver = ot.AbdoRackwitz()
+        solver.setStartingPoint(start if law is None else law.physical(start))
+        solver.setMaximumIterationNumber(_MOST_ITERATIONS)
+        solver.setMaximumCallsNumber(100 * _MOST_ITERATIONS)
+        solver.setMaximumAbsoluteError(_ROUND_TRIP)  # the shortest step of its line search, which never ends at 0
+        solver.setMaximumRelativeError(0.0)
+        solver.setMaximumResidualError(_TOLERANCE)
+        solver.setMaximumConstraintError(np.finfo(float).tiny)
+        solver.setStopCallback(function.should_stop)
+        algorithm = kind(solver, function.event(self._standard_law.to_openturns() if law is None else law.distribution))
+        return algorithm.getResult() if function.run(algorithm) else None
+
+
+def on_limit_state(gap: float) -> float:
+    """A gap to a known tangent plane, made exactly 0 if it comes from rounding alone, so that OpenTURNS stops."""
+    return 0.0 if abs(gap) < _ROUND_TRIP else gap
+
+
+class DesignPointSolver:
+    """Local searches on one limit state. `path` has the runs made and the distance of the plane at each gradient."""
+
+    def __init__(self, limit_state: LimitState, differentiator: Differentiator, method: FormMethod) -> None:
         self.path: list[tuple[int, float]] = []
-        self._limit_state, self._law, self._slopes, self._name = limit_state, limit_state.law, slopes, ""
-        self._best, self._best_merit, self._reach = np.zeros(limit_state.dimension), math.inf, math.inf
+        self._limit_state = limit_state
+        self._law = limit_state.law
+        self._differentiator = differentiator
+        self._method = method
+        self._openturns = None if method == "native" or limit_state.discrete_names else OpenTurnsAnalysis(limit_state)
+        # Those of the current search.
+        self._best = np.zeros(limit_state.dimension)
+        self._best_merit = math.inf
+        self._reach = math.inf
 
-    def settle(self, start: Array, is_near: bool = False) -> Located | None:
-        """The design point that a search from `start` leads to, if it converges. `is_near` keeps it in that region."""
+    def solve(self, start: Array, is_near: bool = False) -> NearestPoint | None:
+        """The design point that a search from `start` leads to, if it converges.
+
+        `is_near` says that the start is on the limit state, near a design point of its own, as the checks find them.
+        By default those go to the trust region, which cannot leap to another region.
+        """
         if self._limit_state.discrete_names:
             return None
         if not self.path or is_near:
-            self._slopes.measure_noise(start)
-        self._best, self._best_merit, self._reach = start, math.inf, length(start) + self._law.distance(8)
-        walked = start if is_near else self._walk(start)
-        if walked is not None:
-            self._best, self._reach = walked, 1.5 * length(walked) + self._law.distance(_STRIDE)
-            if self._slopes.noise > _TOLERANCE and not is_near:
-                self._slopes.measure_noise(walked)
-            found = None if is_near else self._attempt("Abdo-Rackwitz", self._abdo_rackwitz)
-            found = found or self._attempt("trust region", self._trust_region)
-            # The output may be noisier here than where the search began.
-            if not found and self._slopes.measure_noise(self._best):
-                found = self._attempt("trust region", self._trust_region)
-            if found:
-                return found
-        return self._attempt("cutting planes", self._cutting_planes)
+            self._differentiator.measure_noise(start)
+        self._best = start
+        self._best_merit = math.inf
+        self._reach = length(start) + self._law.distance(_FIRST_REACH)
+        first = start if is_near else self._line_search_from(start)
+        found = None
+        if first is not None:
+            self._best = first
+            self._reach = _REACH_FACTOR * length(first) + self._law.distance(_STRIDE)
+            if self._differentiator.noise > _TOLERANCE and not is_near:
+                self._differentiator.measure_noise(first)
+            if self._openturns is not None and (self._method == "openturns" or not is_near):
+                found = self._by_openturns(self._openturns, first)
+        if found or self._method == "openturns":
+            return found
+        return self._natively(is_on_limit_state=first is not None)
 
-    def _attempt(self, name: str, solve: Callable[[Array], None]) -> Located | None:
-        self._name = name
-        try:
-            solve(self._best)
-        except _Stop as stop:
-            return stop.found
-        return None
+    # What the solvers share.
 
     def _tolerance(self, point: Array) -> float:
-        return _TOLERANCE * self._law.spread(length(point)) + 3 * self._slopes.noise
+        return _TOLERANCE * self._law.spread(length(point)) + NOISE_FACTOR * self._differentiator.noise
 
-    def _plane(self, point: Array) -> _Plane:
-        if self._slopes.noise > _MOST_NOISE or not length(point) <= self._reach:
-            raise _Stop
-        gradient, margin = self._slopes.at(point), self._limit_state.margin(point)
-        if not (0 < (slope := length(gradient)) < math.inf and math.isfinite(margin / slope)):
-            raise _Stop
-        plane = _Plane(point.copy(), -gradient / slope, slope, margin / slope)
+    def _tangent_plane(self, point: Array) -> _TangentPlane:
+        if self._differentiator.noise > _MOST_NOISE or not length(point) <= self._reach:
+            raise _Stalled
+        gradient = self._differentiator.gradient(point)
+        margin = self._limit_state.margin(point)
+        slope = length(gradient)
+        if not (0 < slope < math.inf and math.isfinite(margin / slope)):
+            raise _Stalled
+        plane = _TangentPlane(point.copy(), -gradient / slope, slope, margin / slope)
         progress = (self._limit_state.calls, abs(plane.offset))
-        self.path += [progress] * (progress not in self.path)
+        if progress not in self.path:
+            self.path.append(progress)
         return plane
 
-    def _judged(self, point: Array) -> tuple[_Plane, float]:
-        """The tangent plane, and the error as a multiple of the tolerance. It stops the solver at a design point."""
-        plane, tolerance = self._plane(point), self._tolerance(point)
+    def _iterate(self, point: Array) -> tuple[_TangentPlane, float]:
+        """The tangent plane, and the error as a multiple of the tolerance. At a design point it raises `_Converged`."""
+        plane = self._tangent_plane(point)
+        tolerance = self._tolerance(point)
         along = float(plane.normal @ point)
-        off_normal = length(point - along * plane.normal) / (tolerance + 3 * self._slopes.tilt * abs(along))
-        if (error := max(abs(plane.gap) / tolerance, off_normal)) <= 1:
-            if plane.offset > -tolerance:
-                raise _Stop(Located(max(plane.offset, 0) * plane.normal, plane.normal, plane.slope, self._name))
+        across_tolerance = tolerance + NOISE_FACTOR * self._differentiator.angular_error * abs(along)
+        error = max(abs(plane.gap) / tolerance, length(point - along * plane.normal) / across_tolerance)
+        if error <= 1 and plane.offset > -tolerance:
+            raise _Converged(plane)
+        if error <= 1:
             # This is the far side of a region. A run inside it will lead the probes to its near side.
-            self._limit_state.margin(point + 0.05 * plane.normal)
-            raise _Stop
-        if (merit := length(point) + 10 * abs(plane.gap)) < self._best_merit:
-            self._best, self._best_merit = plane.point, merit
+            self._limit_state.margin(point + _INSIDE_STEP * plane.normal)
+            raise _Stalled
+        merit = length(point) + _GAP_PENALTY * abs(plane.gap)
+        if merit < self._best_merit:
+            self._best = plane.point
+            self._best_merit = merit
         return plane, error
 
-    def _along(self, start: Array, plane: _Plane, stride: float, tolerance: float) -> tuple[Array, float]:
+    def _along_normal(self, start: Array, plane: _TangentPlane, stride: float, tolerance: float) -> tuple[Array, float]:
         """The best point on the line through `start` along the plane's normal, and its gap to the limit state."""
 
         def gap(distance: float) -> float:
             return self._limit_state.margin(start + distance * plane.normal) / plane.slope
 
-        distance = walked_to_root(gap, stride, min(self._law.distance(FURTHEST_SCORE), 20 * stride), tolerance)
+        distance = search_root(gap, stride, min(self._law.distance(FURTHEST_SCORE), _MOST_STRIDES * stride), tolerance)
         return start + distance * plane.normal, gap(distance)
 
-    def _walk(self, start: Array) -> Array | None:
-        """Down the slope to the limit state, which a Newton step may overshoot by far. None if that leads nowhere."""
+    def _line_search_from(self, start: Array) -> Array | None:
+        """Down the gradient to the limit state, which a Newton step may overshoot by far. None if it is not met."""
         try:
-            plane = self._plane(start)
-        except _Stop:
+            plane = self._tangent_plane(start)
+        except _Stalled:
             return None
-        tolerance = max(_TOLERANCE / 2, self._slopes.noise)
-        end, gap = self._along(start, plane, self._law.distance(_STRIDE), tolerance)
+        tolerance = max(_TOLERANCE / 2, self._differentiator.noise)
+        end, gap = self._along_normal(start, plane, self._law.distance(_STRIDE), tolerance)
         return end if abs(gap) < abs(plane.gap) or abs(gap) < tolerance else None
 
-    def _abdo_rackwitz(self, start: Array) -> None:
-        scale, errors = self._judged(start)[0].slope, list[float]()
+    # OpenTURNS.
 
-        def values(points: Array) -> Array:
-            # A wall around the search, and at failed runs, turns the line search back.
-            is_within = np.linalg.norm(points, axis=1).max() <= self._reach
-            margins = self._limit_state.at(points) / scale if is_within else np.full(len(points), np.nan)
-            return np.where(np.isfinite(margins), margins, 10 * self._reach)
+    def _by_openturns(self, analysis: OpenTurnsAnalysis, start: Array) -> NearestPoint | None:
+        """`ot.FORM`. Once the test of convergence is met, its last step is answered from the tangent plane."""
+        final: _TangentPlane | None = None
+        last_error = math.inf
+
+        def margin(point: Array) -> float:
+            if final is not None:
+                return on_limit_state(final.offset - float(final.normal @ point)) * final.slope / scale
+            value = self._limit_state.margin(point) / scale if length(point) <= self._reach else math.nan
+            # A wall around the search, and at failed runs, turns the line search back. An exact 0 would end the solver.
+            return (value or math.ulp(1.0)) if math.isfinite(value) else _WALL_FACTOR * self._reach
 
         def gradient(point: Array) -> Array:
-            plane, error = self._judged(point)
-            # It knows no curvature, and crawls or swings where there is much of it.
-            if errors and error > errors[-1] / 4:
-                raise _Stop
-            errors.append(error)
+            nonlocal final, last_error
+            plane = final
+            if plane is None:
+                try:
+                    plane, error = self._iterate(point)
+                except _Converged as converged:
+                    plane = final = converged.plane
+                else:
+                    # The solver knows no curvature, and is slow or oscillates where there is much of it.
+                    if self._method == "auto" and error > last_error / _LEAST_PROGRESS:
+                        raise _Stalled
+                    last_error = error
             return -plane.slope / scale * plane.normal
 
-        bridge = Bridge(len(start), values, gradient)
-        solver = ot.AbdoRackwitz(ot.NearestPointProblem(bridge.function, 0.0))
-        solver.setStartingPoint(start.tolist())
-        for error in ("Absolute", "Relative", "Residual", "Constraint"):
-            getattr(solver, f"setMaximum{error}Error")(1e-14)
-        bridge.run(solver)
+        try:
+            scale = self._tangent_plane(start).slope
+            result = analysis.run(ot.FORM, start, margin, gradient)
+        except _Stalled:
+            return None
+        if final is None:
+            return None
+        return _design_point(final, "Abdo-Rackwitz", None if result is None else result.getOptimizationResult())
+
+    # The native solver.
+
+    def _natively(self, is_on_limit_state: bool) -> NearestPoint | None:
+        """The trust region; and where it stalls, as it must at a corner, cutting planes."""
+        found = self._attempt(self._trust_region, "trust region") if is_on_limit_state else None
+        # The output may be noisier here than where the search began.
+        if is_on_limit_state and not found and self._differentiator.measure_noise(self._best):
+            found = self._attempt(self._trust_region, "trust region")
+        return found or self._attempt(self._cutting_planes, "cutting planes")
+
+    def _attempt(self, solve: Callable[[Array], NearestPoint | None], name: str) -> NearestPoint | None:
+        try:
+            return solve(self._best)
+        except _Converged as converged:
+            return _design_point(converged.plane, name)
+        except _Stalled:
+            return None
 
     def _trust_region(self, start: Array) -> None:
-        """Newton steps along the limit state, with a symmetric rank-one Hessian. Only a nearer point is accepted."""
-        plane, hessian, radius = self._judged(start)[0], np.eye(len(start)), self._law.spread(length(start))
-        for _ in range(_MOST_APPROACHES):
-            if abs(plane.gap) > 0.05 * radius:
-                plane = self._judged(self._along(plane.point, plane, self._law.distance(_STRIDE), 0.01)[0])[0]
-        if abs(plane.gap) > 0.05 * radius:
+        """Newton steps along the limit state, with a symmetric rank-one Hessian of the Lagrangian."""
+        plane, _ = self._iterate(start)
+        radius = self._law.spread(length(start))
+        for _approach in range(_MOST_APPROACHES):
+            if abs(plane.gap) > _START_GAP * radius:
+                point, _ = self._along_normal(plane.point, plane, self._law.distance(_STRIDE), _NEAR_GAP)
+                plane, _ = self._iterate(point)
+        if abs(plane.gap) > _START_GAP * radius:
             return
-        for _ in range(_MOST_GRADIENTS):
-            basis, here = tangent_basis(plane.normal), plane.point + plane.gap * plane.normal
-            bends, mixes = np.linalg.eigh(basis @ hessian @ basis.T)
-            # Where the distance bends downwards there is no minimum to aim at, so the step goes as far as it may.
-            step = -(mixes @ (mixes.T @ basis @ here / np.maximum(bends, 1e-3))) @ basis
-            tolerance, is_off = self._tolerance(here), abs(plane.gap) > 0.01
-            while True:
-                trial = step * min(radius / max(length(step), 1e-300), 1)
-                precision = max(tolerance / 2, 0.003 * length(trial) ** 2)
-                point, gap = self._along(here + trial, plane, max(radius, abs(plane.gap)), precision)
-                is_nearer = length(point + gap * plane.normal) < length(here) + tolerance / 10 + self._slopes.noise * 3
-                if abs(gap) < 30 * precision + 0.3 * abs(plane.gap) and (is_nearer or is_off):
-                    break
-                if (radius := length(trial) / 4) < 10 * tolerance:
-                    return
-            before, plane = plane, self._judged(point)[0]
-            self._best, radius, move = plane.point, max(radius, 2 * length(trial)), plane.point - before.point
-            surprise = (
-                move + plane.offset * (before.normal * before.slope / plane.slope - plane.normal) - hessian @ move
-            )
-            if abs(surprise @ move) > 1e-3 * length(surprise) * length(move):
-                hessian += np.outer(surprise, surprise) / (surprise @ move)
+        hessian = np.eye(len(start))
+        for _iteration in range(_MOST_GRADIENTS):
+            point, radius = self._trust_region_step(plane, hessian, radius)
+            before = plane
+            plane, _ = self._iterate(point)
+            self._best = plane.point
+            move = plane.point - before.point
+            gradient_change = move + plane.offset * (before.normal * before.slope / plane.slope - plane.normal)
+            residual = gradient_change - hessian @ move
+            if abs(residual @ move) > _LEAST_UPDATE * length(residual) * length(move):
+                hessian += np.outer(residual, residual) / (residual @ move)
             elif not move.any():
                 return
 
-    def _cutting_planes(self, start: Array) -> None:
+    def _trust_region_step(self, plane: _TangentPlane, hessian: Array, radius: float) -> tuple[Array, float]:
+        """A nearer point of the limit state, and the next radius."""
+        basis = tangent_basis(plane.normal)
+        here = plane.point + plane.gap * plane.normal
+        curvatures, axes = np.linalg.eigh(basis @ hessian @ basis.T)
+        # Where the distance curves downwards there is no minimum to aim at, so the step goes as far as it may.
+        newton_step = -(axes @ (axes.T @ basis @ here / np.maximum(curvatures, _LEAST_CURVATURE))) @ basis
+        tolerance = self._tolerance(here)
+        furthest = length(here) + tolerance / 10 + NOISE_FACTOR * self._differentiator.noise
+        of_precision, of_gap = _RETURN_SLACK
+        while True:
+            step = _capped(newton_step, radius)
+            precision = max(tolerance / 2, _RETURN_PRECISION * length(step) ** 2)
+            point, gap = self._along_normal(here + step, plane, max(radius, abs(plane.gap)), precision)
+            has_returned = abs(gap) < of_precision * precision + of_gap * abs(plane.gap)
+            if has_returned and (length(point + gap * plane.normal) < furthest or abs(plane.gap) > _NEAR_GAP):
+                return point, max(radius, 2 * length(step))
+            radius = length(step) / _SHRINKING
+            if radius < _LEAST_RADIUS * tolerance:
+                raise _Stalled
+
+    def _cutting_planes(self, start: Array) -> NearestPoint | None:
         """For a corner, where no normal points at the origin: go to the nearest point beyond all the faces met."""
-        point, faces, is_corner, stride = start, np.empty((0, len(start) + 1)), False, 0.2 if start.any() else 2.0
-        # Right on an edge, differences would mix the slopes of two faces.
-        aside = min(max(2e-3, 5 * self._slopes.step), 0.5)
-        for _ in range(_MOST_GRADIENTS // 3 + len(start)):
-            if is_corner:
+        point = start
+        faces = np.empty((0, len(start) + 1))  # rows of a normal and an offset
+        is_at_corner = False
+        stride = _FIRST_CUT_STEPS[0 if start.any() else 1]
+        offset = float(np.clip(_OFFSET_STEPS * self._differentiator.step, *_OFFSET_RANGE))
+        for _ in range(_BASE_CUTS + len(start)):
+            if is_at_corner:
                 # Each face is measured again from close by, where it alone is on the safe side.
                 moves = (1 - 2 * np.eye(len(faces))) @ np.linalg.pinv(faces[:, :-1]).T
-                places, faces = point + aside * moves / max(np.abs(moves).max() / 10, 1), faces[:0]
+                places = point + offset * moves / max(np.abs(moves).max() / _NEAR_OFFSETS, 1)
+                faces = faces[:0]
             else:
-                places = (point + aside * oblique(len(point)))[None]
+                places = (point + offset * oblique(len(point)))[None]
             for place in places:
-                plane = self._judged(place)[0]
-                faces = np.vstack([faces[faces[:, :-1] @ plane.normal < _SAME_FACE], [*plane.normal, plane.offset]])
+                plane = self._iterate(place)[0]
+                other_faces = faces[faces[:, :-1] @ plane.normal < _SAME_FACE]
+                faces = np.vstack([other_faces, [*plane.normal, plane.offset]])
             target, faces = _nearest_beyond(faces)
-            move, stride = length(target - point), 2 * stride
-            point = point + (target - point) * min(stride / max(move, 1e-300), 1)
+            has_stopped = length(target - point) < offset
+            stride *= 2
+            point = point + _capped(target - point, stride)
             if not length(point) <= self._reach:
-                return
+                return None
             gap = abs(self._limit_state.margin(point)) / plane.slope
-            if move < aside and is_corner and len(faces) > 1 and gap < aside:
+            if has_stopped and len(faces) == 1:
+                self._best = point
+                return self._attempt(self._trust_region, "trust region")
+            if has_stopped and is_at_corner and gap < offset:
                 # A sharp but smooth bend looks like a corner too, and only there can the trust region converge.
-                corner, self._best = Located(point, unit(point), plane.slope, self._name, True), places[0]
-                raise _Stop(self._attempt("trust region", self._trust_region) or corner)
-            if move < aside and len(faces) == 1:
-                self._trust_region(point)
-                return
-            is_corner = len(faces) > 1 and gap < 10 * aside
+                self._best = places[0]
+                corner = NearestPoint(point, unit(point), plane.slope, "cutting planes", is_corner=True)
+                return self._attempt(self._trust_region, "trust region") or corner
+            is_at_corner = len(faces) > 1 and gap < _NEAR_OFFSETS * offset
+        return None
+
+
+def _design_point(plane: _TangentPlane, solver: str, optimization: Any = None) -> NearestPoint:
+    point = max(plane.offset, 0) * plane.normal
+    return NearestPoint(point, plane.normal, plane.slope, solver, optimization=Transient(optimization))
+
+
+def _capped(step: Array, longest: float) -> Array:
+    return step * (longest / length(step)) if length(step) > longest else step
 
 
 def _nearest_beyond(faces: Array) -> tuple[Array, Array]:
-    """The nearest point beyond planes given as rows (normal, offset), and the planes that hold it back.
+    """The nearest point beyond planes given as rows (normal, offset), and the planes that are active there.
 
     This is Lawson and Hanson's least-distance programme.
     """
     from scipy.optimize import nnls
 
     target = np.eye(faces.shape[1])[-1]
-    forces = nnls(faces.T, target)[0]
-    residual = faces.T @ forces - target
-    if residual[-1] > -1e-12 or not forces.any():
-        raise _Stop
-    return -residual[:-1] / residual[-1], faces[forces > 0]
+    multipliers = nnls(faces.T, target)[0]
+    residual = faces.T @ multipliers - target
+    if residual[-1] > -1e-12 or not multipliers.any():
+        raise _Stalled
+    return -residual[:-1] / residual[-1], faces[multipliers > 0]

@@ -1,7 +1,8 @@
 """SORM: the probability beyond the paraboloid that fits the limit state at the design point.
 
-The formulas are those of `ot.SORMResult`, given that paraboloid in place of the model: it then meets no gradient that
-is NaN, which would end the interpreter.
+`ot.SORM` gives the three formulas. It starts at the design point that FORM's search has found, and is given the
+derivatives that otuq has measured there and checked: its own differences take an absolute step, and on a gradient that
+is NaN it ends the process.
 """
 
 from __future__ import annotations
@@ -14,78 +15,30 @@ from typing import Any
 import numpy as np
 import openturns as ot
 from numpy.typing import ArrayLike
-from scipy import special
 
 from otuq._base.errors import ConvergenceError, InputError
 from otuq._base.formatting import MISSING, Grid, number
 from otuq._base.limits import check_size
-from otuq._base.openturns_bridge import OPENTURNS_ERRORS, openturns_refusal, quiet_log
+from otuq._base.openturns_bridge import OPENTURNS_ERRORS, quiet_log
 from otuq._base.validation import Array, flag, fraction
 from otuq.inputs.inputs import Inputs
 from otuq.inputs.transforms import Transform
 from otuq.models.model import ModelLike
-from otuq.reliability.approximation import FirstOrder, Geometry, standard_space_for
-from otuq.reliability.bridge import quadric_event
-from otuq.reliability.curvature import bending
+from otuq.reliability.design_point import DesignPoints
 from otuq.reliability.events import Event
-from otuq.reliability.form import (
-    first_order_fields,
-    geometry_notes,
-    reuse_notes,
-    spanned,
-    starting_point,
-    survey_geometry,
-)
+from otuq.reliability.form import FirstOrder, FormAnalysis, reuse_notes, standard_space_for, starting_point
 from otuq.reliability.limit_state import LimitState, open_limit_state
-from otuq.reliability.limit_state_plot import Scene
-from otuq.reliability.slopes import Slopes
+from otuq.reliability.limit_state_plot import Paraboloid
+from otuq.reliability.solvers import NOISE_FACTOR, FormMethod, OpenTurnsAnalysis, differentiator_of, on_limit_state
+from otuq.reliability.spherical import tangent_basis
 from otuq.runs.outputs import OutputChoice
 
-FORMULAS = ("Breitung", "Hohenbichler", "Tvedt")
-# Nearer to 0 than this, a factor 1 + βκ is lost in the error of the curvature.
-_LEAST_FACTOR = 0.01
+# Each is a choice, not tuned.
+_LEAST_FACTOR = 0.01  # nearer to 0 than this, a factor 1 + βκ is lost in the error of the curvature
+_LARGEST_GAP = 0.01  # in standard deviations, from the design point of form= to this model's limit state
+_LEAST_DISTANCE = 1e-9  # OpenTURNS takes the sign of the curvatures from the side on which the origin lies
 
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SecondOrder(FirstOrder):
-    """`probability` is Breitung's. A formula that does not apply is None, and `reasons` says why, by its name.
-
-    `curvatures` are the n - 1 principal ones, in increasing order; a positive one bends away from the origin.
-    """
-
-    title = "SORM"
-
-    probability: float | None  # type: ignore[assignment]
-    breitung: float | None
-    hohenbichler: float | None
-    tvedt: float | None
-    reasons: dict[str, str]
-    form_probability: float
-    curvatures: tuple[float, ...]
-    _directions: Array
-
-    @property
-    def ot(self) -> Any:
-        """The `ot.SORMResult` of the paraboloid in standard space. It makes no run."""
-        return _openturns_result(self._geometry, *self._bends(), self._geometry.findings.origin_fails)
-
-    def tables(self) -> list[Grid]:
-        rows = [["FORM", number(self.form_probability), ""]]
-        for name in FORMULAS:
-            value = getattr(self, name.lower())
-            rows.append([name, MISSING if value is None else number(value), self.reasons.get(name.lower(), "")])
-        bends = " to ".join(
-            dict.fromkeys(f"{round(self.curvatures[end], 4) + 0.0:.4g}" for end in (0, -1) if self.curvatures)
-        )
-        columns = 3 if self.reasons else 2
-        caption = f"With curvature {bends}" if bends else "With one input, there is no curvature"
-        return [
-            Grid(["formula", "probability", "why not"][:columns], [row[:columns] for row in rows], caption),
-            *super().tables(),
-        ]
-
-    def _bends(self) -> tuple[Array, Array]:
-        return np.array(self.curvatures), self._directions
+_FORMULAS = ("Breitung", "Hohenbichler", "Tvedt")
 
 
 def sorm(
@@ -99,111 +52,213 @@ def sorm(
     transform: Transform = "auto",
     order: Sequence[str] | None = None,
     check: bool = True,
+    method: FormMethod = "auto",
     confidence: float = 0.95,
     output: OutputChoice = None,
     progress: bool = True,
 ) -> SecondOrder:
-    """P ≈ E(-β) ∏ (1 + β κ)^(-1/2), over the curvatures κ (Breitung, 1984), and its two usual refinements.
+    """The second-order reliability method: FORM's probability, corrected for the curvatures of the limit state.
 
-    The search and its checks are those of `form`, and `form=` takes them from an earlier result. The curvatures take
-    2d - 1 more runs for a formula, and about d² / 2 otherwise.
+    The search and its checks are those of `form`. The curvatures take 2d - 1 more runs for a formula, and about d² / 2
+    otherwise.
 
+    Parameters
+    ----------
+    model
+        A formula, a function or a `Model`.
+    inputs
+        The uncertain inputs.
+    above, below
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them.
+    form
+        An earlier result of `form` or `sorm`, whose search and checks are reused.
+    start
+        The inputs' values at which the search starts; by default, their medians.
+    transform, order
+        The map to standard space, as in `Inputs.to_standard`.
+    check
+        Test for a minimum, look for other design points and measure how flat the limit state is, with a warning on
+        what is found.
+    method
+        "auto" runs `ot.FORM`, and otuq's solver from where that stalls. "openturns" and "native" run one alone.
+    confidence
+        The level at which the check along lines enters `interval`.
+    output
+        The output that the event is on, if the model has several.
+    progress
+        Show a progress bar for slow runs.
+
+    Returns
+    -------
+    SecondOrder
+        Breitung's probability, its two usual refinements, and the curvatures.
+
+    Raises
+    ------
+    ConvergenceError
+        If the search finds no design point, or the limit state has no curvature there.
+
+    Notes
+    -----
+    P ≈ E(-β) ∏ (1 + β κ)^(-1/2), over the principal curvatures κ.
+
+    References
+    ----------
+    Breitung (1984), Asymptotic approximations for multinormal integrals.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"a": uq.laws.normal(mean=0, sd=1), "b": uq.laws.normal(mean=0, sd=1)})
     >>> result = uq.sorm("a - 0.1 * b^2", inputs, above=2)
     >>> round(result.curvatures[0], 6), round(result.breitung, 5)
     (0.2, 0.01923)
     """
-    event, check, confidence = Event.of(above, below), flag("check", check), fraction("confidence", confidence)
-    space = standard_space_for(inputs, event, transform, order, form)
+    event = Event.of(above, below)
+    check = flag("check", check)
+    confidence = fraction("confidence", confidence)
+    space = standard_space_for(inputs, event, transform, order, method, form)
     if form is not None and start is not None:
         raise InputError("give form= or start=, not both: an earlier search has no use for a starting point.")
     first = starting_point(inputs, space, start)
     with open_limit_state(model, inputs, event, space, output=output, seed=0, progress=progress) as limit_state:
-        if not limit_state.runner.has_gradient:
+        if not limit_state.has_gradient:
             check_size(limit_state.dimension**2, len(inputs.names))
-        scene = Scene.of(model, limit_state, output)
-        geometry = survey_geometry(limit_state, scene, first, check, confidence) if form is None else form._geometry
-        curvatures, directions = _curvatures(limit_state, geometry, is_reused=form is not None)
-        values, reasons = _formulas(geometry, curvatures, directions)
-        fields = first_order_fields(limit_state, geometry, form.calls if form else 0)
-        notes = geometry_notes(limit_state, geometry, "SORM", values["breitung"]) + reuse_notes(form, limit_state)
+        analysis = FormAnalysis.run(limit_state, method, first, check, confidence) if form is None else form._analysis
+        paraboloid = _fit_paraboloid(limit_state, analysis.search, is_reused=form is not None)
+        values, reasons = _formulas(limit_state, analysis.search, paraboloid)
+        fields = analysis.fields(limit_state, form.calls if form else 0)
+        notes = analysis.notes(limit_state, "SORM", values["breitung"]) + reuse_notes(form, limit_state)
     if "breitung" in reasons:
         notes.append(f"Breitung's formula does not apply: {reasons['breitung']}. Use failure_probability().")
-    if geometry.law.dof is not None:
+    if space.dof is not None:
         notes.append(
             "under a Student copula the tails are heavy, and SORM's correction is not valid even as β grows: it can be "
             "several times too high with many inputs. Use importance_sampling() or failure_probability()."
         )
-    fields |= {
-        "form_probability": fields["probability"],
-        "probability": values["breitung"],
-        "interval": spanned(geometry, values["breitung"]),
-    }
+    fields["form_probability"] = fields["probability"]
+    fields["probability"] = values["breitung"]
+    fields["interval"] = analysis.interval(values["breitung"])
     return SecondOrder(
         method="SORM",
         reasons=reasons,
-        curvatures=tuple(curvatures.tolist()),
-        _directions=directions,
+        curvatures=tuple(paraboloid.curvatures.tolist()),
+        _directions=paraboloid.directions,
         warnings=tuple(notes),
         **values,
         **fields,
     ).announced()
 
 
-def _curvatures(limit_state: LimitState, geometry: Geometry, is_reused: bool) -> tuple[Array, Array]:
-    findings, found = geometry.findings, geometry.findings.points[0]
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SecondOrder(FirstOrder):
+    """The result of SORM, with the fields of FORM's.
+
+    Attributes
+    ----------
+    probability, breitung
+        Breitung's formula, or None if it does not apply.
+    hohenbichler, tvedt
+        Two refinements for a moderate β, or None.
+    reasons
+        Why a formula is None, by its name.
+    form_probability
+        FORM's value.
+    curvatures
+        The d - 1 principal curvatures, in increasing order. A positive one bends away from the origin.
+    """
+
+    title = "SORM"
+
+    probability: float | None  # type: ignore[assignment]
+    breitung: float | None
+    hohenbichler: float | None
+    tvedt: float | None
+    reasons: dict[str, str]
+    form_probability: float
+    curvatures: tuple[float, ...]
+    _directions: Array
+
+    def tables(self) -> list[Grid]:
+        rows = [["FORM", number(self.form_probability), ""]]
+        for name in _FORMULAS:
+            value = getattr(self, name.lower())
+            rows.append([name, MISSING if value is None else number(value), self.reasons.get(name.lower(), "")])
+        caption = "With one input, there is no curvature"
+        if self.curvatures:
+            least, most = (f"{round(self.curvatures[end], 4) + 0.0:.4g}" for end in (0, -1))
+            caption = f"With curvature {least}" if least == most else f"With curvature {least} to {most}"
+        header = ["formula", "probability", "why not"] if self.reasons else ["formula", "probability"]
+        return [Grid(header, [row[: len(header)] for row in rows], caption), *super().tables()]
+
+    def _paraboloid(self) -> Paraboloid:
+        return Paraboloid(np.array(self.curvatures), self._directions)
+
+
+def _fit_paraboloid(limit_state: LimitState, search: DesignPoints, is_reused: bool) -> Paraboloid:
+    """The principal curvatures at the nearest design point, from one batch of runs."""
+    found = search.nearest
     if found.is_corner:
         raise ConvergenceError(
             f"the design point, at β = {number(found.distance)}, is at a corner of the limit state, which has no "
             "curvature there. Use importance_sampling() or failure_probability()."
         )
-    with limit_state.mirrored(findings.origin_fails):
-        curvatures, directions, gap = bending(Slopes(limit_state, findings.noise), found)
-    if is_reused and not abs(gap) < 0.01 * geometry.law.spread(found.distance) + 6 * findings.noise:
+    basis = tangent_basis(found.normal)
+    spread = limit_state.law.spread(found.distance)
+    with limit_state.mirrored(search.origin_fails):
+        differentiator = differentiator_of(limit_state, search.noise)
+        hessian, derivative = differentiator.second_derivatives(found.point, basis, found.normal, spread)
+        margin = limit_state.margin(found.point)
+    largest_gap = _LARGEST_GAP * spread + 2 * NOISE_FACTOR * search.noise
+    if is_reused and not abs(margin) < largest_gap * abs(derivative):
         raise InputError("form= is a search on another model or output: its design point is not on this limit state.")
-    if np.isnan(curvatures).any():
+    with np.errstate(all="ignore"):
+        hessian = hessian / -derivative
+    if not (np.isfinite(hessian).all() and derivative < 0):
         raise ConvergenceError(
             "the curvatures cannot be computed: next to the design point the model fails, or has no slope. "
             "Use form() or failure_probability()."
         )
-    return curvatures, directions
+    curvatures, axes = np.linalg.eigh(hessian)
+    return Paraboloid(curvatures, axes.T @ basis)
 
 
-def _openturns_result(geometry: Geometry, curvatures: Array, directions: Array, origin_fails: bool) -> Any:
-    found, side = geometry.findings.points[0], -1 if origin_fails else 1
-    with openturns_refusal("this version of OpenTURNS has no such SORM result"):
-        hessian = side * directions.T @ (curvatures[:, None] * directions)
-        event = quadric_event(geometry.law, found.point, side * found.normal, hessian)
-        return ot.SORMResult(found.point.tolist(), event, origin_fails)
-
-
-def _formulas(geometry: Geometry, curvatures: Array, directions: Array) -> tuple[dict[str, Any], dict[str, str]]:
+def _formulas(
+    limit_state: LimitState, search: DesignPoints, paraboloid: Paraboloid
+) -> tuple[dict[str, Any], dict[str, str]]:
     """The three probabilities, and the reasons for those that are None."""
-    beta, law = geometry.findings.points[0].distance, geometry.law
-    mills = math.exp(-(beta**2) / 2 - special.log_ndtr(-beta)) / math.sqrt(2 * math.pi) if law.dof is None else beta
-    factors = {"Breitung": ("β", beta), "Hohenbichler": ("φ(β) / Φ(-β)", mills), "Tvedt": ("(β + 1)", beta + 1)}
-    # OpenTURNS 1.27 has no SORM in Student space, where only Breitung's formula holds.
-    result = _openturns_result(geometry, curvatures, directions, False) if law.dof is None and len(curvatures) else None
-    values, reasons = {}, dict[str, str]()
-    for name, (written, factor) in factors.items():
-        least, beyond, reason = 1 + factor * curvatures.min(initial=0), math.nan, ""
-        if law.dof is not None and name != "Breitung":
-            reason = "it holds in normal space only"
-        elif least < _LEAST_FACTOR:
-            reason = (
-                f"the limit state bends too much towards the origin, with 1 + {written} κ = {round(least, 3) + 0.0:g}"
-            )
+    found, law = search.nearest, limit_state.law
+    result = OpenTurnsAnalysis(limit_state).run(
+        ot.SORM,
+        start=max(found.distance, _LEAST_DISTANCE) * found.normal,
+        margin=lambda u: on_limit_state(found.distance - float(found.normal @ u)),
+        gradient=lambda u: -found.normal,
+        hessian=paraboloid.hessian,
+    )
+    if result is None:
+        raise ConvergenceError("OpenTURNS' SORM has failed at the design point. Use form() or failure_probability().")
+    result.setIsStandardPointOriginInFailureSpace(search.origin_fails)
+    # Each formula has factors 1 + cκ, which must be positive.
+    coefficients = {"Breitung": ("β", found.distance)}
+    if law.dof is None:
+        coefficients["Hohenbichler"] = ("φ(β) / Φ(-β)", law.mean_beyond(found.distance))
+        coefficients["Tvedt"] = ("(β + 1)", found.distance + 1)
+    values: dict[str, Any] = dict.fromkeys(map(str.lower, _FORMULAS))
+    reasons = {name.lower(): "it holds in normal space only" for name in _FORMULAS if name not in coefficients}
+    for name, (written, coefficient) in coefficients.items():
+        least = 1 + coefficient * paraboloid.curvatures.min(initial=0)
+        value = _probability_by(result, name)
+        if least < _LEAST_FACTOR:
+            factor = f"1 + {written} κ = {round(least, 3) + 0.0:g}"
+            reasons[name.lower()] = f"the limit state bends too much towards the origin, with {factor}"
+        elif not 0 <= value <= 1:
+            reasons[name.lower()] = "at these curvatures it gives no number between 0 and 1"
         else:
-            breitung = float(law.tail(beta) * np.exp(-np.log1p(beta * curvatures).sum() / 2))
-            beyond = breitung if result is None else _asked(result, name)
-            reason = "" if 0 <= beyond <= 1 else "at these curvatures it gives no number between 0 and 1"
-        values[name.lower()] = None if reason else 1 - beyond if geometry.findings.origin_fails else beyond
-        reasons |= {name.lower(): reason} if reason else {}
+            values[name.lower()] = value
     return values, reasons
 
 
-def _asked(result: Any, formula: str) -> float:
+def _probability_by(result: Any, formula: str) -> float:
     try:
         with quiet_log():
             return float(getattr(result, f"getEventProbability{formula}")())

@@ -1,7 +1,8 @@
-"""The law of standard space: normal, or spherical Student after the generalised Nataf transform."""
+"""Standard space: its vectors, and its law, which is normal, or spherical Student after the generalised Nataf map."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,8 @@ from scipy import special
 from otuq._base.validation import Array
 from otuq.inputs.distribution import normal_score, student_score
 
-# Past this many standard deviations, a normal tail is no longer a float.
-FURTHEST_SCORE = 37.0
+FURTHEST_SCORE = 37.0  # past this many standard deviations, a normal tail underflows
+_FURTHEST_DISTANCE = 1e100  # in Student space, so that squares stay finite
 
 
 def length(vector: Array) -> float:
@@ -26,11 +27,6 @@ def length(vector: Array) -> float:
 def unit(vector: Array) -> Array:
     """The direction of a vector that is not null."""
     return vector / length(vector)
-
-
-def oblique(dimension: int) -> Array:
-    """A fixed direction in which every coordinate moves, and which no symmetry of a model is likely to single out."""
-    return unit(np.sin(np.arange(1.0, dimension + 1) ** 2) + 0.3)
 
 
 def tangent_basis(normal: Array) -> Array:
@@ -52,16 +48,28 @@ class SphericalLaw:
 
     def tail(self, distance: ArrayLike) -> Any:
         """E(-distance): the probability beyond a plane at this signed distance from the origin."""
-        return (
-            special.ndtr(np.negative(distance)) if self.dof is None else special.stdtr(self.dof, np.negative(distance))
-        )
+        if self.dof is None:
+            return special.ndtr(np.negative(distance))
+        return special.stdtr(self.dof, np.negative(distance))
+
+    def marginal_density(self, distance: float) -> float:
+        """The derivative of E."""
+        return float(SphericalLaw(1, self.dof).to_openturns().computePDF(distance))
+
+    def mean_beyond(self, distance: float) -> float:
+        """The mean of one coordinate, given that it passes `distance`. In normal space that is φ(β) / Φ(-β)."""
+        if self.dof is None:
+            return math.exp(-(distance**2) / 2 - special.log_ndtr(-distance)) / math.sqrt(2 * math.pi)
+        if self.dof <= 1:
+            return math.inf
+        return float((self.dof + distance**2) / (self.dof - 1) * self.marginal_density(distance) / self.tail(distance))
 
     def distance(self, score: float) -> float:
         """The distance of the plane that leaves Φ(-score), so that one rule of thumb serves both laws."""
         score = min(score, FURTHEST_SCORE)
         if self.dof is None:
             return score
-        return min(float(student_score(special.ndtr([score]), special.ndtr([-score]), self.dof)[0]), 1e100)
+        return min(float(student_score(special.ndtr([score]), special.ndtr([-score]), self.dof)[0]), _FURTHEST_DISTANCE)
 
     def score(self, distance: float) -> float:
         """The inverse of `distance`."""
@@ -71,12 +79,12 @@ class SphericalLaw:
         """The scale of the other coordinates, given that one is at `distance`."""
         return 1.0 if self.dof is None else float(np.sqrt((self.dof + distance**2) / (self.dof + 1)))
 
-    def tail_given(self, distance: Array, sideways: Array) -> Array:
-        """The probability that one coordinate passes `distance`, given the others, which are the rows of `sideways`."""
+    def tail_given(self, distance: Array, others: Array) -> Array:
+        """The probability that one coordinate passes `distance`, given the `others`, which are rows."""
         if self.dof is None:
             return np.asarray(special.ndtr(-distance))
         dof = self.dof + self.dimension - 1
-        return np.asarray(special.stdtr(dof, -distance * np.sqrt(dof / (self.dof + (sideways**2).sum(axis=1)))))
+        return np.asarray(special.stdtr(dof, -distance * np.sqrt(dof / (self.dof + (others**2).sum(axis=1)))))
 
     def sample(self, n: int, source: np.random.Generator) -> Array:
         """`n` independent points."""

@@ -155,7 +155,7 @@ def test_an_exception_inside_the_openturns_solver_comes_out_as_it_was(capfd):
     counted = uq.Model(model)
     with pytest.raises(KeyboardInterrupt) as caught:
         uq.form(counted, PLANE, above=5)
-    assert any(entry.name == "_abdo_rackwitz" for entry in caught.traceback)
+    assert any(entry.name == "_by_openturns" for entry in caught.traceback)
     assert len(caught.value.runs) == 17
     assert capfd.readouterr() == ("", "")
 

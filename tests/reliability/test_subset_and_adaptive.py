@@ -124,7 +124,7 @@ def test_the_algorithms_of_openturns_are_right_in_normal_space(workflow, problem
     found = workflow(model, inputs, seed=0, **options, **event)
     assert found.interval[0] < truth < found.interval[1] < 30 * found.interval[0]
     assert found.ot.getProbabilityEstimate() == found.probability
-    assert found.cov > found.ot.getCoefficientOfVariation() or workflow is not uq.subset_simulation
+    assert found.ot.getCoefficientOfVariation() == pytest.approx(found.cov)
 
 
 @pytest.mark.parametrize(
