@@ -265,7 +265,7 @@ class WeightedTerms:
         total = float(terms.sum())
         # Half an event of this weight is added.
         weight = float(np.abs(terms**3).sum() / (terms @ terms)) if np.count_nonzero(terms) >= _FEW_TERMS else 1.0
-        variance = terms @ terms + weight**2 / 2
+        variance = float(terms @ terms) + weight**2 / 2
         # A weighted count has a random number of draws. Theirs is fixed, which lowers the variance.
         factor = self.inflation * math.sqrt(max(1 - total**2 / (n * variance), 0))
         fall, rise = _gamma_margins(np.maximum(terms, 0), weight, confidence)
