@@ -34,7 +34,8 @@ def noisy_indices() -> Iterator[Row]:
     for name, noise in NOISES.items():
         results = [quietly(uq.sobol, noisy(noise), INPUTS, seed=seed) for seed in SEEDS]
         effects = [quietly(uq.shapley, noisy(noise), INPUTS, n=1024, seed=seed) for seed in SEEDS]
-        idle, share = (np.mean(values) for values in zip(*((abs(r.total["c"]), r.noise) for r in results), strict=True))
+        idle = np.mean([abs(result.total["c"]) for result in results])
+        share = np.mean([result.noise for result in results])
         yield Row(f"{name}: total index of an idle input", idle, "with the noise left in", share, "", most_ratio=0.25)
         for found, field, truth in (
             (results, "first", FIRST),

@@ -13,11 +13,22 @@ from scipy import special
 
 from otuq._base.validation import Array, Mask
 
+# Unless a comment says otherwise, these constants are choices, not tuned.
+
+# A Sobol design is cut into at least this many blocks, and fewer than twice as many.
 _SOBOL_BLOCKS = 16
+# The regression on a Latin hypercube has at most these rows, terms and degree, and at least these rows for each term.
 _LHS_ROWS = 20_000
 _LHS_TERMS = 300
 _LHS_DEGREE = 3
 _ROWS_PER_TERM = 5
+# Its inputs count as dependent from a rank correlation of so many standard errors, or of this value.
+_CHANCE_CORRELATION = 4
+_LARGEST_CORRELATION = 0.6
+# Terms are redundant under this share of the largest singular value.
+_SMALLEST_SINGULAR_VALUE = 1e-9
+# A run with more leverage has no reliable leave-one-out residual.
+_HIGHEST_LEVERAGE = 0.99
 
 # A sample of a long-tailed output mostly lacks the rare runs that carry its moments, and its own skewness and kurtosis
 # are then too low as well. So an interval is lengthened on the side of the tail, by a share that falls as 1 / √n. The
@@ -33,6 +44,7 @@ _CHANCE_SKEWNESS = 2.0
 # interquartile ranges. Both limits fall as the fourth root of n, since the intervals are then lengthened less.
 _HIGHEST_KURTOSIS = 4.5
 _WIDEST_SD = 4.0
+_REFERENCE_RUNS = 100
 
 
 def mean_half_width(x: Array, y: Array, sd: Array, design: str | None, confidence: float) -> Array:
@@ -50,7 +62,7 @@ def mean_interval(mean: Array, half_width: Array, skewness: Array, n: int) -> tu
     skewness = np.nan_to_num(skewness)
     clear = np.maximum(np.abs(skewness) - _CHANCE_SKEWNESS * math.sqrt(6 / n), 0)
     added = half_width * _MEAN_SKEWNESS_WEIGHT * clear / math.sqrt(n)
-    return mean - half_width - added * (skewness < 0), mean + half_width + added * (skewness > 0)
+    return mean - half_width - np.where(skewness < 0, added, 0), mean + half_width + np.where(skewness > 0, added, 0)
 
 
 def sd_interval(
@@ -61,7 +73,8 @@ def sd_interval(
     The chi-square interval alone holds for a normal output only, however many runs there are. The upper end allows
     for the part of a long tail that the runs have not met.
     """
-    tail, kurtosis = (1 - confidence) / 2, np.nan_to_num(kurtosis, nan=3.0)
+    tail = (1 - confidence) / 2
+    kurtosis = np.nan_to_num(kurtosis, nan=3.0)
     low, high = (math.sqrt((n - 1) / special.chdtri(n - 1, level)) for level in (tail, 1 - tail))
     excess = np.sqrt(np.maximum(kurtosis - 1, 2) / 2)
     lengthening = np.minimum(tail_lengthening(kurtosis, n, skewness), _LARGEST_SD_LENGTHENING)
@@ -74,14 +87,15 @@ def tail_lengthening(kurtosis: Array, n: int, skewness: Array | float = 0.0) -> 
     return np.asarray(np.sqrt(np.nan_to_num(weight) / n))
 
 
-def is_ruled_by_extremes(y: Array, sd: Array, kurtosis: Array) -> Mask:
+def is_dominated_by_extremes(y: Array, sd: Array, kurtosis: Array) -> Mask:
     """For each column, whether so few runs carry its variance that it may have none, and no interval holds."""
-    size = np.nan_to_num(kurtosis) / math.sqrt(len(y))
-    strictness, is_doubtful = (len(y) / 100) ** 0.25, size > 1
-    is_ruled = is_doubtful & (size > _HIGHEST_KURTOSIS / strictness)
-    first, third = np.quantile(y[:, is_doubtful], [0.25, 0.75], axis=0)
-    is_ruled[is_doubtful] |= sd[is_doubtful] > _WIDEST_SD / strictness * (third - first)
-    return np.asarray(is_ruled)
+    scaled_kurtosis = np.nan_to_num(kurtosis) / math.sqrt(len(y))
+    strictness = (len(y) / _REFERENCE_RUNS) ** 0.25
+    is_heavy = scaled_kurtosis > 1
+    is_dominated = is_heavy & (scaled_kurtosis > _HIGHEST_KURTOSIS / strictness)
+    first, third = np.quantile(y[:, is_heavy], [0.25, 0.75], axis=0)
+    is_dominated[is_heavy] |= sd[is_heavy] > _WIDEST_SD / strictness * (third - first)
+    return np.asarray(is_dominated)
 
 
 def _student(dof: int, confidence: float) -> float:
@@ -103,7 +117,7 @@ def _sobol_half_width(centred: Array, confidence: float) -> Array:
     smaller nets, one for each binary digit of their number, each with the variance of the blocks of its size.
     """
     n = len(centred)
-    size = 1 << int(math.log2(n // _SOBOL_BLOCKS))
+    size = 2 ** int(math.log2(n // _SOBOL_BLOCKS))
 
     def variance_of_sum(rows: int) -> Array:
         return np.asarray(centred[: n - n % rows].reshape(n // rows, rows, -1).sum(axis=1).var(axis=0, ddof=1))
@@ -112,7 +126,7 @@ def _sobol_half_width(centred: Array, confidence: float) -> Array:
     for digit in range(size.bit_length() - 1):
         if n >> digit & 1:
             variance += variance_of_sum(1 << digit)
-    return _student(n // size - 1, confidence) * np.sqrt(variance) / n
+    return np.asarray(_student(n // size - 1, confidence) * np.sqrt(variance) / n)
 
 
 def _latin_half_width(x: Array, y: Array, confidence: float) -> Array:
@@ -121,9 +135,10 @@ def _latin_half_width(x: Array, y: Array, confidence: float) -> Array:
     That rest is measured by the leave-one-out residuals of polynomials in the inputs' ranks. Under dependence the
     argument fails, and the answer is infinite: the caller then keeps the interval for independent draws.
     """
-    n, unknown = len(y), np.full(y.shape[1], np.inf)
-    every = -(-n // _LHS_ROWS)
-    x, y = x[::every], y[::every]
+    n = len(y)
+    unknown = np.full(y.shape[1], np.inf)
+    stride = math.ceil(n / _LHS_ROWS)
+    x, y = x[::stride], y[::stride]
     x = x[:, np.ptp(x, axis=0) > 0]
     rows, dimension = x.shape
     degree = min(_LHS_DEGREE, min(rows // _ROWS_PER_TERM, _LHS_TERMS) // max(dimension, 1))
@@ -131,13 +146,15 @@ def _latin_half_width(x: Array, y: Array, confidence: float) -> Array:
         return unknown
     # Tied values share one rank, so that the terms stay functions of the input.
     ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in x.T]) * (2 / rows) - 1
-    if dimension > 1 and np.abs(np.corrcoef(ranks.T) - np.eye(dimension)).max() > min(4 / math.sqrt(rows), 0.6):
+    largest = min(_CHANCE_CORRELATION / math.sqrt(rows), _LARGEST_CORRELATION)
+    if dimension > 1 and np.abs(np.corrcoef(ranks.T) - np.eye(dimension)).max() > largest:
         return unknown
     terms = np.hstack([np.ones((rows, 1)), *(ranks**power for power in range(1, degree + 1))])
-    vectors, strengths, _ = np.linalg.svd(terms, full_matrices=False)
-    basis, centred = vectors[:, strengths > 1e-9 * strengths[0]], y - y.mean(axis=0)
+    vectors, singular_values, _ = np.linalg.svd(terms, full_matrices=False)
+    basis = vectors[:, singular_values > _SMALLEST_SINGULAR_VALUE * singular_values[0]]
+    centred = y - y.mean(axis=0)
     leverage = (basis**2).sum(axis=1, keepdims=True)
-    if leverage.max() > 0.99:
+    if leverage.max() > _HIGHEST_LEVERAGE:
         return unknown
     variance = (((centred - basis @ (basis.T @ centred)) / (1 - leverage)) ** 2).mean(axis=0)
     variance += _step_variance(y) / n

@@ -26,7 +26,7 @@ from otuq.runs.writing import DESIGN_COLUMN, Record
 
 
 @dataclass
-class _Columns:
+class _PointColumns:
     """Columns of numbers by name. `labels` are the headers of the columns of text, and `others` of those not read."""
 
     values: dict[str, Array] = field(default_factory=dict)
@@ -40,6 +40,7 @@ def read_points(points: Any, inputs: Inputs | None, reading: Mapping[str, Any]) 
     """The rows to run, inputs that span their columns, and warnings.
 
     Unless the `inputs` have laws, every column of numbers is an input. `reading` holds the options of `read_table`.
+    Below, `known` are the names of all the inputs, and `needed` those of the random ones, which must have a column.
     """
     known = [] if inputs is None else inputs.names
     needed = [] if inputs is None else inputs.random_names
@@ -62,8 +63,9 @@ def read_points(points: Any, inputs: Inputs | None, reading: Mapping[str, Any]) 
     return np.column_stack(list(columns.values())), spans, found.notes
 
 
-def _from_memory(points: Any, known: list[str], needed: list[str]) -> _Columns:
-    found, units = _Columns(), dict[str, str]()
+def _from_memory(points: Any, known: list[str], needed: list[str]) -> _PointColumns:
+    found = _PointColumns()
+    units: dict[str, str] = {}
     if isinstance(points, Runs):
         units = points.units
         points = dict(zip(points.input_names, points.x.T, strict=True))
@@ -88,31 +90,31 @@ def _is_text(column: Any) -> bool:
     return bool(cells) and all(isinstance(cell, str) and not is_numeric(cell) for cell in cells)
 
 
-def _from_file(path: Path, known: list[str], needed: list[str], reading: Mapping[str, Any]) -> _Columns:
+def _from_file(path: Path, known: list[str], needed: list[str], reading: Mapping[str, Any]) -> _PointColumns:
     table = read_table(path, needed, **reading)
     with concerning(path.name):
         named = [column for column, name in enumerate(table.names) if name]
         labels = table.columns_without_numbers(named)
         names = _input_columns({name: table.find(name) for name in known}, table.names)
-        record, notes = Record(table.comments()), list[str]()
-        if not needed:
+        record = Record(table.comments())
+        notes: list[str] = []
+        others: list[str] = []
+        if needed:
+            others = [table.names[column] for column in named if column not in names and column not in labels]
+        else:
             rest, notes = default_inputs(table, record, names | dict.fromkeys(labels, ""))
             names |= {column: split_unit(name)[0] for column, name in rest.items()}
-            name_list("the columns", list(names.values()))
-        others = [table.names[at] for at in named if needed and at not in names and at not in labels]
+            name_list("the columns", list(names.values()))  # refuses a name that comes twice
         values = table.read(list(names)).values if names else np.empty((0, 0))
-        return _Columns(
+        text_headers = [table.names[column] for column in labels if column not in names]
+        # A matrix of cases may well end with the mean or the envelope of the others.
+        notes = notes + table.doubts(may_have_summary=False) + table.case_slips(names)
+        return _PointColumns(
             values=dict(zip(names.values(), values.T, strict=True)),
             units={name: table.unit(column) or record.units.get(name, "") for column, name in names.items()},
-            labels=[
-                table.names[column] for column in labels if column not in names and table.names[column] != DESIGN_COLUMN
-            ],
+            labels=[header for header in text_headers if header != DESIGN_COLUMN],
             others=[name for name in others if not record.has_output(name)],
-            # A matrix of cases may well end with the mean or the envelope of the others.
-            notes=[
-                f"{path.name}: {note}"
-                for note in notes + table.doubts(may_have_summary=False) + table.case_slips(names)
-            ],
+            notes=[f"{path.name}: {note}" for note in notes],
         )
 
 
@@ -132,7 +134,8 @@ def _input_columns(candidates: Mapping[str, list[int]], headers: Sequence[str]) 
 def _row_count(columns: Mapping[str, Array]) -> int:
     if not columns:
         raise InputError("the points have no column of numbers.")
-    shortest, longest = (choose(columns, key=lambda name: len(columns[name])) for choose in (min, max))
+    shortest = min(columns, key=lambda name: len(columns[name]))
+    longest = max(columns, key=lambda name: len(columns[name]))
     if len(columns[shortest]) != len(columns[longest]):
         raise InputError(
             f"the points have {len(columns[longest]):,} values of {shown(longest)} and {len(columns[shortest]):,} of "
@@ -149,12 +152,13 @@ def _span(values: Array) -> Any:
     return low if low == high else uniform(low=low, high=high)
 
 
-def _check_match(found: _Columns, inputs: Inputs) -> list[str]:
+def _check_match(found: _PointColumns, inputs: Inputs) -> list[str]:
     """Refuse points that lack an input or misspell it, and warn of columns that the model will not get."""
     absent = [name for name in inputs.names if name not in found.values]
     for header in found.others:
         # A constant would otherwise fill in for the values that the user meant to run.
-        if (meant := nearest(split_unit(header)[0], absent)) is not None:
+        meant = nearest(split_unit(header)[0], absent)
+        if meant is not None:
             raise InputError(
                 f"the points have a column {shown(header)}, which is not an input. Did you mean {shown(meant)}? "
                 "If not, remove that column."
@@ -168,9 +172,10 @@ def _check_match(found: _Columns, inputs: Inputs) -> list[str]:
         raise InputError(f"{next(iter(clashes.values()))} Convert the points, or write the unit the same way in both.")
     if found.others:
         return [f"{listed(found.others)} of the points is not an input, so the model does not get it."]
+    similar = {name: nearest(name, absent) for name in found.values if name not in inputs.names}
     return [
         f"the points have a column {shown(name)} and none for {shown(meant)}, which keeps its constant value. If they "
         "are the same, give them one name."
-        for name in found.values
-        if name not in inputs.names and (meant := nearest(name, absent)) is not None
+        for name, meant in similar.items()
+        if meant is not None
     ]

@@ -1,4 +1,4 @@
-"""Running a model on a design, or on the user's own points."""
+"""`simulate` and `propagate`: running a model on a design, or on the user's own points."""
 
 from __future__ import annotations
 
@@ -63,6 +63,7 @@ def simulate(
     Returns
     -------
     Runs
+        The inputs and the outputs of each run.
 
     Examples
     --------
@@ -101,6 +102,30 @@ def propagate(
 ) -> Summary:
     """The spread of the output: `simulate`, then `summarize`, in one call.
 
+    Parameters
+    ----------
+    model, inputs
+        The model, and the laws to draw from.
+    n
+        The number of runs.
+    design
+        "random", "lhs" or "sobol". The last two spread the runs evenly, for a closer mean.
+    confidence
+        The level of the intervals.
+    output
+        One output or a list of them; by default, all.
+    seed
+        Repeats the call.
+    progress
+        Show a progress bar for long work.
+
+    Returns
+    -------
+    Summary
+        The moments with their intervals, the quantiles, and the runs.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"R": uq.laws.normal(mean=4, sd=1), "S": uq.laws.normal(mean=2, sd=1)})
     >>> result = uq.propagate("R - S", inputs, n=4096, design="sobol", seed=1)
@@ -109,7 +134,8 @@ def propagate(
     """
     confidence = fraction("confidence", confidence)
     runner = _run_design(model, inputs, whole("n", n, least=FEWEST_RUNS), design, output, seed, progress)
-    every, runs = runner.table(), runner.chosen_table()
+    every = runner.table()
+    runs = runner.chosen_table()
     if len(runs) - runs.failed.sum() < FEWEST_RUNS:
         raise ModelError(f"too few runs finished for a summary: {runs.warnings[0]}", runs=every)
     return summary_of(runs, confidence, just_made=True).keeping(every).announced()

@@ -61,7 +61,7 @@ def test_constants_alone_complete_the_points(kind, here):
         uq.simulate("power / flows", uq.Inputs({"flows": 2}), points=KINDS[kind](here))
 
 
-def test_a_column_wins_over_a_constant_and_a_header_may_hold_a_unit(here):
+def test_a_column_replaces_a_constant_and_a_header_may_hold_a_unit(here):
     for points in (
         {"case": ["hot"], "power [MW]": [100], "flow": [2], "gap": [3]},
         text_file(here, "case,power [MW],flow,gap\nhot,100,2,3\n"),
@@ -71,7 +71,7 @@ def test_a_column_wins_over_a_constant_and_a_header_may_hold_a_unit(here):
             assert uq.simulate(FORMULA, points=points).units == {"power": "MW"}
 
 
-def test_a_column_that_the_model_does_not_get_is_told():
+def test_a_column_that_the_model_does_not_get_is_reported():
     with pytest.warns(uq.UQWarning, match="'burnup' of the points is not an input"):
         uq.simulate(FORMULA, INPUTS, points=COLUMNS | {"burnup": range(4)})
 
@@ -112,6 +112,7 @@ def test_a_file_needs_a_header_and_every_cell(here):
         uq.simulate(FORMULA)
 
 
+@pytest.mark.integration
 def test_points_go_through_workers_and_the_store(tmp_path):
     def result(points):
         with ThreadPoolExecutor(2) as pool:
@@ -145,6 +146,7 @@ flow = { law = "uniform", low = 1, high = 2 }
 """
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("inputs", ["", "[inputs]\ngap = 0.5\n", LAWS])
 def test_a_study_step_runs_its_points_once_and_never_overwrites_them(inputs, here, capsys):
     matrix = (here / text_file(here)).read_bytes()
@@ -161,6 +163,7 @@ def test_a_study_step_runs_its_points_once_and_never_overwrites_them(inputs, her
     assert (here / "matrix.csv").read_bytes() == matrix
 
 
+@pytest.mark.integration
 def test_a_study_checks_its_points_before_any_run(here, capsys):
     text_file(here, "power\n100\n")
     (here / "study.toml").write_text(f'model.formula = "power / flow"\n{LAWS}' + STEP.format("runs.csv"))

@@ -24,6 +24,7 @@ def summary_of(values, **options):
     return uq.summarize(uq.Runs(np.arange(len(values)), values, **options))
 
 
+@pytest.mark.statistical
 def test_the_flood_matches_its_reference_values():
     result = uq.propagate(FLOOD, flood_inputs(), n=2**19, design="sobol", seed=0)
     assert result.mean == pytest.approx(FLOOD_MEAN, abs=5e-5)
@@ -44,6 +45,7 @@ PROBLEMS = {
 # Under Clayton(1), P(max ≤ t) = t / (2 - t), whose survival integrates to 2 - 2 log 2.
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("problem", PROBLEMS)
 @pytest.mark.parametrize(("design", "n"), [("random", 200), ("lhs", 200), ("sobol", 256), ("sobol", 300)])
 def test_the_interval_on_the_mean_covers_in_every_design(problem, design, n):
@@ -56,7 +58,7 @@ def test_the_interval_on_the_mean_covers_in_every_design(problem, design, n):
 
 
 @pytest.mark.parametrize("design", ["lhs", "sobol"])
-def test_a_stratified_design_earns_a_narrower_interval(design):
+def test_a_stratified_design_has_a_narrower_interval(design):
     low, high = uq.propagate(FLOOD, flood_inputs(), n=1024, design=design, seed=0).mean_interval
     assert (high - low) / 2 < 1.96 * FLOOD_SD / math.sqrt(1024) / 4
 
@@ -67,6 +69,7 @@ def test_independent_draws_get_students_interval():
     assert uq.summarize(uq.Runs(values, values), confidence=0.9).mean_interval == pytest.approx(expected)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("law", "n"), [(stats.norm(), 15), (stats.uniform(), 50), (stats.expon(), 2000)])
 def test_the_interval_on_the_sd_covers_also_for_a_skewed_output(law, n):
     with ignoring_warnings():
@@ -74,6 +77,7 @@ def test_the_interval_on_the_sd_covers_also_for_a_skewed_output(law, n):
     assert_covers((ends[:, 0] <= law.std()) & (law.std() <= ends[:, 1]), 0.95)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "law",
     [stats.lognorm(0.5), stats.lognorm(1), stats.expon(), stats.t(4), stats.pareto(4), stats.weibull_min(0.6)],
@@ -89,6 +93,7 @@ def test_the_intervals_on_a_long_tailed_output_cover_when_nothing_warns(law):
         assert_covers((low <= truth) & (truth <= high), 0.94)
 
 
+@pytest.mark.statistical
 def test_the_interval_on_the_sd_of_a_normal_output_is_near_the_chi_square_one():
     ends = np.array([summary_of(stats.norm.rvs(size=100, random_state=seed)).sd_interval for seed in range(100)])
     assert np.median(np.diff(ends)) < 1.2 * np.ptp(np.sqrt(99 / stats.chi2(99).ppf([0.025, 0.975])))
@@ -106,6 +111,7 @@ def test_a_quantile_past_the_runs_gets_a_warning():
         assert summary_of(np.arange(100.0)).quantile(0.999) == 99
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("laws", "half_width"),
     [
@@ -121,6 +127,7 @@ def test_coverage_intervals_match_jcgm_101(laws, half_width):
     assert result.coverage_interval(0.95) == pytest.approx((-half_width, half_width), rel=3e-3)
 
 
+@pytest.mark.statistical
 def test_the_shortest_interval_of_an_exponential_law_starts_at_zero():
     result = uq.propagate("x", uq.Inputs({"x": stats.expon()}), n=2**16, design="sobol", seed=0)
     assert result.coverage_interval(0.95, shortest=True) == pytest.approx((0, math.log(20)), abs=1e-3)
@@ -163,6 +170,7 @@ def test_a_large_offset_keeps_its_digits_in_print():
     assert "100000.025" in str(summary_of(1e5 + np.array([0.01, 0.02, 0.03, 0.04])))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("design", ["random", "lhs", "sobol"])
 def test_the_interval_on_a_quantile_covers(design):
     levels, law, hits = np.array([0.05, 0.5, 0.95]), stats.norm(scale=math.sqrt(2)), []

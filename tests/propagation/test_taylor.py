@@ -20,6 +20,7 @@ MASS_INPUTS = uq.Inputs(
 )
 
 
+@pytest.mark.statistical
 def test_the_mass_calibration_of_jcgm_101_at_each_order():
     with pytest.warns(uq.UQWarning, match="too curved"):  # only its interactions are curved
         assert uq.taylor(MASS, MASS_INPUTS).sd == pytest.approx(0.0539, abs=5e-5)
@@ -67,7 +68,7 @@ def test_derivatives_are_in_the_users_units():
     assert result.hessian["E", "I"] == pytest.approx(1 / 2e7**2, rel=1e-4, abs=0)
 
 
-def test_the_flood_is_within_its_misfit_and_raises_no_alarm():
+def test_the_flood_is_within_its_misfit_and_gets_no_warning():
     result = uq.taylor(FLOOD, flood_inputs())
     assert max(abs(result.mean - FLOOD_MEAN), abs(result.sd - FLOOD_SD)) < result.misfit < 0.25 * FLOOD_SD
 

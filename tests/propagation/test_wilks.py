@@ -63,6 +63,7 @@ def test_a_rank_is_one_past_the_binomial_quantile(n):
     assert wilks.rank(n) == stats.binom.ppf(0.95, n, 0.95) + 1
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("side", "order"), [("upper", 1), ("upper", 3), ("lower", 2), ("both", 1)])
 def test_the_real_coverage_is_the_stated_confidence(side, order):
     inputs = uniforms("a")
@@ -70,6 +71,7 @@ def test_the_real_coverage_is_the_stated_confidence(side, order):
     assert_covers([min(r.upper, 1) - max(r.lower, 0) >= 0.95 for r in results], results[0].confidence, exactly=True)
 
 
+@pytest.mark.statistical
 def test_the_bound_on_the_flood_covers_its_true_quantile():
     inputs = flood_inputs()
     assert_covers(
@@ -77,6 +79,7 @@ def test_the_bound_on_the_flood_covers_its_true_quantile():
     )
 
 
+@pytest.mark.statistical
 def test_three_outputs_are_covered_jointly_and_would_not_be_with_59_runs():
     inputs, model = uniforms(*"abc"), {"p": "a", "q": "b", "r": "c"}
     jointly = [wilks.study(model, inputs, seed=seed) for seed in seeds(1000)]
@@ -86,6 +89,7 @@ def test_three_outputs_are_covered_jointly_and_would_not_be_with_59_runs():
     assert_covers([min(r.upper.values()) >= 0.95 for r in apart], (1 - 0.95**59) ** 3, exactly=True)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("n", "level"), [(59, 0.95), (200, 0.9), (30, 0.5), (400, 0.02)])
 def test_a_bracket_is_the_narrowest_that_encloses_the_quantile(n, level):
     draws = np.random.default_rng(0).random((1000, n))
@@ -139,6 +143,7 @@ def test_failed_runs_count_as_the_worst_at_both_ends():
         wilks.bound([*range(50), *[math.nan] * 9])
 
 
+@pytest.mark.statistical
 def test_the_confidence_holds_when_the_worst_runs_fail():
     model, inputs = uq.Model("a + 0 * sqrt(0.99 - a)", on_failure="skip"), uniforms("a")
     with ignoring_warnings():

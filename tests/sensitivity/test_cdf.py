@@ -9,6 +9,7 @@ from scipy import stats
 import otuq as uq
 
 
+@pytest.mark.statistical
 def test_the_index_of_a_normal_sum_has_its_closed_form():
     # For a correlation ρ between the input and the output, it is (3 / π) asin((1 + ρ²) / 2) - 1 / 2.
     result = uq.cdf_sensitivity(uq.simulate("a + 2 * b", normals("a", "b"), n=2**16, design="sobol", seed=0), seed=0)
@@ -29,6 +30,7 @@ def test_a_discrete_input_that_settles_a_yes_or_no_output_has_the_index_1():
     assert (result.cvm["a"], result.slices) == (pytest.approx(1), {"a": 2, "b": 11})
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("n", [60, 6000])
 def test_an_input_without_effect_stays_under_the_noise_as_often_as_stated(n):
     source, names = np.random.default_rng(0), [f"x{i}" for i in range(25)]

@@ -44,11 +44,13 @@ def test_openturns_gives_the_same_coefficients():
         assert list(getattr(ours, measure).values()) == pytest.approx(list(expected))
 
 
+@pytest.mark.statistical
 def test_the_flood_matches_its_reference_correlations():
     runs = uq.simulate(FLOOD, flood_inputs(), n=2**16, design="sobol", seed=0)
     assert uq.correlations(runs, bootstrap=0).scc == pytest.approx(FLOOD_PEARSON, abs=1e-3)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("n", "count", "resamples"), [(59, 300, 100), (30_000, 40, 40)])
 def test_the_intervals_cover(n, count, resamples):
     # y = 2a + b + noise, all standard normal, and c has no effect.
@@ -71,6 +73,7 @@ def test_the_intervals_cover(n, count, resamples):
             assert_covers((ends[:, 0] <= value) & (value <= ends[:, 1]), 0.95, exactly=True)
 
 
+@pytest.mark.statistical
 def test_the_intervals_cover_where_the_estimates_are_biased():
     def ranked(n, seed, **options):
         x = np.random.default_rng(seed).random((n, 6))
@@ -84,6 +87,7 @@ def test_the_intervals_cover_where_the_estimates_are_biased():
         assert_covers((ends[:, 0] <= value) & (value <= ends[:, 1]), 0.95)
 
 
+@pytest.mark.statistical
 def test_the_intervals_cover_when_the_residuals_have_a_long_tail():
     # For y = exp(a) + b: Cov(a, y) = √e, and the residual has the variance e (e - 1) - e.
     left = math.e * (math.e - 2)

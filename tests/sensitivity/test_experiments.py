@@ -31,6 +31,7 @@ def noisy(x, kind="even"):
     return signal(x) + NOISES[kind](x) * np.random.standard_normal(len(x))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("kind", NOISES)
 def test_noise_is_left_out_of_the_indices_and_their_intervals_cover(kind):
     model = on_arrays(lambda x: noisy(x, kind))
@@ -48,7 +49,7 @@ def test_noise_is_left_out_of_the_indices_and_their_intervals_cover(kind):
 
 
 @pytest.mark.parametrize(("workflow", "blocks"), [(uq.sobol, 5), (uq.shapley, 4)])
-def test_a_deterministic_model_pays_five_runs_at_most_and_none_if_it_is_known_to_be(workflow, blocks, tmp_path):
+def test_a_deterministic_model_takes_five_repeats_at_most_and_none_if_it_is_known_to_be(workflow, blocks, tmp_path):
     model = on_arrays(signal)
     result = workflow(model, INPUTS, n=1024, seed=0)
     assert 1024 * blocks < result.calls == model.calls == len(result.runs) <= 1024 * blocks + 5
@@ -90,6 +91,7 @@ def test_an_output_that_is_only_noise_has_no_indices(workflow, field):
     assert np.isnan(list(getattr(result, field).values())).all()
 
 
+@pytest.mark.statistical
 def test_the_noise_of_a_yes_or_no_code_is_found():
     def code(a, b, c):
         return (2 * a + b + 0.5 * np.random.standard_normal(len(a)) > 4) * 1.0

@@ -73,7 +73,7 @@ def test_levels_can_be_given_and_other_inputs_stay_at_their_medians():
     assert result.runs.x == pytest.approx(np.array([[2, math.log(2)], [6, math.log(2)]]))
 
 
-def test_a_failed_run_is_survived_only_if_the_others_separate_the_effects():
+def test_a_failed_run_is_tolerated_only_if_the_others_separate_the_effects():
     model = uq.Model(lambda x: math.nan if x.min() > 0 else x[0] + 2 * x[1], on_failure="skip")
     with pytest.warns(uq.UQWarning, match="1 of 8 runs failed"):
         assert uq.factorial(model, centred(*"ABCD")).effects == pytest.approx({"A": 1, "B": 2, "C": 0, "D": 0})
@@ -98,7 +98,7 @@ def test_bad_effects_and_levels_are_refused(options, message):
         uq.factorial("A + B", uq.Inputs(centred("A", "B").laws | {"k": 1}), **options)
 
 
-def test_factors_that_play_the_same_part_need_not_all_be_basic():
+def test_interchangeable_factors_need_not_all_be_basic():
     effects = [*"ABCDEF", "A*B", "A*E", "C*D", "C*F", "D*F"]
     assert uq.factorial("A", uniforms(*"ABCDEF"), effects=effects).calls == 16
 

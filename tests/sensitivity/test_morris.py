@@ -12,6 +12,7 @@ from sensitivity_cases import ISHIGAMI, centred, ishigami_inputs, morris_functio
 import otuq as uq
 
 
+@pytest.mark.statistical
 def test_morris_finds_the_three_groups_of_his_function_in_250_runs():
     inputs, expected = uniforms(*(f"x{i}" for i in range(20))), ["nonlinear"] * 7 + ["linear"] * 3 + ["negligible"] * 10
     results = [uq.morris(morris_function(seed), inputs, trajectories=10, seed=seed) for seed in range(40)]
@@ -41,6 +42,7 @@ def test_a_linear_input_is_linear_under_any_law(law, width):
     assert (result.mu_star["x"], result.groups["x"]) == (pytest.approx(3 * width), "linear")
 
 
+@pytest.mark.statistical
 def test_a_period_of_the_model_hides_no_effect():
     for seed in range(10):
         assert uq.morris(ISHIGAMI, ishigami_inputs(), seed=seed).groups["x2"] == "nonlinear"
@@ -54,6 +56,7 @@ def test_each_trajectory_moves_each_input_once():
     assert ((x[-1] > x[0]).sum(axis=0) == 3).all()
 
 
+@pytest.mark.statistical
 def test_the_intervals_of_morris_cover():
     # The effects of a are 2b. A level is uniform over a step of length s, with variance (1 - s)² / 12 + s² / 4.
     results = [uq.morris("a * (3 + b)", centred("a", "b"), seed=seed) for seed in range(150)]
@@ -78,7 +81,8 @@ def test_morris_groups_each_output_and_warns_of_dependence():
     assert result.groups == {"a": {"p": "linear", "q": "negligible"}, "b": {"p": "negligible", "q": "nonlinear"}}
 
 
-def test_morris_seldom_dismisses_the_inputs_of_a_resonance():
+@pytest.mark.statistical
+def test_morris_seldom_calls_the_inputs_of_a_resonance_negligible():
     laws = {"V": uq.laws.gumbel(mean=20, sd=3), "D": uq.laws.normal(mean=1, sd=0.02)}
     inputs = uq.Inputs(laws | {"fn": uq.laws.lognormal(mean=6, sd=0.3), "S": uq.laws.lognormal(mean=50, sd=5)})
     model = "S * (V / 20)^2 * if(abs(0.2 * V / D / fn - 1) < 0.06, 4, 1)"
@@ -89,8 +93,9 @@ def test_morris_seldom_dismisses_the_inputs_of_a_resonance():
     assert sum(any(result.groups[name] == "negligible" for name in important) for result in results) <= 5
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("effect", ["8 * (c > 2.3)", "6 * (abs(c) > 2.4)"])
-def test_the_check_finds_the_input_with_a_threshold_and_clears_the_others(effect):
+def test_the_check_finds_the_input_with_a_threshold_and_confirms_the_others(effect):
     # The threshold holds a quarter of the variance.
     results = [uq.morris(f"a + b + {effect} + 0.01 * d", normals(*"abcdef"), seed=seed) for seed in range(20)]
     for result in results:
@@ -100,6 +105,7 @@ def test_the_check_finds_the_input_with_a_threshold_and_clears_the_others(effect
     assert any("undecided for c" in result.answer() for result in results)
 
 
+@pytest.mark.statistical
 def test_the_flood_keeps_its_negligible_inputs_for_forty_runs():
     for seed in range(20):
         result = uq.morris(FLOOD, flood_inputs(), seed=seed)
@@ -115,7 +121,7 @@ def test_without_the_check_nothing_is_negligible_and_without_a_candidate_it_cost
         uq.morris("a", normals("a"), checks=1)
 
 
-def test_a_model_that_fails_in_the_far_tails_of_the_check_still_gets_its_verdicts():
+def test_a_model_that_fails_in_the_far_tails_of_the_check_still_gets_its_classes():
     with pytest.warns(uq.UQWarning, match="runs failed"):
         result = uq.morris("a + 0.001 * b + 0 * sqrt(2.9 - abs(a))", normals("a", "b"), seed=0)
     assert result.groups == {"a": "linear", "b": "negligible"}
@@ -140,6 +146,7 @@ def test_a_group_too_large_for_the_trajectories_is_only_called_influential():
     assert "influential (1)" in [text.get_text() for text in result.plot().get_legend().get_texts()]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("model", ["a^2 + b", "exp(2 * a) + b"])
 def test_a_steady_curve_is_not_called_linear(model):
     for seed in range(5):

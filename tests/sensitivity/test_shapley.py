@@ -31,27 +31,30 @@ def gaussian_shapley(weights, covariance):
     return effects / effects.sum()
 
 
-TIED = normals("a", "b", "c", "d", correlation={("a", "b"): 0.7, ("b", "d"): -0.4})
-TIED_EFFECTS = gaussian_shapley(
+DEPENDENT = normals("a", "b", "c", "d", correlation={("a", "b"): 0.7, ("b", "d"): -0.4})
+DEPENDENT_EFFECTS = gaussian_shapley(
     np.array([1, 0, 1, 2]), np.array([[1, 0.7, 0, 0], [0.7, 1, 0, -0.4], [0, 0, 1, 0], [0, -0.4, 0, 1]])
 )
 
 
+@pytest.mark.statistical
 def test_shapley_effects_of_a_linear_model_follow_their_definition():
-    result = uq.shapley("a + c + 2 * d", TIED, n=2**15, seed=0)
-    assert list(result.effects.values()) == pytest.approx(TIED_EFFECTS, abs=0.015)
+    result = uq.shapley("a + c + 2 * d", DEPENDENT, n=2**15, seed=0)
+    assert list(result.effects.values()) == pytest.approx(DEPENDENT_EFFECTS, abs=0.015)
     assert (sum(result.effects.values()), result.calls) == (pytest.approx(1), 2**15 * 5)
 
 
+@pytest.mark.statistical
 def test_the_intervals_of_shapley_effects_cover():
     with ignoring_warnings():
-        results = [uq.shapley("a + c + 2 * d", TIED, n=512, seed=seed) for seed in seeds(100)]
+        results = [uq.shapley("a + c + 2 * d", DEPENDENT, n=512, seed=seed) for seed in seeds(100)]
     for column in np.transpose(
-        [held(r.effects_interval, dict(zip("abcd", TIED_EFFECTS, strict=True))) for r in results]
+        [held(r.effects_interval, dict(zip("abcd", DEPENDENT_EFFECTS, strict=True))) for r in results]
     ):
         assert_covers(column, 0.95)
 
 
+@pytest.mark.statistical
 def test_independent_inputs_split_their_interaction_evenly():
     expected = {name: (ISHIGAMI_FIRST[name] + total) / 2 for name, total in ISHIGAMI_TOTAL.items()}
     assert uq.shapley(ISHIGAMI, ishigami_inputs(), n=2**15, seed=0).effects == pytest.approx(expected, abs=0.015)

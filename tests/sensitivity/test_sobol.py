@@ -21,6 +21,7 @@ from sensitivity_cases import (
 import otuq as uq
 
 
+@pytest.mark.statistical
 def test_ishigami_has_its_closed_form_indices():
     result = uq.sobol(ISHIGAMI, ishigami_inputs(), n=2**15, second_order=True, seed=0)
     assert result.calls == 2**15 * 8
@@ -39,6 +40,7 @@ def test_the_flood_has_its_reference_indices():
     assert "the effects add up" in str(result)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("n", [200, 512])
 @pytest.mark.parametrize(
     "case",
@@ -55,6 +57,7 @@ def test_the_interval_of_each_index_covers(case, n):
         assert_covers(column, 0.95)
 
 
+@pytest.mark.statistical
 def test_the_intervals_of_interactions_cover():
     with ignoring_warnings():
         results = [uq.sobol(ISHIGAMI, ishigami_inputs(), n=256, second_order=True, seed=seed) for seed in seeds(120)]

@@ -80,7 +80,7 @@ def test_an_infinite_slope_is_an_error_that_keeps_its_runs():
     assert len(caught.value.runs) == 21
 
 
-def test_an_input_with_no_slope_is_pushed_by_itself():
+def test_an_input_with_no_slope_is_checked_by_itself():
     inputs = uq.Inputs({"a": uq.laws.normal(mean=10, sd=0.01), "b": uq.laws.normal(mean=9.92, sd=0.03)})
     with pytest.warns(uq.UQWarning, match="far out"):
         uq.linearize("max(a, b)", inputs, nominal={"a": 10, "b": 9.92})
