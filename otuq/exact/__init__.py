@@ -1,1 +1,1 @@
-"""Laws that are computed rather than sampled: transforms, products, sums and tolerance stacks."""
+"""Laws that are computed rather than sampled: sums, products and functions of independent variables."""

@@ -1,4 +1,7 @@
-"""From laws as users give them to the terms of a sum."""
+"""From laws as users give them to the terms of a sum.
+
+A law of a known family goes into that family's column, whichever library it comes from. Any other is tabulated.
+"""
 
 from __future__ import annotations
 
@@ -6,190 +9,157 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import openturns as ot
 
 from otuq._base.errors import concerning
-from otuq._base.limits import EXACT_TABLES
+from otuq._base.limits import EXACT_ATOMS, EXACT_TABLES
 from otuq._base.openturns_bridge import OPENTURNS_ERRORS, concrete, is_distribution, quiet_log
-from otuq._base.validation import Array, finite, is_number
-from otuq.exact import black_box as counts
-from otuq.exact.black_box import table_of_law, table_of_steps
-from otuq.exact.columns import KEYWORDS, Column, columns_of, lay_out
-from otuq.exact.convolution import Parts, shifted_copies, superposed
-from otuq.exact.law import ExactLaw
+from otuq._base.validation import Array, Indices, finite, is_number
+from otuq.exact.black_box import atoms_of_law, table_of_law
+from otuq.exact.columns import SumTerms, TermColumn, columns_of
+from otuq.exact.convolution import LawParts, shifted_copies, superposed
+from otuq.exact.law import ExactLaw, LawTable
 from otuq.exact.numerics.atoms import Atoms
-from otuq.exact.numerics.density import OutOfReach
-from otuq.exact.placed import Placed
-from otuq.exact.solver import Solution, Terms
-from otuq.exact.standard_laws import Discrete, Moments, Tabulated
-from otuq.inputs.conversion import as_law
-from otuq.inputs.distribution import Law, OpenTurnsView
-from otuq.inputs.families import CurvilinearTrapezoid
-from otuq.inputs.openturns_laws import SPELLINGS, OpenTurnsLaw, combination_terms, interval_ends
+from otuq.exact.numerics.density import EPS, FLOOR, Density, Intractable, LogValues
+from otuq.exact.numerics.tabulation import CdfTable, DensityTable
+from otuq.exact.solver import SumSolver
+from otuq.exact.standard_laws import DiscreteLaws, IntegratedTable, Moments
+from otuq.inputs.conversion import as_law, identify
+from otuq.inputs.distribution import Law
+from otuq.inputs.family_table import FAMILIES, Keywords
+from otuq.inputs.openturns_laws import OpenTurnsLaw, combination_terms, components
 from otuq.inputs.scipy_laws import FrozenSciPyLaw
 
-# MERGED Telling the family of a law, whichever library it comes from, so that it is computed from its formulas.
-
-Spelling = tuple[str, dict[str, float]]
-_TRUNCATABLE = ("normal", "lognormal", "gumbel", "exponential", "gamma", "weibull", "student")
-_FROM_OPENTURNS: dict[str, Callable[..., Spelling]] = {
-    **SPELLINGS,
-    "ChiSquare": lambda dof: ("gamma", {"shape": dof / 2, "scale": 2}),
-    "TruncatedNormal": lambda mean, sd, low, high: ("normal", {"mean": mean, "sd": sd, "low": low, "high": high}),
-    "Binomial": lambda trials, chance: ("binomial", {"trials": trials, "chance": chance}),
-    "Bernoulli": lambda chance: ("binomial", {"trials": 1, "chance": chance}),
-}
-# From the location, the scale and the shapes.
-_FROM_SCIPY: dict[str, Callable[..., Spelling]] = {
-    "uniform": lambda at, by: ("uniform", {"low": at, "high": at + by}),
-    "arcsine": lambda at, by: ("arcsine", {"low": at, "high": at + by}),
-    "triang": lambda at, by, c: ("triangular", {"low": at, "mode": at + c * by, "high": at + by}),
-    "beta": lambda at, by, a, b: ("beta", {"a": a, "b": b, "low": at, "high": at + by}),
-    "norm": lambda at, by: ("normal", {"mean": at, "sd": by}),
-    "truncnorm": lambda at, by, a, b: ("normal", {"mean": at, "sd": by, "low": at + a * by, "high": at + b * by}),
-    "lognorm": lambda at, by, s: ("lognormal", {"mu_log": math.log(by), "sigma_log": s, "shift": at}),
-    "gumbel_r": lambda at, by: ("gumbel", {"mode": at, "scale": by}),
-    "expon": lambda at, by: ("gamma", {"shape": 1, "scale": by, "shift": at}),
-    "gamma": lambda at, by, a: ("gamma", {"shape": a, "scale": by, "shift": at}),
-    "erlang": lambda at, by, a: ("gamma", {"shape": a, "scale": by, "shift": at}),
-    "chi2": lambda at, by, dof: ("gamma", {"shape": dof / 2, "scale": 2 * by, "shift": at}),
-    "weibull_min": lambda at, by, c: ("weibull", {"shape": c, "scale": by, "shift": at}),
-    "t": lambda at, by, dof: ("student", {"dof": dof, "mean": at, "scale": by}),
-    "cauchy": lambda at, by: ("student", {"dof": 1, "mean": at, "scale": by}),
-    "poisson": lambda at, by, mean: ("poisson", {"mean": mean, "shift": at}),
-    "binom": lambda at, by, n, p: ("binomial", {"trials": n, "chance": p, "shift": at}),
-    "bernoulli": lambda at, by, p: ("binomial", {"trials": 1, "chance": p, "shift": at}),
-}
-
-
-def spelling(law: Any) -> Spelling | None:
-    """`law` in the words of `uq.laws`, or as a binomial law; None if they do not have it."""
-    if isinstance(law, OpenTurnsView):
-        law = law.law
-    if isinstance(law, CurvilinearTrapezoid):
-        return "curvilinear_trapezoid", {"low": law.low, "high": law.high, "slack": law.slack}
-    if isinstance(law, FrozenSciPyLaw):
-        name, location, scale, shapes = law.parameters
-        is_plain = name in _FROM_SCIPY and not np.isinf(shapes).any()
-        return _FROM_SCIPY[name](location, scale, *shapes) if is_plain else None
-    if isinstance(law, Law) and not isinstance(law, ExactLaw):
-        law = law.ot
-    if isinstance(law, OpenTurnsView) or not is_distribution(law) or law.getDimension() != 1:
-        return None
-    inner = concrete(law)
-    family = inner.getClassName()
-    if family == "TruncatedDistribution":
-        parent, (low, high) = spelling(inner.getDistribution()), interval_ends(inner.getBounds())
-        if parent is None or parent[0] not in _TRUNCATABLE:
-            return None
-        name, keywords = parent
-        return name, keywords | {
-            "low": max(low, keywords.get("low", low)),
-            "high": min(high, keywords.get("high", high)),
-        }
-    if family not in _FROM_OPENTURNS:
-        return None
-    point = inner.getParameter()
-    values = [point[index] for index in range(point.getDimension())]
-    if family == "Trapezoidal" and abs(values[1] - values[0] - values[3] + values[2]) > 4e-16 * np.abs(values).max():
-        return None
-    return _FROM_OPENTURNS[family](*values)
-
-
+# These constants are choices, checked only by the tests against closed forms.
+# A mixture of up to so many laws is computed from them; a larger one from its density.
 _MOST_COMPONENTS = 100
-# An OpenTURNS law that has one of these is made of more than its parameters say.
-_GETTERS = ("getDistribution", "getDistributionCollection", "getFunction", "getLeft", "getKernel")
+# Poisson and binomial laws are listed to so many sds from their mean, plus so many counts, which is past the floor.
+_COUNT_SDS = 16
+_COUNT_MARGIN = 60
 
 
-class Collector:
-    """Gathers weighted laws into `Terms`. A law that is given twice is read once."""
+class _Use(NamedTuple):
+    """Independent copies of location + weight × X."""
+
+    location: float
+    weight: float
+    copies: int
+
+
+class _DiscreteTerm(NamedTuple):
+    atoms: Atoms
+    shift: float
+    support: tuple[float, float]
+    weight: float
+    copies: int
+    moments: Moments | None
+
+
+class TermCollector:
+    """Gathers weighted laws into `SumTerms`. A law that is given twice is read once."""
 
     def __init__(self) -> None:
-        self._terms = Terms()
-        self._named: dict[str, list[tuple[dict[str, float], float, int]]] = defaultdict(list)
-        self._others: dict[Any, tuple[Law, list[tuple[float, float, int]]]] = {}
-        self._discrete: list[tuple[Atoms, float, tuple[float, float], float, int, Moments | None]] = []
-        self._counts: dict[tuple[float, float], float] = defaultdict(float)
+        self._terms = SumTerms()
+        self._by_family: dict[str, list[tuple[Keywords, float, int]]] = defaultdict(list)
+        # Counts of one weight add up to a count: the mean by weight, and the trials by chance and weight.
+        self._poisson_means: dict[float, float] = defaultdict(float)
+        self._binomial_trials: dict[tuple[float, float], float] = defaultdict(float)
+        self._others: dict[Any, tuple[Law, list[_Use]]] = {}
+        self._discrete: list[_DiscreteTerm] = []
 
     def add(self, law: Any, weight: float = 1.0, count: int = 1) -> None:
         """Add `count` independent copies of weight × law."""
         if is_number(law):
             self._terms.constants.append(finite("a constant", law) * weight * count)
             return
-        found = spelling(law) if is_distribution(law) else None
+        # Converting a law costs more than its term does, so one of OpenTURNS' is first tried as it is.
+        found = identify(law) if is_distribution(law) else None
         if found is None:
             law = as_law(law)
-            found = spelling(law)
+            found = identify(law)
         if weight == 0:
             return
-        if found is None:
-            self._add_other(law, weight, count)
-        elif found[0] in KEYWORDS:
-            self._named[found[0]].append((found[1], weight, count))
-        else:  # counts of one chance and weight add up to a count
-            self._terms.constants.append(found[1].get("shift", 0) * weight * count)
-            self._counts[found[1].get("chance", -1), weight] += count * found[1].get("mean", found[1].get("trials", 0))
+        name, keywords = found or ("", {})
+        if name and FAMILIES[name].standard_form:
+            self._by_family[name].append((keywords, weight, count))
+        elif name == "poisson" and not FAMILIES[name].is_truncated(keywords):
+            self._poisson_means[weight] += count * keywords["mean"]
+        elif name == "binomial":
+            self._binomial_trials[keywords["chance"], weight] += count * keywords["trials"]
+        else:
+            self._add_other(as_law(law), weight, count)
 
-    def add_column(self, column: Column) -> None:
+    def add_column(self, column: TermColumn) -> None:
         """Add terms that are in a column already."""
-        self._terms.columns += [column] * bool(len(column))
+        if len(column):
+            self._terms.columns.append(column)
 
     def _add_other(self, law: Law, weight: float, count: int) -> None:
         low, high = law.support()
+        own_terms = getattr(law, "terms", None)
+        inner_terms = combination_terms(concrete(law.ot)) if isinstance(law, OpenTurnsLaw) else []
+        standard = law.standard_form() if isinstance(law, FrozenSciPyLaw) else None
         if low == high:
             self.add(low, weight, count)
-        elif isinstance(law, ExactLaw) and law.terms and not law.terms.mixed:
-            self._terms.constants += [constant * weight * count for constant in law.terms.constants]
-            for column in law.terms.columns:
+        elif isinstance(own_terms, SumTerms) and not own_terms.mixed:
+            self._terms.constants += [constant * weight * count for constant in own_terms.constants]
+            for column in own_terms.columns:
                 self.add_column(column.times(np.full(len(column), weight), np.full(len(column), float(count))))
-        elif isinstance(law, OpenTurnsLaw) and (inner := combination_terms(concrete(law.ot))):
-            for term, factor in inner:
+        elif inner_terms:
+            for term, factor in inner_terms:
                 self.add(term, weight * factor, count)
-        elif isinstance(law, FrozenSciPyLaw) and (standard := law.standard_form()):
+        elif isinstance(law, FrozenSciPyLaw) and standard:
             name, location, scale, shapes = law.parameters
-            self._others.setdefault((name, *shapes), (standard, []))[1].append(
-                (location * weight, scale * weight, count)
-            )
-        else:
-            self._others.setdefault(_identity(law), (law, []))[1].append((0.0, weight, count))
-
-    def terms(self) -> Terms:
-        """All that was added."""
-        terms = self._terms
-        for name, entries in self._named.items():
-            keywords = {
-                key: np.array([entry[0].get(key, np.nan) for entry in entries], float) for key in KEYWORDS[name]
-            }
-            weights, repeats = np.array([entry[1:] for entry in entries], float).T
-            for column, rows in columns_of(lay_out(name, keywords, len(entries))):
-                terms.columns.append(column.times(weights[rows], repeats[rows]))
-        for (chance, weight), size in self._counts.items():
-            if chance in (0, 1) or size == 0:
-                terms.constants.append(chance * size * weight)
+            if identify(standard):  # a shifted count
+                self.add(location, weight, count)
+                self.add(standard, scale * weight, count)
             else:
-                atoms = counts.poisson(size) if chance < 0 else counts.binomial(size, chance)
-                self._discrete.append((atoms, 0.0, (0, math.inf if chance < 0 else size), weight, 1, None))
+                uses = self._others.setdefault((name, *shapes), (standard, []))[1]
+                uses.append(_Use(location * weight, scale * weight, count))
+        else:
+            self._others.setdefault(_identity(law), (law, []))[1].append(_Use(0.0, weight, count))
+
+    def terms(self) -> SumTerms:
+        """All that was added."""
+        for name, entries in self._by_family.items():
+            self._add_family(name, entries)
+        for weight, mean in self._poisson_means.items():
+            self._discrete.append(_DiscreteTerm(_poisson(mean), 0.0, (0, math.inf), weight, 1, None))
+        for (chance, weight), trials in self._binomial_trials.items():
+            if chance in (0, 1) or trials == 0:
+                self._terms.constants.append(chance * trials * weight)
+            else:
+                self._discrete.append(_DiscreteTerm(_binomial(trials, chance), 0.0, (0, trials), weight, 1, None))
         if sum(law.is_continuous for law, _ in self._others.values()) > EXACT_TABLES:
-            raise OutOfReach(
+            raise Intractable(
                 f"more than {EXACT_TABLES} different laws of its terms need a table each, "
                 "as histograms and other libraries' families do"
             )
         for law, uses in self._others.values():
             with concerning(law.describe()):
-                self._add_parts(law, *_parts(law), uses)
+                self._add_tabulated(law, uses)
         if self._discrete:
-            laws, shifts, supports, weights, repeats, moments = zip(*self._discrete, strict=True)
-            kinds, limits = np.arange(len(laws)), np.array(supports).T
-            column = Column.placed(Discrete(laws, moments), kinds, shifts, 1.0, limits[0], limits[1], limits - shifts)
-            terms.columns.append(column.times(np.array(weights), np.array(repeats)))
-        return terms
+            laws, shifts, supports, weights, counts, moments = zip(*self._discrete, strict=True)
+            ends = np.array(supports).T
+            column = TermColumn.of(DiscreteLaws(laws, moments), np.arange(len(laws)), 1.0, shifts, ends, ends - shifts)
+            self.add_column(column.times(np.array(weights), np.array(counts)))
+        return self._terms
 
-    def _add_parts(self, law: Law, parts: Parts, shift: float, uses: Sequence[tuple[float, float, int]]) -> None:
-        terms, (locations, weights, repeats) = self._terms, np.array(uses, float).T
-        terms.constants.append(math.fsum(locations * repeats))
+    def _add_family(self, name: str, entries: Sequence[tuple[Keywords, float, int]]) -> None:
+        family = FAMILIES[name]
+        keywords = {key: np.array([own.get(key, np.nan) for own, _, _ in entries], float) for key in family.columns}
+        weights, counts = np.array([entry[1:] for entry in entries], float).T
+        for column, rows in columns_of(family.in_standard_form(keywords, len(entries))):
+            self.add_column(column.times(weights[rows], counts[rows]))
+
+    def _add_tabulated(self, law: Law, uses: Sequence[_Use]) -> None:
+        terms = self._terms
+        parts, shift = _parts(law)
+        locations, weights, counts = np.array(uses, float).T
+        terms.constants.append(math.fsum(locations * counts))
         moments = functools.partial(_moments, law, shift)
         if parts.cumulative is None:
             assert parts.atoms is not None
@@ -197,31 +167,40 @@ class Collector:
                 if len(parts.atoms.values) == 1:
                     terms.constants.append((parts.atoms.values[0] + shift) * weight * count)
                 else:
-                    self._discrete.append((parts.atoms, shift, law.support(), weight, count, moments))
+                    self._discrete.append(_DiscreteTerm(parts.atoms, shift, law.support(), weight, count, moments))
         elif parts.atoms is None:
-            standard = Tabulated(parts.cumulative, moments)
+            standard = IntegratedTable(parts.cumulative, moments)
             # The ends of the table, where they are those of the support, or else anything that is not nearer to 0.
-            limits = np.where(standard.is_hard[:, 0], standard.ends[:, 0], np.array(law.support()) - shift)
-            column = Column.placed(standard, np.zeros(len(uses), np.intp), shift, 1.0, *law.support(), limits)
-            terms.columns.append(column.times(weights, repeats))
+            limits = np.where(standard.is_true_end[:, 0], standard.ends[:, 0], np.array(law.support()) - shift)
+            column = TermColumn.of(standard, np.zeros(len(uses), np.intp), 1.0, shift, law.support(), limits)
+            self.add_column(column.times(weights, counts))
         else:
             mean, variance, skewness, excess = moments()
             cumulants = np.array([mean, variance, skewness * variance**1.5, excess * variance**2])
             assert parts.density is not None
             for _, weight, count in uses:
-                terms.mixed.append((Parts(parts.atoms.scaled(weight), parts.density.scaled(weight)), count))
+                terms.mixed.append((LawParts(parts.atoms.scaled(weight), parts.density.scaled(weight)), count))
                 terms.constants.append(shift * weight * count)
-                ends = np.sort((np.array(law.support()) - shift) * weight)
-                terms.mixed_figures += count * np.append(ends, cumulants * weight ** np.arange(1, 5))
+                terms.mixed_support += count * np.sort((np.array(law.support()) - shift) * weight)
+                terms.mixed_cumulants += count * (cumulants * weight ** np.arange(1, 5))
+
+
+def table_of(law: Any) -> LawTable:
+    """Any law as atoms and a density."""
+    law = as_law(law)
+    if isinstance(law, ExactLaw):
+        return law.table.tabulated()
+    collector = TermCollector()
+    collector.add(law)
+    return SumSolver(collector.terms()).table().tabulated()
 
 
 def _identity(law: Law) -> Any:
-    """What two equal laws have in common, as far as can be told."""
+    """What two equal laws have in common. The parameters of a composite law, or of one in Python, do not tell."""
     if type(law) is not OpenTurnsLaw:
         return id(law)
     inner = concrete(law.ot)
-    is_simple = not isinstance(inner, ot.Distribution) and not any(hasattr(inner, getter) for getter in _GETTERS)
-    return (law.family, *inner.getParameter()) if is_simple else id(law)
+    return id(law) if isinstance(inner, ot.Distribution) or components(inner) else (law.family, *inner.getParameter())
 
 
 def _moments(law: Law, shift: float) -> tuple[float, float, float, float]:
@@ -229,50 +208,79 @@ def _moments(law: Law, shift: float) -> tuple[float, float, float, float]:
     return law.mean() - shift, law.var(), skewness, kurtosis - 3
 
 
-def placed_of(law: Any) -> Placed:
-    """Any law as atoms and a density."""
-    if isinstance(law := as_law(law), ExactLaw):
-        return law.placed.tabulated()
-    collector = Collector()
-    collector.add(law)
-    return Solution(collector.terms()).placed().tabulated()
-
-
-def _parts(law: Law) -> tuple[Parts, float]:
-    """A law of no known family as atoms and a density, and the shift that puts them in place."""
+def _parts(law: Law) -> tuple[LawParts, float]:
+    """A law that is in no column as atoms and a density, and the shift that puts them in place."""
     if isinstance(law, ExactLaw):
-        return (placed := placed_of(law)).parts, placed.shift
+        table = table_of(law)
+        return table.parts, table.shift
     inner = concrete(law.ot) if isinstance(law, OpenTurnsLaw) else None
-    family = inner and inner.getClassName()
-    if inner and family == "Mixture" and len(inner.getDistributionCollection()) <= _MOST_COMPONENTS:
-        return _mixed([placed_of(part) for part in inner.getDistributionCollection()], np.array(inner.getWeights()))
+    kind = inner and inner.getClassName()
+    if inner and kind == "Mixture" and len(inner.getDistributionCollection()) <= _MOST_COMPONENTS:
+        return _mixture([table_of(part) for part in inner.getDistributionCollection()], np.array(inner.getWeights()))
     if law.is_discrete:
-        return Parts(counts.atoms_of(law, law.listed_atoms if isinstance(law, FrozenSciPyLaw) else None)), 0.0
+        return LawParts(atoms_of_law(law)), 0.0
     if not law.is_continuous:
-        raise OutOfReach("a law with atoms and a density must be an ot.Mixture, of discrete and continuous laws")
-    if inner and family == "Histogram":
-        edges = np.append(0, np.cumsum(inner.getWidth()))
-        return Parts(curve=table_of_steps(edges, np.array(inner.getHeight()))), float(inner.getFirst())
+        raise Intractable("a law with atoms and a density must be an ot.Mixture, of discrete and continuous laws")
+    if inner and kind == "Histogram":
+        return LawParts(curve=_histogram(np.array(inner.getWidth()), np.array(inner.getHeight()))), inner.getFirst()
     with quiet_log():
         try:
-            rough = list(inner.getSingularities()) if inner else []
+            singular = list(inner.getSingularities()) if inner else []
         except OPENTURNS_ERRORS:
-            rough = []
-        return Parts(curve=table_of_law(law, rough)), 0.0
+            singular = []
+        return LawParts(curve=table_of_law(law, singular)), 0.0
 
 
-def _mixed(components: Sequence[Placed], weights: Array) -> tuple[Parts, float]:
-    origin = min((component.shift for component in components), key=abs)
-    shares, atoms = [], []
-    for component, weight in zip(components, weights, strict=True):
-        parts, shift = component.parts, component.shift
+def _mixture(tables: Sequence[LawTable], weights: Array) -> tuple[LawParts, float]:
+    origin = min((table.shift for table in tables), key=abs)
+    densities = []
+    atoms = []
+    for table, weight in zip(tables, weights, strict=True):
+        parts = table.parts
+        offset = table.shift - origin
         if parts.density and weight:
-            shares.append(shifted_copies(Atoms(np.array([shift - origin]), np.array([weight])), parts.density))
+            densities.append(shifted_copies(Atoms(np.array([offset]), np.array([weight])), parts.density))
         if parts.atoms and weight:
-            atoms.append((parts.atoms.values + (shift - origin), parts.atoms.masses * weight, parts.atoms.lost))
+            atoms.append((parts.atoms.values + offset, parts.atoms.masses * weight, parts.atoms.lost))
     merged = None
     if atoms:
         values, masses, lost = zip(*atoms, strict=True)
         below, above = np.max(lost, axis=0)
         merged = Atoms.merged(np.concatenate(values), np.concatenate(masses), (below, above))
-    return Parts(merged, superposed(shares) if shares else None), origin
+    return LawParts(merged, superposed(densities)), origin
+
+
+def _histogram(widths: Array, heights: Array) -> CdfTable:
+    """One that starts at 0."""
+    edges = np.append(0, np.cumsum(widths))
+    logs = np.log(np.concatenate([[0], heights / (heights @ np.diff(edges)), [0]]))
+
+    def evaluate(index: Indices, offset: Array) -> LogValues:
+        return logs[index + (offset > 0)], np.zeros((1, 1))
+
+    return CdfTable(DensityTable(Density(edges, np.ones(len(edges)), evaluate)))
+
+
+def _poisson(mean: float) -> Atoms:
+    return _counts(mean, math.sqrt(mean), math.inf, lambda k: np.log(mean / k))
+
+
+def _binomial(trials: float, chance: float) -> Atoms:
+    sd = math.sqrt(trials * chance * (1 - chance))
+    odds = chance / (1 - chance)
+    return _counts(trials * chance, sd, trials, lambda k: np.log((trials + 1 - k) / k * odds))
+
+
+def _counts(mean: float, sd: float, most: float, log_ratio: Callable[[Array], Array]) -> Atoms:
+    """Counts from log P(k) / P(k - 1). The usual formula subtracts log-factorials, which cancel for large k."""
+    start = max(math.floor(mean - _COUNT_SDS * sd - _COUNT_MARGIN), 0)
+    stop = min(math.ceil(mean + _COUNT_SDS * sd + _COUNT_MARGIN), most)
+    if stop - start > EXACT_ATOMS:
+        raise Intractable(f"a discrete term takes more than {EXACT_ATOMS:,} values")
+    counts = np.arange(start, stop + 1, dtype=float)
+    centre = int(mean) - start
+    steps = log_ratio(counts[1:])
+    masses = np.exp(np.concatenate([-np.cumsum(steps[:centre][::-1])[::-1], [0], np.cumsum(steps[centre:])]))
+    lost = (FLOOR * (start > 0), FLOOR * (stop < most))
+    # Each step from the centre adds a rounding.
+    return Atoms(counts, masses / masses.sum(), lost, EPS * (100 + _COUNT_SDS * sd)).trimmed()

@@ -1,38 +1,45 @@
-"""Turning whatever a user calls a law into a `Law`."""
+"""Turning whatever a user calls a law into a `Law`, and finding its family."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import openturns as ot
 
 from otuq._base.errors import InputError
-from otuq._base.openturns_bridge import as_sample, concrete, is_distribution
+from otuq._base.openturns_bridge import concrete, is_distribution
 from otuq._base.validation import finite, is_number, shown
-from otuq.inputs.distribution import Law, OpenTurnsView
+from otuq.inputs.curvilinear_trapezoid import CurvilinearTrapezoid
+from otuq.inputs.distribution import Law, OpenTurnsView, interval_ends
+from otuq.inputs.family_table import BY_OPENTURNS_CLASS, BY_SCIPY_NAME, FAMILIES, Keywords
 from otuq.inputs.openturns_laws import (
-    MISREAD_COUNTS,
-    READ_AT_WHOLE_NUMBERS,
+    SUM,
     MixedLaw,
     OpenTurnsLaw,
     TruncatedAtoms,
-    check_transforms,
-    combination_terms,
-    holds,
-    interval_ends,
-    is_continuous,
-    is_discrete,
-    is_misread,
-    made_safe,
-    safe_combination,
+    refuse_composite_of_atoms,
+    safe_sum,
 )
-from otuq.inputs.scipy_laws import scipy_law
+from otuq.inputs.scipy_laws import FrozenSciPyLaw, scipy_law
 from otuq.inputs.truncated import TruncatedLaw
 
 
 def as_law(law: Any) -> Law:
-    """Give an OpenTURNS law, a SciPy law or a constant the methods `pdf pmf cdf sf ppf isf rvs mean std plot`.
+    """Give any law SciPy's methods on arrays: `pdf pmf cdf sf ppf isf rvs mean std`, with `plot` and `ot`.
 
+    Parameters
+    ----------
+    law
+        A law of `uq.laws`, OpenTURNS or SciPy, an exact law, or a number for a constant.
+
+    Returns
+    -------
+    Law
+        The same law.
+
+    Examples
+    --------
     >>> import otuq as uq
     >>> uq.as_law(uq.laws.uniform(low=0, high=4)).cdf([1, 3]).tolist()
     [0.25, 0.75]
@@ -48,14 +55,12 @@ def as_law(law: Any) -> Law:
     if is_distribution(law):
         return _from_openturns(law)
     converted = scipy_law(law)
-    if converted is None:
-        if isinstance(getattr(law, "law", None), Law):
-            raise InputError("expected a law, got a result. Pass its .law.")
-        advice = " Call it with its parameters." if callable(law) else ""
-        raise InputError(
-            f"expected a law from uq.laws, OpenTURNS or scipy.stats, or a number, got {shown(law)}.{advice}"
-        )
-    return converted
+    if converted is not None:
+        return converted
+    if isinstance(getattr(law, "law", None), Law):
+        raise InputError("expected a law, got a result. Pass its .law.")
+    advice = " Call it with its parameters." if callable(law) else ""
+    raise InputError(f"expected a law from uq.laws, OpenTURNS or scipy.stats, or a number, got {shown(law)}.{advice}")
 
 
 def _from_openturns(distribution: Any) -> Law:
@@ -65,30 +70,62 @@ def _from_openturns(distribution: Any) -> Law:
             "and pass its copula as copula=."
         )
     inner = concrete(distribution)
-    check_transforms(inner)
-    if inner.getClassName() == "TruncatedDistribution":
-        parent, ends = as_law(inner.getDistribution()), interval_ends(inner.getBounds())
-        return TruncatedLaw(parent, *ends, inner) if is_continuous(inner) else TruncatedAtoms(inner, parent, *ends)
-    is_mixture = inner.getClassName() == "Mixture" and not is_continuous(inner)
-    if is_mixture and (not is_discrete(inner) or holds(inner, READ_AT_WHOLE_NUMBERS)):
+    refuse_composite_of_atoms(inner)
+    kind = inner.getClassName()
+    if kind == "TruncatedDistribution":
+        parent = as_law(inner.getDistribution())
+        low, high = interval_ends(inner.getBounds())
+        if inner.isContinuous():
+            return TruncatedLaw(parent, low, high, inner)
+        return TruncatedAtoms(inner, parent, low, high)
+    if kind == "Mixture" and not inner.isContinuous():
         return MixedLaw(inner, [as_law(part) for part in inner.getDistributionCollection()])
-    return OpenTurnsLaw(made_safe(_with_counts_listed(inner) if is_misread(inner) else inner))
+    return OpenTurnsLaw(safe_sum(inner) if kind == SUM else inner)
 
 
-def _with_counts_listed(distribution: Any) -> Any:
-    """The same sum, each term that OpenTURNS misreads being replaced by the list of its values."""
-    if terms := combination_terms(distribution):
-        distribution = safe_combination([_listed(concrete(law)) for law, _ in terms], [w for _, w in terms], 0.0)
-    if is_misread(distribution):
-        raise InputError(
-            f"OpenTURNS {ot.__version__} gives wrong probabilities to a {distribution.getClassName()} that is built "
-            "from a hypergeometric or Zipf law. Use OpenTURNS 1.28."
-        )
-    return distribution
+def identify(law: Any) -> tuple[str, Keywords] | None:
+    """The name of a law's family in `FAMILIES` and its keywords, as plain numbers; None if it is of no such family.
+
+    The law may come from any library. `families.build` is the inverse. A side that is not truncated has no keyword.
+    """
+    if isinstance(law, OpenTurnsView):
+        law = law.law
+    if isinstance(law, CurvilinearTrapezoid):
+        return "curvilinear_trapezoid", {"low": law.low, "high": law.high, "slack": law.slack}
+    if isinstance(law, FrozenSciPyLaw):
+        kind, location, scale, shapes = law.parameters
+        if kind not in BY_SCIPY_NAME:
+            return None
+        return _named(BY_SCIPY_NAME[kind], FAMILIES[BY_SCIPY_NAME[kind]].scipy[kind](location, scale, *shapes))
+    if isinstance(law, OpenTurnsLaw | TruncatedLaw):
+        law = law.ot
+    if not is_distribution(law) or law.getDimension() != 1:
+        return None
+    inner = concrete(law)
+    kind = inner.getClassName()
+    if kind == "TruncatedDistribution":
+        return _truncation(identify(inner.getDistribution()), *interval_ends(inner.getBounds()))
+    if kind not in BY_OPENTURNS_CLASS:
+        return None
+    # Iterating over an `ot.Point` ends with a C++ exception, which costs more than all the rest.
+    point = inner.getParameter()
+    parameters = [point[index] for index in range(point.getDimension())]
+    return _named(BY_OPENTURNS_CLASS[kind], FAMILIES[BY_OPENTURNS_CLASS[kind]].openturns[kind](*parameters))
 
 
-def _listed(term: Any) -> Any:
-    if not (term.isDiscrete() and (term.getClassName() in MISREAD_COUNTS or is_misread(term))):
-        return term
-    values = as_sample(OpenTurnsLaw(term).atoms)
-    return ot.FiniteDiscreteDistribution(values, as_law(term).pmf(values.asPoint()))
+def _truncation(parent: tuple[str, Keywords] | None, low: float, high: float) -> tuple[str, Keywords] | None:
+    if parent is None or FAMILIES[parent[0]].limits != "truncation":
+        return None
+    name, keywords = parent
+    limits = {"low": max(low, keywords.get("low", low)), "high": min(high, keywords.get("high", high))}
+    return _named(name, keywords | limits)
+
+
+def _named(name: str, keywords: Keywords | None) -> tuple[str, Keywords] | None:
+    """Without infinite limits. Any other infinite parameter is a limiting case, which the family does not have."""
+    if keywords is None:
+        return None
+    infinite = {key for key, value in keywords.items() if value in (-math.inf, math.inf)}
+    if infinite - {"low", "high"}:
+        return None
+    return name, {key: value for key, value in keywords.items() if key not in infinite}

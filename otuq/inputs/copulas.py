@@ -26,6 +26,21 @@ Levels: TypeAlias = tuple[Array, Array]
 
 # OpenTURNS is always asked for this many rows, so that the first rows do not depend on how many are wanted.
 ROWS_PER_DRAW = 1024
+# The other constants are choices, not tuned.
+# Levels below this are taken as this, so that their scores are finite.
+SMALLEST_LEVEL = 1e-300
+# A conditional CDF is solved again if its quantile misses the level by more than this share of the tail, plus this.
+_RELATIVE_MISS = 1e-6
+_ABSOLUTE_MISS = 1e-15
+# That solution keeps this far from 0 and 1.
+_SOLVER_MARGIN = 1e-16
+# A copula's conditional laws are tried at so many points, this far from the edges, and must invert to within this.
+_PROBES = 8
+_PROBE_MARGIN = 0.02
+_PROBE_TOLERANCE = 1e-4
+# A description has at most so many correlations, or so many characters of OpenTURNS' own.
+_MOST_CORRELATIONS = 15
+_LONGEST_DESCRIPTION = 100
 
 
 def normal_levels(z: Array) -> Levels:
@@ -47,6 +62,10 @@ class Copula(ABC):
         """Rosenblatt's transform: each column given those before it, as a standard normal value."""
 
     @abstractmethod
+    def log_density(self, below: Array, above: Array) -> Array:
+        """The logarithm of the copula's density, for each row."""
+
+    @abstractmethod
     def marginal(self, columns: Sequence[int]) -> Copula:
         """The copula of these columns, in this order."""
 
@@ -65,7 +84,8 @@ class Copula(ABC):
 
 class _Elliptical(Copula):
     def __init__(self, matrix: Array) -> None:
-        self.matrix, self.dimension = matrix, len(matrix)
+        self.matrix = matrix
+        self.dimension = len(matrix)
         self.factor: Array = np.linalg.cholesky(matrix).astype(float)
 
     def _mixed(self, spherical: Array) -> Array:
@@ -81,7 +101,8 @@ class _Elliptical(Copula):
         return ot.CorrelationMatrix(self.dimension, self.matrix.ravel().tolist())
 
     def _pairs(self) -> str:
-        return ", ".join(f"{value:.4g}" for value in self.matrix[np.triu_indices(self.dimension, 1)][:15])
+        values = self.matrix[np.triu_indices(self.dimension, 1)]
+        return ", ".join(f"{value:.4g}" for value in values[:_MOST_CORRELATIONS])
 
 
 class GaussianCopula(_Elliptical):
@@ -92,6 +113,11 @@ class GaussianCopula(_Elliptical):
 
     def to_normal(self, below: Array, above: Array) -> Array:
         return self._unmixed(normal_score(below, above))
+
+    def log_density(self, below: Array, above: Array) -> Array:
+        scores = normal_score(below, above)
+        excess = (scores**2 - self._unmixed(scores) ** 2).sum(axis=1)
+        return np.asarray(excess / 2 - np.log(self.factor.diagonal()).sum())
 
     def marginal(self, columns: Sequence[int]) -> Copula:
         return GaussianCopula(self.matrix[np.ix_(columns, columns)])
@@ -131,6 +157,13 @@ class StudentCopula(_Elliptical):
         dofs = self.dof + np.arange(self.dimension)
         return normal_score(special.stdtr(dofs, scores), special.stdtr(dofs, -scores))
 
+    def log_density(self, below: Array, above: Array) -> Array:
+        from scipy import stats
+
+        scores = student_score(below, above, self.dof)
+        joint = stats.multivariate_t.logpdf(scores, shape=self.matrix, df=self.dof)
+        return np.asarray(joint - stats.t.logpdf(scores, self.dof).sum(axis=1))
+
     def _spread(self, spherical: Array, k: int) -> Array:
         """Given its first k coordinates, the next of a spherical Student vector is this times a t(dof + k)."""
         return np.asarray(np.sqrt((self.dof + (spherical[:, :k] ** 2).sum(axis=1)) / (self.dof + k)))
@@ -160,17 +193,24 @@ class OpenTurnsCopula(Copula):
 
     def from_normal(self, u: Array) -> Levels:
         self._require_conditionals()
-        first_below, first_above = normal_levels(u[:, 0])
         below, above = _open_levels(self._from_uniform(_open_levels(special.ndtr(u))[0]))
-        below[:, 0], above[:, 0] = first_below, first_above
+        # The first column is not conditioned, and keeps both its tails.
+        below[:, 0], above[:, 0] = normal_levels(u[:, 0])
         return below, above
 
     def to_normal(self, below: Array, above: Array) -> Array:
         self._require_conditionals()
-        uniform = self._mended(_open_levels(below)[0])
+        uniform = self._checked_uniform(_open_levels(below)[0])
         u = normal_score(uniform, 1 - uniform)
         u[:, 0] = normal_score(below[:, 0], above[:, 0])
         return u
+
+    def log_density(self, below: Array, above: Array) -> Array:
+        if not self._copula.isContinuous():
+            raise InputError(f"{self.describe()} has no density.")
+        with openturns_refusal(f"OpenTURNS has no density for {self.describe()}"):
+            densities: Array = np.array(self._copula.computePDF(as_sample(_open_levels(below)[0])))[:, 0]
+        return np.log(densities)
 
     def _from_uniform(self, uniform: Array) -> Array:
         levels = uniform.copy()
@@ -186,7 +226,7 @@ class OpenTurnsCopula(Copula):
                 uniform[:, k] = self._copula.computeConditionalCDF(as_point(levels[:, k]), as_sample(levels[:, :k]))
         return uniform
 
-    def _mended(self, levels: Array) -> Array:
+    def _checked_uniform(self, levels: Array) -> Array:
         """The conditional CDFs, found by inverting the conditional quantiles wherever the two disagree.
 
         For many copulas OpenTURNS differentiates numerically, which fails in a tail and at the edge of the support.
@@ -196,10 +236,12 @@ class OpenTurnsCopula(Copula):
             for k in range(1, self.dimension):
                 wanted = levels[:, k]
                 gap = np.abs(self._conditional_quantiles(uniform[:, k], levels[:, :k]) - wanted)
-                missed = ~(gap <= 1e-6 * np.minimum(wanted, 1 - wanted) + 1e-15)
+                missed = ~(gap <= _RELATIVE_MISS * np.minimum(wanted, 1 - wanted) + _ABSOLUTE_MISS)
                 if missed.any():
                     quantiles = functools.partial(self._conditional_quantiles, given=levels[missed, :k])
-                    uniform[missed, k] = invert_increasing(quantiles, wanted[missed], 1e-16, 1 - 1e-16)
+                    uniform[missed, k] = invert_increasing(
+                        quantiles, wanted[missed], _SOLVER_MARGIN, 1 - _SOLVER_MARGIN
+                    )
         return uniform
 
     def _conditional_quantiles(self, uniform: Array, given: Array) -> Array:
@@ -210,9 +252,9 @@ class OpenTurnsCopula(Copula):
         """Whether OpenTURNS' conditional laws can be trusted: on MinCopula they give independent values, silently."""
         if not self._copula.isContinuous():
             return False
-        probes = np.random.default_rng(0).uniform(0.02, 0.98, (8, self.dimension))
+        probes = np.random.default_rng(0).uniform(_PROBE_MARGIN, 1 - _PROBE_MARGIN, (_PROBES, self.dimension))
         try:
-            return bool(np.abs(self._to_uniform(self._from_uniform(probes)) - probes).max() < 1e-4)
+            return bool(np.abs(self._to_uniform(self._from_uniform(probes)) - probes).max() < _PROBE_TOLERANCE)
         except OPENTURNS_ERRORS:
             return False
 
@@ -234,21 +276,23 @@ class OpenTurnsCopula(Copula):
 
     def describe(self) -> str:
         text = " ".join(str(self._copula).split())
-        plain = len(text) <= 100 and not text.startswith("class=")
+        plain = len(text) <= _LONGEST_DESCRIPTION and not text.startswith("class=")
         return text if plain else str(concrete(self._copula).getClassName())
 
 
 def _open_levels(below: Array) -> Levels:
     """Levels kept off 0 and 1, where an unbounded law has no finite quantile."""
-    return np.clip(below, 1e-300, LARGEST_UNIFORM), np.clip(1 - below, SMALLEST_UNIFORM, 1)
+    return np.clip(below, SMALLEST_LEVEL, LARGEST_UNIFORM), np.clip(1 - below, SMALLEST_UNIFORM, 1)
 
 
 def split_copula(copula: Any) -> list[tuple[list[int], Copula]]:
     """An OpenTURNS copula as its groups of dependent columns; independent columns are in none."""
     inner = concrete(copula)
-    family, columns = inner.getClassName(), list(range(inner.getDimension()))
+    family = inner.getClassName()
+    columns = list(range(inner.getDimension()))
     if family == "BlockIndependentCopula":
-        groups, start = [], 0
+        groups = []
+        start = 0
         for part in inner.getCopulaCollection():
             groups += [([start + column for column in within], found) for within, found in split_copula(part)]
             start += part.getDimension()
@@ -262,10 +306,7 @@ def split_copula(copula: Any) -> list[tuple[list[int], Copula]]:
         if parent.getClassName() == "Normal":
             return [(columns, GaussianCopula(np.array(parent.getR())))]
     if family == "StudentCopula":
-        # Asking it for its shape matrix ends the interpreter in OpenTURNS 1.27.
-        (dof, *correlations), lower = inner.getParameter(), np.zeros((len(columns), len(columns)))
-        lower[np.tril_indices(len(columns), -1)] = correlations
-        return [(columns, StudentCopula(dof, lower + lower.T + np.eye(len(columns))))]
+        return [(columns, StudentCopula(inner.getNu(), np.array(inner.getR())))]
     if family == "NormalCopula":
         return [(columns, GaussianCopula(np.array(inner.getShapeMatrix())))]
     return [(columns, OpenTurnsCopula(inner))]

@@ -1,4 +1,9 @@
-"""Reading the dependence that a user states into groups of inputs, each with its copula."""
+"""Reading the dependence that a user states into groups of inputs, each with its copula.
+
+Nataf's fictive correlations are those of the normal copula that gives the correlations a user asked for. They are
+native, as OpenTURNS converts rank correlations only. If g and h have coefficients a_k and b_k on the orthonormal
+Hermite polynomials, Mehler's formula gives Cov(g(Z1), h(Z2)) = Σ a_k b_k r^k, where r is the correlation of Z1 and Z2.
+"""
 
 from __future__ import annotations
 
@@ -20,14 +25,23 @@ from otuq._base.validation import Array, finite, listed, name_list, one_of, real
 from otuq.inputs.copulas import Copula, GaussianCopula, split_copula
 from otuq.inputs.distribution import Law
 
-# MERGED Nataf's fictive correlations: those of the normal copula that gives the correlations a user asked for.
-# Native, as OpenTURNS converts rank correlations only. If g and h have coefficients a_k and b_k on the
-# orthonormal Hermite polynomials, Mehler's formula gives Cov(g(Z1), h(Z2)) = Σ a_k b_k r^k, where r is the
-# correlation of Z1 and Z2.
-
+# These constants are choices, not tuned.
+# Terms of Mehler's series, and the normal scores on which their coefficients are summed.
 _TERMS = 400
 _GRID = np.linspace(-12, 12, 24_001)
+# The remainder of that series is given this degree.
+_REMAINDER_DEGREE = 3 * _TERMS
+_ROOT_TOLERANCE = 1e-14
+# How far a correlation matrix may be from symmetry and from a diagonal of 1.
+_MATRIX_TOLERANCE = 1e-9
+# A matrix is singular below this eigenvalue, and the inputs with more than this weight in its vector are the cause.
+_LEAST_EIGENVALUE = 1e-12
+_LEAST_WEIGHT = 1e-6
+
 _ROOT_WEIGHTS = np.exp(-(_GRID**2) / 4) / math.sqrt(np.exp(-(_GRID**2) / 2).sum())
+_RANKS = "rank correlation"
+
+Pairs = dict[tuple[str, str], float]
 
 
 class Profile:
@@ -35,7 +49,9 @@ class Profile:
 
     def __init__(self, law: Law, of_ranks: bool = False) -> None:
         values = law.from_normal(_GRID)
-        values = np.clip(values, values[np.isfinite(values)].min(), values[np.isfinite(values)].max())
+        # Past a tail of 1e-16 a quantile may be infinite or NaN, and the last finite one stands for it.
+        is_finite = np.isfinite(values)
+        values = np.where(is_finite, values, np.where(_GRID < 0, values[is_finite].min(), values[is_finite].max()))
         if of_ranks:
             values = law.cdf(values) - law.pmf(values) / 2  # tied values share their middle rank
         weighted = (values - values @ _ROOT_WEIGHTS**2) * _ROOT_WEIGHTS
@@ -43,8 +59,10 @@ class Profile:
 
     @cached_property
     def coefficients(self) -> Array:
-        """The coefficients of degrees 1 to `_TERMS`."""
-        found, before, current = np.empty(_TERMS), _ROOT_WEIGHTS, _GRID * _ROOT_WEIGHTS
+        """The Hermite coefficients of degrees 1 to `_TERMS`."""
+        found = np.empty(_TERMS)
+        before = _ROOT_WEIGHTS
+        current = _GRID * _ROOT_WEIGHTS
         for degree in range(1, _TERMS + 1):
             found[degree - 1] = (current * self.weighted).sum()
             before, current = current, (_GRID * current - math.sqrt(degree) * before) / math.sqrt(degree + 1)
@@ -58,21 +76,21 @@ def reachable(first: Profile, second: Profile) -> tuple[float, float]:
 
 def actual_correlation(first: Profile, second: Profile, fictive: float) -> float:
     """The correlation of the two laws under a normal copula of correlation `fictive`."""
-    products, degrees = first.coefficients * second.coefficients, np.arange(1, _TERMS + 1)
+    products = first.coefficients * second.coefficients
+    degrees = np.arange(1, _TERMS + 1)
     sign = -1.0 if fictive < 0 else 1.0
     # The series is slow for a law with atoms; its remainder is known exactly at ±1.
     remainder = reachable(first, second)[sign > 0] - products @ sign**degrees
-    return float(products @ fictive**degrees + remainder * abs(fictive) ** (3 * _TERMS))
+    return float(products @ fictive**degrees + remainder * abs(fictive) ** _REMAINDER_DEGREE)
 
 
 def fictive_correlation(first: Profile, second: Profile, wanted: float) -> float:
     """The inverse of `actual_correlation`; `wanted` must be reachable."""
     from scipy.optimize import brentq
 
-    return float(brentq(lambda fictive: actual_correlation(first, second, fictive) - wanted, -1, 1, xtol=1e-14))
-
-
-Pairs = dict[tuple[str, str], float]
+    return float(
+        brentq(lambda fictive: actual_correlation(first, second, fictive) - wanted, -1, 1, xtol=_ROOT_TOLERANCE)
+    )
 
 
 @dataclass(frozen=True)
@@ -93,6 +111,12 @@ class Group:
         if stated == {}:
             return None
         return Group(kept, self.copula.marginal([self.names.index(name) for name in kept]), self.kind, stated)
+
+    def with_laws(self, laws: Mapping[str, Law]) -> list[Group]:
+        """The dependence as it was stated, for other laws: a copula stays, and correlations get a new one."""
+        if self.stated is None:
+            return [self]
+        return _correlated_groups(laws, list(self.names), self.stated, of_ranks=self.kind == _RANKS)
 
     def describe(self) -> list[str]:
         """One line for each thing that the user stated."""
@@ -117,7 +141,13 @@ def read_groups(
             groups = _copula_groups(list(laws), random, copula)
         else:
             groups = _correlated_groups(laws, random, given[used[0]], of_ranks=correlation is None)
-    return tuple(kept for group in groups if (kept := group.restricted([n for n in group.names if n in random])))
+    return without_constants(groups, constants)
+
+
+def without_constants(groups: Sequence[Group], constants: Collection[str]) -> tuple[Group, ...]:
+    """What is left of the groups once these inputs are constants."""
+    kept = (group.restricted([name for name in group.names if name not in constants]) for group in groups)
+    return tuple(group for group in kept if group is not None)
 
 
 def joint_copula(names: list[str], groups: Sequence[Group]) -> Any:
@@ -174,7 +204,8 @@ def _correlated_groups(laws: Mapping[str, Law], random: list[str], stated: Any, 
             raise InputError(f"{shown(name)} has no finite variance, so no Pearson correlation. Use rank_correlation.")
         return Profile(laws[name], of_ranks)
 
-    asked, fictive = np.eye(len(position)), np.eye(len(position))
+    asked = np.eye(len(position))
+    fictive = np.eye(len(position))
     for (first, second), value in pairs.items():
         cells = ([position[first], position[second]], [position[second], position[first]])
         asked[cells] = value
@@ -190,7 +221,7 @@ def _correlated_groups(laws: Mapping[str, Law], random: list[str], stated: Any, 
             )
         fictive[cells] = fictive_correlation(profile(first), profile(second), value)
     _require_consistent(list(position), asked, fictive)
-    kind = "rank correlation" if of_ranks else "Pearson correlation"
+    kind = _RANKS if of_ranks else "Pearson correlation"
     return [Group(tuple(position), GaussianCopula(fictive), kind, pairs)]
 
 
@@ -209,7 +240,7 @@ def _read_pairs(names: list[str], random: list[str], stated: Any) -> Pairs:
                 " For inputs that move as one, use copula=ot.MinCopula(2), or derive one from the other in the model."
             )
             raise InputError(
-                f"{subject} must lie strictly between -1 and 1, got {value:g}.{advice * (abs(value) == 1)}"
+                f"{subject} must lie strictly between -1 and 1, got {value:g}.{advice if abs(value) == 1 else ''}"
             )
         if pairs.setdefault((first, second), value) != value:
             raise InputError(f"{subject} is given twice, as {pairs[first, second]:g} and {value:g}.")
@@ -221,13 +252,16 @@ def _read_pairs(names: list[str], random: list[str], stated: Any) -> Pairs:
 
 def _matrix_pairs(names: list[str], random: list[str], stated: Any) -> Pairs:
     matrix = real_array("a correlation matrix", stated)
-    labels = list(stated.columns) if hasattr(stated, "columns") else names if matrix.size == len(names) ** 2 else random
+    labels = names if matrix.size == len(names) ** 2 else random
+    if hasattr(stated, "columns"):
+        labels = list(stated.columns)
     if matrix.shape != (len(labels), len(labels)):
         raise InputError(
             f"expected a dict such as {{('A', 'B'): 0.5}} or a {len(labels)} by {len(labels)} matrix, "
             f"got shape {matrix.shape}."
         )
-    if not (np.allclose(matrix, matrix.T, rtol=0, atol=1e-9) and np.allclose(matrix.diagonal(), 1, rtol=0, atol=1e-9)):
+    is_symmetric = np.allclose(matrix, matrix.T, rtol=0, atol=_MATRIX_TOLERANCE)
+    if not (is_symmetric and np.allclose(matrix.diagonal(), 1, rtol=0, atol=_MATRIX_TOLERANCE)):
         raise InputError("a correlation matrix must be symmetric, with 1 on its diagonal.")
     return {(labels[i], labels[j]): matrix[i, j] for i, j in itertools.combinations(range(len(labels)), 2)}
 
@@ -238,8 +272,8 @@ def _require_consistent(names: list[str], asked: Array, fictive: Array) -> None:
         (fictive, "are out of reach of a normal copula with these laws: their fictive matrix is not positive definite"),
     ):
         values, vectors = np.linalg.eigh(matrix)
-        if values[0] < 1e-12:
-            culprits = [name for name, weight in zip(names, vectors[:, 0], strict=True) if abs(weight) > 1e-6]
+        if values[0] < _LEAST_EIGENVALUE:
+            involved = [name for name, weight in zip(names, vectors[:, 0], strict=True) if abs(weight) > _LEAST_WEIGHT]
             raise InputError(
-                f"the correlations among {listed(culprits)} {cause}. A pair that is not given counts as 0."
+                f"the correlations among {listed(involved)} {cause}. A pair that is not given counts as 0."
             )

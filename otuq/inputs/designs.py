@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
 from otuq._base.errors import InputError
@@ -35,12 +34,18 @@ DESIGN_TITLES = {
 
 Ties: TypeAlias = Sequence[tuple[list[int], Copula]]
 
+# SciPy's default. Each level is moved by half of the last bit, which keeps it off 0.
 _SOBOL_BITS = 30
+# A block of rows is at most so many draws of a copula, and has at most so many draws times inputs: choices, not tuned.
+_MOST_DRAWS = 16
+_MOST_DRAWN_COLUMNS = 1024
+# Chance correlations are removed unless their matrix has an eigenvalue below this.
+_LEAST_EIGENVALUE = 1e-9
 
 
 def level_blocks(design: str, n: int, dimension: int, ties: Ties, seed: int) -> Iterator[Array]:
     """The `n` rows of a design, in blocks that fit the processor's cache. `ties` lists the dependent columns."""
-    rows = ROWS_PER_DRAW * min(16, max(1, 1024 // max(dimension, 1)))
+    rows = ROWS_PER_DRAW * min(_MOST_DRAWS, max(1, _MOST_DRAWN_COLUMNS // max(dimension, 1)))
     sizes = (min(rows, n - start) for start in range(0, n, rows))
     if design == "lhs":
         levels = _latin_hypercube(n, dimension, ties, seed)
@@ -53,7 +58,8 @@ def level_blocks(design: str, n: int, dimension: int, ties: Ties, seed: int) -> 
 
 
 def _random(sizes: Iterator[int], dimension: int, ties: Ties, seed: int) -> Iterator[Array]:
-    source, copula_source = generator(seed, Stream.DESIGN), generator(seed, Stream.COPULA)
+    source = generator(seed, Stream.DESIGN)
+    copula_source = generator(seed, Stream.COPULA)
     for size in sizes:
         levels = source.random((size, dimension))
         for columns, copula in ties:
@@ -88,7 +94,7 @@ def _latin_hypercube(n: int, dimension: int, ties: Ties, seed: int) -> Array:
             pattern = _iman_conover(levels[:, columns], copula)
         else:
             pattern = copula.draw(np.maximum(source.random((n, len(columns))), SMALLEST_UNIFORM), source)[0]
-        levels[:, columns] = _ranks(pattern)
+        levels[:, columns] = pattern.argsort(axis=0).argsort(axis=0)
         # Independent places within the strata would loosen a tight dependence.
         offsets[:, columns] = copula.draw(offsets[:, columns], source)[0]
     levels += offsets
@@ -101,10 +107,6 @@ def _iman_conover(strata: Array, copula: GaussianCopula) -> Array:
     scores = special.ndtri((strata + 1) / (len(strata) + 1))
     if len(strata) > copula.dimension + 1:
         chance = np.corrcoef(scores, rowvar=False)
-        if np.linalg.eigvalsh(chance)[0] > 1e-9:
+        if np.linalg.eigvalsh(chance)[0] > _LEAST_EIGENVALUE:
             scores = np.linalg.solve(np.linalg.cholesky(chance), scores.T).T
     return np.asarray(scores @ copula.factor.T)
-
-
-def _ranks(values: Array) -> NDArray[np.intp]:
-    return values.argsort(axis=0).argsort(axis=0)

@@ -1,6 +1,6 @@
-"""The named laws. Keywords only, since libraries disagree on the order: OpenTURNS' Gumbel takes its scale first.
+"""The constructors of `uq.laws`. What the rest of otuq knows of each family is in `family_table.py`.
 
-`low` and `high` truncate an unbounded law. `mean` and `sd` describe it after any `shift` and before truncation.
+They take keywords only, since libraries disagree on the order: OpenTURNS' Gumbel takes its scale first.
 """
 
 from __future__ import annotations
@@ -8,99 +8,41 @@ from __future__ import annotations
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeAlias
 
 import numpy as np
 import openturns as ot
 from numpy.typing import ArrayLike
-from scipy import special
 
 from otuq._base.errors import InputError, concerning
-from otuq._base.formatting import exact
-from otuq._base.openturns_bridge import openturns_refusal
-from otuq._base.validation import Array, finite, finite_vector, listed, missing_keywords, one_of, positive
+from otuq._base.openturns_bridge import is_distribution, openturns_refusal
+from otuq._base.validation import finite, finite_vector, listed, missing_keywords, one_of, positive
 from otuq.inputs.conversion import as_law
-from otuq.inputs.distribution import Law
-from otuq.inputs.truncated import kept_probability
-
-# MERGED The curvilinear trapezoid of JCGM 101. Native: neither OpenTURNS nor SciPy has it.
-
-
-class CurvilinearTrapezoid(Law):
-    """A uniform law whose half-width is itself uniform, between w - slack and w + slack.
-
-    With W = w + slack, the density at a distance t from the centre is log(W / max(t, w - slack)) / (4 slack).
-    """
-
-    def __init__(self, low: float, high: float, slack: float) -> None:
-        self.low, self.high, self.slack = low, high, slack
-        self._centre = (low + high) / 2
-        self._inner, self._outer = (high - low) / 2 - slack, (high - low) / 2 + slack
-        self._top = math.log1p(2 * slack / self._inner) / (4 * slack)
-
-    def support(self) -> tuple[float, float]:
-        return self.low - self.slack, self.high + self.slack
-
-    def describe(self) -> str:
-        return f"curvilinear_trapezoid(low={exact(self.low)}, high={exact(self.high)}, slack={exact(self.slack)})"
-
-    def mean(self) -> float:
-        return self._centre
-
-    def std(self) -> float:
-        return math.sqrt((self.high - self.low) ** 2 / 12 + self.slack**2 / 9)
-
-    def _density(self, x: Array) -> Array:
-        distance = np.clip(np.abs(x - self._centre), self._inner, self._outer)
-        return np.asarray(np.log(self._outer / distance) / (4 * self.slack))
-
-    def _beyond(self, offset: Array) -> Array:
-        """P(X - centre > offset). On a flank it is the gamma(2) CDF of log(W / distance), scaled."""
-        distance = np.minimum(np.abs(offset), self._outer)
-        depth = np.log(self._outer / np.maximum(distance, self._inner))
-        flank = self._outer / (4 * self.slack) * special.gammainc(2, depth)
-        tail = np.where(distance > self._inner, flank, 0.5 - self._top * distance)
-        return np.where(offset >= 0, tail, 1 - tail)
-
-    def _offset(self, beyond: Array) -> Array:
-        """The inverse of `_beyond`."""
-        tail = np.minimum(beyond, 1 - beyond)
-        distance = (0.5 - tail) / self._top
-        flank = distance > self._inner
-        distance[flank] = self._outer * np.exp(-special.gammaincinv(2, tail[flank] * 4 * self.slack / self._outer))
-        return np.copysign(distance, 0.5 - beyond)
-
-    def _cdf(self, x: Array) -> Array:
-        return self._beyond(self._centre - x)
-
-    def _sf(self, x: Array) -> Array:
-        return self._beyond(x - self._centre)
-
-    def _ppf(self, p: Array) -> Array:
-        return self._centre - self._offset(p)
-
-    def _isf(self, q: Array) -> Array:
-        return self._centre + self._offset(q)
-
+from otuq.inputs.curvilinear_trapezoid import CurvilinearTrapezoid
+from otuq.inputs.distribution import probability_between
+from otuq.inputs.family_table import FAMILIES
 
 Distribution: TypeAlias = Any
-Keywords = ParamSpec("Keywords")
+P = ParamSpec("P")
 
 # Past this, the numerical range at which OpenTURNS cuts every law would distort what is left.
 LEAST_KEPT_PROBABILITY = 1e-9
+
+# Every function below that is a `named_law`, by its name.
+CONSTRUCTORS: dict[str, Callable[..., Distribution]] = {}
 
 
 class KeywordError(InputError, TypeError):
     """A law was called with the wrong keywords: bad input, and also what Python calls a `TypeError`."""
 
 
-def named_law(build: Callable[Keywords, Distribution]) -> Callable[Keywords, Distribution]:
-    """Make every error of a law's constructor an `InputError` that names the law."""
-    parameters = inspect.signature(build).parameters
+def named_law(construct: Callable[P, Distribution]) -> Callable[P, Distribution]:
+    """List a law's constructor, and make each of its errors an `InputError` that names the law."""
+    parameters = inspect.signature(construct).parameters
 
-    @functools.wraps(build)
-    def checked(*arguments: Keywords.args, **keywords: Keywords.kwargs) -> Distribution:
+    @functools.wraps(construct)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> Distribution:
         try:
             for keyword in keywords:
                 one_of("keyword", keyword, parameters)
@@ -109,11 +51,19 @@ def named_law(build: Callable[Keywords, Distribution]) -> Callable[Keywords, Dis
             if missing := missing_keywords(parameters, keywords):
                 raise InputError(f"{listed(missing)} is missing.")
         except InputError as error:
-            raise KeywordError(f"{build.__name__}: {error}") from None
-        with concerning(build.__name__), openturns_refusal("OpenTURNS refuses these parameters"):
-            return build(*arguments, **keywords)
+            raise KeywordError(f"{construct.__name__}: {error}") from None
+        with concerning(construct.__name__), openturns_refusal("OpenTURNS refuses these parameters"):
+            return construct(*arguments, **keywords)
 
+    CONSTRUCTORS[construct.__name__] = checked
     return checked
+
+
+def build(name: str, keywords: Mapping[str, Any]) -> Distribution:
+    """The OpenTURNS law of any family of the table. This is the inverse of `identify`."""
+    make = FAMILIES[one_of("family", name, FAMILIES)].make or CONSTRUCTORS[name]
+    law = make(**keywords)
+    return law if is_distribution(law) else as_law(law).ot
 
 
 def ordered_limits(low: object, high: object) -> tuple[float, float]:
@@ -125,16 +75,20 @@ def ordered_limits(low: object, high: object) -> tuple[float, float]:
     return start, end
 
 
-def truncated(law: Distribution, low: float | None, high: float | None) -> Distribution:
-    """`law`, given that it lies in [low, high]. None or an infinite limit leaves that side open."""
+def optional_limits(low: float | None, high: float | None) -> tuple[float, float]:
+    """`low` and `high` as floats in the right order, of which one that is None is infinite."""
     start = -math.inf if low is None or low == -math.inf else finite("low", low)
     end = math.inf if high is None or high == math.inf else finite("high", high)
+    return ordered_limits(start, end) if math.isfinite(start) and math.isfinite(end) else (start, end)
+
+
+def truncated(law: Distribution, low: float | None, high: float | None) -> Distribution:
+    """`law`, given that it lies in [low, high]. None or an infinite limit leaves that side open."""
+    start, end = optional_limits(low, high)
     if math.isinf(start) and math.isinf(end):
         return law
-    if math.isfinite(start) and math.isfinite(end):
-        ordered_limits(start, end)
     whole_law = as_law(law)
-    kept = kept_probability(whole_law, start, end) + whole_law.pmf(start)
+    kept = probability_between(whole_law, start, end) + whole_law.pmf(start)
     if kept < LEAST_KEPT_PROBABILITY:
         raise InputError(
             f"[{start:g}, {end:g}] holds almost none of the law (a probability of {max(kept, 0):.2g}). "
@@ -159,26 +113,72 @@ def _uses_first_pair(first: dict[str, float | None], second: dict[str, float | N
 
 @named_law
 def uniform(*, low: float, high: float) -> Distribution:
-    """The uniform law, JCGM 101's rectangular one: all that is known is two limits."""
+    """The uniform law, JCGM 101's rectangular one: all that is known is two limits.
+
+    Parameters
+    ----------
+    low, high
+        The ends of the support.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     return ot.Uniform(*ordered_limits(low, high))
 
 
 @named_law
 def loguniform(*, low: float, high: float) -> Distribution:
-    """The law whose logarithm is uniform. `low` and `high` are limits of the variable itself."""
+    """The law whose logarithm is uniform.
+
+    Parameters
+    ----------
+    low, high
+        The ends of the support of the variable itself, both positive.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     start, end = ordered_limits(positive("low", low), high)
     return ot.LogUniform(math.log(start), math.log(end))
 
 
 @named_law
 def arcsine(*, low: float, high: float) -> Distribution:
-    """The U-shaped law of a quantity that cycles sinusoidally between two limits."""
+    """The U-shaped law of a quantity that cycles sinusoidally between two limits.
+
+    Parameters
+    ----------
+    low, high
+        The ends of the support.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     return ot.Arcsine(*ordered_limits(low, high))
 
 
 @named_law
 def normal(*, mean: float, sd: float, low: float | None = None, high: float | None = None) -> Distribution:
-    """The normal law."""
+    """The normal law.
+
+    Parameters
+    ----------
+    mean, sd
+        The mean and the standard deviation, before truncation.
+    low, high
+        Limits to which the law is truncated, if any.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     return truncated(ot.Normal(finite("mean", mean), positive("sd", sd)), low, high)
 
 
@@ -193,8 +193,26 @@ def lognormal(
     low: float | None = None,
     high: float | None = None,
 ) -> Distribution:
-    """The lognormal law, by the `mean` and `sd` of the variable itself, or by those of log(X - shift).
+    """The lognormal law.
 
+    Parameters
+    ----------
+    mean, sd
+        Those of the variable itself, with its shift and before truncation.
+    mu_log, sigma_log
+        In their place, the mean and the standard deviation of log(X - shift).
+    shift
+        The lower end of the law before truncation.
+    low, high
+        Limits to which the law is truncated, if any.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+
+    Examples
+    --------
     >>> round(lognormal(mean=10, sd=2).getMean()[0], 9)
     10.0
     """
@@ -216,7 +234,22 @@ def gumbel(
     low: float | None = None,
     high: float | None = None,
 ) -> Distribution:
-    """The Gumbel law of maxima, with CDF exp(-exp(-(x - mode) / scale))."""
+    """The Gumbel law of maxima, with CDF exp(-exp(-(x - mode) / scale)).
+
+    Parameters
+    ----------
+    mean, sd
+        The mean and the standard deviation, before truncation.
+    mode, scale
+        In their place, the parameters of the CDF.
+    low, high
+        Limits to which the law is truncated, if any.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     if _uses_first_pair({"mean": mean, "sd": sd}, {"mode": mode, "scale": scale}):
         scale = positive("sd", sd) * math.sqrt(6) / math.pi
         mode = finite("mean", mean) - np.euler_gamma * scale
@@ -225,7 +258,20 @@ def gumbel(
 
 @named_law
 def triangular(*, low: float, mode: float, high: float) -> Distribution:
-    """The triangular law."""
+    """The triangular law.
+
+    Parameters
+    ----------
+    low, high
+        The ends of the support.
+    mode
+        The peak.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     low, high = ordered_limits(low, high)
     if not low <= finite("mode", mode) <= high:
         raise InputError(f"mode must lie between low={low:g} and high={high:g}, got {mode:g}.")
@@ -234,7 +280,20 @@ def triangular(*, low: float, mode: float, high: float) -> Distribution:
 
 @named_law
 def trapezoid(*, low: float, high: float, beta: float) -> Distribution:
-    """The symmetric trapezoid whose top is `beta` times its base: the sum of two uniform laws."""
+    """The symmetric trapezoid: the sum of two uniform laws.
+
+    Parameters
+    ----------
+    low, high
+        The ends of the support.
+    beta
+        The width of the top over that of the base, from 0 to 1.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     low, high = ordered_limits(low, high)
     if not 0 <= finite("beta", beta) <= 1:
         raise InputError(f"beta must lie between 0 (a triangle) and 1 (a rectangle), got {beta:g}.")
@@ -246,7 +305,20 @@ def trapezoid(*, low: float, high: float, beta: float) -> Distribution:
 
 @named_law
 def curvilinear_trapezoid(*, low: float, high: float, slack: float) -> Distribution:
-    """A uniform law with inexact limits, low ± slack and high ± slack, around a known centre."""
+    """A uniform law with inexact limits, low ± slack and high ± slack, around a known centre.
+
+    Parameters
+    ----------
+    low, high
+        The stated limits.
+    slack
+        How far each limit may be off, either way.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     low, high = ordered_limits(low, high)
     if not 0 <= finite("slack", slack) < (high - low) / 2:
         raise InputError(f"slack must be at least 0 and below half the width, {(high - low) / 2:g}; got {slack:g}.")
@@ -255,8 +327,22 @@ def curvilinear_trapezoid(*, low: float, high: float, slack: float) -> Distribut
 
 @named_law
 def histogram(*, edges: ArrayLike, weights: ArrayLike) -> Distribution:
-    """A law that is uniform in each class. `weights` are the classes' probabilities or counts, not heights."""
-    limits, shares = finite_vector("edges", edges), finite_vector("weights", weights)
+    """A law that is uniform in each class.
+
+    Parameters
+    ----------
+    edges
+        The increasing limits of the classes.
+    weights
+        The probability or the count of each class, not its height.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
+    limits = finite_vector("edges", edges)
+    shares = finite_vector("weights", weights)
     if limits.size != shares.size + 1:
         raise InputError(f"{shares.size} weights need {shares.size + 1} edges, got {limits.size}.")
     if (np.diff(limits) <= 0).any():
@@ -270,7 +356,22 @@ def histogram(*, edges: ArrayLike, weights: ArrayLike) -> Distribution:
 def exponential(
     *, rate: float, shift: float = 0.0, low: float | None = None, high: float | None = None
 ) -> Distribution:
-    """The exponential law, of mean shift + 1 / rate."""
+    """The exponential law, of mean shift + 1 / rate.
+
+    Parameters
+    ----------
+    rate
+        One over the mean of X - shift.
+    shift
+        The lower end of the law before truncation.
+    low, high
+        Limits to which the law is truncated, if any.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     return truncated(ot.Exponential(positive("rate", rate), finite("shift", shift)), low, high)
 
 
@@ -278,24 +379,66 @@ def exponential(
 def gamma(
     *, shape: float, scale: float, shift: float = 0.0, low: float | None = None, high: float | None = None
 ) -> Distribution:
-    """The gamma law, of mean shift + shape * scale."""
-    return truncated(
-        ot.Gamma(positive("shape", shape), 1 / positive("scale", scale), finite("shift", shift)), low, high
-    )
+    """The gamma law, of mean shift + shape * scale.
+
+    Parameters
+    ----------
+    shape, scale
+        Both positive.
+    shift
+        The lower end of the law before truncation.
+    low, high
+        Limits to which the law is truncated, if any.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
+    law = ot.Gamma(positive("shape", shape), 1 / positive("scale", scale), finite("shift", shift))
+    return truncated(law, low, high)
 
 
 @named_law
 def weibull(
     *, shape: float, scale: float, shift: float = 0.0, low: float | None = None, high: float | None = None
 ) -> Distribution:
-    """The Weibull law of minima, with survival exp(-((x - shift) / scale) ** shape)."""
+    """The Weibull law of minima, with survival exp(-((x - shift) / scale) ** shape).
+
+    Parameters
+    ----------
+    shape, scale
+        Both positive.
+    shift
+        The lower end of the law before truncation.
+    low, high
+        Limits to which the law is truncated, if any.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     law = ot.WeibullMin(positive("scale", scale), positive("shape", shape), finite("shift", shift))
     return truncated(law, low, high)
 
 
 @named_law
 def beta(*, a: float, b: float, low: float = 0.0, high: float = 1.0) -> Distribution:
-    """The beta law of shapes `a` and `b`, stretched over [low, high]."""
+    """The beta law.
+
+    Parameters
+    ----------
+    a, b
+        The shapes: the density is like (x - low)^(a - 1) (high - x)^(b - 1).
+    low, high
+        The ends of the support.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     return ot.Beta(positive("a", a), positive("b", b), *ordered_limits(low, high))
 
 
@@ -303,17 +446,42 @@ def beta(*, a: float, b: float, low: float = 0.0, high: float = 1.0) -> Distribu
 def student(
     *, dof: float, mean: float = 0.0, scale: float = 1.0, low: float | None = None, high: float | None = None
 ) -> Distribution:
-    """Student's law. Its standard deviation is scale * sqrt(dof / (dof - 2)), not `scale`."""
+    """Student's law. Its standard deviation is scale * sqrt(dof / (dof - 2)), not `scale`.
+
+    Parameters
+    ----------
+    dof
+        The degrees of freedom.
+    mean, scale
+        The centre and the scale, before truncation.
+    low, high
+        Limits to which the law is truncated, if any.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     return truncated(ot.Student(positive("dof", dof), finite("mean", mean), positive("scale", scale)), low, high)
 
 
 @named_law
 def poisson(*, mean: float, low: float | None = None, high: float | None = None) -> Distribution:
-    """The Poisson law. `low` and `high` are themselves possible values."""
+    """The Poisson law.
+
+    Parameters
+    ----------
+    mean
+        The mean, before truncation.
+    low, high
+        Limits to which the law is truncated, if any. They are themselves possible values.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
     return truncated(ot.Poisson(positive("mean", mean)), low, high)
-
-
-# MERGED Choosing a law from the little that is known.
 
 
 @named_law
@@ -339,6 +507,22 @@ def from_knowledge(
 
     The last three are outside the guide's table.
 
+    Parameters
+    ----------
+    low, high
+        Limits that the quantity cannot pass.
+    nominal
+        Its most likely value.
+    mean, sd
+        Its mean and its standard deviation.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+
+    Examples
+    --------
     >>> from_knowledge(low=0.15, high=6.5, nominal=1).getClassName()
     'Triangular'
     """
@@ -366,14 +550,14 @@ def from_knowledge(
             excess = known["mean"] - start
             return gamma(shape=(excess / known["sd"]) ** 2, scale=known["sd"] ** 2 / excess, shift=start)
         case ("low", "high", "mean") | ("low", "high", "mean", "sd"):
-            return _beta(start, end, known["mean"], known.get("sd"))
+            return _beta_from_moments(start, end, known["mean"], known.get("sd"))
     raise InputError(
         f"no law follows from {listed(known) or 'nothing'}. Give low and high (with nominal, or mean, or mean and sd), "
         "or mean and sd (with or without low), or low and mean."
     )
 
 
-def _beta(low: float, high: float, mean: float, sd: float | None) -> Distribution:
+def _beta_from_moments(low: float, high: float, mean: float, sd: float | None) -> Distribution:
     position = (mean - low) / (high - low)
     if sd is None:
         total = 1 / min(position, 1 - position)

@@ -1,4 +1,4 @@
-"""`fit`: a law from measurements."""
+"""`fit`: a law from measurements. It chooses the bounds and the candidate families, and tests the result."""
 
 from __future__ import annotations
 
@@ -10,34 +10,42 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otuq._base.errors import InputError, concerning, warn
-from otuq._base.validation import Array, finite, finite_vector, flag, listed, name_list, one_of
-from otuq.inputs.families import Distribution, ordered_limits
-from otuq.inputs.measurements import FAMILIES, Measurements, distinct_starts, member
+from otuq._base.validation import Array, finite_vector, flag, listed, name_list, one_of
+from otuq.inputs.families import Distribution, optional_limits
+from otuq.inputs.measurements import Measurements, distinct_starts
 from otuq.inputs.posterior import (
+    CANDIDATES,
     FamilyPosterior,
-    Integral,
-    PredictiveLaw,
+    WeightedNodes,
     average,
+    evaluate,
     integrate,
     log_likelihood,
     log_logistic,
+    member,
 )
+from otuq.inputs.predictive import PredictiveLaw
 
-_FEWEST_VALUES = 5
+# These constants are choices. The benchmark `fitted_tails` measures the tails that they give.
+FEWEST_VALUES = 5
 # Under this many values, the choice of a single family is mostly chance.
 _FEWEST_TO_CHOOSE = 20
 # Under this coefficient of variation a gamma law is a normal one, and SciPy loses the digits of its tails.
 _NARROWEST_GAMMA = 3e-3
-# In logarithms of the posterior odds: 2 to 1.
+# The lead that Student's law needs, in logarithms of the posterior odds: 2 to 1.
 _STUDENT_LEAD = 0.7
-# In the same logarithms, 20 to 1.
+# How far Johnson's law may be behind the best, in the same logarithms: 20 to 1.
 _JOHNSON_LAG = 3.0
 # A normal law whose mean is under this many sds has 1 % of its mass below 0, and its values would soon show that.
 _NEAREST_MARGIN = 2.3
-# In logarithms of the posterior odds: 20 to 1.
+# How far behind the symmetric families must be for positive values to be bounded by 0: 20 to 1.
 _NORMAL_RULED_OUT = 3.0
 # A single fit to positive values is cut at 0 if it has more than this below: one draw in a billion.
 _NEGLIGIBLE_BELOW_ZERO = 1e-9
+# The tolerance of a single fit, in its free coordinates.
+_FIT_TOLERANCE = 1e-6
+# The test of fit keeps levels this far from 0 and 1.
+_LEAST_LEVEL = 1e-15
 
 
 def fit(
@@ -89,18 +97,20 @@ def fit(
     """
     predictive = flag("predictive", predictive)
     ordered = np.sort(finite_vector("values", values))
-    names = None if families is None else [one_of("family", name, FAMILIES) for name in name_list("families", families)]
+    names = (
+        None if families is None else [one_of("family", name, CANDIDATES) for name in name_list("families", families)]
+    )
     if names == []:
         raise InputError("fit: families is empty. Leave it out to weigh them all.")
-    if ordered.size < _FEWEST_VALUES:
-        raise InputError(f"fit needs at least {_FEWEST_VALUES} values, got {ordered.size}. Use from_knowledge instead.")
+    if ordered.size < FEWEST_VALUES:
+        raise InputError(f"fit needs at least {FEWEST_VALUES} values, got {ordered.size}. Use from_knowledge instead.")
     if len(distinct_starts(ordered)) == 1:
         raise InputError(f"fit: every value is {ordered[0]:g}. Give that number as a constant input.")
     with concerning("fit"):
         start, end = _bounds(ordered, low, high)
     data = Measurements.of(ordered, start, end, is_positive=low is None and _start_at_zero(ordered, names))
     tried = _suitable_families(data) if names is None else names
-    integrals = [integral for name in tried if (integral := integrate(name, data)) is not None]
+    integrals = list(filter(None, (integrate(name, data) for name in tried)))
     if not integrals:
         raise InputError(f"fit: none of {listed(tried)} can describe values from {ordered[0]:g} to {ordered[-1]:g}.")
     if names is None:
@@ -114,19 +124,21 @@ def fit(
             "quantity: confirm that with low=0, or give low=-math.inf for a margin."
         )
     statistics = {name: _anderson_darling(family, data) for name, family in posterior.families.items()}
-    passing = [name for name, statistic in statistics.items() if statistic <= FAMILIES[name].critical]
+    passing = [name for name, statistic in statistics.items() if statistic <= CANDIDATES[name].critical]
     best = next(iter(passing or statistics))
     follows_values = predictive and names is None and not passing
     if not passing:
-        outcome = "The law follows the values themselves, and its tails past them are a guess. " * follows_values
+        outcome = (
+            "The law follows the values themselves, and its tails past them are a guess. " if follows_values else ""
+        )
         warn(
             f"no family fits these {data.size:,} values: the best, {best}, has an Anderson-Darling statistic of "
-            f"{statistics[best]:.3g}, where {FAMILIES[best].critical} is the limit. {outcome}Look for several "
+            f"{statistics[best]:.3g}, where {CANDIDATES[best].critical} is the limit. {outcome}Look for several "
             "populations or outliers."
         )
     if follows_values:
         # The ends of a bounded family that does not fit are no evidence of bounds.
-        posterior = average([each for each in integrals if FAMILIES[each.name].support != "bounded"], data)
+        posterior = average([each for each in integrals if CANDIDATES[each.name].support != "bounded"], data)
     if predictive:
         return PredictiveLaw(posterior, follows_values).ot
     if passing and data.size < _FEWEST_TO_CHOOSE and len(tried) > 1:
@@ -138,10 +150,7 @@ def fit(
 
 
 def _bounds(ordered: Array, low: float | None, high: float | None) -> tuple[float, float]:
-    start = -math.inf if low is None or low == -math.inf else finite("low", low)
-    end = math.inf if high is None or high == math.inf else finite("high", high)
-    if math.isfinite(end - start):
-        ordered_limits(start, end)
+    start, end = optional_limits(low, high)
     if ordered[0] < start:
         raise InputError(f"the value {ordered[0]:.12g} is below low={start:.12g}.")
     if ordered[-1] > end:
@@ -157,12 +166,12 @@ def _start_at_zero(ordered: Array, names: list[str] | None) -> bool:
     if ordered[0] < 0:
         return False
     if names is not None:
-        return bool(ordered[0] == 0) and any(FAMILIES[name].support == "positive" for name in names)
+        return bool(ordered[0] == 0) and any(CANDIDATES[name].support == "positive" for name in names)
     scaled = ordered / ordered[-1]
     return bool(ordered[0] == 0 or scaled.mean() < _NEAREST_MARGIN * scaled.std())
 
 
-def _rule_out_normal(integrals: list[Integral]) -> bool:
+def _rule_out_normal(integrals: list[WeightedNodes]) -> bool:
     """Positive values that are not normal are taken as those of a positive quantity; normal ones may be a margin's."""
     evidence = {each.name: each.log_evidence for each in integrals}
     symmetric = max(evidence.get(name, -math.inf) for name in ("normal", "logistic", "student"))
@@ -171,26 +180,27 @@ def _rule_out_normal(integrals: list[Integral]) -> bool:
 
 def _suitable_families(data: Measurements) -> list[str]:
     if data.of_logs is None:
-        return [name for name, family in FAMILIES.items() if family.support != "positive"]
+        return [name for name, family in CANDIDATES.items() if family.support != "positive"]
     # For positive values, Weibull's is the law of minima.
     left_out = {"gumbel_min", "gamma"} if data.of_logs.spread < _NARROWEST_GAMMA else {"gumbel_min"}
-    return [name for name in FAMILIES if name not in left_out]
+    return [name for name in CANDIDATES if name not in left_out]
 
 
-def _without_needless_johnson(integrals: list[Integral]) -> list[Integral]:
-    """It serves for a skew that the others cannot follow, as after a change of origin or of sign."""
+def _without_needless_johnson(integrals: list[WeightedNodes]) -> list[WeightedNodes]:
+    """Johnson's law serves for a skew that the others cannot follow, as after a change of origin or of sign."""
     best = max(each.log_evidence for each in integrals)
     return [each for each in integrals if each.name != "johnson_su" or each.log_evidence > best - _JOHNSON_LAG]
 
 
-def _without_needless_student(integrals: list[Integral]) -> list[Integral]:
+def _without_needless_student(integrals: list[WeightedNodes]) -> list[WeightedNodes]:
     """Student's law counts only if it is clearly ahead of the logistic law, and not clearly behind another.
 
     Few values never rule out a power tail, and the least weight on one would rule the moments and the far quantiles.
     """
     evidence = {each.name: each.log_evidence for each in integrals}
     student = evidence.pop("student", -math.inf)
-    logistic, best = evidence.get("logistic", -math.inf), max(evidence.values(), default=-math.inf)
+    logistic = evidence.get("logistic", -math.inf)
+    best = max(evidence.values(), default=-math.inf)
     is_needed = student > max(logistic + _STUDENT_LEAD, best - _STUDENT_LEAD)
     return [each for each in integrals if is_needed or each.name != "student"]
 
@@ -198,30 +208,34 @@ def _without_needless_student(integrals: list[Integral]) -> list[Integral]:
 def _anderson_darling(family: FamilyPosterior, data: Measurements) -> float:
     """The statistic of the most probable member, in its form for classes (Choulakian, Lockhart and Stephens 1994)."""
     boundaries, shares = data.empirical_cdf()
-    levels = np.clip(family.most_probable().cdf(boundaries)[0], 1e-15, 1 - 1e-15)
+    levels = np.clip(family.most_probable().cdf(boundaries)[0], _LEAST_LEVEL, 1 - _LEAST_LEVEL)
     masses = np.diff(levels, prepend=0, append=1)
     return float(data.size * ((shares - levels) ** 2 / (levels * (1 - levels))) @ (masses[:-1] + masses[1:]) / 2)
 
 
-def _single_fit(integral: Integral, data: Measurements) -> Distribution:
+def _single_fit(integral: WeightedNodes, data: Measurements) -> Distribution:
     """The maximum of the likelihood; or that of the posterior, where the likelihood may peak only at an edge."""
     from scipy import optimize
 
-    family = FAMILIES[integral.name]
+    family = CANDIDATES[integral.name]
     # The ends of a bounded law would touch the values, and a truncated law or a shape could run off to infinity.
     needs_prior = family.support == "bounded" or family.dimension > 2 or np.isfinite([data.cut, data.high]).any()
 
     def loss(node: Array) -> float:
-        # One more power of the sd turns its divisor n into n - 1.
         logs = log_likelihood(family, data, node[None])
-        return -float((logs + (log_logistic(node[None]) if needs_prior else family.is_unbiased * node[-1]))[0])
+        if needs_prior:
+            logs += log_logistic(node[None])
+        elif family.is_unbiased:
+            logs += node[-1]  # one more power of the sd turns its divisor n into n - 1
+        return -float(logs[0])
 
     start = integral.nodes[0]
     spreads = np.sqrt(integral.weights @ (integral.nodes - start) ** 2)
     simplex = np.vstack([start, start + np.diag(spreads) / 2])
-    found = optimize.minimize(loss, start, method="Nelder-Mead", options={"initial_simplex": simplex, "xatol": 1e-6})
+    options = {"initial_simplex": simplex, "xatol": _FIT_TOLERANCE}
+    found = optimize.minimize(loss, start, method="Nelder-Mead", options=options)
     parameters = family.parameters(data, *found.x[:, None])
     with np.errstate(all="ignore"):
-        is_negative = family.evaluate("cdf", np.array([data.low]), parameters)[0, 0] > _NEGLIGIBLE_BELOW_ZERO
+        is_negative = evaluate(family, "cdf", np.array([data.low]), parameters)[0, 0] > _NEGLIGIBLE_BELOW_ZERO
     chosen = {name: float(value[0]) for name, value in parameters.items()}
     return member(integral.name, chosen, data.low if is_negative else data.cut, data.high)

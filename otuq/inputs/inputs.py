@@ -17,28 +17,36 @@ from otuq._base.formatting import Grid, exact, near, number, with_unit
 from otuq._base.limits import check_size
 from otuq._base.openturns_bridge import quiet_log
 from otuq._base.seeds import Seed, resolve_seed
-from otuq._base.validation import Array, finite, name_list, one_of, shown, unit_table, whole
+from otuq._base.validation import Array, finite, listed, name_list, one_of, shown, unit_table, whole
 from otuq.inputs.conversion import as_law
-from otuq.inputs.dependence import Group, joint_copula, read_groups
+from otuq.inputs.copulas import SMALLEST_LEVEL
+from otuq.inputs.dependence import Group, joint_copula, read_groups, without_constants
 from otuq.inputs.designs import DESIGNS, Design, level_blocks
-from otuq.inputs.distribution import Law
-from otuq.inputs.transforms import StandardSpace, Transform
+from otuq.inputs.distribution import Law, both_tails
+from otuq.inputs.transforms import StandardSpace, Transform, as_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 class Inputs:
-    """Named inputs. Each is an OpenTURNS law, a SciPy law or a constant.
+    """Named uncertain inputs. They are independent unless one of the three kinds of dependence is given.
 
-    Inputs are independent unless one of these is given:
+    Parameters
+    ----------
+    laws
+        By name, an OpenTURNS law, a SciPy law, an exact law or a constant.
+    rank_correlation
+        Spearman's correlations, as `{("A", "B"): 0.5}` or a matrix, through a normal copula.
+    correlation
+        Pearson's correlations, in the same forms, through Nataf's fictive correlations.
+    copula
+        An OpenTURNS copula over the random inputs in their order, or `{("A", "B"): copula}` over some.
+    units
+        By name, the text that tables and plots show. Nothing is converted.
 
-    - `rank_correlation={("A", "B"): 0.5}`: Spearman's correlations, through a normal copula;
-    - `correlation=`, in the same form: Pearson's, through Nataf's fictive correlations;
-    - `copula=`: an OpenTURNS copula over the random inputs in their order, or `{("A", "B"): copula}` over some.
-
-    `units` maps names to the texts that tables and plots show. Nothing is converted.
-
+    Examples
+    --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"R": uq.laws.normal(mean=4, sd=1), "S": uq.laws.uniform(low=0, high=2), "g": 9.81})
     >>> inputs.names, inputs.sample(100, design="lhs", seed=1).shape
@@ -81,7 +89,8 @@ class Inputs:
     @property
     def constants(self) -> dict[str, float]:
         """The value of each constant input."""
-        return {name: ends[0] for name, law in self._laws.items() if (ends := law.support())[0] == ends[1]}
+        supports = {name: law.support() for name, law in self._laws.items()}
+        return {name: low for name, (low, high) in supports.items() if low == high}
 
     @property
     def random_names(self) -> list[str]:
@@ -105,34 +114,158 @@ class Inputs:
         return joint
 
     def fix(self, /, **values: float) -> Inputs:
-        """A copy in which these inputs are constants. The others keep their laws: they are not conditioned."""
-        fixed = copy.copy(self)
-        fixed._laws = dict(self._laws)
-        for name, value in values.items():
-            fixed._laws[one_of("input", name, self._laws)] = as_law(finite(f"input {shown(name)}", value))
-        groups = (group.restricted([name for name in group.names if name not in values]) for group in self._groups)
-        fixed._groups = tuple(group for group in groups if group is not None)
-        return fixed
+        """Make some inputs constants. The others keep their laws: they are not conditioned.
+
+        Parameters
+        ----------
+        **values
+            By name, the value of each input to fix.
+
+        Returns
+        -------
+        Inputs
+            A copy with those constants.
+        """
+        return self.replace(**{name: finite(f"input {shown(name)}", value) for name, value in values.items()})
+
+    def replace(self, /, **laws: Any) -> Inputs:
+        """Give some inputs other laws, and keep the order, the units and the dependence as it was stated.
+
+        A copula stays the same. Stated correlations stay the same too, so their normal copula is computed again, and
+        those that the new laws cannot reach are refused. An input that becomes a constant loses its dependence.
+
+        Parameters
+        ----------
+        **laws
+            By name, the new law or constant.
+
+        Returns
+        -------
+        Inputs
+            A copy with those laws.
+
+        Examples
+        --------
+        >>> import otuq as uq
+        >>> unit = uq.laws.uniform(low=0, high=1)
+        >>> inputs = uq.Inputs({"R": unit, "S": unit}, correlation={("R", "S"): 0.5})
+        >>> inputs.replace(S=uq.laws.gumbel(mean=2, sd=1)).dependence()
+        ['R, S: Pearson correlation 0.5']
+        """
+        changed = copy.copy(self)
+        changed._laws = dict(self._laws)
+        for name, law in laws.items():
+            one_of("input", name, self._laws)
+            with concerning(f"input {shown(name)}"):
+                changed._laws[name] = as_law(law)
+        groups: list[Group] = []
+        for group in without_constants(self._groups, changed.constants):
+            groups += [group] if laws.keys().isdisjoint(group.names) else group.with_laws(changed._laws)
+        changed._groups = tuple(groups)
+        return changed
+
+    def logpdf(self, x: ArrayLike | Mapping[str, ArrayLike]) -> Any:
+        """The logarithm of the joint density: that of each law, plus that of each copula.
+
+        At an atom, the mass stands for the density. So a constant adds 0 at its value, and rules out any other.
+        Inputs that depend on others must be continuous.
+
+        Parameters
+        ----------
+        x
+            One point, rows of points, or a dict by name, in which constants may be left out.
+
+        Returns
+        -------
+        float or array
+            The logarithm at each point; minus infinity where the inputs are impossible.
+
+        Examples
+        --------
+        >>> import otuq as uq
+        >>> inputs = uq.Inputs({"a": uq.laws.exponential(rate=1), "b": uq.laws.uniform(low=0, high=1), "g": 9.81})
+        >>> inputs.logpdf({"a": [2, -1], "b": 0.5}).tolist()
+        [-2.0, -inf]
+        """
+        rows, is_point = as_rows("x", x, self.names, self.constants)
+        columns = dict(zip(self._laws, rows.T, strict=True))
+        constants = self.constants
+        logs = np.array([self._laws[name].log_likelihood(columns[name]) for name in self.random_names])
+        logs = logs.reshape(len(self._laws) - len(constants), len(rows))
+        is_possible = (logs > -np.inf).all(axis=0)
+        for name, value in constants.items():
+            is_possible &= columns[name] == value
+        total = logs[:, is_possible].sum(axis=0)
+        for group in self._groups:
+            if stepped := [name for name in group.names if not self._laws[name].is_continuous]:
+                raise InputError(f"{listed(stepped)} has atoms and depends on other inputs, so there is no density.")
+            if total.size:
+                tails = [both_tails(self._laws[n], columns[n][is_possible], SMALLEST_LEVEL) for n in group.names]
+                below, above = np.stack(tails, axis=-1)
+                with np.errstate(all="ignore"):
+                    total += group.copula.log_density(below, above)
+        found = np.full(len(rows), -np.inf)
+        # NaN comes from scores that overflow, on the very edge of a support.
+        found[is_possible] = np.where(np.isnan(total), -np.inf, total)
+        return float(found[0]) if is_point else found
 
     def sample(self, n: int, design: Design = "random", seed: Seed = None) -> Array:
-        """An (n, d) array of input values. A larger random or Sobol design begins with the same rows."""
+        """Draw a design of experiments. A larger random or Sobol design begins with the same rows.
+
+        Parameters
+        ----------
+        n
+            The number of rows.
+        design
+            "random", "lhs" for a Latin hypercube, or "sobol" for a scrambled Sobol sequence.
+        seed
+            Makes the draw repeatable.
+
+        Returns
+        -------
+        array
+            Shape (n, d), with a column for each of `names`.
+        """
         n = whole("n", n)
         check_size(n, len(self._laws))
-        x, start = np.empty((n, len(self._laws))), 0
+        x = np.empty((n, len(self._laws)))
+        start = 0
         for block in self.sample_blocks(n, design, resolve_seed(seed)):
             x[start : start + len(block)] = block
             start += len(block)
         return x
 
     def sample_blocks(self, n: int, design: Design, seed: int) -> Iterator[Array]:
-        """The rows of `sample`, a block at a time, for a design too large to keep."""
+        """Draw a design that is too large to keep.
+
+        Parameters
+        ----------
+        n, design, seed
+            As for `sample`.
+
+        Returns
+        -------
+        iterator
+            The rows of `sample`, a block at a time.
+        """
         axis = {name: index for index, name in enumerate(self.random_names)}
         ties = [([axis[name] for name in group.names], group.copula) for group in self._groups]
         for levels in level_blocks(one_of("design", design, DESIGNS), n, len(axis), ties, seed):
             yield self.at_levels(levels)
 
     def at_levels(self, levels: Array) -> Array:
-        """Rows of all the inputs, from rows of the probability levels of the random ones."""
+        """Map probability levels to input values, through the quantiles of each law.
+
+        Parameters
+        ----------
+        levels
+            Rows with a column for each of `random_names`.
+
+        Returns
+        -------
+        array
+            Rows with a column for each of `names`.
+        """
         by_input = dict(zip(self.random_names, levels.T.copy(), strict=True))
         x = np.empty((len(self._laws), len(levels)))
         for row, (name, law) in enumerate(self._laws.items()):
@@ -142,43 +275,103 @@ class Inputs:
         return x.T
 
     def with_constants(self, values: Array) -> Array:
-        """Rows of all the inputs, from rows of the values of the random ones."""
+        """Put the constants among the values of the random inputs.
+
+        Parameters
+        ----------
+        values
+            Rows with a column for each of `random_names`.
+
+        Returns
+        -------
+        array
+            Rows with a column for each of `names`.
+        """
         constants = self.constants
         x = np.tile([constants.get(name, 0.0) for name in self._laws], (*values.shape[:-1], 1))
         x[..., [name not in constants for name in self._laws]] = values
         return x
 
     def standard_space(self, transform: Transform = "auto", order: Sequence[str] | None = None) -> StandardSpace:
-        """The transform to standard space as an object, with its `kind` and the `distribution` that it leads to."""
+        """The transform to standard space, where constants have no axis.
+
+        Parameters
+        ----------
+        transform
+            `"nataf"` needs an elliptical copula, and under Student's it is the generalised transform, to a spherical
+            Student law. `"rosenblatt"` always leads to independent standard normal variables. `"auto"` takes Nataf's
+            transform where it exists.
+        order
+            The order in which Rosenblatt's transform conditions the inputs. It does not change that of the axes.
+
+        Returns
+        -------
+        StandardSpace
+            The transform, with its `kind` and the `distribution` that it leads to.
+        """
         return StandardSpace(self._laws, self.constants, self._groups, transform, order)
 
     def to_standard(
         self, x: ArrayLike | Mapping[str, ArrayLike], transform: Transform = "auto", order: Sequence[str] | None = None
     ) -> Array:
-        """Map input values (a point, rows, or a dict by name) to standard space, where constants have no axis.
+        """Map input values to standard space.
 
-        `"nataf"` needs an elliptical copula, and under Student's it is the generalised transform, to a spherical
-        Student law. `"rosenblatt"` always leads to independent standard normal variables; it conditions each input on
-        those before it in `order`, which changes the map but not the order of the axes. `"auto"` takes Nataf's
-        transform where it exists.
+        Parameters
+        ----------
+        x
+            One point, rows of points, or a dict by name.
+        transform, order
+            As for `standard_space`.
+
+        Returns
+        -------
+        array
+            The point or the rows, with an axis for each of `random_names`.
         """
         return self.standard_space(transform, order).to_standard(x)
 
     def from_standard(
         self, u: ArrayLike | Mapping[str, ArrayLike], transform: Transform = "auto", order: Sequence[str] | None = None
     ) -> Array:
-        """The inverse of `to_standard`, with the constants filled in."""
+        """Map points of standard space to input values.
+
+        Parameters
+        ----------
+        u
+            One point, rows of points, or a dict by name.
+        transform, order
+            As for `standard_space`.
+
+        Returns
+        -------
+        array
+            The point or the rows, with the constants filled in.
+        """
         return self.standard_space(transform, order).from_standard(u)
 
     def plot(self, name: str, ax: Axes | None = None) -> Axes:
-        """Draw the law of one input."""
+        """Draw the law of one input.
+
+        Parameters
+        ----------
+        name
+            The input.
+        ax
+            The axes to draw on; by default, new ones.
+
+        Returns
+        -------
+        Axes
+            Those axes.
+        """
         ax = self._laws[one_of("input", name, self._laws)].plot(ax)
         ax.set_xlabel(plotting.label(name, self._units))
         return ax
 
     def table(self) -> Grid:
         """One row for each input: its law, mean and standard deviation."""
-        rows, constants = [], self.constants
+        rows = []
+        constants = self.constants
         for name, law in self._laws.items():
             label = with_unit(name, self._units)
             if name in constants:
@@ -209,6 +402,7 @@ def require_inputs(inputs: object) -> Inputs:
 
 def require_random_names(inputs: object) -> list[str]:
     """The names of the inputs that vary, of which there must be one at least."""
-    if not (names := require_inputs(inputs).random_names):
+    names = require_inputs(inputs).random_names
+    if not names:
         raise InputError("every input is a constant, so there is no effect to measure. Give one of them a law.")
     return names

@@ -16,7 +16,7 @@ from otuq.inputs.distribution import Law
 
 def scipy_law(value: Any) -> Law | None:
     """`value` as a `Law` if it is one of SciPy's, else None."""
-    # Whoever made a SciPy law has imported scipy.stats; others need not wait a second for it.
+    # Importing scipy.stats takes a second, and a SciPy law cannot exist before it is imported.
     stats = sys.modules.get("scipy.stats")
     if stats is None or isinstance(value, type):
         return None
@@ -35,7 +35,8 @@ def scipy_law(value: Any) -> Law | None:
 class _SciPyLaw(Law):
     def __init__(self, law: Any, discrete: bool) -> None:
         self._law = law
-        self.is_continuous, self.is_discrete = not discrete, discrete
+        self.is_continuous = not discrete
+        self.is_discrete = discrete
         try:
             with np.errstate(all="ignore"):
                 low, high = law.support()
@@ -56,8 +57,8 @@ class _SciPyLaw(Law):
     def _density(self, x: Array) -> Array:
         return np.asarray((self._law.pmf if self.is_discrete else self._law.pdf)(x), dtype=float)
 
-    def _cdf(self, x: Array) -> Array:
-        return np.asarray(self._law.cdf(x), dtype=float)
+    def _log_likelihood(self, x: Array) -> Array:
+        return super()._log_likelihood(x) if self.is_discrete else np.asarray(self._law.logpdf(x), dtype=float)
 
 
 class FrozenSciPyLaw(_SciPyLaw):
@@ -76,12 +77,9 @@ class FrozenSciPyLaw(_SciPyLaw):
         shapes, location, scale = family._parse_args(*self._law.args, **self._law.kwds)
         is_scipys = type(getattr(sys.modules["scipy.stats"], str(family.name), None)) is type(family)
         is_plain = is_scipys and not any(map(np.ndim, (*self._law.args, *self._law.kwds.values())))
-        return (
-            family.name if is_plain else "",
-            float(location),
-            float(scale),
-            tuple(map(float, shapes)) if is_plain else (),
-        )
+        if not is_plain:
+            return "", float(location), float(scale), ()
+        return family.name, float(location), float(scale), tuple(map(float, shapes))
 
     def standard_form(self) -> FrozenSciPyLaw | None:
         """The same family and shapes at location 0 and scale 1; None for a family of the user's own."""
@@ -97,11 +95,12 @@ class FrozenSciPyLaw(_SciPyLaw):
 
     def _at_atom_below(self, method: str, x: Array) -> Array:
         """Between the atoms of a discrete family, some of SciPy's CDFs are interpolated, and some are NaN."""
-        family, keywords = self._law.dist, dict(self._law.kwds)
+        family = self._law.dist
         if not self.is_discrete or hasattr(family, "xk"):
             return np.asarray(getattr(self._law, method)(x), dtype=float)
-        shapes, given = self._law.args[: family.numargs], self._law.args[family.numargs :]
-        shift = keywords.pop("loc", given[0] if given else 0)
+        keywords = dict(self._law.kwds)
+        shapes = self._law.args[: family.numargs]
+        shift = keywords.pop("loc", self._law.args[-1] if len(self._law.args) > family.numargs else 0)
         counts = np.round(x - shift)
         counts -= counts + shift > x
         values = np.asarray(getattr(family, method)(counts, *shapes, **keywords), dtype=float)
@@ -162,7 +161,7 @@ class SciPyVariable(_SciPyLaw):
 
     def _cdf(self, x: Array) -> Array:
         # SciPy interpolates these between the atoms of a discrete law.
-        return super()._cdf(np.floor(x) if self.is_discrete else x)
+        return np.asarray(self._law.cdf(np.floor(x) if self.is_discrete else x), dtype=float)
 
     def _sf(self, x: Array) -> Array:
         return np.asarray(self._law.ccdf(np.floor(x) if self.is_discrete else x), dtype=float)

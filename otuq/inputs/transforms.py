@@ -17,13 +17,21 @@ from otuq.inputs.distribution import Law, normal_score, student_score
 
 Transform: TypeAlias = Literal["auto", "rosenblatt", "nataf"]
 
+# The step of the Jacobian's central differences, in standard space: a choice, not tuned.
 _STEP = 1e-4
 
 
 class StandardSpace:
-    """One transform between the inputs and a spherical law, with one axis for each of `names`.
+    """One transform between the inputs and a spherical law. `Inputs.standard_space` makes one.
 
-    `kind` is "nataf", "generalised nataf" or "rosenblatt". `order` is that in which inputs are conditioned.
+    Attributes
+    ----------
+    names
+        The random inputs, in the order of the axes.
+    kind
+        "nataf", "generalised nataf" or "rosenblatt".
+    order
+        The order in which the inputs are conditioned.
     """
 
     def __init__(
@@ -35,19 +43,21 @@ class StandardSpace:
         order: Sequence[str] | None,
     ) -> None:
         one_of("transform", transform, get_args(Transform))
-        self._laws, self._constants = laws, constants
+        self._laws = laws
+        self._constants = constants
         self.names = [name for name in laws if name not in constants]
         self._axis = {name: axis for axis, name in enumerate(self.names)}
         sequence = self.names if order is None else self._checked_order(order)
         self.order = [name for name in sequence if name in self._axis]
-        ordered = [kept for group in groups if (kept := group.restricted(sequence))]
+        ordered = list(filter(None, (group.restricted(sequence) for group in groups)))
         self._ties = [([self._axis[name] for name in group.names], group.copula) for group in ordered]
         self._student: StudentCopula | None = None
         whole = ordered[0].copula if ordered and len(ordered[0].names) == len(self.names) else None
         if transform == "rosenblatt":
             self.kind = "rosenblatt"
         elif isinstance(whole, StudentCopula):
-            self.kind, self._student = "generalised nataf", whole
+            self.kind = "generalised nataf"
+            self._student = whole
         elif all(isinstance(group.copula, GaussianCopula) for group in ordered):
             self.kind = "nataf"
         elif transform == "auto":
@@ -92,9 +102,8 @@ class StandardSpace:
                 raise InputError(
                     f"input {shown(name)} is at an end of its range, which has no image in standard space."
                 )
-            u[:, axes] = (self._student.to_spherical if self._student else copula.to_normal)(
-                below[:, axes], above[:, axes]
-            )
+            forward = self._student.to_spherical if self._student else copula.to_normal
+            u[:, axes] = forward(below[:, axes], above[:, axes])
         return u[0] if is_point else u
 
     def from_standard(self, u: Any) -> Array:

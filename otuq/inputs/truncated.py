@@ -15,11 +15,14 @@ import openturns as ot
 from otuq._base.formatting import exact
 from otuq._base.openturns_bridge import concrete
 from otuq._base.validation import Array
-from otuq.inputs.distribution import LARGEST_UNIFORM, Law
+from otuq.inputs.distribution import LARGEST_UNIFORM, Law, probability_between
 
 
 class TruncatedLaw(Law):
-    """The law of `parent`, given that it lies in [low, high]. `distribution` is the same in OpenTURNS."""
+    """The law of `parent`, given that it lies in [low, high]. `distribution` is the same in OpenTURNS.
+
+    `kept` is the probability of that interval under the parent.
+    """
 
     def __init__(self, parent: Law, low: float, high: float, distribution: Any) -> None:
         self.parent = parent
@@ -27,8 +30,9 @@ class TruncatedLaw(Law):
         start, end = parent.support()
         self._cuts = (low if low > start else -math.inf, high if high < end else math.inf)
         self._support = (max(low, start), min(high, end))
-        self._below, self._above = float(parent.cdf(low)), float(parent.sf(high))
-        self.kept = float(kept_probability(parent, low, high))
+        self._below = float(parent.cdf(low))
+        self._above = float(parent.sf(high))
+        self.kept = float(probability_between(parent, low, high))
 
     @property
     def ot(self) -> Any:
@@ -39,14 +43,16 @@ class TruncatedLaw(Law):
         return self._support
 
     def describe(self) -> str:
-        low, high = self._cuts
-        if math.isfinite(low) and math.isfinite(high):
-            return f"{self.parent.describe()} on [{exact(low)}, {exact(high)}]"
-        cut = f" above {exact(low)}" if math.isfinite(low) else f" below {exact(high)}" if math.isfinite(high) else ""
-        return self.parent.describe() + cut
+        return self.parent.describe() + bounds_in_words(*self._cuts)
 
     def _density(self, x: Array) -> Array:
         return np.where((x >= self._support[0]) & (x <= self._support[1]), self.parent.pdf(x) / self.kept, 0.0)
+
+    def _log_likelihood(self, x: Array) -> Array:
+        is_inside = (x >= self._support[0]) & (x <= self._support[1])
+        return np.where(is_inside, self.parent.log_likelihood(x) - math.log(self.kept), -np.inf)
+
+    # When the interval lies in one tail of the parent, only that tail has the digits.
 
     def _cdf(self, x: Array) -> Array:
         if self._below > 0.5:
@@ -69,6 +75,10 @@ class TruncatedLaw(Law):
         return np.asarray(self.parent.isf(np.minimum(self._above + q * self.kept, LARGEST_UNIFORM)))
 
 
-def kept_probability(law: Law, low: Array | float, high: Array | float) -> Array:
-    """P(low < X ≤ high), from the tail in which it is precise."""
-    return np.asarray(np.where(law.cdf(low) > 0.5, law.sf(low) - law.sf(high), law.cdf(high) - law.cdf(low)))
+def bounds_in_words(low: float, high: float) -> str:
+    """What follows the description of a law to give its finite bounds."""
+    if math.isfinite(low) and math.isfinite(high):
+        return f" on [{exact(low)}, {exact(high)}]"
+    if math.isfinite(low):
+        return f" above {exact(low)}"
+    return f" below {exact(high)}" if math.isfinite(high) else ""

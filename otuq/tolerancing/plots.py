@@ -3,45 +3,61 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from otuq._base import plotting
+from otuq.inputs.distribution import Law
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from otuq.tolerancing.stack import Stack
-
-_RAREST, _MOST_BARS, _LONGEST_NAME = 1e-12, 12, 30
+MOST_BARS = 12
+_LONGEST_NAME = 30
+# The tails out to which the density is drawn, and the other views.
+_DENSITY_TAIL = 1e-4
+_RAREST = 1e-12
 # A heavy tail is drawn out to this many interquartile ranges.
 _FARTHEST = 12
 _NORMAL: dict[str, Any] = {"color": plotting.ORANGE, "linestyle": "--", "label": "normal law"}
 
 
-def density(ax: Axes, stack: Stack) -> None:
+class StackFigures(NamedTuple):
+    """The fields of a stack that its pictures show. `law` does not warn."""
+
+    law: Law
+    name: str
+    unit: str
+    nominal: float
+    mean: float
+    sd: float
+    worst_case: tuple[float, float]
+    rss: tuple[float, float]
+    limits: tuple[float | None, float | None]
+
+
+def density(ax: Axes, stack: StackFigures) -> None:
     """The density, or the probabilities of a discrete stack."""
-    law = stack.law.quietly
+    law = stack.law
     if law.is_continuous:
-        x = np.linspace(*_extent(stack, 1e-4), 601)
+        x = np.linspace(*_extent(stack, _DENSITY_TAIL), 601)
         values = np.nan_to_num(law.pdf(x), posinf=np.nan)
         ax.plot(x, values, color=plotting.BLUE, label="exact law")
         ax.fill_between(x, values, color=plotting.BLUE, alpha=0.15, linewidth=0)
         if math.isfinite(stack.sd):
-            ax.plot(
-                x, np.exp(-(((x - stack.mean) / stack.sd) ** 2) / 2) / (stack.sd * math.sqrt(2 * math.pi)), **_NORMAL
-            )
+            scores = (x - stack.mean) / stack.sd
+            ax.plot(x, np.exp(-(scores**2) / 2) / (stack.sd * math.sqrt(2 * math.pi)), **_NORMAL)
         ax.set(ylabel="density", xlim=(x[0], x[-1]), ylim=(0, None))
     else:
         law.plot(ax)
     _marks(ax, stack)
 
 
-def tails(ax: Axes, stack: Stack) -> None:
+def tails(ax: Axes, stack: StackFigures) -> None:
     """The share of assemblies beyond each value."""
-    law = stack.law.quietly
+    law = stack.law
     x = np.linspace(*_extent(stack, _RAREST), 1001)
     ax.semilogy(x, np.maximum(np.minimum(law.cdf(x), law.sf(x)), 1e-300), color=plotting.BLUE, label="exact law")
     if 0 < stack.sd < math.inf:
@@ -50,10 +66,11 @@ def tails(ax: Axes, stack: Stack) -> None:
     _marks(ax, stack)
 
 
-def dispersion(ax: Axes, stack: Stack) -> None:
+def dispersion(ax: Axes, stack: StackFigures) -> None:
     """δ(q), with the widths that the two classic rules give."""
-    law, size, q = stack.law.quietly, abs(stack.nominal), np.geomspace(_RAREST, 1, 200)
-    widths = (law.isf(q / 2) - law.ppf(q / 2)) / size
+    size = abs(stack.nominal)
+    q = np.geomspace(_RAREST, 1, 200)
+    widths = (stack.law.isf(q / 2) - stack.law.ppf(q / 2)) / size
     ax.semilogx(q, widths, color=plotting.BLUE, label="exact law")
     if math.isfinite(stack.sd):
         ax.semilogx(q, -2 * special.ndtri(q / 2) * stack.sd / size, **_NORMAL)
@@ -64,25 +81,25 @@ def dispersion(ax: Axes, stack: Stack) -> None:
     plotting.legend(ax)
 
 
-def contributions(ax: Axes, stack: Stack) -> None:
-    """The largest shares of the variance."""
-    shares, count = stack._by_name(stack._shares, _MOST_BARS), len(stack._ranked)
-    plotting.ranked_bars(ax, {"": shares}, plotting.literal(f"share of the variance of {stack.name}"))
-    names = [name if len(name) <= _LONGEST_NAME else f"{name[:14]}…{name[-14:]}" for name in shares]
-    ax.set_yticks(range(len(names)), map(plotting.literal, names))
-    ax.set_ylabel(f"first {_MOST_BARS} of {count:,} parts" if count > _MOST_BARS else "")
+def contributions(ax: Axes, name: str, shares: dict[str, float], count: int) -> None:
+    """The largest `shares` of the variance of `name`, among `count` parts."""
+    plotting.ranked_bars(ax, {"": shares}, plotting.literal(f"share of the variance of {name}"))
+    half = _LONGEST_NAME // 2 - 1
+    labels = [part if len(part) <= _LONGEST_NAME else f"{part[:half]}…{part[-half:]}" for part in shares]
+    ax.set_yticks(range(len(labels)), map(plotting.literal, labels))
+    ax.set_ylabel(f"first {len(shares)} of {count:,} parts" if count > len(shares) else "")
 
 
-def _rules(stack: Stack) -> list[tuple[str, tuple[float, float], str, str]]:
+def _rules(stack: StackFigures) -> list[tuple[str, tuple[float, float], str, str]]:
     return [
         ("root sum square", stack.rss, plotting.GREEN, ":"),
         ("worst case", stack.worst_case, plotting.PURPLE, "-."),
     ]
 
 
-def _extent(stack: Stack, tail: float) -> tuple[float, float]:
+def _extent(stack: StackFigures, tail: float) -> tuple[float, float]:
     """The range between two quantiles, and out to the limits unless they would squash it."""
-    law = stack.law.quietly
+    law = stack.law
     low, high = float(law.ppf(tail)), float(law.isf(tail))
     first, middle, third = law.ppf([0.25, 0.5, 0.75])
     if third > first:
@@ -92,7 +109,7 @@ def _extent(stack: Stack, tail: float) -> tuple[float, float]:
     return low - 0.05 * (high - low), high + 0.05 * (high - low)
 
 
-def _marks(ax: Axes, stack: Stack) -> None:
+def _marks(ax: Axes, stack: StackFigures) -> None:
     start, end = ax.get_xlim()
     marks = [
         ("nominal", (stack.nominal,), plotting.GREY, "-"),
@@ -100,18 +117,14 @@ def _marks(ax: Axes, stack: Stack) -> None:
         ("limits", stack.limits, plotting.RED, "-"),
     ]
     for label, places, colour, dashes in marks:
-        if shown := [x for x in places if x is not None and start <= x <= end]:
-            width = 0.8 if label == "nominal" else 1.4
-            ax.vlines(
-                shown,
-                0,
-                1,
-                transform=ax.get_xaxis_transform(),
-                color=colour,
-                linestyle=dashes,
-                linewidth=width,
-                label=label,
-            )
+        visible = [x for x in places if x is not None and start <= x <= end]
+        if visible:
+            style: dict[str, Any] = {
+                "color": colour,
+                "linestyle": dashes,
+                "linewidth": 0.8 if label == "nominal" else 1.4,
+            }
+            ax.vlines(visible, 0, 1, transform=ax.get_xaxis_transform(), label=label, **style)
     ax.set_xlabel(plotting.label(stack.name, {stack.name: stack.unit} if stack.unit else {}))
     # With an offset, the axis would read like a deviation.
     ax.ticklabel_format(axis="x", useOffset=False)

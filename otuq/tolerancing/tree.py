@@ -14,9 +14,14 @@ from otuq.tolerancing.table import Sheet
 
 TOP = -1
 _UNKNOWN = -2
+# These limits are choices, not tuned.
+# A misspelt parent is compared with so many names.
 _MOST_SUGGESTED = 2000
-# Slips of spelling are looked for in tables that a person may have typed.
+# Names that differ by case alone are looked for in tables of up to so many rows, from that many letters on.
 _MOST_TYPED = 10_000
+_SHORTEST_WORD = 3
+# A longer cycle of parents is not spelt out.
+_LONGEST_CYCLE = 8
 
 
 def first_rows(names: list[str]) -> Indices:
@@ -25,7 +30,8 @@ def first_rows(names: list[str]) -> Indices:
     # Sorting hashes finds the few repeats far sooner than a dict of a million names is filled.
     hashes = np.fromiter(map(hash, names), np.int64, len(names))
     ordered = np.sort(hashes)
-    if (repeated := ordered[1:][ordered[1:] == ordered[:-1]]).size:
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    if repeated.size:
         seen: dict[str, int] = {}
         for row in np.flatnonzero(np.isin(hashes, repeated)).tolist():
             first[row] = seen.setdefault(names[row], row)
@@ -37,38 +43,39 @@ def _near_repeats(sheet: Sheet) -> list[str]:
     seen: dict[str, int] = {}
     for row, name in enumerate(sheet.names if len(sheet.names) <= _MOST_TYPED else ()):
         other = seen.setdefault(" ".join(name.split()).casefold(), row)
-        if sheet.names[other] != name and len(name) > 2:
+        if sheet.names[other] != name and len(name) >= _SHORTEST_WORD:
             return [
                 f"{sheet.label(other)} and {sheet.label(row)} are two variables. If they are one, spell them alike."
             ]
     return []
 
 
-class Tree:
+class AssemblyTree:
     """A part or a sub-assembly is known by its `first` row; each of its rows hangs it under a parent, with a weight."""
 
     def __init__(self, sheet: Sheet, first: Indices, is_assembly: Mask) -> None:
-        self.first, self.size = first, len(first)
-        self.assemblies = {
-            sheet.names[row]: row for row in np.flatnonzero(is_assembly & (first == np.arange(self.size))).tolist()
-        }
+        self.first = first
+        self.size = len(first)
+        is_first = first == np.arange(self.size)
+        self.assemblies = {sheet.names[row]: row for row in np.flatnonzero(is_assembly & is_first).tolist()}
         self.weight = np.nan_to_num(sheet.column("weight"), nan=1.0, posinf=np.inf, neginf=-np.inf)
         if np.isinf(self.weight).any():
             sheet.refuse(np.isinf(self.weight).argmax(), "its weight is not finite.")
         self.parent = self._parents(sheet)
-        self._of_parts, self._levels = np.flatnonzero(~is_assembly), self._ordered(sheet, np.flatnonzero(is_assembly))
+        self._of_parts = np.flatnonzero(~is_assembly)
+        self._levels = self._ordered(sheet, np.flatnonzero(is_assembly))
         self.notes = self._repeats(sheet) + _near_repeats(sheet)
 
     def _parents(self, sheet: Sheet) -> Indices:
         if not sheet.parents:
-            parent = np.full(self.size, TOP)
-        else:
-            # A data frame saves part numbers as 100.0 in a column that has empty cells.
-            known = {f"{name}.0": row for name, row in self.assemblies.items() if name.isdecimal()}
-            known |= dict.fromkeys(BLANKS, TOP) | self.assemblies
-            parent = np.fromiter(map(known.get, sheet.parents, itertools.repeat(_UNKNOWN)), np.intp, self.size)
+            return np.full(self.size, TOP)
+        # A data frame saves part numbers as 100.0 in a column that has empty cells.
+        known = {f"{name}.0": row for name, row in self.assemblies.items() if name.isdecimal()}
+        known |= dict.fromkeys(BLANKS, TOP) | self.assemblies
+        parent = np.fromiter(map(known.get, sheet.parents, itertools.repeat(_UNKNOWN)), np.intp, self.size)
         if (parent == _UNKNOWN).any():
-            name = sheet.parents[row := int((parent == _UNKNOWN).argmax())]
+            row = int((parent == _UNKNOWN).argmax())
+            name = sheet.parents[row]
             if name in sheet.names:
                 sheet.refuse(row, f"its parent is {sheet.label(sheet.names.index(name))}, a part. A parent has no law.")
             meant = nearest(name, itertools.islice(self.assemblies, _MOST_SUGGESTED))
@@ -81,37 +88,41 @@ class Tree:
     def _ordered(self, sheet: Sheet, rows: Indices) -> list[Indices]:
         """The rows of sub-assemblies by level: each comes after all the rows of its parent."""
         rows = rows[np.argsort(self.parent[rows], kind="stable")]
-        parents, waiting = self.parent[rows], np.bincount(self.first[rows], minlength=self.size)
-        levels, reached = [], np.array([TOP])
-        while (
-            level := rows[ranges(np.searchsorted(parents, reached), np.searchsorted(parents, reached, "right"))[1]]
-        ).size:
+        parents = self.parent[rows]
+        waiting = np.bincount(self.first[rows], minlength=self.size)
+        levels = []
+        reached = np.array([TOP])
+        while True:
+            level = rows[ranges(np.searchsorted(parents, reached), np.searchsorted(parents, reached, "right"))[1]]
+            if not level.size:
+                break
             levels.append(level)
             np.subtract.at(waiting, self.first[level], 1)
             reached = np.unique(self.first[level])
             reached = reached[waiting[reached] == 0]
         if waiting.any():
-            above = {
-                int(self.first[row]): int(self.parent[row])
-                for row in rows
-                if self.parent[row] != TOP and waiting[self.parent[row]]
-            }
-            path, row = {}, int(waiting.argmax())
-            while row not in path:
-                path[row], row = sheet.names[row], above[row]
-            cycle = [*list(path.values())[list(path).index(row) :], sheet.names[row]]
-            chain = (
-                " in ".join(map(shown, cycle))
-                if len(cycle) <= 8
-                else counted(len(cycle) - 1, "sub-assembly", "sub-assemblies")
-            )
-            sheet.refuse(row, f"it is inside itself, by a cycle of parents: {chain}.")
+            self._refuse_cycle(sheet, rows, waiting > 0)
         is_parent = np.bincount(self.parent + 1, minlength=self.size + 1)[1:] > 0
         for row in np.sort(rows[~is_parent[self.first[rows]]])[:1]:
             sheet.refuse(
                 row, "it has no law, and no row has it as parent. Give its law; a fixed dimension is 'constant'."
             )
         return levels
+
+    def _refuse_cycle(self, sheet: Sheet, rows: Indices, is_waiting: Mask) -> None:
+        """Go up from a sub-assembly that was never reached, through others like it, until one comes again."""
+        rows = rows[(self.parent[rows] != TOP) & is_waiting[self.parent[rows]]]
+        above = dict(zip(self.first[rows].tolist(), self.parent[rows].tolist(), strict=True))
+        path = {}
+        row = int(is_waiting.argmax())
+        while row not in path:
+            path[row] = sheet.names[row]
+            row = above[row]
+        cycle = [*list(path.values())[list(path).index(row) :], sheet.names[row]]
+        chain = " in ".join(map(shown, cycle))
+        if len(cycle) > _LONGEST_CYCLE:
+            chain = counted(len(cycle) - 1, "sub-assembly", "sub-assemblies")
+        sheet.refuse(row, f"it is inside itself, by a cycle of parents: {chain}.")
 
     def _repeats(self, sheet: Sheet) -> list[str]:
         again = np.flatnonzero(self.first != np.arange(self.size))

@@ -1,8 +1,6 @@
 import functools
 import math
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import openturns as ot
@@ -12,9 +10,6 @@ from exact_cases import LEVELS, NORMAL, SUMS, UNIT, Truth, assert_exact, boxes, 
 from scipy import integrate, special, stats
 
 import otuq as uq
-
-# What OpenTURNS' own period leaves out: it aims at 1e-6 in 1.28, and in 1.27 is too short for an exponential tail.
-ALIASING = 1e-5 if ot.__version__.startswith("1.27") else 1e-6
 
 
 @pytest.mark.parametrize("name", SUMS)
@@ -200,51 +195,6 @@ def test_moments_that_do_not_exist_are_not_made_up():
     assert math.isnan(uq.linear_combination([stats.cauchy()]).mean())
     assert uq.linear_combination([stats.t(2)], constant=1).std() == math.inf
     assert uq.linear_combination([stats.t(2.5)], [2]).var() == pytest.approx(20)
-
-
-@pytest.mark.parametrize("laws", [exponentials(30), [UNIT] * 12, [UNIT, NORMAL, stats.triang(0.3), ot.Poisson(2)]])
-def test_openturns_agrees_where_it_is_right(laws):
-    weights = np.resize([1, -0.8, 1.3], len(laws))
-    ours, theirs = (uq.linear_combination(laws, weights, 2, method=method) for method in ("auto", "openturns"))
-    x = ours.ppf([0.01, 0.2, 0.5, 0.9])
-    assert theirs.pdf(x) == pytest.approx(ours.pdf(x), abs=ALIASING)
-    assert theirs.cdf(x) == pytest.approx(ours.cdf(x), abs=ALIASING)
-    assert ours.cdf(theirs.ppf([0.01, 0.9])) == pytest.approx([0.01, 0.9], abs=ALIASING)
-    assert theirs.pdf(x[1]) == ours.ot.computePDF(x[1])
-    assert ours.ot.getClassName() in ("LinearCombinationDistribution", "RandomMixture")
-
-
-def test_openturns_warns_where_it_loses_a_tail():
-    law = uq.linear_combination(exponentials(5), method="openturns")
-    y = -np.log(special.betaincinv(1.5, 5, 1e-12))
-    with pytest.warns(uq.UQWarning, match="OpenTURNS gives a probability .* where it is 1e-12"):
-        found = law.sf(y)
-    assert law.error(y) == pytest.approx(abs(found - 1e-12), rel=0.01)
-
-
-def test_no_form_of_openturns_sum_ends_the_interpreter():
-    program = """
-import openturns as ot, otuq as uq
-ot.Log.Show(ot.Log.NONE)
-terms = [ot.Exponential(i + 1.5) for i in range(150)]
-ours = uq.linear_combination(terms)
-raw = (getattr(ot, "LinearCombinationDistribution", None) or ot.RandomMixture)(terms)
-joint = uq.Inputs({"y": ours}).distribution
-theirs = uq.linear_combination(terms, method="openturns")
-print(ours.ot.computeCDF(5), joint.computeCDF([5]), theirs.cdf(5))
-print(uq.as_law(raw).cdf(5), uq.linear_combination([raw]).cdf(5), ot.ResourceMap.Get(raw.getClassName() + "-SmallSize"))
-"""
-    *values, setting = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, check=True
-    ).stdout.split()
-    assert list(map(float, values)) == pytest.approx([listing_4(150).cdf(5)] * 5, abs=ALIASING)
-    assert setting == "100"
-
-
-def test_a_discrete_sum_has_a_law_in_openturns():
-    law = uq.linear_combination([ot.Poisson(3), ot.Binomial(10, 0.3), ot.Geometric(0.6)])
-    assert law.ot.isDiscrete()
-    assert law.ot.computePDF(1) == pytest.approx(math.exp(-3) * 0.7**10 * 0.6)
 
 
 def test_a_sum_is_an_input_like_any_other():

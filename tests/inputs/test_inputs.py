@@ -77,8 +77,9 @@ def test_iman_conover_is_closer_than_chance_and_random_rows_are_not_reordered():
     assert error("lhs") < 0.04
 
 
-def test_rank_correlations_are_spearmans_also_with_ties():
-    found = {"a": laws.lognormal(mean=1, sd=3), "b": laws.poisson(mean=0.7), "c": laws.uniform(low=0, high=1)}
+@pytest.mark.parametrize("count", [laws.poisson(mean=0.7), stats.poisson(0.7)], ids=["OpenTURNS", "SciPy"])
+def test_rank_correlations_are_spearmans_also_with_ties(count):
+    found = {"a": laws.lognormal(mean=1, sd=3), "b": count, "c": laws.uniform(low=0, high=1)}
     inputs = uq.Inputs(found, rank_correlation={("a", "b"): 0.6, ("c", "a"): -0.3})
     matrix = stats.spearmanr(inputs.sample(2**15, design="sobol", seed=0)).statistic
     assert [matrix[0, 1], matrix[0, 2], matrix[1, 2]] == pytest.approx([0.6, -0.3, 0], abs=0.003)
@@ -142,6 +143,65 @@ def test_fix_makes_a_constant_and_keeps_the_other_correlations():
     assert fixed.to_standard(x).shape == (2**14, 2)
 
 
+def test_the_joint_density_of_correlated_normal_inputs_is_the_multivariate_one():
+    found = {"a": laws.normal(mean=1, sd=2), "k": 3, "b": stats.norm(-1, 0.5), "c": laws.normal(mean=0, sd=1, low=0)}
+    inputs = uq.Inputs(found, correlation={("b", "a"): -0.6})
+    x = np.array([[0, 3, -1, 0.5], [5, 3, -2, 1], [41, 3, 9, 50]])  # the last has a density of 1e-977
+    pair = stats.multivariate_normal([1, -1], [[4, -0.6], [-0.6, 0.25]])
+    assert inputs.logpdf(x) == pytest.approx(pair.logpdf(x[:, [0, 2]]) + stats.halfnorm.logpdf(x[:, 3]), rel=1e-9)
+    assert inputs.logpdf(x[1]) == inputs.logpdf({"c": 1, "b": -2, "a": 5}) == pytest.approx(inputs.logpdf(x)[1])
+
+
+def test_the_joint_density_under_students_copula_is_the_multivariate_one():
+    shape = [[1, 0.5], [0.5, 1]]
+    inputs = uq.Inputs({"a": stats.t(4), "b": laws.student(dof=4)}, **DEPENDENCE["student"])
+    x = np.array([[0, 0], [1, -2], [300, 1e3]])
+    assert inputs.logpdf(x) == pytest.approx(stats.multivariate_t(shape=shape, df=4).logpdf(x), rel=1e-9)
+    assert inputs.logpdf(x[:1]).shape == (1,)
+
+
+def test_the_joint_density_under_claytons_copula_has_its_closed_form():
+    found = {"a": stats.expon(), "n": laws.poisson(mean=3), "c": laws.uniform(low=0, high=2)}
+    a, n, c = np.array([[0.1, 0, 1.5], [2, 4, 0.3]]).T
+    u, v = stats.expon.cdf(a), c / 2
+    copula = 3 * (u * v) ** -3 * (u**-2 + v**-2 - 1) ** -2.5
+    expected = np.log(copula * np.exp(-a) * stats.poisson.pmf(n, 3) / 2)
+    assert uq.Inputs(found, **DEPENDENCE["clayton"]).logpdf({"a": a, "n": n, "c": c}) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("dependence", DEPENDENCE)
+def test_impossible_points_have_no_density(dependence):
+    inputs = mixed(**DEPENDENCE[dependence])
+    x = [[2, 55, 300, 50], [-1, 55, 300, 50], [2, 57, 300, 50], [2, 55, 301, 50], [np.inf, 55, 300, 50]]
+    assert np.isfinite(inputs.logpdf(x)).tolist() == [True, False, False, False, False]
+    assert inputs.logpdf(x[1]) == inputs.logpdf(x).min() == -np.inf
+    assert inputs.logpdf(np.zeros((0, 4))).shape == (0,)
+
+
+def test_the_mass_stands_for_the_density_at_an_atom():
+    inputs = uq.Inputs({"loss": ot.Mixture([ot.Dirac(0), ot.Exponential(1)], [0.75, 0.25]), "k": 1})
+    assert inputs.logpdf({"loss": [0, 2]}) == pytest.approx([math.log(0.75), math.log(0.25) - 2])
+    assert uq.Inputs({"k": 1}).logpdf([[1], [2]]).tolist() == [0, -np.inf]
+
+
+@pytest.mark.parametrize("dependence", DEPENDENCE)
+def test_replacing_a_law_is_stating_the_inputs_with_it(dependence):
+    options = {"units": {"a": "m"}, **DEPENDENCE[dependence]}
+    inputs = mixed(**options)
+    before = inputs.sample(50, seed=0)
+    new = {"a": laws.poisson(mean=2), "k": stats.norm()}
+    replaced, stated = inputs.replace(**new), uq.Inputs(inputs.laws | new, **options)
+    assert np.array_equal(replaced.sample(50, seed=0), stated.sample(50, seed=0))
+    assert (repr(replaced), replaced.units) == (repr(stated), {"a": "m"})
+    assert np.array_equal(inputs.sample(50, seed=0), before)
+
+
+def test_a_replaced_law_keeps_its_pearson_correlation():
+    replaced = normals("a", "b", correlation={("a", "b"): 0.6}).replace(b=laws.lognormal(mu_log=0, sigma_log=1))
+    assert fictive(replaced) == pytest.approx(0.6 * math.sqrt(math.e - 1), abs=1e-9)
+    assert replaced.replace(a=2).dependence() == []
+
+
 @pytest.mark.parametrize("dependence", DEPENDENCE)
 def test_inputs_pickle(dependence):
     inputs = mixed(**DEPENDENCE[dependence])
@@ -156,6 +216,11 @@ def test_inputs_pickle(dependence):
         (lambda: uq.Inputs({"Ks": math.nan}), "input 'Ks'.*finite"),
         (lambda: uq.Inputs({3: 1.0}), "a name must be"),
         (lambda: flood_inputs().fix(KS=3), "Did you mean 'Ks'"),
+        (lambda: flood_inputs().replace(KS=stats.norm()), "Did you mean 'Ks'"),
+        (lambda: flood_inputs().replace(Ks="normal"), "input 'Ks': expected a law"),
+        (lambda: normals("a", "b", correlation={("a", "b"): 0.9}).replace(b=stats.lognorm(1)), "cannot reach 0.9"),
+        (lambda: uniforms("a", "b", copula=ot.MinCopula(2)).logpdf([0.5, 0.5]), "has no density"),
+        (lambda: mixed(**DEPENDENCE["ranks"]).replace(a=stats.poisson(2)).logpdf([1, 55, 300, 50]), "'a' has atoms"),
         (lambda: flood_inputs().sample(10, design="LHS"), "Did you mean 'lhs'"),
         (lambda: flood_inputs().sample(0), "n must be a whole number"),
         (lambda: flood_inputs().sample(10, seed=-1), "seed must be"),

@@ -143,7 +143,6 @@ def test_a_scaled_count_keeps_its_probabilities(count, twin, weight, shift):
     values = np.arange(13)
     below = (weight * values + shift <= OFF_THE_ATOMS[:, None]) @ twin.pmf(values)
     for law in (
-        uq.as_law(count * weight + shift),
         uq.linear_combination([count], [weight], shift),
         uq.pushforward(f"{weight} * x + {shift}", count),
     ):
@@ -157,7 +156,6 @@ def test_a_truncated_count_keeps_its_probabilities_in_a_mixture(count, twin):
     kept = twin.cdf(np.clip(np.floor(OFF_THE_ATOMS), 1, 5)) - twin.cdf(1)
     below = (kept / kept.max() + (OFF_THE_ATOMS >= 0)) / 2
     assert uq.as_law(mixture).cdf(OFF_THE_ATOMS) == pytest.approx(below, abs=1e-12)
-    assert uq.as_law(mixture * 2.0).cdf(2 * OFF_THE_ATOMS) == pytest.approx(below, abs=1e-12)
     assert uq.as_law(mixture).ppf([0.3, 0.51, 0.999]).tolist() == [0, 2, 5]
 
 
@@ -172,47 +170,6 @@ def test_a_count_that_a_density_blurs_is_never_refused(count, twin):
     )
 
 
-@pytest.mark.parametrize(("count", "twin"), COUNTS)
-@pytest.mark.parametrize("is_first_a_count", [True, False])
-def test_the_maximum_of_counts_is_right_or_refused(count, twin, is_first_a_count):
-    maximum = ot.MaximumDistribution([count if is_first_a_count else ot.Uniform(0, 8), count])
-    below = twin.cdf(np.floor(OFF_THE_ATOMS))
-    first = below if is_first_a_count else stats.uniform(0, 8).cdf(OFF_THE_ATOMS)
-    if ot.__version__.startswith("1.27"):
-        with pytest.raises(uq.InputError, match="hypergeometric or Zipf"):
-            uq.as_law(maximum)
-    else:
-        assert uq.as_law(maximum).cdf(OFF_THE_ATOMS) == pytest.approx(first * below)
-
-
-@pytest.mark.parametrize("is_first_a_count", [True, False])
-@pytest.mark.parametrize("form", ["plain", "doubled", "truncated"])
-def test_the_maximum_of_a_count_and_a_density_is_right_or_refused(form, is_first_a_count):
-    maximum = ot.MaximumDistribution([ot.Uniform(0, 8), ot.Binomial(4, 0.4)][:: -1 if is_first_a_count else 1])
-    scale, top = 2.0 if form == "doubled" else 1.0, 6.0 if form == "truncated" else 8.0
-    if ot.__version__.startswith("1.27") and is_first_a_count and form != "plain":
-        # That version cannot even build its truncation.
-        with pytest.raises(uq.InputError, match="put the continuous law first"):
-            uq.as_law(maximum * 2.0)
-        return
-    given = ot.TruncatedDistribution(maximum, ot.Interval(0, top)) if form == "truncated" else maximum * scale
-    law, k = uq.as_law(given), np.arange(5)
-    # Given the count k, the maximum is k with a probability of k / top, and else uniform on [k, top].
-    chances = stats.binom(4, 0.4).pmf(k)
-    mean, square = (chances @ (k ** (n + 1) + (top ** (n + 1) - k ** (n + 1)) / (n + 1)) / top for n in (1, 2))
-    assert law.mean() == pytest.approx(scale * mean, rel=1e-5)
-    assert law.std() == pytest.approx(scale * math.sqrt(square - mean**2), rel=1e-5)
-    assert law.pmf(scale * k) == pytest.approx(chances * k / top, abs=1e-12)
-    assert law.pdf(scale * 2.5) == pytest.approx(chances[:3].sum() / top / scale)
-
-
-def test_the_masses_of_a_maximum_of_counts_are_the_steps_of_its_cdf():
-    law, k = uq.as_law(ot.MaximumDistribution([ot.Binomial(4, 0.4), ot.Poisson(1.5)])), np.arange(-1, 9)
-    below = stats.binom(4, 0.4).cdf(k) * stats.poisson(1.5).cdf(k)
-    assert law.pmf(k[1:]) == pytest.approx(np.diff(below), abs=1e-14)
-    assert not law.pmf(k + 0.5).any()
-
-
 def test_a_mixture_with_atoms_has_the_density_of_its_continuous_part():
     law = uq.as_law(ot.Mixture([ot.Uniform(0, 8), ot.Binomial(4, 0.4)], [1, 3]))
     assert law.pdf([-1, 2, 2.5, 9]) == pytest.approx([0, 1 / 32, 1 / 32, 0])
@@ -222,25 +179,32 @@ def test_a_scipy_law_of_either_kind_without_a_mean_has_an_infinite_sd():
     assert uq.as_law(stats.t(1)).std() == uq.as_law(stats.make_distribution(stats.t)(df=1)).std() == math.inf
 
 
-def test_a_discrete_law_with_no_list_of_values_says_why_it_cannot_be_drawn():
-    law = uq.as_law(ot.MaximumDistribution(ot.Binomial(4, 0.4), 2))
-    assert law.cdf(2.5) == pytest.approx(stats.binom(4, 0.4).cdf(2) ** 2)
-    with pytest.raises(uq.InputError, match="cannot list the values"):
-        law.rvs(3, seed=0)
-    with pytest.raises(uq.InputError, match="cannot list the values"):
-        law.mean()
+BINOMIAL = ot.Binomial(4, 0.4)
+DOUBLE = ot.SymbolicFunction("x", "2 * x")
+BUILT_FROM_ATOMS = {
+    "a function of a count": lambda: ot.CompositeDistribution(DOUBLE, ot.Poisson(3)),
+    "a function of a mixture": lambda: ot.CompositeDistribution(DOUBLE, ot.Mixture([ot.Dirac(0), ot.Uniform(0, 1)])),
+    "a scaled count": lambda: BINOMIAL * 2.0 + 0.3,
+    "a maximum of counts": lambda: ot.MaximumDistribution(BINOMIAL, 2),
+    "a maximum with a density": lambda: ot.MaximumDistribution([ot.Uniform(0, 8), BINOMIAL]),
+    "discrete kernels": lambda: ot.KernelMixture(BINOMIAL, [1.0], [[0.0], [0.5]]),
+    "one in a mixture": lambda: ot.Mixture([ot.CompositeDistribution(DOUBLE, BINOMIAL), ot.Normal()]),
+    "one that is truncated": lambda: ot.TruncatedDistribution(
+        ot.MaximumDistribution([ot.Uniform(0, 8), BINOMIAL]), ot.Interval(0, 6)
+    ),
+}
 
 
-@pytest.mark.parametrize(
-    ("antecedent", "lowest_atom"),
-    [(ot.Binomial(4, 0.4), 0.6**4), (ot.Poisson(3), math.exp(-3)), (ot.Mixture([ot.Dirac(0), ot.Uniform(0, 1)]), 0.5)],
-)
-def test_a_function_of_atoms_is_left_to_pushforward(antecedent, lowest_atom):
-    doubled = ot.CompositeDistribution(ot.SymbolicFunction("x", "2 * x"), antecedent)
-    for law in (doubled, ot.Mixture([doubled, ot.Normal()]), doubled * 3.0):
-        with pytest.raises(uq.InputError, match=r"uq\.pushforward"):
-            uq.as_law(law)
-    assert uq.pushforward("2 * x", antecedent).cdf(1e-9) == pytest.approx(lowest_atom)
+@pytest.mark.parametrize("name", BUILT_FROM_ATOMS)
+@pytest.mark.parametrize("use", [uq.as_law, lambda law: uq.linear_combination([law]), lambda law: uq.product(law, 2)])
+def test_a_law_that_openturns_builds_from_atoms_is_refused(name, use):
+    with pytest.raises(uq.InputError, match=r"not reliable for a law with atoms. Build it with uq\.pushforward"):
+        use(BUILT_FROM_ATOMS[name]())
+
+
+def test_a_law_that_openturns_builds_from_densities_is_kept():
+    assert uq.as_law(ot.MaximumDistribution(ot.Uniform(0, 1), 3)).cdf(0.5) == pytest.approx(1 / 8)
+    assert uq.as_law(ot.CompositeDistribution(DOUBLE, ot.Normal())).cdf(2) == pytest.approx(stats.norm.cdf(1))
 
 
 def test_poisson_limits_are_possible_values():

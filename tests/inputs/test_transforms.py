@@ -70,8 +70,6 @@ def test_transforms_go_there_and_back_in_any_units(families, unit, dependence, t
     ids=lambda c: c.getClassName(),
 )
 def test_nataf_agrees_with_openturns(copula):
-    if ot.__version__.startswith("1.27") and isinstance(copula, ot.StudentCopula):
-        pytest.skip("the generalised Nataf transform of OpenTURNS 1.27 ends the interpreter")
     inputs = uq.Inputs(dict(zip("abc", MARGINALS, strict=True)), copula=copula)
     x = inputs.sample(20, seed=0)
     expected = np.array(ot.JointDistribution(MARGINALS, copula).getIsoProbabilisticTransformation()(x))

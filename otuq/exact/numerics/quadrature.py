@@ -1,7 +1,7 @@
-"""Adaptive quadrature of many positive functions at once, each to a relative precision.
+"""Adaptive Gauss-Legendre quadrature of many positive functions at once, each to a relative precision.
 
-Native because `scipy.integrate` takes one integral at a time, or all on one mesh, and gives the integrand no distance
-to the end of its interval.
+The panels crowd towards the ends of each interval, where densities are singular. Native because the callers reuse the
+nodes and weights, for moments and for waves of many frequencies, and `scipy.integrate` returns only the integral.
 """
 
 from __future__ import annotations
@@ -13,12 +13,35 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from otuq._base.validation import Array, Indices, Mask
-from otuq.exact.numerics.density import OutOfReach, Values
+from otuq.exact.numerics.density import Intractable, LogValues
 
-# MERGED Cutting many intervals at once into panels that crowd towards the ends, where densities are rough.
-
+# These constants are choices, checked only by the tests against closed forms.
+# The points of Gauss's rule on each panel, and the relative error that a panel may add to its integral.
+_SIZE = 24
+_TOLERANCE = 3e-15
+# The phase by which a wave may turn within one panel.
+_RADIANS_IN_A_PANEL = 30
+_MOST_PANELS = 400_000
+# A panel at an end is cut no nearer to it than this share of its width.
 _STEEPEST_CUT = 1e-30
+# A panel is not split once its width is this share of its distance from the end.
 _NARROWEST = 1e-13
+# So near an end, for its finest scale, an integrand is a power of the distance if its exponent is this constant.
+_POWER_DISTANCE = 1e-30
+_POWER_TOLERANCE = 1e-11
+# At this distance floats run out, and it is taken for a power in any case.
+_SMALLEST_DISTANCE = 1e-270
+# A power of a lower order has no integral to speak of.
+_LEAST_ORDER = 1e-4
+# Even a strict interval is not resolved nearer to its ends than this share of its finest scale.
+_STRICT_DISTANCE = 1e-9
+
+_POINTS, _WEIGHTS = legendre.leggauss(_SIZE)
+_NODES = (_POINTS + 1) / 2
+# From the terms of a panel's sum to its three highest Legendre coefficients.
+_HIGHEST = (legendre.legvander(_POINTS, _SIZE - 1) * (2 * np.arange(_SIZE) + 1))[:, -3:]
+# The nodes between which the exponent of a power is measured.
+_PROBES = [0, 4, -1]
 
 
 class Panels(NamedTuple):
@@ -49,6 +72,11 @@ class Panels(NamedTuple):
         return Panels(self.end[chosen], self.near[chosen], self.far[chosen])
 
     @property
+    def knot(self) -> Indices:
+        """For consecutive intervals, the number of the knot from which each panel's distances are counted."""
+        return (self.end + 1) // 2
+
+    @property
     def touches(self) -> Mask:
         """Whether each panel reaches the end of its interval."""
         return np.asarray(self.near == 0)
@@ -70,7 +98,9 @@ class Panels(NamedTuple):
 
     def distances(self, u: Array) -> tuple[Array, Array]:
         """For each panel a row: the distances at the coordinates `u` of [0, 1], and their derivatives."""
-        touches, far, spans = self.touches[:, None], self.far[:, None], self.spans[:, None]
+        touches = self.touches[:, None]
+        far = self.far[:, None]
+        spans = self.spans[:, None]
         distances = np.where(touches, far * u, self.near[:, None] * np.exp(spans * u))
         return distances, np.where(touches, far, distances * spans)
 
@@ -81,48 +111,7 @@ class Panels(NamedTuple):
         return Panels.joined([Panels(self.end, self.near, cuts), Panels(self.end, cuts, self.far)])
 
 
-class Interpolation:
-    """Polynomials on [0, 1], from their values at `size` Chebyshev points, both ends among them."""
-
-    def __init__(self, size: int) -> None:
-        points = chebyshev.chebpts2(size)
-        self.nodes: Array = (points + 1) / 2
-        self._transform = np.linalg.inv(chebyshev.chebvander(points, size - 1)).T
-
-    def coefficients(self, values: Array) -> Array:
-        """Chebyshev coefficients, for each row of `values`."""
-        # Without their level, the values leave less rounding in the small coefficients.
-        level = values[:, len(self.nodes) // 2]
-        found = (values - level[:, None]) @ self._transform
-        found[:, 0] += level
-        return np.asarray(found)
-
-
-def chebyshev_sum(coefficients: Array, rows: Indices, u: Array) -> Array:
-    """At each `u` of [0, 1], the polynomial of its own row. `coefficients` holds one degree to a line."""
-    twice = 4 * u - 2
-    latest, earlier = coefficients[-1].take(rows), np.zeros(u.shape)
-    for line in coefficients[-2:0:-1]:
-        np.subtract(line.take(rows), earlier, out=earlier)
-        earlier += twice * latest
-        latest, earlier = earlier, latest
-    return np.asarray(coefficients[0].take(rows) + twice / 2 * latest - earlier)
-
-
-_SIZE = 24
-_POINTS, _WEIGHTS = legendre.leggauss(_SIZE)
-_NODES = (_POINTS + 1) / 2
-# From the terms of a panel's sum to its three highest Legendre coefficients.
-_HIGHEST = (legendre.legvander(_POINTS, _SIZE - 1) * (2 * np.arange(_SIZE) + 1))[:, -3:]
-_TOLERANCE = 3e-15
-_RADIANS_IN_A_PANEL = 30
-# So near an end, for its finest scale, that an integrand which looks like a power of the distance is one.
-_PURE_POWER, _SMALLEST = 1e-30, 1e-270
-_PROBES = [0, 4, -1]
-_MOST_PANELS = 400_000
-
-
-class Nodes(NamedTuple):
+class QuadratureRule(NamedTuple):
     """Panels that are done. For each a row: signed offsets from its end, log(weight × integrand), relative errors."""
 
     end: Indices
@@ -131,47 +120,55 @@ class Nodes(NamedTuple):
     errors: Array
 
 
-def refine(
-    integrand: Callable[[Indices, Array], Values],
+def adaptive_rules(
+    integrand: Callable[[Indices, Array], LogValues],
     lengths: Array,
     owners: Indices,
     *,
     finest: Array | None = None,
     frequencies: Array | None = None,
     is_strict: Mask | None = None,
-) -> Iterator[Nodes]:
+) -> Iterator[QuadratureRule]:
     """Quadrature rules for intervals of these `lengths`. Those with the same owner make one integral.
 
     `integrand(end, offsets)` takes ends as `Panels` numbers them. For each interval, `finest` is the smallest scale of
     the integrand at its ends; the rule also serves the integrand times a wave of up to `frequencies`; and where it
     `is_strict`, even the panels that add nothing to the integral are resolved.
     """
-    panels, finished = Panels.halves(lengths), np.full(owners.max(initial=0) + 1, -np.inf)
+    panels = Panels.halves(lengths)
+    log_finished = np.full(owners.max(initial=0) + 1, -np.inf)
     finest = lengths if finest is None else finest
     while len(panels.end):
         if len(panels.end) > _MOST_PANELS:
-            raise OutOfReach("an integral needs too many points")
+            raise Intractable("an integral needs too many points")
+        interval = panels.end // 2
         distances, slopes = panels.distances(_NODES)
-        offsets, interval = distances * panels.inwards[:, None], panels.end // 2
+        offsets = distances * panels.inwards[:, None]
         values, errors = integrand(panels.end, offsets)
         errors = np.broadcast_to(errors, values.shape)
         logs = values + np.log(slopes * (_WEIGHTS / 2))
-        is_power = panels.touches & (panels.far < _PURE_POWER * finest[interval])
+
+        is_power = panels.touches & (panels.far < _POWER_DISTANCE * finest[interval])
         if is_power.any():
             inner, outer = 1 + np.diff(values[:, _PROBES]).T / np.diff(np.log(_NODES[_PROBES]))[:, None]
-            is_power &= ((np.abs(inner - outer) < 1e-11) & (outer > 1e-4)) | (panels.far < _SMALLEST)
+            has_one_order = (np.abs(inner - outer) < _POWER_TOLERANCE) & (outer > _LEAST_ORDER)
+            is_power &= has_one_order | (panels.far < _SMALLEST_DISTANCE)
             # The first node carries the whole integral of a power.
-            whole = values[:, -1] + np.log(distances[:, -1] / np.fmax(outer, 1e-4)) - outer * np.log(_NODES[-1])
+            whole = values[:, -1] + np.log(distances[:, -1] / np.fmax(outer, _LEAST_ORDER)) - outer * np.log(_NODES[-1])
             logs[is_power] = -np.inf
             logs[is_power, 0] = np.nan_to_num(whole[is_power], nan=-np.inf)
-        top = np.maximum(logs.max(axis=1), -1e300)
+
+        # Each panel's share of its integral.
+        top = np.maximum(logs.max(axis=1), np.finfo(float).min)
         terms = np.exp(logs - top[:, None])
         sums = terms.sum(axis=1)
-        log_sums, totals = top + np.log(sums), finished.copy()
-        np.logaddexp.at(totals, owners[interval], log_sums)
-        shares = np.exp(log_sums - totals[owners[interval]])
+        log_sums = top + np.log(sums)
+        log_totals = log_finished.copy()
+        np.logaddexp.at(log_totals, owners[interval], log_sums)
+        shares = np.exp(log_sums - log_totals[owners[interval]])
         if is_strict is not None:
-            shares[is_strict[interval] & (panels.far > 1e-9 * np.minimum(finest, lengths)[interval])] = 1
+            shares[is_strict[interval] & (panels.far > _STRICT_DISTANCE * np.minimum(finest, lengths)[interval])] = 1
+
         roughness = np.abs(terms @ _HIGHEST).max(axis=1) / sums
         noise = (terms * errors).sum(axis=1) / sums
         # Gauss's rule is exact to twice the degree that the coefficients show.
@@ -181,7 +178,42 @@ def refine(
         if frequencies is not None:
             is_open |= (slopes[:, -1] * frequencies[interval] > _RADIANS_IN_A_PANEL) & (shares > _TOLERANCE / 100)
         is_open &= ~is_power & ~panels.is_narrowest
-        np.logaddexp.at(finished, owners[interval[~is_open]], log_sums[~is_open])
-        if (is_kept := ~is_open & (sums > 0)).any():
-            yield Nodes(panels.end[is_kept], offsets[is_kept], logs[is_kept], errors[is_kept])
+
+        np.logaddexp.at(log_finished, owners[interval[~is_open]], log_sums[~is_open])
+        is_kept = ~is_open & (sums > 0)
+        if is_kept.any():
+            yield QuadratureRule(panels.end[is_kept], offsets[is_kept], logs[is_kept], errors[is_kept])
         panels = panels.take(is_open).split(lengths)
+
+
+class ChebyshevInterpolation:
+    """Polynomials on [0, 1], from their values at `size` Chebyshev points, both ends among them."""
+
+    def __init__(self, size: int) -> None:
+        points = chebyshev.chebpts2(size)
+        self.size = size
+        self.nodes: Array = (points + 1) / 2
+        self._transform = np.linalg.inv(chebyshev.chebvander(points, size - 1)).T
+
+    def coefficients(self, values: Array) -> Array:
+        """Chebyshev coefficients, for each row of `values`."""
+        # Without their level, the values leave less rounding in the small coefficients.
+        level = values[:, self.size // 2]
+        found = (values - level[:, None]) @ self._transform
+        found[:, 0] += level
+        return np.asarray(found)
+
+
+def chebyshev_sum(coefficients: Array, rows: Indices, u: Array) -> Array:
+    """At each `u` of [0, 1], the polynomial of its own row. `coefficients` holds one degree to a line.
+
+    This is Clenshaw's recurrence. NumPy's `chebval` would need a copy of all the coefficients for every point.
+    """
+    twice = 4 * u - 2
+    latest = coefficients[-1].take(rows)
+    earlier = np.zeros(u.shape)
+    for line in coefficients[-2:0:-1]:
+        np.subtract(line.take(rows), earlier, out=earlier)
+        earlier += twice * latest
+        latest, earlier = earlier, latest
+    return np.asarray(coefficients[0].take(rows) + twice / 2 * latest - earlier)
