@@ -27,9 +27,9 @@ from otuq.models.store.database import (
     PENDING,
     Database,
     DesignRow,
-    Record,
     RunKeys,
     RunLocks,
+    RunRecord,
     packed_rows,
     parts_of,
     records_of,
@@ -64,7 +64,7 @@ class RunCache:
         labels: object,
         retry_failed: bool,
         deterministic: bool,
-        request: Callable[[Database, list[Record]], None] | None,
+        request: Callable[[Database, list[RunRecord]], None] | None,
     ) -> None:
         self._database = database
         self._verifier = verifier
@@ -132,7 +132,7 @@ class RunCache:
                 self._database.set("labels", self._labels)
             self._has_labels = True
         if self._request is not None:
-            self._request(self._database, [Record(self._keys[row], PENDING, self._x[row]) for row in rows])
+            self._request(self._database, [RunRecord(self._keys[row], PENDING, self._x[row]) for row in rows])
 
     def claim(self, row: int) -> bool:
         """Whether this call may make the run: false while another is making it."""
@@ -191,7 +191,8 @@ class RunCache:
             record = records.get(self._keys[row])
             return (row - index, record.shapes) if record is not None and record.state == DONE else row
 
-        stored, missing = [], []
+        stored = []
+        missing = []
         for _, group in itertools.groupby(enumerate(rows), block_key):
             members = [row for _, row in group]
             span = slice(members[0], members[-1] + 1)
@@ -204,7 +205,7 @@ class RunCache:
                 stored.append(Block(span, Failure(record.reason, record.details, is_stored=True)))
         return stored, missing
 
-    def _records(self, keys: list[bytes]) -> dict[bytes, Record]:
+    def _records(self, keys: list[bytes]) -> dict[bytes, RunRecord]:
         """With those of a faulty layout as failures. They stay whole in the store, since later runs may agree."""
         with self._database.reading():
             self._check_owner()

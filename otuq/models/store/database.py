@@ -68,7 +68,7 @@ _MOVE_IT = "Put the store on another disk, such as your home's, with store="
 _open_stores: Counter[tuple[int, int]] = Counter()
 
 
-class Record(NamedTuple):
+class RunRecord(NamedTuple):
     """One run as it is stored."""
 
     key: bytes
@@ -94,9 +94,9 @@ class DesignRow(NamedTuple):
     keys: bytes
 
 
-def sound_record(row: Sequence[Any]) -> Record | None:
+def sound_record(row: Sequence[Any]) -> RunRecord | None:
     """The record in a row of id, checksum and `FIELDS`, if it matches that checksum."""
-    record = Record._make(row[2:])
+    record = RunRecord._make(row[2:])
     try:
         return record if record.checksum() == row[1] else None
     except (TypeError, AttributeError):
@@ -140,15 +140,15 @@ def _key(x: bytes, repeat: int) -> bytes:
     return hashlib.sha256(x + repeat.to_bytes(8, "little")).digest()[:KEY_BYTES]
 
 
-def records_of(keys: Sequence[bytes], x: Sequence[bytes], outcome: Parts | Failure) -> list[Record]:
+def records_of(keys: Sequence[bytes], x: Sequence[bytes], outcome: Parts | Failure) -> list[RunRecord]:
     """The records of runs that share an outcome."""
     if isinstance(outcome, Failure):
         reason = outcome.reason.encode(errors="backslashreplace").decode()
         details = outcome.details.encode(errors="backslashreplace").decode()
-        return [Record(key, FAILED, row, reason=reason, details=details) for key, row in zip(keys, x, strict=True)]
+        return [RunRecord(key, FAILED, row, reason=reason, details=details) for key, row in zip(keys, x, strict=True)]
     shapes = json.dumps({name: part.shape[1:] for name, part in outcome.items()}, separators=(",", ":"))
     y = packed_rows(np.hstack([part.reshape(len(keys), -1) for part in outcome.values()]))
-    return [Record(key, DONE, row, shapes, values) for key, row, values in zip(keys, x, y, strict=True)]
+    return [RunRecord(key, DONE, row, shapes, values) for key, row, values in zip(keys, x, y, strict=True)]
 
 
 @functools.lru_cache(maxsize=64)
@@ -157,7 +157,7 @@ def stored_layout(shapes: str) -> Layout:
     return frozenset((name, tuple(shape)) for name, shape in without_hidden(json.loads(shapes)).items())
 
 
-def parts_of(records: Sequence[Record]) -> Parts:
+def parts_of(records: Sequence[RunRecord]) -> Parts:
     """The outputs of finished runs that have the same shapes."""
     values = unpacked_rows([record.y for record in records])
     parts = {}
@@ -306,11 +306,11 @@ class Database:
                 counts[stored_layout(shapes)] += count
         return counts
 
-    def every(self) -> Iterator[tuple[int, Record]]:
+    def every(self) -> Iterator[tuple[int, RunRecord]]:
         """All the runs with their ids, in the order in which they were first written."""
         return self._selected("ORDER BY id", ())
 
-    def with_keys(self, keys: Sequence[bytes]) -> Iterator[tuple[int, Record]]:
+    def with_keys(self, keys: Sequence[bytes]) -> Iterator[tuple[int, RunRecord]]:
         """Those of these runs that are there, with their ids, in any order."""
         wanted = set(keys)
         if len(keys) > 2:
@@ -320,7 +320,7 @@ class Database:
                     yield id_, record
         yield from self._among("key", sorted(wanted))
 
-    def _between(self, first: bytes, last: bytes, most: int) -> Iterator[tuple[int, Record]]:
+    def _between(self, first: bytes, last: bytes, most: int) -> Iterator[tuple[int, RunRecord]]:
         """The runs written from one key to the other, unless they are more than `most`.
 
         A replay asks for runs in about that order, and reading on is quicker than a search for each in a large index.
@@ -330,23 +330,23 @@ class Database:
         if low is not None and high - low < most:
             yield from self._selected("WHERE id BETWEEN ? AND ?", (low, high))
 
-    def with_ids(self, ids: Sequence[int]) -> Iterator[tuple[int, Record]]:
+    def with_ids(self, ids: Sequence[int]) -> Iterator[tuple[int, RunRecord]]:
         """Those of the runs with these ids that are there."""
         return self._among("id", ids)
 
-    def _among(self, column: str, values: Sequence[object]) -> Iterator[tuple[int, Record]]:
+    def _among(self, column: str, values: Sequence[object]) -> Iterator[tuple[int, RunRecord]]:
         for start in range(0, len(values), _KEYS_PER_QUERY):
             part = values[start : start + _KEYS_PER_QUERY]
             yield from self._selected(f"WHERE {column} IN ({','.join('?' * len(part))})", part)
 
-    def _selected(self, clause: str, parameters: Sequence[object]) -> Iterator[tuple[int, Record]]:
+    def _selected(self, clause: str, parameters: Sequence[object]) -> Iterator[tuple[int, RunRecord]]:
         for row in self._connection.execute(f"SELECT id, checksum, {FIELDS} FROM runs {clause}", parameters):
             record = sound_record(row)
             if record is None:
                 raise _damage(self.path, f"run {row[0]} does not match its checksum")
             yield row[0], record
 
-    def put(self, records: Iterable[Record], *, replaces_done: bool = False) -> int:
+    def put(self, records: Iterable[RunRecord], *, replaces_done: bool = False) -> int:
         """Write these runs, and say how many were taken. One that is there keeps its id."""
         before = self._connection.total_changes
         condition = "" if replaces_done else f" WHERE state != '{DONE}'"

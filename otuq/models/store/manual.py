@@ -20,7 +20,7 @@ from otuq.inputs.inputs import Inputs
 from otuq.models.adapters import Adapter, Code
 from otuq.models.outcomes import Failure
 from otuq.models.returns import refuse_shared_names
-from otuq.models.store.database import DONE, FAILED, PENDING, Database, Record, parts_of, records_of, unpacked_rows
+from otuq.models.store.database import DONE, FAILED, PENDING, Database, RunRecord, parts_of, records_of, unpacked_rows
 from otuq.runs.tables.plausibility import failed_rows, failure_codes
 from otuq.runs.tables.reading import read_table
 from otuq.runs.tables.table import Table
@@ -76,7 +76,7 @@ class Manual(Code):
     def __repr__(self) -> str:
         return f"Manual({self.path.name!r}, outputs={self.outputs!r})"
 
-    def request(self, database: Database, missing: list[Record]) -> NoReturn:
+    def request(self, database: Database, missing: list[RunRecord]) -> NoReturn:
         """Give these runs their ids, list them with those that are still awaited, and stop."""
         self._requested |= dict.fromkeys(record.key for record in missing)
         with database.writing():
@@ -265,7 +265,7 @@ def _read_results(
 
 def _earlier_failures(
     database: Database, earlier: dict[int, bytes], failed_value: object, told: _ToldRows, replace: bool
-) -> list[Record]:
+) -> list[RunRecord]:
     """The runs whose failure code was taken for a result, since it had come only once."""
     codes = failure_codes(failed_value)
     others = sorted(earlier.keys() - set(told.ids)) if codes else []
@@ -279,7 +279,7 @@ def _earlier_failures(
     return [record for _, old in database.with_ids(ids) for record in records_of([old.key], [old.x], failure)]
 
 
-def _known_runs(database: Database, told: _ToldRows, names: list[str]) -> dict[int, Record]:
+def _known_runs(database: Database, told: _ToldRows, names: list[str]) -> dict[int, RunRecord]:
     """The runs that the rows answer. Inputs that come with them must be theirs, or the ids are of another study."""
     stored = dict(database.with_ids(told.ids))
     for line, id_ in zip(told.lines, told.ids, strict=True):
@@ -328,8 +328,8 @@ def _widths(database: Database) -> dict[str, int] | None:
 
 
 def _new_records(
-    told: _ToldRows, stored: dict[int, Record], widths: dict[str, int] | None, replace: bool, file: str
-) -> tuple[list[Record], int]:
+    told: _ToldRows, stored: dict[int, RunRecord], widths: dict[str, int] | None, replace: bool, file: str
+) -> tuple[list[RunRecord], int]:
     """The records to write, and how many runs were in already. A value takes the place of a failure."""
     for name, width in (widths or {}).items():
         if told.widths[name] != width:
@@ -337,7 +337,7 @@ def _new_records(
                 f"{shown(name)} has {counted(told.widths[name], 'column')}, unlike in the earlier results."
             )
     bounds = np.cumsum(list(told.widths.values()))[:-1]
-    new: dict[int, Record] = {}
+    new: dict[int, RunRecord] = {}
     first_rows: dict[int, int] = {}
     for row, (line, id_, y) in enumerate(zip(told.lines, told.ids, told.y, strict=True)):
         old = stored[id_]

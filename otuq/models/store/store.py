@@ -29,7 +29,7 @@ from otuq.models.store.database import (
     PENDING,
     Database,
     DesignRow,
-    Record,
+    RunRecord,
     parts_of,
     sound_record,
     stored_layout,
@@ -254,7 +254,7 @@ class Store:
         _salvage(self.path, new.path)
         return new
 
-    def _ended(self) -> tuple[dict[str, Any], dict[str, Any], list[Record], list[str]]:
+    def _ended(self) -> tuple[dict[str, Any], dict[str, Any], list[RunRecord], list[str]]:
         with self.opened() as database, database.reading():
             ended = {record.key: (id_, record) for id_, record in database.every() if record.state != PENDING}
             if not ended:

@@ -27,7 +27,16 @@ from otuq.models.file_access import AccessWatch, FileAccess
 from otuq.models.identity import ALIAS_MARK, DIGEST_MARK, PICKLE_MARK, ModelIdentity, identity_of, otuq_fingerprint
 from otuq.models.outcomes import Failure, Parts, TaskResult, without_hidden
 from otuq.models.returns import layout_of, sound_layout
-from otuq.models.store.database import DONE, PENDING, Database, Record, RunLocks, parts_of, stored_layout, unpacked_rows
+from otuq.models.store.database import (
+    DONE,
+    PENDING,
+    Database,
+    RunLocks,
+    RunRecord,
+    parts_of,
+    stored_layout,
+    unpacked_rows,
+)
 from otuq.models.store.model_files import Changes, ModelFiles
 from otuq.models.store.nearby_files import ModelLocation
 
@@ -368,7 +377,7 @@ class ModelVerifier:
         self._reports.append(f"{what}, so {made} of stored points {verdict}. The store is kept.")
 
 
-def _extreme_runs(database: Database, last_id: int | None) -> list[Record]:
+def _extreme_runs(database: Database, last_id: int | None) -> list[RunRecord]:
     """The finished runs with the highest and the lowest mean output, where an edit matters most, up to `last_id`."""
     with database.reading():
         layouts = database.layouts()
@@ -397,7 +406,7 @@ class _CheckingRuns:
         self.difference = ""
         self.is_noisy = False
 
-    def compare(self, points: list[Record]) -> None:
+    def compare(self, points: list[RunRecord]) -> None:
         """Run each point again. If the first differs, the second run repeats it, to tell noise from a change."""
         first = self._compare_one(points[0])
         if not self.difference and len(points) > 1:
@@ -410,7 +419,7 @@ class _CheckingRuns:
                 for name, old in without_hidden(parts_of(points[:1])).items()
             )
 
-    def _compare_one(self, record: Record) -> Parts | None:
+    def _compare_one(self, record: RunRecord) -> Parts | None:
         new = self._outputs(record)
         if new is None:
             return None
@@ -424,7 +433,7 @@ class _CheckingRuns:
                 break
         return new
 
-    def _outputs(self, record: Record) -> Parts | None:
+    def _outputs(self, record: RunRecord) -> Parts | None:
         """Those of a new run at this point; None if it fails, or if its layout is not the stored one."""
         result = self._run(unpacked_rows([record.x])[0])
         self.count += 1
