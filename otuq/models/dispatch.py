@@ -297,7 +297,8 @@ class Dispatcher(RunSource):
         """The most rows for the task that begins at `start`."""
         if not self._is_vectorized:
             return 1
-        reader, inputs = self.call.reader, self._x.shape[1]
+        reader = self.call.reader
+        inputs = self._x.shape[1]
         if reader.outputs is None:
             rows = min(
                 _FIRST_BATCH_ROWS, _BATCH_VALUES // (inputs + (0 if reader.times is None else len(reader.times)))

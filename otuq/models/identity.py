@@ -70,6 +70,8 @@ _SCALARS = (
     *(np.generic, np.dtype, re.Pattern, datetime.date, datetime.timedelta),
 )
 _ACCUMULATORS = (numbers.Number, list, deque, dict, np.ndarray)
+# These attributes of otuq's objects differ when their runs come from a store.
+_BOOKKEEPING = ("calls", "new_calls", "warnings")
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 NUMPY_GENERATOR = getattr(np.random.normal, "__self__", None)
 PYTHON_GENERATOR = getattr(random.gauss, "__self__", None)
@@ -300,7 +302,9 @@ class _ObjectWalk:
         self._entries(path, held)
 
     def _function_body(self, path: str, function: types.FunctionType, closure: dict[str, Any], is_users: bool) -> None:
-        code, scope, found = function.__code__, function.__globals__, self.found
+        code = function.__code__
+        scope = function.__globals__
+        found = self.found
         used = names_used(code)
         source = function_source(code, code.co_filename)
         self.read |= used.attributes - source.write_only_attributes
@@ -520,9 +524,9 @@ def _otuq_attributes(value: Any) -> dict[str, Any]:
     if isinstance(value, enum.Enum):
         return {}
     attributes = _attributes_of(value)
-    attributes.pop("calls", None)
     if isinstance(value, Surrogate) and dataclasses.is_dataclass(value):
         attributes = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+    attributes = {name: each for name, each in attributes.items() if name.lstrip("_") not in _BOOKKEEPING}
     if isinstance(value, Result):
         # OpenTURNS' copy of an answer may hold the model as Python code. The other fields have the answer itself.
         return {

@@ -224,7 +224,7 @@ class Model:
                     output=output,
                     scalar=scalar,
                     on_failure=self.on_failure,
-                    description=self.describe(),
+                    describe=self.describe,
                     may_be_noisy=adapter.cost != "instant" and not self.deterministic,
                     has_gradient=adapter.jacobians is not None and not self.formulas,
                 )

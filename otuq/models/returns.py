@@ -235,7 +235,9 @@ class OutputsWithFormulas:
 
     def check_choice(self, output: OutputChoice, scalar: bool) -> None:
         """Refuse a misspelt or missing `output`, as far as the outputs are known yet."""
-        known, names, times = self.outputs, self.declared_names, self._reader.times
+        known = self.outputs
+        names = self.declared_names
+        times = self._reader.times
         if known is None and len(names) == 1 and times is not None:
             known = Outputs(tuple(series_columns(names[0], times)))
         if known is not None:

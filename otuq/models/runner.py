@@ -5,7 +5,7 @@ Workflows need `run` and `table` alone. The outcomes come from a `RunSource`, al
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -40,8 +40,8 @@ class Runner:
     ----------
     source
         Where the outcomes come from.
-    on_failure, units, description
-        The model's policy, the units by name, and what the model is.
+    on_failure, units
+        The model's policy, and the units by name.
     may_be_noisy
         Whether two runs at one point may differ. They cannot for a formula, a surrogate or `deterministic=True`.
     has_gradient
@@ -65,7 +65,7 @@ class Runner:
         output: OutputChoice,
         scalar: bool,
         on_failure: str,
-        description: str,
+        describe: Callable[[], str],
         may_be_noisy: bool,
         has_gradient: bool,
     ) -> None:
@@ -77,13 +77,13 @@ class Runner:
         self._failures = FailureLog(source.call.inputs)
         self._output = output[0] if is_several(output) and len(output) == 1 else output
         self._scalar = scalar
+        self._describe = describe
         self._chosen: Sequence[int] = ()
         self._design: str | list[str] = source.call.design
         self._stops_at_failure = on_failure == "raise"
         self.source = source
         self.on_failure = on_failure
         self.units = source.call.units
-        self.description = description
         self.may_be_noisy = may_be_noisy
         self.has_gradient = has_gradient
         self.fit, self._model_warnings = self._fit_for(outputs.outputs.choose(output) if outputs.outputs else ())
@@ -141,6 +141,11 @@ class Runner:
     def has_every_run(self) -> bool:
         """Whether it still holds all the runs. Past the `most_values` of its call, it holds the last batch alone."""
         return self._log.is_whole
+
+    @property
+    def description(self) -> str:
+        """What the model is."""
+        return self._describe()
 
     def gradients(self, x: Array) -> Array:
         """The exact derivatives of the chosen outputs at rows that were run, with shape (rows, outputs, inputs)."""

@@ -179,7 +179,8 @@ class ModelFiles:
 
     def is_surely_edited(self, path: Path) -> bool:
         """Whether a run that reads this changed file reads something else than the stored runs did."""
-        key, record = self._key(path), self.record
+        key = self._key(path)
+        record = self.record
         if self.is_source(path) or (key in record.written and key not in record.created):
             return False
         if key in record.near:

@@ -43,6 +43,7 @@ def study_in(folder, text):
     return ["run", str(folder / "study.toml"), "--json", str(folder / "study.json")]
 
 
+@pytest.mark.integration
 @posix_only
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize(("steps", "workers"), [(BATCHES, 3), (SEQUENTIAL, 1)], ids=["batches", "sequential"])

@@ -21,7 +21,7 @@ from otuq.models import file_access
 from otuq.models.file_access import AccessWatch
 from otuq.models.store import model_files, nearby_files
 
-pytestmark = [pytest.mark.usefixtures("study"), posix_only]
+pytestmark = [pytest.mark.integration, pytest.mark.usefixtures("study"), posix_only]
 
 N = 12
 PYTHON = f"{sys.executable} -S"
@@ -501,9 +501,7 @@ def test_an_object_of_an_unknown_library_is_known_by_its_pickle():
 
 
 def test_the_files_of_a_run_come_back_from_a_worker():
-    from otuq.models.file_access import recording
-
-    with recording() as access:
+    with file_access.recording() as access:
         Path("out").write_text("x"), Path("out").read_text(), subprocess.run(["true"], cwd="..", check=True)
     here = Path.cwd()
     expected = ({str(here / "out")}, {str(here / "out")}, {(str(here.parent), ("true",))})
@@ -613,7 +611,7 @@ def test_an_edit_of_a_file_that_only_some_runs_read_is_refused(table, disk):
 
 
 @pytest.mark.parametrize("name", ["out.txt", "sub/f.txt", "plot.dat", "backup/helper.py", "stats.py", "notes.txt"])
-def test_a_namesake_of_what_the_model_names_keeps_the_store(name, disk):
+def test_another_file_with_a_name_that_the_model_uses_keeps_the_store(name, disk):
     solver = f'''"""See notes.txt."""
 from os import stat as stats, mkdir  # see notes.txt
 {MAIN}

@@ -252,6 +252,7 @@ def test_each_kind_of_model_is_told_from_its_like(make):
             stored(make(2))
 
 
+@pytest.mark.integration
 @posix_only
 @pytest.mark.parametrize("edited", ["code.sh", "deck.tpl", "mesh/nodes", "tool.sh"])
 def test_a_store_refuses_a_code_whose_files_have_changed(here, edited):
@@ -310,6 +311,7 @@ def python(body):
     return subprocess.Popen([sys.executable, "-c", head + textwrap.dedent(body)], stdout=subprocess.PIPE, text=True)
 
 
+@pytest.mark.integration
 @posix_only
 def test_two_processes_share_the_work_of_one_study():
     body = """
@@ -376,6 +378,7 @@ def test_a_store_that_another_model_takes_at_the_last_moment_gets_no_run(monkeyp
         stored("a")
 
 
+@pytest.mark.integration
 @posix_only
 def test_a_full_disk_gives_a_clear_error_and_harms_nothing():
     body = """
@@ -438,6 +441,7 @@ def test_a_store_that_cannot_be_made_costs_no_run():
     assert model.calls == 0
 
 
+@pytest.mark.integration
 def test_a_store_in_use_is_never_in_write_ahead_mode():
     modes = set()
 
@@ -450,6 +454,7 @@ def test_a_store_in_use_is_never_in_write_ahead_mode():
     assert modes == {b"1"}
 
 
+@pytest.mark.integration
 def test_a_store_that_was_killed_in_write_ahead_mode_opens_whole():
     uq.simulate(uq.Model("a", store="runs.db"), INPUTS, n=5, seed=0)
     program = (
@@ -481,6 +486,7 @@ int fcntl64(int file, int command, ...) __attribute__((alias("fcntl")));
 """
 
 
+@pytest.mark.integration
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="it needs Linux and a C compiler")
 def test_a_disk_without_locks_is_named_as_such(here, monkeypatch):
     Path("locks.c").write_text(NO_LOCKS)

@@ -46,7 +46,9 @@ def test_a_series_and_the_reasons_of_failures_are_read():
     assert all("ValueError: no convergence" in failure["reason"] for failure in failures)
 
 
-@pytest.mark.parametrize("name", ["formula", "function", pytest.param("program", marks=posix_only)])
+@pytest.mark.parametrize(
+    "name", ["formula", "function", pytest.param("program", marks=[posix_only, pytest.mark.integration])]
+)
 def test_a_study_knows_its_model_and_its_seed_and_repeats_no_run(name):
     before, study = uq.Store(f"{name}.db").runs(), run(name)
     result, after = study["steps"][0], uq.Store(f"{name}.db").runs()
@@ -61,7 +63,7 @@ def test_a_study_knows_its_model_and_its_seed_and_repeats_no_run(name):
     [
         ("formula", "formula.toml", "2 * b", "3 * b"),
         ("function", "function.py", "2.0]", "3.0]"),
-        pytest.param("program", "program.sh", "2 * $2", "3 * $2", marks=posix_only),
+        pytest.param("program", "program.sh", "2 * $2", "3 * $2", marks=[posix_only, pytest.mark.integration]),
     ],
 )
 def test_an_edited_model_is_refused(name, file, old, new, capsys):

@@ -90,6 +90,15 @@ def test_a_fit_that_another_otuq_finds_to_six_digits_is_the_same():
         stored(MODELS["a chaos"](1 + 1e-7))
 
 
+@pytest.mark.parametrize("make", [uq.summarize, lambda table: uq.chaos(table, INPUTS, degree=2, seed=0)])
+def test_a_result_is_the_same_whether_its_runs_were_made_or_replayed(make):
+    def model():
+        table = uq.simulate(uq.Model("a^2 + a * b", store="first.db"), INPUTS, n=20, seed=0)
+        return holding((table, make(table)), lambda held, a: held[0].y.mean() * a)
+
+    assert [stored(model()).new_calls for _ in range(2)] == [5, 0]
+
+
 def narrow(k):
     """An edit of `k` changes neither the highest run nor the lowest."""
     return lambda a: a + k * (0.4 < a < 0.6)

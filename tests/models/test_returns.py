@@ -1,18 +1,55 @@
-"""A run that stops early has failed, and the others have not, even if it comes first."""
+"""Every run has the same columns. One that stops early has failed, even if it comes first."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import ignoring_warnings
+from cases import ignoring_warnings, uniforms
 from code_cases import INPUTS, posix_only, shell_code
 
 import otuq as uq
 
 pytestmark = pytest.mark.usefixtures("here")
 
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_named_outputs_and_series_share_one_table(vectorized):
+    def model(a, b):
+        return {"sum": a + b, "T": np.multiply.outer(a, [0, 0.5, 2])}
+
+    runs = uq.simulate(uq.Model(model, vectorized=vectorized, times=[0, 0.5, 2]), INPUTS, n=3, seed=0)
+    assert runs.output_names == ["sum", "T[0]", "T[0.5]", "T[2]"]
+    assert runs["T"] == pytest.approx(np.outer(runs["a"], [0, 0.5, 2]))
+    assert runs["sum"] == pytest.approx(runs["a"] + runs["b"])
+
+
+def test_a_dict_may_change_its_order():
+    runs = uq.simulate(lambda a: {"p": a, "q": -1} if a < 0.5 else {"q": -1, "p": a}, INPUTS, n=20, seed=0)
+    assert np.array_equal(runs["p"], runs["a"])
+
+
+def test_a_series_that_ends_early_is_a_failed_run():
+    lengths = iter([3, 2, 3])
+    with pytest.warns(uq.UQWarning, match="2 value.*other runs returned 3"):
+        runs = uq.simulate(uq.Model(lambda a: [a] * next(lengths), on_failure="skip"), INPUTS, n=3)
+    assert runs.failed.tolist() == [False, True, False]
+    lengths = iter([2, 3, 3])
+    with pytest.warns(uq.UQWarning, match="where times has 3"):
+        runs = uq.simulate(uq.Model(lambda a: [a] * next(lengths), on_failure="skip", times=[0, 1, 2]), INPUTS, n=3)
+    assert runs.failed.tolist() == [True, False, False]
+
+
+def test_an_input_may_be_called_y():
+    assert uq.simulate("2 * y", uniforms("y"), n=2).output_names == ["output"]
+
+
 N = 8
+
+
 A = INPUTS.sample(N, seed=0)[:, 0]
+
+
 SERIES = np.outer(A, np.arange(10))
 
 
@@ -27,12 +64,13 @@ def simulate(model):
 
 
 @ignoring_warnings()
-@pytest.mark.parametrize("options", [{}, {"store": "runs.db"}, {"workers": 2}, {"times": range(10)}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"store": "runs.db"}, {"executor": "threads"}, {"times": range(10)}], ids=str)
 @pytest.mark.parametrize(
     "lengths", [{0: 3}, {0: 1}, {0: 3, 1: 3}, {0: 4, 2: 7, 7: 4}, {0: 12}, {5: 12}, {6: 12, 7: 12}], ids=str
 )
 def test_only_the_odd_runs_fail(lengths, options):
-    runs = simulate(model(lengths, on_failure="skip", **options))
+    with ThreadPoolExecutor(2) as pool:
+        runs = simulate(model(lengths, on_failure="skip", **({"executor": pool} if "executor" in options else options)))
     for table in [runs, *([uq.Store("runs.db").runs()] if "store" in options else [])]:
         sound = np.delete(np.arange(N), list(lengths))
         assert np.flatnonzero(table.failed).tolist() == list(lengths)
@@ -85,6 +123,7 @@ def test_ctrl_c_keeps_the_runs_that_were_held_back():
     assert (stop.value.runs.y[:, 0].tolist(), stop.value.runs.design) == (A[:2].tolist(), "random")
 
 
+@pytest.mark.integration
 @posix_only
 @ignoring_warnings()
 def test_a_program_whose_first_table_is_short(here):

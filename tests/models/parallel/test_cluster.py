@@ -20,7 +20,7 @@ from code_cases import INPUTS, eventually, is_running, lines, posix_only, shell_
 import otuq as uq
 from otuq.cli import main
 
-pytestmark = [posix_only, pytest.mark.usefixtures("here")]
+pytestmark = [pytest.mark.integration, posix_only, pytest.mark.usefixtures("here")]
 
 
 distributed = pytest.importorskip("distributed", reason="it needs the extra cluster")

@@ -24,6 +24,7 @@ PROGRAMS = ["munged", "slurmctld", "slurmd", "sbatch", "scancel", "sinfo"]
 MISSING = [name for name in PROGRAMS if not shutil.which(name, path=SEARCH_PATH)]
 
 pytestmark = [
+    pytest.mark.integration,
     # Importing it would take over Ctrl-C.
     pytest.mark.skipif(not find_spec("dask_jobqueue"), reason="it needs the extra cluster"),
     pytest.mark.skipif(bool(MISSING), reason=f"it needs SLURM and MUNGE, and there is no {', '.join(MISSING)}"),

@@ -117,6 +117,7 @@ def test_an_edit_that_changes_results_is_refused(written, kind):
     assert not np.array_equal(uq.simulate(edited, INPUTS, n=5, seed=0).y, first.y)
 
 
+@pytest.mark.integration
 def test_a_model_is_the_same_in_every_process(written):
     for source in MODELS.values():
         written(source)
@@ -151,7 +152,7 @@ def test_what_cannot_be_looked_into_is_pointed_out_unless_there_is_a_version(wri
     assert stored(written(source), version="1").warnings == ()
 
 
-def test_tools_raise_no_doubt(written):
+def test_locks_logs_and_streams_raise_no_warning(written):
     source = """
 import itertools, logging, sys, threading
 LOG, LOCK, IDS, OUT, UNSET = logging.getLogger(), threading.Lock(), itertools.count(), sys.__stdout__, object()
@@ -161,6 +162,7 @@ def f(a, k=UNSET):
     assert [stored(written(source)).new_calls for _ in range(2)] == [5, 0]
 
 
+@pytest.mark.integration
 @posix_only
 @pytest.mark.parametrize(
     ("command", "edited"),
