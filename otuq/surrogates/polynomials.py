@@ -21,9 +21,11 @@ from scipy import special
 from otuq._base.errors import InputError
 from otuq._base.openturns_bridge import as_sample, openturns_refusal, quiet_log
 from otuq._base.validation import Array, Indices, listed, shown
+from otuq.inputs.conversion import identify
 from otuq.inputs.copulas import normal_levels
 from otuq.inputs.distribution import Law, both_tails, deep_quantiles, normal_score
 from otuq.inputs.families import uniform
+from otuq.inputs.family_table import FAMILIES
 from otuq.inputs.inputs import Inputs
 from otuq.inputs.openturns_laws import OpenTurnsLaw
 
@@ -118,20 +120,12 @@ def _classical(name: str, standard: Any, centre: float, scale: float, degree: in
 
 def family_of(law: Law, degree: int) -> PolynomialFamily:
     """The polynomials of `law`, up to `degree` or as far as its moments, or its number of values, allow."""
-    spelling: list[Any] = [law.family, *law.parameters] if isinstance(law, OpenTurnsLaw) else []
-    match spelling:
-        case ("Normal", mean, sd):
-            return _classical("Hermite", ot.Normal(), mean, sd, degree)
-        case ("Uniform", low, high):
-            return _classical("Legendre", ot.Uniform(), (low + high) / 2, (high - low) / 2, degree)
-        case ("Exponential", rate, shift):
-            return _classical("Laguerre", ot.Gamma(1, 1), shift, 1 / rate, degree)
-        case ("Gamma", shape, rate, shift):
-            return _classical("Laguerre", ot.Gamma(shape, 1), shift, 1 / rate, degree)
-        case ("Beta", a, b, low, high):
-            return _classical("Jacobi", ot.Beta(a, b, -1, 1), (low + high) / 2, (high - low) / 2, degree)
-        case ("Poisson", mean):
-            return _classical("Charlier", ot.Poisson(mean), 0, 1, degree)
+    # OpenTURNS sees a SciPy law as a Python class, whose polynomials it finds by Stieltjes' procedure too.
+    identified = identify(law) if isinstance(law, OpenTurnsLaw) else None
+    if identified is not None:
+        family, keywords = FAMILIES[identified[0]], identified[1]
+        if family.polynomials and not family.is_truncated(keywords):
+            return _classical(*family.polynomials(**keywords), degree)
     return _stieltjes(law, degree)
 
 
