@@ -7,7 +7,6 @@ error on smooth models. Here it works on the unit cube, within wide bounds, by L
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 import openturns as ot
 
 from otuq._base.errors import InputError
-from otuq._base.openturns_bridge import OPENTURNS_ERRORS, as_sample, openturns_refusal, quiet_log
+from otuq._base.openturns_bridge import as_sample, openturns_refusal
 from otuq._base.validation import Array, listed, shown
 from otuq.surrogates.gaussian_process import (
     LARGEST_NUGGET,
@@ -37,8 +36,6 @@ _SHORTEST = 1e-2
 _LONGEST = 1e3
 _STARTS = 5
 # The other constants are choices, not tuned.
-# L-BFGS raises on many starts. Those are replaced, until this many times the starts have been tried.
-_TRIES_PER_START = 4
 # The range of the logarithms of a start's length scales.
 _START_LENGTHS = (-1.0, 2.0)
 # A nugget that is estimated starts from the first of these, and stays above the second, which is OpenTURNS' default.
@@ -72,16 +69,12 @@ def tuned_by_openturns(
     known = [np.clip(np.exp(parameters[moving]), _SHORTEST, _LONGEST) for parameters in earlier]
     best = None
     for has_nugget in [False, True] if noise is None else [noise]:
-        drawn = np.exp(source.uniform(*_START_LENGTHS, (_TRIES_PER_START * (starts + len(known)), len(moving))))
-        tries = (_optimised(observed, kernel, lengths, has_nugget) for lengths in [*known, *drawn])
-        finished = itertools.islice((each for each in tries if each is not None), starts + len(known))
-        result = max(finished, key=lambda each: each.getOptimalLogLikelihood(), default=None)
-        if result is None:
-            continue
+        drawn = np.exp(source.uniform(*_START_LENGTHS, (starts, len(moving))))
+        results = [_optimised(observed, kernel, lengths, has_nugget) for lengths in [*known, *drawn]]
+        result = max(results, key=lambda each: each.getOptimalLogLikelihood())
         if best is None or result.getOptimalLogLikelihood() > best.getOptimalLogLikelihood() + NOISE_EVIDENCE:
             best = result
-    if best is None:
-        raise InputError("OpenTURNS' search for the length scales failed from every start. Use method='native'.")
+    assert best is not None
     model = best.getCovarianceModel()
     lengths = np.ones(len(observed.frame.span))
     lengths[moving] = model.getScale()
@@ -91,7 +84,7 @@ def tuned_by_openturns(
 
 
 def _optimised(observed: Observed, kernel: Kernel, lengths: Array, has_nugget: bool) -> Any:
-    """The fitter's result from one start; None if it raises."""
+    """The fitter's result from one start."""
     dimension = len(lengths)
     covariance = _covariance_model(kernel, lengths.tolist(), 1.0)
     covariance.setNuggetFactor(_START_NUGGET if has_nugget else _LEAST_NUGGET)
@@ -102,14 +95,14 @@ def _optimised(observed: Observed, kernel: Kernel, lengths: Array, has_nugget: b
         high.append(LARGEST_NUGGET)
     trend = (ot.LinearBasisFactory if observed.frame.is_linear else ot.ConstantBasisFactory)(dimension).build()
     z = observed.sites.z[:, observed.frame.moving]
-    try:
-        with quiet_log():
-            fitter = ot.GaussianProcessFitter(as_sample(z), as_sample(observed.y), covariance, trend)
-            fitter.setOptimizationAlgorithm(ot.NLopt("LD_LBFGS"))
-            fitter.setOptimizationBounds(ot.Interval(low, high))
-            fitter.run()
-    except OPENTURNS_ERRORS:
-        return None
+    solver = ot.NLopt("LD_LBFGS")
+    # On a smooth model most searches end in the likelihood's rounding, which would raise and lose their best point.
+    solver.setCheckStatus(False)
+    with openturns_refusal("OpenTURNS cannot fit this kriging, which method='native' may"):
+        fitter = ot.GaussianProcessFitter(as_sample(z), as_sample(observed.y), covariance, trend)
+        fitter.setOptimizationAlgorithm(solver)
+        fitter.setOptimizationBounds(ot.Interval(low, high))
+        fitter.run()
     return fitter.getResult()
 
 

@@ -112,6 +112,11 @@ def test_openturns_is_let_past_its_cap_on_the_length_scales():
     assert np.mean((fit(fresh.x) - fresh.y) ** 2) / fresh.y.var() < 1e-3
 
 
+def test_a_search_of_openturns_that_ends_in_rounding_keeps_its_best_point():
+    fit = uq.kriging(latin("a * b", uniforms("a", "b"), 20), method="openturns", noise=False)
+    assert fit([0.3, 0.6]) == pytest.approx(0.18, abs=1e-3)
+
+
 def test_openturns_finds_a_noise_and_the_table_names_it():
     runs = latin("sin(5 * a)", uniforms("a"), 80)
     fit = uq.kriging(uq.Runs(runs.x, runs.y + 0.1 * np.random.default_rng(0).normal(size=80)), method="openturns")
