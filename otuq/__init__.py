@@ -64,6 +64,7 @@ if TYPE_CHECKING:
     from otuq.surrogates.chaos_by_projection import chaos_by_projection as chaos_by_projection
     from otuq.surrogates.kriging import kriging as kriging
     from otuq.surrogates.regression import regression as regression
+    from otuq.surrogates.saving import load as load
     from otuq.tolerancing.linearize import linearize as linearize
     from otuq.tolerancing.stack import tolerance_stack as tolerance_stack
 
@@ -116,6 +117,7 @@ _HOMES = {
     "chaos": "otuq.surrogates.chaos",
     "chaos_by_projection": "otuq.surrogates.chaos_by_projection",
     "kriging": "otuq.surrogates.kriging",
+    "load": "otuq.surrogates.saving",
     "active_kriging": "otuq.reliability.active_kriging",
     "monotonicity": "otuq.monotone.monotonicity",
     "refine_monotonicity": "otuq.monotone.refine_monotonicity",

@@ -31,6 +31,7 @@ from otuq.surrogates import diagnostics
 from otuq.surrogates.chaos_error import Drift, Leverage, bootstrap_intervals
 from otuq.surrogates.chaos_fit import ChaosFit, fit_by_search, fit_on_truncation
 from otuq.surrogates.error_model import FEWEST_HELD_OUT, ErrorModel, Prediction, inherited_deviations
+from otuq.surrogates.fit_file import Saveable, chaos_record
 from otuq.surrogates.gaussian_process import Frame
 from otuq.surrogates.openturns_chaos import as_openturns, fit_by_openturns, openturns_result
 from otuq.surrogates.polynomials import Basis, BasisKind, ChaosExpansion, Terms, bases_for, variance_shares
@@ -202,7 +203,7 @@ def chaos_sobol(
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Chaos(RunsResult, Surrogate):
+class Chaos(RunsResult, Surrogate, Saveable):
     """A fitted polynomial chaos. Call it on rows of inputs, or give it to any workflow as the model.
 
     Values are shaped as in a `Summary`: a number, an array for a series, or a dict of those by output.
@@ -422,6 +423,9 @@ class Chaos(RunsResult, Surrogate):
         return ErrorModel(x, y, held_out, self._prediction, frame, _ERROR_GROWTH, self.seed or 0)
 
     # As a result
+
+    def _record(self) -> dict[str, Any]:
+        return {"kind": "chaos", "method": self.method, "x": self._x, **chaos_record(self._fit, self._search)}
 
     def answer(self) -> str:
         outputs = self._studied.outputs

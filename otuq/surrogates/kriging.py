@@ -31,6 +31,7 @@ from otuq.sensitivity.by_input import packed
 from otuq.surrogates import diagnostics
 from otuq.surrogates.diagnostics import NOMINAL_SDS
 from otuq.surrogates.error_model import ErrorModel, Prediction, inherited_deviations
+from otuq.surrogates.fit_file import Saveable, kriging_record
 from otuq.surrogates.gaussian_process import Frame, Slopes, Stencil, tuned
 from otuq.surrogates.kernels import KERNELS, KernelName
 from otuq.surrogates.kriging_fit import Emulator, Form, Recipe, chosen_form
@@ -245,7 +246,7 @@ def _trend_bases(x: Array, names: list[str], inputs: Inputs | None) -> list[Basi
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Kriging(RunsResult, Surrogate):
+class Kriging(RunsResult, Surrogate, Saveable):
     """A fitted Gaussian process. Call it on rows of inputs, or give it to any workflow as the model.
 
     Values are shaped as in a `Summary`: a number, an array for a series, or a dict of those by output.
@@ -475,6 +476,10 @@ class Kriging(RunsResult, Surrogate):
         return ErrorModel(self._x, self._y, held_out, self._prediction, frame, _ERROR_GROWTH, self.seed or 0)
 
     # As a result
+
+    def _record(self) -> dict[str, Any]:
+        names = {"kind": "kriging", "kernel": self.kernel, "trend": self.trend, "method": self.method}
+        return {**names, "x": self._x, **kriging_record(self._emulator, self._inputs)}
 
     def answer(self) -> str:
         outputs = self._studied.outputs

@@ -11,7 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -21,6 +21,7 @@ from otuq._base.formatting import Grid, interval, near, percent, with_unit
 from otuq._base.validation import Array, fraction, listed, name_list, one_of, shown
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs, RunsResult, require_runs
+from otuq.surrogates.fit_file import Saveable
 from otuq.surrogates.presentation import plot_validation, written_q2
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ _GLOSSARY = (
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Regression(RunsResult):
+class Regression(RunsResult, Saveable):
     """y ≈ `intercept` + Σ coefficient × term, in the user's units.
 
     Attributes
@@ -71,6 +72,19 @@ class Regression(RunsResult):
     # The prediction of each run without it, and the largest size of each term.
     _left_out: Array
     _sizes: Array
+
+    def _record(self) -> dict[str, Any]:
+        return {
+            "kind": "regression",
+            "terms": list(self.coefficients),
+            "coefficients": np.array([self.intercept, *self.coefficients.values()]),
+            "intervals": np.array([self.intercept_interval, *self.coefficients_interval.values()]),
+            "r2": self.r2,
+            "q2": self.q2,
+            "confidence": self.confidence,
+            "held_out_predictions": self._left_out,
+            "term_sizes": self._sizes,
+        }
 
     def _written(self) -> list[str]:
         """The intercept and the coefficients. Large terms may cancel, so each has the digits that their sum needs."""
