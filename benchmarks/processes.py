@@ -1,7 +1,6 @@
-"""Kriging and active kriging, against raw OpenTURNS and scikit-learn, which comes with the extra `benchmarks`."""
+"""Kriging and active kriging, against OpenTURNS and scikit-learn, which comes with the extra `benchmarks`."""
 
 import dataclasses
-import time
 from collections.abc import Callable, Iterator
 from statistics import median
 
@@ -10,7 +9,7 @@ import openturns as ot
 import problems as events
 import sensitivity_problems as problems
 import trials
-from chaos_and_indices import latin_runs, quietly
+from chaos_and_indices import CONFIGURED, latin_runs, quietly, with_time
 from rows import Row
 
 import otuq as uq
@@ -39,6 +38,25 @@ def raw_kriging(runs: uq.Runs) -> Callable:
     return lambda x: np.array(regression.getResult().getMetaModel()(x))[:, 0]
 
 
+def configured_kriging(runs: uq.Runs) -> Callable:
+    """The same on the unit cube, within wide bounds, by L-BFGS from 5 starts. One that fails keeps its best point."""
+    dimension = runs.x.shape[1]
+    low, span = runs.x.min(axis=0), np.ptp(runs.x, axis=0)
+    z, y = (runs.x - low) / span, (runs.y_table - runs.y.mean()) / runs.y.std()
+    solver = ot.NLopt("LD_LBFGS")
+    solver.setCheckStatus(False)
+    results = []
+    for start in np.exp(np.random.default_rng(0).uniform(-1, 2, (5, dimension))):
+        fitter = ot.GaussianProcessFitter(z, y, ot.MaternModel(start, 2.5), ot.ConstantBasisFactory(dimension).build())
+        fitter.setOptimizationAlgorithm(solver)
+        fitter.setOptimizationBounds(ot.Interval([1e-2] * dimension, [1e3] * dimension))
+        fitter.run()
+        results.append(fitter.getResult())
+    regression = ot.GaussianProcessRegression(max(results, key=lambda result: result.getOptimalLogLikelihood()))
+    regression.run()
+    return lambda x: runs.y.mean() + runs.y.std() * np.ravel(regression.getResult().getMetaModel()((x - low) / span))
+
+
 def scikit_kriging(runs: uq.Runs) -> Callable:
     """The same kernel on the unit cube, from 5 starts."""
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
@@ -54,24 +72,26 @@ def kriging_accuracy() -> Iterator[Row]:
     ot.Log.Show(ot.Log.NONE)
     for problem, n, most in TARGETS:
         x = problem.inputs.sample(20_000, seed=1000)
-        y, found, claimed, held = problem.function(x), [], [], []
+        y = problem.function(x)
+        errors, times, claimed, covered = [], [], [], []
+        methods = uq.kriging, configured_kriging, raw_kriging, scikit_kriging
         for seed in DESIGNS:
-            runs, row = latin_runs(problem, seed, n), []
-            for method in (uq.kriging, raw_kriging, scikit_kriging):
-                start = time.perf_counter()
-                fit = quietly(method, runs)
-                row += [time.perf_counter() - start, np.mean((fit(x) - y) ** 2) / y.var()]
-                if method is uq.kriging:
-                    mean, sd = fit.predict(x)
-                    claimed.append(1 - fit.q2)
-                    held.append(100 * np.mean(np.abs(mean - y) <= 1.96 * sd))
-            found.append(row)
-        seconds, error, _, raw, scikit_seconds, scikit = np.median(found, axis=0)
-        yield Row(f"{problem.name}, {n} runs: 1 - Q²", error, "raw OpenTURNS", raw, "", most=most)
+            runs = latin_runs(problem, seed, n)
+            fits, seconds = zip(*(with_time(quietly, method, runs) for method in methods), strict=True)
+            errors.append([np.mean((fit(x) - y) ** 2) / y.var() for fit in fits])
+            times.append(seconds)
+            mean, sd = fits[0].predict(x)
+            claimed.append(1 - fits[0].q2)
+            covered.append(100 * np.mean(np.abs(mean - y) <= 1.96 * sd))
+        error, configured, raw, scikit = np.median(errors, axis=0)
+        seconds, configured_seconds, _, scikit_seconds = np.median(times, axis=0)
+        yield Row(f"{problem.name}, {n} runs: 1 - Q²", error, CONFIGURED, configured, "", most=most)
+        yield Row("  the same", error, "OpenTURNS, no option", raw, "")
         yield Row("  the same", error, "scikit-learn", scikit, "")
         yield Row("  as q2 claims", median(claimed), "measured", error, "")
-        yield Row("  points in their 95 % interval", median(held), "nominal", 95, "%")
-        yield Row("  time of the fit", seconds, "scikit-learn", scikit_seconds, most_ratio=2)
+        yield Row("  points in their 95 % interval", median(covered), "nominal", 95, "%")
+        yield Row("  time of the fit", seconds, CONFIGURED, configured_seconds)
+        yield Row("  the same", seconds, "scikit-learn", scikit_seconds, most_ratio=2)
 
 
 def active(problem: events.Problem, seed: int) -> trials.Trial:
