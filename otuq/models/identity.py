@@ -70,8 +70,8 @@ _SCALARS = (
     *(np.generic, np.dtype, re.Pattern, datetime.date, datetime.timedelta),
 )
 _ACCUMULATORS = (numbers.Number, list, deque, dict, np.ndarray)
-# These attributes of otuq's objects differ when their runs come from a store.
-_BOOKKEEPING = ("calls", "new_calls", "warnings")
+# These attributes of otuq's objects depend on where their runs were made or found.
+_BOOKKEEPING = ("calls", "new_calls", "warnings", "workers", "executor")
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 NUMPY_GENERATOR = getattr(np.random.normal, "__self__", None)
 PYTHON_GENERATOR = getattr(random.gauss, "__self__", None)
@@ -238,10 +238,7 @@ class _ObjectWalk:
                 self._contents(path, value)
                 self._attributes(path, value, {} if isinstance(value, enum.Enum) else _attributes_of(value))
         elif _is_from_otuq(type(value)):
-            with self._inside(library=True):
-                self._add(path, type(value).__qualname__)
-                self._contents(_below(path, "contents"), value)
-                self._attributes(path, value, _otuq_attributes(value))
+            self._otuq_object(path, value)
         elif _is_container(value):
             self._contents(path, value)
         elif inner := wrapped_function(value):
@@ -394,6 +391,18 @@ class _ObjectWalk:
                     if default is not dataclasses.MISSING and default is not vars(base).get(name, dataclasses.MISSING):
                         self._visit(f"{base.__qualname__}.{name}'s default", default)
 
+    def _otuq_object(self, path: str, value: Any) -> None:
+        uninspected = list(self.found.uninspected)
+        is_opaque = self.found.is_opaque
+        with self._inside(library=True):
+            self._add(path, type(value).__qualname__)
+            self._contents(_below(path, "contents"), value)
+            self._attributes(path, value, _otuq_attributes(value))
+        # A result may keep the code that it came from. Only a fit or a law runs that again; others are their numbers.
+        if isinstance(value, Result) and not (callable(value) or hasattr(type(value), "cdf")):
+            self.found.uninspected = uninspected
+            self.found.is_opaque = is_opaque
+
     def _library_object(self, path: str, value: Any, is_model: bool) -> None:
         summary = _compiled_text(value)
         if summary is not None:
@@ -526,13 +535,7 @@ def _otuq_attributes(value: Any) -> dict[str, Any]:
     attributes = _attributes_of(value)
     if isinstance(value, Surrogate) and dataclasses.is_dataclass(value):
         attributes = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
-    attributes = {name: each for name, each in attributes.items() if name.lstrip("_") not in _BOOKKEEPING}
-    if isinstance(value, Result):
-        # OpenTURNS' copy of an answer may hold the model as Python code. The other fields have the answer itself.
-        return {
-            name: each for name, each in attributes.items() if _package(each) != "openturns" or _compiled_text(each)
-        }
-    return attributes
+    return {name: each for name, each in attributes.items() if name.lstrip("_") not in _BOOKKEEPING}
 
 
 def _library_attributes(value: Any) -> dict[str, Any] | None:

@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 
 import numpy as np
+import openturns as ot
 import pytest
 from cases import ignoring_warnings
 from code_cases import INPUTS
@@ -97,6 +98,14 @@ def test_a_result_is_the_same_whether_its_runs_were_made_or_replayed(make):
         return holding((table, make(table)), lambda held, a: held[0].y.mean() * a)
 
     assert [stored(model()).new_calls for _ in range(2)] == [5, 0]
+
+
+def test_hidden_python_code_matters_in_a_law_and_not_in_a_finished_result():
+    hidden = ot.PythonFunction(1, 1, lambda x: [x[0] + 1])
+    with pytest.raises(uq.InputError, match="hides Python code"):
+        stored(holding(uq.pushforward(hidden, normal(0)), lambda law, a: law.cdf(a)))
+    result = uq.form(hidden, uq.Inputs({"x": normal(1)}), below=0)
+    assert stored(holding(result, lambda result, a: result.beta * a)).warnings == ()
 
 
 def narrow(k):
