@@ -1,6 +1,10 @@
-"""Exact laws and tolerance stacks: precision against closed forms, and speed and memory against raw OpenTURNS."""
+"""Exact laws and tolerance stacks: precision against closed forms, and speed and memory against raw OpenTURNS.
+
+For precision, OpenTURNS is configured as by `method="openturns"`. For speed it has no option set, which is its fastest.
+"""
 
 import functools
+import itertools
 import runpy
 import tempfile
 import warnings
@@ -18,31 +22,35 @@ import otuq as uq
 # The closed forms are those of the tests.
 CASES_FILE = Path(__file__).parent.parent / "tests" / "exact_cases.py"
 CASES = runpy.run_path(str(CASES_FILE))
-RawSum = getattr(ot, "LinearCombinationDistribution", None) or ot.RandomMixture
 SCORES = np.linspace(-5, 5, 1000)
 
 
+def openturns_errors(laws: list, weights: list | None, truth: object, x: np.ndarray, far: float) -> list[float]:
+    """The absolute errors of the density and of the CDF at `x`, and the relative error of the tail at `far`."""
+    with warnings.catch_warnings(action="ignore", category=uq.UQWarning):
+        law = uq.linear_combination(laws, weights, method="openturns")
+        density, cdf = np.abs([law.pdf(x) - truth.pdf(x), law.cdf(x) - truth.cdf(x)]).max(axis=1)
+        return [density, cdf, abs(law.sf(far) / truth.sf(far) - 1)]
+
+
 def exact_precision() -> Iterator[Row]:
-    ours, many, theirs = [], [], []
-    for build in CASES["SUMS"].values():
-        laws, weights, truth = build()
-        ours.append(CASES["errors"](law := uq.linear_combination(laws, weights), truth))
-        if len(laws) >= 10:
-            many.append(ours[-1])
-        if law.is_continuous and len(laws) <= 50:
-            with warnings.catch_warnings(action="ignore"):
-                raw = uq.linear_combination(laws, weights, method="openturns")
-                x, far = law.ppf([0.01, 0.1, 0.5, 0.9]), law.isf(1e-12)
-                gaps = np.abs([raw.pdf(x) - truth.pdf(x), raw.cdf(x) - truth.cdf(x)]).max(axis=1) * (len(laws) >= 10)
-                theirs.append([*gaps, abs(raw.sf(far) / truth.sf(far) - 1)])
-    for n in range(1, 1001):
-        ours.append(CASES["errors"](uq.linear_combination(CASES["exponentials"](n)), CASES["listing_4"](n)))
-        many += ours[-1:] * (n >= 10)
+    sums = [build() for build in CASES["SUMS"].values()]
+    listing = ((CASES["exponentials"](n), None, CASES["listing_4"](n)) for n in range(1, 1001))
+    ours = []
+    theirs = []
+    for laws, weights, truth in itertools.chain(sums, listing):
+        law = uq.linear_combination(laws, weights)
+        ours.append((len(laws), CASES["errors"](law, truth)))
+        if law.is_continuous and 10 <= len(laws) <= 50:
+            theirs.append(openturns_errors(laws, weights, truth, law.ppf([0.01, 0.1, 0.5, 0.9]), law.isf(1e-12)))
+    every = [errors for _, errors in ours]
+    long = [errors for count, errors in ours if count >= 10]
     density, cdf, tail = np.max(theirs, axis=0)
-    yield Row("density, from 10 terms", max(e.density for e in many), "OpenTURNS", density, "", most=1e-12)
-    yield Row("CDF, from 10 terms", max(e.cdf for e in many), "OpenTURNS", cdf, "", most=1e-12)
-    yield Row("tails to 1e-30, relative", max(e.tails for e in ours), "OpenTURNS, at 1e-12", tail, "", most=1e-8)
-    yield Row("quantiles to 1e-30, relative", max(e.quantiles for e in ours), "", 0, "", most=1e-8)
+    baseline = "configured OpenTURNS"
+    yield Row("density, from 10 terms", max(e.density for e in long), baseline, density, "", most=1e-12)
+    yield Row("CDF, from 10 terms", max(e.cdf for e in long), baseline, cdf, "", most=1e-12)
+    yield Row("tails to 1e-30, relative", max(e.tails for e in every), f"{baseline}, at 1e-12", tail, "", most=1e-8)
+    yield Row("quantiles to 1e-30, relative", max(e.quantiles for e in every), "", 0, "", most=1e-8)
 
 
 def densities(table: object) -> np.ndarray:
@@ -60,7 +68,7 @@ def raw_densities(table: dict) -> np.ndarray:
         else ot.Normal(mean, sd)
         for law, low, mode, high, mean, sd in zip(*columns, strict=True)
     ]
-    total = RawSum(laws, table["weight"].tolist())
+    total = ot.LinearCombinationDistribution(laws, table["weight"].tolist())
     return np.ravel(total.computePDF((total.getMean()[0] + total.getStandardDeviation()[0] * SCORES)[:, None]))
 
 
@@ -76,11 +84,13 @@ def stack_memory(rows: int) -> float:
 
 def stacks() -> Iterator[Row]:
     ot.Log.Show(ot.Log.NONE)
-    table, million = CASES["mixed_table"](100_000, 0), CASES["mixed_table"](1_000_000, 0)
+    table = CASES["mixed_table"](100_000, 0)
+    million = CASES["mixed_table"](1_000_000, 0)
     assert np.allclose(densities(table), raw_densities(table), rtol=1e-4, atol=1e-8)
     frame = pd.DataFrame(table)
     with tempfile.TemporaryDirectory() as folder:
-        frame.to_csv(path := Path(folder) / "parts.csv", index=False)
+        path = Path(folder) / "parts.csv"
+        frame.to_csv(path, index=False)
         calls = [functools.partial(densities, source) for source in (table, frame, path, million)]
         ours, of_frame, of_file, large, raw = timed(*calls, lambda: raw_densities(table))
     yield Row("100,000 parts to 1,000 densities", ours, "raw OpenTURNS", raw, most_ratio=1 / 30)
@@ -109,7 +119,7 @@ def listing_4() -> Iterator[Row]:
         law.pdf(law.rvs(1000, seed=n))
 
     def raw(n: int) -> None:
-        law = RawSum(CASES["exponentials"](n))
+        law = ot.LinearCombinationDistribution(CASES["exponentials"](n))
         law.computePDF(law.getSample(1000))
 
     for n in (10, 11, 12, 15, 20, 30, 50, 100, 300, 1000):

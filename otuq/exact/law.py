@@ -337,13 +337,17 @@ class ExactLaw(Law):
     @property
     def ot(self) -> Any:
         """OpenTURNS' own class for this law, if it has one and its getters are right; else this law, in OpenTURNS."""
+        with quiet_log():
+            return self._openturns_law() if self._is_right_in_openturns else OpenTurnsView(self)
+
+    @cached_property
+    def _is_right_in_openturns(self) -> bool:
         try:
             with quiet_log(), np.errstate(all="ignore"):
                 theirs = self._openturns_law()
-                is_right = theirs is not None and self._has_the_moments_of(theirs) and self._has_the_values_of(theirs)
+                return theirs is not None and self._has_the_moments_of(theirs) and self._has_the_values_of(theirs)
         except OPENTURNS_ERRORS:
-            is_right = False
-        return theirs if is_right else OpenTurnsView(self)
+            return False
 
     def error(self, x: ArrayLike) -> Any:
         """Estimate the absolute error of `cdf(x)` or `sf(x)`, whichever is the smaller.

@@ -34,9 +34,6 @@ _SLOPE_POINTS = 129
 _CLEAR_SLOPE = 1000
 # Values turn back if they change by more than this share.
 _LEAST_TURN = 16 * EPS
-# A turning point is refined so many times on a grid of so many points, each time by a factor of 4.
-_ZOOMS = 30
-_ZOOM_POINTS = 9
 # Beside a point where the function is undefined, it is read at this share of the way to the next node.
 _BESIDE_A_HOLE = 1e-100
 
@@ -191,16 +188,17 @@ def monotone_pieces(f: Curve, x: Array, y: Array, is_flat: Mask) -> MonotonePiec
 
 def _refine_extrema(f: Curve, x: Array, y: Array, turns: Indices, signs: Array) -> None:
     """Move these points to the maxima of sign × f between their neighbours."""
-    left, right = x[turns - 1], x[turns + 1]
-    rows = np.arange(len(turns))
-    for _ in range(_ZOOMS):
-        grid = np.linspace(left, right, _ZOOM_POINTS, axis=1)
-        values = f(grid)
-        best = np.nan_to_num(values * signs[:, None], nan=-np.inf).argmax(axis=1)
-        is_better = values[rows, best] * signs > y[turns] * signs
-        x[turns[is_better]] = grid[rows, best][is_better]
-        y[turns[is_better]] = values[rows, best][is_better]
-        left, right = grid[rows, np.maximum(best - 1, 0)], grid[rows, np.minimum(best + 1, _ZOOM_POINTS - 1)]
+    from scipy.optimize import elementwise
+
+    found = elementwise.find_minimum(
+        lambda at, sign: -sign * f(at),
+        (x[turns - 1], x[turns], x[turns + 1]),
+        args=(signs,),
+        tolerances={"xrtol": EPS, "xatol": 0, "fatol": 0, "frtol": 0},
+    )
+    is_better = -found.f_x > signs * y[turns]
+    x[turns[is_better]] = found.x[is_better]
+    y[turns[is_better]] = -(signs * found.f_x)[is_better]
 
 
 def _turns(y: Array) -> list[int]:
@@ -227,6 +225,7 @@ def slopes_of(f: Curve, x: Array, panels: tuple[Array, Array], pieces: tuple[Arr
     """|f'| at each point, which has a smooth panel and a monotone piece, both given by their ends.
 
     It comes from a polynomial on a stretch of the panel, which shrinks as long as the slope's error does.
+    `scipy.differentiate` leaves the density of x² off by 2e-7 where this leaves 1e-12, and finds no slope at a kink.
     """
     found = np.zeros(len(x))
     errors = np.full(len(x), np.inf)

@@ -16,7 +16,7 @@ from otuq._base.formatting import counted, exact
 from otuq._base.openturns_bridge import OPENTURNS_ERRORS, as_point, as_sample, concrete, quiet_log
 from otuq._base.validation import Array
 from otuq.inputs.distribution import Law, interval_ends, invert_increasing, probability_between
-from otuq.inputs.family_table import BY_OPENTURNS_CLASS, FAMILIES, LawFamily
+from otuq.inputs.family_table import FAMILIES
 
 # OpenTURNS' CDFs jump 1e-14 before an atom.
 _CLEAR_OF_AN_ATOM = 1e-13
@@ -34,6 +34,11 @@ SUM = "LinearCombinationDistribution"
 # The getters by which OpenTURNS' composite laws give the laws that they are built from.
 _COMPONENT_GETTERS = ("getDistribution", "getAntecedent", "getLeft", "getRight", "getKernel")
 _SAFE_WITH_ATOMS = ("Mixture", "TruncatedDistribution", "JointDistribution")
+# By the class that each function of `uq.laws` returns: its name, and the formula of its quantiles if there is one.
+_CONSTRUCTOR_OF_CLASS = {
+    next(iter(entry.openturns)): name for name, entry in FAMILIES.items() if entry.openturns and not entry.make
+}
+_QUANTILES = {kind: FAMILIES[name].quantile for kind, name in _CONSTRUCTOR_OF_CLASS.items()}
 
 
 class OpenTurnsLaw(Law):
@@ -51,15 +56,9 @@ class OpenTurnsLaw(Law):
         self.is_discrete = bool(inner.isDiscrete())
         # OpenTURNS gives the Poisson law no lower end.
         self._support = (0.0, math.inf) if self.family == "Poisson" else interval_ends(inner.getRange())
-        self.parameters: tuple[float, ...] = tuple(inner.getParameter()) if self._entry else ()
-
-    @property
-    def _entry(self) -> LawFamily | None:
-        """The entry of the table whose constructor returns this class."""
-        if self.family not in BY_OPENTURNS_CLASS:
-            return None
-        entry = FAMILIES[BY_OPENTURNS_CLASS[self.family]]
-        return entry if entry.make is None and next(iter(entry.openturns)) == self.family else None
+        self._is_count = self.is_discrete and bool(inner.isIntegral())
+        self._constructor = _CONSTRUCTOR_OF_CLASS.get(self.family)
+        self.parameters: tuple[float, ...] = tuple(inner.getParameter()) if self._constructor else ()
 
     @property
     def ot(self) -> Any:
@@ -74,19 +73,20 @@ class OpenTurnsLaw(Law):
         if self.family == "Histogram":
             classes = counted(len(self.parameters) // 2, "class", "classes")
             return f"histogram of {classes} on [{exact(self._support[0])}, {exact(self._support[1])}]"
-        keywords = self._entry.openturns[self.family](*self.parameters) if self._entry else None
+        entry = FAMILIES[self._constructor] if self._constructor else None
+        keywords = entry.openturns[self.family](*self.parameters) if entry else None
         if keywords is None:
             text = " ".join(str(self._distribution).split())
             return text if len(text) <= _LONGEST_DESCRIPTION else text[: _LONGEST_DESCRIPTION - 3] + "..."
         shift = keywords.pop("shift", 0)
-        if self._entry and {"mean", "sd"} <= set(self._entry.columns) - set(keywords):
+        if entry and {"mean", "sd"} <= set(entry.columns) - set(keywords):
             # Of two ways to state a law, the one with round numbers is the one that the user typed.
             moments = {"mean": self._distribution.getMean()[0], "sd": self._distribution.getStandardDeviation()[0]}
             keywords = min(keywords, moments, key=lambda form: sum(len(exact(value)) for value in form.values()))
         if shift:
             keywords["shift"] = shift
         arguments = ", ".join(f"{key}={exact(value)}" for key, value in keywords.items())
-        return f"{BY_OPENTURNS_CLASS[self.family]}({arguments})"
+        return f"{self._constructor}({arguments})"
 
     def mean(self) -> float:
         return super().mean() if self._needs_integration else self._moment("getMean", math.nan)
@@ -125,7 +125,7 @@ class OpenTurnsLaw(Law):
         logs = super()._log_likelihood(x)
         low, high = self._support
         has_underflowed = (logs < math.log(np.finfo(float).tiny)) & (x > low) & (x < high)
-        if self._entry and has_underflowed.any():
+        if self._constructor and has_underflowed.any():
             far = np.array(self._distribution.computeLogPDF(as_sample(x[has_underflowed])))[:, 0]
             logs[has_underflowed] = np.where(far > ot.SpecFunc.LowestScalar, far, -np.inf)
         return logs
@@ -142,18 +142,15 @@ class OpenTurnsLaw(Law):
             return np.asarray(special.stdtr(dof, (mean - x if upper else x - mean) / scale))
         compute = self._distribution.computeComplementaryCDF if upper else self._distribution.computeCDF
         # Just short of a whole number, some of its counts have the CDF of that number.
-        is_count = self.is_discrete and self._distribution.isIntegral()
-        return np.array(compute(as_sample(np.floor(x) if is_count else x)))[:, 0]
+        return np.array(compute(as_sample(np.floor(x) if self._is_count else x)))[:, 0]
 
     def _ppf(self, p: Array) -> Array:
-        if self._entry and self._entry.quantile:
-            return np.asarray(self._entry.quantile(p, 1 - p, *self.parameters))
-        return self._checked_quantiles(p, upper=False)
+        formula = _QUANTILES.get(self.family)
+        return np.asarray(formula(p, 1 - p, *self.parameters)) if formula else self._checked_quantiles(p, upper=False)
 
     def _isf(self, q: Array) -> Array:
-        if self._entry and self._entry.quantile:
-            return np.asarray(self._entry.quantile(1 - q, q, *self.parameters))
-        return self._checked_quantiles(q, upper=True)
+        formula = _QUANTILES.get(self.family)
+        return np.asarray(formula(1 - q, q, *self.parameters)) if formula else self._checked_quantiles(q, upper=True)
 
     def _checked_quantiles(self, levels: Array, upper: bool) -> Array:
         """OpenTURNS' quantiles, solved again where they miss: its generic solver has an absolute tolerance."""
