@@ -40,12 +40,14 @@ UNKNOWN_FAMILIES = {
 
 
 @pytest.mark.parametrize("name", UNKNOWN_FAMILIES)
+@pytest.mark.statistical
 def test_any_law_can_be_a_term(name):
     laws, weights, truth = UNKNOWN_FAMILIES[name]
     assert assert_exact(uq.linear_combination(laws, weights), truth).cdf < 1e-12
 
 
-def test_a_kink_that_scipy_does_not_announce_is_found():
+@pytest.mark.statistical
+def test_a_kink_that_scipy_does_not_list_is_found():
     x = np.array([0.0, 0.3, 5, 70])
     assert uq.linear_combination([stats.laplace(0.25), stats.laplace(-0.25)]).sf(x) == pytest.approx(
         (2 + x) * np.exp(-x) / 4, rel=1e-10, abs=0
@@ -81,7 +83,7 @@ def test_one_term_is_its_own_law_weighted_and_shifted(law):
 
 
 @pytest.mark.parametrize("sd", [0.01, 0.2, 3])
-def test_a_count_plus_noise_keeps_its_comb(sd):
+def test_a_count_plus_noise_keeps_its_peaks(sd):
     law, counts = uq.linear_combination([ot.Poisson(3), uq.laws.normal(mean=0, sd=sd)]), np.arange(120)
     parts, weights = stats.norm(counts, sd), stats.poisson(3).pmf(counts)
     truth = Truth(*(lambda x, f=f: f(np.asarray(x)[..., None]) @ weights for f in (parts.cdf, parts.sf, parts.pdf)))
@@ -89,13 +91,14 @@ def test_a_count_plus_noise_keeps_its_comb(sd):
     assert assert_exact(law, truth).cdf < 1e-12
 
 
-def test_the_series_does_not_stop_in_the_lull_between_two_peaks():
+def test_the_series_does_not_stop_in_the_trough_between_two_peaks():
     twin = ot.Mixture([ot.Normal(0, 0.02), ot.Normal(1, 0.02)])
     x, heads = np.linspace(48, 52, 41), np.arange(101)
     expected = stats.norm.pdf(x[:, None], heads, 0.2) @ stats.binom.pmf(heads, 100, 0.5)
     assert uq.linear_combination([twin] * 100).pdf(x) == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.statistical
 def test_terms_with_an_atom_and_a_density_keep_both():
     sometimes = ot.Mixture([ot.Dirac(0), ot.Exponential(1)], [0.75, 0.25])
     law, x, k = uq.linear_combination([sometimes] * 3, constant=1), np.array([0.5, 3, 60]), np.arange(1, 4)
@@ -116,6 +119,7 @@ def test_weights_on_no_lattice_give_every_sum():
     assert law.pmf([1 + math.sqrt(2), 2, math.sqrt(8)]) == pytest.approx([1 / 4, 1 / 16, 1 / 16])
 
 
+@pytest.mark.statistical
 def test_long_lattices_keep_their_tails():
     law, truth = uq.linear_combination([stats.geom(0.001)] * 3), stats.nbinom(3, 0.001, loc=3)
     x = np.array([3, 10, 1500, 20_000, 76_000])
@@ -123,6 +127,7 @@ def test_long_lattices_keep_their_tails():
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.statistical
 def test_any_sum_is_a_law_with_the_right_moments(seed):
     source = np.random.default_rng(seed)
     choices = [UNIT, NORMAL, gamma(2), stats.triang(0.2), stats.beta(2, 3), stats.binom(4, 0.3), stats.arcsine()]
@@ -157,7 +162,7 @@ def test_narrow_parts_far_from_zero_lose_no_digit():
 
 
 @pytest.mark.parametrize("n", [3, 10, 200])
-def test_a_sum_knows_its_error(n):
+def test_a_sum_is_within_its_stated_error(n):
     law, truth = uq.linear_combination([UNIT] * n), boxes([1] * n)
     x = law.ppf(LEVELS)
     assert (np.abs(law.cdf(x) - truth.cdf(x)) <= law.error(x)).all()
@@ -172,6 +177,7 @@ def test_a_quantile_beyond_the_cut_warns():
         uq.linear_combination([NORMAL] * 2).isf(1e-100)
 
 
+@pytest.mark.statistical
 def test_many_heavy_tails_warn_and_stay_within_their_error():
     sigmas = np.linspace(0.55, 0.6, 40)
     with pytest.warns(uq.UQWarning, match="less precise") as caught:
@@ -234,6 +240,7 @@ def test_bad_terms_are_refused(arguments, message):
         uq.linear_combination(*arguments)
 
 
+@pytest.mark.statistical
 def test_a_far_mode_behind_a_gap_is_not_lost():
     counts = ot.TruncatedDistribution(ot.Mixture([ot.Poisson(1), ot.Poisson(1000)], [0.7, 0.3]), ot.Interval(0, 2000))
     assert uq.linear_combination([counts, UNIT]).sf(500) == pytest.approx(0.3)
@@ -253,6 +260,7 @@ def test_atoms_of_very_different_weights_stay_apart():
     assert (law.cdf(0), law.pmf(1e-7)) == pytest.approx([0.5 / math.e] * 2)
 
 
+@pytest.mark.statistical
 def test_a_heavy_tail_of_counts_warns_and_keeps_its_moments():
     with pytest.warns(uq.UQWarning, match="upper tail"):
         law = uq.linear_combination([stats.zipf(4.5)])
@@ -270,7 +278,7 @@ def test_u_shaped_terms_keep_their_ripple():
     assert law.pdf(50) == pytest.approx(integrate.trapezoid(phi, t) / math.pi, abs=1e-12)
 
 
-def test_many_atoms_under_a_rough_density_are_summed_at_each_point():
+def test_many_atoms_under_a_density_with_kinks_are_summed_at_each_point():
     widths, counts = [10, 12, 14], np.arange(60)
     law = uq.linear_combination([*[UNIT] * 3, ot.Poisson(5), ot.Poisson(5)], [*widths, 0.011, 0.0321])
     shifts = np.add.outer(0.011 * counts, 0.0321 * counts).ravel()
@@ -285,6 +293,7 @@ def test_many_atoms_under_a_rough_density_are_summed_at_each_point():
     ("dofs", "scales"), [(np.linspace(4, 29, 40), np.ones(40)), (np.full(2000, 5), np.linspace(1, 3, 2000) / 14)]
 )
 @pytest.mark.slow
+@pytest.mark.statistical
 def test_many_students_warn_and_keep_their_bulk(dofs, scales):
     with pytest.warns(uq.UQWarning, match="less precise"):
         law = uq.linear_combination([ot.Student(float(dof)) for dof in dofs], scales)
@@ -299,6 +308,7 @@ def test_a_pole_of_the_density_is_not_a_zero():
 
 
 @pytest.mark.parametrize("n", [4, 6, 8, 20, 80])
+@pytest.mark.statistical
 def test_decimal_weights_of_both_signs_keep_their_lattice(n):
     source = np.random.default_rng(n)
     for _ in range(600 // n):
@@ -309,6 +319,7 @@ def test_decimal_weights_of_both_signs_keep_their_lattice(n):
         assert np.allclose(law.pmf(values), masses, rtol=1e-10, atol=0)
 
 
+@pytest.mark.statistical
 def test_a_long_chain_of_convolutions_keeps_its_precision():
     losses = [uq.product(stats.bernoulli(0.1), gamma(1, 1 + index / 10)) for index in range(10)]
     law, scales = uq.linear_combination(losses), 1 + np.arange(10) / 10

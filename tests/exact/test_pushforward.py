@@ -21,6 +21,7 @@ IMAGES = {
 
 
 @pytest.mark.parametrize("name", IMAGES)
+@pytest.mark.statistical
 def test_an_image_matches_its_closed_form_down_to_1e_30(name):
     f, law, truth = IMAGES[name]
     image = uq.pushforward(f, law)
@@ -37,6 +38,7 @@ def ripple(x):
 
 
 @pytest.mark.parametrize("a", [0.3, 0.05, 0.01, 0.005])
+@pytest.mark.statistical
 def test_every_oscillation_counts(a):
     law, grid = (
         uq.pushforward("x * sin(1 / x)", uq.laws.uniform(low=a, high=a + 1)),
@@ -59,6 +61,7 @@ def test_every_oscillation_counts(a):
 
 
 @pytest.mark.parametrize("sd", [0.2, 0.5, 1, 2, 5])
+@pytest.mark.statistical
 def test_the_arctangent_and_the_sine_of_a_normal(sd):
     normal, y = stats.norm(0, sd), np.linspace(-0.9, 0.9, 7)
     arctangent, sine = uq.pushforward(np.arctan, normal), uq.pushforward("sin(x)", normal)
@@ -101,6 +104,7 @@ def test_atoms_with_one_image_merge():
     assert law.pmf([0, 1, 2]) == pytest.approx([stats.poisson.pmf(3, 3), stats.poisson.pmf([2, 4], 3).sum(), 0])
 
 
+@pytest.mark.statistical
 def test_an_image_is_a_term_like_any_other():
     assert_exact(uq.linear_combination([uq.pushforward("x^2", NORMAL)] * 3), Truth.of(stats.chi2(3)))
 
@@ -134,6 +138,7 @@ def test_units_change_no_probability(unit):
         ("x * sin(1 / x)", UNIT, "turns"),
     ],
 )
+@pytest.mark.statistical
 def test_what_has_no_law_is_refused(f, law, message):
     with pytest.raises(uq.InputError, match=message):
         uq.pushforward(f, law)
@@ -195,7 +200,7 @@ def test_a_mean_whose_terms_grow_far_out_is_infinite():
     assert uq.pushforward("exp(x)", stats.lognorm(0.3)).mean() == math.inf
 
 
-def test_an_image_with_a_pole_is_a_term_that_knows_what_it_has_lost():
+def test_an_image_with_a_pole_is_a_term_within_its_stated_error():
     cauchy = uq.pushforward("tan(x)", uq.laws.uniform(low=0, high=math.pi))
     with pytest.warns(uq.UQWarning):
         law = uq.linear_combination([cauchy], [2])

@@ -46,6 +46,7 @@ def test_the_weights_are_the_marginal_likelihoods_on_a_grid():
     assert weights["gumbel"] / weights["normal"] == pytest.approx(gumbel / normal, rel=0.03)
 
 
+@pytest.mark.statistical
 def test_a_tail_is_seldom_a_hundred_times_too_light():
     maxima, strength, tails = stats.gumbel_r(1013, 558), stats.weibull_min(8), []
     with ignoring_warnings():
@@ -70,6 +71,8 @@ def test_a_tail_is_seldom_a_hundred_times_too_light():
     ],
     ids=lambda value: value.dist.name if hasattr(value, "dist") else None,
 )
+@pytest.mark.statistical
+@pytest.mark.grid
 def test_many_values_give_their_law_and_finite_moments(truth, size):
     with ignoring_warnings():
         law = fitted(truth.rvs(size, random_state=0))
@@ -89,6 +92,7 @@ def test_the_law_is_the_mixture_of_its_posterior_and_its_density_adds_up(flow):
     assert (gumbel.weights.sum(), sum(law.posterior.weights.values())) == pytest.approx((1, 1))
 
 
+@pytest.mark.statistical
 def test_the_units_do_not_matter(flow):
     quantile = uq.as_law(flow).isf(1e-4)
     assert [fitted(MAXIMA * unit).isf(1e-4) / unit for unit in (1e-30, 1e9)] == pytest.approx([quantile] * 2, rel=1e-5)
@@ -102,6 +106,7 @@ def test_bounds_that_are_far_away_change_nothing():
 
 
 @pytest.mark.parametrize("predictive", [True, False])
+@pytest.mark.statistical
 def test_positive_values_get_no_mass_below_zero(predictive):
     # A uniform law with the usual margins would start below 0 for these.
     values = stats.uniform(0, 10).ppf((np.arange(60) + 0.2) / 60)
@@ -112,6 +117,7 @@ def test_positive_values_get_no_mass_below_zero(predictive):
         assert fitted(values, families=["normal"], predictive=predictive).cdf(0) > 0.03
 
 
+@pytest.mark.statistical
 def test_a_margin_whose_values_are_all_positive_keeps_its_chance_of_being_negative():
     truth = stats.norm(3.1, 1)
     found = [fitted(truth.rvs(30, random_state=seed)).cdf(0) for seed in seeds(40)]
@@ -119,12 +125,14 @@ def test_a_margin_whose_values_are_all_positive_keeps_its_chance_of_being_negati
 
 
 @pytest.mark.parametrize(("sign", "origin"), [(1, 100), (-1, 0)])
+@pytest.mark.statistical
 def test_a_skewed_tail_is_found_whatever_the_origin_and_the_sign(sign, origin):
     truth = stats.lognorm(0.6)
     law = fitted(origin + sign * truth.ppf((np.arange(200) + 0.5) / 200))
     assert (law.sf if sign > 0 else law.cdf)(origin + sign * truth.isf(1e-3)) == pytest.approx(1e-3, rel=0.5)
 
 
+@pytest.mark.statistical
 def test_bounds_enter_the_likelihood():
     truth = stats.truncnorm(0.5, 3, 10, 2)
     values = truth.rvs(50, random_state=0)
@@ -142,6 +150,7 @@ def test_bounds_enter_the_likelihood():
     assert distance(law, truth) < 2.23 / math.sqrt(3000)
 
 
+@pytest.mark.statistical
 def test_rounding_adds_no_spread_and_a_zero_excludes_no_family():
     law = fitted(np.round(stats.norm(10, 0.6).ppf((np.arange(2000) + 0.5) / 2000)))
     assert law.std() == pytest.approx(0.6, rel=0.02)  # that of the rounded values is 0.665
@@ -164,6 +173,7 @@ def test_a_single_normal_fit_has_the_mean_and_the_sd_of_the_values():
 
 
 @pytest.mark.parametrize("family", ["exponential", "uniform", "triangular", "beta", "student", "gumbel_min"])
+@pytest.mark.statistical
 def test_every_family_can_be_named(family):
     with ignoring_warnings():
         law, single = (fitted(MAXIMA, families=[family], predictive=each) for each in (True, False))
@@ -188,6 +198,7 @@ def test_few_values_warn_only_of_a_single_fit():
         laws.fit(values, predictive=False)
 
 
+@pytest.mark.statistical
 def test_the_workflows_agree_with_an_integral_of_its_tail(flow):
     law, strength = uq.as_law(flow), stats.norm(210, 15)
     inputs = uq.Inputs({"S": flow, "R": strength})

@@ -65,6 +65,7 @@ def test_a_sobol_design_is_a_net():
     assert (np.histogram2d(*x.T, bins=16, range=[[0, 1]] * 2)[0] == 1).all()
 
 
+@pytest.mark.statistical
 def test_iman_conover_is_closer_than_chance_and_random_rows_are_not_reordered():
     inputs = uniforms("a", "b", rank_correlation={("a", "b"): 0.5})
 
@@ -123,6 +124,7 @@ def test_a_copula_without_conditional_laws_samples_rightly_or_refuses():
 
 
 @pytest.mark.parametrize("dependence", DEPENDENCE)
+@pytest.mark.statistical
 def test_the_openturns_distribution_is_the_same_law(dependence):
     inputs = mixed(**DEPENDENCE[dependence])
     theirs, ours = np.array(inputs.distribution.getSample(5000)), inputs.sample(5000, seed=0)

@@ -160,7 +160,7 @@ def test_a_truncated_count_keeps_its_probabilities_in_a_mixture(count, twin):
 
 
 @pytest.mark.parametrize(("count", "twin"), COUNTS)
-def test_a_count_that_a_density_blurs_is_never_refused(count, twin):
+def test_a_count_in_a_sum_with_a_density_is_never_refused(count, twin):
     blurred = ot.LinearCombinationDistribution([ot.Mixture([count, ot.Normal()]), ot.Normal()])
     x, values, normal = OFF_THE_ATOMS, np.arange(13), stats.norm.cdf
     below = (normal(x[:, None] - values) @ twin.pmf(values) + normal(x / math.sqrt(2))) / 2

@@ -125,6 +125,7 @@ def test_a_reject_rate_leaves_out_an_atom_on_the_limit():
 
 
 @pytest.mark.parametrize("small", [1e-4, 1e-7])
+@pytest.mark.statistical
 def test_three_large_parts_make_100_000_small_ones_far_from_normal(small):
     parts, tail = dominated_table(100_000, small)
     stack = uq.tolerance_stack(parts)
@@ -134,6 +135,7 @@ def test_three_large_parts_make_100_000_small_ones_far_from_normal(small):
     assert list(stack.contributions)[:3] == ["0", "1", "2"]
 
 
+@pytest.mark.statistical
 def test_a_large_mixed_table_matches_edgeworths_expansion():
     parts = mixed_table(100_000, seed=0)
     stack, weights, z = uq.tolerance_stack(parts), parts["weight"], np.array([-3, -1, 0.5, 2])
@@ -151,6 +153,7 @@ def test_a_large_mixed_table_matches_edgeworths_expansion():
     assert stack.law.cdf(weights @ mean + sd * z) == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.statistical
 def test_columns_of_a_family_without_a_formula_equal_its_parts_one_by_one():
     cuts = np.linspace(1, 3, 40)
     parts = {
@@ -169,6 +172,7 @@ def test_columns_of_a_family_without_a_formula_equal_its_parts_one_by_one():
 MEASURED = np.random.default_rng(0).normal(np.repeat([9.9, 10.1], 100), 0.02)
 
 
+@pytest.mark.statistical
 def test_a_measured_part_keeps_its_mean_its_variance_and_its_peaks(tmp_path):
     stack = one_part(law="", measurements=MEASURED)
     assert (stack.law.mean(), stack.law.std()) == pytest.approx((MEASURED.mean(), MEASURED.std(ddof=1)), rel=1e-12)
@@ -185,6 +189,7 @@ def test_a_measured_part_keeps_its_mean_its_variance_and_its_peaks(tmp_path):
         stack.reject_rate(high=10.3)
 
 
+@pytest.mark.statistical
 def test_a_leading_measured_part_does_not_make_the_reject_rate_far_too_low():
     truth, rates = stats.norm(10, 0.01), []
     for seed in seeds(16):
@@ -249,7 +254,7 @@ def test_a_bad_table_is_refused_by_its_row(columns, message):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_likely_slip_warns(columns, message):
+def test_a_likely_mistake_warns(columns, message):
     with pytest.warns(uq.UQWarning, match=message):
         assert len(uq.tolerance_stack(columns).warnings) == 1
 
@@ -305,6 +310,7 @@ def test_a_stack_prints_plots_and_pickles_whatever_its_names():
         assert ax.get_xlabel()
 
 
+@pytest.mark.integration
 def test_both_are_study_steps_and_the_table_is_not_overwritten(tmp_path, capsys):
     pd.DataFrame(table()).to_csv(tmp_path / "parts.csv", index=False)
     study = tmp_path / "study.toml"
@@ -396,7 +402,7 @@ def renamed(**headers):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_what_would_change_the_answer_is_not_passed_over(columns, message):
+def test_what_would_change_the_answer_warns(columns, message):
     with pytest.warns(uq.UQWarning, match=message):
         uq.tolerance_stack(columns)
 
@@ -433,6 +439,7 @@ def test_a_subassembly_lists_only_its_own():
     assert (list(inner), inner.get("pack")) == (["inner"], None)
 
 
+@pytest.mark.statistical
 def test_many_histograms_are_summed_in_columns():
     rows = [
         {"name": str(i), "law": "histogram", "nominal": 2, "edges": [0, 1, 2, 3, 4], "weights": [i + 1] * 4}

@@ -20,6 +20,7 @@ LEVELS = np.array([0.01, 0.2, 0.5, 0.9])
 @pytest.mark.parametrize(
     "name", ["Listing 4, 3", "Listing 4, 5", "Listing 4, 10", "Irwin-Hall, 2", "Irwin-Hall, 12", "long difference"]
 )
+@pytest.mark.statistical
 def test_openturns_is_within_its_own_error_of_the_closed_form(name, monkeypatch):
     laws, weights, truth = SUMS[name]()
     monkeypatch.setattr(module, "SumSolver", None)  # the default method cannot run
