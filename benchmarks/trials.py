@@ -1,13 +1,17 @@
-"""`failure_probability` and raw OpenTURNS on problems with known answers, over 20 seeds."""
+"""The estimators of otuq and of OpenTURNS on problems with known answers, over 20 seeds.
+
+Raw OpenTURNS has no option set. `method="openturns"` is the same algorithm, well configured.
+"""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import openturns as ot
-from problems import Problem
+from problems import Problem, public
+from rows import Row
 
 import otuq as uq
 
@@ -64,11 +68,20 @@ class Score:
 
 
 def automatic(problem: Problem, seed: int, cov: float = 0.1) -> Trial:
-    with warnings.catch_warnings(action="ignore", category=uq.UQWarning):
-        found = uq.failure_probability(
-            problem.model, problem.inputs, below=problem.below, cov=cov, seed=seed, progress=False
-        )
-    return Trial(found.calls, found.probability, *found.interval, bool(found.warnings))
+    return by_workflow(uq.failure_probability, cov=cov)(problem, seed)
+
+
+def by_workflow(workflow: Callable, **options) -> Callable[[Problem, int], Trial]:
+    def trial(problem: Problem, seed: int) -> Trial:
+        model = problem.model
+        try:
+            with warnings.catch_warnings(action="ignore", category=uq.UQWarning):
+                found = workflow(model, problem.inputs, below=problem.below, seed=seed, progress=False, **options)
+        except uq.UQError:
+            return Trial(model.calls)
+        return Trial(found.calls, found.probability, *found.interval, bool(found.warnings))
+
+    return trial
 
 
 def raw(problem: Problem, seed: int, solve: Callable, in_standard_space: bool = False) -> Trial:
@@ -136,3 +149,46 @@ def score(method: Callable[[Problem, int], Trial], problem: Problem) -> Score:
         if len(trials) == 3 and np.isnan([trial.probability for trial in trials]).all():
             break
     return Score(trials, problem.p)
+
+
+def design_points() -> Iterator[Row]:
+    """`form` against OpenTURNS alone, on the public problems as black boxes, without the checks."""
+
+    def search(problem: Problem, method: str):
+        try:
+            with warnings.catch_warnings(action="ignore", category=uq.UQWarning):
+                options = {"below": problem.below, "method": method, "check": False, "progress": False}
+                return uq.form(problem.model, problem.inputs, **options)
+        except uq.ConvergenceError:
+            return None
+
+    pairs = [(search(problem, "auto"), search(problem, "openturns")) for problem in public().values()]
+    failures = [sum(found is None for found in column) for column in zip(*pairs, strict=True)]
+    yield Row("form, problems with no design point", failures[0], "OpenTURNS alone", failures[1], "", most_ratio=1)
+    runs = np.sum([(ours.calls, theirs.calls) for ours, theirs in pairs if ours and theirs], axis=0)
+    yield Row("form, runs where both converge", runs[0], "OpenTURNS alone", runs[1], "runs", most_ratio=1)
+
+
+def configured_samplers(seeds: range = SEEDS[:3]) -> Iterator[Row]:
+    """Each sampler against `method="openturns"`, on the public problems. The methods by levels make no check."""
+    workflows = {
+        "controlled sampling": (uq.controlled_importance_sampling, {"n": 2000}),
+        "subset simulation": (uq.subset_simulation, {"n_per_level": 500, "check": False}),
+        "adaptive sampling": (uq.adaptive_importance_sampling, {"n_per_level": 500, "check": False}),
+    }
+    for name, (workflow, options) in workflows.items():
+        figures = []
+        for method in (by_workflow(workflow, **options), by_workflow(workflow, method="openturns", **options)):
+            scores = [Score([method(each, seed) for seed in seeds], each.p) for each in public().values()]
+            figures.append(
+                {
+                    "no answer": 100 * np.mean([1 - len(each.ratios) / len(seeds) for each in scores]),
+                    "intervals that miss": 100 * np.concatenate([each.missed for each in scores]).mean(),
+                }
+            )
+        ours, theirs = figures
+        for figure in ours:
+            yield Row(f"{name}: {figure}", ours[figure], "OpenTURNS, configured", theirs[figure], "%")
+
+
+GROUPS = (design_points, configured_samplers)

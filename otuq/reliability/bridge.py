@@ -27,14 +27,12 @@ Callback = Callable[[Array], Array]
 class GuardedFunction:
     """A function with one output, and a safe way to run, once, an algorithm that calls it.
 
-    `values` takes rows of points; `gradient` and `hessian` take one point.
+    `values` takes rows of points, and `gradient` one point.
     """
 
-    def __init__(
-        self, dimension: int, values: Callback, gradient: Callback | None = None, hessian: Callback | None = None
-    ) -> None:
+    def __init__(self, dimension: int, values: Callback, gradient: Callback | None = None) -> None:
         self._dimension = dimension
-        self._callbacks = {"values": values, "gradient": gradient, "hessian": hessian}
+        self._callbacks = {"values": values, "gradient": gradient}
         self._held: BaseException | None = None
         self._is_running = False
         self._is_in_callback = False
@@ -42,12 +40,9 @@ class GuardedFunction:
         self._user_handler: Any = None
 
     def event(self, distribution: Any) -> Any:
-        """The `ot.ThresholdEvent` that the function is at most 0, when its argument follows `distribution`."""
-        function = ot.PythonFunction(
-            self._dimension, 1, func_sample=self._values, gradient=self._gradient, hessian=self._hessian
-        )
-        output = ot.CompositeRandomVector(function, ot.RandomVector(distribution))
-        return ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0)
+        """The `margin_event` of the function."""
+        function = ot.PythonFunction(self._dimension, 1, func_sample=self._values, gradient=self._gradient)
+        return margin_event(function, distribution)
 
     def should_stop(self) -> bool:
         """The stop callback for the algorithm, or for its solver."""
@@ -89,10 +84,6 @@ class GuardedFunction:
         self._take_signal()
         return self._guarded("gradient", point, harmless=np.ones(self._dimension))[:, None].tolist()
 
-    def _hessian(self, point: Any) -> Any:
-        self._take_signal()
-        return self._guarded("hessian", point, harmless=np.eye(self._dimension))[:, :, None].tolist()
-
     def _take_signal(self) -> None:
         if self._is_running:
             _handle_ctrl_c(self._on_signal if callable(self._user_handler) else self._user_handler)
@@ -125,6 +116,11 @@ class GuardedFunction:
             self._is_in_callback = False
             self._model_state = ot.RandomGenerator.GetState()
             ot.RandomGenerator.SetState(algorithm_state)
+
+
+def margin_event(function: Any, distribution: Any) -> Any:
+    """The `ot.ThresholdEvent` that an `ot.Function` is at most 0, when its argument follows `distribution`."""
+    return ot.ThresholdEvent(ot.CompositeRandomVector(function, ot.RandomVector(distribution)), ot.LessOrEqual(), 0.0)
 
 
 def run_simulation(

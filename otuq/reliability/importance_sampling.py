@@ -7,6 +7,7 @@ those draws are native. The interval is always otuq's, which allows for failed r
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
@@ -291,7 +292,7 @@ def _correct_form(
             design_points=tuple(limit_state.named(found.point) for found in search.points),
             effective_runs=terms.effective_runs,
             _mean_failure=estimator.mean_failure(),
-            _openturns=Transient(estimator.openturns_result),
+            _openturns=Transient(estimator.openturns_result(estimate.probability)),
         )
 
 
@@ -313,19 +314,21 @@ class _FormCorrection:
         self._spreads = np.array([1 if self._by_openturns else max(law.spread(f.distance), 1) for f in self._points])
         self._batches: list[WeightedTerms] = []
         self._failure_weights: list[Array] = []
-        self.openturns_result: Any = None
+        self._openturns_result: Any = None
 
     def sample(self, n: int, source: np.random.Generator) -> WeightedTerms:
         """Run `n` draws."""
         for size in self._limit_state.blocks(n):
             if self._by_openturns:
-                result = self._draw_by_openturns(size, source)
-                # OpenTURNS counts a failed run as safe.
-                if size == n and not (self._search.origin_fails or self._limit_state.runner.failures):
-                    self.openturns_result = result
+                self._openturns_result = self._draw_by_openturns(size, source)
             else:
                 self._run(self._draw(size, source))
         return WeightedTerms.joined(self._batches)
+
+    def openturns_result(self, probability: float) -> Any:
+        """OpenTURNS' own result, if it has this estimate: it mishandles failed runs, and an origin that is not safe."""
+        result = self._openturns_result
+        return result if result is not None and math.isclose(result.getProbabilityEstimate(), probability) else None
 
     def notes(self) -> list[str]:
         """The warning that OpenTURNS has left out design points that matter."""

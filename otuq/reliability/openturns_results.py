@@ -7,6 +7,7 @@ The subclasses here mend the getters that are wrong in OpenTURNS 1.28; each says
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -42,18 +43,24 @@ class InputLaw:
         self.axes = [problem.space.names.index(name) for name in self.names]
         laws = problem.inputs.laws
         self.laws = [laws[name] for name in self.names]
-        with quiet_log():
-            copula = joint_copula(self.names, problem.inputs.groups)
-            self.distribution = ot.JointDistribution([law.ot for law in self.laws], copula)
-        self.distribution.setDescription(self.names)
-        self._transform: Any = None
 
-    @property
+    @functools.cached_property
+    def distribution(self) -> Any:
+        """The joint law."""
+        with quiet_log():
+            marginals = [law.ot for law in self.laws]
+            copula = joint_copula(self.names, self._inputs.groups)
+            joint = ot.JointDistribution(marginals, copula)
+            if self._space.dof is not None and joint.isElliptical():
+                # The transform of a multivariate Student law is off by its sd, so OpenTURNS must not recognise one.
+                joint = ot.JointDistribution([ot.Mixture(marginals[:1]), *marginals[1:]], copula)
+        joint.setDescription(self.names)
+        return joint
+
+    @functools.cached_property
     def transform(self) -> Any:
         """OpenTURNS' map from standard space to the inputs."""
-        if self._transform is None:
-            self._transform = self.distribution.getInverseIsoProbabilisticTransformation()
-        return self._transform
+        return self.distribution.getInverseIsoProbabilisticTransformation()
 
     def with_constants(self, x: Array) -> Array:
         """Rows of all the inputs, from points of the distribution."""
@@ -74,15 +81,12 @@ class InputLaw:
         except InputError:
             return np.full(len(x), np.nan)
 
-    def agrees_at(self, u: Array, tolerance: float, with_hessian: bool) -> bool:
+    def agrees_at(self, u: Array, tolerance: float) -> bool:
         """Whether both transforms agree. OpenTURNS lacks Rosenblatt's for a Student copula, and some far tails."""
         try:
             with quiet_log():
-                return (
-                    length(self.standard(self.physical(u)) - u) < tolerance
-                    and bool(np.isfinite(self.physical_gradient(u, np.ones(len(u)))).all())
-                    and not (with_hessian and not np.isfinite(self.transform.hessian(u[self.axes])).all())
-                )
+                is_invertible = np.isfinite(self.physical_gradient(u, np.ones(len(u)))).all()
+                return bool(is_invertible) and length(self.standard(self.physical(u)) - u) < tolerance
         except OPENTURNS_ERRORS:
             return False
 
@@ -159,10 +163,10 @@ def analytical_result(
     """
     with openturns_refusal("OpenTURNS cannot hold this result"):
         law = InputLaw(problem)
-        if not law.agrees_at(point, _SAME_POINT, with_hessian=hessian is not None):
+        if not law.agrees_at(point, _SAME_POINT):
             raise InputError(
                 "this result has no .ot: OpenTURNS' transform does not lead to the same design point. It has no "
-                "Rosenblatt transform for a Student copula, and is not precise far in the tails of some laws."
+                "Rosenblatt transform for a Student copula, none for atoms, and is not precise far in some tails."
             )
         gradient_of_output = problem.event.sign * gradient
         model = _ModelFunction(problem, law)
@@ -170,6 +174,8 @@ def analytical_result(
         model.known["gradient"] = law.physical_gradient(point, gradient_of_output)
         if hessian is not None:
             model.known["hessian"] = law.physical_hessian(point, gradient_of_output, problem.event.sign * hessian)
+            if not np.isfinite(model.known["hessian"]).all():  # ot.SORMResult would end the process
+                raise InputError("this result has no .ot: OpenTURNS' transform has no Hessian at the design point.")
         result = (_FORMResult if hessian is None else _SORMResult)(
             point[law.axes], model.event(event, output_name), beta < 0
         )
@@ -222,12 +228,8 @@ class _AnalyticalGetters:
         """The derivatives of the signed index, times `factor`."""
         with quiet_log():
             by_input = list(ot.AnalyticalResult.getHasoferReliabilityIndexSensitivity(self))
-        return ot.PointWithDescriptionCollection(
-            [
-                _described(factor * np.array(each), each.getDescription(), each.getName())
-                for each in by_input[: len(self.otuq_importance)]
-            ]
-        )
+        marginals = by_input[: len(self.otuq_importance)]
+        return [_described(factor * np.array(each), each.getDescription(), each.getName()) for each in marginals]
 
 
 class _FORMResult(_AnalyticalGetters, ot.FORMResult):  # type: ignore[misc]
@@ -314,6 +316,10 @@ class _SimulationGetters:
         law = self.otuq_law
         point = law.standard(np.array(self.getMeanPointInEventDomain()))[law.axes]
         return _described(unit(point) ** 2, law.names, "Importance Factors")
+
+    def getAuxiliaryDistribution(self) -> Any:
+        """NAIS has fitted its density in standard space, where it is no law of the inputs."""
+        raise InputError("this result has no sampling density in the inputs' units.")
 
     def drawImportanceFactors(self) -> Any:
         """A pie of these shares."""

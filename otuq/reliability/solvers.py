@@ -15,7 +15,6 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import openturns as ot
 
-from otuq._base.openturns_bridge import OPENTURNS_ERRORS
 from otuq._base.validation import Array
 from otuq.models.gradients import Differentiator, oblique
 from otuq.reliability.bridge import GuardedFunction
@@ -39,8 +38,12 @@ _GAP_PENALTY = 10  # the best point so far has the least distance plus this time
 _INSIDE_STEP = 0.05  # of a run into a region whose far side has been found
 # OpenTURNS.
 _ROUND_TRIP = 1e-6  # points this close are the same, after a trip through the user's units
-_LEAST_PROGRESS = 4  # the native solver takes over at the first iteration that does not divide the error by this
-_MOST_ITERATIONS = 100  # of Abdo and Rackwitz's solver when nothing takes over
+# By method: the solver has stalled when so many iterations have not divided the error by this factor.
+_PROGRESS = {"auto": (1, 4), "openturns": (25, 2)}
+_MOST_ITERATIONS = 100
+# By method, the slope of the margin at the start. The solver's penalty grows by 1 an iteration, which stalls a long
+# search unless the slope is small: at 1 it does not converge on RP53, and at 0.001 it does.
+_START_SLOPE = {"auto": 1.0, "openturns": 1e-3}
 _WALL_FACTOR = 10  # outside the reach, or at a failed run, the margin is this many times the reach
 # The trust region.
 _MOST_GRADIENTS = 30
@@ -115,67 +118,40 @@ def differentiator_of(limit_state: LimitState, noise: float = 0.0) -> Differenti
     return Differentiator(limit_state.at, limit_state.dimension, exact, noise)
 
 
-class OpenTurnsAnalysis:
-    """Runs `ot.FORM` or `ot.SORM` on the user's inputs, given the margin and its derivatives in standard space.
+def _run_form(
+    limit_state: LimitState, start: Array, margin: Callable[[Array], float], gradient: Callable[[Array], Array]
+) -> Any:
+    """Run `ot.FORM` on the user's inputs, given the margin and its gradient in standard space.
 
-    Where OpenTURNS' transform is not otuq's, it is given the standard law in their place.
+    Where OpenTURNS' transform is not otuq's, it gets the standard law in their place. It converges where the margin is
+    exactly 0 after a full step. The result is its `ot.OptimizationResult`, or None if it has failed.
     """
+    law = InputLaw(limit_state.problem)
+    is_physical = law.agrees_at(start, _ROUND_TRIP / 10)
 
-    def __init__(self, limit_state: LimitState) -> None:
-        self._standard_law = limit_state.law
-        try:
-            self._input_law: InputLaw | None = InputLaw(limit_state.problem)
-        except OPENTURNS_ERRORS:
-            self._input_law = None
+    def standard(x: Array) -> Array:
+        u = law.standard(x) if is_physical else x
+        # A point that has been run must not be run again for a change in its last digits.
+        return next((known for known in (start, 0 * start) if length(u - known) < _ROUND_TRIP), u)
 
-    def run(
-        self,
-        kind: Callable[[Any, Any], Any],
-        start: Array,
-        margin: Callable[[Array], float],
-        gradient: Callable[[Array], Array],
-        hessian: Array | None = None,
-    ) -> Any:
-        """The result, or None if OpenTURNS has failed. It converges where the margin is exactly 0 after a full step."""
-        law = self._input_law
-        if law is not None and not law.agrees_at(start, _ROUND_TRIP / 10, with_hessian=hessian is not None):
-            law = None
+    def gradient_at(x: Array) -> Array:
+        u = standard(x)
+        result = law.physical_gradient(u, gradient(u)) if is_physical else gradient(u)
+        if not np.isfinite(result).all():
+            raise _Stalled
+        return result
 
-        def standard(x: Array) -> Array:
-            u = x if law is None else law.standard(x)
-            # A point that has been run must not be run again for a change in its last digits.
-            return next((known for known in (start, 0 * start) if length(u - known) < _ROUND_TRIP), u)
-
-        def gradient_at(x: Array) -> Array:
-            u = standard(x)
-            result = gradient(u) if law is None else law.physical_gradient(u, gradient(u))
-            if not np.isfinite(result).all():  # ot.SORM would end the process
-                raise _Stalled
-            return result
-
-        def hessian_at(x: Array) -> Array:
-            assert hessian is not None
-            return hessian if law is None else law.physical_hessian(standard(x), gradient(standard(x)), hessian)
-
-        function = GuardedFunction(
-            len(start), lambda rows: np.array([margin(standard(x)) for x in rows]), gradient_at, hessian_at
-        )
-        solver = ot.AbdoRackwitz()
-        solver.setStartingPoint(start if law is None else law.physical(start))
-        solver.setMaximumIterationNumber(_MOST_ITERATIONS)
-        solver.setMaximumCallsNumber(100 * _MOST_ITERATIONS)
-        solver.setMaximumAbsoluteError(_ROUND_TRIP)  # the shortest step of its line search, which never ends at 0
-        solver.setMaximumRelativeError(0.0)
-        solver.setMaximumResidualError(_TOLERANCE)
-        solver.setMaximumConstraintError(np.finfo(float).tiny)
-        solver.setStopCallback(function.should_stop)
-        algorithm = kind(solver, function.event(self._standard_law.to_openturns() if law is None else law.distribution))
-        return algorithm.getResult() if function.run(algorithm) else None
-
-
-def on_limit_state(gap: float) -> float:
-    """A gap to a known tangent plane, made exactly 0 if it comes from rounding alone, so that OpenTURNS stops."""
-    return 0.0 if abs(gap) < _ROUND_TRIP else gap
+    function = GuardedFunction(len(start), lambda rows: np.array([margin(standard(x)) for x in rows]), gradient_at)
+    solver = ot.AbdoRackwitz()
+    solver.setStartingPoint(law.physical(start) if is_physical else start)
+    solver.setMaximumIterationNumber(_MOST_ITERATIONS)
+    solver.setMaximumAbsoluteError(_ROUND_TRIP)  # the shortest step of its line search, which never ends at 0
+    solver.setMaximumRelativeError(0.0)
+    solver.setMaximumResidualError(_TOLERANCE)
+    solver.setMaximumConstraintError(np.finfo(float).tiny)
+    solver.setStopCallback(function.should_stop)
+    algorithm = ot.FORM(solver, function.event(law.distribution if is_physical else limit_state.law.to_openturns()))
+    return algorithm.getResult().getOptimizationResult() if function.run(algorithm) else None
 
 
 class DesignPointSolver:
@@ -187,7 +163,6 @@ class DesignPointSolver:
         self._law = limit_state.law
         self._differentiator = differentiator
         self._method = method
-        self._openturns = None if method == "native" or limit_state.discrete_names else OpenTurnsAnalysis(limit_state)
         # Those of the current search.
         self._best = np.zeros(limit_state.dimension)
         self._best_merit = math.inf
@@ -213,8 +188,8 @@ class DesignPointSolver:
             self._reach = _REACH_FACTOR * length(first) + self._law.distance(_STRIDE)
             if self._differentiator.noise > _TOLERANCE and not is_near:
                 self._differentiator.measure_noise(first)
-            if self._openturns is not None and (self._method == "openturns" or not is_near):
-                found = self._by_openturns(self._openturns, first)
+            if self._method == "openturns" or (self._method == "auto" and not is_near):
+                found = self._by_openturns(first)
         if found or self._method == "openturns":
             return found
         return self._natively(is_on_limit_state=first is not None)
@@ -278,20 +253,22 @@ class DesignPointSolver:
 
     # OpenTURNS.
 
-    def _by_openturns(self, analysis: OpenTurnsAnalysis, start: Array) -> NearestPoint | None:
+    def _by_openturns(self, start: Array) -> NearestPoint | None:
         """`ot.FORM`. Once the test of convergence is met, its last step is answered from the tangent plane."""
         final: _TangentPlane | None = None
-        last_error = math.inf
+        errors: list[float] = []
+        iterations, factor = _PROGRESS[self._method]
 
         def margin(point: Array) -> float:
             if final is not None:
-                return on_limit_state(final.offset - float(final.normal @ point)) * final.slope / scale
+                gap = final.offset - float(final.normal @ point)
+                return 0.0 if abs(gap) < _ROUND_TRIP else gap * final.slope / scale
             value = self._limit_state.margin(point) / scale if length(point) <= self._reach else math.nan
             # A wall around the search, and at failed runs, turns the line search back. An exact 0 would end the solver.
             return (value or math.ulp(1.0)) if math.isfinite(value) else _WALL_FACTOR * self._reach
 
         def gradient(point: Array) -> Array:
-            nonlocal final, last_error
+            nonlocal final
             plane = final
             if plane is None:
                 try:
@@ -300,19 +277,17 @@ class DesignPointSolver:
                     plane = final = converged.plane
                 else:
                     # The solver knows no curvature, and is slow or oscillates where there is much of it.
-                    if self._method == "auto" and error > last_error / _LEAST_PROGRESS:
+                    errors.append(error)
+                    if len(errors) > iterations and min(errors[-iterations:]) > min(errors[:-iterations]) / factor:
                         raise _Stalled
-                    last_error = error
             return -plane.slope / scale * plane.normal
 
         try:
-            scale = self._tangent_plane(start).slope
-            result = analysis.run(ot.FORM, start, margin, gradient)
+            scale = self._tangent_plane(start).slope / _START_SLOPE[self._method]
+            optimization = _run_form(self._limit_state, start, margin, gradient)
         except _Stalled:
             return None
-        if final is None:
-            return None
-        return _design_point(final, "Abdo-Rackwitz", None if result is None else result.getOptimizationResult())
+        return None if final is None else _design_point(final, "Abdo-Rackwitz", optimization)
 
     # The native solver.
 

@@ -1,8 +1,7 @@
 """SORM: the probability beyond the paraboloid that fits the limit state at the design point.
 
-`ot.SORM` gives the three formulas. It starts at the design point that FORM's search has found, and is given the
-derivatives that otuq has measured there and checked: its own differences take an absolute step, and on a gradient that
-is NaN it ends the process.
+`ot.FORM` finds the point, otuq measures the curvatures, and `ot.SORM` gives the three formulas. It gets the paraboloid
+in place of the model: its own differences take an absolute step, and on a gradient that is NaN it ends the process.
 """
 
 from __future__ import annotations
@@ -24,13 +23,14 @@ from otuq._base.validation import Array, flag, fraction
 from otuq.inputs.inputs import Inputs
 from otuq.inputs.transforms import Transform
 from otuq.models.model import ModelLike
+from otuq.reliability.bridge import margin_event
 from otuq.reliability.design_point import DesignPoints
 from otuq.reliability.events import Event
 from otuq.reliability.form import FirstOrder, FormAnalysis, reuse_notes, standard_space_for, starting_point
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.limit_state_plot import Paraboloid
-from otuq.reliability.solvers import NOISE_FACTOR, FormMethod, OpenTurnsAnalysis, differentiator_of, on_limit_state
-from otuq.reliability.spherical import tangent_basis
+from otuq.reliability.solvers import NOISE_FACTOR, FormMethod, differentiator_of
+from otuq.reliability.spherical import SphericalLaw, tangent_basis
 from otuq.runs.outputs import OutputChoice
 
 # Each is a choice, not tuned.
@@ -228,16 +228,7 @@ def _formulas(
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The three probabilities, and the reasons for those that are None."""
     found, law = search.nearest, limit_state.law
-    result = OpenTurnsAnalysis(limit_state).run(
-        ot.SORM,
-        start=max(found.distance, _LEAST_DISTANCE) * found.normal,
-        margin=lambda u: on_limit_state(found.distance - float(found.normal @ u)),
-        gradient=lambda u: -found.normal,
-        hessian=paraboloid.hessian,
-    )
-    if result is None:
-        raise ConvergenceError("OpenTURNS' SORM has failed at the design point. Use form() or failure_probability().")
-    result.setIsStandardPointOriginInFailureSpace(search.origin_fails)
+    result = _run_sorm(law, search, paraboloid.curvatures)
     # Each formula has factors 1 + cκ, which must be positive.
     coefficients = {"Breitung": ("β", found.distance)}
     if law.dof is None:
@@ -256,6 +247,22 @@ def _formulas(
         else:
             values[name.lower()] = value
     return values, reasons
+
+
+def _run_sorm(law: SphericalLaw, search: DesignPoints, curvatures: Array) -> Any:
+    """The result of `ot.SORM` on the paraboloid, in the frame of its normal and its principal directions."""
+    axis = np.eye(law.dimension)[0]
+    point = max(search.nearest.distance, _LEAST_DISTANCE) * axis
+    hessian = ot.SymmetricTensor(law.dimension, 1, np.diag([0, *curvatures]).ravel())
+    margin = ot.QuadraticFunction(point, [0.0], ot.Matrix(-axis[None]), hessian)
+    solver = ot.AbdoRackwitz()
+    solver.setStartingPoint(point)
+    algorithm = ot.SORM(solver, margin_event(margin, law.to_openturns()))
+    with quiet_log():
+        algorithm.run()
+    result = algorithm.getResult()
+    result.setIsStandardPointOriginInFailureSpace(search.origin_fails)
+    return result
 
 
 def _probability_by(result: Any, formula: str) -> float:

@@ -55,6 +55,7 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.statistical
 def test_answers_are_precise_and_right_and_raise_no_alarm(problem):
     function, inputs, truth = PROBLEMS[problem]
     results = [uq.failure_probability(on_arrays(function), inputs, below=0, seed=seed) for seed in seeds(20)]
@@ -75,6 +76,7 @@ def test_answers_are_precise_and_right_and_raise_no_alarm(problem):
     ],
     ids=["two sides", "core", "shell"],
 )
+@pytest.mark.statistical
 def test_many_inputs_and_regions_that_no_list_can_hold(function, inputs, truth):
     found = uq.failure_probability(on_arrays(function), numbered_normals(inputs), below=0, confidence=0.9999, seed=0)
     assert found.interval[0] < truth < found.interval[1]
@@ -102,6 +104,7 @@ def test_the_checks_tell_the_story_and_the_regions_say_where():
     assert found.history.calls[-1] == found.calls
 
 
+@pytest.mark.statistical
 def test_a_common_event_is_taken_by_plain_sampling():
     results = [uq.failure_probability("x", uniforms("x"), below=0.2, seed=seed) for seed in seeds(300)]
     assert {result.method for result in results} == {"Monte Carlo"}
@@ -122,6 +125,7 @@ def test_it_stops_on_an_impossible_event(model, inputs):
 
 # From 100 runs to 599 it is the same active kriging as below 100, and slow on these rough problems.
 @given(st.integers(1, 100) | st.integers(600, 2500), st.sampled_from(sorted(PROBLEMS)), st.integers(0, 99))
+@pytest.mark.statistical
 def test_the_budget_is_never_passed_and_a_shortfall_is_a_warning(budget, problem, seed):
     function, inputs, _ = PROBLEMS[problem]
     model = on_arrays(function)
@@ -133,6 +137,7 @@ def test_the_budget_is_never_passed_and_a_shortfall_is_a_warning(budget, problem
 
 
 @pytest.mark.slow
+@pytest.mark.statistical
 def test_repeating_a_batch_that_raised_does_not_pass_the_budget():
     def fragile(x):
         assert (x[:, 1] < 2).all()
@@ -196,6 +201,7 @@ UNITS = st.sampled_from([1e-9, 1e9]) | st.floats(-9, 9).map(lambda power: 10**po
 @pytest.mark.parametrize("workflow", WORKFLOWS)
 @settings(max_examples=6, deadline=None, derandomize=True, database=None)
 @given(UNITS, UNITS, UNITS, UNITS, st.booleans())
+@pytest.mark.statistical
 def test_rescaling_any_input_or_the_output_changes_no_answer(workflow, r, s, t, scale, is_formula):
     def answer(r, s, t, scale):
         laws = {

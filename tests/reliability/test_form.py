@@ -160,7 +160,7 @@ def test_an_exception_inside_the_openturns_solver_comes_out_as_it_was(capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_a_second_solver_takes_over_on_a_sharp_bend():
+def test_the_trust_region_takes_over_on_a_sharp_bend():
     found = quietly(uq.form, lambda x1, x2: x1 - 2 * (x2 - 1) ** 2, PLANE, above=3)
     nearest = optimize.minimize_scalar(lambda t: math.hypot(3 + 2 * (t - 1) ** 2, t), bounds=(0, 1))
     assert (found.solver, found.beta) == ("trust region", pytest.approx(nearest.fun, rel=1e-6))
@@ -285,6 +285,7 @@ def test_the_order_of_rosenblatts_transform_changes_the_answer_and_says_so():
         ({"inputs": uq.Inputs(PLANE.laws | {"x1": uq.laws.normal(mean=1, sd=1)})}, "another law for 'x1'"),
         ({"inputs": student_inputs(2)}, "another transform, order or copula"),
         ({"model": "x1 - x2"}, "another model"),
+        ({"method": "OpenTURNS"}, "Did you mean 'openturns'"),
         ({"form": 3}, "result of uq.form"),
         ({"start": [1, 1]}, "not both"),
         ({"form": None, "start": {"X1": 1}}, "Did you mean 'x1'"),
@@ -318,3 +319,47 @@ def test_a_section_passes_through_the_design_point():
     point = [found.standard_design_point[name] for name in ("Q", "Ks")]
     curves = [drawn.get_paths()[0].vertices for drawn in ax.collections if not drawn.filled]
     assert [np.linalg.norm(curve - point, axis=1).min() < 0.1 for curve in (curves[0], curves[2])] == [True, True]
+
+
+@pytest.fixture
+def openturns_runs(monkeypatch):
+    """The name and the input law of every FORM and SORM that OpenTURNS has run to its end."""
+    seen = []
+    for kind in (ot.FORM, ot.SORM):
+
+        def run(self, original=kind.run):
+            original(self)
+            seen.append((self.getClassName(), self.getEvent().getAntecedent().getDistribution()))
+
+        monkeypatch.setattr(kind, "run", run)
+    return seen
+
+
+@pytest.mark.parametrize("method", ["auto", "openturns"])
+def test_openturns_runs_on_the_users_inputs_and_solver_says_so(method, openturns_runs):
+    inputs = uq.Inputs(
+        {"R": uq.laws.lognormal(mu_log=2, sigma_log=0.3), "S": uq.laws.lognormal(mu_log=0.5, sigma_log=0.4)}
+    )
+    found = uq.sorm(lambda R, S: R - S, inputs, below=0, method=method, check=False)
+    assert (found.solver, found.beta) == ("Abdo-Rackwitz", pytest.approx(3))
+    assert [name for name, _ in openturns_runs] == ["FORM", "SORM"]
+    assert openturns_runs[0][1] == inputs.distribution
+
+
+def test_the_native_solver_runs_alone_on_request(openturns_runs):
+    found = uq.form("x1 + x2", PLANE, above=4, method="native")
+    assert (found.solver, found.beta, openturns_runs) == ("trust region", pytest.approx(4 / math.sqrt(2)), [])
+
+
+def test_nothing_takes_over_from_openturns_on_request():
+    found = quietly(uq.form, lambda x1, x2: x1 - 2 * (x2 - 1) ** 2, PLANE, above=3, method="openturns")
+    nearest = optimize.minimize_scalar(lambda t: math.hypot(3 + 2 * (t - 1) ** 2, t), bounds=(0, 1))
+    assert (found.solver, found.beta) == ("Abdo-Rackwitz", pytest.approx(nearest.fun, rel=1e-6))
+    with pytest.raises(uq.ConvergenceError, match="OpenTURNS' solver does not converge.*Leave method= out"):
+        uq.form("min(x1, 2 * x2)", PLANE, above=1.5, method="openturns")
+
+
+def test_the_listing_of_the_course_runs_with_openturns_alone():
+    found = uq.sorm(SOFT_MINIMUM, PLANE, above=4, method="openturns")
+    assert (found.form_probability, found.breitung) == pytest.approx((0.0707283, 0.0403048), rel=1e-5)
+    assert found.search_calls <= 8

@@ -45,6 +45,7 @@ def assert_right(results, truth):
 @pytest.mark.parametrize("alpha", HALF_WIDTHS)
 @pytest.mark.parametrize("method", range(4), ids=["M2", "M3", "M4", "M5"])
 @pytest.mark.slow
+@pytest.mark.statistical
 def test_the_parabola_has_the_half_widths_of_the_course(alpha, method):
     results = over_seeds(
         [uq.monte_carlo, *CORRECTIONS][method], f"x1 - {alpha} * x2^2", PLANE, range(40), above=2, n=10_000
@@ -72,6 +73,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("problem", PROBLEMS)
 @pytest.mark.parametrize("workflow", CORRECTIONS)
 def test_estimates_are_unbiased_and_intervals_cover_at_few_draws(workflow, problem):
@@ -92,6 +94,32 @@ def test_openturns_makes_all_the_draws_in_one_batch_and_agrees(workflow):
     assert found.ot.getProbabilityEstimate() == pytest.approx(found.probability, rel=1e-9)
 
 
+@pytest.mark.parametrize("problem", ["soft minimum", "origin fails", "Student copula"])
+@pytest.mark.parametrize("method", ["openturns", "native"])
+def test_either_method_alone_is_right_at_one_design_point(method, problem):
+    model, inputs, event, truth = PROBLEMS[problem]
+    found = uq.controlled_importance_sampling(model, inputs, n=3000, method=method, confidence=0.9999, seed=0, **event)
+    assert found.interval[0] < truth < found.interval[1] < 2 * found.interval[0]
+    has_own_result = method == "openturns" and problem != "origin fails"
+    assert found.ot.getBlockSize() == (3000 if has_own_result else 1)
+    assert found.ot.getProbabilityEstimate() == pytest.approx(found.probability)
+
+
+def test_openturns_alone_warns_of_the_design_points_that_it_leaves_out():
+    with pytest.warns(uq.UQWarning, match="2 design points, and OpenTURNS draws around the nearest alone"):
+        found = uq.controlled_importance_sampling("abs(x1)", PLANE, above=4, n=500, method="openturns", seed=0)
+    assert found.probability == pytest.approx(tail(4))
+
+
+@pytest.mark.parametrize(("n", "threshold"), [(1, 2), (200, 0)])
+@pytest.mark.parametrize("workflow", CORRECTIONS[1:])
+def test_one_draw_or_a_design_point_at_the_origin_gives_an_interval(workflow, n, threshold):
+    with ignoring_warnings():
+        found = workflow("x1", PLANE, above=threshold, n=n, confidence=0.9999, seed=0)
+    assert found.interval[0] <= tail(threshold) <= found.interval[1]
+    assert found.ot.getProbabilityEstimate() == pytest.approx(found.probability)
+
+
 def test_an_exact_plane_neither_stops_early_nor_claims_no_error():
     found = uq.controlled_importance_sampling("x1", PLANE, above=3, n=500, seed=0)
     assert found.new_calls > 500
@@ -99,6 +127,7 @@ def test_an_exact_plane_neither_stops_early_nor_claims_no_error():
     assert found.interval[1] > found.probability and found.cov > 0
 
 
+@pytest.mark.statistical
 def test_importance_sampling_goes_on_from_a_rough_point_at_a_cliff():
     results = [
         uq.importance_sampling(on_arrays(lambda x: x[:, 0] > 3), PLANE, above=1, n=1000, seed=seed)
@@ -151,6 +180,7 @@ def test_a_search_that_says_little_of_this_model_is_a_warning(model, check, caus
         uq.importance_sampling("abs(x1)", PLANE, above=3, form=uq.form(model, PLANE, above=3, check=check), seed=0)
 
 
+@pytest.mark.integration
 @pytest.mark.skipif(sys.platform == "win32", reason="a process cannot send itself Ctrl-C there")
 def test_ctrl_c_while_openturns_runs_the_model_keeps_the_runs_and_the_interpreter():
     program = """

@@ -6,6 +6,7 @@ from scipy import stats
 import otuq as uq
 
 
+@pytest.mark.statistical
 def test_the_flood_overflows_as_often_as_its_reference_says():
     low, high = uq.monte_carlo(FLOOD, flood_inputs(), above=0, n=4_000_000, confidence=0.9999, seed=0).interval
     assert low < FLOOD_OVERFLOW < high < 1.2 * low
@@ -23,6 +24,7 @@ def test_the_count_is_that_of_the_design_and_the_interval_is_clopper_pearsons():
 
 
 @pytest.mark.parametrize("p", [0.002, 0.03, 0.5])
+@pytest.mark.statistical
 def test_the_interval_covers_also_when_events_are_few(p):
     with ignoring_warnings():
         ends = np.array([uq.monte_carlo("a", uniforms("a"), below=p, n=200, seed=seed).interval for seed in seeds(500)])

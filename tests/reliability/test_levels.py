@@ -55,6 +55,7 @@ def hits(results, truth):
 
 @pytest.mark.parametrize("problem", PROBLEMS)
 @pytest.mark.parametrize("workflow", BY_LEVELS)
+@pytest.mark.statistical
 def test_estimates_are_unbiased_and_intervals_cover(workflow, problem):
     model, inputs, event, truth = PROBLEMS[problem]
     results = over_seeds(workflow, model, inputs, seeds(40), n_per_level=500, check=False, **event)
@@ -63,6 +64,7 @@ def test_estimates_are_unbiased_and_intervals_cover(workflow, problem):
     assert_covers(hits(results, truth), 0.95)
 
 
+@pytest.mark.statistical
 def test_the_variance_of_subset_simulation_counts_every_level():
     results = over_seeds(uq.subset_simulation, "x1", PLANE, range(400), above=1.9, n_per_level=500, check=False)
     estimates = np.array([result.probability for result in results])
@@ -78,6 +80,7 @@ def test_the_levels_trace_the_tail_of_the_output():
 
 
 @pytest.mark.parametrize("workflow", BY_LEVELS)
+@pytest.mark.statistical
 def test_a_yes_no_output_is_estimated(workflow):
     results = over_seeds(workflow, "x1 > 3", PLANE, range(30), above=1, n_per_level=1000)
     assert_covers(hits(results, tail(3)), 0.95)
@@ -85,12 +88,14 @@ def test_a_yes_no_output_is_estimated(workflow):
 
 
 @pytest.mark.parametrize("workflow", BY_LEVELS)
+@pytest.mark.statistical
 def test_a_misleading_slope_gives_the_right_answer_or_a_warning(workflow):
     results = over_seeds(workflow, on_arrays(misleading_slope), PLANE, range(20), below=0, n_per_level=1000)
     assert all(result.warnings or 0.5 < result.probability / MISLEADING_SLOPE_P < 2 for result in results)
     assert_covers(hits(results, MISLEADING_SLOPE_P), 0.95)
 
 
+@pytest.mark.statistical
 def test_adaptive_sampling_ends_on_a_hundred_inputs():
     """RP63 of otbenchmark, where failure is a small radius rather than a direction."""
     model = on_arrays(lambda x: (x[:, 1:] ** 2).sum(axis=1) / 10 - x[:, 0])
@@ -118,6 +123,7 @@ def test_a_failed_run_is_never_counted_as_safe(workflow):
 
 @pytest.mark.parametrize("problem", ["bounded", "Student copula"])
 @pytest.mark.parametrize("workflow", BY_LEVELS)
+@pytest.mark.statistical
 def test_the_algorithms_of_openturns_are_right_in_normal_space(workflow, problem):
     model, inputs, event, truth = PROBLEMS[problem]
     options = {"n_per_level": 500, "method": "openturns", "check": False, "confidence": 0.999}
