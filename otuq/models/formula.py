@@ -252,7 +252,7 @@ def _why_misplaced(token: _Token) -> str:
     return f"unexpected {shown(token.text)}{advice.get(token.text, '')}"
 
 
-class Dual(NamedTuple):
+class _Dual(NamedTuple):
     """Values with their gradients, which have one row for each input, or are None for what depends on no input."""
 
     value: Any
@@ -319,38 +319,38 @@ def jacobians(formulas: Mapping[str, Formula], names: Sequence[str], x: Array) -
     batch_size = max(_GRADIENT_VALUES // len(names), 1)
     for start in range(0, len(x), batch_size):
         rows = slice(start, start + batch_size)
-        variables = {name: Dual(x[rows, column], unit_vectors[column]) for column, name in enumerate(names)}
+        variables = {name: _Dual(x[rows, column], unit_vectors[column]) for column, name in enumerate(names)}
         for index, (output, formula) in enumerate(formulas.items()):
-            variables[output] = differentiate(formula, variables)
+            variables[output] = _differentiate(formula, variables)
             gradient = variables[output].gradient
             if gradient is not None:
                 derivatives[rows, index] = gradient.T
     return derivatives
 
 
-def differentiate(formula: Formula, variables: Mapping[str, Dual]) -> Dual:
+def _differentiate(formula: Formula, variables: Mapping[str, _Dual]) -> _Dual:
     """The value and the gradient of `formula`, by forward-mode automatic differentiation."""
-    stack: list[Dual] = []
+    stack: list[_Dual] = []
     with np.errstate(all="ignore"):
         for item in formula.program:
             if isinstance(item, str):
-                stack.append(variables[item] if item in variables else Dual(CONSTANTS[item]))
+                stack.append(variables[item] if item in variables else _Dual(CONSTANTS[item]))
             elif isinstance(item, float):
-                stack.append(Dual(item))
+                stack.append(_Dual(item))
             else:
                 stack[-item.arguments :] = [_chain_rule(item.apply, stack[-item.arguments :])]
     return stack[0]
 
 
-def _chain_rule(function: Callable[..., Any], arguments: list[Dual]) -> Dual:
+def _chain_rule(function: Callable[..., Any], arguments: list[_Dual]) -> _Dual:
     values = [np.float64(argument.value) for argument in arguments]
     result = np.float64(function(*values))
     if function not in _PARTIALS:
-        return Dual(result)
+        return _Dual(result)
     gradient = None
     for partial, argument in zip(_PARTIALS[function](result, *values), arguments, strict=True):
         if argument.gradient is not None:
             # Zero times an undefined slope is zero, so that a branch that is not taken spoils nothing.
             term = np.where((partial != 0) & (argument.gradient != 0), partial * argument.gradient, 0.0)
             gradient = term if gradient is None else gradient + term
-    return Dual(result, gradient)
+    return _Dual(result, gradient)

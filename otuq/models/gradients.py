@@ -145,7 +145,7 @@ def _direction_of(vector: Array) -> Array:
     return np.asarray(vector / (largest * np.linalg.norm(vector / largest)))
 
 
-def noise_along(outputs_at: Callable[[Array], Array]) -> tuple[Array, Mask]:
+def _measure_on_line(outputs_at: Callable[[Array], Array]) -> tuple[Array, Mask]:
     """The noise of each output, and whether it moved at every run. `outputs_at` takes distances along a line.
 
     The line is lengthened until the output moves by far more than its noise, or than its last digit. The noise is
@@ -270,7 +270,7 @@ class InputDifferences:
                 return np.vstack([at_centre, at_noise_points])
             return np.vstack([at_centre, *self.run(self.on_line(centre, distances[1:]))])
 
-        noise, is_moving = noise_along(outputs_at)
+        noise, is_moving = _measure_on_line(outputs_at)
         # Beside outputs that move, one that stays the same is flat there rather than rounded.
         return float(np.nan_to_num(noise[is_moving] if is_moving.any() else noise, nan=0, posinf=math.inf).max())
 
@@ -366,5 +366,5 @@ class Differentiator:
 
     def _noise_along(self, point: Array, line: Array) -> float:
         """Infinite if the line tells nothing."""
-        noise, _ = noise_along(lambda distances: self.function(point + distances[:, None] * line)[:, None])
+        noise, _ = _measure_on_line(lambda distances: self.function(point + distances[:, None] * line)[:, None])
         return math.inf if math.isnan(noise[0]) else float(noise[0])

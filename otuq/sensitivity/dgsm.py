@@ -178,7 +178,7 @@ def dgsm(
     runs = experiment.runs
     notes = experiment.require_complete_rows()
 
-    roots = np.array([poincare_root(law) for law in laws])
+    roots = np.array([_poincare_root(law) for law in laws])
     weights = np.array([*map(_weight, laws, roots, base.T, levels.T)]) / spreads[:, None]
     measure = functools.partial(_measures, slopes=slopes, weights=weights[:, :, None], confidence=confidence)
     found = experiment.by_columns(measure)
@@ -205,7 +205,7 @@ def _require_independent_and_continuous(inputs: Inputs, names: list[str], laws: 
             f"Poincaré's bound needs independent inputs, and {listed(inputs.groups[0].names)} depend on each other. "
             "Use uq.shapley."
         )
-    if broken := [name for name, law in zip(names, laws, strict=True) if not law.is_continuous or has_gap(law)]:
+    if broken := [name for name, law in zip(names, laws, strict=True) if not law.is_continuous or _has_gap(law)]:
         raise InputError(
             f"the law of {listed(broken)} has atoms or a gap, across which no derivative tells its effect. Use "
             "uq.morris or uq.sobol."
@@ -332,7 +332,7 @@ def _false_bounds(runs: Runs, names: list[str], levels: Array, z: Array, upper_e
 # The Poincaré constant of a law
 
 
-def poincare_root(law: Law) -> float:
+def _poincare_root(law: Law) -> float:
     """√C, in the law's units; infinite for a tail longer than exponential.
 
     C is the largest eigenvalue of the covariance of 1(X ≤ s), weighted by 1 / density (Roustant, Barthe and Iooss,
@@ -345,7 +345,7 @@ def poincare_root(law: Law) -> float:
     return math.sqrt(fine) * spread if fine <= (1 + _CONVERGED) * coarse else math.inf
 
 
-def has_gap(law: Law) -> bool:
+def _has_gap(law: Law) -> bool:
     """Whether the law has no density between two parts. No slope then tells how an output differs between those."""
     z, x, _ = _quantile_grid(law)
     steps = np.diff(x[np.abs(z) < _DEEPEST_GAP])

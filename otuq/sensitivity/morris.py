@@ -4,7 +4,8 @@ The file has the workflow, then its trajectories, their elementary effects, and 
 negligible. A factor is an input, or a group of inputs that move as one.
 
 The trajectories have no grid. Its ends would lie at infinity for an unbounded law, and its one step may be a period of
-the model: half the range hides the largest effect of Ishigami's function.
+the model: half the range hides the largest effect of Ishigami's function. They are stratified, after which
+choosing the best spread of 50 designs does not lower the error of μ* on Ishigami's, Sobol's or the flood's function.
 """
 
 from __future__ import annotations
@@ -49,10 +50,6 @@ if TYPE_CHECKING:
 _STEP_RANGE = (0.4, 0.8)
 # A draw stays this far inside its stratum, so that no level is 0 or 1.
 _STRATUM_MARGIN = 0.001
-# The best spread of this many designs is run.
-_MOST_TRIALS = 50
-# They are fewer if their distances would take more operations than this.
-_TRIAL_OPERATIONS = 10**8
 
 # An input is negligible against the sum of the squared effects, or this many times the largest if that is less.
 _MOST_DOMINANT = 10
@@ -317,9 +314,7 @@ class _Trajectories:
     """`count` paths, along each of which every factor moves once. `factors` has the places of each among the `laws`."""
 
     def __init__(self, laws: list[Law], factors: list[list[int]], count: int, source: np.random.Generator) -> None:
-        trials = min(max(_TRIAL_OPERATIONS // (count**2 * len(laws)), 1), _MOST_TRIALS)
-        designs = [_stratified_levels(count, len(laws), source) for _ in range(trials)]
-        levels = designs[0] if trials == 1 else min(designs, key=_crowding)
+        levels = _stratified_levels(count, len(laws), source)
         start, end = np.empty_like(levels)
         for axis, law in enumerate(laws):
             start[:, axis] = law.ppf(levels[0, :, axis])
@@ -349,15 +344,6 @@ def _stratified_levels(count: int, dimension: int, source: np.random.Generator) 
     step = shortest + (longest - shortest) * length
     low = position * (1 - step)
     return np.where(direction < 0.5, [low, low + step], [low + step, low])
-
-
-def _crowding(levels: Array) -> float:
-    """Large when two trajectories start and end near each other, or go the same way in opposite directions."""
-    from scipy.spatial.distance import cdist
-
-    forth, back = np.hstack([*levels]), np.hstack([*levels[::-1]])
-    squares = np.minimum(cdist(forth, forth, "sqeuclidean"), cdist(forth, back, "sqeuclidean"))
-    return float((1 / squares[np.triu_indices(len(forth), 1)] ** 4).sum())
 
 
 def _other_value(law: Law, start: Array, end: Array) -> Array:

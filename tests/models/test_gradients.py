@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from cases import normals
+from cases import normals, uniforms
 
 import otuq as uq
 from otuq.models.gradients import DifferenceStencil, Differentiator
@@ -78,3 +78,19 @@ def test_the_noise_is_measured_as_a_distance_and_lengthens_the_step():
     assert 1 / 3 < derivatives.noise / (0.01 / math.sqrt(12) / 50) < 3
     assert derivatives.gradient(np.array([0.3, 0.1])) == pytest.approx([30, 40], rel=0.005)
     assert not Differentiator(cubic, 3).measure_noise(POINT)
+
+
+def test_a_failed_run_beside_the_point_leaves_the_step_as_it_was():
+    derivatives = Differentiator(lambda u: np.where(u.any(axis=1), np.nan, 1.0), 2)
+    assert (derivatives.measure_noise(np.zeros(2)), derivatives.noise) == (False, 0)
+    assert np.isnan(derivatives.gradient(np.zeros(2))).all()
+
+
+@pytest.mark.parametrize("nominal", [0, 1e-4, 0.005, 0.5, 1 - 1e-4, 1])
+def test_no_step_passes_a_limit_and_a_parabola_keeps_its_slope(nominal):
+    def model(x):
+        assert 0 <= x <= 1
+        return x + 0.01 * x**2
+
+    stack = uq.linearize(model, uniforms("x"), nominal={"x": nominal}, step=0.05, checks=0)
+    assert (stack.gradient["x"], stack.calls) == (pytest.approx(1 + 0.02 * nominal, rel=1e-10), 3)

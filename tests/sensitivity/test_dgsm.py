@@ -83,3 +83,12 @@ def test_a_jump_that_voids_the_bounds_is_flagged(model):
 def test_dgsm_refuses_inputs_that_slopes_say_nothing_of(inputs, message):
     with pytest.raises(uq.InputError, match=message):
         uq.dgsm("a", inputs)
+
+
+def test_a_step_that_is_too_long_or_lost_in_rounding_is_refused_before_any_run():
+    model = uq.Model("a")
+    with pytest.raises(uq.InputError, match="at most 0.1"):
+        uq.dgsm(model, normals("a"), step=0.5)
+    with pytest.raises(uq.InputError, match="lost in the rounding of 'a'"):
+        uq.dgsm(model, uq.Inputs({"a": ot.Normal(1e9, 1)}), step=1e-12)
+    assert model.calls == 0

@@ -64,3 +64,9 @@ def test_shapley_effects_follow_a_copula_that_is_not_normal():
     # Under this copula E[a | b] = 1/2 + θ (2b - 1) / 6, which explains θ² / 9 of the variance of a.
     inputs = uniforms("a", "b", copula=ot.FarlieGumbelMorgensternCopula(1.0))
     assert uq.shapley("a", inputs, n=2**13, seed=0).effects["b"] == pytest.approx(1 / 18, abs=0.01)
+
+
+def test_a_dependent_input_with_atoms_gets_a_warning():
+    inputs = uq.Inputs({"a": ot.Normal(), "k": ot.Poisson(2)}, correlation={("a", "k"): 0.5})
+    with pytest.warns(uq.UQWarning, match="'k' has atoms and depends"):
+        uq.shapley("a + k", inputs, n=512, seed=0)
