@@ -5,10 +5,12 @@ from cases import uniforms
 
 import otuq as uq
 
-# Stands in for the code of Bect and others (2014), which is not public.
+# It replaces the code of Bect and others (2014), which is not public.
 STAND_IN = "exp(x1) * (1 + x3) - 2 * log(1 + 2 * x2) + 0.5 * sin(2 * pi * x4) + 2 * (x6 - 0.15 * x3)^2 - x7 / (1 + x1)"
 CUBE = uniforms(*(f"x{index}" for index in range(1, 8)))
 QUICK = {"draws": 10, "paths": 100}
+PLANE = uq.Inputs({"a": uq.laws.uniform(low=0, high=3), "b": uq.laws.uniform(low=10, high=30)})
+WAVE = "sin(2 * a) + cos(b / 4) + a * b / 30"
 
 
 def latin(model, inputs, n, seed=0):

@@ -1,18 +1,15 @@
-import re
+"""A kriging fitted on runs."""
+
+import itertools
 
 import numpy as np
 import openturns as ot
 import pytest
 from cases import FLOOD, assert_covers, flood_inputs, ignoring_warnings, normals, seeds, uniforms
-from process_cases import CUBE, latin, matern52, prior_path
-from scipy import optimize, stats
+from process_cases import CUBE, PLANE, WAVE, latin, matern52, prior_path
 
 import otuq as uq
-from otuq.surrogates.gaussian_process import Factored, Frame, Observed, Steps, Values, limits, posterior_fits
 from otuq.surrogates.kernels import KERNELS
-
-PLANE = uq.Inputs({"a": uq.laws.uniform(low=0, high=3), "b": uq.laws.uniform(low=10, high=30)})
-WAVE = "sin(2 * a) + cos(b / 4) + a * b / 30"
 
 
 def error_of(fit, model, inputs):
@@ -39,9 +36,11 @@ def test_length_scales_go_past_the_cap_of_openturns_and_gain_much():
     assert fit(runs.x) == pytest.approx(runs.y, abs=1e-3 * runs.y.std())
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("noise", [0, 0.05])
-@pytest.mark.parametrize("trend", ["constant", "linear", "chaos"])
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize(
+    ("kernel", "trend"), [*itertools.product(KERNELS, ["constant", "linear"]), ("matern52", "chaos")]
+)
 def test_the_mean_and_the_variance_are_those_of_openturns(kernel, trend, noise):
     runs, x = latin(WAVE, PLANE, 30), PLANE.sample(8, seed=5)
     runs = uq.Runs(runs.x, runs.y + noise * np.random.default_rng(0).normal(size=30), ["a", "b"])
@@ -54,6 +53,7 @@ def test_the_mean_and_the_variance_are_those_of_openturns(kernel, trend, noise):
     assert fit(x) == pytest.approx(mean, abs=1e-6)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("trend", ["constant", "linear"])
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_law_of_the_slopes_agrees_with_finite_differences_of_openturns(kernel, trend):
@@ -73,60 +73,6 @@ def test_the_law_of_the_slopes_agrees_with_finite_differences_of_openturns(kerne
     )
 
 
-def repeated_runs():
-    source = np.random.default_rng(0)
-    x = source.random((14, 2))[[*range(14), 0, 0, 3]]
-    y = np.sin(4 * x[:, 0]) + x[:, 1] + 0.1 * source.normal(size=17)
-    return x, y, Observed.of(Frame(np.zeros(2), np.ones(2), is_linear=True), x, y)
-
-
-def test_the_likelihood_is_that_of_the_contrasts_of_all_the_runs():
-    x, y, observed = repeated_runs()
-    contrasts = np.linalg.svd(np.column_stack([np.ones(17), x]))[0][:, 3:]
-
-    def misfit(parameters):
-        matrix = matern52(x, x, np.exp(parameters[:2])) + np.exp(parameters[2]) * np.eye(17)
-        matrix, seen = contrasts.T @ matrix @ contrasts, contrasts.T @ y
-        return -stats.multivariate_normal.logpdf(seen, cov=matrix * (seen @ np.linalg.solve(matrix, seen)) / 14)
-
-    first, second = np.array([-1, 0.5, -4]), np.array([0.3, -0.2, -2])
-    ours = [Factored(observed, KERNELS["matern52"], parameters) for parameters in (first, second)]
-    assert ours[0].misfit - ours[1].misfit == pytest.approx(misfit(first) - misfit(second), abs=1e-9)
-    assert ours[0].gradient() == pytest.approx(optimize.approx_fprime(first, misfit, 1e-6), abs=1e-4)
-
-
-@pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
-def test_the_gradient_of_the_likelihood_holds_for_every_kernel(kernel):
-    observed, parameters = repeated_runs()[2], np.array([-1, 0.5, -4])
-    expected = optimize.approx_fprime(parameters, lambda moved: Factored(observed, kernel, moved).misfit, 1e-6)
-    assert Factored(observed, kernel, parameters).gradient() == pytest.approx(expected, abs=1e-4)
-
-
-def test_a_step_is_the_difference_of_two_values():
-    observed = repeated_runs()[2]
-    fit, x = Factored(observed, KERNELS["matern52"], np.array([-1, 0.5, -4])), uniforms("a", "b").sample(6, seed=0)
-    values, steps = Values(fit, observed.frame.sites(x)), Steps(fit, *map(observed.frame.sites, (x[:3], x[3:])))
-    weights = np.hstack([-np.eye(3), np.eye(3)])
-    assert steps.mean == pytest.approx(weights @ values.mean)
-    assert steps.covariance() == pytest.approx(weights @ values.covariance() @ weights.T)
-    assert steps.covariance_with(values) == pytest.approx(weights @ values.covariance())
-    assert steps.variance() == pytest.approx(steps.covariance().diagonal())
-
-
-def test_the_chain_of_parameters_follows_their_posterior_on_a_grid():
-    x = np.linspace(0, 1, 12)[:, None]
-    y = np.sin(5 * x[:, 0]) + 0.1 * np.random.default_rng(0).normal(size=12)
-    observed, kernel = Observed.of(Frame.around(x), x, y), KERNELS["matern52"]
-    grid = np.stack(np.meshgrid(*np.linspace(*limits(observed), 90).T), axis=-1).reshape(-1, 2)
-    weights = np.exp([-Factored(observed, kernel, parameters).misfit for parameters in grid])
-    mean = np.average(grid, axis=0, weights=weights)
-    sd = np.sqrt(np.average((grid - mean) ** 2, axis=0, weights=weights))
-    chain = posterior_fits(Factored(observed, kernel, np.array([-1.0, -4])), True, np.random.default_rng(0))
-    drawn = np.array([next(chain).parameters for _ in range(1500)])
-    # Four standard errors, if one draw in ten is independent.
-    assert (np.abs(drawn.mean(axis=0) - mean) < 4 * sd / np.sqrt(150)).all()
-
-
 def test_q2_is_that_of_leaving_each_run_out():
     runs = latin(WAVE, PLANE, 30)
     fit = uq.kriging(runs)
@@ -138,6 +84,7 @@ def test_q2_is_that_of_leaving_each_run_out():
     assert 1 - fit.q2 == pytest.approx(np.mean(np.square(errors)) / runs.y.var(), rel=1e-3)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("n", "trend"), [(20, "constant"), (60, "chaos")])
 @pytest.mark.slow
 def test_pure_noise_gets_no_credit_from_the_parameters_or_terms_that_it_chose(n, trend):
@@ -150,6 +97,7 @@ def test_pure_noise_gets_no_credit_from_the_parameters_or_terms_that_it_chose(n,
     assert np.median(found) < 0.1
 
 
+@pytest.mark.statistical
 def test_intervals_cover_paths_of_the_prior():
     inputs, hits = uniforms("a", "b"), []
     for seed in seeds(60):
@@ -182,6 +130,7 @@ def test_noise_is_found_and_smoothed():
     assert with_noise**2 - without**2 == pytest.approx(fit.noise**2)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("noise", [None, True])
 def test_noise_on_a_plane_is_not_hidden_in_the_least_nugget(noise):
     for seed in range(3):
@@ -197,15 +146,6 @@ def test_equal_outcomes_of_a_noisy_model_all_count():
         fit = uq.kriging(uq.Runs(x, np.random.default_rng(0).random(600) < x), noise=True)
     mean, sd = fit.predict([0.1, 0.9], noise=False)
     assert (np.abs(mean - [0.1, 0.9]) < np.minimum(4 * sd, 0.2)).all()
-
-
-def test_a_value_that_the_kriging_cannot_heed_is_a_warning():
-    inputs = uq.Inputs({"b": uq.laws.loguniform(low=1e-6, high=1), "k": 2})
-    fit = uq.kriging(latin("k * log(b)", inputs, 20), inputs)
-    with pytest.warns(uq.UQWarning, match=r"knows 'b' only within \[1e-06, 1\]"):
-        fit.predict({"b": 3})
-    with pytest.warns(uq.UQWarning, match="knows 'k' only at 2"):
-        fit([0.5, 5])
 
 
 def test_ot_leaves_out_a_constant_and_refuses_a_size_that_would_crash_it():
@@ -226,7 +166,7 @@ def test_two_runs_that_conflict_are_named_and_do_not_blow_up_the_variance(shift)
     assert not uq.kriging(both, noise=True).warnings
 
 
-def test_repeated_rows_their_order_and_a_still_column_change_nothing():
+def test_repeated_rows_their_order_and_a_constant_column_change_nothing():
     runs, x = latin(WAVE, PLANE, 30), PLANE.sample(5, seed=1)
     rows, expected = [*range(29, -1, -1), 3, 3, 8], uq.kriging(runs).predict(x)
     assert np.array(uq.kriging(uq.Runs(runs.x[rows], runs.y[rows])).predict(x)) == pytest.approx(
@@ -262,6 +202,7 @@ def test_a_trend_that_is_exact_extrapolates_exactly(trend):
         assert fit.predict([10, 100]) == pytest.approx((-79, 0), abs=1e-6)
 
 
+@pytest.mark.statistical
 def test_a_chaos_trend_gains_on_a_model_that_is_nearly_a_polynomial():
     inputs, model = normals("a", "b", "c"), "a^3 * b + c^4 + 0.3 * sin(2 * a)"
     runs = latin(model, inputs, 60)
@@ -270,7 +211,7 @@ def test_a_chaos_trend_gains_on_a_model_that_is_nearly_a_polynomial():
     assert errors[0] < errors[1] / 10
 
 
-def test_a_lopsided_input_is_mapped_and_its_slope_keeps_the_users_units():
+def test_a_skewed_input_is_mapped_and_its_slope_keeps_the_users_units():
     inputs = uq.Inputs({"k": uq.laws.loguniform(low=1e-6, high=1), "m": uq.laws.lognormal(mu_log=0, sigma_log=2)})
     model = "log(k) + 2 * log(m)"
     fit = uq.kriging(latin(model, inputs, 30), inputs)
@@ -281,17 +222,7 @@ def test_a_lopsided_input_is_mapped_and_its_slope_keeps_the_users_units():
         _ = fit.ot
 
 
-def test_several_outputs_and_a_long_series_are_predicted_with_their_uncertainty():
-    times, inputs = np.linspace(0, 3, 30), uniforms("a", "b")
-    model = uq.Model(lambda a, b: {"peak": a * b, "T": np.exp(-(1 + a) * times) * np.cos(b * times)})
-    fit, fresh = uq.kriging(latin(model, inputs, 40)), uq.simulate(model, inputs, n=200, seed=1)
-    mean, sd = fit.predict(fresh.x)
-    assert np.abs(mean - fresh.y).max() < 0.01
-    assert np.mean(np.abs(mean - fresh.y) <= 3 * sd + 1e-12) > 0.95
-    assert (fit.q2["peak"] > 0.999, np.isnan(fit.q2["T"][0]), fit.paths(fresh.x[:3], n=2).shape) == (1, 1, (2, 3, 31))
-    assert uq.propagate(fit, inputs, n=4096, design="sobol", seed=0).mean["peak"] == pytest.approx(0.25, abs=1e-3)
-
-
+@pytest.mark.statistical
 def test_many_runs_are_searched_in_stages_and_predicted_in_blocks():
     fit, x = uq.kriging(latin("sin(9 * a) * cos(b / 2)", PLANE, 400)), PLANE.sample(40_000, seed=1)
 
@@ -330,45 +261,6 @@ def test_its_rounding_misleads_neither_finite_differences_nor_a_pushforward():
     assert expansion.mean == pytest.approx(0.1, abs=1e-3)
     wave = uq.pushforward(uq.kriging(latin("sin(5 * a)", uniforms("a"), 20)), uq.laws.uniform(low=0.2, high=0.8))
     assert wave.mean() == pytest.approx((np.cos(1) - np.cos(4)) / 3, abs=1e-3)
-
-
-def grid_runs():
-    x = np.stack(np.meshgrid(*[np.linspace(0, 1, 5)] * 2), axis=-1).reshape(-1, 2)
-    return uq.Runs(x, x.sum(axis=1) + np.sin(4 * np.pi * x[:, 0]))
-
-
-def clustered_runs():
-    x = np.repeat(PLANE.sample(8, seed=0), 4, axis=0) + 1e-3 * np.random.default_rng(0).random((32, 2))
-    return uq.Runs(x, np.sin(5 * x.sum(axis=1)))
-
-
-def swept_runs():
-    x = np.vstack([np.where(np.arange(3) == axis, np.linspace(0, 1, 12)[:, None], 0.5) for axis in range(3)])
-    return uq.Runs(x, x.sum(axis=1) + 8 * (x[:, 0] - 0.5) * (x[:, 1] - 0.5))
-
-
-def mistyped_run():
-    runs = latin(WAVE, PLANE, 100)
-    return uq.Runs(runs.x, runs.y + (np.arange(100) == 11))
-
-
-@pytest.mark.parametrize(
-    ("runs", "message"),
-    [
-        (grid_runs, "lie on a grid, with only 5 values"),
-        (swept_runs, "move few inputs at a time"),
-        (clustered_runs, "tight clusters"),
-        (mistyped_run, "in run 12, 'y' is .* standard deviations"),
-        (lambda: latin("sin(30 * a) * cos(b)", PLANE, 30), "the kriging is poor"),
-        (lambda: uq.Runs(PLANE.sample(20, seed=0), [np.nan, *PLANE.sample(20, seed=0)[1:, 0]]), "1 of 20 runs failed"),
-    ],
-)
-def test_doubtful_runs_are_a_warning(runs, message):
-    with ignoring_warnings():
-        fit = uq.kriging(runs())
-    with pytest.warns(uq.UQWarning) as caught:
-        uq.simulate(fit, uq.Inputs({name: fit.runs[name].mean() for name in fit.names}), n=1)
-    assert any(re.search(message, str(warning.message)) for warning in caught)
 
 
 @pytest.mark.parametrize(

@@ -127,6 +127,7 @@ def test_openturns_finds_the_indices_of_ishigami():
     assert fit.total == pytest.approx(ISHIGAMI_TOTAL, abs=1e-3)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("copies", [1, 3])
 def test_the_q2_of_openturns_gives_noise_no_credit(copies):
     inputs = numbered_normals(6)

@@ -48,6 +48,7 @@ def test_q2_and_the_intervals_are_those_of_refitting_without_each_run():
     assert np.allclose(found, np.transpose([whole - reach, whole + reach]))
 
 
+@pytest.mark.statistical
 def test_intervals_cover_the_best_line_through_a_curve():
     # For A uniform on [0, 1], the slope is cov(A, A³) / var(A) = (1/5 - 1/8) × 12.
     draws = np.random.default_rng(0).random((400, 60))
@@ -112,7 +113,7 @@ def test_several_outputs_need_a_choice():
         ([1, 2, 3, 4, 5], [1, 2, 3.1, 4, 5], "adaptive", "no random sample"),
     ],
 )
-def test_a_doubtful_fit_warns_and_still_prints_plots_and_pickles(x, y, design, message):
+def test_a_poor_fit_warns_and_still_prints_plots_and_pickles(x, y, design, message):
     with pytest.warns(uq.UQWarning, match=message):
         result = uq.regression(uq.Runs(x, y, design=design))
     assert "nan" not in str(result)

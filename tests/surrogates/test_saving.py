@@ -27,7 +27,7 @@ def runs(n=20):
     return latin({"y": "exp(a) + k * log(b)", "z": "a * b", "flat": "1"}, INPUTS, n).with_units({"y": "kN"})
 
 
-def awkward_runs():
+def irregular_runs():
     """With a failed run, a repeated one that conflicts, and several designs."""
     x = normals("a", "b").sample(20, "lhs", 0)[[*range(20), 0]]
     y = np.sin(x[:, 0]) + x[:, 1] + np.where(np.arange(21) == 3, np.nan, np.arange(21) // 20 / 10)
@@ -49,7 +49,7 @@ FITS = {
     "unchecked projection": lambda: uq.chaos_by_projection("a * b", INPUTS, degree=2, checks=0),
     "kriging": lambda: uq.kriging(runs(), INPUTS),
     "kriging by OpenTURNS": lambda: uq.kriging(runs(), method="openturns", noise=False, output="z"),
-    "kriging of awkward runs": lambda: uq.kriging(awkward_runs(), trend="linear", kernel="matern32"),
+    "kriging of irregular runs": lambda: uq.kriging(irregular_runs(), trend="linear", kernel="matern32"),
     "kriging with a chaos trend": lambda: uq.kriging(latin("a^2 + sin(9 * b)", uniforms("a", "b"), 8), trend="chaos"),
     "kriging of a series": lambda: uq.kriging(series()),
     "kriging of a chaos": lambda: uq.kriging(latin(fitted("chaos"), INPUTS, 20), INPUTS, output="y"),
@@ -107,7 +107,7 @@ def test_a_loaded_fit_is_the_same(name, tmp_path):
 
 def test_the_fits_above_hold_a_mapped_input_a_warp_and_a_noise():
     assert fitted("kriging").mapped == ["b"]
-    assert fitted("kriging of awkward runs").noise > 0
+    assert fitted("kriging of irregular runs").noise > 0
     with pytest.raises(uq.InputError, match="transforms 'y'"):
         _ = fitted("active kriging").ot
 

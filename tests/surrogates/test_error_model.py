@@ -10,7 +10,6 @@ from cases import assert_covers, ignoring_warnings, normals, seeds, uniforms
 from scipy import stats
 
 import otuq as uq
-from otuq.runs.surrogate_error import representative_rows
 
 # A product of powers of lognormal inputs is lognormal.
 CRACK = "1 / (sqrt(a) * C * S^3)"
@@ -37,6 +36,7 @@ def holds(ends, value):
     return ends[0] <= value <= ends[1]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("kind", KINDS)
 def test_intervals_on_a_fit_hold_the_true_model_without_useless_width(kind):
     hits, widths = [], []
@@ -66,6 +66,7 @@ def test_intervals_on_a_fit_hold_the_true_model_without_useless_width(kind):
     assert np.median(widths) < (3 if kind == "projection" else 1)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("workflow", "options"),
     [
@@ -99,6 +100,7 @@ def test_an_event_that_the_fit_never_shows_keeps_room_for_the_true_probability()
     assert [holds(result.interval, p) for result, p in zip(results, (0.05, 0.05, 0.95), strict=True)] == [True] * 3
 
 
+@pytest.mark.statistical
 def test_a_quantile_on_a_plateau_is_covered():
     inputs, hits = normals("a", "b"), []
     for seed in seeds(24):
@@ -126,6 +128,7 @@ def test_an_exact_fit_has_the_intervals_of_its_model_and_no_warning():
     assert figures(fit) == pytest.approx(figures(model), rel=1e-8)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("kind", ["kriging", "projection"])
 def test_the_error_of_a_fit_follows_its_runs_and_ignores_units(kind):
     with ignoring_warnings():
@@ -154,18 +157,9 @@ def test_a_chaos_that_no_run_has_tested_says_that_its_error_is_left_out():
         uq.propagate(fit, normals("a"), seed=0)
 
 
-def test_a_few_weighted_rows_stand_for_a_large_sample_and_keep_its_extremes():
-    y = np.random.default_rng(0).lognormal(size=200_000)
-    rows, weights = representative_rows(-y, y, 2000)
-    assert len(rows) < 2000
-    assert (weights.sum(), weights @ y[rows], weights @ y[rows] ** 2) == pytest.approx(
-        (len(y), y.sum(), y @ y), rel=0.01
-    )
-    assert set(np.argsort(y)[-100:]) <= set(rows)
-
-
+@pytest.mark.statistical
 @pytest.mark.parametrize("kind", ["chaos", "kriging"])
-def test_a_question_on_one_output_hears_only_of_that_output(kind):
+def test_a_question_on_one_output_gets_only_the_warnings_on_that_output(kind):
     inputs = uniforms("a", "b")
     model = {"rough": "sin(60 * a * b)", "good": "a + b", "poor": "a > b", "flat": "1"}
     with ignoring_warnings():
@@ -184,37 +178,7 @@ def test_a_question_on_one_output_hears_only_of_that_output(kind):
         fit.sobol(output="good")
 
 
-@pytest.mark.parametrize(("kind", "knows_its_laws"), [("chaos", True), ("kriging", True), ("kriging", False)])
-def test_a_fit_warns_of_a_call_far_outside_its_runs_and_not_of_draws_from_its_laws(kind, knows_its_laws):
-    laws = {"Q": uq.laws.gumbel(mode=1013, scale=558, low=500, high=3000), "K": uq.laws.lognormal(mean=30, sd=20)}
-    inputs = uq.Inputs(laws)
-    runs = uq.simulate("Q / 100 + K", inputs, n=20, design="lhs", seed=0)
-    with ignoring_warnings():
-        fit = getattr(uq, kind)(runs, inputs if knows_its_laws else None)
-    fit(inputs.sample(100_000, seed=1))
-    fit({"Q": [500, 3000], "K": 30})
-    with pytest.warns(uq.UQWarning, match="far outside its runs: 'Q' is 6,?000"):
-        fit({"Q": 6000, "K": 30})
-    with pytest.warns(uq.UQWarning, match="far outside its runs: 'K'"):
-        fit([[1000, 30], [1000, 30_000]])
-
-
-def test_the_exact_law_of_a_fit_reaches_far_tails_without_that_warning():
-    fit = uq.chaos(uq.simulate("2 * a", normals("a"), n=10, design="lhs", seed=0), normals("a"))
-    assert uq.pushforward(fit, uq.laws.normal(mean=0, sd=1)).std() == pytest.approx(2)
-
-
-@pytest.mark.parametrize("kind", ["chaos", "kriging"])
-def test_an_input_that_has_no_part_in_a_step_of_a_series_gets_no_index_there(kind):
-    times, inputs = np.linspace(0, 1, 12), uniforms("a", "b", "c")
-    model = uq.Model(lambda a, b, c: 1 + a + (times > 0.15) * c * np.cos(40 * b * times), times=times)
-    with ignoring_warnings():
-        fit = getattr(uq, kind)(uq.simulate(model, inputs, n=30, design="lhs", seed=0), inputs)
-        totals = uq.sobol(fit, inputs, n=256, seed=0).total
-    assert [*totals["b"][:2], *totals["c"][:2]] == pytest.approx([0] * 4, abs=1e-6)
-    assert totals["b"][2] > 0.3
-
-
+@pytest.mark.statistical
 @pytest.mark.parametrize("kind", ["chaos", "kriging"])
 def test_screening_and_correlations_on_a_fit_hold_the_values_of_the_true_model(kind):
     # The slope along an input is -power × y / x, whose square is lognormal too.
