@@ -36,7 +36,7 @@ def unrun_rows(x: Array, done: Array) -> Indices:
     return np.sort(firsts[firsts >= 0])
 
 
-def output_column(table: Runs, runner: Runner | None, choice: OutputChoice) -> int:
+def _output_column(table: Runs, runner: Runner | None, choice: OutputChoice) -> int:
     """The column of the table that holds the output in question."""
     if runner and runner.output_name in table.output_names:
         choice = runner.output_name
@@ -51,7 +51,7 @@ def is_other_output(name: str | None, other: str | None) -> bool:
     return bool(name and other and name != other and name not in _DEFAULT_NAMES and other not in _DEFAULT_NAMES)
 
 
-def other_output(runner: Runner | None, given: str) -> str | None:
+def _other_output(runner: Runner | None, given: str) -> str | None:
     """The error message, if a table is of another output. A Python function names its own only with its first run."""
     name = runner.output_name if runner else None
     if not name or given in (name, "", *_DEFAULT_NAMES):
@@ -62,7 +62,7 @@ def other_output(runner: Runner | None, given: str) -> str | None:
     )
 
 
-def joined(given: Runs | None, x: Array, name: str, inputs: Inputs, runner: Runner | None, seed: int) -> Runs:
+def _joined(given: Runs | None, x: Array, name: str, inputs: Inputs, runner: Runner | None, seed: int) -> Runs:
     """The runs `given`, whose inputs are `x` and whose output in question is `name`, and then those of the `runner`.
 
     A run without a value would count as failed, so they keep the outputs that both have.
@@ -125,18 +125,18 @@ class Earlier:
         if table is None:
             return
         self.x, self.columns, self.units = rows_of_study(table, inputs)
-        column = output_column(table, runner, output)
+        column = _output_column(table, runner, output)
         self.y = table.y_table[:, column]
         self._name = table.output_names[column]
         self.notes += table.inherited_in_tails
-        if problem := other_output(runner, self._name):
+        if problem := _other_output(runner, self._name):
             raise InputError(problem)
         self.notes += unknown_columns(self.columns, inputs, "Any effect of it is taken for noise. Give it a law.")
         self.notes += other_units(self.units, inputs, inputs.names).values()
 
     def confirm(self) -> None:
         """Stop if the model's first runs have shown it to give another output."""
-        if problem := other_output(self._runner, self._name):
+        if problem := _other_output(self._runner, self._name):
             raise ModelError(problem)
 
     @property
@@ -148,7 +148,7 @@ class Earlier:
 
     def with_new_runs(self, seed: int) -> Runs:
         """These runs, then those that the runner has made."""
-        return joined(self._table, self.x, self._name, self._inputs, self._runner, seed)
+        return _joined(self._table, self.x, self._name, self._inputs, self._runner, seed)
 
     @contextmanager
     def carried(self, seed: int) -> Iterator[None]:
@@ -157,6 +157,6 @@ class Earlier:
             yield
         except (Exception, KeyboardInterrupt) as stop:
             # Runs of two outputs do not go into one table.
-            if len(self.y) and not other_output(self._runner, self._name):
+            if len(self.y) and not _other_output(self._runner, self._name):
                 vars(stop)["runs"] = self.with_new_runs(seed)
             raise

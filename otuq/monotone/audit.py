@@ -59,10 +59,9 @@ def run_with_audit(
     audit = _Audit(runs)
     waiting = list(stages)
     design_runs = runs.design_runs_left
-    for planned, allowed, tails_only in (
-        (design_runs // 4, runs.audit_runs // 2, True),
-        (design_runs, runs.audit_runs, False),
-    ):
+    # By the end of each phase: the runs of the design, those of the audit, and whether it tests only the tails.
+    phases = [(design_runs // 4, runs.audit_runs // 2, True), (design_runs, runs.audit_runs, False)]
+    for planned, allowed, tails_only in phases:
         _run_design(runs, waiting, end=runs.given + runs.audited + planned)
         count = min(allowed - runs.audited, runs.budget - runs.calls)
         if count > 0:

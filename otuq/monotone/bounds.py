@@ -158,7 +158,7 @@ class ProbabilityBounds(SureBounds):
                 for name, each in self.estimators.items()
             ]
             tables.append(Grid(["estimator", "probability", "standard error"], rows, "Importance sampling"))
-        return [*tables, self.assumption_table()]
+        return [*tables, self._assumption_table()]
 
     def plot(
         self,

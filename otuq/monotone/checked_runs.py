@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from otuq._base.errors import InputError, ModelError, NotMonotoneError
+from otuq._base.errors import InputError, NotMonotoneError
 from otuq._base.formatting import counted, exact, outwards
 from otuq._base.limits import MONOTONE_NEW_RUNS, MONOTONE_TABLE_RUNS
 from otuq._base.result import Result
@@ -21,12 +21,12 @@ from otuq._base.seeds import Seed
 from otuq._base.threads import one_thread, usual_threads
 from otuq._base.validation import Array, Mask, finite, flag, listed, shown, whole
 from otuq.inputs.inputs import Inputs
-from otuq.models.earlier_runs import joined, other_output, output_column, runs_left
+from otuq.models.earlier_runs import Earlier, runs_left
 from otuq.models.model import ModelLike, as_model, seed_for
 from otuq.models.runner import Runner
 from otuq.monotone.assumptions import MonotoneOrder
 from otuq.monotone.dominance import count_below, is_above_any, is_below_any
-from otuq.runs.matching import other_units, rows_of_study, unknown_columns
+from otuq.runs.matching import other_units, unknown_columns
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs, require_runs
 
@@ -86,6 +86,8 @@ class CheckedRuns:
         self.seed = seed_for(model, seed)
 
         self.given = 0 if self._table is None else len(self._table.y)
+        if self.given > MONOTONE_TABLE_RUNS:
+            raise InputError(f"{self.given:,} runs are past the limit of {MONOTONE_TABLE_RUNS:,} for sure bounds.")
         new = 0 if self.model is None else _new_runs(budget, self.given, audit)
         self.budget = self.given + new
         self.audit_runs = _default_audit_runs(new, order) if audit is None else audit
@@ -97,8 +99,6 @@ class CheckedRuns:
         self.points = order.oriented(self.x)
         self.outputs = np.empty(0)
         self._runner: Runner | None = None
-        self._given_x = self.x
-        self._given_name = ""
         self._notes: list[str] = []
         self._row_of_point: dict[bytes, int] = {}
 
@@ -120,17 +120,11 @@ class CheckedRuns:
                 )
                 self._runner = stack.enter_context(running)
             stack.enter_context(one_thread())
-            if self._table is not None:
-                self._read(self._table)
-            try:
+            self._earlier = Earlier(self._table, self.order.inputs, self._runner, self._output)
+            with self._earlier.carried(self.seed):
+                if self._table is not None:
+                    self._read(self._table)
                 yield
-            except NotMonotoneError:
-                raise
-            except (Exception, KeyboardInterrupt) as stop:
-                # Runs of two outputs do not go into one table.
-                if len(self) and not other_output(self._runner, self._given_name):
-                    vars(stop)["runs"] = self.table()
-                raise
 
     def __len__(self) -> int:
         return len(self.outputs)
@@ -153,9 +147,7 @@ class CheckedRuns:
     @property
     def output_name(self) -> str:
         """The name of the output, as the model or else the table has it."""
-        if self._runner is None:
-            return self._given_name
-        return self._runner.output_name or self._given_name or self._runner.outputs.columns[0]
+        return self._earlier.output_name
 
     @property
     def is_finished(self) -> Mask:
@@ -201,7 +193,7 @@ class CheckedRuns:
 
     def table(self) -> Runs:
         """Every run so far, those of a batch that was cut short included."""
-        return joined(self._table, self._given_x, self._given_name, self.order.inputs, self._runner, self.seed)
+        return self._earlier.with_new_runs(self.seed)
 
     def warnings(self) -> list[str]:
         """What was amiss with the table, with the directions and with the runs."""
@@ -228,28 +220,19 @@ class CheckedRuns:
         return "Raise the budget." if self.calls >= self.budget else "More runs would not narrow them."
 
     def _read(self, table: Runs) -> None:
-        """Start from the runs of `table`, whose columns are matched to the inputs and the output by name."""
-        if len(table) > MONOTONE_TABLE_RUNS:
-            raise InputError(f"{len(table):,} runs are past the limit of {MONOTONE_TABLE_RUNS:,} for sure bounds.")
-        inputs = self.order.inputs
-        self._given_x, columns, units = rows_of_study(table, inputs)
-        column = output_column(table, self._runner, self._output)
-        self._given_name = table.output_names[column]
-        if problem := other_output(self._runner, self._given_name):
-            raise InputError(problem)
-        y = table.y_table[:, column]
-        self._notes = [*table.inherited_in_tails, *_column_warnings(columns, units, inputs)]
+        """Start from the runs of `table`, with warnings that say what each oddity means for sure bounds."""
+        inputs, earlier = self.order.inputs, self._earlier
+        self._notes = [*table.inherited_in_tails, *_column_warnings(earlier.columns, earlier.units, inputs)]
         is_continuous = all(inputs.laws[name].is_continuous for name in self.order.names)
         if self.threshold is not None and not self.tolerance and is_continuous:
-            self._notes += _rounding_warnings(y, self.order.output_sign * self.threshold)
-        self._add(self._given_x, y)
+            self._notes += _rounding_warnings(earlier.y, self.order.output_sign * self.threshold)
+        self._add(earlier.x, earlier.y)
 
     def _run(self, x: Array) -> None:
         assert self._runner is not None
         with usual_threads():
             y = self._runner.run(x)[:, 0]
-        if problem := other_output(self._runner, self._given_name):
-            raise ModelError(problem)
+        self._earlier.confirm()
         self._add(x, y)
 
     def _add(self, x: Array, y: Array) -> None:

@@ -166,13 +166,7 @@ class Monotonicity(RunsResult, HasDirections):
         return Directions(found, study)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain data.
-
-        Returns
-        -------
-        dict
-            As for any result, with 1,000 evenly spaced values of each posterior sample.
-        """
+        """As for any result, with 1,000 evenly spaced values of each posterior sample."""
         samples = {"alpha": self.alpha, "min_slope": self.min_slope, "max_slope": self.max_slope}
         thinned: dict[str, Any] = {
             field: {name: values[:: math.ceil(len(values) / _SAMPLES_IN_JSON)] for name, values in by_name.items()}

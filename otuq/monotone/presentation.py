@@ -75,14 +75,8 @@ class SureBounds(RunsResult):
         probability = percent_reached(self.directions_probability)
         return f"{proviso}: those estimated have a posterior probability of {probability} or more"
 
-    def assumption_table(self) -> Grid:
-        """The assumption and its checks, in sentences.
-
-        Returns
-        -------
-        Grid
-            The last of the result's `tables`.
-        """
+    def _assumption_table(self) -> Grid:
+        """The assumption and its checks, in sentences."""
         pairs = "No two runs could be compared."
         if self.compared:
             pairs = f"{counted(self.compared, 'pair')} of runs could be compared, and none contradicts this."

@@ -120,7 +120,7 @@ class QuantileBounds(SureBounds):
     def tables(self) -> list[Grid]:
         header = ["output", "level", "sure lower bound", "sure upper bound", "estimate (no confidence level)"]
         row = [with_unit(self._studied.output_names[0], self._studied.units), percent(self.level), *self._written()]
-        return [Grid(header, [row], f"From {counted(self.calls, 'run')}"), self.assumption_table()]
+        return [Grid(header, [row], f"From {counted(self.calls, 'run')}"), self._assumption_table()]
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the bounds against the number of runs, on a scale that shows the last ones, and the estimate.

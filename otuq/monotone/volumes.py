@@ -113,7 +113,7 @@ def split_boxes(
             held += parts.values - cells.values
             if held > 2 * _HELD_VALUES:
                 break
-        waiting = _largest_that_fit(_joined(stack + later), totals)
+        waiting = _largest_that_fit(stack + later, totals)
     totals.unknown[:] += np.bincount(waiting.root, waiting.size, len(low))
     return totals
 
@@ -123,8 +123,9 @@ def _is_negligible(waiting: _Cells, totals: BoxVolumes) -> bool:
     return bool(np.all(left <= _NEGLIGIBLE * np.minimum(totals.covered, totals.free)))
 
 
-def _largest_that_fit(cells: _Cells, totals: BoxVolumes) -> _Cells:
+def _largest_that_fit(groups: list[_Cells], totals: BoxVolumes) -> _Cells:
     """The largest cells, as many as may be held. The others become unknown."""
+    cells = _Cells._make(np.concatenate(fields, axis=-1) for fields in zip(*groups, strict=True))
     if cells.values <= _HELD_VALUES:
         return cells
     order = np.argsort(-cells.size, kind="stable")
@@ -132,10 +133,6 @@ def _largest_that_fit(cells: _Cells, totals: BoxVolumes) -> _Cells:
     kept[order] = (2 * len(cells.low) + cells.counts[order]).cumsum() <= _HELD_VALUES
     totals.unknown[:] += np.bincount(cells.root[~kept], cells.size[~kept], len(totals.unknown))
     return cells.only(kept)
-
-
-def _joined(groups: list[_Cells]) -> _Cells:
-    return groups[0] if len(groups) == 1 else _Cells(*(np.concatenate(each, -1) for each in zip(*groups, strict=True)))
 
 
 def _split_around_largest(cells: _Cells, points: Array, totals: BoxVolumes) -> _Cells:

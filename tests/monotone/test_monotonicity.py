@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import normals, uniforms
+from cases import ignoring_warnings, normals, uniforms
 from process_cases import CUBE, QUICK, STAND_IN, latin
 from scipy import stats
 
@@ -136,6 +136,13 @@ def test_each_plot_names_its_input(seven_verdicts, kind):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(uq.InputError, match=message):
         uq.monotonicity(latin("a", THREE, 20), THREE, **options)
+
+
+def test_an_output_that_never_varies_has_no_slope_and_no_direction():
+    with ignoring_warnings():
+        found = uq.monotonicity(latin("1 + 0 * a", THREE, 30), THREE, seed=0, **QUICK)
+    assert set(found.verdicts.values()) == {"without effect"}
+    assert (found.directions(), found.min_slope_interval["a"]) == ({}, (0, 0))
 
 
 def test_an_input_that_never_moved_is_refused():
