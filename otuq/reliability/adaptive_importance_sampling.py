@@ -29,7 +29,7 @@ from otuq.reliability.levels import (
     openturns_estimate,
 )
 from otuq.reliability.limit_state import LimitState, open_limit_state
-from otuq.reliability.mixture import Mixture, WeightedPoints, fit_mixture
+from otuq.reliability.mixture import Mixture, WeightedSample, fit_mixture
 from otuq.reliability.probability import Probability, mean_failure, probability_result, zero_estimate_note
 from otuq.reliability.problem import Transient
 from otuq.reliability.region_search import RegionSearch, cross_check
@@ -189,7 +189,7 @@ class _CrossEntropy:
             has_arrived = not (margins[severe] > 0).any()
             if has_arrived or threshold >= previous or weights[severe].sum() < SMALLEST_PROBABILITY * self._size:
                 return
-            density = fit_mixture(WeightedPoints.of(points[severe], weights[severe]))
+            density = fit_mixture(WeightedSample.of(points[severe], weights[severe]))
 
     def estimate(self, check: bool) -> tuple[Estimate, Convergence, list[str]]:
         """The estimate from fresh draws, its history and its warnings."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -67,7 +68,7 @@ class OpenTurnsLevels:
         self._size = size
         self._share = share
         self._most_calls = size * (math.log(SMALLEST_PROBABILITY) / math.log(share) + _SPARE_LEVELS)
-        self._safe_margins: list[float] = []
+        self._safe_margins: dict[bytes, float] = {}
         self.scale = 0.0
 
     def run(self, build: Callable[[Any], Any], block_size: int, source: np.random.Generator) -> Any:
@@ -88,9 +89,10 @@ class OpenTurnsLevels:
         if not np.isfinite(margins).all():
             raise ModelError(f"{limit_state.runner.warnings[0]} OpenTURNS would count that run as safe. {_ADVICE}")
         seen = self._safe_margins
-        seen.extend(margins[margins > 0])
+        # By point, since a chain that stays where it is asks for the same one again.
+        seen.update((point.tobytes(), margin) for point, margin in zip(points, margins, strict=True) if margin > 0)
         if len(seen) >= self._size / 2:
-            if np.unique(seen, return_counts=True)[1].max() > 1 + _PLATEAU_SHARE * self._share * len(seen):
+            if max(Counter(seen.values()).values()) > 1 + _PLATEAU_SHARE * self._share * len(seen):
                 raise ConvergenceError(f"the output has a plateau, on which OpenTURNS' levels go wrong. {_ADVICE}")
             seen.clear()
         self.scale = self.scale or float(np.abs(margins).mean()) or 1.0

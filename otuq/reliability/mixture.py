@@ -126,7 +126,7 @@ class Mixture:
 
 
 @dataclass(frozen=True)
-class WeightedPoints:
+class WeightedSample:
     """Weighted points that are worth `size` independent ones. The two `halves` are independent of each other."""
 
     points: Array
@@ -135,13 +135,13 @@ class WeightedPoints:
     halves: Mask
 
     @classmethod
-    def of(cls, points: Array, weights: Array) -> WeightedPoints:
+    def of(cls, points: Array, weights: Array) -> WeightedSample:
         """Independent draws. Their weights are capped, so that a single heavy one cannot decide the fit."""
         capped = np.minimum(weights, 2 * weights.sum() / math.sqrt(len(weights)))
         return cls(points, capped, effective_size(capped), np.arange(len(points)) % 2 == 0)
 
     @classmethod
-    def joined(cls, samples: Sequence[WeightedPoints]) -> WeightedPoints:
+    def joined(cls, samples: Sequence[WeightedSample]) -> WeightedSample:
         """Samples of one law, each weighted by its size, without the points that are too light to matter."""
         weights = np.concatenate([sample.weights * sample.size / sample.weights.sum() for sample in samples])
         kept = np.argsort(-weights, kind="stable")[: min(MOST_POINTS, int((weights > _LEAST_WEIGHT).sum()))]
@@ -149,13 +149,13 @@ class WeightedPoints:
         halves = np.concatenate([sample.halves for sample in samples])
         return cls(points[kept], weights[kept], sum(sample.size for sample in samples), halves[kept])
 
-    def half(self, which: bool) -> WeightedPoints:
+    def half(self, which: bool) -> WeightedSample:
         """One of the halves."""
         rows = self.halves == which
-        return WeightedPoints(self.points[rows], self.weights[rows], max(self.size / 2, 1), self.halves[rows])
+        return WeightedSample(self.points[rows], self.weights[rows], max(self.size / 2, 1), self.halves[rows])
 
 
-def fit_mixture(sample: WeightedPoints, anchors: Sequence[Array] = ()) -> Mixture:
+def fit_mixture(sample: WeightedSample, anchors: Sequence[Array] = ()) -> Mixture:
     """A mixture for the sample, with a cluster at each of `anchors` to start from.
 
     A few clusters can fit a shell or a ring, of which they cover little. So they share the draws with a single wide
@@ -180,13 +180,13 @@ def fit_mixture(sample: WeightedPoints, anchors: Sequence[Array] = ()) -> Mixtur
     return clustered if share < least_share else Mixture.blend((share, _fit_single(sample)), (1 - share, clustered))
 
 
-def _fit_single(sample: WeightedPoints) -> Mixture:
+def _fit_single(sample: WeightedSample) -> Mixture:
     origin = np.zeros(sample.points.shape[1])
     component = _fit_component(sample.points, sample.weights / sample.weights.sum(), sample.size, origin)
     return _defensive([component], [1.0])
 
 
-def _fit_clusters(sample: WeightedPoints, anchors: Sequence[Array]) -> Mixture:
+def _fit_clusters(sample: WeightedSample, anchors: Sequence[Array]) -> Mixture:
     weights = sample.weights / sample.weights.sum()
     responsibilities = _cluster(sample.points, weights, sample.size, anchors)
     cluster_masses = responsibilities @ weights

@@ -283,14 +283,17 @@ def simulation_result(
     """
     with openturns_refusal("OpenTURNS cannot hold this result"):
         law = InputLaw(problem)
+        user_event = _ModelFunction(problem, law).event(event, output_name)
         if own is None:
-            own = ot.ProbabilitySimulationResult()
-            own.setProbabilityEstimate(probability)
-            own.setVarianceEstimate((cov * probability) ** 2 if probability else math.inf)
-            own.setOuterSampling(calls)
-            own.setBlockSize(1)
-        result = type(type(own).__name__, (_SimulationGetters, type(own)), {})(own)
-        result.setEvent(_ModelFunction(problem, law).event(event, output_name))
+            variance = (cov * probability) ** 2 if probability else math.inf
+            result = _SimulationResult(user_event, probability, variance, calls, 1)
+        elif isinstance(own, ot.NAISResult):
+            result = _NAISResult(own)
+            result.setEvent(user_event)
+        else:
+            copy = ot.ProbabilitySimulationResultImplementation(own.getImplementation())
+            copy.setEvent(user_event)
+            result = _SimulationResult(copy)
     result.otuq_law = law
     result.otuq_mean = None if mean_failure is None else law.without_constants(mean_failure)
     return result
@@ -317,10 +320,16 @@ class _SimulationGetters:
         point = law.standard(np.array(self.getMeanPointInEventDomain()))[law.axes]
         return _described(unit(point) ** 2, law.names, "Importance Factors")
 
-    def getAuxiliaryDistribution(self) -> Any:
-        """NAIS has fitted its density in standard space, where it is no law of the inputs."""
-        raise InputError("this result has no sampling density in the inputs' units.")
-
     def drawImportanceFactors(self) -> Any:
         """A pie of these shares."""
         return ot.SobolIndicesAlgorithm.DrawImportanceFactors(self.getImportanceFactors(), "Importance factors")
+
+
+class _SimulationResult(_SimulationGetters, ot.ProbabilitySimulationResult):  # type: ignore[misc]
+    pass
+
+
+class _NAISResult(_SimulationGetters, ot.NAISResult):  # type: ignore[misc]
+    def getAuxiliaryDistribution(self) -> Any:
+        """NAIS has fitted its density in standard space, where it is no law of the inputs."""
+        raise InputError("this result has no sampling density in the inputs' units.")

@@ -18,7 +18,7 @@ from otuq._base.validation import Array
 from otuq.reliability.estimates import Estimate, WeightedTerms
 from otuq.reliability.failure_regions import BEYOND_INDEX, FailureRegions
 from otuq.reliability.limit_state import LimitState
-from otuq.reliability.mixture import MOST_POINTS, Mixture, NormalComponent, WeightedPoints, fit_mixture
+from otuq.reliability.mixture import MOST_POINTS, Mixture, NormalComponent, WeightedSample, fit_mixture
 from otuq.reliability.spherical import length, reliability_index
 
 # Each is a choice with no published source. The benchmarks `reliability` and `harder_reliability` check them together.
@@ -72,7 +72,7 @@ class AdaptiveSampler:
         self._source = source
         self._densities: list[tuple[float, Mixture]] = []
         self._failing: list[Array] = []
-        self._conditional_samples: list[WeightedPoints] = []
+        self._conditional_samples: list[WeightedSample] = []
 
     @property
     def has_failures(self) -> bool:
@@ -91,7 +91,7 @@ class AdaptiveSampler:
         self._densities.append((float(rows), density))
         self._failing.append(points[failing_rows[:MOST_POINTS]])
 
-    def record_conditional(self, failing: WeightedPoints) -> None:
+    def record_conditional(self, failing: WeightedSample) -> None:
         """Learn from points that follow the law of the inputs given the event, as those of subset simulation do."""
         self._conditional_samples.append(failing)
 
@@ -114,10 +114,10 @@ class AdaptiveSampler:
         if len(points):
             # All the batches count as one draw from the mixture of their densities.
             logs = self._limit_state.law.log_density(points) - Mixture.blend(*self._densities).log_density(points)
-            samples.insert(0, WeightedPoints.of(points, np.exp(logs - logs.max())))
+            samples.insert(0, WeightedSample.of(points, np.exp(logs - logs.max())))
         if not samples:
             return Mixture.around([*nearest, *boundary_points])
-        sample = WeightedPoints.joined(samples)
+        sample = WeightedSample.joined(samples)
         fit = fit_mixture(sample, nearest)
         if not nearest:
             return fit

@@ -43,7 +43,7 @@ from otuq.reliability.levels import (
     openturns_estimate,
 )
 from otuq.reliability.limit_state import LimitState, open_limit_state
-from otuq.reliability.mixture import WeightedPoints
+from otuq.reliability.mixture import WeightedSample
 from otuq.reliability.probability import Probability, probability_result, zero_estimate_note
 from otuq.reliability.problem import Transient
 from otuq.reliability.region_search import cross_check
@@ -174,12 +174,12 @@ def _by_openturns(limit_state: LimitState, size: int, share: float, source: np.r
     algorithm = OpenTurnsLevels(limit_state, size, share).run(
         lambda event: ot.SubsetSampling(event, _OPENTURNS_PROPOSAL_RANGE, share), block_size=1, source=source
     )
-    result = algorithm.getResult()
+    result = algorithm.getResult().getImplementation()
     first_share = algorithm.getProbabilityEstimatePerStep()[0]
     first_level = (1 - first_share) / (first_share * size)
     later_levels = result.getCoefficientOfVariation() ** 2 if algorithm.getStepsNumber() > 1 else 0.0
     result.setVarianceEstimate((first_level + later_levels) * result.getProbabilityEstimate() ** 2)
-    return result
+    return ot.ProbabilitySimulationResult(result)
 
 
 def _notes(limit_state: LimitState, sampler: SubsetSampler, confidence: float) -> list[str]:
@@ -230,11 +230,11 @@ class Population:
     def __getitem__(self, rows: Mask | Indices | slice) -> Population:
         return Population(self.points[rows], self.margins[rows], self.chains[rows], self.ancestors[rows])
 
-    def weighted(self) -> WeightedPoints:
+    def weighted(self) -> WeightedSample:
         """The points, to fit a density to. Their effective size lies between the numbers of chains and of ancestors."""
         size = 1 / math.sqrt(_concentration(self.chains) * _concentration(self.ancestors))
         halves = np.unique(self.ancestors, return_inverse=True)[1] % 2 == 0
-        return WeightedPoints(self.points, np.ones(len(self)), size, halves)
+        return WeightedSample(self.points, np.ones(len(self)), size, halves)
 
 
 @dataclass(frozen=True)

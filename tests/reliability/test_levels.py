@@ -133,6 +133,12 @@ def test_the_algorithms_of_openturns_are_right_in_normal_space(workflow, problem
     assert found.ot.getCoefficientOfVariation() == pytest.approx(found.cov)
 
 
+def test_a_chain_of_openturns_that_stays_in_place_is_no_plateau():
+    options = {"n_per_level": 100, "method": "openturns", "check": False, "confidence": 0.9999, "seed": 0}
+    low, high = uq.subset_simulation("x1", numbered_normals(1), above=2, **options).interval
+    assert low < tail(2) < high
+
+
 @pytest.mark.parametrize(
     ("model", "inputs", "error", "message"),
     [

@@ -207,7 +207,7 @@ def test_the_getters_of_a_sampler_are_right_and_make_no_run(workflow, correlatio
         (uq.subset_simulation, {"method": "openturns", "n_per_level": 100, "check": False}),
     ],
 )
-def test_a_sampler_with_no_sample_of_the_failures_refuses_their_mean(workflow, options):
+def test_a_sampler_with_no_sample_of_the_failures_refuses_their_mean(workflow, options, capfd):
     plane = Plane(0, EVENTS[0])
     with ignoring_warnings():
         found = workflow(plane.model, plane.inputs, seed=0, **EVENTS[0], **options)
@@ -215,6 +215,7 @@ def test_a_sampler_with_no_sample_of_the_failures_refuses_their_mean(workflow, o
     assert found.ot.getProbabilityEstimate() == found.probability
     with pytest.raises(uq.InputError, match="no sample of the failures"):
         found.ot.getImportanceFactors()
+    assert capfd.readouterr() == ("", "")
 
 
 def test_the_sample_of_nais_is_in_the_users_units():
