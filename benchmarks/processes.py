@@ -94,6 +94,24 @@ def kriging_accuracy() -> Iterator[Row]:
         yield Row("  the same", seconds, "scikit-learn", scikit_seconds, most_ratio=2)
 
 
+def noisy_kriging() -> Iterator[Row]:
+    """The default against `method="openturns"`, on 80 runs with a noise of 3 % of the output's sd."""
+    for problem in (problems.UNIFORM_BOREHOLE, problems.FLOOD):
+        x = problem.inputs.sample(20_000, seed=1000)
+        y = problem.function(x)
+        errors, noises = [], []
+        for seed in DESIGNS:
+            runs = latin_runs(problem, seed, 80)
+            noisy = uq.Runs(runs.x, runs.y + 0.03 * y.std() * np.random.default_rng(seed).normal(size=80))
+            fits = [quietly(uq.kriging, noisy, method=method) for method in ("native", "openturns")]
+            errors.append([np.mean((fit(x) - y) ** 2) / y.var() for fit in fits])
+            noises.append([fit.noise > 0 for fit in fits])
+        error, theirs = np.median(errors, axis=0)
+        yield Row(f"noisy {problem.name}: 1 - Q²", error, CONFIGURED, theirs, "")
+        found, found_by_them = np.sum(noises, axis=0)
+        yield Row(f"  noise found, of {len(DESIGNS)} designs", found, CONFIGURED, found_by_them, "")
+
+
 def active(problem: events.Problem, seed: int) -> trials.Trial:
     found = quietly(uq.active_kriging, problem.model, problem.inputs, below=problem.below, budget=BUDGET, seed=seed)
     return trials.Trial(found.calls, found.probability, *found.interval, bool(found.warnings))
@@ -122,9 +140,8 @@ def active_rows(ours: list[trials.Score], peer: list[trials.Score], name: str, h
     for title, (flags, most) in counts.items():
         yield Row(title, worst(ours, flags), name, worst(peer, flags), "", most=most if has_targets else None)
     yield Row("  intervals that miss", 100 * np.mean([score.missed for score in ours]), "nominal", 5, "%")
-    yield Row(
-        "  runs of the median problem", *(median(s.runs for s in ours), name, median(s.runs for s in peer)), "runs"
-    )
+    runs, their_runs = (median(score.runs for score in scores) for scores in (ours, peer))
+    yield Row("  runs of the median problem", runs, name, their_runs, "runs")
 
 
 def active_learning() -> Iterator[Row]:
@@ -141,4 +158,4 @@ def harder_active_learning() -> Iterator[Row]:
     yield from active_rows(ours, peer, "failure_probability", False)
 
 
-GROUPS = (kriging_accuracy, active_learning, harder_active_learning)
+GROUPS = (kriging_accuracy, noisy_kriging, active_learning, harder_active_learning)

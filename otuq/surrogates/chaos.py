@@ -1,4 +1,8 @@
-"""`chaos`: a polynomial chaos from any table of runs, and its Sobol indices."""
+"""`chaos`: a polynomial chaos from any table of runs, and its Sobol indices.
+
+The search for the terms is native by default. On the same runs of seven models, a well-configured OpenTURNS has 1.1 to
+13 times its error, and 6,000 times on Ishigami's function (docs/benchmarks.md). `method="openturns"` runs that.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +34,7 @@ from otuq.sensitivity.sobol_indices import SobolIndices, factors_of, index_field
 from otuq.surrogates import diagnostics
 from otuq.surrogates.chaos_error import Drift, Leverage, bootstrap_intervals
 from otuq.surrogates.chaos_fit import ChaosFit, fit_by_search, fit_on_truncation
-from otuq.surrogates.error_model import FEWEST_HELD_OUT, ErrorModel, Prediction, inherited_deviations
+from otuq.surrogates.error_model import FEWEST_HELD_OUT, ErrorModel, Predicted, inherited_deviations
 from otuq.surrogates.fit_file import Saveable, chaos_record
 from otuq.surrogates.gaussian_process import Frame
 from otuq.surrogates.openturns_chaos import as_openturns, fit_by_openturns, openturns_result
@@ -411,14 +415,14 @@ class Chaos(RunsResult, Surrogate, Saveable):
     def _drift(self) -> Drift:
         return Drift(self._expansion, self._x)
 
-    def _prediction(self, x: Array) -> Prediction:
+    def _prediction(self, x: Array) -> Predicted:
         with np.errstate(over="ignore", invalid="ignore"):
-            return Prediction(self._expansion(x), self._leverage.sd(x), self._drift(x))
+            return Predicted(self._expansion(x), self._leverage.sd(x), self._drift(x))
 
     @cached_property
     def _error_model(self) -> ErrorModel:
         x, y = self._x[self._fit.held_out], self._y[self._fit.held_out]
-        held_out = Prediction(self._fit.predictions, self._leverage.sd(x, is_fitted=True))
+        held_out = Predicted(self._fit.predictions, self._leverage.sd(x, is_fitted=True))
         frame = Frame.mapping_awkward_laws(self._x, self.inputs)
         return ErrorModel(x, y, held_out, self._prediction, frame, _ERROR_GROWTH, self.seed or 0)
 

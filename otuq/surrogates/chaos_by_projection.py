@@ -1,4 +1,9 @@
-"""`chaos_by_projection`: a polynomial chaos from the nodes of a quadrature rule."""
+"""`chaos_by_projection`: a polynomial chaos from the nodes of a quadrature rule.
+
+Native, because OpenTURNS 1.28 refuses the negative weights of Smolyak's rule, which on the borehole model reaches the
+tensor rule's error with 869 runs for 65,536. The tensor rule is one term of the same sum. On it,
+`ot.IntegrationStrategy` gives the same error and takes 7 to 9 times as long (docs/benchmarks.md).
+"""
 
 from __future__ import annotations
 
@@ -189,8 +194,10 @@ class _Quadrature:
         """That of each node in the mean."""
         weights = np.zeros(len(self.germs))
         for (counts, factor), places in zip(self._grids, self._places, strict=True):
-            by_input = [self._gauss(axis, count)[1][0] for axis, count in enumerate(counts) if count > 1]
-            weights[places] += factor * functools.reduce(np.kron, by_input, np.ones(1))
+            product: Array = np.ones(1)
+            for axis, count in enumerate(counts):
+                product = np.outer(product, self._gauss(axis, count)[1][0]).ravel()
+            weights[places] += factor * product
         return weights
 
     def project(self, y: Array) -> Array:

@@ -68,7 +68,7 @@ _BLOCK_VALUES = 2**16
 _LARGEST_LOG = 40
 
 
-class Prediction(NamedTuple):
+class Predicted(NamedTuple):
     """A surrogate's `values`, and the `sd` that it states up to a factor. Each has a column for each output.
 
     `drift` is a known way in which the model may leave the surrogate beyond its runs, to an unknown degree.
@@ -89,8 +89,8 @@ class ErrorModel:
 
     x: Array
     y: Array
-    held_out: Prediction
-    predict: Callable[[Array], Prediction]
+    held_out: Predicted
+    predict: Callable[[Array], Predicted]
     frame: Frame
     growth: float
     seed: int
@@ -108,7 +108,7 @@ class ErrorModel:
             for place, column in enumerate(columns):
                 errors = self._fields[column]
                 if errors is not None:
-                    found[:, :, place] = errors.at(z, Prediction(*prediction[:, :, column]))
+                    found[:, :, place] = errors.at(z, Predicted(*prediction[:, :, column]))
         return found
 
     def _calibrate(self, columns: Sequence[int]) -> None:
@@ -132,7 +132,7 @@ class ErrorModel:
                 self._fields[column] = _ErrorField(
                     z[known],
                     y[known],
-                    Prediction(values[known], self.held_out.sd[rows, column][known]),
+                    Predicted(values[known], self.held_out.sd[rows, column][known]),
                     effects[:, column],
                     scale[column],
                     self.growth,
@@ -155,7 +155,7 @@ class _ErrorField:
         self,
         z: Array,
         y: Array,
-        held_out: Prediction,
+        held_out: Predicted,
         effects: Array,
         scale: float,
         growth: float,
@@ -201,7 +201,7 @@ class _ErrorField:
         excess = np.clip(np.nan_to_num((values - self._median) / self._spread), -1e100, 1e100)
         return np.square([np.maximum(excess, 0), np.minimum(excess, 0)])
 
-    def _terms(self, sites: Array, prediction: Prediction) -> Array:
+    def _terms(self, sites: Array, prediction: Predicted) -> Array:
         """Those of log s: a row for each point."""
         own = np.log(np.clip(np.nan_to_num(prediction.sd / self._scale, nan=np.inf), _EXACT, 1e100))
         remoteness = np.log(np.hypot(1, (sites**2).sum(axis=1) / self._mean_square)) / 2
@@ -218,7 +218,7 @@ class _ErrorField:
         weights /= np.linalg.norm(weights, axis=0)
         return np.vstack([excesses / (1 + excesses), (1 / np.hypot(1, gaps / 2)) ** 4, weights])
 
-    def at(self, z: Array, prediction: Prediction) -> Array:
+    def at(self, z: Array, prediction: Predicted) -> Array:
         """A row for each draw, and a column for each point."""
         sites = (z - self._middle) * self._stretch
         shapes = np.empty((_DRAWS, len(sites)))

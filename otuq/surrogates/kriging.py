@@ -1,4 +1,9 @@
-"""`kriging`: a Gaussian process from any table of runs."""
+"""`kriging`: a Gaussian process from any table of runs.
+
+The search for the parameters is native by default. On six models, a well-configured OpenTURNS has 1.0 to 1.9 times its
+error, and takes 2 to 6 times as long (docs/benchmarks.md). It cannot estimate a noise from runs that are repeated, and
+has no restricted likelihood, on which `monotonicity` samples the parameters. `method="openturns"` runs it.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +35,7 @@ from otuq.runs.runs import Runs, RunsResult, require_runs
 from otuq.sensitivity.by_input import packed
 from otuq.surrogates import diagnostics
 from otuq.surrogates.diagnostics import NOMINAL_SDS
-from otuq.surrogates.error_model import ErrorModel, Prediction, inherited_deviations
+from otuq.surrogates.error_model import ErrorModel, Predicted, inherited_deviations
 from otuq.surrogates.fit_file import Saveable, kriging_record
 from otuq.surrogates.gaussian_process import Frame, Slopes, Stencil, tuned
 from otuq.surrogates.kernels import KERNELS, KernelName
@@ -466,12 +471,12 @@ class Kriging(RunsResult, Surrogate, Saveable):
 
         return warnings_on_columns(self.warnings, on_outputs, columns, len(q2))
 
-    def _prediction(self, x: Array) -> Prediction:
-        return Prediction(*self._emulator.predict(x, noise=True))
+    def _prediction(self, x: Array) -> Predicted:
+        return Predicted(*self._emulator.predict(x, noise=True))
 
     @cached_property
     def _error_model(self) -> ErrorModel:
-        held_out = Prediction(*self._checks)
+        held_out = Predicted(*self._checks)
         frame = Frame.mapping_awkward_laws(self._x, self._inputs)
         return ErrorModel(self._x, self._y, held_out, self._prediction, frame, _ERROR_GROWTH, self.seed or 0)
 

@@ -53,6 +53,8 @@ _EXACT_ERROR = 1e-24
 # OpenTURNS' metamodel must agree with the expansion to this share of the output's sd, at the first so many runs.
 _AGREEMENT = 1e-4
 _CHECKED_RUNS = 200
+# The sd of an output must lie between 10 to this power and its inverse.
+_LARGEST_EXPONENT = 120
 # The most terms that OpenTURNS is asked to number: one by one, and by its closed form, which works in floats.
 _MOST_COUNTED = 50_000
 _MOST_NUMBERED = 2**52
@@ -84,6 +86,7 @@ def fit_by_openturns(
             "some with output=, or use method='native'."
         )
     _, offset, scale = standardised(y)
+    _require_squarable(scale)
     # OpenTURNS' LARS depends on the origin of the output, so the search takes it as it is, like the result.
     sample = DistinctRuns(x, y, source)
     searched = np.arange(sample.searched.stop)
@@ -242,6 +245,7 @@ def as_openturns(fit: ChaosFit, x: Array, y: Array, output_names: Sequence[str])
     basis = expansion.basis
     if basis.is_weighted:
         raise InputError("OpenTURNS has deprecated its Soize-Ghanem basis. For .ot, fit with basis='transform'.")
+    _require_squarable(expansion.scale)
     # A projection is on the nodes alone, which come before the runs that check it.
     used = slice(None if fit.weights is None else len(fit.weights))
     with openturns_refusal("OpenTURNS cannot hold this chaos"):
@@ -322,6 +326,12 @@ def _numbering(expansion: ChaosExpansion) -> Any:
 
 def _python_function(on_rows: Callable[[Array], Array], dimension: int) -> Any:
     return ot.PythonFunction(dimension, dimension, func_sample=lambda rows: on_rows(np.array(rows)))
+
+
+def _require_squarable(sds: Array) -> None:
+    """OpenTURNS squares the outputs as they are, and would find a variance of 0 or an infinite one."""
+    if (np.abs(np.log10(sds[sds > 0])) > _LARGEST_EXPONENT).any():
+        raise InputError("OpenTURNS cannot hold a chaos of an output of this size. Fit in units nearer to 1.")
 
 
 def _require_agreement(result: Any, expansion: ChaosExpansion, x: Array, remedy: str) -> None:

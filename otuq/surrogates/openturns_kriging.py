@@ -1,6 +1,6 @@
 """A kriging in OpenTURNS: the search by `ot.GaussianProcessFitter`, and any fit as its regression result.
 
-With no option, that fitter caps each length scale at twice its input's range, which costs a factor of 50 to 100 in
+With no option, that fitter caps each length scale at twice its input's range, which costs a factor of 8 to 70 in
 error on smooth models. Here it works on the unit cube, within wide bounds, by L-BFGS from several starts.
 """
 
@@ -147,7 +147,7 @@ def _require_stationary(emulator: Emulator, column: int, names: Sequence[str], o
     loadings = emulator.loadings[:, column]
     if np.count_nonzero(loadings) > 1 or loadings.max() != 1:
         raise InputError(f"OpenTURNS has no process for a long series. Fit one step, with output={shown(output)}.")
-    mapped = [names[axis] for axis in emulator.parts[loadings.argmax()].fit.observed.frame.mapped]
+    mapped = [names[axis] for axis in emulator.parts[int(loadings.argmax())].fit.observed.frame.mapped]
     if mapped or emulator.warp is not None:
         raise InputError(
             f"this kriging transforms {listed(mapped or [output])}, which no process of OpenTURNS does. For .ot, fit "

@@ -513,7 +513,7 @@ def variance_shares(
     if sets:
         row_of = {tuple(members): row for row, members in enumerate(sets)}
         for term in np.flatnonzero(order > 1):
-            members = tuple(np.flatnonzero(involves[:, term]))
+            members = tuple(np.flatnonzero(involves[:, term]).tolist())
             if members in row_of:
                 by_set[row_of[members]] += squares[term]
     parts = np.vstack([(involves & (order == 1)) @ squares, involves @ squares, by_set, (order > 1) @ squares])

@@ -1,7 +1,8 @@
 """`regression`: the coefficients of a formal model, by least squares on any table of runs.
 
 OpenTURNS' `LinearModelAnalysis` takes the residuals to be noise of one size. Those of a deterministic code are what the
-formula lacks, and grow towards the edges, so its intervals are too narrow. These use the HC3 sandwich instead.
+formula lacks, and grow towards the edges, so its 95 % intervals miss 12 to 47 % of the time on three curves. These
+use the HC3 sandwich, and miss 5 to 19 % (docs/benchmarks.md). The coefficients are the same.
 """
 
 from __future__ import annotations

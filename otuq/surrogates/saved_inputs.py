@@ -222,9 +222,11 @@ def _scipy_record(frozen: Any) -> Record | None:
     call = {"arguments": frozen.args, "keywords": list(frozen.kwds.items())}
     if hasattr(family, "xk"):
         return {"kind": "scipy values", "values": family.xk, "probabilities": family.pk, **call}
-    if type(family) is not type(_scipy_families().get(family.name)):
+    name = family.name
+    # A class of the user's may bear the name of one of SciPy's.
+    if type(family) is not type(_scipy_families().get(name)):
         return None
-    return {"kind": "scipy", "family": family.name, **call}
+    return {"kind": "scipy", "family": name, **call}
 
 
 # Laws fitted to measurements

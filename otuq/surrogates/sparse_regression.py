@@ -3,7 +3,7 @@
 The number of terms is chosen by corrected leave-one-out (Blatman and Sudret, 2011). Every function solves several
 problems, one for each row of `weights`. None learns from another, so a problem that leaves some runs out is an honest
 test of the whole search. Their paths advance together on one matrix, so that a step is one matrix product for all:
-cross-validation and the bootstrap repeat the selection hundreds of times, which takes minutes with `ot.LARS`.
+cross-validation and the bootstrap repeat the selection hundreds of times.
 """
 
 from __future__ import annotations

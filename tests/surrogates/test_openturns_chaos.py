@@ -97,6 +97,11 @@ def test_mapped_and_dependent_inputs_stay_in_their_units(method):
     assert result.getDistribution().getSpearmanCorrelation()[0, 1] == pytest.approx(6 / math.pi * math.asin(0.25))
 
 
+def test_an_output_whose_square_is_no_float_has_no_openturns_result():
+    with pytest.raises(uq.InputError, match="units nearer to 1"):
+        _ = fitted("1e-200 * a", normals("a"), 10, degree=1).ot
+
+
 def test_the_validation_of_least_squares_is_the_fits_own():
     with ignoring_warnings():
         fit = fitted("1e-9 * exp(a * b)", uniforms("a", "b"), 40, degree=2, sparse=False)
@@ -171,6 +176,7 @@ def test_openturns_chooses_the_degree_of_least_squares():
         ("a + b", {"basis": "soize-ghanem"}, "deprecated its Soize-Ghanem basis"),
         ("a + b", {"degree": 6, "sparse": False}, "28 terms, and there are 20"),
         (uq.Model(lambda a, b: a * np.arange(9) + b), {}, "each step of a series apart"),
+        ("1e-200 * a", {}, "units nearer to 1"),
         ("a + b", {"method": "openturn"}, "Did you mean 'openturns'"),
     ],
 )
