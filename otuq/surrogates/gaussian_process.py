@@ -355,7 +355,8 @@ def tuned(
         # One start in three has a nugget, and the first two are isotropic.
         kind = kinds[-1] if index % 3 == 1 else kinds[0]
         common = math.log(dimension) / 2 + source.uniform(*_START_LENGTHS)
-        lengths = common + source.uniform(-1, 1, dimension) * (index > 1)
+        anisotropy = source.uniform(-1, 1, dimension)
+        lengths = common + (anisotropy if index > 1 else np.zeros(dimension))
         found[kind].append(climbed(stages[0], kernel, np.append(lengths, source.uniform(*_START_NUGGETS)), kind))
 
     best = {kind: min(fits, key=lambda fit: fit.misfit) for kind, fits in found.items() if fits}

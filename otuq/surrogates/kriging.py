@@ -1,8 +1,8 @@
 """`kriging`: a Gaussian process from any table of runs.
 
-The search for the parameters is native by default. On six models, a well-configured OpenTURNS has 1.0 to 1.9 times its
-error, and takes 2 to 6 times as long (docs/benchmarks.md). It cannot estimate a noise from runs that are repeated, and
-has no restricted likelihood, on which `monotonicity` samples the parameters. `method="openturns"` runs it.
+The search for the parameters is native by default. A well-configured OpenTURNS is almost as accurate: 0.9 to 1.9 times
+the error on eight models. But it takes 2 to 6 times as long before any search for a noise (docs/benchmarks.md), cannot
+use runs that conflict, and lacks the restricted likelihood that `monotonicity` samples. `method="openturns"` runs it.
 """
 
 from __future__ import annotations

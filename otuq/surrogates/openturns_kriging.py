@@ -18,7 +18,6 @@ from otuq._base.errors import InputError
 from otuq._base.openturns_bridge import as_sample, openturns_refusal
 from otuq._base.validation import Array, listed, shown
 from otuq.surrogates.gaussian_process import (
-    LARGEST_NUGGET,
     NOISE_EVIDENCE,
     Factored,
     Frame,
@@ -38,9 +37,10 @@ _STARTS = 5
 # The other constants are choices, not tuned.
 # The range of the logarithms of a start's length scales.
 _START_LENGTHS = (-1.0, 2.0)
-# A nugget that is estimated starts from the first of these, and stays above the second, which is OpenTURNS' default.
-_START_NUGGET = 1e-3
+# The nugget of an interpolation is OpenTURNS' default. For a noise, these are tried in turn: its own search for one
+# is on a linear scale, and found a noise of 3 % on none of the 10 designs of benchmarks/processes.py.
 _LEAST_NUGGET = 1e-12
+_NUGGETS = 10.0 ** np.arange(1, -11, -1)
 # OpenTURNS' metamodel must agree with the process to this share of the output's sd, at so many points between the runs.
 _AGREEMENT = 1e-4
 _CHECKED_POINTS = 100
@@ -66,15 +66,19 @@ def tuned_by_openturns(
             "them, or use method='native'."
         )
     moving = observed.frame.moving
-    known = [np.clip(np.exp(parameters[moving]), _SHORTEST, _LONGEST) for parameters in earlier]
-    best = None
-    for has_nugget in [False, True] if noise is None else [noise]:
-        drawn = np.exp(source.uniform(*_START_LENGTHS, (starts, len(moving))))
-        results = [_optimised(observed, kernel, lengths, has_nugget) for lengths in [*known, *drawn]]
-        result = max(results, key=lambda each: each.getOptimalLogLikelihood())
-        if best is None or result.getOptimalLogLikelihood() > best.getOptimalLogLikelihood() + NOISE_EVIDENCE:
-            best = result
-    assert best is not None
+    drawn = np.exp(source.uniform(*_START_LENGTHS, (starts, len(moving))))
+    first_lengths = [*(np.exp(parameters[moving]) for parameters in earlier), *drawn]
+    # Each result, with the log-likelihood that it must gain over the others.
+    results = []
+    if not noise:
+        results += [(_optimised(observed, kernel, lengths, _LEAST_NUGGET), 0.0) for lengths in first_lengths]
+    if noise or noise is None:
+        lengths = first_lengths[0]
+        for nugget in _NUGGETS:
+            result = _optimised(observed, kernel, lengths, nugget)
+            results.append((result, NOISE_EVIDENCE))
+            lengths = np.array(result.getCovarianceModel().getScale())
+    best = max(results, key=lambda each: each[0].getOptimalLogLikelihood() - each[1])[0]
     model = best.getCovarianceModel()
     lengths = np.ones(len(observed.frame.span))
     lengths[moving] = model.getScale()
@@ -83,16 +87,11 @@ def tuned_by_openturns(
     return fit
 
 
-def _optimised(observed: Observed, kernel: Kernel, lengths: Array, has_nugget: bool) -> Any:
+def _optimised(observed: Observed, kernel: Kernel, lengths: Array, nugget: float) -> Any:
     """The fitter's result from one start."""
     dimension = len(lengths)
-    covariance = _covariance_model(kernel, lengths.tolist(), 1.0)
-    covariance.setNuggetFactor(_START_NUGGET if has_nugget else _LEAST_NUGGET)
-    covariance.activateNuggetFactor(has_nugget)
-    low, high = [_SHORTEST] * dimension, [_LONGEST] * dimension
-    if has_nugget:
-        low.append(_LEAST_NUGGET)
-        high.append(LARGEST_NUGGET)
+    covariance = _covariance_model(kernel, np.clip(lengths, _SHORTEST, _LONGEST).tolist(), 1.0)
+    covariance.setNuggetFactor(nugget)
     trend = (ot.LinearBasisFactory if observed.frame.is_linear else ot.ConstantBasisFactory)(dimension).build()
     z = observed.sites.z[:, observed.frame.moving]
     solver = ot.NLopt("LD_LBFGS")
@@ -101,7 +100,7 @@ def _optimised(observed: Observed, kernel: Kernel, lengths: Array, has_nugget: b
     with openturns_refusal("OpenTURNS cannot fit this kriging, which method='native' may"):
         fitter = ot.GaussianProcessFitter(as_sample(z), as_sample(observed.y), covariance, trend)
         fitter.setOptimizationAlgorithm(solver)
-        fitter.setOptimizationBounds(ot.Interval(low, high))
+        fitter.setOptimizationBounds(ot.Interval([_SHORTEST] * dimension, [_LONGEST] * dimension))
         fitter.run()
     return fitter.getResult()
 
