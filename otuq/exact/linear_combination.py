@@ -1,9 +1,10 @@
 """The law of a weighted sum of independent variables.
 
 The default is native, because the error of OpenTURNS' `LinearCombinationDistribution` is absolute. Configured as here,
-it is about 1e-15 from ten terms on, so a tail of 1e-12 has three digits and one of 1e-16 has none, where the default
-keeps twelve down to 1e-30. It is also off by 1e-3 on three gamma laws of shape 0.2, gives NaN for four truncated normal
-laws, refuses most discrete sums, and takes 70 times as long on 100,000 terms. `method="openturns"` runs it.
+it is 1e-14 from ten terms on, as good as the default's in the bulk; but a tail of 1e-12 then has three digits, where
+the default keeps twelve down to 1e-30. It is also off by 1e-3 on three gamma laws of shape 0.2, gives NaN for four
+truncated normal laws, refuses most discrete sums, and takes 70 times as long on 100,000 terms. `method="openturns"`
+runs it.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from otuq._base.openturns_bridge import as_sample, concrete, is_distribution, op
 from otuq._base.threads import one_thread
 from otuq._base.validation import Array, finite, finite_vector, is_number, one_of, shown
 from otuq.exact.columns import SumTerms
-from otuq.exact.law import ExactLaw, LawTable, computing, in_words
+from otuq.exact.law import ExactLaw, LawTable, computing, in_words, quantiles_by_roots
 from otuq.exact.numerics.density import PRECISION
 from otuq.exact.solver import SumSolver
 from otuq.exact.standard_laws import ClosedForm, Integrated
@@ -47,10 +48,12 @@ _OPENTURNS_PRECISION = 1e-15
 _OPENTURNS_LAST_WAVE = 1e-13
 # |φ| is read at these shares of the last frequency, since it may have a zero at one of them.
 _WAVE_PROBES = (0.6, 0.77, 1.0)
-# Its error is measured at these scores, and this share of its range from the ends; it is at least the last figure.
+# Its error is measured at these scores, and at this share of its range from the ends.
 _ERROR_SCORES = np.array([-3.0, -1.0, 0.0, 1.0, 3.0])
 _INSIDE_THE_RANGE = 1e-9
-_LEAST_OPENTURNS_ERROR = 1e-13
+# The largest error need not be at one of those points, so that measure is multiplied by this, and this is added.
+_ERROR_MARGIN = 10
+_LEAST_OPENTURNS_ERROR = 1e-12
 # A probability warns if that error is more than this share of it, and the law warns at once past the second error.
 _LARGEST_RELATIVE_ERROR = 0.01
 _LARGEST_QUIET_ERROR = 1e-6
@@ -146,7 +149,7 @@ class LinearCombination(ExactLaw):
 
 
 class OpenTurnsCombination(LinearCombination):
-    """The same law, with the densities, probabilities and quantiles of OpenTURNS' `LinearCombinationDistribution`.
+    """The same law, with the densities and the probabilities of OpenTURNS' `LinearCombinationDistribution`.
 
     The default method runs only if the law becomes a term of another, or a factor.
     """
@@ -154,7 +157,7 @@ class OpenTurnsCombination(LinearCombination):
     def _start(self) -> None:
         refusal = "method='openturns' cannot compute this sum, which the default method can"
         if self.terms.mixed or self.is_discrete:
-            raise InputError(f"{refusal}: it is not reliable for a sum that has atoms, or whose terms have both kinds.")
+            raise InputError(f"{refusal}: it needs one continuous term at least, and none with atoms beside a density.")
         with openturns_refusal(refusal):
             self._theirs, truncation = _openturns_sum(_in_openturns(self._weighted_laws()))
             if not self._has_the_moments_of(self._theirs):
@@ -163,9 +166,7 @@ class OpenTurnsCombination(LinearCombination):
         if not self._error < _LARGEST_RELATIVE_ERROR:
             raise InputError(f"{refusal}: its series does not converge.")
 
-    @property
-    def ot(self) -> Any:
-        """A copy of the OpenTURNS distribution that computes."""
+    def _openturns_law(self) -> Any:
         return type(self._theirs)(self._theirs)
 
     @property
@@ -211,8 +212,9 @@ class OpenTurnsCombination(LinearCombination):
         return np.full((2, len(x)), self._error)
 
     def _quantiles(self, levels: Array, is_upper: bool) -> Array:
-        with openturns_refusal("OpenTURNS cannot compute this sum"):
-            return np.array([self._theirs.computeQuantile(float(level), is_upper)[0] for level in levels])
+        """Roots of OpenTURNS' tails. Its own solver has an absolute tolerance, which fails in small units."""
+        ends = _numerical_range(self._theirs)
+        return quantiles_by_roots(self._tails, ends, np.eye(2)[::-1], np.zeros(2), levels, is_upper)
 
 
 def _in_openturns(weighted: WeightedLaws) -> WeightedLaws:
@@ -262,15 +264,18 @@ def _measured_error(total: Any) -> float:
     longer.setBlockMin(total.getBlockMin() + 1)
     x = total.getMean()[0] + total.getStandardDeviation()[0] * _ERROR_SCORES
     below = read(total.computeCDF, x)
-    low, high = total.getRange().getLowerBound()[0], total.getRange().getUpperBound()[0]
+    low, high = _numerical_range(total)
     ends = np.array([low, high]) + _INSIDE_THE_RANGE * (high - low) * np.array([1, -1])
     misses = [
         below - read(longer.computeCDF, x),
         below + read(total.computeComplementaryCDF, x) - 1,
         read(total.computeCDF, ends) - [0, 1],
     ]
-    # Twice, since the largest error need not be at one of these points.
-    return 2 * float(sum(np.abs(miss).max() for miss in misses))
+    return _ERROR_MARGIN * float(sum(np.abs(miss).max() for miss in misses))
+
+
+def _numerical_range(total: Any) -> Array:
+    return np.array([total.getRange().getLowerBound()[0], total.getRange().getUpperBound()[0]])
 
 
 def linear_combination(

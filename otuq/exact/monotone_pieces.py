@@ -1,7 +1,7 @@
 """Cutting a function of one variable into pieces on which it rises, falls or is flat; and its slopes and its rounding.
 
-Native because `ot.CompositeDistribution` looks for turning points on a fixed grid: for x sin(1/x) on [0.01, 1.01], its
-CDF is off by 5e-3. Here panels are halved until a polynomial follows the function on each, which shows any oscillation.
+`ot.CompositeDistribution` looks for turning points on a grid that is fixed beforehand, and misses finer oscillations.
+Here panels are halved until a polynomial follows the function on each.
 """
 
 from __future__ import annotations

@@ -65,7 +65,7 @@ _FAIRLY_SMALL = 1 / 2
 _FEW_TERMS = 128
 _LITTLE_ROUNDING = 32
 # From so many large terms on, equal ones are merged.
-_MERGED_TERMS = 16
+_FEW_LARGE_TERMS = 16
 # From so many on, those of one kind with |z| × sd below that are interpolated in their scale, at these points.
 _MANY_TERMS = 1000
 _SMOOTH = 0.5
@@ -421,7 +421,7 @@ class GeneratingFunction:
         """The terms from that octave up, those that are alike as one."""
         if octave not in self._large_by_octave:
             large = self._column.take(self._octave >= octave)
-            if len(large) > _MERGED_TERMS:
+            if len(large) > _FEW_LARGE_TERMS:
                 keys = large.scale + 1j * large.standard.keys[large.kind]
                 _, rows, alike = np.unique(keys, return_index=True, return_inverse=True)
                 large = dataclasses.replace(large.take(rows), count=sums_by(alike, large.count))

@@ -1,7 +1,8 @@
 """The law of a product of two independent variables: a sum of logarithms, for each pair of signs.
 
-Native because `ot.ProductDistribution` takes continuous laws only, and has an absolute precision. It is `.ot` where it
-is right.
+Native because `ot.ProductDistribution` takes continuous laws only, and has an absolute precision: with the tolerance of
+its quadrature at 1e-16, a tail of two lognormal laws is off by 3e-4 at 1e-12 and by 30 % at 1e-20, where this is off by
+1e-14. It is `.ot` where it is right.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """The law of f(X), by a change of variable on each monotone piece of f.
 
-Native because OpenTURNS' `CompositeDistribution` misses oscillations and loses atoms. Given the turning points that
-were found here, it is `.ot` where it is right.
+Native because OpenTURNS' `CompositeDistribution` loses atoms, and has an absolute precision: even on a grid of 100,000
+steps, a tail of exp(X) for a normal X is off by 1 % at 1e-12 and a million times too large at 1e-20, where this is off
+by 3e-14. Given the turning points that were found here, it is `.ot` where it is right.
 """
 
 from __future__ import annotations

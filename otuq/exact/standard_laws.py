@@ -293,7 +293,7 @@ CLOSED_FORMS: dict[StandardDensity, type[ClosedForm]] = {
 }
 
 
-class WeightedPoints(NamedTuple):
+class TiltedPoints(NamedTuple):
     """Points by increasing row: their distances from the row's edge, and the logarithms of their tilted weights."""
 
     rows: Indices
@@ -313,7 +313,7 @@ class PointSums(StandardLaws):
     cost = 30
 
     @abstractmethod
-    def points(self, kinds: Indices, edges: Array, tilts: Array, frequencies: Array | None) -> WeightedPoints:
+    def points(self, kinds: Indices, edges: Array, tilts: Array, frequencies: Array | None) -> TiltedPoints:
         """Points that sum waves of up to `frequencies`; if those are None, powers of the distance."""
 
     def _measure(self, centres: Array) -> None:
@@ -377,7 +377,7 @@ class PointSums(StandardLaws):
         for rows in blocks(len(kinds), _KINDS_AT_ONCE):
             points = self.points(kinds[rows], edges[rows], tilts[rows], highest[rows])
             is_kept = points.weights()[0] > _LEAST_WEIGHT
-            points = WeightedPoints(points.rows[is_kept], points.x[is_kept], points.logs[is_kept])
+            points = TiltedPoints(points.rows[is_kept], points.x[is_kept], points.logs[is_kept])
             if len(points.x) * size > _MOST_WAVES:
                 raise Intractable(TOO_SLOW)
             weights, tops, starts = points.weights()
@@ -421,10 +421,10 @@ class DiscreteLaws(PointSums):
         known = self._moments_by_kind
         return list(np.array([known[kind]() if kind in known else unknown for kind in kinds.tolist()]).T)
 
-    def points(self, kinds: Indices, edges: Array, tilts: Array, frequencies: Array | None) -> WeightedPoints:
+    def points(self, kinds: Indices, edges: Array, tilts: Array, frequencies: Array | None) -> TiltedPoints:
         rows, index = ranges(self._starts[kinds], self._stops[kinds])
         x = self._values[index] - edges[rows]
-        return WeightedPoints(rows, x, np.log(self._masses[index]) + tilts[rows] * x)
+        return TiltedPoints(rows, x, np.log(self._masses[index]) + tilts[rows] * x)
 
     def density(self, kind: int) -> Density:
         raise TypeError("a discrete law has no density")
@@ -446,7 +446,7 @@ class Integrated(PointSums):
     def log_density(self, kinds: Indices, anchors: Array, offsets: Array) -> Array:
         """Up to a constant for each kind. `kinds` and `anchors` are columns."""
 
-    def points(self, kinds: Indices, edges: Array, tilts: Array, frequencies: Array | None) -> WeightedPoints:
+    def points(self, kinds: Indices, edges: Array, tilts: Array, frequencies: Array | None) -> TiltedPoints:
         knots = self.knots[kinds]
         pieces = knots.shape[1] - 1
         anchors = np.stack([knots[:, :-1], knots[:, 1:]], axis=2).reshape(-1, 1)
@@ -471,7 +471,7 @@ class Integrated(PointSums):
         end, offsets, logs, _ = map(np.concatenate, zip(*rules, strict=True))
         order = np.argsort(end, kind="stable")
         rows = np.repeat(row[end[order], 0], offsets.shape[1])
-        return WeightedPoints(rows, (from_edge[end] + offsets)[order].ravel(), logs[order].ravel())
+        return TiltedPoints(rows, (from_edge[end] + offsets)[order].ravel(), logs[order].ravel())
 
 
 class IntegratedFamily(Integrated):

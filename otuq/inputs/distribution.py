@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import openturns as ot
@@ -259,6 +259,11 @@ class Law(ABC):
         """The error of the CDF, for a law that computes it and knows; else 0."""
         return 0.0
 
+    @property
+    def quietly(self) -> Self:
+        """The same law, which does not warn of its precision."""
+        return self
+
     def from_tails(self, below: Array, above: Array) -> Array:
         """Quantiles, each taken from its smaller tail.
 
@@ -422,8 +427,8 @@ class _Callbacks(ot.PythonDistribution):  # type: ignore[misc]
 
     def getRange(self) -> Any:
         low, high = self.law.support()
-        start = low if math.isfinite(low) else float(self.law.ppf(_NEGLIGIBLE_TAIL))
-        end = high if math.isfinite(high) else float(self.law.isf(_NEGLIGIBLE_TAIL))
+        start = low if math.isfinite(low) else float(self.law.quietly.ppf(_NEGLIGIBLE_TAIL))
+        end = high if math.isfinite(high) else float(self.law.quietly.isf(_NEGLIGIBLE_TAIL))
         return ot.Interval([start], [end], [math.isfinite(low)], [math.isfinite(high)])
 
     def getSupport(self, interval: Any) -> list[list[float]]:
@@ -433,7 +438,7 @@ class _Callbacks(ot.PythonDistribution):  # type: ignore[misc]
     @cached_property
     def _atoms(self) -> list[float]:
         """Found through the quantiles, since they need not be integers: each atom leads to the next."""
-        law = self.law
+        law = self.law.quietly
         found: set[float] = set()
         new = set(law.from_normal(_ATOM_SCORES).tolist()) if law.is_discrete else set()
         while new:

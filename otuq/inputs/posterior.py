@@ -44,10 +44,18 @@ CANDIDATES = {name: family.likelihood for name, family in FAMILIES.items() if fa
 
 @dataclass(frozen=True, eq=False)
 class FamilyPosterior:
-    """One family: its posterior `weight`, and nodes that stand for the posterior of its parameters.
+    """The posterior of one family, as weighted nodes. The most probable node is the first.
 
-    `parameters` has an array for each keyword of the family in `uq.laws`, and `weights` the nodes' probabilities
-    within the family. The most probable node is the first. Every member is truncated to [`low`, `high`].
+    Attributes
+    ----------
+    name, weight
+        The family, and its posterior probability.
+    parameters
+        For each keyword of the family in `uq.laws`, an array with an entry for each node.
+    weights
+        The probabilities of the nodes within the family.
+    low, high
+        The limits to which every member is truncated.
     """
 
     name: str
@@ -91,7 +99,15 @@ class FamilyPosterior:
 
 @dataclass(frozen=True, eq=False)
 class ModelAverage:
-    """The plausible `families` by name, the most probable first, and the `measurements` that they were weighed on."""
+    """The posterior over all the plausible families.
+
+    Attributes
+    ----------
+    families
+        The posterior of each by name, the most probable first.
+    measurements
+        What they were weighed on.
+    """
 
     families: dict[str, FamilyPosterior]
     measurements: Measurements

@@ -82,8 +82,13 @@ class _Link:
 class PredictiveLaw(Law):
     """The law of one more value, averaged over the families and the parameters of its `posterior`.
 
-    With `follows_values`, no family fits: the law is then that of the values themselves within their range, and the
-    posterior gives only the shape of its tails.
+    Attributes
+    ----------
+    posterior
+        The families, their weights and their parameters.
+    follows_values
+        Whether no family fits. The law is then that of the values themselves within their range, and the posterior
+        gives only the shape of its tails.
     """
 
     def __init__(self, posterior: ModelAverage, follows_values: bool = False) -> None:

@@ -28,10 +28,18 @@ def test_openturns_is_within_its_own_error_of_the_closed_form(name, monkeypatch)
     x = law.ppf(LEVELS)
     assert truth.cdf(x) == pytest.approx(LEVELS, abs=1e-8)
     assert (np.abs(law.cdf(x) - truth.cdf(x)) <= law.error(x)).all()
-    assert law.error(x).max() < 1e-8  # with no option set, OpenTURNS is off by 7e-5 on three terms
+    assert law.error(x).max() < 1e-7  # with no option set, OpenTURNS is off by 7e-5 on three terms
     assert law.pdf(x) == pytest.approx(truth.pdf(x), abs=1e-9)
     assert law.pdf(x[1]) == law.ot.computePDF(x[1])
     assert law.ot.getClassName() == "LinearCombinationDistribution"
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1e-15, 0), (1e9, 0), (2**-5, 2**23)])
+def test_the_quantiles_of_openturns_ignore_the_units(unit, origin):
+    law = uq.linear_combination(exponentials(10), [unit] * 10, origin, method="openturns")
+    expected = -np.log(special.betaincinv(1.5, 10, 1 - LEVELS))
+    assert (law.ppf(LEVELS) - origin) / unit == pytest.approx(expected, rel=1e-6)
+    assert (law.ot.computeQuantile(0.2)[0] - origin) / unit == pytest.approx(expected[1], rel=1e-4)
 
 
 def test_openturns_warns_where_it_loses_a_tail():

@@ -199,6 +199,15 @@ def test_a_leading_measured_part_does_not_make_the_reject_rate_far_too_low():
     assert_covers([rate > 1e-5 for rate in rates], 0.97)
 
 
+def test_the_openturns_law_of_a_stack_has_its_constants_and_its_measured_parts():
+    values = np.array([9.98, 10.0, 10.01, 10.02, 10.04])
+    parts = {"name": list("abc"), "law": ["normal", "constant", ""], "nominal": [5, 2, 10], "sd": [0.2, None, None]}
+    theirs = uq.tolerance_stack(parts | {"weight": [1, 3, -1]}, measurements={"c": values}).law.ot
+    assert theirs.getClassName() == "LinearCombinationDistribution"
+    assert theirs.getMean()[0] == pytest.approx(5 + 6 - values.mean())
+    assert theirs.getCovariance()[0, 0] == pytest.approx(0.04 + values.var(ddof=1))
+
+
 def changed(row, **cells):
     columns = table()
     for key, value in cells.items():
