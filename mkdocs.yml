@@ -27,7 +27,6 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [docs/fences.py]
             docstring_style: numpy
             docstring_section_style: list
             heading_level: 3
@@ -42,6 +41,7 @@ plugins:
             filters:
               - "!^_"
               - "!^(title|measures|glossary|row_title|has_unit|answer|tables|views|announced|nested_dict|of|adapter|running)$"
+              - "!^(values_at|deviations|warnings_on|keeping|with_outputs|finished|require_finished|at_times|request|remove_list)$"
 
 nav:
   - Start:
@@ -75,6 +75,7 @@ nav:
       - correlations.md
       - chaos.md
       - kriging.md
+      - saving.md
   - Teaching:
       - courses.md
       - notebooks/labs/README.md

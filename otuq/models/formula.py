@@ -136,7 +136,7 @@ class Formula:
 
 
 @dataclass
-class _Group:
+class _Parenthesis:
     """An open parenthesis: the function that it belongs to, if any, and its operators that await a right side."""
 
     function: _Token | None = None
@@ -149,7 +149,7 @@ class _Parser:
 
     def __init__(self, text: str) -> None:
         self._text = text
-        self._groups = [_Group()]
+        self._groups = [_Parenthesis()]
         self._depth = 0
         self._program: list[float | str | _Call] = []
         found = [_Token(str(m.lastgroup), _SPELLINGS.get(m[0], m[0]), m.start()) for m in _TOKEN.finditer(text)]
@@ -177,9 +177,9 @@ class _Parser:
                 advice = suggestion(token.text, FUNCTIONS)
                 raise InputError(f"the formula calls {shown(token.text)}, which is not a function. {advice}")
             self._pending.pop()
-            self._groups.append(_Group(token))
+            self._groups.append(_Parenthesis(token))
         elif token.text == "(":
-            self._groups.append(_Group())
+            self._groups.append(_Parenthesis())
         elif token.text in ("+", "-"):
             self._groups[-1].waiting.append((_SIGN, _Call(np.negative if token.text == "-" else np.positive, 1)))
         else:

@@ -17,7 +17,7 @@ _DATA = (".csv", ".tpl", ".py")
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Example:
     """`main` is the file to run. Its first line is the question that it answers."""
 
     main: Path
@@ -39,13 +39,13 @@ class Recipe:
         return [self.main, *(path for path in beside if path != self.main and path.suffix in _DATA)]
 
 
-def recipes() -> dict[str, Recipe]:
+def recipes() -> dict[str, Example]:
     """Every recipe, by name."""
     paths = sorted(path for path in _FOLDER.glob("*") if path.suffix in _COMMANDS and "." not in path.stem)
-    return {path.stem: Recipe(path) for path in paths}
+    return {path.stem: Example(path) for path in paths}
 
 
-def copy_recipe(name: str, folder: Path) -> Recipe:
+def copy_recipe(name: str, folder: Path) -> Example:
     """Write a recipe's files into `folder`. If one of them is there with other contents, nothing is written."""
     known = recipes()
     recipe = known[one_of("example", name.removesuffix(".toml").removesuffix(".py"), known)]
