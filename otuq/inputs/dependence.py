@@ -44,7 +44,7 @@ _RANKS = "rank correlation"
 Pairs = dict[tuple[str, str], float]
 
 
-class Profile:
+class HermiteExpansion:
     """A law, or its ranks, as a standardised function of a normal variable."""
 
     def __init__(self, law: Law, of_ranks: bool = False) -> None:
@@ -69,12 +69,12 @@ class Profile:
         return found
 
 
-def reachable(first: Profile, second: Profile) -> tuple[float, float]:
+def reachable(first: HermiteExpansion, second: HermiteExpansion) -> tuple[float, float]:
     """The lowest and the highest correlation that any dependence gives these two laws (Fréchet's bounds)."""
     return float(first.weighted @ second.weighted[::-1]), float(first.weighted @ second.weighted)
 
 
-def actual_correlation(first: Profile, second: Profile, fictive: float) -> float:
+def actual_correlation(first: HermiteExpansion, second: HermiteExpansion, fictive: float) -> float:
     """The correlation of the two laws under a normal copula of correlation `fictive`."""
     products = first.coefficients * second.coefficients
     degrees = np.arange(1, _TERMS + 1)
@@ -84,7 +84,7 @@ def actual_correlation(first: Profile, second: Profile, fictive: float) -> float
     return float(products @ fictive**degrees + remainder * abs(fictive) ** _REMAINDER_DEGREE)
 
 
-def fictive_correlation(first: Profile, second: Profile, wanted: float) -> float:
+def fictive_correlation(first: HermiteExpansion, second: HermiteExpansion, wanted: float) -> float:
     """The inverse of `actual_correlation`; `wanted` must be reachable."""
     from scipy.optimize import brentq
 
@@ -199,10 +199,10 @@ def _correlated_groups(laws: Mapping[str, Law], random: list[str], stated: Any, 
         return []
 
     @functools.cache
-    def profile(name: str) -> Profile:
+    def expansion(name: str) -> HermiteExpansion:
         if not of_ranks and not math.isfinite(laws[name].std()):
             raise InputError(f"{shown(name)} has no finite variance, so no Pearson correlation. Use rank_correlation.")
-        return Profile(laws[name], of_ranks)
+        return HermiteExpansion(laws[name], of_ranks)
 
     asked = np.eye(len(position))
     fictive = np.eye(len(position))
@@ -212,14 +212,14 @@ def _correlated_groups(laws: Mapping[str, Law], random: list[str], stated: Any, 
         if of_ranks and laws[first].is_continuous and laws[second].is_continuous:
             fictive[cells] = 2 * math.sin(math.pi * value / 6)
             continue
-        lowest, highest = reachable(profile(first), profile(second))
+        lowest, highest = reachable(expansion(first), expansion(second))
         if not lowest < value < highest:
             raise InputError(
                 f"the laws of {shown(first)} and {shown(second)} cannot reach {value:g}: under any dependence, their "
                 f"correlation lies between {lowest:.4g} and {highest:.4g}."
                 + ("" if of_ranks else " Use rank_correlation, which does not depend on the laws.")
             )
-        fictive[cells] = fictive_correlation(profile(first), profile(second), value)
+        fictive[cells] = fictive_correlation(expansion(first), expansion(second), value)
     _require_consistent(list(position), asked, fictive)
     kind = _RANKS if of_ranks else "Pearson correlation"
     return [Group(tuple(position), GaussianCopula(fictive), kind, pairs)]

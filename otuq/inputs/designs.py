@@ -32,7 +32,7 @@ DESIGN_TITLES = {
     "mixed": "mixed",  # a table whose rows differ in this
 }
 
-Ties: TypeAlias = Sequence[tuple[list[int], Copula]]
+DependentColumns: TypeAlias = Sequence[tuple[list[int], Copula]]
 
 # SciPy's default. Each level is moved by half of the last bit, which keeps it off 0.
 _SOBOL_BITS = 30
@@ -43,7 +43,7 @@ _MOST_DRAWN_COLUMNS = 1024
 _LEAST_EIGENVALUE = 1e-9
 
 
-def level_blocks(design: str, n: int, dimension: int, ties: Ties, seed: int) -> Iterator[Array]:
+def level_blocks(design: str, n: int, dimension: int, ties: DependentColumns, seed: int) -> Iterator[Array]:
     """The `n` rows of a design, in blocks that fit the processor's cache. `ties` lists the dependent columns."""
     rows = ROWS_PER_DRAW * min(_MOST_DRAWS, max(1, _MOST_DRAWN_COLUMNS // max(dimension, 1)))
     sizes = (min(rows, n - start) for start in range(0, n, rows))
@@ -57,7 +57,7 @@ def level_blocks(design: str, n: int, dimension: int, ties: Ties, seed: int) -> 
     return (np.clip(block, SMALLEST_UNIFORM, LARGEST_UNIFORM, out=block) for block in blocks)
 
 
-def _random(sizes: Iterator[int], dimension: int, ties: Ties, seed: int) -> Iterator[Array]:
+def _random(sizes: Iterator[int], dimension: int, ties: DependentColumns, seed: int) -> Iterator[Array]:
     source = generator(seed, Stream.DESIGN)
     copula_source = generator(seed, Stream.COPULA)
     for size in sizes:
@@ -67,7 +67,7 @@ def _random(sizes: Iterator[int], dimension: int, ties: Ties, seed: int) -> Iter
         yield levels
 
 
-def _sobol(sizes: Iterator[int], dimension: int, ties: Ties, seed: int) -> Iterator[Array]:
+def _sobol(sizes: Iterator[int], dimension: int, ties: DependentColumns, seed: int) -> Iterator[Array]:
     from scipy.stats import qmc
 
     if dimension > qmc.Sobol.MAXDIM:
@@ -82,7 +82,7 @@ def _sobol(sizes: Iterator[int], dimension: int, ties: Ties, seed: int) -> Itera
         yield levels
 
 
-def _latin_hypercube(n: int, dimension: int, ties: Ties, seed: int) -> Array:
+def _latin_hypercube(n: int, dimension: int, ties: DependentColumns, seed: int) -> Array:
     """One level in each of the n strata of every input. Dependence only reorders them, so the strata are kept."""
     source = generator(seed, Stream.DESIGN)
     levels = np.empty((n, dimension))

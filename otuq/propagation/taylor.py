@@ -25,7 +25,7 @@ from otuq._base.formatting import MISSING, Grid, counted, moments_in_words, near
 from otuq._base.limits import check_size
 from otuq._base.validation import Array, Indices, Mask, listed, positive, shown, whole
 from otuq.inputs.copulas import GaussianCopula, OpenTurnsCopula
-from otuq.inputs.dependence import Profile, actual_correlation
+from otuq.inputs.dependence import HermiteExpansion, actual_correlation
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.gradients import DifferenceStencil, InputDifferences, balanced_step
 from otuq.models.model import ModelLike, as_model
@@ -511,10 +511,10 @@ class _ReducedInputs:
             if not isinstance(group.copula, GaussianCopula):
                 matrix[np.ix_(axes, axes)] = np.corrcoef(self._moment_points[:, axes].T)
                 continue
-            profiles = [Profile(self.laws[axis]) for axis in axes]
+            expansions = [HermiteExpansion(self.laws[axis]) for axis in axes]
             for i, j in itertools.combinations(range(len(axes)), 2):
                 if group.copula.matrix[i, j]:
-                    pearson = actual_correlation(profiles[i], profiles[j], group.copula.matrix[i, j])
+                    pearson = actual_correlation(expansions[i], expansions[j], group.copula.matrix[i, j])
                     matrix[axes[i], axes[j]] = matrix[axes[j], axes[i]] = pearson
         return matrix
 
@@ -548,7 +548,7 @@ class _ReducedInputs:
         """Whether all the inputs that depend on others are jointly normal."""
         groups = self.inputs.groups
         laws = [self.laws[self.names.index(name)] for group in groups for name in group.names]
-        are_normal = all(abs(Profile(law).coefficients[0]) > _NORMAL_CORRELATION for law in laws)
+        are_normal = all(abs(HermiteExpansion(law).coefficients[0]) > _NORMAL_CORRELATION for law in laws)
         return are_normal and all(isinstance(group.copula, GaussianCopula) for group in groups)
 
     def _quadratic_shares(self, gradient: Array, hessian: Array) -> Array:

@@ -24,7 +24,7 @@ from scipy import special
 from otuq._base.errors import InputError, ModelError
 from otuq._base.seeds import Stream, generator
 from otuq._base.validation import Array, Indices, Mask, listed, shown
-from otuq.inputs.designs import Ties, level_blocks
+from otuq.inputs.designs import DependentColumns, level_blocks
 from otuq.inputs.inputs import Inputs
 from otuq.models.model import ModelLike, as_model
 from otuq.models.runner import Runner
@@ -58,7 +58,7 @@ _TIED_PAIRS = 4
 _NOISE_PRECISION = 0.15
 
 
-def sobol_levels(n: int, dimension: int, seed: int, ties: Ties = ()) -> Array:
+def sobol_levels(n: int, dimension: int, seed: int, ties: DependentColumns = ()) -> Array:
     """A scrambled Sobol design, as probability levels, with its axes in random order.
 
     Some pairs of axes are badly filled in every block alike, which the intervals cannot see. In a fixed order, that

@@ -73,7 +73,7 @@ class Linearization(Stack):
     tail_errors: tuple[float, float]
     runs: Runs
 
-    def _doubts(self, limits: Limits) -> list[str]:
+    def _reject_rate_warnings(self, limits: Limits) -> list[str]:
         """Next to the end of a support, a gap that is tiny for the bulk decides the reject rate."""
         low, high = limits
         low_gap, high_gap = np.nan_to_num(np.fmax(self.error, np.abs(self.tail_errors)))
@@ -184,7 +184,7 @@ def linearize(
     sheet = Sheet(names, [AN_OBJECT] * len(names), numbers={"nominal": centre[columns], "weight": slopes})
     sheet.objects = dict(enumerate(laws))
     parts, tree = assembled(sheet)
-    notes = [parts.stray_note(row, f"input {shown(names[row])}") for row in parts.strays[:1].tolist()]
+    notes = [parts.nominal_warning(row, f"input {shown(names[row])}") for row in parts.far_from_nominal[:1].tolist()]
     notes += _nonlinearity_warnings(error, tails, axial, float(np.linalg.norm(slopes * spreads)))
     name = runner.outputs.columns[0]
     return Linearization.of(

@@ -94,7 +94,7 @@ class PartLaws:
             rows = np.flatnonzero(self.is_part & (self._codes == code))
             if rows.size:
                 self._add(law, rows, _keywords(sheet, law, rows))
-        self.strays = self._far_from_nominal()
+        self.far_from_nominal = self._far_from_nominal()
         sd = np.sqrt(self.variance)
         tolerance = sheet.column("tolerance")
         for limits, sign in ((self.low, -1), (self.high, 1)):
@@ -127,7 +127,7 @@ class PartLaws:
         fixed = constant + float((weights * self.mean)[self._constant_rows].sum())
         return WeightedLaws(list(laws.values()), weights[list(laws)].tolist(), fixed)
 
-    def stray_note(self, row: int, subject: str, others: str = "") -> str:
+    def nominal_warning(self, row: int, subject: str, others: str = "") -> str:
         """The warning on a part that is far from its nominal value."""
         return (
             f"{subject} has a nominal value of {self.nominal[row]:.12g}, far from its law's mean of "

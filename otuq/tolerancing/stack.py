@@ -148,7 +148,9 @@ class Stack(Result):
             _weights=weights,
             **fields,
         )
-        notes += [*law.warnings, *stack._doubts(stack.limits)] if stack._has_limits else law.known_warnings
+        notes += (
+            [*law.warnings, *stack._reject_rate_warnings(stack.limits)] if stack._has_limits else law.known_warnings
+        )
         object.__setattr__(stack, "warnings", tuple(notes))
         return stack
 
@@ -225,7 +227,7 @@ class Stack(Result):
         if not (is_given or self._has_limits):
             raise InputError("a reject rate needs low=, high= or both.")
         limits = checked_limits(low, high) if is_given else self.limits
-        for message in self._doubts(limits):
+        for message in self._reject_rate_warnings(limits):
             warn(message)
         return self._rejected(limits, self.law)
 
@@ -341,7 +343,7 @@ class Stack(Result):
         above = 0.0 if high is None else float(law.sf(high))
         return min(below + above, 1.0)
 
-    def _doubts(self, limits: Limits) -> list[str]:
+    def _reject_rate_warnings(self, limits: Limits) -> list[str]:
         """The warnings on the reject rate for these limits, besides those of the law."""
         return self._extrapolation_warnings(self._rejected(limits)) if self._rarest_measured else []
 
@@ -559,8 +561,8 @@ def assembled(sheet: Sheet) -> tuple[PartLaws, AssemblyTree]:
 
 
 def _nominal_warnings(parts: PartLaws) -> list[str]:
-    others = f", and so do {len(parts.strays) - 1:,} more rows" if len(parts.strays) > 1 else ""
-    return [parts.stray_note(row, parts.sheet.label(row), others) for row in parts.strays[:1].tolist()]
+    others = f", and so do {len(parts.far_from_nominal) - 1:,} more rows" if len(parts.far_from_nominal) > 1 else ""
+    return [parts.nominal_warning(row, parts.sheet.label(row), others) for row in parts.far_from_nominal[:1].tolist()]
 
 
 def _assembly_warnings(parts: PartLaws, tree: AssemblyTree) -> list[str]:
