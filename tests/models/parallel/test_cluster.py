@@ -24,6 +24,7 @@ pytestmark = [pytest.mark.integration, posix_only, pytest.mark.usefixtures("here
 
 
 distributed = pytest.importorskip("distributed", reason="it needs the extra cluster")
+dask_config = pytest.importorskip("dask.config")
 # Even without a dashboard the scheduler serves HTTP, by default on one fixed port of every interface.
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
 
@@ -33,6 +34,8 @@ def local_client(workers, threads=1, **scheduler_options):
     options = LOOPBACK | {"scheduler_kwargs": LOOPBACK["scheduler_kwargs"] | scheduler_options}
     with (
         mock.patch.dict(os.environ),  # a nanny leaves its variables in this process
+        # After 15 s by default, the cluster closes a nanny whose worker is slow to restart on a busy machine.
+        dask_config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         distributed.LocalCluster(n_workers=workers, threads_per_worker=threads, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
@@ -83,7 +86,7 @@ def test_a_function_that_kills_its_worker_fails_alone(client, death, message):
         runs = uq.simulate(model, INPUTS, n=12, seed=0)
     expected = uq.simulate(lambda a: a + np.random.random(), INPUTS, n=12, seed=0)
     assert np.array_equal(runs.y[~runs.failed], expected.y[runs["a"] != worst])
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=300)
 
 
 def test_a_failure_withdraws_the_waiting_runs_and_keeps_the_one_under_way(client, here):
