@@ -67,6 +67,7 @@ def asked():
     return pending()
 
 
+@pytest.mark.integration
 def test_a_study_stops_for_its_runs_and_goes_on_as_they_come_in_parts(capsys):
     Path("study.toml").write_text(STUDY)
     assert main(["run", "study.toml", "--json", "waiting.json"]) == 3
@@ -93,6 +94,7 @@ def test_a_study_stops_for_its_runs_and_goes_on_as_they_come_in_parts(capsys):
     assert uq.read_runs("all.csv", "y").x.tolist() == [[a, b] for _, a, b in rows]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "workflow",
     [

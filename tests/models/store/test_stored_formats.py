@@ -46,6 +46,7 @@ def test_a_series_and_the_reasons_of_failures_are_read():
     assert all("ValueError: no convergence" in failure["reason"] for failure in failures)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     "name", ["formula", "function", pytest.param("program", marks=[posix_only, pytest.mark.integration])]
 )
@@ -98,6 +99,7 @@ def test_a_store_that_cannot_be_written_is_replayed_as_it_is(monkeypatch):
     assert Path("formula.db").read_bytes() == stored
 
 
+@pytest.mark.integration
 def test_runs_that_were_awaited_are_taken_by_their_ids():
     listed = Path("by-hand.csv").read_text()
     run("by-hand", status=3)

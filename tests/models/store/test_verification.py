@@ -67,6 +67,7 @@ def other_attributes(name):
     return name if name == "the function" else f"{name}.former"
 
 
+@pytest.mark.grid
 @ignoring_warnings()
 @pytest.mark.parametrize("change", [(other_attributes, str), (str, "Former{}".format)], ids=["names", "texts"])
 @pytest.mark.parametrize("kind", MODELS)
