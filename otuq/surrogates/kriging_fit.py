@@ -91,7 +91,7 @@ class Checked:
 class Recipe:
     """What the user asks of a process: its kernel, the frames that it may have, and whether it has a nugget.
 
-    With `bases`, the trend is a sparse chaos in the best of them. `tune` searches for the parameters, as `tuned` does.
+    With `bases`, the trend is a sparse chaos in the best of them. `tune` searches for the parameters.
     """
 
     kernel: Kernel
