@@ -6,9 +6,11 @@ out here rather than taken from a field's name. A later format gets the next `VE
 
 from __future__ import annotations
 
+import hashlib
 import io
 import json
 import math
+import sys
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -21,6 +23,7 @@ from otuq._base.files import FilePath, as_path, read_bytes, replacing
 from otuq._base.limits import TABLE_BYTES
 from otuq._base.validation import Array, one_of
 from otuq.inputs.inputs import Inputs
+from otuq.models.adapters import Surrogate
 from otuq.runs.runs import Runs, RunsResult
 from otuq.runs.surrogate_error import FitInUse
 from otuq.surrogates.chaos_fit import ChaosFit
@@ -34,6 +37,11 @@ from otuq.surrogates.sparse_regression import TermSearch
 FORMAT = "otuq fit"
 VERSION = 1
 _RECORD = "fit.json"
+# A loaded fit must give its saved values at this many points, to this share of its spread over so many of its runs.
+# That is far above the rounding of another machine, and far below a change of convention. These are choices.
+_CHECKED_POINTS = 5
+_SAME_VALUES = 1e-4
+_SPREAD_POINTS = 1000
 # The words of the file for what a polynomial takes, and those of `Basis.mapped`.
 _GERMS = {"normal score": "normal", "probability level": "uniform"}
 
@@ -43,6 +51,13 @@ class Saveable:
 
     def _record(self) -> Record:
         raise NotImplementedError
+
+    def _digest(self) -> str | None:
+        """A text that is the same for a fit and for its loaded copy, by which a store knows it; None if it has none."""
+        try:
+            return hashlib.sha256(_archive(self._record())).hexdigest()
+        except InputError:
+            return None
 
     def save(self, path: FilePath) -> None:
         """Write the fit, with its runs and its inputs, to a file that `uq.load` reads in any later version of otuq.
@@ -58,13 +73,18 @@ class Saveable:
             If a law or a copula is no plain data, as an exact law or a Python class is not. Nothing is written.
         """
         with concerning(f"{as_path(path)} is not saved"):
-            record = {"format": FORMAT, "version": VERSION, "fit": _fit_record(self)}
+            record = {"format": FORMAT, "version": VERSION, "written_by": _versions(), "fit": _fit_record(self)}
             content = _archive(record)
         with replacing(path) as stream:
             stream.buffer.write(content)
 
 
 # The archive
+
+
+def _versions() -> dict[str, str | None]:
+    """Those of the libraries, for a person who looks into a file. `load` does not read them."""
+    return {name: getattr(sys.modules.get(name), "__version__", None) for name in ("otuq", "openturns", "scipy")}
 
 
 def _archive(record: Record) -> bytes:
@@ -133,7 +153,20 @@ def read_record(path: Path) -> Record:
 def _fit_record(fit: Any) -> Record:
     assert isinstance(fit, Saveable) and isinstance(fit, RunsResult)
     outputs = fit._studied.output_names
-    return {**fit._record(), "outputs": outputs, **_cost_record(fit), "runs": _runs_record(fit.runs)}
+    record = {**fit._record(), "outputs": outputs, **_cost_record(fit), "runs": _runs_record(fit.runs)}
+    if isinstance(fit, Surrogate):
+        # Between the runs, where the values depend on every convention.
+        points = (record["x"][:-1] / 2 + record["x"][1:] / 2)[:_CHECKED_POINTS]
+        record["check"] = {"x": points, "y": fit.values_at(points)}
+    return record
+
+
+def require_same_values(fit: Surrogate, record: Record) -> None:
+    """Refuse a loaded fit that does not give the values that it gave when it was saved."""
+    found = fit.values_at(record["check"]["x"])
+    spreads = np.ptp(fit.values_at(record["x"][:_SPREAD_POINTS]), axis=0)
+    if not np.isclose(found, record["check"]["y"], rtol=1e-12, atol=_SAME_VALUES * spreads, equal_nan=True).all():
+        raise InputError("it does not predict the values that were saved with it.")
 
 
 def _cost_record(result: Any) -> Record:

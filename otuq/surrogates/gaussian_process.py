@@ -41,7 +41,7 @@ _ROUNDING = 1e-14
 _LEAST_VARIANCE = 1e-26
 # A fit smooths the runs if their mean square residual passes this share of the nugget's variance.
 _SMOOTHED = 0.25
-# The most starts of the search. In a trial on 30 designs, 5 starts missed the optimum on 1 in 20, and 20 on none.
+# The most starts of the search. In a trial on 30 designs, that many missed the optimum on none.
 _STARTS = 20
 # The search ends early once half of them are made and so many agree on the optimum, within this in log-likelihood.
 _CONFIRMATIONS = 5

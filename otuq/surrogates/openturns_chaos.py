@@ -17,7 +17,7 @@ import openturns as ot
 
 from otuq._base.errors import InputError
 from otuq._base.limits import CHAOS_TERMS, check_size
-from otuq._base.openturns_bridge import as_point, as_sample, openturns_refusal
+from otuq._base.openturns_bridge import as_point, as_sample, concrete, openturns_refusal
 from otuq._base.progress import Progress
 from otuq._base.validation import Array, Indices
 from otuq.inputs.dependence import joint_copula
@@ -36,7 +36,7 @@ from otuq.surrogates.polynomials import (
     merged,
     openturns_family,
 )
-from otuq.surrogates.presentation import described_sample, distinct_runs
+from otuq.surrogates.presentation import described_sample, distinct_runs, with_scaled_steps
 from otuq.surrogates.sparse_regression import MOST_CANDIDATES, MOST_FULL_TERMS, DistinctRuns, TermSearch
 
 # The highest degree that is tried by default, as in the baseline of benchmarks/chaos_and_indices.py.
@@ -132,6 +132,7 @@ def openturns_result(fit: ChaosFit, search: TermSearch, x: Array, y: Array, outp
     with openturns_refusal("OpenTURNS cannot fit this chaos"):
         result = _ChaosAlgorithm(basis, x, search).run(*samples, _Truncation(0, fit.degree, fit.q_norm))
         _require_agreement(result, fit.expansion, x, "For .ot, fit again from its runs.")
+        result.setMetaModel(with_scaled_steps(result.getMetaModel(), x))
     return result
 
 
@@ -141,7 +142,7 @@ class _ChaosAlgorithm:
     def __init__(self, basis: Basis, x: Array, search: TermSearch) -> None:
         self._search = search
         self._joint = _joint_law(basis)
-        self._factories = [openturns_family(law) for law in _germ_laws(basis)]
+        self._factories = [openturns_family(_without_unit(law)[0]) for law in _germ_laws(basis)]
         highest = search.degree or _HIGHEST_DEGREE
         members = zip(basis.laws, basis.families, self._factories, strict=True)
         self._basis = Basis(basis.inputs, [_their_family(*member, highest) for member in members], basis.mapped)
@@ -218,9 +219,11 @@ def _their_family(law: Law, exact: PolynomialFamily, factory: Any, highest: int)
     """
     if exact.name != "Stieltjes" or not law.is_continuous:
         return exact
-    scale = 1 / factory.getA()
+    _, origin, unit = _without_unit(law.ot)
+    scale = unit / factory.getA()
+    centre = origin - factory.getB() * scale
     with np.errstate(all="ignore"):
-        theirs = family_from_openturns(exact.name, factory, -factory.getB() * scale, scale, min(exact.degree, highest))
+        theirs = family_from_openturns(exact.name, factory, centre, scale, min(exact.degree, highest))
         ratios = theirs.off * theirs.scale / (exact.off[: theirs.degree] * exact.scale)
     degree = int(np.cumprod((np.abs(ratios - 1) < _RECURRENCE_ERROR) & np.isfinite(theirs.diagonal[1:])).sum())
     if not degree:
@@ -250,13 +253,15 @@ def as_openturns(fit: ChaosFit, x: Array, y: Array, output_names: Sequence[str])
     used = slice(None if fit.weights is None else len(fit.weights))
     with openturns_refusal("OpenTURNS cannot hold this chaos"):
         germs = _germ_laws(basis)
-        families = [openturns_family(law) for law in germs]
+        families = [openturns_family(_without_unit(law)[0]) for law in germs]
         products = ot.OrthogonalProductPolynomialFactory(families, _numbering(expansion))
         forth = ot.Function(ot.DistributionTransformation(ot.JointDistribution(germs), products.getMeasure()))
         back = ot.Function(ot.DistributionTransformation(products.getMeasure(), ot.JointDistribution(germs)))
         if basis.mapped:
             forth = ot.ComposedFunction(forth, _python_function(basis.germs, len(germs)))
             back = ot.ComposedFunction(_python_function(basis.physical, len(germs)), back)
+        forth = with_scaled_steps(forth, x)
+        back = with_scaled_steps(back, np.array(forth(as_sample(x[:_CHECKED_RUNS]))))
         forth.setInputDescription(basis.names)
         back.setOutputDescription(basis.names)
         coefficients = expansion.coefficients * expansion.scale
@@ -303,6 +308,17 @@ def _germ_laws(basis: Basis) -> list[Any]:
     standard = {"normal": ot.Normal(), "uniform": ot.Uniform(0, 1)}
     members = zip(basis.names, basis.laws, strict=True)
     return [standard[basis.mapped[name]] if name in basis.mapped else law.ot for name, law in members]
+
+
+def _without_unit(distribution: Any) -> tuple[Any, float, float]:
+    """The law of (x - origin) / unit, with that origin and that unit.
+
+    Stieltjes' procedure has absolute tolerances. OpenTURNS standardises other laws for it, but not a lognormal one.
+    """
+    law = concrete(distribution)
+    if law.getClassName() != "LogNormal":
+        return distribution, 0.0, 1.0
+    return ot.LogNormal(0, law.getSigmaLog()), law.getGamma(), math.exp(law.getMuLog())
 
 
 def _signs(families: Sequence[Any], terms: Terms) -> Array:

@@ -28,7 +28,7 @@ from otuq.surrogates.gaussian_process import (
 )
 from otuq.surrogates.kernels import Kernel
 from otuq.surrogates.kriging_fit import Emulator
-from otuq.surrogates.presentation import described_sample, distinct_runs
+from otuq.surrogates.presentation import described_sample, distinct_runs, with_scaled_steps
 
 # The bounds of a length scale on the unit cube, and the starts, as in the baseline of benchmarks/processes.py.
 _SHORTEST = 1e-2
@@ -123,7 +123,7 @@ def as_openturns(emulator: Emulator, column: int, x: Array, y: Array, names: Seq
         covariance = _covariance_model(fit.kernel, lengths, amplitude)
         # Its nugget would make the prediction jump at each run, so real noise goes in as noise.
         covariance.setNuggetFactor(0 if is_noisy(fit) else fit.nugget)
-        fitter = ot.GaussianProcessFitter(*samples, covariance, ot.Basis(_trend_functions(frame)))
+        fitter = ot.GaussianProcessFitter(*samples, covariance, ot.Basis(_trend_functions(frame, x)))
         fitter.setOptimizeParameters(False)
         if is_noisy(fit):
             fitter.setNoise((amplitude**2 * fit.nugget / fit.observed.counts[order]).tolist())
@@ -131,6 +131,7 @@ def as_openturns(emulator: Emulator, column: int, x: Array, y: Array, names: Seq
         regression = ot.GaussianProcessRegression(fitter.getResult())
         regression.run()
         result = regression.getResult()
+        result.setMetaModel(with_scaled_steps(result.getMetaModel(), x, keeps_gradient=True))
         between = (fit.observed.x[:-1] / 2 + fit.observed.x[1:] / 2)[:_CHECKED_POINTS]
         theirs = np.array(result.getMetaModel()(as_sample(between)))[:, 0]
     if not (np.abs(theirs - offset - scale * means(fit, between)) <= _AGREEMENT * scale + 1e-12 * abs(offset)).all():
@@ -160,12 +161,12 @@ def _covariance_model(kernel: Kernel, lengths: list[float], amplitude: float) ->
     return ot.MaternModel(lengths, [amplitude], kernel.nu)
 
 
-def _trend_functions(frame: Frame) -> list[Any]:
-    """Those of `frame.sites`, as OpenTURNS' functions of the inputs."""
+def _trend_functions(frame: Frame, x: Array) -> list[Any]:
+    """Those of `frame.sites`, as OpenTURNS' functions of inputs like the runs `x`."""
     dimension = len(frame.span)
     if frame.terms is not None:
         terms = (functools.partial(_chaos_term, frame, index) for index in range(len(frame.terms)))
-        return [ot.PythonFunction(dimension, 1, func_sample=term) for term in terms]
+        return [with_scaled_steps(ot.PythonFunction(dimension, 1, func_sample=term), x) for term in terms]
     centre = frame.centre.tolist()
     functions = [ot.LinearFunction(centre, [1.0], ot.Matrix(1, dimension))]
     if frame.is_linear:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
+import openturns as ot
 
 from otuq._base import plotting
 from otuq._base.errors import Inherited
@@ -23,10 +24,12 @@ if TYPE_CHECKING:
 Method: TypeAlias = Literal["native", "openturns"]
 METHODS: tuple[str, ...] = get_args(Method)
 
-# A fit with a lower Q² warns. This and the sizes of tables and plots are choices.
+# A fit with a lower Q² warns. These constants are choices, not tuned.
 GOOD_Q2 = 0.95
 INPUTS_SHOWN = 12
 _POINTS_DRAWN = 1000
+# The relative steps of a first and of a second central difference.
+_DERIVATIVE_STEPS = (1e-5, 1e-3)
 
 
 def shaped(values: Array, is_point: bool) -> Any:
@@ -49,6 +52,22 @@ def described_sample(values: Array, names: Sequence[str]) -> Any:
     sample = as_sample(values)
     sample.setDescription(list(names))
     return sample
+
+
+def with_scaled_steps(function: Any, x: Array, keeps_gradient: bool = False) -> Any:
+    """An OpenTURNS function with finite differences that suit the rows `x`. Its own step is 1e-5 in any unit."""
+    spreads = np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
+    # A step is a share of |x| + floor. It follows a positive input down to its least value, and is a share of the
+    # spread for one that is far from 0.
+    floors = np.where(x.min(axis=0) > 0, np.minimum(x.min(axis=0), spreads), spreads)
+    shares = spreads / np.maximum(np.abs(x).max(axis=0), spreads)
+    first, second = (ot.BlendedStep((step * shares).tolist(), floors.tolist()) for step in _DERIVATIVE_STEPS)
+    evaluation = function.getEvaluation()
+    scaled = ot.Function(function)
+    if not keeps_gradient:
+        scaled.setGradient(ot.CenteredFiniteDifferenceGradient(first, evaluation))
+    scaled.setHessian(ot.CenteredFiniteDifferenceHessian(second, evaluation))
+    return scaled
 
 
 def written_q2(q2: float) -> str:

@@ -141,6 +141,8 @@ def _openturns_record(distribution: Any) -> Record:
         case "TruncatedDistribution":
             low, high = interval_ends(law.getBounds())
             return {"kind": "truncated", "law": _openturns_record(law.getDistribution()), "low": low, "high": high}
+        case "ParametrizedDistribution":
+            return _openturns_record(law.getDistributionParameters().getDistribution())
         case "Mixture":
             parts = [_openturns_record(part) for part in law.getDistributionCollection()]
             return {"kind": "mixture", "laws": parts, "weights": np.array(law.getWeights())}

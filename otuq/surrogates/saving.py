@@ -10,7 +10,14 @@ from otuq._base.files import FilePath, as_path
 from otuq._base.validation import one_of
 from otuq.runs.runs import Runs
 from otuq.surrogates.chaos import Chaos, chaos_of
-from otuq.surrogates.fit_file import read_chaos, read_cost, read_kriging, read_record, read_runs_record
+from otuq.surrogates.fit_file import (
+    read_chaos,
+    read_cost,
+    read_kriging,
+    read_record,
+    read_runs_record,
+    require_same_values,
+)
 from otuq.surrogates.kriging import Kriging, kriging_of, threads_for
 from otuq.surrogates.regression import Regression
 from otuq.surrogates.saved_inputs import Record
@@ -65,13 +72,13 @@ def _read_fit(record: Record) -> Chaos | Kriging | Regression:
     every = read_runs_record(record["runs"], origin and _read_fit(origin["fit"]))
     runs = every if record["outputs"] == every.output_names else every.select(record["outputs"])
     fit = _READERS[one_of("kind of fit", record["kind"], _READERS)](record, runs)
+    if not isinstance(fit, Regression):
+        require_same_values(fit, record)
     return dataclasses.replace(fit, **read_cost(record)).keeping(every)
 
 
 def _read_chaos(record: Record, runs: Runs) -> Chaos:
     fit, search = read_chaos(record)
-    # Terms that do not go with the polynomials must fail here, and not at the first call.
-    fit.expansion(record["x"][:1])
     return chaos_of(fit, runs, record["x"], search, record["method"], [])
 
 

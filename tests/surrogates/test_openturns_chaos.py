@@ -97,6 +97,18 @@ def test_mapped_and_dependent_inputs_stay_in_their_units(method):
     assert result.getDistribution().getSpearmanCorrelation()[0, 1] == pytest.approx(6 / math.pi * math.asin(0.25))
 
 
+@pytest.mark.parametrize("basis", ["direct", "transform"])
+@pytest.mark.parametrize("method", ["native", "openturns"])
+def test_the_derivatives_of_the_metamodel_ignore_units(method, basis):
+    inputs = uq.Inputs({"E": uq.laws.lognormal(mean=2e11, sd=4e10), "I": uq.laws.lognormal(mean=1e-6, sd=2e-7)})
+    model = "E * I" if basis == "direct" else "log(E / 1e11) * log(I / 1e-7)"
+    metamodel = fitted(model, inputs, 20, degree=2, q_norm=1, basis=basis, method=method).ot.getMetaModel()
+    x = np.array([2.2e11, 0.9e-6])
+    slopes, cross = (x[::-1], 1) if basis == "direct" else (np.log([9, 2.2]) / x, 1 / x.prod())
+    assert np.ravel(metamodel.gradient(x)) / slopes == pytest.approx(1, rel=1e-4)
+    assert metamodel.hessian(x)[0, 1, 0] / cross == pytest.approx(1, rel=1e-4)
+
+
 def test_an_output_whose_square_is_no_float_has_no_openturns_result():
     with pytest.raises(uq.InputError, match="units nearer to 1"):
         _ = fitted("1e-200 * a", normals("a"), 10, degree=1).ot

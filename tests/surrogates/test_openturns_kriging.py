@@ -76,6 +76,21 @@ def test_the_getters_agree_with_the_equations_of_universal_kriging(method, trend
     assert result.getOptimalLogLikelihood() == pytest.approx(likelihood, abs=1e-3)
 
 
+@pytest.mark.parametrize("trend", ["constant", "linear", "chaos"])
+def test_the_derivatives_of_the_metamodel_ignore_units(trend):
+    with ignoring_warnings():
+        fit = uq.kriging(latin(MODEL["load"], INPUTS, 10), INPUTS, trend=trend, noise=False)
+    metamodel, x, steps = fit.ot.getMetaModel(), np.array([2.2e11, 1.7e-9]), np.diag([1e7, 1e-13])
+
+    def slopes(point):
+        ahead, behind = (fit({"E": rows[:, 0], "I": rows[:, 1]}) for rows in (point + steps, point - steps))
+        return (ahead - behind) / (2 * steps.diagonal())
+
+    assert np.ravel(metamodel.gradient(x)) / slopes(x) == pytest.approx(1, rel=1e-3)
+    cross = (slopes(x + 10 * steps[0]) - slopes(x - 10 * steps[0]))[1] / (20 * steps[0, 0])
+    assert metamodel.hessian(x)[0, 1, 0] / cross == pytest.approx(1, rel=0.01)
+
+
 def test_repeated_noisy_runs_are_averaged_in_their_order():
     x = np.array([0.9, 0.1, 0.5, 0.1, 0.3, 0.7, 0.9, 0.9, 0.2, 0.6])
     y = np.sin(3 * x) + 0.05 * np.random.default_rng(0).normal(size=10)

@@ -163,6 +163,12 @@ def test_a_law_is_saved_faithfully(name, tmp_path):
     assert [*again.ppf(levels), *again.isf(levels)] == pytest.approx([*law.ppf(levels), *law.isf(levels)], rel=1e-12)
 
 
+def test_a_law_in_other_parameters_is_saved_in_the_usual_ones(tmp_path):
+    inputs = uq.Inputs({"x": ot.ParametrizedDistribution(ot.LogNormalMuSigma(3, 1))})
+    again = saved_and_loaded(with_inputs(inputs), tmp_path).inputs.laws["x"]
+    assert (again.mean(), again.std()) == pytest.approx((3, 1))
+
+
 @pytest.mark.parametrize(
     "dependence",
     [
@@ -250,6 +256,7 @@ def with_array(key, array):
         (lambda record, _: record["fit"].pop("terms"), "damaged .it lacks 'terms'"),
         (lambda record, _: record["fit"].update(kind="Model"), "damaged.*kind of fit"),
         (with_array("coefficients", np.ones((2, 2))), "damaged"),
+        (with_array("offset", np.array([3.0, 0.0])), "damaged .it does not predict the values that were saved"),
         (with_array("offset", np.array([{}], dtype=object)), "damaged.*Object arrays cannot be loaded"),
         (with_law(kind="openturns", family="Study", parameters=[]), "damaged.*family of OpenTURNS"),
         (with_law(kind="scipy", family="describe", arguments=[1], keywords=[]), "damaged.*family of SciPy"),
