@@ -207,7 +207,7 @@ def chaos_sobol(
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Chaos(RunsResult, Surrogate, Saveable):
+class Chaos(RunsResult, Saveable, Surrogate):
     """A fitted polynomial chaos. Call it on rows of inputs, or give it to any workflow as the model.
 
     Values are shaped as in a `Summary`: a number, an array for a series, or a dict of those by output.

@@ -54,8 +54,9 @@ class Saveable:
 
     def _digest(self) -> str | None:
         """A text that is the same for a fit and for its loaded copy, by which a store knows it; None if it has none."""
+        assert isinstance(self, RunsResult)
         try:
-            return hashlib.sha256(_archive(self._record())).hexdigest()
+            return hashlib.sha256(_archive({**self._record(), "outputs": self._studied.output_names})).hexdigest()
         except InputError:
             return None
 

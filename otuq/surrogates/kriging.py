@@ -251,7 +251,7 @@ def _trend_bases(x: Array, names: list[str], inputs: Inputs | None) -> list[Basi
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Kriging(RunsResult, Surrogate, Saveable):
+class Kriging(RunsResult, Saveable, Surrogate):
     """A fitted Gaussian process. Call it on rows of inputs, or give it to any workflow as the model.
 
     Values are shaped as in a `Summary`: a number, an array for a series, or a dict of those by output.
