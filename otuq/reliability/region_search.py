@@ -53,7 +53,6 @@ _LEAST_REGION_SHARE = 0.003  # a region with less of the probability gets no dra
 _MOST_TRUST = 0.82  # the largest share of the draws that the fitted mixture gets
 _TRUST_POINTS = 3  # it gets half of that from so many points, plus a quarter of the dimension
 _LEAST_EFFECTIVE_DRAWS = 6  # for the widened draws to give an estimate
-_SAME_REGION_COSINE = 0.7  # a point belongs to a region whose nearest point is within this angle
 _LISTED_REGIONS = 6  # in a message
 # The cross-check of another method.
 _CHECK_POINTS = 20  # the failing points of that method from which the search starts
@@ -79,11 +78,6 @@ class AdaptiveSampler:
         """Whether there is anything to learn from."""
         return bool(self._conditional_samples) or any(len(points) for points in self._failing)
 
-    @property
-    def failing(self) -> Array:
-        """The failing points of all the batches."""
-        return np.vstack([np.empty((0, self._limit_state.dimension)), *self._failing])
-
     def record(self, density: Mixture, points: Array, margins: Array) -> None:
         """Learn from points that were drawn from `density`."""
         failing_rows = np.flatnonzero(margins <= 0)
@@ -107,22 +101,22 @@ class AdaptiveSampler:
                 self.record(density, points, margins)
         return WeightedTerms.joined(parts)
 
-    def density(self, nearest: Sequence[Array], boundary_points: Sequence[Array]) -> Mixture:
+    def density(self, nearest: Sequence[Array]) -> Mixture:
         """The density to draw from next. A part of it stays on the given points, so that no fit can drop a region."""
         samples = list(self._conditional_samples)
-        points = self.failing
+        points = np.vstack([np.empty((0, self._limit_state.dimension)), *self._failing])
         if len(points):
             # All the batches count as one draw from the mixture of their densities.
             logs = self._limit_state.law.log_density(points) - Mixture.blend(*self._densities).log_density(points)
             samples.insert(0, WeightedSample.of(points, np.exp(logs - logs.max())))
         if not samples:
-            return Mixture.around([*nearest, *boundary_points])
+            return Mixture.around(nearest)
         sample = WeightedSample.joined(samples)
         fit = fit_mixture(sample, nearest)
         if not nearest:
             return fit
         trust = _MOST_TRUST * sample.size / (sample.size + _TRUST_POINTS + self._limit_state.dimension / 4)
-        return Mixture.blend((trust, fit), (1 - trust, Mixture.around([*nearest, *boundary_points])))
+        return Mixture.blend((trust, fit), (1 - trust, Mixture.around(nearest)))
 
 
 class RegionSearch:
@@ -182,13 +176,10 @@ class RegionSearch:
         """The density to draw from next. Regions that cannot matter beside `probability` get no draws of their own."""
         regions, tail = self.regions, self._limit_state.law.tail
         if regions.is_continuum and self.sampler.has_failures:
-            return self.sampler.density([], [])
-        regions.move_nearer(self.sampler.failing, _SAME_REGION_COSINE)
+            return self.sampler.density([])
         likeliest = max((tail(length(point)) for point in regions.nearest), default=0.0)
         least = _LEAST_REGION_SHARE * min(probability or likeliest, likeliest)
-        nearest = [point for point in regions.nearest if tail(length(point)) >= least]
-        boundary_points = [point for point in regions.boundary_points if tail(length(point)) >= least]
-        return self.sampler.density(nearest, boundary_points)
+        return self.sampler.density([point for point in regions.nearest if tail(length(point)) >= least])
 
     def estimate(self, confidence: float) -> Estimate | None:
         """What the widened draws say of the probability. With more than a few inputs, their weights are too uneven."""

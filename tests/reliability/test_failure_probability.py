@@ -83,6 +83,17 @@ def test_many_inputs_and_regions_that_no_list_can_hold(function, inputs, truth):
     assert found.cov <= 0.1
 
 
+@pytest.mark.statistical
+def test_a_small_island_that_the_gradient_leads_away_from_is_mostly_found():
+    """It holds three fifths of the probability. Widened draws alone meet it for about half of the seeds."""
+
+    def margin(x):
+        return np.minimum(3 * (np.linalg.norm(x - [2.8, 0, 0, 0], axis=1) - 0.6), 3.5 + x[:, 0])
+
+    results = [uq.failure_probability(on_arrays(margin), numbered_normals(4), below=0, seed=seed) for seed in range(12)]
+    assert sum(any(region["x1"] > 2 for region in result.regions) for result in results) >= 10
+
+
 def test_a_yes_no_failure_around_the_origin_is_found_though_nothing_can_confirm_it():
     model = on_arrays(lambda x: (x**2).sum(axis=1) > 0.01)
     with pytest.warns(uq.UQWarning, match="no second method could settle"):
