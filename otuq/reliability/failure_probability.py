@@ -6,7 +6,7 @@
 3. Importance sampling on those regions, checked against the pilot.
 4. If they disagree, or the regions are too many, a larger subset simulation is the reference, and then the method.
 
-Native: on the 26 problems of otbenchmark, none of OpenTURNS' estimators is right on all (docs/benchmarks.md).
+Native: none of OpenTURNS' estimators answers all 26 problems of otbenchmark, or checks itself against another.
 """
 
 from __future__ import annotations

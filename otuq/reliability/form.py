@@ -209,18 +209,8 @@ class FirstOrder(Result):
         nearest = search.nearest
         paraboloid = self._paraboloid()
         slope = -nearest.slope if search.origin_fails else nearest.slope
-        return analytical_result(
-            self._problem,
-            event=self.event,
-            output_name=self._output_name,
-            beta=self.beta,
-            point=nearest.point,
-            gradient=-slope * nearest.normal,
-            hessian=None if paraboloid is None else slope * paraboloid.hessian,
-            importance=self.importance,
-            optimization=nearest.optimization.value,
-            calls=self.search_calls,
-        )
+        hessian = None if paraboloid is None else slope * paraboloid.hessian
+        return analytical_result(self, nearest.point, -slope * nearest.normal, hessian, nearest.optimization.value)
 
     def answer(self) -> str:
         estimate = "no probability" if self.probability is None else f"P({self.event}) ≈ {number(self.probability, 3)}"

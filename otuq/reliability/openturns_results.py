@@ -19,6 +19,7 @@ from otuq._base.errors import InputError
 from otuq._base.openturns_bridge import OPENTURNS_ERRORS, as_sample, openturns_refusal, quiet_log
 from otuq._base.validation import Array
 from otuq.inputs.dependence import joint_copula
+from otuq.inputs.distribution import Law
 from otuq.reliability.problem import Problem
 from otuq.reliability.spherical import SphericalLaw, length, unit
 
@@ -26,6 +27,9 @@ from otuq.reliability.spherical import SphericalLaw, length, unit
 _SAME_POINT = 1e-3  # in standard deviations: OpenTURNS' transform must give the design point this well
 _GRADIENT_STEP = 1e-5  # of differences away from the design point, in interquartile ranges of the inputs
 _HESSIAN_STEP = 1e-3  # the same for second derivatives
+_TAIL_CHANGE = 1e-3  # the most by which the step of a parameter may change the log of a tail probability
+_STEP_FACTOR = 1000  # the least change is so many times less, and a step that misses is changed by this factor
+_STEP_TRIALS = 6
 
 
 class InputLaw:
@@ -144,23 +148,28 @@ class _ModelFunction:
         return kind(steps, ot.PythonFunction(len(steps), 1, func_sample=self._values).getEvaluation())
 
 
-def analytical_result(
-    problem: Problem,
-    *,
-    event: str,
-    output_name: str,
-    beta: float,
-    point: Array,
-    gradient: Array,
-    importance: dict[str, float],
-    optimization: Any,
-    calls: int,
-    hessian: Array | None,
-) -> Any:
-    """The `ot.FORMResult` at a design point of standard space, or with `hessian` the `ot.SORMResult`.
+class _Rebuilt:
+    """A copy or a pickle is made anew from otuq's result, since OpenTURNS' own would lose what these classes add."""
 
-    `gradient` and `hessian` are those of the margin. The Hessian need only be right along the tangent plane.
+    otuq_owner: Any
+
+    def __reduce__(self) -> Any:
+        return getattr, (self.otuq_owner, "ot")
+
+    def __copy__(self, memo: Any = None) -> Any:
+        return self.otuq_owner.ot
+
+    __deepcopy__ = __copy__
+
+
+def analytical_result(owner: Any, point: Array, gradient: Array, hessian: Array | None, optimization: Any) -> Any:
+    """The `ot.FORMResult` of a `FirstOrder`, or with `hessian` the `ot.SORMResult` of a `SecondOrder`.
+
+    `gradient` and `hessian` are those of the margin at the design `point` of standard space. The Hessian need only be
+    right along the tangent plane.
     """
+    problem = owner._problem
+    sign = problem.event.sign
     with openturns_refusal("OpenTURNS cannot hold this result"):
         law = InputLaw(problem)
         if not law.agrees_at(point, _SAME_POINT):
@@ -168,55 +177,53 @@ def analytical_result(
                 "this result has no .ot: OpenTURNS' transform does not lead to the same design point. It has no "
                 "Rosenblatt transform for a Student copula, none for atoms, and is not precise far in some tails."
             )
-        gradient_of_output = problem.event.sign * gradient
         model = _ModelFunction(problem, law)
         model.point = law.physical(point)
-        model.known["gradient"] = law.physical_gradient(point, gradient_of_output)
+        model.known["gradient"] = law.physical_gradient(point, sign * gradient)
         if hessian is not None:
-            model.known["hessian"] = law.physical_hessian(point, gradient_of_output, problem.event.sign * hessian)
+            model.known["hessian"] = law.physical_hessian(point, sign * gradient, sign * hessian)
             if not np.isfinite(model.known["hessian"]).all():  # ot.SORMResult would end the process
                 raise InputError("this result has no .ot: OpenTURNS' transform has no Hessian at the design point.")
-        result = (_FORMResult if hessian is None else _SORMResult)(
-            point[law.axes], model.event(event, output_name), beta < 0
-        )
+        kind = _FORMResult if hessian is None else _SORMResult
+        result = kind(point[law.axes], model.event(owner.event, owner._output_name), owner.beta < 0)
         # The result has taken what it needs, and across the limit state this is not the Hessian of the model.
         model.known.pop("hessian", None)
-    spherical = SphericalLaw(len(point), problem.space.dof)
-    result.otuq_importance = [importance[name] for name in law.names]
-    result.otuq_density = spherical.marginal_density(beta)
+    result.otuq_owner = owner
+    result.otuq_law = law
+    result.otuq_normal = -unit(gradient)
+    result.otuq_standard_law = SphericalLaw(len(point), problem.space.dof)
     # OpenTURNS leaves out the division by the probability, and takes a shell for the half-space.
-    result.setMeanPointInStandardEventDomain(-spherical.mean_beyond(beta) * unit(gradient)[law.axes])
+    mean = result.otuq_standard_law.mean_beyond(owner.beta) * result.otuq_normal
+    result.setMeanPointInStandardEventDomain(mean[law.axes])
     if optimization is None:
         optimization = ot.OptimizationResult()
         optimization.setOptimalPoint(point[law.axes])
-        optimization.setStatusMessage("otuq's own solver found this point")
-    optimization.setCallsNumber(calls)
+    optimization.setCallsNumber(owner.search_calls)
     result.setOptimizationResult(optimization)
     return result
 
 
-class _AnalyticalGetters:
-    """What FORM's and SORM's results share."""
-
-    otuq_importance: list[float]
-    otuq_density: float
+class _AnalyticalGetters(_Rebuilt):
+    """What FORM's and SORM's results share. `otuq_normal` points towards failure."""
 
     def getImportanceFactors(self: Any, kind: int = ot.AnalyticalResult.ELLIPTICAL) -> Any:
-        """As in OpenTURNS, whose default kind goes through a CDF that rounds to 1 in the upper tail."""
-        factors = ot.AnalyticalResult.getImportanceFactors(self, kind)
+        """As in OpenTURNS, which gives -1 at β = 0, and by default takes a CDF that rounds to 1 in the upper tail."""
+        law = self.otuq_law
         if kind == ot.AnalyticalResult.ELLIPTICAL:
-            return _described(self.otuq_importance, factors.getDescription(), factors.getName())
-        return factors
+            return _described([self.otuq_owner.importance[name] for name in law.names], law.names, "Importance Factors")
+        if kind == ot.AnalyticalResult.CLASSICAL:
+            return _described(self.otuq_normal[law.axes] ** 2, law.names, "Classical Importance Factors")
+        return ot.AnalyticalResult.getImportanceFactors(self, kind)
 
     def drawImportanceFactors(self: Any, kind: int = ot.AnalyticalResult.ELLIPTICAL) -> Any:
         """As in OpenTURNS, which draws the default kind whichever is asked for."""
         return ot.SobolIndicesAlgorithm.DrawImportanceFactors(self.getImportanceFactors(kind), "Importance factors")
 
     def getHasoferReliabilityIndexSensitivity(self: Any) -> Any:
-        """The derivatives of the distance to the design point, by the parameters of each input.
+        """The derivatives of the distance to the design point by the parameters of each input, at a fixed copula.
 
-        OpenTURNS has the wrong sign when the origin fails, and gives 0 for every parameter of the copula. Those are
-        left out.
+        OpenTURNS has the wrong sign when the origin fails, is wrong for a mixture and for some laws in extreme units,
+        and gives 0 for every parameter of the copula. Those are left out.
         """
         return self._sensitivities(-1.0 if self.getIsStandardPointOriginInFailureSpace() else 1.0)
 
@@ -225,17 +232,23 @@ class _AnalyticalGetters:
         return _bars(self.getHasoferReliabilityIndexSensitivity(), "Hasofer reliability index sensitivities", width)
 
     def _sensitivities(self: Any, factor: float) -> Any:
-        """The derivatives of the signed index, times `factor`."""
-        with quiet_log():
-            by_input = list(ot.AnalyticalResult.getHasoferReliabilityIndexSensitivity(self))
-        marginals = by_input[: len(self.otuq_importance)]
-        return [_described(factor * np.array(each), each.getDescription(), each.getName()) for each in marginals]
+        """The derivatives of the signed index, times `factor`: a parameter moves its input at a fixed probability."""
+        law = self.otuq_law
+        point = np.array(self.getStandardSpaceDesignPoint())[np.argsort(law.axes)]
+        by_input = factor * law.physical_gradient(point, -self.otuq_normal)
+        sensitivities = []
+        for index, x in enumerate(self.getPhysicalSpaceDesignPoint()):
+            derivatives = _quantile_derivatives(law.laws[index], x)
+            names = [f"{name}_marginal_{index}" for name, _ in derivatives]
+            values = [by_input[index] * derivative for _, derivative in derivatives]
+            sensitivities.append(_described(values, names, law.names[index]))
+        return sensitivities
 
 
 class _FORMResult(_AnalyticalGetters, ot.FORMResult):  # type: ignore[misc]
     def getEventProbabilitySensitivity(self) -> Any:
         """The derivatives of FORM's probability, mended as those of the index are."""
-        return self._sensitivities(-self.otuq_density)
+        return self._sensitivities(-self.otuq_standard_law.marginal_density(self.otuq_owner.beta))
 
     def drawEventProbabilitySensitivity(self, width: float = 1.0) -> Any:
         """A bar for each of these derivatives."""
@@ -243,7 +256,52 @@ class _FORMResult(_AnalyticalGetters, ot.FORMResult):  # type: ignore[misc]
 
 
 class _SORMResult(_AnalyticalGetters, ot.SORMResult):  # type: ignore[misc]
-    pass
+    """When the origin fails, OpenTURNS gives these indices the sign opposite to that of FORM's."""
+
+    def getGeneralisedReliabilityIndexBreitung(self) -> Any:
+        return self._signed(super().getGeneralisedReliabilityIndexBreitung())
+
+    def getGeneralisedReliabilityIndexHohenbichler(self) -> Any:
+        return self._signed(super().getGeneralisedReliabilityIndexHohenbichler())
+
+    def getGeneralisedReliabilityIndexTvedt(self) -> Any:
+        return self._signed(super().getGeneralisedReliabilityIndexTvedt())
+
+    def _signed(self, index: float) -> float:
+        return -index if self.getIsStandardPointOriginInFailureSpace() else index
+
+
+def _quantile_derivatives(law: Law, x: float) -> list[tuple[str, float]]:
+    """How the quantile at `x` moves with each of OpenTURNS' parameters of a law. It is NaN for one that cannot vary."""
+    is_upper = law.cdf(x) > 0.5
+    by_log_tail = float((law.sf(x) if is_upper else -law.cdf(x)) / law.pdf(x))
+    with quiet_log():
+        theirs = ot.Distribution(law.ot)
+        parameters = np.array(theirs.getParameter())
+
+        def log_tail(values: Array) -> float:
+            changed = ot.Distribution(theirs)
+            changed.setParameter(values)
+            return math.log(changed.computeComplementaryCDF(x) if is_upper else changed.computeCDF(x))
+
+        derivatives = []
+        for index, value in enumerate(parameters):
+            # A parameter may be a location, a scale or a shape, so the step is adapted to the change that it makes.
+            step = _GRADIENT_STEP * (abs(value) or float(law.ppf(0.75) - law.ppf(0.25)))
+            derivative = math.nan
+            for _ in range(_STEP_TRIALS):
+                move = step * (np.arange(len(parameters)) == index)
+                try:
+                    change = log_tail(parameters + move) - log_tail(parameters - move)
+                except OPENTURNS_ERRORS:
+                    step /= _STEP_FACTOR
+                    continue
+                derivative = change / (2 * step)
+                if not change or _TAIL_CHANGE / _STEP_FACTOR < abs(change) < _TAIL_CHANGE:
+                    break
+                step *= _STEP_FACTOR if abs(change) < _TAIL_CHANGE else 1 / _STEP_FACTOR
+            derivatives.append((theirs.getParameterDescription()[index], by_log_tail * derivative))
+    return derivatives
 
 
 def _described(values: Any, description: Any, name: str) -> Any:
@@ -266,53 +324,42 @@ def _bars(sensitivities: Any, title: str, width: float) -> Any:
     return [graph]
 
 
-def simulation_result(
-    problem: Problem,
-    *,
-    event: str,
-    output_name: str,
-    probability: float,
-    cov: float,
-    calls: int,
-    mean_failure: Array | None,
-    own: Any,
-) -> Any:
-    """The `ot.ProbabilitySimulationResult` of an estimate, or a copy of OpenTURNS' `own` result, on the user's event.
+def simulation_result(owner: Any, own: Any) -> Any:
+    """The `ot.ProbabilitySimulationResult` of a `Probability`, or a copy of OpenTURNS' `own` result, on its event.
 
-    `mean_failure` is the mean of all the inputs, given the event.
+    The variance is always otuq's: that of OpenTURNS is 0 when no draw differs from the tangent plane.
     """
+    variance = (owner.cov * owner.probability) ** 2 if owner.probability else math.inf
     with openturns_refusal("OpenTURNS cannot hold this result"):
-        law = InputLaw(problem)
-        user_event = _ModelFunction(problem, law).event(event, output_name)
-        if own is None:
-            variance = (cov * probability) ** 2 if probability else math.inf
-            result = _SimulationResult(user_event, probability, variance, calls, 1)
-        elif isinstance(own, ot.NAISResult):
+        law = InputLaw(owner._problem)
+        event = _ModelFunction(owner._problem, law).event(owner.event, owner._output_name)
+        if isinstance(own, ot.NAISResult):
             result = _NAISResult(own)
-            result.setEvent(user_event)
+            result.setEvent(event)
+        elif own is None:
+            result = _SimulationResult(event, owner.probability, variance, owner.calls, 1)
         else:
-            copy = ot.ProbabilitySimulationResultImplementation(own.getImplementation())
-            copy.setEvent(user_event)
-            result = _SimulationResult(copy)
+            sizes = own.getOuterSampling(), own.getBlockSize()
+            result = _SimulationResult(event, own.getProbabilityEstimate(), variance, *sizes)
+    result.otuq_owner = owner
     result.otuq_law = law
-    result.otuq_mean = None if mean_failure is None else law.without_constants(mean_failure)
     return result
 
 
-class _SimulationGetters:
+class _SimulationGetters(_Rebuilt):
     """OpenTURNS takes the plain mean of the failing runs, which is wrong for any method but Monte Carlo."""
 
     otuq_law: InputLaw
-    otuq_mean: Array | None
 
     def getMeanPointInEventDomain(self) -> Any:
         """The mean of the inputs, given the event."""
-        if self.otuq_mean is None:
+        mean = self.otuq_owner._mean_failure
+        if mean is None:
             raise InputError(
                 "this result keeps no sample of the failures. Use monte_carlo, importance_sampling or "
                 "subset_simulation with method= left out, and enough runs to see the event."
             )
-        return ot.Point(self.otuq_mean)
+        return ot.Point(self.otuq_law.without_constants(mean))
 
     def getImportanceFactors(self) -> Any:
         """The shares of the inputs in the squared distance of that mean from the origin of standard space."""

@@ -105,16 +105,7 @@ class Probability(Result):
     @property
     def ot(self) -> Any:
         """The `ot.ProbabilitySimulationResult` on the user's event: OpenTURNS' own, if that has made the draws."""
-        return simulation_result(
-            self._problem,
-            event=self.event,
-            output_name=self._output_name,
-            probability=self.probability,
-            cov=self.cov,
-            calls=self.calls,
-            mean_failure=self._mean_failure,
-            own=self._openturns.value,
-        )
+        return simulation_result(self, self._openturns.value)
 
     def to_dict(self) -> dict[str, Any]:
         of_other_methods = {name for name, value in vars(self).items() if value is None} - {"runs", "seed"}

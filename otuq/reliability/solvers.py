@@ -3,6 +3,11 @@
 A line search down the gradient gives the start. `ot.FORM` then runs Abdo and Rackwitz's solver on the user's inputs,
 with otuq's gradients and a margin divided by its slope, so that no tolerance depends on a unit. Convergence is tested
 here, since OpenTURNS accepts any point of the limit state after a full step: the normal must also point at the origin.
+
+That solver knows no curvature. Alone, it finds no design point on 3 of otbenchmark's 26 problems, against 1, and takes
+1,644 runs on the others, against 1,071 (benchmark `design_points`). So a trust region takes over once it slows down,
+and ends with cutting planes at a corner. Those are native: OpenTURNS' SQP needs the Hessian, and SciPy's SLSQP stalls
+next to a saddle and jumps between failure regions.
 """
 
 from __future__ import annotations

@@ -1,8 +1,9 @@
 """Subset simulation: a small probability as the product of the shares of nested events, each sampled by Markov chains.
 
-Native by default. `ot.SubsetSampling` leaves the first level out of its variance, depends on its block size, fails on
-plateaus and yes/no outputs, and asks for one run at a time. Here a level keeps the points strictly beyond its
-threshold, and its probability is their real share, so ties do no harm; and all its chains step together, in one batch.
+Native by default. Well configured, `ot.SubsetSampling` is as accurate where it answers (benchmark
+`configured_samplers`). But it must ask for one run at a time, since its answer depends on its block size, and it fails
+on plateaus, yes/no outputs and failed runs. Here a level keeps the points strictly beyond its threshold, and its
+probability is their real share, so ties do no harm; and all its chains step together, in one batch.
 
 Two small subset simulations also measure the error that a chaos or a kriging adds to the estimate of any sampler:
 see `with_fit_error`.

@@ -1,5 +1,6 @@
 """`.ot` is a result about the user's own inputs and event. The expected values are those of normal planes."""
 
+import copy
 import math
 import pickle
 
@@ -103,6 +104,8 @@ def test_the_getters_of_form_and_sorm_are_right_and_make_no_run(workflow, correl
     else:
         assert list(result.getSortedCurvatures()) == pytest.approx([0, 0], abs=1e-6)
         assert result.getEventProbabilityTvedt() == pytest.approx(tail(plane.beta), rel=1e-5)
+        for formula in ("Breitung", "Hohenbichler", "Tvedt"):
+            assert getattr(result, f"getGeneralisedReliabilityIndex{formula}")() == pytest.approx(plane.beta, rel=1e-5)
 
     optimization = result.getOptimizationResult()
     assert list(optimization.getOptimalPoint()) == pytest.approx(plane.beta * towards_failure)
@@ -120,6 +123,38 @@ def test_the_curvatures_do_not_include_those_of_the_transform(unit, side):
     assert list(result.getSortedCurvatures()) == pytest.approx([0, 0.2], abs=1e-4)
     beyond = tail(2) / math.sqrt(1.4)
     assert result.getEventProbabilityBreitung() == pytest.approx(beyond if side == "above" else 1 - beyond, rel=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-4, 1, 2e11])
+@pytest.mark.parametrize("centre", [0, 1e4])
+def test_sensitivities_suit_any_units(unit, centre):
+    """For X = m + s T ≥ x, β is the normal score of T's tail at t = (x - m) / s."""
+    inputs = uq.Inputs({"x": ot.Student(5, centre * unit, unit)})
+    found = uq.form("x", inputs, above=(centre + 4) * unit, check=False)
+    by_t = stats.t.pdf(4, 5) / stats.norm.pdf(found.beta)
+    by_dof = (stats.norm.isf(stats.t.sf(4, 5.0001)) - stats.norm.isf(stats.t.sf(4, 4.9999))) / 2e-4
+    expected = [by_dof, -by_t / unit, -4 * by_t / unit]
+    assert list(found.ot.getHasoferReliabilityIndexSensitivity()[0]) == pytest.approx(expected, rel=1e-3)
+
+
+def test_each_part_of_a_mixture_has_its_own_sensitivities():
+    inputs = uq.Inputs({"x": ot.Mixture([ot.Normal(0, 1), ot.Normal(2, 0.5)], [0.7, 0.3])})
+    by_parameter = np.array(uq.form("x", inputs, above=3, check=False).ot.getEventProbabilitySensitivity()[0])
+    first, second = 0.7 * stats.norm.pdf(3), 0.3 * stats.norm.pdf(2) / 0.5
+    assert by_parameter[-4:] == pytest.approx([first, 3 * first, second, 2 * second], rel=1e-3)
+
+
+def test_importance_factors_exist_at_an_index_of_zero():
+    result = uq.form("3 * a + 4 * b", normals("a", "b"), above=0).ot
+    for kind in (result.ELLIPTICAL, result.CLASSICAL, result.PHYSICAL):
+        assert list(result.getImportanceFactors(kind)) == pytest.approx([0.36, 0.64])
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))])
+def test_a_copy_has_the_same_getters(duplicate):
+    sampled = uq.importance_sampling("R - S", RESISTANCE, below=0, n=500, seed=0)
+    for result in (uq.sorm("R - S", RESISTANCE, below=0).ot, sampled.ot):
+        assert list(duplicate(result).getImportanceFactors()) == list(result.getImportanceFactors())
 
 
 def test_the_inputs_come_in_the_order_of_the_transform():
@@ -163,9 +198,9 @@ def test_a_pickled_result_keeps_its_ot_unless_a_law_cannot_be_pickled():
     assert result.getHasoferReliabilityIndexSensitivity()[0][0] == pytest.approx(1 / math.hypot(0.7, 0.5))
     assert list(result.getOptimizationResult().getOptimalPoint()) == list(result.getStandardSpaceDesignPoint())
     inputs = uq.Inputs({"x": uq.pushforward(lambda x: 2 * x, uq.laws.uniform(low=0, high=1))})
-    copy = pickle.loads(pickle.dumps(uq.monte_carlo("x", inputs, below=1, n=100, seed=0)))
+    loaded = pickle.loads(pickle.dumps(uq.monte_carlo("x", inputs, below=1, n=100, seed=0)))
     with pytest.raises(uq.InputError, match="pickled"):
-        _ = copy.ot
+        _ = loaded.ot
 
 
 SAMPLERS = {
@@ -187,7 +222,7 @@ def test_the_getters_of_a_sampler_are_right_and_make_no_run(workflow, correlatio
     plane.assert_is_the_event(result.getEvent())
     assert result.getProbabilityEstimate() == pytest.approx(found.probability)
     assert result.getProbabilityEstimate() == pytest.approx(tail(plane.beta), rel=4 * found.cov)
-    assert result.getStandardDeviation() == pytest.approx(found.cov * found.probability, abs=0.02 * found.probability)
+    assert result.getStandardDeviation() == pytest.approx(found.cov * found.probability, rel=1e-9)
     # Each has the equivalent of 200 failures or more, so 0.2 is four standard errors of their mean.
     mean = MEANS + plane.mills * plane.direction
     assert np.array(result.getMeanPointInEventDomain()) / SDS == pytest.approx(mean / SDS, abs=0.2)
