@@ -3,6 +3,7 @@
 import ctypes
 import multiprocessing
 import os
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -86,3 +87,9 @@ def test_an_executor_that_dies_stops_the_call_and_blames_no_run():
     assert model.store.failures() == []
     with pytest.raises(uq.UQError, match="executor"):
         uq.simulate(model, INPUTS, n=30, seed=0)
+
+
+def test_a_worker_imports_no_heavy_library_that_its_function_does_not_use():
+    # The whole name in the pickle would pass for a use of OpenTURNS.
+    model = uq.Model(lambda a: sum(name.startswith(("opentur", "scipy")) for name in sys.modules), workers=2)
+    assert uq.simulate(model, INPUTS, n=1).y.tolist() == [0]

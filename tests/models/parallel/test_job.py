@@ -71,7 +71,7 @@ def test_an_exception_comes_back_from_a_worker_even_if_it_cannot_be_rebuilt():
     def model(a):
         raise Awkward(3, "fine")
 
-    with pytest.raises(uq.ModelError, match=r"raised Awkward: code 3 \(test_parallel.py, line") as caught:
+    with pytest.raises(uq.ModelError, match=r"raised Awkward: code 3 \(test_job.py, line") as caught:
         uq.simulate(uq.Model(model, workers=2), INPUTS, n=4)
     assert 'raise Awkward(3, "fine")' in caught.value.__cause__.__notes__[0]
 

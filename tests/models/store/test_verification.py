@@ -1,6 +1,9 @@
 """A store outlives a version of otuq that keeps its objects otherwise, and still refuses another object."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import openturns as ot
@@ -107,6 +110,20 @@ def test_hidden_python_code_matters_in_a_law_and_not_in_a_finished_result():
         stored(holding(uq.pushforward(hidden, normal(0)), lambda law, a: law.cdf(a)))
     result = uq.form(hidden, uq.Inputs({"x": normal(1)}), below=0)
     assert stored(holding(result, lambda result, a: result.beta * a)).warnings == ()
+
+
+@ignoring_warnings()
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_checking_runs_are_made_by_the_workers(vectorized):
+    threads = []
+    f = holding(normal(1), lambda law, a: threads.append(threading.get_ident()) or law.getMean()[0] * a)
+    with ThreadPoolExecutor(2) as pool:
+        model = uq.Model(f, vectorized, executor=pool, store="runs.db")
+        uq.simulate(model, INPUTS, n=5, seed=0)
+        threads.clear()
+        Path("notes.txt").write_text("a file near the model")
+        assert uq.simulate(model, INPUTS, n=5, seed=0).new_calls == len(threads) == 2
+    assert threading.get_ident() not in threads
 
 
 def narrow(k):
