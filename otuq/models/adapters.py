@@ -120,6 +120,10 @@ class Surrogate:
         """All its outputs at rows of its random inputs, with no check of those and no warning."""
         raise NotImplementedError
 
+    def _digest(self) -> str | None:
+        """A text that changes when its values do, by which a store knows it; None if it has none."""
+        return None
+
 
 def parse_formulas(source: str | Mapping[str, str]) -> dict[str, Formula]:
     """One formula, under the empty name, or several by the names of their outputs."""

@@ -534,6 +534,10 @@ def _otuq_attributes(value: Any) -> dict[str, Any]:
         return {}
     attributes = _attributes_of(value)
     if isinstance(value, Surrogate) and dataclasses.is_dataclass(value):
+        # Its fields also show which of its parts are one object, which a saved fit does not keep.
+        content = value._digest()
+        if content is not None:
+            return {"fit": content}
         attributes = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
     return {name: each for name, each in attributes.items() if name.lstrip("_") not in _BOOKKEEPING}
 

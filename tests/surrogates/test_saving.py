@@ -118,7 +118,7 @@ def test_loading_repeats_the_warnings_of_the_fit(tmp_path):
         uq.load(str(tmp_path / "saved.fit"))
 
 
-@pytest.mark.parametrize("name", ["chaos of one output", "kriging by OpenTURNS"])
+@pytest.mark.parametrize("name", ["chaos of one output", "kriging by OpenTURNS", "kriging of a chaos"])
 def test_a_store_of_a_fit_accepts_the_loaded_one(name, tmp_path):
     with ignoring_warnings():
         first = uq.simulate(uq.Model(fitted(name), store=tmp_path / "runs.db"), INPUTS, n=30, seed=0)
