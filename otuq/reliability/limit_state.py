@@ -25,6 +25,7 @@ from otuq.runs.runs import Runs
 _NO_BUDGET = 2**62  # more runs than any call can make
 _HOPELESS_RUNS = 50  # if so many runs have all failed, the call stops
 _BLOCK_VALUES = 2**20  # the most coordinates in one batch: 8 MB
+_CACHE_DECIMALS = 12  # points of a search that agree to so many decimals differ by rounding alone
 _REMOTE_SCORE = 4.5  # plain sampling takes an input this many standard deviations out once in 300,000 runs
 _END_PROBABILITY = 1e-12  # a given run further in a tail than this counts as being there
 
@@ -166,7 +167,7 @@ class LimitState:
 
     def at(self, u: Array) -> Array:
         """The margins of the points of a search, which may come back to a point: none is run twice."""
-        keys = [(row + 0.0).tobytes() for row in u]
+        keys = [row.tobytes() for row in np.round(u, _CACHE_DECIMALS) + 0.0]
         new = {key: row for key, row in zip(keys, u, strict=True) if key not in self._cache}
         if new:
             margins = self._side * self.margins(np.array(list(new.values())))

@@ -351,6 +351,7 @@ def test_the_native_solver_runs_alone_on_request(openturns_runs):
     assert (found.solver, found.beta, openturns_runs) == ("trust region", pytest.approx(4 / math.sqrt(2)), [])
 
 
+@pytest.mark.statistical
 def test_nothing_takes_over_from_openturns_on_request():
     found = quietly(uq.form, lambda x1, x2: x1 - 2 * (x2 - 1) ** 2, PLANE, above=3, method="openturns")
     nearest = optimize.minimize_scalar(lambda t: math.hypot(3 + 2 * (t - 1) ** 2, t), bounds=(0, 1))
