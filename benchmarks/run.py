@@ -152,6 +152,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         *(propagate, monte_carlo, read_runs, imports, reliability, harder_reliability),
+        *trials.GROUPS,
         *sure_bounds.GROUPS,
         *fitted_laws.GROUPS,
         *intervals.GROUPS,

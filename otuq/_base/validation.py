@@ -8,7 +8,7 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,9 @@ from otuq._base.errors import InputError
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
+# The keyword `method` of the workflows that are native by default.
+Method: TypeAlias = Literal["native", "openturns"]
+METHODS: tuple[str, ...] = get_args(Method)
 
 
 def shown(value: object) -> str:

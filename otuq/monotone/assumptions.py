@@ -15,7 +15,7 @@ from otuq._base.validation import Array, is_number, listed, one_of, shown
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.earlier_runs import is_other_output
 from otuq.sensitivity.by_input import in_a_sentence
-from otuq.surrogates.diagnostics import strays
+from otuq.surrogates.diagnostics import reaches_beyond
 
 RISING = "rising"
 FALLING = "falling"
@@ -132,7 +132,9 @@ class MonotoneOrder:
         if is_other_output(output, study.output):
             found.append(f"the directions are those of {shown(study.output)}, and not of {shown(output)}.")
         studied = study.inputs.laws
-        if wider := [name for name, law in self.inputs.laws.items() if name in studied and strays(law, studied[name])]:
+        if wider := [
+            name for name, law in self.inputs.laws.items() if name in studied and reaches_beyond(law, studied[name])
+        ]:
             found.append(
                 f"{listed(wider)} reaches beyond where monotonicity was studied, so the directions may not hold there. "
                 "Study it again with these inputs."

@@ -21,7 +21,15 @@ from otuq.inputs.distribution import Law
 from otuq.inputs.families import uniform
 from otuq.inputs.inputs import Inputs
 from otuq.monotone.assumptions import FALLING, NOT_MONOTONE, RISING, UNDECIDED, WITHOUT_EFFECT
-from otuq.surrogates.gaussian_process import Factored, Frame, Quantity, Slopes, Stencil, Steps, amplitude_ratios
+from otuq.surrogates.gaussian_process import (
+    FittedProcess,
+    Frame,
+    LinearFunctional,
+    ProcessDifferences,
+    ProcessSlopes,
+    SlopePoints,
+    amplitude_ratios,
+)
 
 Measure: TypeAlias = Literal["inputs", "uniform"]
 
@@ -46,7 +54,7 @@ _PLATEAU = 0.55  # of the gentle slopes are next to 0 on a plateau; half at most
 class SlopeAtPoints(NamedTuple):
     """`rate` turns the `quantity` into a slope along a coordinate, and `stretch` then into one along the input."""
 
-    quantity: Quantity
+    quantity: LinearFunctional
     rate: Array
     stretch: Array
 
@@ -102,14 +110,16 @@ class SlopeDomain:
         moved[:, axis] = np.where(is_last, before, after)[places]
         return moved
 
-    def slopes(self, stencil: Stencil, x: Array, axis: int) -> SlopeAtPoints:
+    def slopes(self, stencil: SlopePoints, x: Array, axis: int) -> SlopeAtPoints:
         """The slopes along one input at the rows `x`; for a discrete one, those towards its next value."""
         frame = stencil.fit.observed.frame
         stretch = frame.stretch(x[:, axis], axis)
         if not self.laws[axis].is_discrete:
-            return SlopeAtPoints(Slopes(stencil, axis), np.ones(len(x)), stretch)
+            return SlopeAtPoints(ProcessSlopes(stencil, axis), np.ones(len(x)), stretch)
         end = frame.sites(self.next_values(x, axis))
-        return SlopeAtPoints(Steps(stencil.fit, stencil.sites, end), 1 / (end.z - stencil.sites.z)[:, axis], stretch)
+        return SlopeAtPoints(
+            ProcessDifferences(stencil.fit, stencil.sites, end), 1 / (end.z - stencil.sites.z)[:, axis], stretch
+        )
 
 
 def _range_of(law: Law) -> tuple[float, float]:
@@ -149,7 +159,7 @@ class IndicatorSamples:
 
 def simulate_indicators(
     domain: SlopeDomain,
-    fits: Iterator[Factored],
+    fits: Iterator[FittedProcess],
     points: Array,
     rates: Array,
     paths: int,
@@ -172,7 +182,7 @@ def simulate_indicators(
     p_rising = np.empty((dimension, draws, count))
     extremes = np.empty((2, 2, dimension, draws, few))
     for draw, (x, fit) in enumerate(zip(points, fits, strict=False)):
-        stencil = Stencil(fit, fit.observed.frame.sites(x))
+        stencil = SlopePoints(fit, fit.observed.frame.sites(x))
         widths = domain.widths(fit.observed.frame)
         normal = source.standard_normal((count, half), dtype=np.float32)
         if is_bayes:

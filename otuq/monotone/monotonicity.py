@@ -546,7 +546,7 @@ def _simulated(surrogate: Kriging, runs_sd: float, options: IndicatorOptions) ->
     # The runs may come from the same seed, and must not be the points.
     x = domain.sample(max(count, _SD_POINTS), options.design, int(source.integers(2**32)))
     points = x[:count].reshape(options.draws, options.points, -1)
-    best = emulator.leader(0)
+    best = emulator.main_process(0)
     if best is None:
         return IndicatorSamples.flat(points, options.paths), 1.0
     if constant := [name for axis, name in enumerate(domain.names) if axis not in best.observed.frame.moving]:
@@ -572,7 +572,7 @@ def _simulated(surrogate: Kriging, runs_sd: float, options: IndicatorOptions) ->
 def _missed_variance(surrogate: Kriging, runs_sd: float, domain: SlopeDomain) -> float:
     """1 - Q², on the runs within the inputs' ranges: one that lies far out is hard to predict, and matters little."""
     runs = surrogate.runs
-    errors = (runs.y[~runs.failed] - surrogate._checks[0][:, 0]) / (runs_sd or np.inf)
+    errors = (runs.y[~runs.failed] - surrogate._held_out[0][:, 0]) / (runs_sd or np.inf)
     is_inside = domain.holds(surrogate._x)
     if is_inside.mean() > 0.5:
         errors = errors[is_inside]

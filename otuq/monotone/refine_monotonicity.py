@@ -38,19 +38,19 @@ from otuq.monotone.monotonicity import (
 from otuq.runs.outputs import OutputChoice, standardised, varies
 from otuq.runs.runs import Runs, require_runs
 from otuq.surrogates.gaussian_process import (
-    Factored,
+    FittedProcess,
     Frame,
-    Observed,
-    Stencil,
-    Values,
+    Observations,
+    ProcessValues,
+    SlopePoints,
+    fit_process,
+    kriging_believer,
     left_out,
     means,
-    supposing,
-    tuned,
 )
 from otuq.surrogates.kernels import KERNELS, KernelName
 from otuq.surrogates.kriging import FEWEST_RUNS, frames_for, threads_for
-from otuq.surrogates.kriging_fit import RUNS_PER_INPUT, Form, Recipe, Warp, chosen_form
+from otuq.surrogates.kriging_fit import RUNS_PER_INPUT, ProcessForm, ProcessOptions, Warp, chosen_form
 
 # Each value is a choice, not tuned; docs/benchmarks.md measures them together.
 _DEFAULT_RUNS = 30  # beyond those given, or beyond a first design
@@ -191,7 +191,7 @@ class _SequentialDesign:
         self._domain = options.domain
         self._axes = axes
         self._source = generator(options.seed, Stream.LEARNING)
-        self._fit: Factored | None = None
+        self._fit: FittedProcess | None = None
         self._warp: Warp | None = None
         self._searched_at = 0
 
@@ -211,7 +211,7 @@ class _SequentialDesign:
                 if fit is None:
                     rows = self._space_filling(x, pool, min(max(missing, batch), left))
                 else:
-                    rows = self._by_criterion(supposing(fit, x[~is_finished]), pool, min(batch, left))
+                    rows = self._by_criterion(kriging_believer(fit, x[~is_finished]), pool, min(batch, left))
                     if not len(rows) and self._is_rough(fit, pool):
                         rows = self._space_filling(x, pool, min(batch, left))
             if not len(rows):
@@ -232,7 +232,7 @@ class _SequentialDesign:
             rows = self._domain.sample(count, "lhs", self._options.seed)
         return np.asarray(rows[unrun_rows(rows, x)])
 
-    def _refit(self, x: Array, y: Array) -> Factored | None:
+    def _refit(self, x: Array, y: Array) -> FittedProcess | None:
         """The process on the finished runs; None if they leave the output or the trend undetermined."""
         options = self._options
         frames = frames_for(x, self._domain.inputs, is_linear=True)
@@ -244,24 +244,24 @@ class _SequentialDesign:
             if options.kernel is None:
                 form = chosen_form(frames, self._domain.laws, x, y, options.noise, self._source)
             else:
-                form = Form(KERNELS[options.kernel], frames)
+                form = ProcessForm(KERNELS[options.kernel], frames)
             z = standardised(form.warped(y)[:, None])[0][:, 0]
-            self._fit = Recipe(form.kernel, form.frames, options.noise).checked(x, z, self._source).fit
+            self._fit = ProcessOptions(form.kernel, form.frames, options.noise).checked(x, z, self._source).fit
             self._warp = form.warp
             self._searched_at = len(y)
         else:
-            form = Form(self._fit.kernel, frames, self._warp)
-            observed = Observed.of(self._fit.observed.frame, x, standardised(form.warped(y)[:, None])[0][:, 0])
+            form = ProcessForm(self._fit.kernel, frames, self._warp)
+            observed = Observations.of(self._fit.observed.frame, x, standardised(form.warped(y)[:, None])[0][:, 0])
             earlier = [self._fit.parameters]
-            self._fit = tuned(observed, form.kernel, self._source, starts=0, earlier=earlier, noise=options.noise)
+            self._fit = fit_process(observed, form.kernel, self._source, starts=0, earlier=earlier, noise=options.noise)
         return self._fit
 
-    def _is_rough(self, fit: Factored, pool: Array) -> bool:
+    def _is_rough(self, fit: FittedProcess, pool: Array) -> bool:
         """Whether the fit misses too much to be trusted when it is sure of every sign."""
         allowed = ROUGH_FIT * min(means(fit, pool).var(), 1)
         return not self._options.noise and bool(np.mean(left_out(fit)[0] ** 2) > allowed)
 
-    def _by_criterion(self, fit: Factored, pool: Array, count: int) -> Array:
+    def _by_criterion(self, fit: FittedProcess, pool: Array, count: int) -> Array:
         """A batch of up to `count` runs. Each is chosen as if those before it had given what is predicted."""
         least_effect = self._options.negligible * float(means(fit, pool).std())
         rows: list[Array] = []
@@ -271,12 +271,12 @@ class _SequentialDesign:
             if row is None:
                 break
             rows.append(row)
-            fit = supposing(fit, row[None])
+            fit = kriging_believer(fit, row[None])
         return np.reshape(rows, (len(rows), pool.shape[1]))
 
-    def _criteria(self, fit: Factored, pool: Array, least_effect: float) -> list[AlphaCriterion]:
+    def _criteria(self, fit: FittedProcess, pool: Array, least_effect: float) -> list[AlphaCriterion]:
         """One for each input whose sign is unsure somewhere, and whose effect may be over `least_effect`."""
-        stencil = Stencil(fit, fit.observed.frame.sites(pool))
+        stencil = SlopePoints(fit, fit.observed.frame.sites(pool))
         widths = self._domain.widths(fit.observed.frame)
         found = []
         for axis in self._axes:
@@ -289,11 +289,11 @@ class _SequentialDesign:
                 found.append(AlphaCriterion(self._domain, fit, pool, axis, densities, self._source))
         return found
 
-    def _best_run(self, fit: Factored, criteria: list[AlphaCriterion], pool: Array) -> Array | None:
+    def _best_run(self, fit: FittedProcess, criteria: list[AlphaCriterion], pool: Array) -> Array | None:
         """The best candidate after two rounds of random moves. None if no run would tell anything."""
 
         def gains(rows: Array) -> Array:
-            runs = Values(fit, fit.observed.frame.sites(rows))
+            runs = ProcessValues(fit, fit.observed.frame.sites(rows))
             is_new = ~(rows[:, None] == fit.observed.x).all(axis=2).any(axis=1)
             return np.asarray(sum(criterion.reductions(runs) for criterion in criteria) * is_new)
 
@@ -329,7 +329,7 @@ class AlphaCriterion:
     def __init__(
         self,
         domain: SlopeDomain,
-        fit: Factored,
+        fit: FittedProcess,
         points: Array,
         axis: int,
         densities: Array,
@@ -338,13 +338,13 @@ class AlphaCriterion:
         inclusion = np.minimum(densities * _KEPT_POINTS / densities.sum(), 1)
         kept = np.flatnonzero(np.diff(np.floor(np.cumsum(inclusion) + source.random()), prepend=0))
         self.x = points[kept]
-        self._slopes, rate, _ = domain.slopes(Stencil(fit, fit.observed.frame.sites(self.x)), self.x, axis)
+        self._slopes, rate, _ = domain.slopes(SlopePoints(fit, fit.observed.frame.sites(self.x)), self.x, axis)
         self._sd = np.sqrt(self._slopes.variance()) * np.sign(rate)
         self._scores = self._slopes.mean / self._sd
         # These make a sum over the sample a mean of φ(h) over all the points.
         self._weights = 1 / inclusion[kept] / len(points) * np.exp(-(self._scores**2) / 2) / math.sqrt(2 * math.pi)
 
-    def reductions(self, runs: Values) -> Array:
+    def reductions(self, runs: ProcessValues) -> Array:
         """The expected fall in the variance of α, for a run at each of these points."""
         run_sd = np.sqrt(runs.variance() + runs.fit.variance * runs.fit.nugget)
         correlations = np.clip(self._slopes.covariance_with(runs) / np.outer(self._sd, run_sd), -1, 1)

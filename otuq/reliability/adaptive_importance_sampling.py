@@ -15,14 +15,13 @@ import openturns as ot
 from otuq._base.errors import InputError
 from otuq._base.openturns_bridge import as_sample
 from otuq._base.seeds import Seed, Stream, generator
-from otuq._base.validation import Array, flag, fraction
+from otuq._base.validation import Array, Method, flag, fraction
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.model import ModelLike, seed_for
 from otuq.reliability.estimates import Convergence, Estimate, Tally, WeightedTerms, as_history
 from otuq.reliability.events import Event
 from otuq.reliability.levels import (
     SMALLEST_PROBABILITY,
-    LevelMethod,
     OpenTurnsLevels,
     checked_levels,
     next_threshold,
@@ -52,7 +51,7 @@ def adaptive_importance_sampling(
     n_per_level: int = 1000,
     level_probability: float = 0.2,
     check: bool = True,
-    method: LevelMethod = "native",
+    method: Method = "native",
     confidence: float = 0.95,
     output: OutputChoice = None,
     seed: Seed = None,

@@ -5,20 +5,18 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any
 
 import numpy as np
 
 from otuq._base.errors import ConvergenceError, InputError, ModelError
 from otuq._base.formatting import counted
 from otuq._base.limits import KEPT_VALUES, check_size
-from otuq._base.validation import Array, fraction, one_of, whole
+from otuq._base.validation import METHODS, Array, Method, fraction, one_of, whole
 from otuq.inputs.inputs import Inputs
 from otuq.reliability.bridge import GuardedFunction, run_simulation
 from otuq.reliability.estimates import Estimate, lognormal_estimate
 from otuq.reliability.limit_state import LimitState
-
-LevelMethod: TypeAlias = Literal["native", "openturns"]
 
 # Each is a choice, not tuned.
 SMALLEST_PROBABILITY = 1e-15  # the levels stop here
@@ -31,11 +29,9 @@ _OPENTURNS_DOF = 30  # the degrees of freedom granted to OpenTURNS' estimate of 
 _ADVICE = "Leave method= out."
 
 
-def checked_levels(
-    n_per_level: int, level_probability: float, method: LevelMethod, inputs: Inputs
-) -> tuple[int, float]:
+def checked_levels(n_per_level: int, level_probability: float, method: Method, inputs: Inputs) -> tuple[int, float]:
     """The size of a level, and the share of it that goes on to the next."""
-    one_of("method", method, get_args(LevelMethod))
+    one_of("method", method, METHODS)
     size = whole("n_per_level", n_per_level)
     share = fraction("level_probability", level_probability)
     if share > 0.5:

@@ -18,20 +18,20 @@ from otuq.inputs.inputs import Inputs
 from otuq.reliability.events import Event
 from otuq.runs.outputs import standardised, varies
 from otuq.surrogates.gaussian_process import (
-    Factored,
+    FittedProcess,
     Frame,
-    Observed,
-    Values,
-    factored,
+    Observations,
+    ProcessValues,
+    fit_process,
+    kriging_believer,
     left_out,
     moments,
-    supposing,
-    tuned,
+    process_at,
 )
 from otuq.surrogates.kernels import KERNELS
 from otuq.surrogates.kriging import FEWEST_RUNS
-from otuq.surrogates.kriging_fit import Checked, Emulator, Warp, noise_variance
-from otuq.surrogates.polynomials import is_awkward
+from otuq.surrogates.kriging_fit import Emulator, ValidatedProcess, Warp, noise_variance
+from otuq.surrogates.polynomials import is_skewed_or_heavy
 
 # Unless a source is given, each value is a choice, not tuned; docs/benchmarks.md measures them together.
 _WARP_WIDTHS = (math.inf, 2.0, 0.3)  # of arcsinh(margin / width), in median margins; infinite for no warp
@@ -74,7 +74,7 @@ class _MarginFit:
     """The warped margin is `offset` + `scale` × the process. `misfit` can be compared between specifications."""
 
     specification: _Specification
-    process: Factored
+    process: FittedProcess
     offset: float
     scale: float
     misfit: float
@@ -88,10 +88,10 @@ class MarginKriging:
         self._noise = noise
         self._source = source
         laws = [inputs.laws[name] for name in inputs.random_names]
-        self._skewed = {axis: law for axis, law in enumerate(laws) if is_awkward(law) or _has_skewed_tail(law)}
+        self._skewed = {axis: law for axis, law in enumerate(laws) if is_skewed_or_heavy(law) or _has_skewed_tail(law)}
         self._best: _MarginFit | None = None
         # The best process, with no variance left at skipped runs, so that they are not chosen again.
-        self._process: Factored | None = None
+        self._process: FittedProcess | None = None
         self._median_margin = 0.0
         self._boundary = 0.0
         self._refits = 0
@@ -146,7 +146,7 @@ class MarginKriging:
         is_skipped = np.isnan(margins)
         fits = [self._fitted(each, x[~is_skipped], margins[~is_skipped]) for each in (self.specification, *neighbours)]
         self._best = min(fits, key=lambda fit: fit.misfit + (0 if fit is fits[0] else _SWITCH_GAIN))
-        self._process = supposing(self._best.process, np.unique(x[is_skipped], axis=0))
+        self._process = kriging_believer(self._best.process, np.unique(x[is_skipped], axis=0))
 
     def _warped(self, margins: Array, width: float) -> Array:
         relative = np.where(np.isneginf(margins), -1.0, (margins - self._boundary) / self._median_margin)
@@ -157,7 +157,7 @@ class MarginKriging:
         warped = self._warped(margins, width)
         z, offsets, scales = standardised(warped[:, None])
         scale = float(scales[0] or 1)
-        observed = Observed.of(Frame.around(x, self._skewed if specification.is_mapped else {}), x, z[:, 0])
+        observed = Observations.of(Frame.around(x, self._skewed if specification.is_mapped else {}), x, z[:, 0])
         earlier = [self._best.process.parameters] if self._best else []
         if not earlier:
             starts = _FIRST_STARTS
@@ -166,7 +166,7 @@ class MarginKriging:
         else:
             starts = 0
         kernel = KERNELS[specification.kernel]
-        process = tuned(observed, kernel, self._source, starts=starts, earlier=earlier, noise=self._noise)
+        process = fit_process(observed, kernel, self._source, starts=starts, earlier=earlier, noise=self._noise)
         # The Jacobian of the warp makes the likelihoods those of the same data.
         log_jacobian = 0.0 if width == math.inf else float(np.log(width * np.cosh(warped)).mean())
         misfit = process.misfit + observed.freedom * (math.log(scale) + log_jacobian)
@@ -186,7 +186,7 @@ class MarginKriging:
     def predict_jointly(self, x: Array) -> tuple[Array, Array]:
         """The mean of the margin at a few points, and its covariance, which is not inflated."""
         assert self._best is not None and self._process is not None
-        values = Values(self._process, self._process.observed.frame.sites(x))
+        values = ProcessValues(self._process, self._process.observed.frame.sites(x))
         covariance = values.covariance()
         np.fill_diagonal(covariance, values.variance())
         return values.mean + self._best.offset / self._best.scale, covariance
@@ -202,8 +202,10 @@ class MarginKriging:
             y = np.arcsinh((y - centre) / warp.width)
         z, offset, scale = standardised(y[:, None])
         best = self._best.process
-        process = factored(Observed.of(best.observed.frame, x, z[:, 0]), best.kernel, best.parameters)
-        return Emulator([Checked(process, *left_out(process))], np.ones((1, 1)), offset, scale, np.zeros(1), warp)
+        process = process_at(Observations.of(best.observed.frame, x, z[:, 0]), best.kernel, best.parameters)
+        return Emulator(
+            [ValidatedProcess(process, *left_out(process))], np.ones((1, 1)), offset, scale, np.zeros(1), warp
+        )
 
 
 def _failure_boundary(margins: Array) -> float:

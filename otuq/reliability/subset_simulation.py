@@ -23,7 +23,7 @@ import openturns as ot
 from otuq._base.errors import InputError
 from otuq._base.formatting import counted
 from otuq._base.seeds import Seed, Stream, generator
-from otuq._base.validation import Array, Indices, Mask, flag, fraction
+from otuq._base.validation import Array, Indices, Mask, Method, flag, fraction
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.model import Model, ModelLike, seed_for
 from otuq.reliability.estimates import (
@@ -37,7 +37,6 @@ from otuq.reliability.estimates import (
 from otuq.reliability.events import Event
 from otuq.reliability.levels import (
     SMALLEST_PROBABILITY,
-    LevelMethod,
     OpenTurnsLevels,
     checked_levels,
     next_threshold,
@@ -72,7 +71,7 @@ def subset_simulation(
     n_per_level: int = 2000,
     level_probability: float = 0.1,
     check: bool = True,
-    method: LevelMethod = "native",
+    method: Method = "native",
     confidence: float = 0.95,
     output: OutputChoice = None,
     seed: Seed = None,

@@ -22,7 +22,7 @@ from otuq._base.limits import BOOTSTRAP_RESAMPLES, CHAOS_DEGREE, CHAOS_INPUTS, a
 from otuq._base.progress import progress_bar
 from otuq._base.seeds import Seed, Stream, generator, resolve_seed
 from otuq._base.threads import one_thread
-from otuq._base.validation import Array, flag, fraction, one_of, positive, whole
+from otuq._base.validation import METHODS, Array, Method, flag, fraction, one_of, positive, whole
 from otuq.inputs.inputs import Inputs, require_random_names
 from otuq.inputs.transforms import as_rows
 from otuq.models.adapters import Adapter, Surrogate
@@ -41,8 +41,6 @@ from otuq.surrogates.openturns_chaos import as_openturns, fit_by_openturns, open
 from otuq.surrogates.polynomials import Basis, BasisKind, ChaosExpansion, Terms, bases_for, variance_shares
 from otuq.surrogates.presentation import (
     INPUTS_SHOWN,
-    METHODS,
-    Method,
     inputs_caption,
     plot_validation,
     shaped,
@@ -423,7 +421,7 @@ class Chaos(RunsResult, Saveable, Surrogate):
     def _error_model(self) -> ErrorModel:
         x, y = self._x[self._fit.held_out], self._y[self._fit.held_out]
         held_out = Predicted(self._fit.predictions, self._leverage.sd(x, is_fitted=True))
-        frame = Frame.mapping_awkward_laws(self._x, self.inputs)
+        frame = Frame.mapping_skewed_laws(self._x, self.inputs)
         return ErrorModel(x, y, held_out, self._prediction, frame, _ERROR_GROWTH, self.seed or 0)
 
     # As a result

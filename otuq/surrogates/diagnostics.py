@@ -250,7 +250,7 @@ def _is_clustered(points: Array, inputs: Inputs | None) -> bool:
     def spacing(z: Array) -> float:
         return float(np.median(KDTree(z).query(_thinned(z, _SPACED_POINTS), 2)[0][:, 1]))
 
-    frame = Frame.mapping_awkward_laws(points, inputs)
+    frame = Frame.mapping_skewed_laws(points, inputs)
     z = frame.sites(points).z
     # On one axis a shuffle changes nothing. A hundredth of an even spacing takes its place.
     usual = spacing(np.random.default_rng(0).permuted(z, axis=0)) if len(frame.moving) > 1 else 0.01 / len(z)
@@ -416,7 +416,9 @@ def changed_structure(fitted: Inputs, used: Inputs, kind: str) -> list[str]:
 def wider_laws(fitted: Inputs, used: Inputs) -> list[str]:
     """The warning on a chaos that is `used` with laws that reach beyond those that it was `fitted` for."""
     new, old = used.laws, fitted.laws
-    wider = [name for name in fitted.random_names if new[name] is not old[name] and strays(new[name], old[name])]
+    wider = [
+        name for name in fitted.random_names if new[name] is not old[name] and reaches_beyond(new[name], old[name])
+    ]
     if not wider:
         return []
     return [
@@ -425,7 +427,7 @@ def wider_laws(fitted: Inputs, used: Inputs) -> list[str]:
     ]
 
 
-def strays(law: Law, fitted: Law) -> bool:
+def reaches_beyond(law: Law, fitted: Law) -> bool:
     """Whether a law's 1e-3 quantiles lie outside the support of the `fitted` one, or past its 1e-4 quantiles."""
     low, high = law.ppf([0.001, 0.999])
     start, end = fitted.support()

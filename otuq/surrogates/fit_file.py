@@ -27,9 +27,9 @@ from otuq.models.adapters import Surrogate
 from otuq.runs.runs import Runs, RunsResult
 from otuq.runs.surrogate_error import FitInUse
 from otuq.surrogates.chaos_fit import ChaosFit
-from otuq.surrogates.gaussian_process import Factored, Frame, Observed, factored
+from otuq.surrogates.gaussian_process import FittedProcess, Frame, Observations, process_at
 from otuq.surrogates.kernels import KERNELS
-from otuq.surrogates.kriging_fit import Checked, Emulator, Warp
+from otuq.surrogates.kriging_fit import Emulator, ValidatedProcess, Warp
 from otuq.surrogates.polynomials import Basis, ChaosExpansion, PolynomialFamily
 from otuq.surrogates.saved_inputs import Record, inputs_record, read_inputs
 from otuq.surrogates.sparse_regression import TermSearch
@@ -329,7 +329,7 @@ def read_kriging(record: Record) -> tuple[Emulator, Inputs | None]:
     return emulator, inputs
 
 
-def _process_record(part: Checked, inputs: Inputs | None) -> Record:
+def _process_record(part: ValidatedProcess, inputs: Inputs | None) -> Record:
     fit = part.fit
     frame = fit.observed.frame
     chaos = None
@@ -354,7 +354,7 @@ def _process_record(part: Checked, inputs: Inputs | None) -> Record:
     }
 
 
-def _read_process(record: Record, points: Array, kernel: str, inputs: Any) -> Checked:
+def _read_process(record: Record, points: Array, kernel: str, inputs: Any) -> ValidatedProcess:
     mapped = {axis: inputs.laws[inputs.random_names[axis]] for axis in record["mapped"]}
     basis = terms = None
     chaos = record["chaos_trend"]
@@ -362,7 +362,7 @@ def _read_process(record: Record, points: Array, kernel: str, inputs: Any) -> Ch
         basis = _read_basis(chaos["polynomials"], inputs or read_inputs(chaos["inputs"]))
         terms = chaos["terms"].astype(np.int16)
     frame = Frame(record["centre"], record["span"], mapped, record["has_linear_trend"], basis, terms)
-    observed = Observed(
+    observed = Observations(
         frame, points, frame.sites(points), record["values"], record["counts"], record["sums_of_squares"]
     )
     process = (
@@ -371,8 +371,8 @@ def _read_process(record: Record, points: Array, kernel: str, inputs: Any) -> Ch
         np.append(record["log_length_scales"], record["log_nugget"]),
     )
     try:
-        fit = Factored(*process)
+        fit = FittedProcess(*process)
     except np.linalg.LinAlgError:  # another machine's rounding may need a slightly larger nugget
-        fit = factored(*process)
+        fit = process_at(*process)
     fit.variance = record["variance"]
-    return Checked(fit, record["held_out_errors"], record["held_out_variances"], record["is_refitted"])
+    return ValidatedProcess(fit, record["held_out_errors"], record["held_out_variances"], record["is_refitted"])

@@ -21,7 +21,7 @@ from otuq._base.validation import Array, Indices
 from otuq.inputs.distribution import Law, both_tails, normal_score
 from otuq.inputs.inputs import Inputs
 from otuq.surrogates.kernels import Kernel, squared_distances
-from otuq.surrogates.polynomials import Basis, Terms, is_awkward
+from otuq.surrogates.polynomials import Basis, Terms, is_skewed_or_heavy
 
 # Where no source is given, a constant is a choice, not tuned.
 # The bounds of a length scale, in units of the input's range. An input without effect goes to the upper one.
@@ -123,14 +123,14 @@ class Frame:
         return cls(low / 2 + high / 2, np.where(high > low, high - low, np.inf), mapped or {}, is_linear)
 
     @classmethod
-    def mapping_awkward_laws(cls, x: Array, inputs: Inputs | None, is_linear: bool = False) -> Frame:
+    def mapping_skewed_laws(cls, x: Array, inputs: Inputs | None, is_linear: bool = False) -> Frame:
         """The frame `around` the rows of `x`, in which strongly skewed and heavy-tailed `inputs` are mapped."""
         laws = [] if inputs is None else [inputs.laws[name] for name in inputs.random_names]
         # Outside its range a law has one level for all values.
         mapped = {
             axis: law
             for axis, law in enumerate(laws)
-            if is_awkward(law) and law.support()[0] <= x[:, axis].min() < x[:, axis].max() <= law.support()[1]
+            if is_skewed_or_heavy(law) and law.support()[0] <= x[:, axis].min() < x[:, axis].max() <= law.support()[1]
         }
         return cls.around(x, mapped, is_linear)
 
@@ -166,7 +166,7 @@ class Frame:
 
 
 @dataclass(frozen=True, eq=False)
-class Observed:
+class Observations:
     """The distinct points `x`, each with the mean `y` of its `counts` runs and their sum of squares about it."""
 
     frame: Frame
@@ -177,7 +177,7 @@ class Observed:
     scatter: Array
 
     @classmethod
-    def of(cls, frame: Frame, x: Array, y: Array) -> Observed:
+    def of(cls, frame: Frame, x: Array, y: Array) -> Observations:
         """From runs. If no two conflict, one that is repeated tells nothing new, and counts once."""
         rows, repeats = np.unique(np.column_stack([x, y]), axis=0, return_counts=True)
         if len(np.unique(rows[:, :-1], axis=0)) < len(rows):
@@ -189,14 +189,14 @@ class Observed:
         scatter = np.bincount(owners, (rows[:, -1] - means[owners]) ** 2)
         return cls(frame, points, frame.sites(points), means, counts, scatter.astype(float))
 
-    def part(self, rows: Indices) -> Observed:
+    def part(self, rows: Indices) -> Observations:
         """Some of the points."""
         sites = Sites(self.sites.z[rows], self.sites.trend[rows])
-        return Observed(self.frame, self.x[rows], sites, self.y[rows], self.counts[rows], self.scatter[rows])
+        return Observations(self.frame, self.x[rows], sites, self.y[rows], self.counts[rows], self.scatter[rows])
 
-    def seen_in(self, frame: Frame) -> Observed:
+    def seen_in(self, frame: Frame) -> Observations:
         """The same runs in another frame."""
-        return Observed(frame, self.x, frame.sites(self.x), self.y, self.counts, self.scatter)
+        return Observations(frame, self.x, frame.sites(self.x), self.y, self.counts, self.scatter)
 
     @property
     def freedom(self) -> float:
@@ -209,7 +209,7 @@ def _solve(lower: Array, columns: Array, transposed: bool = False) -> Array:
     return np.asarray(blas.dtrsm(1.0, lower, columns.T, side=1, lower=1, trans_a=int(not transposed)).T)
 
 
-class Factored:
+class FittedProcess:
     """The process given the `observed` runs, at some `parameters`. It raises `LinAlgError` if rounding forbids those.
 
     Attributes
@@ -228,7 +228,7 @@ class Factored:
         Minus the restricted log-likelihood, up to a constant.
     """
 
-    def __init__(self, observed: Observed, kernel: Kernel, parameters: Array) -> None:
+    def __init__(self, observed: Observations, kernel: Kernel, parameters: Array) -> None:
         self.observed = observed
         self.kernel = kernel
         self.parameters = parameters
@@ -280,36 +280,36 @@ class Factored:
             matrix -= np.outer(weights, weights / self.variance)
         on_nugget = self.nugget * (matrix.diagonal() / counts).sum() + counts.sum() - len(counts)
         on_nugget -= self.observed.scatter.sum() / (self.nugget * self.variance)
-        matrix *= self.kernel.pull(squared_distances(self.scaled, self.scaled))
+        matrix *= self.kernel.first_derivative(squared_distances(self.scaled, self.scaled))
         np.fill_diagonal(matrix, 0)
         on_lengths = matrix.sum(axis=1) @ self.scaled**2 - (self.scaled * (matrix @ self.scaled)).sum(axis=0)
         return np.append(on_lengths, on_nugget / 2)
 
 
-def limits(observed: Observed) -> tuple[Array, Array]:
+def limits(observed: Observations) -> tuple[Array, Array]:
     """The bounds of the parameters."""
     count, dimension = observed.x.shape
     least_nugget = _NUGGET_PER_POINT * max(count, _FEWEST_POINTS_COUNTED)
     return np.log([*[SHORTEST] * dimension, least_nugget]), np.log([*[LONGEST] * dimension, LARGEST_NUGGET])
 
 
-def factored(observed: Observed, kernel: Kernel, parameters: Array) -> Factored:
+def process_at(observed: Observations, kernel: Kernel, parameters: Array) -> FittedProcess:
     """The process at these parameters, within their bounds, and with the nugget raised as far as rounding demands."""
     parameters = np.clip(parameters, *limits(observed))
     while True:
         try:
-            return Factored(observed, kernel, parameters)
+            return FittedProcess(observed, kernel, parameters)
         except np.linalg.LinAlgError:
             if parameters[-1] > 0:
                 raise
             parameters[-1] += 2
 
 
-def _has_free_nugget(observed: Observed, parameters: Array) -> bool:
+def _has_free_nugget(observed: Observations, parameters: Array) -> bool:
     return bool(parameters[-1] > limits(observed)[0][-1] + _NUGGET_MARGIN)
 
 
-def is_noisy(fit: Factored) -> bool:
+def is_noisy(fit: FittedProcess) -> bool:
     """Whether the fit smooths the runs rather than passes through them.
 
     Even the least nugget does, if very long length scales make the variance large enough.
@@ -324,15 +324,15 @@ def is_noisy(fit: Factored) -> bool:
 # The search for the most likely parameters
 
 
-def tuned(
-    observed: Observed,
+def fit_process(
+    observed: Observations,
     kernel: Kernel,
     source: np.random.Generator,
     *,
     starts: int = _STARTS,
     earlier: Iterable[Array] = (),
     noise: bool | None = None,
-) -> Factored:
+) -> FittedProcess:
     """The best fit from the `earlier` parameters and from random `starts`. `noise` forces or forbids a nugget."""
     count, dimension = observed.x.shape
     # The two kinds of fit, by whether they estimate a nugget. Runs that conflict need one.
@@ -344,10 +344,10 @@ def tuned(
     sizes = [size for size in _STAGES if 4 * observed.sites.trend.shape[1] <= size < count / 1.5]
     stages = [*(observed.part(order[:size]) for size in sizes), observed]
 
-    found: dict[bool, list[Factored]] = {kind: [] for kind in kinds}
+    found: dict[bool, list[FittedProcess]] = {kind: [] for kind in kinds}
     for start in earlier:
         kind = _has_free_nugget(observed, start) if len(kinds) > 1 else kinds[0]
-        found[kind].append(climbed(stages[0], kernel, start, kind))
+        found[kind].append(local_optimum(stages[0], kernel, start, kind))
     for index in range(starts):
         misfits = np.array([fit.misfit for fits in found.values() for fit in fits])
         if index >= starts / 2 and np.sum(misfits < misfits.min() + _SAME_OPTIMUM) >= _CONFIRMATIONS:
@@ -357,7 +357,7 @@ def tuned(
         common = math.log(dimension) / 2 + source.uniform(*_START_LENGTHS)
         anisotropy = source.uniform(-1, 1, dimension)
         lengths = common + (anisotropy if index > 1 else np.zeros(dimension))
-        found[kind].append(climbed(stages[0], kernel, np.append(lengths, source.uniform(*_START_NUGGETS)), kind))
+        found[kind].append(local_optimum(stages[0], kernel, np.append(lengths, source.uniform(*_START_NUGGETS)), kind))
 
     best = {kind: min(fits, key=lambda fit: fit.misfit) for kind, fits in found.items() if fits}
     for stage in stages:
@@ -368,31 +368,31 @@ def tuned(
     return best[best[True].misfit < best[False].misfit - evidence]
 
 
-def _followed(observed: Observed, kernel: Kernel, best: dict[bool, Factored], noisy: bool) -> Factored:
+def _followed(observed: Observations, kernel: Kernel, best: dict[bool, FittedProcess], noisy: bool) -> FittedProcess:
     """The best fit of one kind on these runs, from the length scales of the `best` of either kind."""
     trials = (
-        factored(observed, kernel, np.append(fit.parameters[:-1], nugget))
+        process_at(observed, kernel, np.append(fit.parameters[:-1], nugget))
         for fit in best.values()
         for nugget in ([fit.parameters[-1], *_TRIED_NUGGETS] if noisy else [-math.inf])
     )
     start = min(trials, key=lambda fit: fit.misfit)
     if noisy in best and best[noisy].observed is observed and start.misfit >= best[noisy].misfit:
         return best[noisy]
-    return climbed(observed, kernel, start.parameters, noisy)
+    return local_optimum(observed, kernel, start.parameters, noisy)
 
 
-def climbed(observed: Observed, kernel: Kernel, start: Array, noisy: bool) -> Factored:
+def local_optimum(observed: Observations, kernel: Kernel, start: Array, noisy: bool) -> FittedProcess:
     """The local optimum that `start` leads to, by L-BFGS-B. Unless `noisy`, the nugget stays at its least."""
     low, high = limits(observed)
     if not noisy:
         high[-1] = low[-1]
-    best = factored(observed, kernel, np.clip(start, low, high))
+    best = process_at(observed, kernel, np.clip(start, low, high))
     # The first step is as long as the gradient, which grows with the runs; hence the division.
     count = len(observed.y)
 
     def objective(parameters: Array) -> tuple[float, Array]:
         nonlocal best
-        fit = best if np.array_equal(parameters, best.parameters) else factored(observed, kernel, parameters)
+        fit = best if np.array_equal(parameters, best.parameters) else process_at(observed, kernel, parameters)
         if fit.misfit < best.misfit:
             best = fit
         return fit.misfit / count, fit.gradient() / count
@@ -407,7 +407,7 @@ def climbed(observed: Observed, kernel: Kernel, start: Array, noisy: bool) -> Fa
 # The posterior of the parameters
 
 
-def posterior_fits(best: Factored, has_nugget: bool, source: np.random.Generator) -> Iterator[Factored]:
+def posterior_fits(best: FittedProcess, has_nugget: bool, source: np.random.Generator) -> Iterator[FittedProcess]:
     """An endless chain of fits from the `best`, by slice sampling (Neal, 2003). Unless it `has_nugget`, that is fixed.
 
     The prior is flat in the parameters, within their bounds, and in the trend and the logarithm of the variance. Those
@@ -430,7 +430,9 @@ def posterior_fits(best: Factored, has_nugget: bool, source: np.random.Generator
         yield fit
 
 
-def _slice_step(fit: Factored, move: Array, bounds: tuple[Array, Array], source: np.random.Generator) -> Factored:
+def _slice_step(
+    fit: FittedProcess, move: Array, bounds: tuple[Array, Array], source: np.random.Generator
+) -> FittedProcess:
     ceiling = fit.misfit + source.exponential()
     low = -source.random()
     high = low + 1
@@ -439,7 +441,7 @@ def _slice_step(fit: Factored, move: Array, bounds: tuple[Array, Array], source:
         parameters = fit.parameters + step * move
         if (bounds[0] <= parameters).all() and (parameters <= bounds[1]).all():
             try:
-                trial = Factored(fit.observed, fit.kernel, parameters)
+                trial = FittedProcess(fit.observed, fit.kernel, parameters)
                 if trial.misfit < ceiling:
                     return trial
             except np.linalg.LinAlgError:
@@ -448,7 +450,7 @@ def _slice_step(fit: Factored, move: Array, bounds: tuple[Array, Array], source:
     return fit
 
 
-def amplitude_ratios(fit: Factored, count: int, source: np.random.Generator) -> Array:
+def amplitude_ratios(fit: FittedProcess, count: int, source: np.random.Generator) -> Array:
     """Draws of the process's standard deviation, over its estimate."""
     return np.asarray(math.sqrt(fit.observed.freedom) / np.sqrt(source.chisquare(fit.observed.freedom, count)))
 
@@ -456,13 +458,13 @@ def amplitude_ratios(fit: Factored, count: int, source: np.random.Generator) -> 
 # The posterior of values, slopes and differences, by the equations of universal co-kriging
 
 
-class Quantity(ABC):
+class LinearFunctional(ABC):
     """One linear functional of the process at each of several points. Prior covariances are for a variance of 1.
 
     `cross` is its prior covariance with the runs, and `trend` its value on each function of the trend.
     """
 
-    def __init__(self, fit: Factored, cross: Array, trend: Array) -> None:
+    def __init__(self, fit: FittedProcess, cross: Array, trend: Array) -> None:
         self.fit = fit
         self._whitened = _solve(fit.lower, cross.T)
         whitened_trend = _solve(fit.trend_r, trend.T)
@@ -479,10 +481,10 @@ class Quantity(ABC):
         """Its diagonal."""
 
     @abstractmethod
-    def prior_with(self, values: Values) -> Array:
+    def prior_with(self, values: ProcessValues) -> Array:
         """The prior covariance with the values at other points."""
 
-    def given_runs(self, prior: Array, other: Quantity) -> Array:
+    def given_runs(self, prior: Array, other: LinearFunctional) -> Array:
         """The posterior covariance with `other`, in the place of the `prior` one."""
         ours = np.vstack([self._trend_error, -self._whitened])
         theirs = np.vstack([other._trend_error, other._whitened])
@@ -492,7 +494,7 @@ class Quantity(ABC):
         """The posterior covariance between the points."""
         return self.given_runs(self.prior(), self)
 
-    def covariance_with(self, values: Values) -> Array:
+    def covariance_with(self, values: ProcessValues) -> Array:
         """The posterior covariance with the values at other points."""
         return self.given_runs(self.prior_with(values), values)
 
@@ -518,10 +520,10 @@ class Quantity(ABC):
             jitter *= 30
 
 
-class Values(Quantity):
+class ProcessValues(LinearFunctional):
     """The process itself, without its noise."""
 
-    def __init__(self, fit: Factored, sites: Sites) -> None:
+    def __init__(self, fit: FittedProcess, sites: Sites) -> None:
         self.scaled = sites.z / fit.lengths
         super().__init__(fit, fit.kernel.value(squared_distances(self.scaled, fit.scaled)), sites.trend)
 
@@ -531,15 +533,15 @@ class Values(Quantity):
     def prior_variance(self) -> float:
         return 1.0
 
-    def prior_with(self, values: Values) -> Array:
+    def prior_with(self, values: ProcessValues) -> Array:
         return self.fit.kernel.value(squared_distances(self.scaled, values.scaled))
 
 
 @dataclass(frozen=True, eq=False)
-class Stencil:
+class SlopePoints:
     """The points at which slopes are taken, with the derivatives of the kernel that every axis shares."""
 
-    fit: Factored
+    fit: FittedProcess
     sites: Sites
 
     @cached_property
@@ -550,23 +552,23 @@ class Stencil:
     @cached_property
     def first_with_runs(self) -> Array:
         """The kernel's first radial derivative between the points and the runs."""
-        return self.fit.kernel.pull(squared_distances(self.scaled, self.fit.scaled))
+        return self.fit.kernel.first_derivative(squared_distances(self.scaled, self.fit.scaled))
 
     @cached_property
     def first_and_second(self) -> tuple[Array, Array]:
         """Its first and second radial derivatives among the points."""
         squares = squared_distances(self.scaled, self.scaled)
-        return self.fit.kernel.pull(squares), self.fit.kernel.bend(squares)
+        return self.fit.kernel.first_derivative(squares), self.fit.kernel.second_derivative(squares)
 
     def gaps(self, others: Array, axis: int) -> Array:
         """From each point to each of `others`, along one axis."""
         return np.asarray(others[:, axis].copy() - self.scaled[:, axis, None])
 
 
-class Slopes(Quantity):
+class ProcessSlopes(LinearFunctional):
     """The derivative along one coordinate."""
 
-    def __init__(self, stencil: Stencil, axis: int) -> None:
+    def __init__(self, stencil: SlopePoints, axis: int) -> None:
         fit = stencil.fit
         self._stencil = stencil
         self._axis = axis
@@ -574,7 +576,7 @@ class Slopes(Quantity):
         trend = fit.observed.frame.trend_slope(axis)[None].repeat(len(stencil.scaled), axis=0)
         super().__init__(fit, stencil.first_with_runs * stencil.gaps(fit.scaled, axis) * self._rate, trend)
 
-    def prior_with_slopes(self, other: Slopes) -> Array:
+    def prior_with_slopes(self, other: ProcessSlopes) -> Array:
         """The prior covariance with the slopes along any axis, at the same points."""
         stencil = self._stencil
         first, second = stencil.first_and_second
@@ -592,15 +594,15 @@ class Slopes(Quantity):
     def prior_variance(self) -> float:
         return float(self.fit.kernel.slope_variance * self._rate**2)
 
-    def prior_with(self, values: Values) -> Array:
-        first = self.fit.kernel.pull(squared_distances(self._stencil.scaled, values.scaled))
+    def prior_with(self, values: ProcessValues) -> Array:
+        first = self.fit.kernel.first_derivative(squared_distances(self._stencil.scaled, values.scaled))
         return np.asarray(first * self._stencil.gaps(values.scaled, self._axis) * self._rate)
 
 
-class Steps(Quantity):
+class ProcessDifferences(LinearFunctional):
     """The difference of the process from each point of `start` to the same row of `end`."""
 
-    def __init__(self, fit: Factored, start: Sites, end: Sites) -> None:
+    def __init__(self, fit: FittedProcess, start: Sites, end: Sites) -> None:
         self._kernel = fit.kernel
         self._start = start.z / fit.lengths
         self._end = end.z / fit.lengths
@@ -617,14 +619,14 @@ class Steps(Quantity):
         # Each of the four terms is rounded at the size of 1, however small their sum.
         return 2 - 2 * self._kernel.value(((self._end - self._start) ** 2).sum(axis=1)) + 1e-15
 
-    def prior_with(self, values: Values) -> Array:
+    def prior_with(self, values: ProcessValues) -> Array:
         return self._with_points(values.scaled)
 
 
 # Predictions
 
 
-def means(fit: Factored, x: Array) -> Array:
+def means(fit: FittedProcess, x: Array) -> Array:
     """The posterior mean at any number of points, with no solve for each.
 
     Long length scales make the weights huge and the correlations all near 1, so their sum is mostly rounding. Finite
@@ -638,23 +640,23 @@ def means(fit: Factored, x: Array) -> Array:
         squares = squared_distances(z / fit.lengths, fit.scaled)
         found[rows] = trend @ coefficients
         if is_small:
-            found[rows] += total_weight - fit.kernel.drop(squares) @ fit.weights
+            found[rows] += total_weight - fit.kernel.complement(squares) @ fit.weights
         else:
             found[rows] += fit.kernel.value(squares) @ fit.weights
     return found
 
 
-def moments(fit: Factored, x: Array) -> tuple[Array, Array]:
+def moments(fit: FittedProcess, x: Array) -> tuple[Array, Array]:
     """The posterior mean and variance at any number of points."""
     mean, variance = np.empty((2, len(x)))
     for rows, sites in _blocks(fit, x):
-        values = Values(fit, sites)
+        values = ProcessValues(fit, sites)
         mean[rows] = values.mean
         variance[rows] = values.variance()
     return mean, variance
 
 
-def _blocks(fit: Factored, x: Array) -> Iterator[tuple[slice, Sites]]:
+def _blocks(fit: FittedProcess, x: Array) -> Iterator[tuple[slice, Sites]]:
     rows = max(_BLOCK_VALUES // len(fit.scaled), _FEWEST_BLOCK_ROWS)
     batch = _BLOCKS_MAPPED_AT_ONCE * rows
     for start in range(0, len(x), batch):
@@ -664,7 +666,7 @@ def _blocks(fit: Factored, x: Array) -> Iterator[tuple[slice, Sites]]:
             yield slice(start + block.start, start + block.stop), Sites(z[block], trend[block])
 
 
-def supposing(fit: Factored, x: Array) -> Factored:
+def kriging_believer(fit: FittedProcess, x: Array) -> FittedProcess:
     """The kriging believer: the process, had runs at `x` given what it predicts. Only its variance changes."""
     if not len(x):
         return fit
@@ -673,13 +675,13 @@ def supposing(fit: Factored, x: Array) -> Factored:
     y = np.append(known.y, means(fit, x))
     counts = np.append(known.counts, np.ones(len(x)))
     scatter = np.append(known.scatter, np.zeros(len(x)))
-    observed = Observed(known.frame, points, known.frame.sites(points), y, counts, scatter)
-    found = factored(observed, fit.kernel, fit.parameters)
+    observed = Observations(known.frame, points, known.frame.sites(points), y, counts, scatter)
+    found = process_at(observed, fit.kernel, fit.parameters)
     found.variance = fit.variance
     return found
 
 
-def left_out(fit: Factored) -> tuple[Array, Array]:
+def left_out(fit: FittedProcess) -> tuple[Array, Array]:
     """At each point, the error and the variance of its prediction from all the others, noise included (Dubrule)."""
     precision, weights = fit.precision()
     diagonal = np.maximum(precision.diagonal(), 1e-300)

@@ -67,7 +67,7 @@ class Kernel:
             return np.exp(-0.5 * squares)
         return _damped(_coefficients(int(self.nu)), self._distance(squares))
 
-    def drop(self, squares: Array) -> Array:
+    def complement(self, squares: Array) -> Array:
         """1 - k(r), to full precision however small it is. It takes five times as long as `value`."""
         if self.nu == math.inf:
             return -np.expm1(-0.5 * squares)
@@ -76,14 +76,14 @@ class Kernel:
         rest = [1 / math.factorial(power) - each for power, each in enumerate(_coefficients(degree))]
         return np.asarray(special.gammainc(degree + 1, s) + _damped(rest, s))
 
-    def pull(self, squares: Array) -> Array:
+    def first_derivative(self, squares: Array) -> Array:
         """The first radial derivative, g(r) = -k'(r) / r. That of k along an axis is -g times the gap on that axis."""
         if self.nu == math.inf:
             return np.exp(-0.5 * squares)
         coefficients = [self.slope_variance * each for each in _coefficients(int(self.nu) - 1)]
         return _damped(coefficients, self._distance(squares))
 
-    def bend(self, squares: Array) -> Array:
+    def second_derivative(self, squares: Array) -> Array:
         """The second, -g'(r) / r. It only ever multiplies two gaps, so its pole at 0 under Matérn 3/2 is harmless."""
         if self.nu == math.inf:
             return np.exp(-0.5 * squares)

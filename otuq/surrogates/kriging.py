@@ -25,7 +25,7 @@ from otuq._base.limits import JOINT_POINTS, KRIGING_INPUTS, KRIGING_RUNS, check_
 from otuq._base.progress import progress_bar
 from otuq._base.seeds import Seed, Stream, generator, resolve_seed
 from otuq._base.threads import one_thread
-from otuq._base.validation import Array, Mask, flag, listed, one_of, shown, whole
+from otuq._base.validation import METHODS, Array, Mask, Method, flag, listed, one_of, shown, whole
 from otuq.inputs.inputs import Inputs, require_random_names
 from otuq.inputs.transforms import as_rows
 from otuq.models.adapters import Adapter, Surrogate
@@ -37,15 +37,13 @@ from otuq.surrogates import diagnostics
 from otuq.surrogates.diagnostics import NOMINAL_SDS
 from otuq.surrogates.error_model import ErrorModel, Predicted, inherited_deviations
 from otuq.surrogates.fit_file import Saveable, kriging_record
-from otuq.surrogates.gaussian_process import Frame, Slopes, Stencil, tuned
+from otuq.surrogates.gaussian_process import Frame, ProcessSlopes, SlopePoints, fit_process
 from otuq.surrogates.kernels import KERNELS, KernelName
-from otuq.surrogates.kriging_fit import Emulator, Form, Recipe, chosen_form
-from otuq.surrogates.openturns_kriging import as_openturns, tuned_by_openturns
+from otuq.surrogates.kriging_fit import Emulator, ProcessForm, ProcessOptions, chosen_form
+from otuq.surrogates.openturns_kriging import as_openturns, fit_process_by_openturns
 from otuq.surrogates.polynomials import Basis, bases_for, on_the_range
 from otuq.surrogates.presentation import (
     INPUTS_SHOWN,
-    METHODS,
-    Method,
     inputs_caption,
     plot_validation,
     shaped,
@@ -183,11 +181,13 @@ def fitted_kriging(
     source = generator(seed, Stream.STARTS)
     with threads_for(points), progress_bar(None, "fit", progress) as bar:
         if kernel:
-            form = Form(KERNELS[kernel], frames)
+            form = ProcessForm(KERNELS[kernel], frames)
         else:
             laws = [mappable.laws[name] for name in names] if mappable else []
             form = chosen_form(frames, laws, x, y[:, 0], noise, source)
-        recipe = Recipe(form.kernel, form.frames, noise, bases, tuned if is_native else tuned_by_openturns)
+        recipe = ProcessOptions(
+            form.kernel, form.frames, noise, bases, fit_process if is_native else fit_process_by_openturns
+        )
         emulator = Emulator.of(recipe, x, form.warped(y), runs.outputs, source, bar)
     emulator = dataclasses.replace(emulator, warp=form.warp)
 
@@ -214,7 +214,7 @@ def threads_for(points: int) -> AbstractContextManager[None]:
 
 def frames_for(x: Array, inputs: Inputs | None, is_linear: bool) -> list[Frame]:
     """The frame of the inputs themselves; then, if some laws are skewed or heavy-tailed, the one that maps those."""
-    mapping = Frame.mapping_awkward_laws(x, inputs, is_linear)
+    mapping = Frame.mapping_skewed_laws(x, inputs, is_linear)
     return [Frame.around(x, {}, is_linear), mapping] if mapping.mapped else [mapping]
 
 
@@ -294,7 +294,7 @@ class Kriging(RunsResult, Saveable, Surrogate):
     _inputs: Inputs | None
     # The inputs `names` of the finished runs; the prediction of each from the others, and its sd.
     _x: Array
-    _checks: tuple[Array, Array]
+    _held_out: tuple[Array, Array]
 
     @property
     def _y(self) -> Array:
@@ -316,7 +316,7 @@ class Kriging(RunsResult, Saveable, Surrogate):
         results = {
             output: as_openturns(self._emulator, column, self._x, self._y[:, column], self.names, output)
             for column, output in enumerate(outputs)
-            if self._emulator.leader(column) is not None
+            if self._emulator.main_process(column) is not None
         }
         if not results:
             raise InputError("OpenTURNS has no process for an output that is constant.")
@@ -400,12 +400,12 @@ class Kriging(RunsResult, Saveable, Surrogate):
             raise InputError("slopes need a kriging of one output, with a constant or a linear trend.")
         mean = np.zeros(rows.shape)
         covariance = np.zeros((*rows.shape, *rows.shape))
-        fit = self._emulator.leader(0)
+        fit = self._emulator.main_process(0)
         if fit is None:
             return mean, covariance
         frame = fit.observed.frame
-        stencil = Stencil(fit, frame.sites(rows))
-        slopes = {axis: Slopes(stencil, axis) for axis in frame.moving}
+        stencil = SlopePoints(fit, frame.sites(rows))
+        slopes = {axis: ProcessSlopes(stencil, axis) for axis in frame.moving}
         rates = self._emulator.rates(rows)[:, 0]
         units = {axis: rates * frame.stretch(rows[:, axis], axis) for axis in slopes}
         for i, first in slopes.items():
@@ -467,7 +467,7 @@ class Kriging(RunsResult, Saveable, Surrogate):
             # With noise=True, the fit has not warned of runs that conflict.
             has_warned = any(note in self.warnings for note in diagnostics.conflict_warnings(runs, self._x, noise))
             notes = diagnostics.conflict_warnings(runs, self._x, noise * is_chosen) if has_warned else []
-            return notes + diagnostics.kriging_warnings(runs, self._x, self._checks, q2, noise, is_chosen)
+            return notes + diagnostics.kriging_warnings(runs, self._x, self._held_out, q2, noise, is_chosen)
 
         return warnings_on_columns(self.warnings, on_outputs, columns, len(q2))
 
@@ -476,8 +476,8 @@ class Kriging(RunsResult, Saveable, Surrogate):
 
     @cached_property
     def _error_model(self) -> ErrorModel:
-        held_out = Predicted(*self._checks)
-        frame = Frame.mapping_awkward_laws(self._x, self._inputs)
+        held_out = Predicted(*self._held_out)
+        frame = Frame.mapping_skewed_laws(self._x, self._inputs)
         return ErrorModel(self._x, self._y, held_out, self._prediction, frame, _ERROR_GROWTH, self.seed or 0)
 
     # As a result
@@ -521,7 +521,7 @@ class Kriging(RunsResult, Saveable, Surrogate):
         return Grid(["output", "Q²", "runs in their 95 % interval", "noise"], rows, caption)
 
     def _table_by_input(self, caption: str) -> Grid:
-        fit = self._emulator.leader(0)
+        fit = self._emulator.main_process(0)
         ratios = {} if fit is None else {self.names[axis]: fit.lengths[axis] for axis in fit.observed.frame.moving}
         rows = []
         for name in sorted(ratios, key=ratios.__getitem__)[:INPUTS_SHOWN]:
@@ -553,7 +553,7 @@ class Kriging(RunsResult, Saveable, Surrogate):
         -------
         matplotlib.axes.Axes
         """
-        predicted, sd = self._checks
+        predicted, sd = self._held_out
         if one_of("kind", kind, ("predictions", "calibration")) == "predictions":
             return plot_validation(ax, "kriging", self._studied, output, self.q2, self._y, predicted, NOMINAL_SDS * sd)
         ax = plotting.axes(ax)
@@ -591,7 +591,7 @@ def kriging_of(
 
     lengths = np.full((len(names), y.shape[1]), np.nan)
     for column in range(y.shape[1]):
-        fit = emulator.leader(column)
+        fit = emulator.main_process(column)
         if fit is not None:
             lengths[:, column] = fit.lengths * fit.observed.frame.span
     mapped = {axis for part in emulator.parts for axis in part.fit.observed.frame.mapped}
@@ -610,6 +610,6 @@ def kriging_of(
         _emulator=emulator,
         _inputs=inputs,
         _x=x,
-        _checks=(predicted, sd),
+        _held_out=(predicted, sd),
         **fields,
     )

@@ -23,16 +23,16 @@ from otuq.runs.outputs import Output, Outputs, standardised, varies
 from otuq.surrogates.chaos_fit import best_basis
 from otuq.surrogates.components import SCREENED_RUNS, decomposed, needed_inputs
 from otuq.surrogates.gaussian_process import (
-    Factored,
+    FittedProcess,
     Frame,
-    Observed,
-    Values,
-    climbed,
+    Observations,
+    ProcessValues,
+    fit_process,
     is_noisy,
     left_out,
+    local_optimum,
     means,
     moments,
-    tuned,
 )
 from otuq.surrogates.kernels import KERNELS, Kernel
 from otuq.surrogates.polynomials import Basis, on_the_range
@@ -78,17 +78,17 @@ _LARGEST_WARPED = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Checked:
+class ValidatedProcess:
     """A process, with the error and the variance of each point's prediction from others."""
 
-    fit: Factored
+    fit: FittedProcess
     errors: Array
     variances: Array
     is_refitted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class ProcessOptions:
     """What the user asks of a process: its kernel, the frames that it may have, and whether it has a nugget.
 
     With `bases`, the trend is a sparse chaos in the best of them. `tune` searches for the parameters.
@@ -98,11 +98,11 @@ class Recipe:
     frames: Sequence[Frame]
     noise: bool | None = None
     bases: Sequence[Basis] = ()
-    tune: Callable[..., Factored] = tuned
+    tune: Callable[..., FittedProcess] = fit_process
 
-    def checked(self, x: Array, y: Array, source: np.random.Generator) -> Checked:
+    def checked(self, x: Array, y: Array, source: np.random.Generator) -> ValidatedProcess:
         """The process that suits the outputs `y`, which have a variance of 1, with its cross-validation."""
-        observed = Observed.of(self.frames[0], x, y)
+        observed = Observations.of(self.frames[0], x, y)
         count = len(observed.y)
         folds = []
         if self.bases or count < RUNS_PER_INPUT * (len(observed.frame.moving) + 1):
@@ -120,9 +120,11 @@ class Recipe:
             held_out = np.concatenate(folds)
             optimism = math.hypot(*errors[held_out]) / (math.hypot(*closed_form[held_out]) + 1e-300)
             errors[np.setdiff1d(np.arange(count), held_out)] *= max(optimism, 1)
-        return Checked(fit, errors, variances, bool(folds))
+        return ValidatedProcess(fit, errors, variances, bool(folds))
 
-    def _in_best_frame(self, observed: Observed, trend: dict[str, Any], source: np.random.Generator) -> Factored:
+    def _in_best_frame(
+        self, observed: Observations, trend: dict[str, Any], source: np.random.Generator
+    ) -> FittedProcess:
         fits = (
             self.tune(observed.seen_in(dataclasses.replace(frame, **trend)), self.kernel, source, noise=self.noise)
             for frame in self.frames
@@ -134,7 +136,9 @@ class Recipe:
                     best = other
         return best
 
-    def _trends(self, observed: Observed, folds: list[Indices], source: np.random.Generator) -> list[dict[str, Any]]:
+    def _trends(
+        self, observed: Observations, folds: list[Indices], source: np.random.Generator
+    ) -> list[dict[str, Any]]:
         """The fields of a frame that make a chaos trend: for all the runs, then without each fold."""
         if not self.bases:
             return [{}] * (len(folds) + 1)
@@ -152,7 +156,7 @@ class Recipe:
         return trends
 
     def _without(
-        self, fit: Factored, fold: Indices, trend: dict[str, Any], source: np.random.Generator
+        self, fit: FittedProcess, fold: Indices, trend: dict[str, Any], source: np.random.Generator
     ) -> tuple[Array, Array]:
         """The errors and the variances on one fold, of a process that is fitted without it."""
         whole = fit.observed.seen_in(dataclasses.replace(fit.observed.frame, **trend))
@@ -165,13 +169,13 @@ class Recipe:
         return whole.y[fold] - mean, variance + other.variance * other.nugget / whole.counts[fold]
 
 
-def _unit_free_misfit(fit: Factored) -> float:
+def _unit_free_misfit(fit: FittedProcess) -> float:
     """The misfit, less the part that depends on how the trend's functions are scaled."""
     trend = fit.observed.sites.trend
     return fit.misfit - float(np.linalg.slogdet(trend.T @ trend)[1]) / 2
 
 
-def noise_variance(fit: Factored) -> float:
+def noise_variance(fit: FittedProcess) -> float:
     """That of one run about the process; 0 if the runs are interpolated."""
     return fit.variance * fit.nugget if is_noisy(fit) else 0.0
 
@@ -206,7 +210,7 @@ class Emulator:
     There is a process for each column that varies, or for each principal component of a long series.
     """
 
-    parts: Sequence[Checked]
+    parts: Sequence[ValidatedProcess]
     loadings: Array
     offset: Array
     scale: Array
@@ -215,7 +219,7 @@ class Emulator:
 
     @classmethod
     def of(
-        cls, recipe: Recipe, x: Array, y: Array, outputs: Outputs, source: np.random.Generator, bar: Progress
+        cls, recipe: ProcessOptions, x: Array, y: Array, outputs: Outputs, source: np.random.Generator, bar: Progress
     ) -> Emulator:
         """Fit every output that varies."""
         z, offset, scale = standardised(y)
@@ -223,7 +227,7 @@ class Emulator:
         order = np.lexsort(np.hstack([x, z]).T)
         x, z = x[order], z[order]
 
-        def fit_component(scores: Array, needed: Mask | None) -> tuple[Checked, Array]:
+        def fit_component(scores: Array, needed: Mask | None) -> tuple[ValidatedProcess, Array]:
             # A process finds by itself the inputs that it does not need.
             part = recipe.checked(x, scores, source)
             bar.update(1)
@@ -272,7 +276,7 @@ class Emulator:
         """Joint draws of the outputs without their noise: one row a path, then the points, then the columns."""
         scores = np.empty((count, len(x), len(self.parts)))
         for index, part in enumerate(self.parts):
-            values = Values(part.fit, part.fit.observed.frame.sites(x))
+            values = ProcessValues(part.fit, part.fit.observed.frame.sites(x))
             scores[:, :, index] = values.mean + source.standard_normal((count, len(x))) @ values.root().T
         return self._outputs(scores)
 
@@ -303,7 +307,7 @@ class Emulator:
         variances = np.array([noise_variance(part.fit) for part in self.parts])
         return np.asarray(self.scale * np.sqrt(variances @ self.loadings**2) * (self.warp.width if self.warp else 1))
 
-    def leader(self, column: int) -> Factored | None:
+    def main_process(self, column: int) -> FittedProcess | None:
         """The process that weighs most in a column; None for a constant."""
         weights = np.abs(self.loadings[:, column])
         return self.parts[int(weights.argmax())].fit if weights.any() else None
@@ -320,7 +324,7 @@ def _needed_inputs(x: Array, z: Array, output: Output, source: np.random.Generat
 # The choice of the kernel and of the output's logarithm
 
 
-class Form(NamedTuple):
+class ProcessForm(NamedTuple):
     """The `kernel` of a process, the `frames` that it may have, and the `warp` of its output, if any."""
 
     kernel: Kernel
@@ -336,19 +340,19 @@ class _FittedForm(NamedTuple):
     """`misfit` is that of the output itself, so that it can be compared between forms."""
 
     misfit: float
-    form: Form
-    fit: Factored
+    form: ProcessForm
+    fit: FittedProcess
 
 
 def chosen_form(
     frames: Sequence[Frame], laws: Sequence[Law], x: Array, y: Array, noise: bool | None, source: np.random.Generator
-) -> Form:
+) -> ProcessForm:
     """The form that suits the runs, by the restricted likelihood. `frames` are the usual ones, the plainest first.
 
     Slopes are far more sensitive to the form than values are. A product of powers, such as F L³ / h³, has slopes that
     differ a hundredfold across its inputs, which no stationary process follows; its logarithm is a sum of mild curves.
     """
-    plain = Form(_CHOSEN_KERNELS[1], frames)
+    plain = ProcessForm(_CHOSEN_KERNELS[1], frames)
     if not varies(y[:, None])[0]:
         return plain
     search = _FormSearch(x, y, noise, source)
@@ -389,19 +393,19 @@ class _FormSearch:
         is_enough = (varies(table[rows]) == varies(table)).all()
         self._x, self._y = (x[rows], y[rows]) if is_enough else (x, y)
 
-    def fitted(self, form: Form, start: Factored | None) -> _FittedForm:
+    def fitted(self, form: ProcessForm, start: FittedProcess | None) -> _FittedForm:
         """The fit of one form, from the parameters of `start`, or else from a few random ones."""
         warped = form.warped(self._y)
         z, _, scale = standardised(warped[:, None])
-        observed = Observed.of(form.frames[0], self._x, z[:, 0])
+        observed = Observations.of(form.frames[0], self._x, z[:, 0])
         if start is None:
-            fit = tuned(observed, form.kernel, self._source, starts=_FEW_STARTS, noise=self._noise)
+            fit = fit_process(observed, form.kernel, self._source, starts=_FEW_STARTS, noise=self._noise)
         else:
-            fit = climbed(observed, form.kernel, start.parameters, is_noisy(start))
+            fit = local_optimum(observed, form.kernel, start.parameters, is_noisy(start))
         log_jacobian = 0.0 if form.warp is None else np.log(form.warp.rate(warped)).mean()
         return _FittedForm(_unit_free_misfit(fit) + observed.freedom * (math.log(scale[0]) + log_jacobian), form, fit)
 
-    def best_logarithm(self, form: Form, start: _FittedForm) -> _FittedForm:
+    def best_logarithm(self, form: ProcessForm, start: _FittedForm) -> _FittedForm:
         """The fit of the logarithm with the most likely origin; `start` if half of the runs sit on a floor."""
         if self._last == self._median:
             return start

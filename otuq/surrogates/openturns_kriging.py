@@ -19,12 +19,12 @@ from otuq._base.openturns_bridge import as_sample, openturns_refusal
 from otuq._base.validation import Array, listed, shown
 from otuq.surrogates.gaussian_process import (
     NOISE_EVIDENCE,
-    Factored,
+    FittedProcess,
     Frame,
-    Observed,
-    factored,
+    Observations,
     is_noisy,
     means,
+    process_at,
 )
 from otuq.surrogates.kernels import Kernel
 from otuq.surrogates.kriging_fit import Emulator
@@ -50,16 +50,16 @@ _SMALLEST = 1e-120
 _ENDLESS = 1e100
 
 
-def tuned_by_openturns(
-    observed: Observed,
+def fit_process_by_openturns(
+    observed: Observations,
     kernel: Kernel,
     source: np.random.Generator,
     *,
     starts: int = _STARTS,
     earlier: Iterable[Array] = (),
     noise: bool | None = None,
-) -> Factored:
-    """As `tuned`, with the length scales, the nugget and the variance that OpenTURNS finds."""
+) -> FittedProcess:
+    """As `fit_process`, with the length scales, the nugget and the variance that OpenTURNS finds."""
     if observed.scatter.any():
         raise InputError(
             "some runs have the same inputs and other outputs, which OpenTURNS cannot estimate a noise from. Average "
@@ -82,12 +82,12 @@ def tuned_by_openturns(
     model = best.getCovarianceModel()
     lengths = np.ones(len(observed.frame.span))
     lengths[moving] = model.getScale()
-    fit = factored(observed, kernel, np.log([*lengths, model.getNuggetFactor()]))
+    fit = process_at(observed, kernel, np.log([*lengths, model.getNuggetFactor()]))
     fit.variance = model.getAmplitude()[0] ** 2
     return fit
 
 
-def _optimised(observed: Observed, kernel: Kernel, lengths: Array, nugget: float) -> Any:
+def _optimised(observed: Observations, kernel: Kernel, lengths: Array, nugget: float) -> Any:
     """The fitter's result from one start."""
     dimension = len(lengths)
     covariance = _covariance_model(kernel, np.clip(lengths, _SHORTEST, _LONGEST).tolist(), 1.0)
@@ -107,7 +107,7 @@ def _optimised(observed: Observed, kernel: Kernel, lengths: Array, nugget: float
 
 def as_openturns(emulator: Emulator, column: int, x: Array, y: Array, names: Sequence[str], output: str) -> Any:
     """OpenTURNS' regression of one `column` on the runs `x` and `y`, in their units, with the process's parameters."""
-    fit = emulator.leader(column)
+    fit = emulator.main_process(column)
     assert fit is not None
     _require_stationary(emulator, column, names, output)
     frame = fit.observed.frame

@@ -178,7 +178,7 @@ def has_heavy_tail(law: Law) -> bool:
         return not (steps[:, 1] <= _HEAVY_GROWTH * steps[:, 0]).all()
 
 
-def is_awkward(law: Law) -> bool:
+def is_skewed_or_heavy(law: Law) -> bool:
     """Whether a law is strongly skewed or heavy-tailed: a model may then be much smoother in its probability level."""
     if not law.is_continuous:
         return False
@@ -402,7 +402,7 @@ def bases_for(inputs: Inputs, kind: str, degree: int) -> list[Basis]:
     other = mapped | {
         name: "uniform" if np.isfinite(law.support()).all() else "normal"
         for name, law in laws.items()
-        if kind == "auto" and (name in dependent or is_awkward(law))
+        if kind == "auto" and (name in dependent or is_skewed_or_heavy(law))
     }
     of_germs = {germ: _germ_family(germ, degree) for germ in ("normal", "uniform")}
     return [

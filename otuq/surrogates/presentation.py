@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import openturns as ot
@@ -21,8 +21,6 @@ from otuq.runs.surrogate_error import FitInUse, Validated
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Method: TypeAlias = Literal["native", "openturns"]
-METHODS: tuple[str, ...] = get_args(Method)
 
 # A fit with a lower Q² warns. These constants are choices, not tuned.
 GOOD_Q2 = 0.95

@@ -9,7 +9,14 @@ from scipy import special, stats
 import otuq as uq
 from otuq.monotone.indicators import SlopeDomain
 from otuq.monotone.refine_monotonicity import AlphaCriterion
-from otuq.surrogates.gaussian_process import Factored, Frame, Observed, Slopes, Stencil, Values
+from otuq.surrogates.gaussian_process import (
+    FittedProcess,
+    Frame,
+    Observations,
+    ProcessSlopes,
+    ProcessValues,
+    SlopePoints,
+)
 from otuq.surrogates.kernels import KERNELS
 
 SQUARE = uniforms("a", "b")
@@ -21,8 +28,11 @@ BUMPS = "sin(6 * a) + cos(7 * b) + a * b"
 def test_the_criterion_is_the_variance_of_the_updated_mean_of_alpha():
     runs, x = latin(BUMPS, SQUARE, 12), SQUARE.sample(200, "sobol", 0)
     frame = Frame.around(runs.x, is_linear=True)
-    fit = Factored(Observed.of(frame, runs.x, runs.y), KERNELS["matern52"], np.array([-0.7, -0.7, -20]))
-    slopes, new = Slopes(Stencil(fit, frame.sites(x)), 0), Values(fit, frame.sites(SQUARE.sample(6, seed=1)))
+    fit = FittedProcess(Observations.of(frame, runs.x, runs.y), KERNELS["matern52"], np.array([-0.7, -0.7, -20]))
+    slopes, new = (
+        ProcessSlopes(SlopePoints(fit, frame.sites(x)), 0),
+        ProcessValues(fit, frame.sites(SQUARE.sample(6, seed=1))),
+    )
     shifts, (nodes, weights) = slopes.covariance_with(new) / np.sqrt(new.variance()), special.roots_hermitenorm(60)
     left = np.sqrt(slopes.variance()[:, None] - shifts**2)
     alpha = special.ndtr((slopes.mean[:, None] + shifts * nodes[:, None, None]) / left).mean(axis=1)
