@@ -3,7 +3,7 @@
 A workflow opens `Model.running` and asks its `Runner` for batches of runs. The runner takes them from a `Dispatcher`,
 which looks each run up in the store, or else has it made here or by workers. Imports point down this list:
 
-- `shared`, `earlier_runs`, `gradients`: several workflows on one runner, given runs, and derivatives;
+- `shared`, `given_runs`, `gradients`: several workflows on one runner, given runs, and derivatives;
 - `model`, `runner`, `dispatch`: that path;
 - `store/`, `parallel/`, `external/`: stored runs, workers, and programs;
 - `identity`, `source_code`: what tells one model from another;

@@ -13,7 +13,7 @@ from otuq._base.errors import InputError
 from otuq._base.formatting import exact, percent_reached
 from otuq._base.validation import Array, is_number, listed, one_of, shown
 from otuq.inputs.inputs import Inputs, require_inputs
-from otuq.models.earlier_runs import is_other_output
+from otuq.models.given_runs import is_other_output
 from otuq.sensitivity.by_input import in_a_sentence
 from otuq.surrogates.diagnostics import reaches_beyond
 

@@ -21,7 +21,7 @@ from otuq._base.seeds import Seed
 from otuq._base.threads import one_thread, usual_threads
 from otuq._base.validation import Array, Mask, finite, flag, listed, shown, whole
 from otuq.inputs.inputs import Inputs
-from otuq.models.earlier_runs import Earlier, runs_left
+from otuq.models.given_runs import GivenRuns, runs_left
 from otuq.models.model import ModelLike, as_model, seed_for
 from otuq.models.runner import Runner
 from otuq.monotone.assumptions import MonotoneOrder
@@ -120,7 +120,7 @@ class CheckedRuns:
                 )
                 self._runner = stack.enter_context(running)
             stack.enter_context(one_thread())
-            self._earlier = Earlier(self._table, self.order.inputs, self._runner, self._output)
+            self._earlier = GivenRuns(self._table, self.order.inputs, self._runner, self._output)
             with self._earlier.carried(self.seed):
                 if self._table is not None:
                     self._read(self._table)

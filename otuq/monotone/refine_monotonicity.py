@@ -23,7 +23,7 @@ from otuq._base.limits import LEARNING_RUNS
 from otuq._base.seeds import Seed, Stream, generator
 from otuq._base.validation import Array, name_list, one_of, whole
 from otuq.inputs.inputs import Inputs
-from otuq.models.earlier_runs import Earlier, runs_left, unrun_rows
+from otuq.models.given_runs import GivenRuns, runs_left, unrun_rows
 from otuq.models.model import ModelLike, as_model, seed_for
 from otuq.models.runner import Runner
 from otuq.monotone.indicators import ROUGH_FIT, Measure, SlopeDomain
@@ -161,7 +161,7 @@ def refine_monotonicity(
     with as_model(model).running(
         inputs, seed=options.seed, output=output, scalar=True, expected=new, progress=progress, budget=new
     ) as runner:
-        earlier = Earlier(table, inputs, runner, output)
+        earlier = GivenRuns(table, inputs, runner, output)
         with earlier.carried(options.seed):
             _SequentialDesign(options, [names.index(name) for name in targets]).run(
                 runner, earlier, new, batch, first_design
@@ -195,7 +195,7 @@ class _SequentialDesign:
         self._warp: Warp | None = None
         self._searched_at = 0
 
-    def run(self, runner: Runner, earlier: Earlier, budget: int, batch: int, first_design: int) -> None:
+    def run(self, runner: Runner, earlier: GivenRuns, budget: int, batch: int, first_design: int) -> None:
         """Make up to `budget` runs: space-filling until `first_design` have finished, and then by the criterion."""
         inputs = self._domain.inputs
         x = earlier.x[:, [inputs.names.index(name) for name in self._domain.names]]

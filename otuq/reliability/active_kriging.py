@@ -25,7 +25,7 @@ from otuq._base.threads import one_thread, usual_threads
 from otuq._base.validation import Array, finite, flag, fraction, whole
 from otuq.inputs.designs import level_blocks
 from otuq.inputs.inputs import Inputs, require_inputs
-from otuq.models.earlier_runs import Earlier, runs_left, unrun_rows
+from otuq.models.given_runs import GivenRuns, runs_left, unrun_rows
 from otuq.models.model import ModelLike, seed_for
 from otuq.reliability.candidate_pool import (
     FURTHEST,
@@ -184,7 +184,7 @@ def active_kriging(
     with open_limit_state(
         model, inputs, event, space, output=output, seed=options.seed, progress=progress, budget=new_runs
     ) as limit_state:
-        earlier = Earlier(table, inputs, limit_state.runner, output)
+        earlier = GivenRuns(table, inputs, limit_state.runner, output)
         with earlier.carried(options.seed), one_thread():
             result = ActiveLearning(limit_state, earlier, options).solve()
     return result.announced()
@@ -224,7 +224,7 @@ class LearningOptions:
 class ActiveLearning:
     """One call of active kriging. `checks` tells each step as it is taken."""
 
-    def __init__(self, limit_state: LimitState, earlier: Earlier, options: LearningOptions) -> None:
+    def __init__(self, limit_state: LimitState, earlier: GivenRuns, options: LearningOptions) -> None:
         inputs = limit_state.inputs
         self.budget = limit_state.remaining
         self.checks: list[str] = []

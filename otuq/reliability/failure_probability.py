@@ -24,7 +24,7 @@ from otuq._base.seeds import Seed, Stream, generator
 from otuq._base.threads import one_thread
 from otuq._base.validation import fraction, whole
 from otuq.inputs.inputs import Inputs, require_inputs
-from otuq.models.earlier_runs import Earlier
+from otuq.models.given_runs import GivenRuns
 from otuq.models.model import ModelLike, seed_for
 from otuq.reliability.active_kriging import ActiveLearning, LearningOptions, UnsuitedModel, search_size
 from otuq.reliability.estimates import FEW_EVENTS, Convergence, Estimate, Tally, WeightedTerms, as_history
@@ -180,7 +180,7 @@ def _by_kriging(limit_state: LimitState, cov: float, confidence: float, seed: in
     options = LearningOptions(cov=cov, confidence=confidence, seed=seed, effort=effort, may_give_up=True)
     budget = counted(limit_state.remaining, "run")
     with one_thread():
-        learning = ActiveLearning(limit_state, Earlier(None, limit_state.inputs, limit_state.runner, None), options)
+        learning = ActiveLearning(limit_state, GivenRuns(None, limit_state.inputs, limit_state.runner, None), options)
         learning.checks.insert(0, f"A budget of {budget} is too small to sample the model, so a kriging replaces it.")
         result = learning.solve()
     note = (

@@ -106,7 +106,7 @@ def _joined(given: Runs | None, x: Array, name: str, inputs: Inputs, runner: Run
     )
 
 
-class Earlier:
+class GivenRuns:
     """The rows `x` of a `table`, if there is one, and its outputs `y`, matched by name to the study.
 
     `columns` and `units` are those of the table, by name.
