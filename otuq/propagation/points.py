@@ -108,7 +108,7 @@ def _from_file(path: Path, known: list[str], needed: list[str], reading: Mapping
         values = table.read(list(names)).values if names else np.empty((0, 0))
         text_headers = [table.names[column] for column in labels if column not in names]
         # A matrix of cases may well end with the mean or the envelope of the others.
-        notes = notes + table.doubts(may_have_summary=False) + table.case_slips(names)
+        notes = notes + table.warnings(may_have_summary=False) + table.case_mismatches(names)
         return _PointColumns(
             values=dict(zip(names.values(), values.T, strict=True)),
             units={name: table.unit(column) or record.units.get(name, "") for column, name in names.items()},

@@ -85,7 +85,7 @@ _EVEN_WEIGHTS = 5  # the most variance of a term over p² that counts as even; a
 _UNEVEN_INFLATION = 1.25  # past it, the standard error ran low by about this factor in trials on noise and on corners
 _FRESH_FACTOR = 2.5  # past it, up to so many times the draws that seem needed are made afresh
 _SPARE_FACTOR = 3  # draws are thrown away only if the budget holds so many times as many
-_SETBACK_FACTOR = 10  # learning resumes if a heavy weight multiplies the draws needed by this
+_RELEARNING_FACTOR = 10  # learning resumes if a heavy weight multiplies the draws needed by this
 # Comparing the methods.
 _DISAGREEMENT = 3.3  # in standard errors: a chance of 1 in 2,000 on one side
 _HEAVY_WEIGHT = 0.1  # a point with this share of the sum of the terms may have had no draw like it
@@ -415,7 +415,7 @@ class _SamplingStrategy:
                 # These draws were kept for their low variance, which with uneven weights means a low estimate.
                 sample = self._draw_afresh(probability, math.ceil(min(most_needed, _FRESH_FACTOR * needed)))
                 sample.terms = dataclasses.replace(sample.terms, inflation=_UNEVEN_INFLATION)
-            if self._draw_to_target(sample, _SETBACK_FACTOR * max(needed, size)):
+            if self._draw_to_target(sample, _RELEARNING_FACTOR * max(needed, size)):
                 break
             most_needed = math.inf
         return sample

@@ -100,7 +100,7 @@ def read_runs(
         is_as_written = record.rows == [len(values)]
         if failed_value is not None or not is_as_written:
             y[failed_rows(y, failed_value, list(y_columns.values()), lines)] = np.nan
-        notes += table.doubts(may_have_summary=not is_as_written) + table.case_slips(columns)
+        notes += table.warnings(may_have_summary=not is_as_written) + table.case_mismatches(columns)
         if record.designs and not is_as_written:
             written = " and ".join(map(str, record.rows))
             notes.append(f"it was written with {written} runs and now has {len(values)}. {_ROWS_CHANGED}")

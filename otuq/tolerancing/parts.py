@@ -389,7 +389,7 @@ def _read_measurements(sheet: Sheet, file: Any, decimal: str | None, encoding: s
     with concerning(path.name):
         columns = [table.find(name)[0] for name in names]
         values = table.read(columns, may_be_missing=columns).values
-        sheet.notes += [f"{path.name}: {note}" for note in table.doubts()]
+        sheet.notes += [f"{path.name}: {note}" for note in table.warnings()]
     return dict(zip(names, values.T, strict=True))
 
 

@@ -237,7 +237,7 @@ class _TableFinder:
         columns = self._table.find(where)
         if not columns:
             raise Unreadable(f"there is no column {shown(where)}. {suggestion(where, self._table.names).rstrip('.')}")
-        if self._table.case_slips(dict.fromkeys(columns, where)):
+        if self._table.case_mismatches(dict.fromkeys(columns, where)):
             raise Unreadable(f"there is no column {shown(where)}, only {shown(self._table.names[columns[0]])}")
         return self._table.read(columns, may_be_missing=columns).values.ravel()
 

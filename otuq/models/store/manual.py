@@ -194,8 +194,8 @@ def tell(database: Database, path: Path, replace: bool, failed_value: object = N
         table = read_table(path, [ID, *outputs], **reading)
         with concerning(path.name):
             told = _read_results(table, outputs, model["inputs"], failed_value, earlier)
-            doubts = table.doubts(may_have_summary=False)  # a summary has no id, which is an error of its own
-            doubts += table.case_slips({column: name for name in outputs for column in table.find(name)})
+            notes = table.warnings(may_have_summary=False)  # a summary has no id, which is an error of its own
+            notes += table.case_mismatches({column: name for name in outputs for column in table.find(name)})
         with database.writing():
             with concerning(path.name):
                 stored = _known_runs(database, told, model["inputs"])
@@ -209,8 +209,8 @@ def tell(database: Database, path: Path, replace: bool, failed_value: object = N
     except InputError as error:
         error.args = (f"{error} Nothing was taken.",)
         raise
-    for doubt in doubts:
-        warn(f"{path.name}: {doubt}")
+    for note in notes:
+        warn(f"{path.name}: {note}")
     return Told(len(new), sum(record.state == FAILED for record in new), known, awaited)
 
 

@@ -94,7 +94,7 @@ class Table(ABC):
         self._found = self._read(columns, may_be_missing, textual)
         return self._found
 
-    def doubts(self, *, may_have_summary: bool = True) -> list[str]:
+    def warnings(self, *, may_have_summary: bool = True) -> list[str]:
         """On what was last read: warnings on rows that may be runs, and on marks in doubt. A summary is an error."""
         lines, values, _ = self._found
         head = list(itertools.islice(self.rows(), HEAD_ROWS))
@@ -140,7 +140,7 @@ class Table(ABC):
             raise InputError(f"columns {positions} both answer to {shown(name)} ({listed(found[:2])}). Rename one.")
         return columns
 
-    def case_slips(self, found: Mapping[int, str]) -> list[str]:
+    def case_mismatches(self, found: Mapping[int, str]) -> list[str]:
         """On columns by the names that found them: `Stress` is surely `stress`, but t and T are often two things."""
         return [
             f"there is no column {shown(name)}, so {shown(self.names[column])} was read in its place."
