@@ -4,8 +4,8 @@ Around one design point in normal space, OpenTURNS' post-analytical algorithms m
 no stopping rule. They have no mixture for several design points, and do not widen a Student law as it moves out, so
 those draws are native. The interval is always otuq's, which allows for failed runs and for a few heavy weights.
 
-On otbenchmark, with 2,000 controlled draws, OpenTURNS alone gives no answer on 3 of the 26 problems, and 22 % of its
-intervals miss, against 2 % (benchmark `configured_samplers`).
+On otbenchmark, with 2,000 controlled draws, OpenTURNS alone gives no answer on 3 of the 26 problems, and 26 % of its
+intervals miss, against 5 % (benchmark `configured_samplers`).
 """
 
 from __future__ import annotations
