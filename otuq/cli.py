@@ -292,10 +292,15 @@ def _store_line(study: Study, outcomes: Sequence[Outcome]) -> str:
 
 
 def _show(number: int, outcome: Outcome) -> None:
-    state = f"waiting: {outcome.error}" if outcome.waits else "failed"
-    _print(f"\n{number}. {outcome.title}", state if outcome.result is None else outcome.text)
-    if outcome.error and not outcome.waits:
-        _print(f"otuq: step {number} ({outcome.step.do}) failed: {outcome.error}", stream=sys.stderr)
+    heading = f"\n{number}. {outcome.title}"
+    if outcome.waits:
+        _print(heading, f"waiting: {outcome.error}")
+    elif outcome.is_interrupted:
+        _print(heading, str(outcome.error))
+    else:
+        _print(heading, "failed" if outcome.result is None else outcome.text)
+        if outcome.error:
+            _print(f"otuq: step {number} ({outcome.step.do}) failed: {outcome.error}", stream=sys.stderr)
 
 
 def _print(*lines: str, stream: TextIO | None = None) -> None:

@@ -20,8 +20,8 @@ from otuq._base.validation import nearest, shown
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-_LARGE_BYTES = 20_000_000
-
+_REMEMBERED_BYTES = 20_000_000  # from this size on, a digest is remembered
+_DETECTION_BYTES = 20_000_000  # the most that chardet reads
 _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
@@ -67,7 +67,7 @@ def file_digest(path: Path) -> bytes:
     """The SHA-256 of a file. That of a large one is remembered until its size, its times or its inode change."""
     try:
         status = path.stat()
-        if status.st_size < _LARGE_BYTES:
+        if status.st_size < _REMEMBERED_BYTES:
             return _digest(path)
         return _remembered_digest(path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
     except OSError as error:
@@ -81,6 +81,7 @@ def _digest(path: Path) -> bytes:
 
 @functools.lru_cache(maxsize=256)
 def _remembered_digest(path: Path, status: tuple[int, ...]) -> bytes:
+    """`status` is only the key of the cache."""
     return _digest(path)
 
 
@@ -89,11 +90,14 @@ def encoding_of(content: bytes) -> str:
 
     charset-normalizer is no choice here: it takes "T = 29.0°C" in UTF-8 for Windows-1252, and "1.5" for UTF-16.
     """
-    return chardet.detect(content, max_bytes=_LARGE_BYTES, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+    return chardet.detect(content, max_bytes=_DETECTION_BYTES, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
 
 
 def decode(content: bytes, encoding: str | None = None) -> str:
-    """The text of a file, with every line end as a newline."""
+    """The text of a file, with every line end as a newline.
+
+    Bytes that do not fit a guessed encoding become U+FFFD. In one that is given, they are an error.
+    """
     try:
         text = content.decode(encoding or encoding_of(content), "strict" if encoding else "replace")
     except LookupError:
@@ -112,8 +116,11 @@ def check_writable(path: Path) -> None:
         raise InputError(f"{path}: is a folder; give the name of a file.")
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist.")
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
+    if path.exists() and not os.access(path, os.W_OK):
         raise InputError(f"{path}: cannot be written: permission denied.")
+    # A file is replaced by a draft that is made beside it. A pipe or a device is written in place.
+    if (path.is_file() or not path.exists()) and not os.access(path.resolve().parent, os.W_OK):
+        raise InputError(f"{path}: cannot be written: permission denied in its folder.")
 
 
 def check_targets(targets: Sequence[Path], sources: Sequence[Path]) -> None:

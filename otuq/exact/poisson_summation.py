@@ -7,6 +7,8 @@ With φ the characteristic function and a period 2π/h that holds the whole law,
 and L is doubled until the last half adds nothing. The error is then 1e-16 of the peak, which says nothing of a tail.
 But p(x) exp(sx) is also the density of a sum of independent terms, with its peak wherever the tilt s puts it.
 
+`_coefficients` computes φ, `_window` takes out the normal law, and `_Window` sums the series.
+
 Small terms count only through a few sums of their cumulants, so a million of them cost no more to evaluate than one.
 """
 
@@ -57,8 +59,8 @@ _BODY_TILT = 16
 _PERIODS_BETWEEN_KNOTS = 5
 _POINTS_AT_ONCE = 2048
 
-# A term is small when |z| × radius is below the first: the cumulants left out are then within rounding. Where fewer
-# digits will do, the bound rises up to the second.
+# With z = tilt + i frequency, a term's series of cumulants converges for |z| × radius < 1. It replaces the term below
+# _SMALL, where the cumulants left out are within rounding, or up to _FAIRLY_SMALL where fewer digits will do.
 _SMALL = 1 / 8
 _FAIRLY_SMALL = 1 / 2
 # For so few terms, with so little rounding in last digits, setting the small ones apart gains nothing.
@@ -79,7 +81,7 @@ _REAL_COST_POWER = 1.7
 
 @dataclass(frozen=True)
 class _Window:
-    """The series for one tilt, from `start` to `stop` of the `origin`. `level` is log E exp(tilt (Y - origin)).
+    """The series for one tilt, from `start` to `stop` of the `origin`. `log_mgf` is log E exp(tilt (Y - origin)).
 
     `step` is h, `normal` has the mean and the sd of the normal law that was taken out, and `noise` is the error.
     """
@@ -88,7 +90,7 @@ class _Window:
     origin: float
     start: float
     stop: float
-    level: float
+    log_mgf: float
     step: float
     coefficients: Any
     normal: tuple[float, float] | None
@@ -96,7 +98,7 @@ class _Window:
 
     def log_noise(self, y: Array) -> Array:
         """The logarithm of the density's absolute error, which outside the window is all there is of it."""
-        return self.level - self.tilt * y + math.log(self.noise)
+        return self.log_mgf - self.tilt * y + math.log(self.noise)
 
     def tilted_density(self, y: Array) -> Array:
         """The density of the tilted law."""
@@ -106,7 +108,7 @@ class _Window:
         return values
 
     def _sum(self, y: Array) -> Array:
-        """The sum of the series, as a product of matrices: wave aB + b is wave aB times wave b."""
+        """The sum of the series. With l = a width + b, exp(ilθ) = exp(i a width θ) exp(ibθ): a product of matrices."""
         width = math.isqrt(len(self.coefficients)) + 1
         table = np.append(self.coefficients, np.zeros(-len(self.coefficients) % width)).reshape(-1, width)
         sums = np.empty(len(y))
@@ -156,7 +158,7 @@ class PoissonSeries:
         widths = [(c.ends[1] - c.ends[0]).max() for c in columns if isinstance(c.standard, PointSums)]
         self._reach = max(widths, default=0.0)
         self._least_tilt = _LEAST_TILT / max(self.sd, self._reach / _REACH_PER_SD)
-        # For each side, a line of tilts and a line of their levels about the mean.
+        # For each side, a row of tilts s and a row of log E exp(s (Y - mean)).
         self._grids = [np.zeros((2, 1)), np.zeros((2, 1))]
 
     @cached_property
@@ -213,8 +215,8 @@ class PoissonSeries:
                 is_own = best == number
                 y = points[number, is_own]
                 tilted = np.maximum(window.tilted_density(y), window.noise)
-                logs[is_own] = np.log(tilted) + (window.level - window.tilt * y)
-                errors[is_own] = window.noise / tilted + EPS * (abs(window.level) + np.abs(window.tilt * y))
+                logs[is_own] = np.log(tilted) + (window.log_mgf - window.tilt * y)
+                errors[is_own] = window.noise / tilted + EPS * (abs(window.log_mgf) + np.abs(window.tilt * y))
             return logs.reshape(offset.shape), errors.reshape(offset.shape)
 
         orders = np.array([end_orders[0], *np.full(len(inner), np.inf), end_orders[1]])
@@ -228,71 +230,75 @@ class PoissonSeries:
         first = self._grids[side].shape[1] - 1
         free = self._least_tilt * 2 ** (np.arange(first, first + count) / _TILTS_IN_AN_OCTAVE)
         tilts = (2 * side - 1) / (1 / free + self._slowest[side])
-        levels = sum(function.log_mgf(tilts, np.zeros(1), None, 0.0)[0].real for function in self._functions)
-        self._grids[side] = np.hstack([self._grids[side], np.array([tilts, levels])])
+        log_mgfs = sum(function.log_mgf(tilts, np.zeros(1), None, 0.0)[0].real for function in self._functions)
+        self._grids[side] = np.hstack([self._grids[side], np.array([tilts, log_mgfs])])
 
     def _tail(self, side: int, is_tilted: bool) -> tuple[list[_Window], float, float]:
         """The fewest tilts that cover one tail, how far from the mean they reach, and Chernoff's bound on the rest."""
         for _ in range(_MOST_OCTAVES):
-            tilts, levels = self._grids[side]
-            # Between two neighbouring tilts, the best one changes at the slope of their chord.
-            slopes = np.diff(levels) / np.diff(tilts)
-            depths = tilts[:-1] * slopes - levels[:-1]
+            tilts, log_mgfs = self._grids[side]
+            # The y - mean at which the best tilt changes to the next, and minus the log of Chernoff's bound there.
+            switch_points = np.diff(log_mgfs) / np.diff(tilts)
+            depths = tilts[:-1] * switch_points - log_mgfs[:-1]
             if not is_tilted or depths[-1 - _TILTS_IN_AN_OCTAVE] > _DEPTH:
                 break
             self._extend(side, _TILTS_IN_AN_OCTAVE)
         last = int(np.argmax(depths > _DEPTH)) if depths.max() > _DEPTH else len(depths) - 1
-        # Whether each tilt is precise enough at each of those places.
-        is_covered = levels[:, None] - np.outer(tilts, slopes) + depths <= _LOSS
+        # For each tilt and each such point: whether its bound is within exp(_LOSS) of the best one.
+        is_covered = log_mgfs[:, None] - np.outer(tilts, switch_points) + depths <= _LOSS
         windows = [self.body]
         current = 0
         while is_tilted and current < last and not is_covered[current, last]:
             handover = current + max(int(np.argmin(is_covered[current, current:])) - 1, 0)
             options = [tilt for tilt in range(current + 1, last + 1) if is_covered[tilt, handover]] or [current + 1]
             current = next((tilt for tilt in options if is_covered[tilt, last]), options[-1])
-            is_at_end = self._has_true_end(side) and slopes[current] / (self.ends[side] - self.mean) > 0.5
+            is_at_end = self._has_true_end(side) and switch_points[current] / (self.ends[side] - self.mean) > 0.5
             try:
-                windows.append(self._window(float(tilts[current]), float(levels[current]), side if is_at_end else None))
+                windows.append(
+                    self._window(float(tilts[current]), float(log_mgfs[current]), side if is_at_end else None)
+                )
             except Intractable:
                 break
         outermost = windows[-1].origin - self.mean + (windows[-1].stop if side else windows[-1].start)
-        reach = min(outermost, *((levels[1:] + _DEPTH) / tilts[1:]), key=abs)
+        reach = min(outermost, *((log_mgfs[1:] + _DEPTH) / tilts[1:]), key=abs)
         is_whole = abs(reach) >= abs(self.ends[side] - self.mean)
-        return windows[1:], float(reach), 0.0 if is_whole else math.exp((levels - tilts * reach).min())
+        return windows[1:], float(reach), 0.0 if is_whole else math.exp((log_mgfs - tilts * reach).min())
 
-    def _window(self, tilt: float, level: float, side: int | None) -> _Window:
+    def _window(self, tilt: float, log_mgf: float, side: int | None) -> _Window:
         """The series for one tilt, about the mean or about the end on that `side`."""
         # Chernoff's bound at each other tilt gives a place beyond which the tilted law has nothing.
-        tilts, levels = np.hstack(self._grids)
-        bounds = (levels - level + _OUTSIDE) / (tilts - tilt)
+        tilts, log_mgfs = np.hstack(self._grids)
+        bounds = (log_mgfs - log_mgf + _OUTSIDE) / (tilts - tilt)
         origin = self.mean if side is None else self.ends[side]
         start = max(bounds[tilts < tilt].max(initial=-np.inf) + (self.mean - origin), self.ends[0] - origin)
         stop = min(bounds[tilts > tilt].min(initial=np.inf) + (self.mean - origin), self.ends[1] - origin)
         step = 2 * math.pi / (_PERIOD_MARGIN * (stop - start))
         if not 0 < step < math.inf:
             raise Intractable("its terms are of sizes too far apart")
-        logs, sizes, own_level, remainder = self._coefficients(tilt, step, side)
+        logs, sizes, own_log_mgf, remainder = self._coefficients(tilt, step, side)
         waves = np.exp(logs)
         frequencies = step * np.arange(len(logs))
+        # Each coefficient loses digits in its logarithm (`sizes`) and in its phase, frequency × y.
         rounding = EPS * np.abs(waves) @ (1 + (sizes + frequencies * max(-start, stop)) / 4)
         # The normal law with the same first wave; it helps only if the sum is a bell within its period.
         mean = logs[1].imag / step
         variance = -2 * logs[1].real / step**2
         normal = None
-        if 0 < variance < (0.5 / step) ** 2 and variance * frequencies[-1] ** 2 > 2 * _OUTSIDE:
+        fits_period = 0 < variance < (0.5 / step) ** 2  # its sd is under period / 4π, so two images are enough
+        if fits_period and variance * frequencies[-1] ** 2 > 2 * _OUTSIDE:  # and its φ has vanished by the last wave
             waves -= np.exp(1j * mean * frequencies - variance * frequencies**2 / 2)
             normal = (mean, math.sqrt(variance))
         waves[0] /= 2
         # The last waves are dropped as long as they add up to a tenth of the rounding.
         kept = max(int((np.cumsum(np.abs(waves[::-1])) > rounding / 10).sum()), 2)
         noise = float(step / math.pi * (1.1 * rounding + remainder))
-        return _Window(tilt, origin, start, stop, own_level, step, waves[:kept], normal, noise)
+        return _Window(tilt, origin, start, stop, own_log_mgf, step, waves[:kept], normal, noise)
 
     def _coefficients(self, tilt: float, step: float, side: int | None) -> tuple[Any, Array, float, float]:
-        """log φ of the tilted law, the sizes behind its rounding, the tilt's level, and what is left out."""
+        """log φ of the tilted law, the sizes behind its rounding, log E exp(tilt Y), and what is left out."""
         logs = []
         sizes = []
-        levels: list[float] = []
+        log_mgfs: list[float] = []
         earlier_half = np.inf
         weight = 1.0
         start = 0
@@ -302,8 +308,8 @@ class PoissonSeries:
         while stop <= self._most_terms:
             frequencies = step * np.arange(start, stop, dtype=float)
             found = [function.log_mgf(np.array([tilt]), frequencies, side, weight) for function in self._functions]
-            levels = levels or [values[0].real for values, _ in found]
-            by_column = [values - level for (values, _), level in zip(found, levels, strict=True)]
+            log_mgfs = log_mgfs or [values[0].real for values, _ in found]
+            by_column = [values - log_mgf for (values, _), log_mgf in zip(found, log_mgfs, strict=True)]
             logs.append(np.sum(by_column, axis=0))
             sizes.append(np.sum([size for _, size in found], axis=0))
             pairs = zip(self.columns, by_column, strict=True)
@@ -312,7 +318,7 @@ class PoissonSeries:
             if last_half < _CONVERGED * sum(np.exp(block.real).sum() for block in logs):
                 # The rest is taken to fall from one doubling to the next as these two did, within bounds.
                 remainder = last_half * min(max(2 * last_half / earlier_half, 0.01), 1)
-                return np.concatenate(logs), np.concatenate(sizes), math.fsum(levels), remainder
+                return np.concatenate(logs), np.concatenate(sizes), math.fsum(log_mgfs), remainder
             earlier_half = last_half
             weight = min(float(envelope[-stop // 4 :].max()), 1.0)
             start, stop = stop, 2 * stop
@@ -475,9 +481,9 @@ def _term_by_term(column: TermColumn, z: Any, side: int | None) -> tuple[Any, Ar
         grid = ComplexGrid(np.repeat(column.kind, len(z)), tilts, 0 * tilts, 0 * tilts, 1)
     real, imaginary, edges = (part.reshape(len(column), -1) for part in column.standard.log_mgf(grid))
     origins = column.standard.mean[column.kind] if side is None else column.on_side(column.standard.ends, side)
-    slopes = (column.count * column.scale)[:, None] * (edges - origins[:, None])
+    switch_points = (column.count * column.scale)[:, None] * (edges - origins[:, None])
     # Each term is brought to the origin by itself, so that what cancels is small.
-    real = column.count[:, None] * real + slopes * z.real
-    imaginary = column.count[:, None] * imaginary + slopes * z.imag
-    sizes = _rounding(column) + np.abs(z) * np.linalg.norm(slopes, axis=0)
+    real = column.count[:, None] * real + switch_points * z.real
+    imaginary = column.count[:, None] * imaginary + switch_points * z.imag
+    sizes = _rounding(column) + np.abs(z) * np.linalg.norm(switch_points, axis=0)
     return real.sum(axis=0) + 1j * imaginary.sum(axis=0), sizes

@@ -1,6 +1,6 @@
 """Copulas, as maps between independent normal variables and the levels of dependent ones.
 
-A level is a pair of arrays, the probabilities below and above, so that both tails keep their digits.
+`Levels` holds each level twice, as the probabilities below and above, so that both tails keep their digits.
 The elliptical copulas are native: OpenTURNS' conditional CDF takes 0.3 ms a point on them, and on Student's it
 disagrees with its own conditional quantile by 0.01.
 """
@@ -29,7 +29,8 @@ ROWS_PER_DRAW = 1024
 # The other constants are choices, not tuned.
 # Levels below this are taken as this, so that their scores are finite.
 SMALLEST_LEVEL = 1e-300
-# A conditional CDF is solved again if its quantile misses the level by more than this share of the tail, plus this.
+# A conditional CDF is solved again if its quantile misses the level by more than
+# _RELATIVE_MISS × the nearer tail + _ABSOLUTE_MISS.
 _RELATIVE_MISS = 1e-6
 _ABSOLUTE_MISS = 1e-15
 # That solution keeps this far from 0 and 1.
@@ -88,11 +89,11 @@ class _Elliptical(Copula):
         self.dimension = len(matrix)
         self.factor: Array = np.linalg.cholesky(matrix).astype(float)
 
-    def _mixed(self, spherical: Array) -> Array:
+    def _correlated(self, spherical: Array) -> Array:
         # Not BLAS: its rounding depends on the number of rows, and a larger design must begin with the same rows.
         return np.asarray(np.einsum("ij,kj->ik", spherical, self.factor))
 
-    def _unmixed(self, scores: Array) -> Array:
+    def _decorrelated(self, scores: Array) -> Array:
         from scipy.linalg import solve_triangular
 
         return np.asarray(solve_triangular(self.factor, scores.T, lower=True, check_finite=False)).T
@@ -102,21 +103,22 @@ class _Elliptical(Copula):
 
     def _pairs(self) -> str:
         values = self.matrix[np.triu_indices(self.dimension, 1)]
-        return ", ".join(f"{value:.4g}" for value in values[:_MOST_CORRELATIONS])
+        shown = ", ".join(f"{value:.4g}" for value in values[:_MOST_CORRELATIONS])
+        return f"{shown}, ..." if len(values) > _MOST_CORRELATIONS else shown
 
 
 class GaussianCopula(_Elliptical):
     """The normal copula. Rosenblatt's transform and Nataf's are then the same."""
 
     def from_normal(self, u: Array) -> Levels:
-        return normal_levels(self._mixed(u))
+        return normal_levels(self._correlated(u))
 
     def to_normal(self, below: Array, above: Array) -> Array:
-        return self._unmixed(normal_score(below, above))
+        return self._decorrelated(normal_score(below, above))
 
     def log_density(self, below: Array, above: Array) -> Array:
         scores = normal_score(below, above)
-        excess = (scores**2 - self._unmixed(scores) ** 2).sum(axis=1)
+        excess = (scores**2 - self._decorrelated(scores) ** 2).sum(axis=1)
         return np.asarray(excess / 2 - np.log(self.factor.diagonal()).sum())
 
     def marginal(self, columns: Sequence[int]) -> Copula:
@@ -138,12 +140,12 @@ class StudentCopula(_Elliptical):
 
     def from_spherical(self, spherical: Array) -> Levels:
         """The inverse of the generalised Nataf transform."""
-        scores = self._mixed(spherical)
+        scores = self._correlated(spherical)
         return special.stdtr(self.dof, scores), special.stdtr(self.dof, -scores)
 
     def to_spherical(self, below: Array, above: Array) -> Array:
         """The generalised Nataf transform."""
-        return self._unmixed(student_score(below, above, self.dof))
+        return self._decorrelated(student_score(below, above, self.dof))
 
     def from_normal(self, u: Array) -> Levels:
         spherical = np.empty(u.shape)
@@ -193,7 +195,8 @@ class OpenTurnsCopula(Copula):
 
     def from_normal(self, u: Array) -> Levels:
         self._require_conditionals()
-        below, above = _open_levels(self._from_uniform(_open_levels(special.ndtr(u))[0]))
+        uniform, _ = _open_levels(special.ndtr(u))
+        below, above = _open_levels(self._from_uniform(uniform))
         # The first column is not conditioned, and keeps both its tails.
         below[:, 0], above[:, 0] = normal_levels(u[:, 0])
         return below, above

@@ -1,6 +1,6 @@
 """`Runner`: gives one workflow call its runs as tables, counts them, and applies the failure policy.
 
-Workflows need `run` and `table` alone. The outcomes come from a `RunSource`, always in the order of the rows.
+A simple workflow needs only `run` and `table`. The outcomes come from a `RunSource`, always in the order of the rows.
 """
 
 from __future__ import annotations
@@ -47,9 +47,9 @@ class Runner:
     has_gradient
         Whether the model knows its own derivatives, as a formula does.
     fit
-        The error of the chosen outputs, if the model is a surrogate.
+        The surrogate and its error, for the chosen outputs; None for any other model.
     tail_warnings
-        Those for an answer on rare values that cannot include that error.
+        The warnings to add to a tail probability or a quantile whose interval leaves out the surrogate's error.
     notes
         The workflow's own warnings, which go with the runs.
     failed_row
@@ -72,7 +72,7 @@ class Runner:
         self._call = source.call
         self._adapter = source.call.adapter
         self._reader = source.call.reader
-        self._all = outputs
+        self._model_outputs = outputs
         self._log = log
         self._failures = FailureLog(source.call.inputs)
         self._output = output[0] if is_several(output) and len(output) == 1 else output
@@ -109,7 +109,7 @@ class Runner:
     @property
     def outputs(self) -> Outputs:
         """The columns that `run` returns. Until a run has finished they are unknown, and there is one."""
-        every = self._all.outputs
+        every = self._model_outputs.outputs
         if every is None:
             return Outputs((self._output if isinstance(self._output, str) else self._reader.default_name,))
         return Outputs(tuple(every.columns[column] for column in every.choose(self._output)))
@@ -118,8 +118,12 @@ class Runner:
     def output_name(self) -> str | None:
         """The name of the first of `outputs`; None if nobody has named it, or not yet."""
         name = self.outputs.columns[0]
-        if self._all.outputs is None and self._output is None and len(self._all.declared_names) == 1:
-            name = self._all.declared_names[0]
+        if (
+            self._model_outputs.outputs is None
+            and self._output is None
+            and len(self._model_outputs.declared_names) == 1
+        ):
+            name = self._model_outputs.declared_names[0]
         return None if name == self._reader.default_name else name
 
     @property
@@ -177,11 +181,12 @@ class Runner:
         done = 0
         try:
             try:
-                if self._all.outputs is not None:
+                if self._model_outputs.outputs is not None:
                     self._make_room()
                 if self._adapter.watch is not None:
                     self._adapter.watch.see(x)
-                # Where a failure stops the call, no run is made just to tell which layout is the faulty one.
+                # The names and shapes of the outputs are settled once a few runs agree. If a failure stops the call,
+                # the first run settles them, so that no run is spent on that.
                 blocks = self.source.blocks(x, self._stops_at_failure)
                 for block in self._reader.counted(blocks, holds_back=not self._stops_at_failure):
                     rows = block.rows
@@ -191,12 +196,12 @@ class Runner:
                     done = rows.stop
                     if not isinstance(values, Failure) and not np.isfinite(values).all():
                         bad = rows.start + np.flatnonzero(~np.isfinite(values).all(axis=1))
-                        self._fail(Failure(self._all.failure_reason(values)), x, bad, start)
+                        self._fail(Failure(self._model_outputs.failure_reason(values)), x, bad, start)
             except Exception:
                 self.source.finish()
                 raise
         except (Exception, KeyboardInterrupt) as stop:
-            # A model may itself call a workflow, whose runs are not those of this call.
+            # An exception from a workflow inside the model carries that workflow's runs, which are not this call's.
             vars(stop).pop("runs", None)
             self._keep_ended(x, start, done)
             raise
@@ -217,7 +222,7 @@ class Runner:
         return None
 
     def _table_of(self, columns: Sequence[int]) -> Runs:
-        every = self._all.outputs
+        every = self._model_outputs.outputs
         if every is None or not columns:
             names = list(self.outputs.columns)
             y = self.y
@@ -266,15 +271,15 @@ class Runner:
             return Failure(error.reason)
         if not self._chosen:
             self._make_room()
-        values = self._all.completed(x[block.rows], values)
+        values = self._model_outputs.completed(x[block.rows], values)
         self._log.put(start + block.rows.start, values)
         return values
 
     def _make_room(self) -> None:
-        every = self._all.outputs
+        every = self._model_outputs.outputs
         assert every is not None
         if not self._chosen:
-            self._all.check_choice(self._output, self._scalar)
+            self._model_outputs.check_choice(self._output, self._scalar)
         chosen = self._chosen or every.choose(self._output)
         self._log.make_room(every, chosen)
         self._chosen = chosen
@@ -298,7 +303,8 @@ class Runner:
         design = self._call.design
         if design in DESIGNS and self.failed_row is not None and self.failed_row >= done:
             self.notes.append(FAILURE_LEFT_OUT)
-        # A random or a Sobol design begins with a smaller one. Runs that ended early were picked by their speed.
+        # The first rows of a random or a Sobol design are still such a design; those of a Latin hypercube are not.
+        # Later rows that workers had finished were selected by their speed, so they are no sample.
         if design == "lhs" and done < len(x):
             self._design = "other"
         elif design in DESIGNS and later:

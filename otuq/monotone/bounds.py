@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Each value is a choice, not tuned. Heights on the diagonal are normal scores.
-# Those tried until the outcome changes. The ends leave 1e-20 on the event's side, and only rounding on the other.
+# The heights that are tried until the outcome changes. Φ(-9.3) is about 1e-20, and Φ(8.2) is 1 but for rounding.
 _HEIGHTS = np.array([-9.3, -7.5, -6, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 8.2])
 _LAST_HEIGHT = 8  # a run at the last of them comes back at least this high, after rounding in the CDF
 _SAME_HEIGHT = 1e-6  # the allowance for that rounding elsewhere
@@ -192,6 +192,7 @@ class ProbabilityBounds(SureBounds):
             raise InputError('after= and scale= go with kind="regions".')
         ax = plotting.axes(ax)
         history, lower, upper = self.history, self.lower, self.upper
+        # The axis is linear for a large probability. Otherwise it is logarithmic, with a factor of 8 to 30 to spare.
         if lower > 0.1:
             room = 8 * (upper - lower)
             bottom, top = max(lower - room, 0), min(upper + room, 1 + room / 20)
@@ -260,7 +261,7 @@ def monotone_bounds(
 ) -> ProbabilityBounds:
     """Sure bounds on P(Y ≥ `above`) or P(Y ≤ `below`), for a model that is monotone in each independent input.
 
-    A run that fails settles all that is worse on every input, and a safe run all that is better. Part of the budget
+    A run in the event settles all that is worse on every input, and a safe run all that is better. Part of the budget
     audits the directions, inside the regions so settled.
 
     Parameters
@@ -327,6 +328,7 @@ def monotone_bounds(
     event = Event.of(above, below)
     confidence = fraction("confidence", confidence)
     one_of("strategy", strategy, _STRATEGIES)
+    # From here on, the event is output ≤ threshold, and the output rises along every axis of the cube.
     order = MonotoneOrder(inputs, directions, output_sign=-1 if event.is_above else 1)
     threshold = order.output_sign * event.threshold
     checked = CubeRuns(
@@ -350,6 +352,7 @@ def monotone_bounds(
     with checked.running():
         diagonal = _DiagonalBisection(checked, threshold)
         design = _STRATEGIES[strategy](checked, threshold)
+        # Each stage makes up to `count` runs, and returns False when it is done.
         stages = [diagonal.advance, lambda count: not diagonal.is_one_sided and design.advance(count)]
         run_with_audit(checked, stages, lambda: threshold, lambda: _rough_tail(checked, threshold))
         sure = _sure_bounds(checked, threshold)
@@ -399,7 +402,7 @@ class _DiagonalBisection:
         low, high = self._bracket()
         if math.isfinite(high - low):
             heights = np.linspace(low, high, min(count, _MOST_CUTS) + 2)[1:-1]
-            # A run that fails, or falls on an atom, leaves the bracket as it was.
+            # A run with no output, or one on an atom, leaves the bracket as it was.
             if (high - low) * math.sqrt(dimension) < _BRACKET or np.isin(heights, self._tried).all():
                 return False
         else:
@@ -416,6 +419,8 @@ class _DiagonalBisection:
     def _bracket(self) -> tuple[float, float]:
         """The heights between which the diagonal is undecided."""
         runs = self._runs
+        # A run is a box of CDF values, from `low` to `high`. One in the event settles the diagonal up to the least
+        # coordinate of its upper corner, and a safe one from the greatest coordinate of its lower corner.
         low = runs.high[runs.outputs <= self._threshold].min(axis=1).max(initial=0)
         high = runs.low[runs.outputs > self._threshold].max(axis=1).min(initial=1)
         return float(special.ndtri(low)), float(special.ndtri(high))
@@ -457,7 +462,10 @@ def _width_warnings(
     advice = runs.advice()
     dimension = runs.cube.dimension
     if runs.tolerance and np.mean(np.abs(runs.outputs - threshold) <= runs.tolerance) > _MANY_NEAR_THRESHOLD:
-        advice = "Many runs are within the tolerance of the threshold, and settle nothing. Lower it, or move that."
+        advice = (
+            "Many runs are within the tolerance of the threshold, and settle nothing. Lower the tolerance, or move "
+            "the threshold."
+        )
     elif dimension > _MANY_INPUTS:
         advice += f" With {dimension} inputs they close slowly: fix those that matter least at a cautious value."
     most = outwards(upper, 3, True)

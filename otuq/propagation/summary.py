@@ -201,6 +201,7 @@ class Summary(RunsResult):
 
     def _coverage(self, coverage: float, shortest: bool = False) -> tuple[Array, Array]:
         if not shortest:
+            # The subtraction's rounding could raise the rank by one.
             return self._quantile(round((1 - coverage) / 2, 15)), self._quantile((1 + coverage) / 2)
         values = self._sorted
         columns = np.arange(values.shape[1])
@@ -209,6 +210,7 @@ class Summary(RunsResult):
         return values[start, columns], values[start + span, columns]
 
     def _resolves(self, tail: float) -> bool:
+        """Whether at least one run is expected in a tail of this probability, allowing for rounding."""
         return tail * len(self._sorted) >= 1 - 1e-9
 
     def _warn_past_the_runs(self, tails: Array) -> None:
@@ -493,7 +495,7 @@ def _checked_levels(p: ArrayLike) -> Array:
 
 
 def _outer_rank(level: float, n: int, confidence: float) -> int:
-    """The highest rank among `n` draws that is the low end of an interval on this quantile; 0 if there is none."""
+    """The largest r with P(the r-th smallest of `n` draws > this quantile) ≤ (1 - confidence) / 2; 0 if none."""
     return bisect.bisect_right(range(n), (1 - confidence) / 2, key=lambda count: special.bdtr(count, n, level))
 
 

@@ -4,10 +4,10 @@ A line search down the gradient gives the start. `ot.FORM` then runs Abdo and Ra
 with otuq's gradients and a margin divided by its slope, so that no tolerance depends on a unit. Convergence is tested
 here, since OpenTURNS accepts any point of the limit state after a full step: the normal must also point at the origin.
 
-That solver knows no curvature. Alone, it finds no design point on 3 of otbenchmark's 26 problems, against 1, and takes
-1,644 runs on the others, against 1,071 (benchmark `design_points`). So a trust region takes over once it slows down,
-and ends with cutting planes at a corner. Those are native: OpenTURNS' SQP needs the Hessian, and SciPy's SLSQP stalls
-next to a saddle and jumps between failure regions.
+That solver knows no curvature. So a trust region takes over once it slows down, and ends with cutting planes at a
+corner. Alone, OpenTURNS fails on 3 of otbenchmark's 26 problems and takes 1,643 runs on the others; with those two
+behind it, the figures are 1 and 1,071 (benchmark `design_points`). They are native: OpenTURNS' SQP needs the Hessian,
+and SciPy's SLSQP stalls next to a saddle and jumps between failure regions.
 """
 
 from __future__ import annotations
@@ -313,7 +313,10 @@ class DesignPointSolver:
             return None
 
     def _trust_region(self, start: Array) -> None:
-        """Newton steps along the limit state, with a symmetric rank-one Hessian of the Lagrangian."""
+        """Newton steps along the limit state, with a symmetric rank-one Hessian of the Lagrangian.
+
+        It ends by raising `_Converged`; if it returns, it has failed.
+        """
         plane, _ = self._iterate(start)
         radius = self._law.spread(length(start))
         for _approach in range(_MOST_APPROACHES):
@@ -329,6 +332,7 @@ class DesignPointSolver:
             plane, _ = self._iterate(point)
             self._best = plane.point
             move = plane.point - before.point
+            # The change in the gradient of the Lagrangian |u|² / 2 + λ margin, with λ = offset / slope.
             gradient_change = move + plane.offset * (before.normal * before.slope / plane.slope - plane.normal)
             residual = gradient_change - hessian @ move
             if abs(residual @ move) > _LEAST_UPDATE * length(residual) * length(move):

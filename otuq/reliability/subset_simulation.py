@@ -57,7 +57,7 @@ _DAMPING_CHAINS = 30  # with this many chains, the step adapts at half its full 
 _EXTRA_DOF = 4  # added to the number of independent lineages, for the degrees of freedom of a variance
 _ROUGH_COV = 0.5  # past this coefficient of variation, a warning says that a few chains carry the estimate
 _OPENTURNS_PROPOSAL_RANGE = 2.0  # the default of ot.SubsetSampling
-_FIT_LEVEL_SIZE = 1000  # the runs of a level on a fit: an error of about a quarter, which bears only on the margins
+_FIT_LEVEL_SIZE = 1000  # the runs of a level on a fit: an error of about 25 %, on the width of the interval only
 _FIT_LEVEL_SHARE = 0.2  # the share of them that goes on
 _FIT_BATCHES = 2  # the most batches that such a level draws on a plateau
 
@@ -109,7 +109,8 @@ def subset_simulation(
     Returns
     -------
     Probability
-        With the `thresholds` of the levels, whose probabilities are in `history`.
+        With the `thresholds` of the levels, whose probabilities are in `history`. With `method="openturns"`, only those
+        of the event.
 
     References
     ----------
@@ -293,6 +294,7 @@ class SubsetSampler:
             self._calls = self._limit_state.calls
             margins = self._population.margins
             threshold = next_threshold(margins, self._share)
+            # The last level: the threshold has reached the event, or no safe point lies below it, as on a plateau.
             is_last = threshold <= 0 or not (margins[margins < threshold] > 0).any()
             kept = margins <= 0 if is_last else margins < threshold
             if kept.sum() < wanted / 2 and batches < self._most_batches:
@@ -374,6 +376,7 @@ class SubsetSampler:
             # A few chains tell the acceptance only roughly, so they change the step less.
             pace = len(accepted) / (len(accepted) + _DAMPING_CHAINS)
             self._step = min(self._step * max(acceptance / _TARGET_ACCEPTANCE, _LEAST_STEP_FACTOR) ** pace, 1.0)
+        # About _TARGET_ACCEPTANCE of the proposals fall in the level, and every skipped one might have.
         self._skipped_probability += probability * skipped / steps / _TARGET_ACCEPTANCE
         return states
 
@@ -394,6 +397,8 @@ class SubsetSampler:
             # The sum over the levels ignores their correlation. The ancestors show it, unless few of them are left.
             by_levels = self._relative_variance + _relative_variance(hits, population.chains)
             concentration = _concentration(population.ancestors[hits])
+            # concentration - 1 / n estimates the relative variance, and -log(1 - that) the variance of the logarithm.
+            # The floor caps this at max(2 by_levels, 1), since with one ancestor left it says nothing.
             diversity = max(1 - concentration + 1 / self._plain_draws, math.exp(-max(2 * by_levels, 1)))
             log_variance = max(by_levels, -math.log(diversity))
             probability = self._probability * count / len(hits)
@@ -422,7 +427,7 @@ def pooled(samplers: Sequence[SubsetSampler], confidence: float) -> Estimate:
     # Simulations that disagree have erred by more than they say.
     cov = max(stated_cov, math.sqrt(shares @ (ratios - 1) ** 2 / (len(samplers) - 1)))
     mean = lognormal_estimate(probability, math.log1p(cov**2), _EXTRA_DOF + 1 / cov**2, confidence)
-    # Only skipped runs make an upper limit that the largest simulation and the mean do not share.
+    # Skipped runs raise the upper limit of every simulation, and averaging must not undo that.
     return dataclasses.replace(mean, high=max(mean.high, min(estimate.high for estimate in estimates)))
 
 

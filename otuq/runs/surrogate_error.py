@@ -34,9 +34,9 @@ _EXTREME_SHARE = 1 / 16
 # A few dozen alternatives resolve no higher confidence. Past it, the margins grow as the quantiles of a Student law.
 _RESOLVED_CONFIDENCE = 0.95
 _TAIL_FREEDOM = 5
-# An alternative adds an error to the fit, which spreads the output, while the truth may as well lack an error that the
-# fit has. So each margin is at least this share of the other. At 0, the tails of a poor chaos were covered 60 % of the
-# time; at 1, the intervals were a fifth wider and covered no more.
+# Adding an error always spreads the output, but the true model may be less spread than the fit. So the error bar on
+# each side is at least this share of that on the other. At 0, the tails of a poor chaos were covered 60 % of the time;
+# at 1, the intervals were a fifth wider and covered no more.
 _MIRRORED_SHARE = 0.6
 
 
@@ -74,7 +74,7 @@ def _reaches(differences: Array, confidence: float) -> tuple[Array, Array]:
     """How far below 0 and above it the `differences` go, at this confidence."""
     tail = (1 - min(confidence, _RESOLVED_CONFIDENCE)) / 2
     factor = special.stdtrit(_TAIL_FREEDOM, (1 - confidence) / 2) / special.stdtrit(_TAIL_FREEDOM, tail)
-    # A further draw falls outside Weibull's quantiles with just the stated probability.
+    # With plotting positions k / (n + 1), a further draw falls outside these quantiles with the stated probability.
     low, high = np.quantile(np.nan_to_num(differences), [tail, 1 - tail], axis=0, method="weibull")
     return factor * np.maximum(-low, 0), factor * np.maximum(high, 0)
 
@@ -95,7 +95,7 @@ def widened_by_ratio(
 
 @dataclass(frozen=True, eq=False)
 class FitInUse:
-    """A chaos or a kriging as the model of one study. It goes with the adapter, the runner and the runs.
+    """A chaos or a kriging as the model of one study. `Runner.fit` and `Runs.fit` hold it.
 
     `places` are those of the surrogate's inputs among the study's, and `columns` those of the chosen outputs.
     """
@@ -179,6 +179,7 @@ def representative_rows(depths: Array, strata: Array, wanted: float) -> tuple[In
     if count <= most:
         return np.arange(count), np.ones(count)
     chances = np.empty(count)
+    # The k-th most extreme row is kept with a chance proportional to 1 / k: at most 1, at least half the even rate.
     chances[depths.argsort()] = np.clip(_EXTREME_SHARE * most / np.arange(1, count + 1), most / 2 / count, 1)
     # Systematic sampling: a row is taken each time that the sum of the chances passes a half-integer.
     order = strata.argsort()

@@ -1,9 +1,9 @@
 """`sobol`: Sobol indices by sampling, with OpenTURNS' estimators on a scrambled Sobol design.
 
 The first-order and total indices are those of `ot.MauntzKucherenkoSensitivityAlgorithm` and
-`ot.JansenSensitivityAlgorithm`. The intervals are native, since OpenTURNS' assume independent draws and would hide what
-the design gains. So is the second order: OpenTURNS subtracts two first-order estimates from a third, which gives a
-non-zero index to a pair that has no interaction.
+`ot.JansenSensitivityAlgorithm`, rescaled to the variance of both samples and less any noise. The intervals are native,
+since OpenTURNS' assume independent draws and would hide what the design gains. So is the second order: OpenTURNS
+subtracts two first-order estimates from a third, which gives a non-zero index to a pair that has no interaction.
 """
 
 from __future__ import annotations
@@ -151,6 +151,7 @@ def sobol(
 
     design = _pick_freeze_design(inputs, list(factors.values()), n, sides, seed)
     with running_design(model, inputs, design, output, seed, progress) as (runner, run_indices):
+        # Factor k alone changes between block 0, which is A, and block 2 + k.
         contrasts = np.array([np.zeros(count, dtype=int), 2 + np.arange(count)])[:, :, None]
         experiment = replicated(runner, design, run_indices, contrasts)
     notes = experiment.require_complete_rows()
@@ -175,12 +176,13 @@ def sobol(
 def _pick_freeze_design(inputs: Inputs, factors: list[list[int]], n: int, sides: int, seed: int) -> Array:
     """Blocks A and B; A with each factor from B; and for two `sides`, B with each factor from A."""
     names = inputs.random_names
-    ties = [
+    # Input i has the column 2i of the Sobol sequence in A, and 2i + 1 in B.
+    dependent_columns = [
         ([2 * names.index(name) + side for name in group.names], group.copula)
         for group in inputs.groups
         for side in (0, 1)
     ]
-    levels = sobol_levels(n, 2 * len(names), seed, ties)
+    levels = sobol_levels(n, 2 * len(names), seed, dependent_columns)
     samples = [inputs.at_levels(levels[:, side::2]) for side in (0, 1)]
     columns = np.array([inputs.names.index(name) for name in names])
     x = np.empty((2 + sides * len(factors), n, len(inputs.names)))
@@ -192,8 +194,8 @@ def _pick_freeze_design(inputs: Inputs, factors: list[list[int]], n: int, sides:
 
 
 def _estimates(experiment: Experiment, count: int, pairs: list[tuple[int, int]], confidence: float) -> ShareEstimates:
-    """The indices of `count` factors, in the order of `index_fields`."""
-    z = _centred(experiment.complete_z)
+    """Rows: `count` first-order indices, `count` total ones, one for each pair, and 1 - the sum of the first-order."""
+    z = _centred(experiment.complete_z)  # the standardised outputs: (blocks, base points, outputs)
     squares = (z[:2] ** 2).mean(axis=0)
     variance = squares.mean(axis=0)
     noise = experiment.noise(variance, confidence)
@@ -206,6 +208,7 @@ def _estimates(experiment: Experiment, count: int, pairs: list[tuple[int, int]],
         with np.errstate(invalid="ignore", divide="ignore"):
             values[row] = np.where(divisor.any(axis=0), terms.mean(axis=0) / divisor.mean(axis=0), np.nan)
         half_widths[row] = experiment.half_widths(terms, divisor, confidence)
+    # The loop gave every half-width and the second order. The first-order and total values are OpenTURNS'.
     values[: 2 * count] = (_first_and_total(z, count) - noise_weights[: 2 * count] * noise.share) / noise.explained
     values[-1] = 1 - values[:count].sum(axis=0)
 

@@ -17,14 +17,13 @@ from otuq._base.result import Result, json_ready
 from otuq.runs.runs import Runs
 from otuq.study.steps import Step, Study
 
-_INTERRUPTED = "interrupted by the user."
-
 
 @dataclass(frozen=True)
 class Outcome:
     """What one step gave: a `result`, or an `error`, or both when only saving its runs failed.
 
-    A step that `waits` has not failed: its `error` says which runs made by hand it needs.
+    A step that `waits` has not failed: its `error` says which runs made by hand it needs. One that
+    `is_interrupted` was stopped or skipped by Ctrl-C.
     """
 
     step: Step
@@ -32,11 +31,7 @@ class Outcome:
     error: str | None = None
     new_calls: int = 0
     waits: RunsNeeded | None = None
-
-    @property
-    def is_interrupted(self) -> bool:
-        """Whether the user stopped this step."""
-        return (self.error or "").startswith(_INTERRUPTED)
+    is_interrupted: bool = False
 
     @property
     def title(self) -> str:
@@ -86,6 +81,7 @@ def run_study(study: Study, on_outcome: Callable[[int, Outcome], None]) -> list[
         return study.runs
 
     def latest_directions() -> dict[str, int]:
+        # The dry run has checked that there is such a step.
         number, outcome = [each for each in enumerate(outcomes, 1) if each[1].step.needs.finds_directions][-1]
         if outcome.result is None:
             raise _unavailable(f"it takes the directions of step {number}", outcome)
@@ -96,10 +92,17 @@ def run_study(study: Study, on_outcome: Callable[[int, Outcome], None]) -> list[
 
     with chdir(study.folder), warnings.catch_warnings():
         warnings.simplefilter("ignore", UQWarning)  # each result carries its own
+        is_stopped = False
         for number, step in enumerate(study.steps, 1):
-            is_stopped = any(outcome.is_interrupted for outcome in outcomes)
-            outcomes.append(Outcome(step, error="not run.") if is_stopped else _run_step(study, step, called))
-            on_outcome(number, outcomes[-1])
+            if is_stopped:
+                outcomes.append(Outcome(step, error="not run.", is_interrupted=True))
+            else:
+                outcomes.append(_run_step(study, step, called))
+            is_stopped = outcomes[-1].is_interrupted
+            try:
+                on_outcome(number, outcomes[-1])
+            except KeyboardInterrupt:
+                is_stopped = True
     return outcomes
 
 
@@ -114,6 +117,7 @@ def _runs_of(result: Any) -> Runs | None:
 def _run_step(study: Study, step: Step, called: Callable[[Step], Any]) -> Outcome:
     calls_before = study.model.calls if study.model else 0
     result = error = None
+    is_interrupted = False
     try:
         result = called(step)
         if step.save_runs is not None:
@@ -125,11 +129,13 @@ def _run_step(study: Study, step: Step, called: Callable[[Step], Any]) -> Outcom
         return Outcome(step, error="it needs runs made by hand." if need.count else str(need), waits=need)
     except (Exception, KeyboardInterrupt) as stop:
         if isinstance(stop, KeyboardInterrupt):
-            error = _INTERRUPTED
+            error = "interrupted by the user."
+            is_interrupted = True
         else:
             error = str(stop) if isinstance(stop, UQError) else f"{type(stop).__name__}: {stop}"
         error += _save_partial_runs(getattr(stop, "runs", None), step.save_runs)
-    return Outcome(step, result, error, (study.model.calls if study.model else 0) - calls_before)
+    new_calls = (study.model.calls if study.model else 0) - calls_before
+    return Outcome(step, result, error, new_calls, is_interrupted=is_interrupted)
 
 
 def _save_partial_runs(runs: Runs | None, target: Path | None) -> str:

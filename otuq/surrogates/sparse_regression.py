@@ -1,9 +1,12 @@
 """Choosing the terms of a chaos for one output: least angle regression, over degrees and q-norms, then refined.
 
-The number of terms is chosen by corrected leave-one-out (Blatman and Sudret, 2011). Every function solves several
-problems, one for each row of `weights`. None learns from another, so a problem that leaves some runs out is an honest
-test of the whole search. Their paths advance together on one matrix, so that a step is one matrix product for all:
-cross-validation and the bootstrap repeat the selection hundreds of times.
+The number of terms minimises the corrected leave-one-out error (Blatman and Sudret, 2011) times a penalty on the terms.
+That penalty, and a bias of the path towards low degrees, are otuq's own.
+
+A *problem* is one weighting of the runs, a row of `weights`: all the runs, a fold, or a bootstrap draw. None learns
+from another, so a problem that leaves some runs out is an honest test of the whole search. Their paths advance together
+on one matrix, so that a step is one matrix product for all: cross-validation and the bootstrap repeat the selection
+hundreds of times.
 """
 
 from __future__ import annotations
@@ -122,8 +125,9 @@ _Solver: TypeAlias = Callable[[PolynomialTable, Terms, Array, Array], list[Selec
 
 @dataclass(frozen=True)
 class TermSearch:
-    """What the user allows: the highest `degree` and the `q_norm`, or None for any; other bases than the first ones.
+    """What the user allows: the highest `degree` and the `q_norm`, or None for any.
 
+    With `may_remap`, an input may get Legendre polynomials of its CDF value in place of those of its own law.
     With `is_openturns`, OpenTURNS selects the terms of the chaos, within the same bounds.
     """
 
@@ -225,8 +229,9 @@ def sparse_fits(
     table: PolynomialTable, terms: Terms, y: Array, weights: Array, boosts: Array | float = 1.0
 ) -> list[SelectedTerms]:
     """LARS among `terms`. Low degrees are favoured, since the coefficients of a model fall with the degree."""
+    # Π (1 + degree)^(-1/2), over the inputs of a term.
     favour = boosts * np.exp(-np.log1p(terms, dtype=float).sum(axis=1) / 2)
-    # The log of the number of candidates like a term: among thousands, some fit any noise.
+    # About the log of the number of candidates that are as simple as a term: among thousands, some fit any noise.
     penalties = np.log(np.maximum(terms * float(terms.shape[1]), 1)).sum(axis=1)
     found = lars(table.matrix(terms), y, weights, favour, penalties)
     return [SelectedTerms(terms[rows], coefficients, error, score) for rows, coefficients, error, score in found]
@@ -317,7 +322,7 @@ class _Paths:
         self._correlations = (self._roots * self._residuals) @ matrix.T * self._favour
         sizes = np.where(self._is_barred, 0, np.abs(self._correlations))
         self._next = sizes.argmax(axis=1)
-        self._level = sizes.max(axis=1)
+        self._active_correlation = sizes.max(axis=1)
 
     def errors(self) -> Array:
         return corrected_error(self._residuals, self._leverages, self._weights, self.size, self._trace)
@@ -339,7 +344,7 @@ class _Paths:
         self._direction_in_q[:, k] = (sign - along_earlier) * inverse_length
         self._direction += self._direction_in_q[:, k, None] * self._q[:, k]
         slopes = (self._roots * self._direction) @ self._matrix.T * self._favour
-        level = self._level[:, None]
+        level = self._active_correlation[:, None]
         with np.errstate(all="ignore"):
             # For each term, the inverse of the step after which it ties with the active ones.
             speeds = np.fmax(
@@ -347,9 +352,9 @@ class _Paths:
             )
             np.copyto(speeds, -1, where=self._is_barred | np.isnan(speeds))
             self._next = speeds.argmax(axis=1)
-            step = np.clip(1 / speeds[self._each, self._next], 0, self._level)
+            step = np.clip(1 / speeds[self._each, self._next], 0, self._active_correlation)
         self._correlations -= step[:, None] * slopes
-        self._level = self._level - step
+        self._active_correlation = self._active_correlation - step
         return np.asarray(rows)
 
     def _add(self, rows: Indices) -> tuple[Array, Array]:

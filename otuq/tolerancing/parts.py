@@ -1,8 +1,8 @@
 """The laws of the parts of a stack: what each row says once its shorthands are spelt out, in columns by family.
 
-A measured part has the mean and the variance of its measurements. If it shapes the tails of the stack, it has their
-predictive law. Otherwise it has a kernel estimate, whose tails are far too light, but which costs next to nothing in a
-sum of thousands.
+A measured part has the mean and the variance of its measurements. If it holds a large share of the variance of the
+stack, its law is the predictive one of `laws.fit`. Otherwise it is a kernel estimate, whose tails are far too light,
+but which costs next to nothing in a sum of thousands.
 """
 
 from __future__ import annotations
@@ -45,7 +45,8 @@ _LEAST_SPREAD = 1 / 4
 LEADING_SHARE = 0.1
 # Up to this many, each histogram gets a table of its own, which serves better when it dominates the sum.
 _FEW_HISTOGRAMS = 20
-# A nominal value is far from its law's mean past both so many sds and this share of itself, for either pair.
+# A nominal value is suspect if its gap to the law's mean is over _FAR_SHARE of it, and is over _FAR_SDS sds or puts it
+# outside the support; or if the gap is over both _VERY_FAR_SHARE of it and _VERY_FAR_SDS sds.
 _FAR_SDS = 4
 _FAR_SHARE = 1 / 4
 _VERY_FAR_SDS = 30
@@ -58,7 +59,7 @@ _COMPARED_LEVELS = [0.001, 0.1, 0.37, 0.5, 0.8, 0.999]
 
 _MEASURED = "measured"
 _CONSTRUCTORS: dict[str, Callable[..., Any]] = {**CONSTRUCTORS, "fit": fit}
-# The columns that each kind of row reads, besides those of every row.
+# The columns that each kind of row reads, besides those of every row. A row with no law, "", is a sub-assembly.
 _TAKES = {name: list(inspect.signature(construct).parameters) for name, construct in _CONSTRUCTORS.items()}
 _TAKES |= {"constant": ["value"], _MEASURED: ["measurements"], AN_OBJECT: [], "": []}
 _OF_EVERY_ROW = ("nominal", "tolerance", "weight")
@@ -78,7 +79,7 @@ class PartLaws:
         self._leading = leading
         self._laws, self._codes = _law_codes(sheet)
         _check_repeats(sheet, self._codes, first)
-        self.is_assembly = self._codes == 0
+        self.is_assembly = self._codes == 0  # the code of no law
         self.is_part = ~self.is_assembly & (first == np.arange(len(first)))
         self.nominal = np.where(self.is_part, sheet.column("nominal"), 0.0)
         if not np.isfinite(self.nominal).all():
@@ -135,7 +136,10 @@ class PartLaws:
         )
 
     def _far_from_nominal(self) -> Indices:
-        """The parts whose law looks like that of a deviation, or of another dimension. A fit such as g6 does not."""
+        """The parts whose law looks like that of a deviation, or of another dimension.
+
+        An ISO 286 tolerance class such as g6, which lies just beside the nominal value, is not among them.
+        """
         gaps = np.abs(self.nominal - self.mean)
         sd = np.sqrt(self.variance)
         sizes = np.abs(self.nominal)
@@ -204,7 +208,8 @@ class PartLaws:
         choices = DiscreteLaws([Atoms(*atoms) for atoms in zip(offsets, masses, strict=True)])
         ((kernels, _),) = columns_of(FAMILIES[law].in_standard_form(keywords, len(rows)))
         self._add_column(
-            TermColumn.of(choices, np.arange(len(rows)), 1.0, 0.0, choices.ends, choices.ends), np.array(rows)
+            TermColumn.of(choices, np.arange(len(rows)), scale=1.0, support=choices.ends, limits=choices.ends),
+            np.array(rows),
         )
         self._add_column(kernels, np.array(rows))
 

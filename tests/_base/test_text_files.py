@@ -4,7 +4,7 @@ import pytest
 from code_cases import posix_only
 
 import otuq as uq
-from otuq._base.files import decode
+from otuq._base.files import check_writable, decode
 
 TEXTS = [
     "T = 29.0°C\n",
@@ -60,3 +60,12 @@ def test_a_deck_keeps_every_byte_around_its_placeholders(saved):
     seen = []
     uq.ExternalCode("true", "deck.tpl", lambda folder: seen.append((folder / "deck").read_bytes()) or 0)(E=2)
     assert seen == [saved(DECK.replace("{E}", "2.0"))]
+
+
+def test_a_writable_file_in_a_read_only_folder_is_refused_before_the_work(tmp_path, monkeypatch):
+    report = tmp_path / "report.html"
+    report.write_text("old")
+    # The permissions of a folder do not bind root, who may run these tests.
+    monkeypatch.setattr("os.access", lambda path, mode: path != tmp_path.resolve())
+    with pytest.raises(uq.InputError, match="permission denied in its folder"):
+        check_writable(report)

@@ -10,6 +10,7 @@ from cases import normals
 from code_cases import posix_only
 
 import otuq as uq
+from otuq import cli
 from otuq.cli import main
 from otuq.study.steps import STEPS, Needs, workflow
 
@@ -69,6 +70,21 @@ def test_adding_or_moving_a_step_changes_no_other(run):
 def test_a_study_without_a_seed_tells_the_one_that_repeats_it(run):
     first = run(HEAD.replace("seed = 3", "") + PROPAGATE)[1]
     assert run(HEAD.replace("seed = 3", f"seed = {first[0]['seed']}") + PROPAGATE)[1] == first
+
+
+def test_ctrl_c_between_two_steps_keeps_the_finished_one_and_calls_no_other_a_failure(run, monkeypatch):
+    show = cli._show
+
+    def interrupted(number, outcome):
+        if number == 1:
+            raise KeyboardInterrupt
+        show(number, outcome)
+
+    monkeypatch.setattr(cli, "_show", interrupted)
+    status, steps, printed = run(HEAD + PROPAGATE + PROPAGATE)
+    assert (status, [step.get("error") for step in steps]) == (130, [None, "not run."])
+    assert "not run." in printed
+    assert "failed" not in printed
 
 
 def test_a_workflow_is_a_step_once_it_declares_its_needs(run, monkeypatch):
