@@ -26,36 +26,37 @@ from otuq.inputs.scipy_laws import FrozenSciPyLaw
 _MOST_PANELS = 30_000
 # The relative noise that a library's density may have. Smaller wiggles are not followed.
 _MOST_NOISE = 1e-3
-# A mark this near to a singular knot, as a share of the spread, is dropped.
+# A mark is a knot at which the density is smooth. One this near to a singular knot, over the spread, is dropped.
 _NEAREST_MARK = 1e-6
-# A panel this narrow, relatively, is on a kink; kinks this near to each other are one; and so many are used at most.
+# A panel under this relative width is on a kink. Kinks this near, relatively, are merged. Past this many, none is used.
 _KINK_WIDTH = 1e-6
 _KINK_SPACING = 1e-5
 _MOST_KINKS = 500
 
-# Where the order of a knot is measured, as a share of its size: if the first shows a pure power, it has more digits.
+# The relative distances from a knot at which its order is measured. The first is more precise, if it finds a power law.
 _PROBES = (1e-7, 1e-11)
-# No probe is further from its knot than the piece over this.
+# A probe is within 1 / this of its piece's length from the knot.
 _PROBES_IN_A_PIECE = 1000
 # The second difference of the logarithm under which the density is a pure power there.
 _PURE_POWER = 1e-5
-# A lower exponent would have no integral.
+# The density is not integrable from an exponent of -1 down.
 _LEAST_EXPONENT = -0.999
 
-# The search for the cut of a tail starts at this tail, in steps of at least this share of the range between the two.
+# The search for a tail's cut starts at the quantile of this tail. Its least step is this share of the range between the
+# two such quantiles.
 _BULK_TAIL = 1e-4
 _LEAST_STEP = 1e-3
 # The law's own tail is compared with the table's at these levels, to find up to so many far modes.
 _CHECKED_TAILS = [1e-3, 1e-6, 1e-10, 1e-15, 1e-22, 1e-32]
 _MOST_MODES = 5
-# A mode is looked for at these shares of the excess, and counts if the density is so many times the table's.
+# A mode is looked for at these shares of the law's own tail, and counts if the density is this many times the table's.
 _MODE_SHARES = np.array([0.999, 0.9, 0.5, 0.1, 0.001])
 _MODE_FACTOR = 100
 # A table that misses this share of its mass is made again, with marks at these levels.
 _LARGEST_DEFECT = 1e-9
 _MARKED_LEVELS = np.linspace(0, 1, 201)[1:-1]
 
-# A tail of counts is read from so many values, doubled up to that many.
+# A tail of a law on the integers is read at this many values, doubled up to `_LONGEST_TAIL`.
 _FIRST_COUNTS = 64
 _LONGEST_TAIL = 2**19
 # Many laws compute a tail as a difference from 1, which has this noise.
@@ -94,7 +95,7 @@ class BlackBoxDensity:
         return CdfTable(table)
 
     def _density(self, singular: Array, marks: Array) -> Density:
-        """Nearer to a singular knot than floats can tell, the density goes on as the power that it last was."""
+        """The `Density`. Too near a singular knot for floats to resolve, it is extrapolated by a fitted power law."""
         near = _NEAREST_MARK * self.spread
         inner = [x for x in marks if x in (marks.min(), marks.max()) or not (np.abs(singular - x) < near).any()]
         knots = np.unique([*singular, *inner])
@@ -110,7 +111,7 @@ class BlackBoxDensity:
             x = anchor + inwards[end] * np.maximum(distance, nearest)
             seen = np.abs(x - anchor)
             logs = np.log(np.maximum(np.nan_to_num(self.pdf(x.ravel()), posinf=1e300), 0)).reshape(x.shape)
-            # The rounding of x counts as much as the density is steep. A table asks for a row of points a panel.
+            # The rounding of x changes the log density in proportion to its slope. Each row of `x` is one panel.
             slopes = np.nan_to_num(np.abs(np.gradient(logs, axis=1) / np.gradient(np.log(seen), axis=1)), posinf=0)
             typical = np.median(slopes, axis=1, keepdims=True) / np.maximum(seen, np.median(seen, 1, keepdims=True))
             steepness = np.maximum(typical, np.abs(powers.exponents[end]) / seen)
@@ -124,7 +125,7 @@ class BlackBoxDensity:
         return Density(knots, sides.min(axis=1), evaluate, self.lost, self.mass)
 
     def _power_laws(self, anchors: Array, inwards: Array, is_singular: Mask, lengths: Array) -> _PowerLaws:
-        """Fitted through the density at 1, 2 and 4 times a small depth."""
+        """The power law beside each singular knot, fitted to the density at 1, 2 and 4 times a small distance."""
         found = _PowerLaws(*np.zeros((5, len(anchors))))
         is_open = is_singular.copy()
         for share in _PROBES:
@@ -141,7 +142,7 @@ class BlackBoxDensity:
             noise = 8 * EPS * size / depth
             is_round = np.abs(exponent - np.round(2 * exponent) / 2) < 100 * (noise + share)
             exponent = np.maximum(np.where(is_round, np.round(2 * exponent) / 2, exponent), _LEAST_EXPONENT)
-            # At 0 floats do not run out, so what is no plain power there needs no model.
+            # Floats resolve any distance from 0, so a knot there is extrapolated only if its exponent is round.
             is_modelled = (anchors[ends] != 0) | is_round
             found.exponents[ends] = exponent * is_modelled
             found.depths[ends] = depth * is_modelled
@@ -172,7 +173,7 @@ def table_of_law(law: Law, singular: Sequence[float] = ()) -> CdfTable:
     support = np.array(law.support())
     spread = upper_quartile - quartile
     steps = np.full(2, max(spread, _LEAST_STEP * (high - low)))
-    # The small wiggles of a spline are part of its law. Only its rounding is noise.
+    # A predictive law is a spline, whose small wiggles are part of the law. Only its rounding is noise.
     noise = USUAL_NOISE if isinstance(law, PredictiveLaw) else _MOST_NOISE
 
     def tabulate(marks: Array) -> CdfTable:
@@ -207,7 +208,7 @@ def _missed_modes(law: Law, table: CdfTable) -> Array:
             if is_more.any():
                 x = quantile(tails[is_more][-1] * _MODE_SHARES)
                 x = x[np.isfinite(x)]
-                # A tail that is only rounding leads to points where the density has nothing new, or next to nothing.
+                # If the excess was only rounding, the density at these points is the table's, or is negligible.
                 tabulated = np.exp(table.table.at(x, np.zeros(len(x)))[0])
                 found.append(x[law.pdf(x) > _MODE_FACTOR * tabulated + 1e10 * FLOOR / np.abs(x)])
     return np.concatenate([[], *found])
@@ -242,7 +243,7 @@ def _counts_from_the_median(
     while True:
         values = median + sign * np.arange(min(count, round(min(abs(end - median), count)) + 1), dtype=float)
         masses = law.pmf(values)
-        # A stretch without probability may be a gap before another mode, which the law's own tail tells.
+        # A stretch without probability may be a gap before another mode, so the law's own tail must be small too.
         is_over = masses[count // 2 :].sum() < FLOOR and not tail(values[-1]) > _NOISE_OF_A_TAIL
         if len(values) < count or is_over or count >= _LONGEST_TAIL:
             break

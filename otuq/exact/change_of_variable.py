@@ -19,23 +19,24 @@ from otuq.exact.numerics.density import EPS, FLOOR, LogValues, nearest_knots, ra
 from otuq.exact.numerics.quadrature import adaptive_rules
 
 # These constants are choices, checked only by the tests against closed forms.
-# The first panels end at the quantiles of these levels in each tail, and at so many even steps between two of them.
+# The first panels end at the quantiles of these levels in each tail, and at this many even points across the bulk.
 _TAIL_LEVELS = [1e-30, 1e-20, 1e-14, 1e-10, 1e-7, 1e-5, 1e-3]
 _LEVELS = np.concatenate([_TAIL_LEVELS, np.linspace(0, 0.5, 33)[1:]])
 _EVEN_EDGES = 33
-# No first edge is nearer than this share of the spread to an end, this of the bulk to 0, or relatively to another.
+# The least distance of a first edge from an end (over the spread), from 0 (over the bulk), and from another (relative).
 _CLEAR_OF_AN_END = 1e-3
 _CLEAR_OF_ZERO = 1e-12
 _CLEAR_OF_AN_EDGE = 1e-9
 # The function may be undefined on this much of a tail, which is then left out.
 MOST_UNDEFINED = 1e-12
-# A piece of fewer floats than this, as the riser of a step, or of less probability, is no piece.
+# A piece is ignored if it spans fewer floats than this, as at a jump, or holds less than this probability.
 _FEWEST_FLOATS = 128
 _LEAST_MASS = 1e4 * FLOOR
-# A flat piece comes from rounding if it is under this share of its tail, or this share of the spread.
+# A flat piece is put down to rounding if its probability is under this share of its tail, or its width of the spread.
 _LEAST_FLAT_MASS = 1e-12
 _LEAST_FLAT_WIDTH = 1e-13
-# An interval with under this share of its tail is integrated by this rule, if the two then agree to that share.
+# An interval with under this share of its tail is integrated by Gauss's rule. That replaces the difference of the tails
+# if the two agree to `_AGREEMENT` of the tail.
 _NARROW = 1e-3
 _GAUSS_POINTS, _GAUSS_WEIGHTS = legendre.leggauss(8)
 _AGREEMENT = 1e-13
@@ -46,20 +47,20 @@ _AT_ZERO = 1e-30
 # A pole is tested at these shares of the spread from 0, or so many floats from another point.
 _POLE_DISTANCES = np.array([1e-100, 1e-150, 1e-200])
 _POLE_FLOATS = np.array([4096, 512, 64])
-# There the function's second rise is at least this share of its first, and the first at least that share of its value.
+# At a pole, f's second rise between them is over this share of its first, and the first is over this share of f.
 _STEADY_RISE = 0.85
 _LEAST_RISE = 1e-6
-# Within so many floats of a pole, they show as steps of the function.
+# Within this many floats of a pole, the spacing of floats turns the function into a staircase.
 _STEPPED_FLOATS = 1e5
 _PAIRS_AT_ONCE = 50_000
 _HUGE = 1e300
 
 
 class DensityImage:
-    """The continuous part of `source`, through `f`.
+    """The law of f(X), for the continuous part of the law `source` of X.
 
     Flat pieces give atoms, `flat_masses` at `flat_values`. `mass` is the probability of the sloped pieces, and `lost`
-    that whose image is not known.
+    the probability whose image is not known.
     """
 
     def __init__(self, f: Curve, source: LawTable, noise_share: float) -> None:
@@ -103,7 +104,7 @@ class DensityImage:
         lower, upper = (knots[knot] + offset for knot, offset in found)
         bulk = np.linspace(lower[len(_TAIL_LEVELS) - 1], upper[len(_TAIL_LEVELS) - 1], _EVEN_EDGES)
         edges = np.concatenate([knots, lower, upper, bulk])
-        # Right next to an end, a function would seem flat for want of digits.
+        # Very near a true end, rounding would make the function look flat.
         for end, order in zip((low, high), self._cumulative.table.orders[[0, -1]], strict=True):
             edges = edges[(np.abs(edges - end) > _CLEAR_OF_AN_END * self._spread) | np.isinf(order)]
         # Functions often turn or break at 0, and an edge that is almost 0 would hide it.
@@ -113,7 +114,7 @@ class DensityImage:
         return np.unique([low, *edges[is_apart], high])
 
     def _defined(self, x: Array, y: Array) -> slice:
-        """The points between the outermost ones where the function is undefined."""
+        """The points inside any undefined values in the tails. Refuses a function that is undefined further in."""
         below, above = self._source.continuous_tails(x)
         is_hole = np.isnan(y)
         depths = np.minimum(below, above) * is_hole
@@ -138,7 +139,7 @@ class DensityImage:
         return is_flat
 
     def _between(self, starts: Array, stops: Array) -> Array:
-        """The probability of each interval. That of a narrow one would cancel out, and is integrated instead."""
+        """The probability of each interval. A narrow one is integrated, as the difference of its tails would cancel."""
         below_start, above_start = self._source.continuous_tails(starts)
         below_stop, above_stop = self._source.continuous_tails(stops)
         masses = np.where(below_stop <= above_start, below_stop - below_start, above_start - above_stop)
@@ -156,7 +157,7 @@ class DensityImage:
         return self.pieces.x[self._first[piece]], self.pieces.x[self._last[piece]]
 
     def _crossings(self, y: Array) -> Iterator[tuple[Indices, Indices, Array, Mask]]:
-        """For each value and each piece that spans it: their numbers, the root, and whether it is at a jump."""
+        """For each value and each piece that spans it: their indices, the root, and whether f jumps there."""
         order = np.argsort(y)
         starts, stops = np.searchsorted(y[order], [self._lows, self._highs])
         totals = np.asarray(np.cumsum(stops - starts))
@@ -173,7 +174,7 @@ class DensityImage:
         signs = self._signs[piece]
         left = self._points[np.maximum(np.searchsorted(self._keys, _key(piece, signs * y), side="right") - 1, 0)]
         left = np.clip(left, self._first[piece], self._last[piece] - 1)
-        # An end that is a pole, or a hole, has another value just inside.
+        # The bracket starts one float inside its ends, where f may be infinite or undefined.
         starts, stops = np.nextafter(known.x[left], np.inf), np.nextafter(known.x[left + 1], -np.inf)
         found = elementwise.find_root(
             lambda x, target: np.clip(self._f(x), -_HUGE, _HUGE) - target,
@@ -194,7 +195,7 @@ class DensityImage:
         return np.where(is_at_end, known.x[end], found.x), is_jump
 
     def tails(self, y: Array) -> Array:
-        """Two lines: what the sloped pieces put at or below each value, and above."""
+        """Two rows: the probability that the sloped pieces put at or below each value, and above."""
         by_high = np.argsort(self._highs)
         by_low = np.argsort(-self._lows)
         below = np.append(0, np.cumsum(self._masses[by_high]))[np.searchsorted(self._highs[by_high], y, side="right")]
@@ -218,13 +219,13 @@ class DensityImage:
         return values
 
     def rounding_error(self, y: Array) -> Array:
-        """The probability that the rounding of the roots, and of the function, leaves on no sure side of `y`."""
+        """The probability that may be counted on the wrong side of `y`, by the rounding of the roots and of f."""
         values = np.zeros(len(y))
         for value, piece, roots, is_jump in self._crossings(y):
             shifts = root_uncertainty(self._f, roots, self._slopes(piece, roots), self._ends(piece), self._spread)
             margin = np.spacing(np.abs(roots)) + shifts * ~is_jump
             values += sums_by(value, self._between(roots - margin, roots + margin), len(y))
-        # Beyond the last value that floats reach, as before a pole, lies what is between two of them.
+        # Past the extreme value that f takes on floats, as near a pole, add the probability within one float of it.
         for index, sign in ((self.pieces.y.argmin(), -1), (self.pieces.y.argmax(), 1)):
             x = self.pieces.x[[index]]
             is_beyond = sign * y >= sign * self.pieces.y[index]
@@ -250,11 +251,11 @@ class DensityImage:
 
     @functools.cached_property
     def clear_span(self) -> Array:
-        """`span`, short of the values so near a pole that the floats before it show as steps."""
+        """`span`, without the values that f takes within `_STEPPED_FLOATS` floats of a pole."""
         ends = np.array(self.span)
         for side, sign in enumerate((-1, 1)):
             pole = self.pole(sign)
-            if pole:  # not at 0, where floats do not run out
+            if pole:  # not at 0, where floats resolve any distance
                 near = self._f(pole + np.array([-1, 1]) * _STEPPED_FLOATS * np.spacing(abs(pole)))
                 ends[side] = sign * min(np.nanmax(sign * near), sign * ends[side])
         return ends
@@ -296,7 +297,7 @@ class DensityImage:
 
     @functools.cached_property
     def quadrature(self) -> tuple[Array, Array]:
-        """Values of the function and weights, which integrate its powers."""
+        """The values of f at quadrature nodes, and their weights, for the moments of f(X)."""
         knots = self._source.knots
         table = self._cumulative.table
         low, high = self.pieces.x[[0, -1]]

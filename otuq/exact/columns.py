@@ -32,7 +32,7 @@ TERMS_AT_ONCE = 8192
 class TermColumn:
     """`count` independent copies each of shift + scale × (Z - pivot), where Z has that `kind` of law in `standard`.
 
-    A sum is computed without the shifts, where rounding is least. `low` and `high` are the supports, with them.
+    Sums are computed without the shifts, which keeps rounding least. The supports `low` and `high` include them.
     """
 
     standard: StandardLaws
@@ -56,7 +56,7 @@ class TermColumn:
     ) -> TermColumn:
         """The laws origin + scale × Z, on that `support`, whose ends are `limits` in standard form.
 
-        Each is counted from its origin, or from an end of its support if that is nearer to 0.
+        A law's shift is its origin, or an end of its support if that is nearer to 0; the pivot is Z at that point.
         """
         kind = np.atleast_1d(kind)
         shift, scale, low, high = (np.broadcast_to(np.asarray(x, float), len(kind)) for x in (origin, scale, *support))
@@ -123,7 +123,7 @@ class TermColumn:
         return np.asarray(np.abs(self.scale) * self.standard.sd[self.kind])
 
     def on_side(self, figures: Any, side: int) -> Any:
-        """Of `figures` for both ends of each kind, those that the terms turn to the lower side (0) or the upper (1)."""
+        """`figures` is (2 ends, kinds). Each term's entry for its lower (0) or upper (1) side, given its sign."""
         kind = 0 if figures.shape[1] == 1 else self.kind
         return np.where(self.scale > 0, figures[side][kind], figures[1 - side][kind])
 
@@ -171,7 +171,7 @@ def columns_of(form: StandardForm) -> list[tuple[TermColumn, Indices]]:
 
 
 def _column(laws: ScaledLaws) -> TermColumn:
-    """Laws of positive scales, which are all truncated or all whole."""
+    """The column of laws with positive scales, of which all or none are truncated."""
     density, origin, scale, _, low, high = laws
     shapes = np.array(laws.shapes, float).reshape(-1, len(scale))
     limits = np.array(density.support, dtype=float)[:, None]
@@ -217,7 +217,7 @@ class SumTerms:
         return np.asarray(self.mixed_cumulants + of_columns + [self.shift(), 0, 0, 0])
 
     def _total(self, start: float, arrays: Iterable[Array]) -> float:
-        """With the constants, rounded once."""
+        """The sum of `start`, the arrays and the constants, rounded only once."""
         return math.fsum([*self.constants, start, *(part for values in arrays for part in exact_sum(values))])
 
 

@@ -27,14 +27,14 @@ from otuq.exact.numerics.quadrature import adaptive_rules
 from otuq.exact.numerics.tabulation import CdfTable, DensityTable
 
 # These constants are choices, checked only by the tests against closed forms.
-# A sum keeps at least so many of its smooth knots, and is refused with more knots than that.
+# A sum keeps at least this many of its smooth knots, and is refused with more than `_MOST_KNOTS` knots.
 _FEWEST_SMOOTH_KNOTS = 24
 _MOST_KNOTS = 30_000
 # It is also refused with more sums of two knots than this, before those that coincide are merged.
 _MOST_KNOT_SUMS = 100 * _MOST_KNOTS
-# How much a true singularity is preferred to a mere mark, when smooth knots are thinned.
+# How much a knot of finite order is preferred to one of infinite order, when smooth knots are thinned.
 _SINGULARITY_BONUS = 5
-# The values of a density that the integral over one pair of pieces takes, and the pairs that are held at once.
+# The density evaluations in the integral over one pair of pieces, and the number of pairs held at once.
 _VALUES_IN_A_PAIR = 50
 _PAIRS_AT_ONCE = 20_000
 # The relative rounding within which two sums of knots are equal, and the wider one within which pieces may meet.
@@ -53,7 +53,7 @@ Reader: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 class Component:
     """One of the densities that add up to a law: a way to read it, and the other fields of a `Density`.
 
-    Of its knots of high order, `features` are enough to show where its narrow details are.
+    `features` is how many of its knots of high order are enough to locate its narrow details.
     """
 
     read: Reader
@@ -103,7 +103,7 @@ class LawParts:
 def convolved(first: Density, second: Density, scale: float = 0.0) -> Component:
     """The density of the sum of two continuous variables: for each pair of their pieces, an integral.
 
-    The knots have the rounding of numbers like `scale`, besides their own.
+    Knots are compared to within their own rounding plus that of a number of size `scale`.
     """
     f, g = sorted((first, second), key=lambda density: len(density.knots))
     a, b = f.knots, g.knots
@@ -116,7 +116,7 @@ def convolved(first: Density, second: Density, scale: float = 0.0) -> Component:
         stops = np.minimum(np.searchsorted(b, (z - a + slack)[:, :-1], side="right"), len(b) - 1)
         pair, j = ranges(starts.ravel(), stops.ravel())
         point, i = np.divmod(pair, len(a) - 1)
-        # With t from a[i] to a[i + 1] and z - t from b[j] to b[j + 1], every length is one of these four.
+        # z - a[i or i + 1] - b[j or j + 1], named by which knots are the upper ones. These four give the range of t.
         both_low, g_high, f_high, both_high = (
             _gap(anchors[point], a[i + di], b[j + dj], scale) + offsets[point] for di in (0, 1) for dj in (0, 1)
         )
@@ -139,6 +139,7 @@ def convolved(first: Density, second: Density, scale: float = 0.0) -> Component:
             errors += sums_by(owners, (terms * rule.errors).sum(axis=1), len(anchors))
         return values, errors + 8 * EPS * values
 
+    # About how many pairs of pieces contribute to one point.
     pairs = len(a) + len(b) * min(np.ptp(a) / np.ptp(b), 1)
     features = 3 * max(int((density.orders <= SMOOTH_ORDER).sum()) for density in (f, g)) + len(b)
     lost = (f.lost[0] * g.mass + g.lost[0] * f.mass, f.lost[1] * g.mass + g.lost[1] * f.mass)
@@ -208,6 +209,7 @@ def _merged(knots: Array, orders: Array) -> tuple[Array, Array]:
 def _thinned(knots: Array, orders: Array, features: int) -> tuple[Array, Array]:
     """The knots of low order, and of the others first the true singularities, then those at the edge of a cluster."""
     gaps = np.diff(knots)
+    # A knot ranks high if the gaps on its two sides differ much, or if one of them is wide.
     interest = np.abs(np.diff(np.log(gaps))) + np.maximum(gaps[:-1], gaps[1:]) / gaps.max()
     interest += _SINGULARITY_BONUS * np.isfinite(orders[1:-1])
     smooth = np.flatnonzero(orders[1:-1] > SMOOTH_ORDER)
@@ -219,7 +221,7 @@ def _knot_sums(knots: Array, orders: Array, density: Density) -> tuple[Array, Ar
     """The knots of a sum, and their orders."""
     if len(knots) * len(density.knots) > _MOST_KNOT_SUMS:
         raise Intractable(_TOO_MANY_KNOTS)
-    # The cuts of two opposite tails add up to no place of interest.
+    # The sum of the cuts of two opposite tails is no singularity, and needs no knot.
     is_kept = np.ones((len(knots), len(density.knots)), dtype=bool)
     for mine, theirs in ((0, -1), (-1, 0)):
         is_kept[mine, theirs] = np.isfinite(orders[mine]) or np.isfinite(density.orders[theirs])
@@ -248,7 +250,7 @@ def _gap(total: Array, first: Array, second: Array, scale: float) -> Array:
 
 
 def _anchors(piece: Indices, before: Array, after: Array, lengths: Array, direction: int) -> tuple[Indices, Array]:
-    """For both ends of a stretch of a piece, which leaves `before` and `after`: the nearer knot, and the offset."""
+    """For a stretch `before` and `after` from its piece's knots: the knot nearer to each end, and the offset."""
     from_left = np.column_stack([before, before + lengths])
     from_right = np.column_stack([after + lengths, after])
     is_right = from_right < from_left

@@ -42,7 +42,7 @@ _PAIRS_AT_ONCE = 200_000
 _SUM_ROUNDING = 64 * EPS
 # An atom that is a decimal of so many digits, but for rounding, is that decimal.
 _DECIMAL_DIGITS = 12
-# Where quantiles are roots, the tails are tabulated at so many points, and solved to this relative precision.
+# Where quantiles are found as roots, this many points bracket them, and the tail is matched to this relative precision.
 _BRACKETS = 200
 _ROOT_TOLERANCE = 1e-13
 # A law that is not trusted even at this tail is imprecise as a whole. Its error is the largest at these levels.
@@ -56,7 +56,7 @@ _LONGEST_DESCRIPTION = 200
 
 @contextmanager
 def computing(subject: str) -> Iterator[None]:
-    """The numerics work with infinities on purpose, and on small matrices. Where they give up, the user is told."""
+    """Silence NumPy's warnings, use one thread and limit the work. `Intractable` becomes an `InputError`."""
     try:
         with np.errstate(all="ignore"), one_thread(), limited_work():
             yield
@@ -67,7 +67,7 @@ def computing(subject: str) -> Iterator[None]:
 
 
 class Staircase:
-    """The CDF of some atoms. A point that differs from an atom by rounding, also that of `scale`, is the atom."""
+    """The CDF of some atoms. A point within rounding of an atom, at its own size or at `scale`, is that atom."""
 
     def __init__(self, atoms: Atoms | None, shift: float = 0.0, scale: float = 0.0) -> None:
         atoms = atoms or Atoms(np.zeros(0), np.zeros(0), error=0.0)
@@ -80,7 +80,7 @@ class Staircase:
         if (self.values % 1).any():  # whole numbers have no rounding
             gaps = np.diff(self.values, prepend=-np.inf, append=np.inf)
             slack = np.minimum(SAME_ATOM * np.maximum(np.abs(self.values), scale), np.minimum(gaps[:-1], gaps[1:]) / 4)
-            # Such a value as 0.30000000000000004 or 5e-17 is a short decimal, which a function of it must be given.
+            # Snap 0.30000000000000004 to 0.3 and 5e-17 to 0, so that a function of the law gets the intended value.
             size = max(scale, np.abs(self.values).max())
             decimals = np.round(self.values, _DECIMAL_DIGITS - 1 - math.floor(math.log10(size))) + 0.0
             self.values = np.where(np.abs(decimals - self.values) <= slack, decimals, self.values)
@@ -88,7 +88,7 @@ class Staircase:
         self._stops = self.values + slack
 
     def tails(self, x: Array) -> Array:
-        """Two lines: the mass of the atoms at or below each point, and above."""
+        """Two rows: the mass of the atoms at or below each point, and above."""
         passed = np.searchsorted(self._starts, x, side="right")
         return np.array([self.below[passed], self.above[passed]])
 
@@ -99,9 +99,9 @@ class Staircase:
 
 
 class LawTable:
-    """`parts` plus `shift`, on that `support`, read at plain numbers.
+    """The law of `parts` plus `shift`, on that `support`. It takes points as floats, not as knots and offsets.
 
-    If its atoms are sums, they have the rounding of the largest.
+    With `is_sum`, every atom is taken to have the rounding error of the largest.
     """
 
     def __init__(self, parts: LawParts, shift: float, support: tuple[float, float], is_sum: bool = False) -> None:
@@ -117,7 +117,7 @@ class LawTable:
         return self
 
     def _offsets(self, x: Array) -> tuple[Indices, Array]:
-        """The knot next to each point, and the offset from it."""
+        """The knot nearest to each point, and the offset from it."""
         knot = nearest_knots(self.knots, x)
         return knot, x - self.knots[knot]
 
@@ -129,7 +129,7 @@ class LawTable:
         return np.exp(table.logs(*table.locate(*self._offsets(x))))
 
     def continuous_tails(self, x: Array) -> Array:
-        """Two lines: what the density holds below each point, and above."""
+        """Two rows: the probability of the continuous part below each point, and above."""
         found = np.zeros((2, len(x)))
         if self.cumulative is not None:
             for block in blocks(len(x), _POINTS_AT_ONCE):
@@ -137,7 +137,7 @@ class LawTable:
         return found
 
     def tails(self, x: Array) -> Array:
-        """Two lines: P(X ≤ x) and P(X > x)."""
+        """Two rows: P(X ≤ x) and P(X > x)."""
         return np.asarray(self.continuous_tails(x) + self.steps.tails(x))
 
     def errors(self, x: Array) -> Array:
@@ -194,7 +194,7 @@ class ShiftedCopies(LawTable):
         return LawTable(LawParts(self._atoms) + self._base.parts, self.shift, self.support)
 
     def _summed(self, x: Array, read: Callable[[Array], Array], lines: int) -> tuple[Array, Array]:
-        """What is read, summed over the copies that reach each point; and the mass of those on each side."""
+        """The weighted sum of `read` over the copies that cover each point; and the mass of those below and above."""
         places = self._places
         y = x - self.shift
         starts, stops = (np.searchsorted(places.values, y - knot) for knot in self._base.knots[[-1, 0]])
@@ -230,7 +230,7 @@ class ShiftedCopies(LawTable):
 
 
 def _with_losses(trusted: tuple[float, float], lost: tuple[float, float]) -> tuple[float, float]:
-    """The trusted tails, once these probabilities are missing from them too."""
+    """The trusted tails, given that the probabilities `lost` are also missing from them."""
     below, above = np.minimum(np.maximum(trusted, np.array(lost) / PRECISION), 1)
     return float(below), float(above)
 
@@ -247,7 +247,7 @@ def shifted_knots(knots: Array, shift: float, support: tuple[float, float]) -> A
 def quantiles_by_roots(
     tails: Callable[[Array], Array], x: Array, known: Array, masses: Array, levels: Array, is_upper: bool
 ) -> Array:
-    """The roots of a tail, each between two of the points `x`, where the tails are `known` and any atoms are."""
+    """Quantiles as roots of `tails`, bracketed by the points `x`, which have the tails `known` and atoms `masses`."""
     from scipy.optimize import elementwise
 
     side = int(is_upper)
@@ -282,7 +282,7 @@ class ExactLaw(Law):
 
     @abstractmethod
     def _cumulants(self) -> Array:
-        """The first four, not finite where the law has none."""
+        """The first four cumulants, not finite where the law has none."""
 
     def _openturns_law(self) -> Any:
         """OpenTURNS' own class for this law, or None."""
@@ -375,7 +375,7 @@ class ExactLaw(Law):
         return errors.reshape(points.shape)[()]
 
     def from_tails(self, below: Array, above: Array) -> Array:
-        # A search in standard space may stray far out, which says nothing against its answer.
+        # Clip extreme tails, so that a search in standard space that strays far out causes no warning.
         lowest, highest = np.minimum(self.trusted_tails, SMALLEST_TAIL)
         below = np.where(below > 0, np.maximum(below, lowest), below)
         above = np.where(above > 0, np.maximum(above, highest), above)
@@ -439,7 +439,7 @@ class ExactLaw(Law):
         return self._tail(x, 1)
 
     def _tail(self, x: Array, side: int) -> Array:
-        """Each point from its smaller tail. Rounding is not left to make a CDF decrease from one point to the next."""
+        """The CDF (side 0) or the survival function (1), from each point's smaller tail, and forced to be monotone."""
         order = np.argsort(x, kind="stable")[:: -1 if side else 1]
         tails = self._tails(x[order])
         own, other = tails[side], tails[1 - side]

@@ -38,26 +38,26 @@ from otuq.inputs.openturns_laws import safe_sum
 # These constants are choices, not tuned, unless a measurement is given.
 # The series without a tilt gives a density where it has this relative precision; elsewhere the table does.
 _BULK_PRECISION = 1e-10
-# Up to so many draws of terms cost less than the table that inverting the CDF needs.
+# Up to this many draws in all, sampling each term costs less than the table that inverting the CDF needs.
 _MOST_DRAWS = 4_000_000
 _MOST_DESCRIBED_TERMS = 3
 
 # OpenTURNS stops its series at a change of 1e-10, and often after 100 terms: for three exponential laws its CDF is then
-# off by 7e-5. It is made to go on until |φ| is below the second figure, which brings that to 7e-13.
+# off by 7e-5. Going on until the characteristic function φ is below `_OPENTURNS_LAST_WAVE` brings that to 7e-13.
 _OPENTURNS_PRECISION = 1e-15
 _OPENTURNS_LAST_WAVE = 1e-13
 # |φ| is read at these shares of the last frequency, since it may have a zero at one of them.
 _WAVE_PROBES = (0.6, 0.77, 1.0)
-# Its error is measured at these scores, and at this share of its range from the ends.
+# OpenTURNS' error is measured at these numbers of sds from the mean, and at this share of its range from the ends.
 _ERROR_SCORES = np.array([-3.0, -1.0, 0.0, 1.0, 3.0])
 _INSIDE_THE_RANGE = 1e-9
 # The largest error need not be at one of those points, so that measure is multiplied by this, and this is added.
 _ERROR_MARGIN = 10
 _LEAST_OPENTURNS_ERROR = 1e-12
-# A probability warns if that error is more than this share of it, and the law warns at once past the second error.
+# A probability warns if that error is over this share of it. Past `_LARGEST_QUIET_ERROR`, making the law warns.
 _LARGEST_RELATIVE_ERROR = 0.01
 _LARGEST_QUIET_ERROR = 1e-6
-# OpenTURNS' moments of these cancel when they are narrow and far from 0. All their parameters are places.
+# OpenTURNS' moments of these cancel if they are narrow and far from 0, so their parameters, all positions, are centred.
 _CENTRED_CLASSES = ("Uniform", "Triangular", "Trapezoidal")
 
 
@@ -89,7 +89,7 @@ class LinearCombination(ExactLaw):
         self._start()
 
     def _start(self) -> None:
-        """What has to be refused is refused at once."""
+        """Without a series, build the table at once, so that an intractable sum is refused when it is made."""
         if self._solver.series is None:
             _ = self.table
 
@@ -112,7 +112,7 @@ class LinearCombination(ExactLaw):
         return self.warnings if self._solver.series is None else ()
 
     def _openturns_law(self) -> Any:
-        """Without a formula, each of the thousands of values of a characteristic function takes it an integral."""
+        """None if a term's φ has no formula: OpenTURNS would need an integral for each of thousands of values."""
         has_formulas = not any(isinstance(column.standard, Integrated) for column in self.terms.columns)
         if not self.is_continuous or self.terms.mixed or not has_formulas:
             return None
@@ -236,7 +236,7 @@ def _in_openturns(weighted: WeightedLaws) -> WeightedLaws:
 
 
 def _openturns_sum(weighted: WeightedLaws) -> tuple[Any, float]:
-    """OpenTURNS' sum, with a series that is long enough, and the size of that series' last wave."""
+    """OpenTURNS' sum, with a series that is long enough, and |φ| at the last frequency of that series."""
     laws = [ot.Distribution(law) for law in weighted.laws]
     total = safe_sum(ot.LinearCombinationDistribution(laws, list(weighted.weights), weighted.constant))
     total.setPDFPrecision(_OPENTURNS_PRECISION)
@@ -253,7 +253,7 @@ def _openturns_sum(weighted: WeightedLaws) -> tuple[Any, float]:
 
 
 def _measured_error(total: Any) -> float:
-    """What the CDF changes with a period twice as long, misses of 1 - survival, and leaves outside its range."""
+    """An error estimate from the CDF's change when the period doubles, CDF + survival - 1, and the mass off range."""
 
     def read(getter: Callable[[Any], Any], x: Array) -> Array:
         return np.array(getter(as_sample(x)))[:, 0]
@@ -347,7 +347,7 @@ def linear_combination(
 
 
 def _private_copy(law: Any) -> Any:
-    """OpenTURNS' laws can be changed afterwards."""
+    """The law, copied if it is one of OpenTURNS', which the user can change afterwards."""
     if is_number(law) or isinstance(law, OpenTurnsView):
         return law
     return ot.Distribution(law) if is_distribution(law) else as_law(law)

@@ -23,16 +23,16 @@ from otuq.exact.numerics.tabulation import STALLED
 # The polynomial on each panel, and the share of the function's range there by which it may miss.
 _PANEL_FIT = ChebyshevInterpolation(17)
 _TOLERANCE = 1e-9
-# A panel of few floats may miss by their rounding, up to this share. With fewer floats than that, it is not split.
+# A panel of few floats may also miss by their rounding, up to this share. Under `_FEWEST_FLOATS`, it is not split.
 _LARGEST_TOLERANCE = 1e-3
 _FEWEST_FLOATS = 64
-# With more panels than this, the function is refused if those that are left hold more than that probability.
+# Past this many panels, the function is refused if the unresolved ones have a probability over `_MOST_UNRESOLVED`.
 _MOST_PANELS = 4 * EXACT_MONOTONE_PIECES
 _MOST_UNRESOLVED = 1e-3
-# The polynomial's slope is read at so many points. Its changes of sign count if it is this many roundings steep.
+# The polynomial's slope is read at this many points. Its sign changes count if it exceeds this multiple of rounding.
 _SLOPE_POINTS = 129
 _CLEAR_SLOPE = 1000
-# Values turn back if they change by more than this share.
+# A change of direction counts if the values then move by more than this share.
 _LEAST_TURN = 16 * EPS
 # Beside a point where the function is undefined, it is read at this share of the way to the next node.
 _BESIDE_A_HOLE = 1e-100
@@ -47,7 +47,8 @@ _LEAST_WIDTH = 1e-250
 # A slope with a larger error than this is tried on one side, over these shares of the spread.
 _FAIR_SLOPE = 1e-9
 _ONE_SIDED_WIDTHS = np.array([1e-2, -1e-2, 1e-5, -1e-5])
-# Rounding is measured over these shares of the spread, and these of the point itself; its effect is at most the last.
+# The rounding of f is measured over these shares of the spread and of |x|. `_LARGEST_BLUR` of the spread is the most
+# that it is taken to move a root.
 _NOISE_WIDTHS = 10.0 ** np.arange(-2, -16, -2)
 _RELATIVE_NOISE_WIDTHS = (1e-3, 1e-7, 1e-14)
 _LARGEST_BLUR = 1e-7
@@ -102,7 +103,7 @@ def sample_curve(
         floats = widths / np.spacing(np.maximum(np.abs(starts), np.abs(stops)))
         tolerance = _TOLERANCE + np.minimum(4 / floats, _LARGEST_TOLERANCE)
         fits = is_finite & (misfit <= rounding + np.ptp(usable, axis=1) * tolerance)
-        # Rounding inside the function is a misfit that is tiny for the function as a whole, and stays in both halves.
+        # A misfit is rounding inside f if it is tiny against f's whole range, and halving leaves it in both halves.
         is_stalled = is_finite & (misfit < noise) & (misfit > earlier_misfit / STALLED)
         fits |= is_stalled & np.roll(is_stalled, len(fits) // 2)
 
@@ -143,7 +144,7 @@ def sample_curve(
 
 
 def _beside_holes(f: Curve, x: Array) -> Array:
-    """The values on each panel. At an end where the function is undefined, as sin(x) / x at 0, that just inside."""
+    """f on each panel. At an end where it is undefined (a hole, as in sin(x) / x at 0), its value just inside."""
     y = f(x)
     for end, inner in ((0, 1), (-1, -2)):
         is_hole = np.isnan(y[:, end]) & ~np.isnan(y[:, inner])
@@ -266,9 +267,9 @@ def slopes_of(f: Curve, x: Array, panels: tuple[Array, Array], pieces: tuple[Arr
 
 
 def root_uncertainty(f: Curve, x: Array, slopes: Array, pieces: tuple[Array, Array], spread: float) -> Array:
-    """How far from each point f may seem to take the same value, by its own rounding.
+    """How far the rounding of f may move a root at each point `x`.
 
-    That rounding is the least that a polynomial leaves, on any stretch where f changes at all.
+    That rounding is estimated as the least misfit of a polynomial, over the stretches on which f changes at all.
     """
     noise = np.full(len(x), np.inf)
     stretches = []
@@ -280,6 +281,6 @@ def root_uncertainty(f: Curve, x: Array, slopes: Array, pieces: tuple[Array, Arr
         change = np.ptp(y, axis=1)
         noise = np.where(change > 0, np.fmin(noise, misfit), noise)
         stretches.append((width, change))
-    # At a turning point there is no slope, but a stretch on which f clearly changes is wide enough.
+    # At a turning point the slope is 0, so the width of a stretch on which f clearly changes is the bound.
     clear = [np.where(change > 10 * noise, width, _LARGEST_BLUR * spread) for width, change in stretches]
     return np.asarray(np.fmin(noise / slopes, np.min(clear, axis=0)))

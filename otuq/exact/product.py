@@ -27,12 +27,12 @@ from otuq.inputs.conversion import as_law
 from otuq.inputs.distribution import Law
 from otuq.inputs.family_table import log_ratio
 
-# How far the logarithm of a variable that comes down to 0 is followed: to 1e-243, short of where floats end.
+# If |X| comes down to 0, log |X| is cut this far below its lowest knot: a factor of 1e-243, short of underflow.
 _DEPTH = 560.0
 
 
 class _SignedPart(NamedTuple):
-    """The values of one sign: the law of log(|X| / unit), and the sizes and the orders of its knots or its atoms."""
+    """The part of X of one sign: the law of log(|X| / unit), and |X| and the order at each of its knots or atoms."""
 
     sign: float
     unit: float
@@ -66,7 +66,7 @@ class _Factor:
 
 
 def _log_density(density: Density, knots: Array, sign: float) -> _SignedPart:
-    """`knots` are those of `density`, in their true places."""
+    """The part of `density` that has this sign. `knots` are its knots plus the table's shift."""
     own = np.flatnonzero(sign * knots > 0)[:: int(sign)]
     sizes = sign * knots[own]
     orders = density.orders[own]
@@ -129,7 +129,7 @@ def _multiplied(a: _Factor, b: _Factor) -> LawParts:
     lost = (a.lost + b.lost, a.lost + b.lost)
     pairs = [*itertools.product(a.curves + a.points, b.curves), *itertools.product(b.points, a.curves)]
     components = [_component(*pair) for pair in pairs]
-    if components:  # only the totals are known, and the first carries them
+    if components:  # mass and loss are known only in total, so the first component carries them
         mass = (a.mass + a.elsewhere) * b.mass + b.elsewhere * a.mass
         components[0] = dataclasses.replace(components[0], lost=lost, mass=mass)
     values = np.zeros(1)

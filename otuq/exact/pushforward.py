@@ -42,7 +42,7 @@ _PROBED_LEVELS = [0.1, 0.35, 0.6, 0.9]
 _SAME_VALUE = 1e-12
 # The usual relative error of a probability.
 _RELATIVE_ERROR = 1e-13
-# Below this tail the rounding of the function is checked. It may move a quantile, or a point, by these shares.
+# Below this tail, the function's rounding warns if it moves a quantile, or the argument of a CDF, by over these shares.
 _CHECKED_TAIL = 1e-6
 _QUANTILE_PRECISION = 1e-6
 _POINT_PRECISION = 32 * EPS
@@ -53,13 +53,14 @@ _LARGEST_DEFECT = 1e-11
 _BRACKETS = 1000
 # Beyond the cut of a tail, the function is tried at these multiples of the distance to the cut.
 _FAR = 10.0 ** np.concatenate([np.linspace(-2, 1, 100), 2.0 ** np.arange(1, 9)])
-# Without a limit, values there widen the support if they pass it by this share, and unbound it by so many widths.
+# If f has no limit there, values that pass the support by this share of its width widen it. By this many widths, they
+# make it unbounded.
 _LEAST_WIDENING = 1e-9
 _MOST_WIDENING = 10
 # A moment may diverge if some values are this many times the typical distance from the mean.
 _HEAVY = 1e3
 # Its terms are then summed over the two outermost parts, each this share of the logarithmic range. It diverges if the
-# outer sum is above this share of the inner one and is not negligible, or is above that multiple of it.
+# ratio of the outer sum to the inner is over `_FAST_GROWTH`, or over `_SLOW_DECAY` with an outer sum that matters.
 _OUTER_PART = 0.1
 _SLOW_DECAY = 0.8
 _FAST_GROWTH = 10
@@ -188,7 +189,7 @@ class Pushforward(ExactLaw):
         self.is_discrete = not (image and image.mass)
 
     def _range(self, atoms: Array) -> tuple[float, float]:
-        """The values that were met, and the limits of those beyond the cuts of the variable's tails."""
+        """The support: the range of the values of f so far, widened by its values beyond the cuts of the tails."""
         image = self._image
         met = np.append(atoms, image.pieces.y if image and image.mass else [])
         low, high = float(met.min()), float(met.max())
@@ -211,7 +212,7 @@ class Pushforward(ExactLaw):
 
     @functools.cached_property
     def table(self) -> LawTable:
-        """Made only for quantiles, and for the law as a term of another."""
+        """The table of the law. Only quantiles need it, and the law's use as a term of another."""
         image = self._image
         if not (image and image.mass):
             return LawTable(LawParts(self._atoms), 0.0, self._support)
@@ -374,7 +375,7 @@ def _beyond_the_cut(cut: float, end: float, centre: float, is_discrete: bool) ->
 
 
 def _widened(low: float, high: float, width: float, beyond: Array) -> tuple[float, float]:
-    """[low, high] with the values met `beyond` a cut. If they have no limit, those that go far have no bound."""
+    """[low, high], widened by the values of f `beyond` a cut. The last is f's limit, or NaN if it has none."""
     has_limit = not np.isnan(beyond[-1])
     beyond = beyond[~np.isnan(beyond)]
     slack = 0.0 if has_limit else _LEAST_WIDENING * width

@@ -23,16 +23,16 @@ from otuq.exact.poisson_summation import PoissonSeries
 from otuq.exact.standard_laws import ClosedForm, DiscreteLaws, Integrated
 
 # These constants are choices, checked only by the tests against closed forms and by the benchmarks of speed.
-# Up to this length a series costs less than convolutions do, with formulas and with quadratures.
+# Up to this length a series costs less than convolutions: if all its terms have formulas, and if some need quadrature.
 _SHORT = 2**13
 _SHORT_BY_QUADRATURE = 2**11
 # Tilted series, and those of last resort, may be this long.
 _LONGEST = 2**18
 # A series is kept if its tails are trusted this far, which leaves a margin for later convolutions.
 _TRUSTED_TAIL = SMALLEST_TAIL / 100
-# A tail that reaches this many standard deviations of the sum cannot be tilted.
+# A tail is heavy, and cannot be tilted, if its cut is over this many sds of the sum from the term's mean.
 _HEAVY = 300
-# Where such a tail is cut if there are too many to be convolved, and the reach up to which a side is then still tilted.
+# With too many to convolve, heavy tails are cut at this many sds. A side is then tilted if it ends within `_LIGHT` sds.
 _LAST_RESORT_REACH = 200
 _LIGHT = 10
 # Copies of a density at many atoms are tabulated if knots × (overlapping copies + a fixed cost) is below this.
@@ -43,7 +43,7 @@ _MOST_OVERLAP = 50_000
 
 
 class SumSolver:
-    """The law of a sum. If a `series` gives its bulk, the tails wait until they are asked for."""
+    """The law of a sum. If a `series` gives its bulk, the tails are computed only when `table` is called."""
 
     def __init__(self, terms: SumTerms) -> None:
         self._terms = terms
@@ -83,7 +83,7 @@ def _is_precise(parts: LawParts) -> bool:
 
 
 def _reaches(column: TermColumn) -> Array:
-    """How far each term can be from its mean, where that weighs on the series."""
+    """The distance from each term's mean to its farther end or cut; 0 for closed forms, which need no quadrature."""
     if isinstance(column.standard, ClosedForm):
         return np.zeros(len(column))
     return np.asarray(np.maximum(column.ends[1] - column.mean, column.mean - column.ends[0]))
@@ -112,21 +112,21 @@ def _by_convolution(
 ) -> tuple[LawParts, Atoms | None]:
     """Take out the terms that spoil the series, largest first, until it serves for the rest; then put them back.
 
-    `has_failed` says that the series of all the terms has lost its tails. Atoms that are too many to be put back are
-    returned apart.
+    `has_failed` says that the series of all the terms was imprecise in the tails. Atoms that are too many to be put
+    back are returned apart.
     """
     taken = list(mixed)
     rest = list(columns)
     discrete = []
     is_tried = has_failed
     while rest:
-        # Doubling adds `count` copies in about as many convolutions as it has bits, and ones among them.
+        # Adding `count` copies by doubling takes about one convolution per binary digit, and one more per digit 1.
         if sum(count.bit_length() + count.bit_count() - 1 for _, count in taken) > EXACT_CONVOLUTIONS:
             raise Intractable(
                 f"more than {EXACT_CONVOLUTIONS} of its terms have heavy tails, or atoms beside a density, or sizes "
                 "too far apart. Truncate heavy tails with low= and high="
             )
-        # Once a series has lost its tails, it will as long as it holds a tail that is not exponential.
+        # A series that was imprecise in the tails stays so while it holds a term with a cut tail: take those out first.
         sizes = [_reaches(column) * (column.standard.lost.sum(axis=0)[column.kind] > 0) for column in rest]
         if not (has_failed and any(own.any() for own in sizes)):
             series = None if is_tried else _short_series(rest)
@@ -189,7 +189,7 @@ def _by_long_series(columns: Sequence[TermColumn]) -> LawParts | None:
     whole = PoissonSeries(columns, _LONGEST)
     if not _is_heavy(whole):
         return None if whole.expected_terms > _LONGEST else _tabulated_if_tractable(whole)
-    # The standard deviation may owe everything to the tails that are about to be cut.
+    # The sd may come mostly from the tails that are cut. If the cut halves it, they are cut again with the new sd.
     bulk = whole.sd
     for _ in range(2):
         cut = [column.cut_within(_LAST_RESORT_REACH * bulk) for column in columns]

@@ -1,5 +1,8 @@
 """Laws in standard form, several kinds at once: their cumulants, generating functions and densities.
 
+A *kind* is one law among those that an object holds, such as one shape of a gamma law. φ is the characteristic
+function, and z = tilt + i frequency is the argument of the moment generating function E exp(z Z).
+
 The uniform, triangular, normal and gamma families have formulas for these (`ClosedForm`). For all other laws they are
 sums over weighted points (`PointSums`): the atoms of a discrete law, or the nodes of a quadrature.
 """
@@ -26,8 +29,8 @@ from otuq.inputs.family_table import StandardDensity
 # The cumulant series of a small term stops at this degree.
 DEGREE = 16
 DEGREES = np.arange(2, DEGREE + 1)
-# The radius of that series is at least this share of the sd, and this share of the law's reach: a far tail weighs on
-# the generating function long before it shows in sixteen cumulants.
+# `radius`, the inverse of that series' radius of convergence, is at least these shares of the sd and of the distance to
+# the law's farther end: a far tail weighs on the generating function long before it shows in sixteen cumulants.
 _RADIUS_PER_SD = 0.3
 _RADIUS_PER_REACH = 1 / 400
 # A moment is taken from the points if the cut tails could change it by less than this share.
@@ -36,7 +39,7 @@ _MOMENT_TOLERANCE = 1e-10
 _LEAST_WEIGHT = 1e-20
 # Points times frequencies: more are refused.
 _MOST_WAVES = 400_000_000
-# Waves come from a recurrence, which is restarted after so many steps.
+# The waves exp(i frequency x) come from a recurrence on the frequency, which is restarted after this many steps.
 _EXACT_EVERY = 32
 _KINDS_AT_ONCE = 1000
 # The probabilities at which a heavy tail may be cut short, the smallest first.
@@ -72,7 +75,7 @@ class ComplexGrid(NamedTuple):
 
 
 class LogMgf(NamedTuple):
-    """The real and imaginary parts of log E exp(z (Z - edge)). The edge is chosen so that nothing cancels."""
+    """The real and imaginary parts of log E exp(z (Z - edge)). Each row's edge is an origin that avoids cancelling."""
 
     real: Array
     imaginary: Array
@@ -99,13 +102,13 @@ class StandardLaws(ABC):
     # The relative error of the generating function, and whether its logarithm keeps its digits near z = 0.
     error = 0.0
     is_precise_near_zero = False
-    # Whether the laws have several peaks, and the cost of one value of the generating function, in those of a formula.
+    # Whether the laws have several peaks, and the cost of one value of the generating function, a formula's being 1.
     has_peaks = False
     cost = 1
 
     @abstractmethod
     def series(self, kinds: Indices) -> Array:
-        """For each of `DEGREES` a line: the cumulant, over the degree's factorial and that power of the radius."""
+        """The cumulant series: for each degree k of `DEGREES`, a row of the k-th cumulants / (k! radius^k)."""
 
     @abstractmethod
     def log_mgf(self, grid: ComplexGrid) -> LogMgf:
@@ -125,7 +128,7 @@ class StandardLaws(ABC):
         return np.zeros(len(kinds))
 
     def mean_and_variance(self, kinds: Indices) -> Array:
-        """The first two lines of `cumulants`."""
+        """The first two rows of `cumulants`."""
         return self.cumulants(kinds)[:2]
 
     def cut_within(self, reaches: Array) -> StandardLaws:
@@ -149,7 +152,7 @@ def _complex_log(real: Array, imaginary: Array) -> tuple[Array, Array]:
 
 
 class ClosedForm(StandardLaws):
-    """A family with formulas. `shapes` has a line for each shape parameter, and a column for each kind."""
+    """A family with formulas. `shapes` has a row for each shape parameter, and a column for each kind."""
 
     family: ClassVar[StandardDensity]
 
@@ -183,7 +186,7 @@ def _mean_of_exponential(z: Any) -> Any:
 
 
 def _from_the_end(grid: ComplexGrid) -> tuple[Any, Array]:
-    """For a law on [0, 1], the points as seen from the end that the tilt favours, and that end."""
+    """For a law on [0, 1]: z for the distance from the end that the tilt favours (-z if that is 1), and that end."""
     is_upper = grid.tilts > 0
     z = grid.tilts[:, None] + 1j * grid.frequencies
     return np.where(is_upper[:, None], -z, z), is_upper.astype(float)
@@ -225,7 +228,10 @@ class StandardTriangular(ClosedForm):
         return (1 + mode) / 3, np.sqrt((1 - mode * (1 - mode)) / 18), 1.0 + ((mode > 0) & (mode < 1)), self._RADIUS
 
     def series(self, kinds: Indices) -> Array:
-        """The central moment of order k is 2 k! h_k / (k + 2)!, with h_k the complete polynomial of the vertices."""
+        """The central moment of order k is 2 k! h_k / (k + 2)!.
+
+        h_k is the complete homogeneous symmetric polynomial of the triangle's three vertices, less the mean.
+        """
         a, b, c = ((vertex - self.mean[kinds]) / self._RADIUS for vertex in (0, self.shapes[0, kinds], 1))
         pairs = a * b + c * (a + b)
         triple = a * b * c
@@ -314,10 +320,10 @@ class PointSums(StandardLaws):
 
     @abstractmethod
     def points(self, kinds: Indices, edges: Array, tilts: Array, frequencies: Array | None) -> TiltedPoints:
-        """Points that sum waves of up to `frequencies`; if those are None, powers of the distance."""
+        """Points and weights for E exp(z Z), at frequencies up to `frequencies`; or, if that is None, for moments."""
 
     def _measure(self, centres: Array) -> None:
-        """Set the figures of every kind. `log_norm` is the logarithm of the sum of its weights."""
+        """Set each kind's mean, sd, radius, cumulant series and `log_norm`, the log of the sum of its weights."""
         self.keys = np.arange(len(centres), dtype=float)
         groups = np.array_split(np.arange(len(centres)), math.ceil(len(centres) / _KINDS_AT_ONCE))
         found = zip(*(self._moments(kinds, centres[kinds]) for kinds in groups), strict=True)
@@ -325,7 +331,7 @@ class PointSums(StandardLaws):
         self.log_norm, self.mean, self.sd, self.radius = figures
 
     def _moments(self, kinds: Indices, centres: Array) -> tuple[Array, Array, Array]:
-        """The figures, which of the first four moments the points give, and the cumulant series."""
+        """Rows of `log_norm`, mean, sd and radius; which of the first four moments survive the cuts; the series."""
         points = self.points(kinds, centres, np.zeros(len(kinds)), None)
         weights, tops, starts = points.weights()
         totals = np.add.reduceat(weights, starts)
@@ -343,6 +349,7 @@ class PointSums(StandardLaws):
                 beyond = (self.lost[:, kinds] * (reaches / reach) ** degree).sum(axis=0)
                 has_moments.append(beyond <= _MOMENT_TOLERANCE * np.add.reduceat(np.abs(weights), starts))
         series = _logarithm_of_series(np.array(moments[1:]) / special.factorial(DEGREES)[:, None])
+        # The root test on the series estimates the inverse of its radius of convergence.
         growth = (np.abs(DEGREES[:, None] * series) ** (1 / DEGREES[:, None]))[1:].max(axis=0)
         sd = np.sqrt(moments[1])
         radius = np.maximum(np.maximum(growth, _RADIUS_PER_SD * sd), _RADIUS_PER_REACH)
@@ -444,7 +451,7 @@ class Integrated(PointSums):
 
     @abstractmethod
     def log_density(self, kinds: Indices, anchors: Array, offsets: Array) -> Array:
-        """Up to a constant for each kind. `kinds` and `anchors` are columns."""
+        """The log density at anchor + offset, up to a constant for each kind. `kinds` and `anchors` are columns."""
 
     def points(self, kinds: Indices, edges: Array, tilts: Array, frequencies: Array | None) -> TiltedPoints:
         knots = self.knots[kinds]
@@ -461,7 +468,7 @@ class Integrated(PointSums):
         lengths = np.diff(knots).ravel()
         owners = row[::2, 0]
         if frequencies is None:
-            # Moments weigh a tail that adds nothing to the probability.
+            # A far tail can matter to the moments though it adds nothing to the probability.
             is_tail = np.zeros((len(kinds), pieces), dtype=bool)
             is_tail[:, 0] |= ~self.is_true_end[0, kinds]
             is_tail[:, -1] |= ~self.is_true_end[1, kinds]
@@ -475,7 +482,7 @@ class Integrated(PointSums):
 
 
 class IntegratedFamily(Integrated):
-    """A family, with a line of `shapes` for each parameter and a column for each kind, truncated to `limits`."""
+    """A family, with a row of `shapes` for each parameter and a column for each kind, truncated to `limits`."""
 
     def __init__(self, family: StandardDensity, shapes: Array, limits: Array, floor: Array | float = FLOOR) -> None:
         self.family = family
@@ -518,7 +525,7 @@ class IntegratedFamily(Integrated):
     def density(self, kind: int) -> Density:
         knots = np.unique(self.knots[kind])
         orders = np.array([self.orders[kind, self.knots[kind] == knot].min() for knot in knots])
-        # With large shapes, the terms of the logarithm cancel as their square root.
+        # With large shapes, the terms of the log density cancel, with an error that grows as the shapes' square root.
         error = 4 * EPS * (1 + np.sqrt(self.shapes[:, kind].sum().clip(0, 1e12)))
 
         def evaluate(index: Indices, offset: Array) -> LogValues:
@@ -528,7 +535,7 @@ class IntegratedFamily(Integrated):
         return Density(knots, orders, evaluate, (float(self.lost[0, kind]), float(self.lost[1, kind])))
 
     def rebound(self, kinds: Indices, frequencies: Array) -> Array:
-        """The two ends of a U-shaped beta law come into phase at each turn."""
+        """For a U-shaped beta law, the sum of the asymptotic |φ| of its two ends, which are periodically in phase."""
         a, b = self.shapes[:, kinds]
         logs = np.log(np.maximum(frequencies, _LEAST_ASYMPTOTIC_FREQUENCY))
         ends = np.logaddexp(-special.gammaln(b) - a * logs, -special.gammaln(a) - b * logs)
@@ -585,7 +592,7 @@ class IntegratedTable(Integrated):
     def _measure_rebound(self) -> tuple[float, float] | None:
         """The highest log |φ| that follows a lower one, and the frequency up to which it may; None for one peak.
 
-        Beyond twice the total variation of the density, |φ| stays under one half; up to there, it is computed.
+        At frequencies over twice the density's total variation, |φ| is under one half; up to there, it is computed.
         """
         table = self._cumulative.table
         sd = self.sd[0]

@@ -36,7 +36,7 @@ from otuq.inputs.scipy_laws import FrozenSciPyLaw
 # These constants are choices, checked only by the tests against closed forms.
 # A mixture of up to so many laws is computed from them; a larger one from its density.
 _MOST_COMPONENTS = 100
-# Poisson and binomial laws are listed to so many sds from their mean, plus so many counts, which is past the floor.
+# Poisson and binomial laws are listed to this many sds from their mean, plus this margin: the rest is below `FLOOR`.
 _COUNT_SDS = 16
 _COUNT_MARGIN = 60
 
@@ -64,7 +64,7 @@ class TermCollector:
     def __init__(self) -> None:
         self._terms = SumTerms()
         self._by_family: dict[str, list[tuple[Keywords, float, int]]] = defaultdict(list)
-        # Counts of one weight add up to a count: the mean by weight, and the trials by chance and weight.
+        # Poisson laws of one weight add their means, and binomial laws of one chance and weight add their trials.
         self._poisson_means: dict[float, float] = defaultdict(float)
         self._binomial_trials: dict[tuple[float, float], float] = defaultdict(float)
         self._others: dict[Any, tuple[Law, list[_Use]]] = {}
@@ -113,7 +113,7 @@ class TermCollector:
                 self.add(term, weight * factor, count)
         elif isinstance(law, FrozenSciPyLaw) and standard:
             name, location, scale, shapes = law.parameters
-            if identify(standard):  # a shifted count
+            if identify(standard):  # a shifted law of a known family, such as a Poisson law
                 self.add(location, weight, count)
                 self.add(standard, scale * weight, count)
             else:
@@ -170,7 +170,7 @@ class TermCollector:
                     self._discrete.append(_DiscreteTerm(parts.atoms, shift, law.support(), weight, count, moments))
         elif parts.atoms is None:
             standard = IntegratedTable(parts.cumulative, moments)
-            # The ends of the table, where they are those of the support, or else anything that is not nearer to 0.
+            # The support in the table's coordinates: the table's own ends, unless those are cuts.
             limits = np.where(standard.is_true_end[:, 0], standard.ends[:, 0], np.array(law.support()) - shift)
             column = TermColumn.of(standard, np.zeros(len(uses), np.intp), 1.0, shift, law.support(), limits)
             self.add_column(column.times(weights, counts))
@@ -196,7 +196,7 @@ def table_of(law: Any) -> LawTable:
 
 
 def _identity(law: Law) -> Any:
-    """What two equal laws have in common. The parameters of a composite law, or of one in Python, do not tell."""
+    """A key that equal laws share. A composite law, or one in Python, has its `id`: its parameters do not define it."""
     if type(law) is not OpenTurnsLaw:
         return id(law)
     inner = concrete(law.ot)
@@ -209,7 +209,7 @@ def _moments(law: Law, shift: float) -> tuple[float, float, float, float]:
 
 
 def _parts(law: Law) -> tuple[LawParts, float]:
-    """A law that is in no column as atoms and a density, and the shift that puts them in place."""
+    """The atoms and the density of a law that has no family's column, and the shift to add to them."""
     if isinstance(law, ExactLaw):
         table = table_of(law)
         return table.parts, table.shift
@@ -251,7 +251,7 @@ def _mixture(tables: Sequence[LawTable], weights: Array) -> tuple[LawParts, floa
 
 
 def _histogram(widths: Array, heights: Array) -> CdfTable:
-    """One that starts at 0."""
+    """The table of a histogram whose first bin starts at 0."""
     edges = np.append(0, np.cumsum(widths))
     logs = np.log(np.concatenate([[0], heights / (heights @ np.diff(edges)), [0]]))
 
@@ -272,7 +272,7 @@ def _binomial(trials: float, chance: float) -> Atoms:
 
 
 def _counts(mean: float, sd: float, most: float, log_ratio: Callable[[Array], Array]) -> Atoms:
-    """Counts from log P(k) / P(k - 1). The usual formula subtracts log-factorials, which cancel for large k."""
+    """A law on 0 to `most`, from log(P(k) / P(k - 1)). The usual formula's log-factorials cancel for large k."""
     start = max(math.floor(mean - _COUNT_SDS * sd - _COUNT_MARGIN), 0)
     stop = min(math.ceil(mean + _COUNT_SDS * sd + _COUNT_MARGIN), most)
     if stop - start > EXACT_ATOMS:

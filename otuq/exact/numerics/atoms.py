@@ -19,16 +19,16 @@ from otuq.exact.numerics.density import EPS, FLOOR, Intractable, sums_by
 # These constants are choices, checked only by the tests against closed forms.
 # Values that differ by less than this share of their size are one atom.
 SAME_ATOM = 8 * EPS
-# A lattice's step is the smallest gap over whole numbers up to this. No gap may miss it by more than that share.
+# A lattice's step is the smallest gap divided by whole numbers up to this. Gaps may be off it by this share of a step.
 _LARGEST_DENOMINATOR = 10_000
 _LARGEST_MISS = 1e-3
-# Polynomials are multiplied term by term up to so many products. One is sparse with under one term in so many.
+# Polynomials are multiplied directly up to this many products. One is sparse if under 1 / `_SPARSE` of it is nonzero.
 _MOST_PRODUCTS = 5 * 10**9
 _SPARSE = 10
 # Longer ones take up to so many Fourier transforms for each tail, to reach this relative precision.
 _MOST_TILTS = 16
 LATTICE_PRECISION = 1e-11
-# Each tilt is the slope of the logarithm over the outermost one in so many of the precise coefficients.
+# Each tilt cancels the slope of the log coefficients, measured over the outermost 1 / this of the precise ones.
 _SLOPE_DIVISOR = 50
 
 
@@ -36,8 +36,8 @@ _SLOPE_DIVISOR = 50
 class Atoms:
     """Increasing `values` and their `masses`, which may add up to less than 1 and have the relative `error`.
 
-    `lost` is as for a `Density`. A value that is a sum has the rounding of its `addends`, the sum of their magnitudes,
-    however small it is itself.
+    `lost` is as for a `Density`. For a value that is a sum, `addends` is the sum of the magnitudes of its terms. That
+    sets its rounding error, however small the value itself is.
     """
 
     values: Array
@@ -93,7 +93,7 @@ class Atoms:
         return Atoms(values[::step], self.masses[::step], (below, above), self.error, sizes[::step])
 
     def trimmed(self) -> Atoms:
-        """Without the tails beyond the floor."""
+        """Without the outermost atoms of each tail that together hold less than `FLOOR`."""
         first, last = (int(np.searchsorted(np.cumsum(masses), FLOOR)) for masses in (self.masses, self.masses[::-1]))
         if not (first or last) or first + last >= len(self.masses):
             return self
@@ -124,7 +124,7 @@ class Atoms:
         return sums_by(np.rint((self.values - self.values[0]) / step).astype(np.intp), self.masses)
 
     def _above_errors(self, errors: Array) -> Atoms:
-        """Without the atoms that are hardly more than their `errors`. An error that shows in a tail counts as lost."""
+        """Drop the masses under 4 times their `errors`. An error that is significant in a tail is added to `lost`."""
         masses = np.where(self.masses > 4 * errors, self.masses, 0.0)
         if not errors.any():
             return self._some(masses > 0, self.lost, self.error)
@@ -150,7 +150,7 @@ def _common_step(first: Atoms, second: Atoms) -> float:
         ratios = np.append(gaps, span) / step
         misses = np.abs(ratios - np.rint(ratios))
         if misses.max() <= min(rounding / step * ratios.max(), _LARGEST_MISS):
-            # The smallest gap has few digits, and the whole span has them all.
+            # The step is recomputed from the whole span, whose relative rounding is far less than the smallest gap's.
             exact = float(span / np.rint(span / step))
             return exact if np.abs(offsets - exact * np.rint(offsets / exact)).max() <= rounding else 0.0
         denominator = Fraction(float(ratios[misses.argmax()])).limit_denominator(_LARGEST_DENOMINATOR).denominator
@@ -176,7 +176,7 @@ def _polynomial_product(first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def _product_by_tilted_fft(first: Array, second: Array) -> tuple[Array, Array]:
-    """The error of a Fourier transform is absolute, so each stretch of a tail is tilted until it is the bulk."""
+    """An FFT's error is absolute. So coefficient k is tilted by exp(tilt k), making each part of a tail the peak."""
     from scipy import signal
 
     length = len(first) + len(second) - 1

@@ -1,6 +1,7 @@
 """A density as the numerics use it: smooth between knots, and evaluated at an offset from a knot.
 
-A tail of 1e-30 can lie within 1e-15 of the end of a support, where a float has no digit left. The offset keeps them.
+A knot is a point where the density may be singular, and a piece is the interval between two knots. A tail of 1e-30 can
+lie within 1e-15 of the end of a support, where a float has no digit left. The offset keeps those digits.
 """
 
 from __future__ import annotations
@@ -21,24 +22,24 @@ PRECISION = 1e-8
 SMALLEST_TAIL = 1e-30
 
 # The other constants are choices, checked only by the tests against closed forms.
-# The probability at which an unbounded tail is cut.
+# The floor: the probability at which an unbounded tail is cut. The cut then stands for the end of the support.
 FLOOR = 1e-50
 # From this order on, tabulating a density across a knot costs less than keeping the knot.
 SMOOTH_ORDER = 6.5
-# An end of the support is kept if the law comes this near to it, as a share of the way from its centre.
+# A tail is not cut if the cut would be this near to the end of the support, as a share of the way from the centre.
 NEAR_THE_END = 0.05
-# The values of a density that the convolutions of one law may ask for, at some three million a second.
+# The most density evaluations that the convolutions of one law may use, at some three million a second.
 _MOST_WORK = 9e7
 # The cut of a tail is looked for between these powers of 2 times the spread, then bisected so many times.
 _NEAREST_OCTAVE = -6.0
 _FARTHEST_OCTAVE = 2.0**8
 _HALVINGS = 12
-# Density times distance is only a guess at a tail, so it must be this many times below the floor.
+# Density × distance only estimates a tail's probability, so at the cut it must be this many times below the floor.
 _CUT_MARGIN = 20
 # The density of the bulk is read at this share of the spread from the centre, which may be a pole.
 _BESIDE_THE_CENTRE = 1e-9
 
-# The logarithms of some values, and their relative errors.
+# The logarithms of some values, and the relative errors of those values.
 LogValues: TypeAlias = tuple[Array, Array]
 
 
@@ -51,7 +52,7 @@ _WORK_LEFT: ContextVar[list[float] | None] = ContextVar("work left", default=Non
 
 @contextmanager
 def limited_work() -> Iterator[None]:
-    """Within this, `spend` counts."""
+    """Give `spend` a budget of `_MOST_WORK` density evaluations. Nested uses share one budget."""
     token = _WORK_LEFT.set(_WORK_LEFT.get() or [_MOST_WORK])
     try:
         yield
@@ -60,7 +61,7 @@ def limited_work() -> Iterator[None]:
 
 
 def spend(values: float) -> None:
-    """Count the values that convolutions ask for, and give up past the limit."""
+    """Charge this many density evaluations to the budget, and raise `Intractable` once it is used up."""
     left = _WORK_LEFT.get()
     if left:
         left[0] -= values
@@ -70,7 +71,7 @@ def spend(values: float) -> None:
 
 @dataclass(frozen=True)
 class Density:
-    """`evaluate(index, offset)` gives the density at `knots[index] + offset`, for arrays that broadcast.
+    """`evaluate(index, offset)` gives `LogValues` of the density at `knots[index] + offset`, for broadcast arrays.
 
     At a knot of order a, the singular part of the density is like distance^(a - 1): 1 is a jump and 2 a kink. A knot of
     infinite order only marks a place of interest, or the cut of a tail. `lost` bounds the probability that is missing
@@ -99,11 +100,11 @@ class Density:
 def cut_of_tail(
     log_density: Callable[[Array], Array], ends: Array, spreads: Array, floor: Array | float, level: Array | None = None
 ) -> tuple[Array, Array]:
-    """For several laws, the offset from the centre at which the tail falls to `floor`, and what lies beyond.
+    """For several laws, the offset from the centre at which the tail falls to `floor`, and the probability beyond.
 
     The search reads the density, since few libraries have quantiles of level 1e-50. `log_density` takes offsets from
-    the centres, and `ends` are those of the ends of the supports. A law that reaches its end has lost nothing. `level`
-    is the logarithm of the density's integral, by default that of its bulk.
+    the centres, and `ends` are the offsets of the supports' ends. A tail that needs no cut loses no probability.
+    `level` is the logarithm of the density's integral, by default estimated as its central value × the spread.
     """
     signs = np.where(ends < 0, -1.0, 1.0)
     longest = np.log2(np.abs(ends) * (1 - NEAR_THE_END) / spreads)
@@ -137,7 +138,7 @@ def cut_of_tail(
 
 
 def nearest_knots(knots: Array, x: Array) -> Indices:
-    """For each point, the index of the knot next to it."""
+    """For each point, the index of the nearest knot."""
     return np.searchsorted(knots[:-1] / 2 + knots[1:] / 2, x)
 
 
@@ -151,12 +152,12 @@ def running_sums(masses: Array) -> tuple[Array, Array]:
 
 
 def sums_by(owners: Indices, values: Array, count: int = 0) -> Array:
-    """The sum of the values of each owner, for `count` owners at least."""
+    """For each k, the sum of the `values` whose entry of `owners` is k. There are at least `count` sums."""
     return np.asarray(np.bincount(owners, values, count), dtype=float)
 
 
 def ranges(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
-    """For every index of every range: the number of its range, and the index."""
+    """All the ranges(start, stop), concatenated: for each element, the number of its range, and the element."""
     counts = np.maximum(stops - starts, 0)
     owners = np.repeat(np.arange(len(counts)), counts)
     return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts - starts)[owners]

@@ -1,7 +1,8 @@
 """Adaptive Gauss-Legendre quadrature of many positive functions at once, each to a relative precision.
 
-The panels crowd towards the ends of each interval, where densities are singular. Native because the callers reuse the
-nodes and weights, for moments and for waves of many frequencies, and `scipy.integrate` returns only the integral.
+Each interval is split into panels, which crowd towards its ends, where densities are singular. Native because the
+callers reuse the nodes and weights, for moments and for waves exp(iωx) of many frequencies ω, and `scipy.integrate`
+returns only the integral.
 """
 
 from __future__ import annotations
@@ -26,12 +27,13 @@ _MOST_PANELS = 400_000
 _STEEPEST_CUT = 1e-30
 # A panel is not split once its width is this share of its distance from the end.
 _NARROWEST = 1e-13
-# So near an end, for its finest scale, an integrand is a power of the distance if its exponent is this constant.
+# Within this share of its finest scale from an end, an integrand is a power of the distance if two estimates of the
+# exponent agree to this tolerance.
 _POWER_DISTANCE = 1e-30
 _POWER_TOLERANCE = 1e-11
 # At this distance floats run out, and it is taken for a power in any case.
 _SMALLEST_DISTANCE = 1e-270
-# A power of a lower order has no integral to speak of.
+# The least order (exponent + 1) of such a power: its integral diverges as the order goes to 0.
 _LEAST_ORDER = 1e-4
 # Even a strict interval is not resolved nearer to its ends than this share of its finest scale.
 _STRICT_DISTANCE = 1e-9
@@ -47,8 +49,8 @@ _PROBES = [0, 4, -1]
 class Panels(NamedTuple):
     """Each panel lies from `near` to `far` of one end of an interval; `end` is 2 × interval, + 1 for its right end.
 
-    A panel that touches its end is linear in the distance. The others are linear in its logarithm, in which a power
-    of the distance is a straight line.
+    A panel has a coordinate u in [0, 1]. If the panel touches its end, u is linear in the distance. Otherwise it is
+    linear in the log of the distance, so that the log of a power of the distance is a straight line.
     """
 
     end: Indices
@@ -112,7 +114,7 @@ class Panels(NamedTuple):
 
 
 class QuadratureRule(NamedTuple):
-    """Panels that are done. For each a row: signed offsets from its end, log(weight × integrand), relative errors."""
+    """Accepted panels, one row each: signed offsets from its end, log(weight × integrand), relative errors."""
 
     end: Indices
     offsets: Array
@@ -131,9 +133,9 @@ def adaptive_rules(
 ) -> Iterator[QuadratureRule]:
     """Quadrature rules for intervals of these `lengths`. Those with the same owner make one integral.
 
-    `integrand(end, offsets)` takes ends as `Panels` numbers them. For each interval, `finest` is the smallest scale of
-    the integrand at its ends; the rule also serves the integrand times a wave of up to `frequencies`; and where it
-    `is_strict`, even the panels that add nothing to the integral are resolved.
+    `integrand(end, offsets)` takes ends as `Panels` numbers them. The options have an entry for each interval: `finest`
+    is the smallest scale of the integrand at its ends; the rule must also integrate it times exp(iωx), for ω up to
+    `frequencies`; and where `is_strict`, even the panels that add nothing to the integral are resolved.
     """
     panels = Panels.halves(lengths)
     log_finished = np.full(owners.max(initial=0) + 1, -np.inf)
@@ -150,6 +152,7 @@ def adaptive_rules(
 
         is_power = panels.touches & (panels.far < _POWER_DISTANCE * finest[interval])
         if is_power.any():
+            # Two estimates of the order: 1 + the log-log slope, between the probes nearer to the end and farther.
             inner, outer = 1 + np.diff(values[:, _PROBES]).T / np.diff(np.log(_NODES[_PROBES]))[:, None]
             has_one_order = (np.abs(inner - outer) < _POWER_TOLERANCE) & (outer > _LEAST_ORDER)
             is_power &= has_one_order | (panels.far < _SMALLEST_DISTANCE)
@@ -171,9 +174,10 @@ def adaptive_rules(
 
         roughness = np.abs(terms @ _HIGHEST).max(axis=1) / sums
         noise = (terms * errors).sum(axis=1) / sums
-        # Gauss's rule is exact to twice the degree that the coefficients show.
+        # Split where the error is too large. Gauss's rule is exact to twice the degree that the coefficients show, so
+        # its error is taken as roughness^1.5.
         is_open = (shares * np.minimum(roughness, 1) ** 1.5 > _TOLERANCE) & (roughness > 4 * noise)
-        # Rising this fast towards its end, a panel may hide any amount there.
+        # An integrand that rises faster than 1 / distance towards the end may hide any mass there.
         is_open |= panels.touches & (values[:, 0] - values[:, 1] > np.log(_NODES[1] / _NODES[0]))
         if frequencies is not None:
             is_open |= (slopes[:, -1] * frequencies[interval] > _RADIANS_IN_A_PANEL) & (shares > _TOLERANCE / 100)
@@ -197,7 +201,7 @@ class ChebyshevInterpolation:
 
     def coefficients(self, values: Array) -> Array:
         """Chebyshev coefficients, for each row of `values`."""
-        # Without their level, the values leave less rounding in the small coefficients.
+        # Subtracting the middle value leaves less rounding in the small coefficients.
         level = values[:, self.size // 2]
         found = (values - level[:, None]) @ self._transform
         found[:, 0] += level
@@ -205,7 +209,7 @@ class ChebyshevInterpolation:
 
 
 def chebyshev_sum(coefficients: Array, rows: Indices, u: Array) -> Array:
-    """At each `u` of [0, 1], the polynomial of its own row. `coefficients` holds one degree to a line.
+    """At each `u` of [0, 1], the polynomial whose number is in `rows`. `coefficients` is (degrees, polynomials).
 
     This is Clenshaw's recurrence. NumPy's `chebval` would need a copy of all the coefficients for every point.
     """

@@ -33,28 +33,28 @@ from otuq.exact.numerics.quadrature import ChebyshevInterpolation, Panels, cheby
 _PANEL_FIT = ChebyshevInterpolation(20)
 _TOLERANCE = 1e-14
 _MOST_PANELS = 300_000
-# By how much a density may be off without saying so; and the relative error from which a panel is only noise.
+# The relative error that a density may have beyond the one it reports; and the one from which a panel is only noise.
 USUAL_NOISE = 1e-11
 _PURE_NOISE = 0.05
-# A split that does not divide the misfit by this much has stalled.
+# The misfit is the size of a polynomial's last coefficients. A split that does not divide it by this much has stalled.
 STALLED = 30
-# A panel with less probability than this is left empty, unless the logarithm of density × length is above that.
+# A panel with less probability than this is left empty, unless log(density × piece length) is above `_LOG_OF_A_POLE`.
 _NEGLIGIBLE = 1e4 * FLOOR
 _LOG_OF_A_POLE = -30
 # Just above negligible, a panel may have this misfit.
 _COARSE_MISFIT = 0.01
 # The coordinate that stands for the end itself, where the density has two values or none.
 _AT_THE_END = 1e-20
-# A panel at an end is a power of the distance if its exponent is this constant, or if it is this short a share.
+# An end panel is a power of the distance if its exponent is constant to this, or it is under this share of its piece.
 _POWER_TOLERANCE = 1e-6
 _DEEPEST = 1e-170
 # An exponent below this is 0.
 _LEAST_EXPONENT = 1e-12
-# The error is kept at so many places along each panel: its largest value would spread further at each convolution.
+# The error is kept in this many bins along each panel: one maximum per panel would spread further at each convolution.
 _BINS = 8
 _POINTS_AT_ONCE = 8192
 
-# In a cell, the logarithm of the density varies by so little that a polynomial holds the density itself.
+# A cell is a part of a panel over which the log density varies so little that a polynomial fits the density itself.
 _CELL_FIT = ChebyshevInterpolation(16)
 _WIDEST_RANGE = 2.0
 _HALVINGS = 8
@@ -71,7 +71,7 @@ _LOCAL_LOSS = 1e-11
 # A smooth knot is dropped if one polynomial follows the table across it to within this, at these points of each panel.
 _PRUNING_TOLERANCE = 1e-9
 _PRUNING_PROBES = np.linspace(0.05, 0.95, 7)
-# Beyond this tail, a table has traces of earlier cuts, which pruning ignores.
+# Beyond this tail probability, a table is distorted by the cuts of its terms' tails, so pruning ignores it.
 _CLEAN_TAIL = 1e-36
 
 _NODES_OF_BINS = np.abs(_PANEL_FIT.nodes - (np.arange(_BINS)[:, None] + 0.5) / _BINS).argmin(axis=1)
@@ -80,7 +80,7 @@ _NODES_OF_BINS = np.abs(_PANEL_FIT.nodes - (np.arange(_BINS)[:, None] + 0.5) / _
 class DensityTable:
     """The table of `density`. It keeps no reference to the function that it was made from.
 
-    That function's values may be off by up to `noise` without saying so. `cut` is what the density's tails lack, and
+    That function may have a relative error of `noise` beyond the one it reports. `cut` is the density's `lost`, and
     `lost` is the probability of each panel that had to be left empty. Next to a knot where the density vanishes or
     diverges, the last panel is a pure power of the distance: its entry of `powers` is then the knot's order, else NaN.
     """
@@ -96,7 +96,7 @@ class DensityTable:
         coefficients, self._errors, self.lost, self.powers = (column[order] for column in columns)
         self.coefficients = np.ascontiguousarray(coefficients.T)
         self.spans = self.panels.spans
-        # Complex numbers sort by their real part first.
+        # Search keys, by end and then by distance: complex numbers sort by their real part first.
         self._keys = self.panels.end + 1j * self.panels.near
 
     def locate(self, knot: Indices, offset: Array) -> tuple[Indices, Array]:
@@ -167,17 +167,17 @@ def _fit_panels(density: Density, most_noise: float, most_panels: int) -> tuple[
         # Undeclared noise has flat coefficients, and splitting leaves it in both parts; a kink stays in one.
         is_stalled = (misfit > earlier_misfit / STALLED) & (misfit > np.abs(coefficients[:, 9:13]).max(axis=1) / 10)
         fits |= is_stalled & np.roll(is_stalled, len(fits) // 2) & (misfit < most_noise)
-        # This far out, the traces of the cuts of earlier tails are not worth following.
+        # A coarse fit will do this far out in a tail, where the cuts of the terms' tails distort the density.
         fits |= (misfit < _COARSE_MISFIT) & (misfit * masses < _NEGLIGIBLE / _COARSE_MISFIT) & ~panels.touches
         fits &= least_noise < _PURE_NOISE
 
         is_deepest = panels.touches & (panels.far < _DEEPEST * lengths[panels.end // 2])
-        # However little it holds, a pole is followed, so that the density is not 0 on it.
+        # A pole is resolved however little probability it holds, so that the table is not 0 there.
         is_pole = logs.max(axis=1) + np.log(lengths[panels.end // 2]) > _LOG_OF_A_POLE
         is_negligible = (masses < _NEGLIGIBLE) & ~is_pole
         is_done = fits | is_negligible | (least_noise >= _PURE_NOISE) | panels.is_narrowest | is_deepest
 
-        # The slopes of the logarithm on either side of the second node tell whether it is a straight line.
+        # The density is a power of the distance if its log-log slopes on both sides of the second node agree.
         inner, outer = np.diff(usable[:, [0, 1, -1]]).T / np.diff(np.log(distances[:, [0, 1, -1]])).T
         bend = np.abs(inner - outer)
         is_power = ~fits & panels.touches & is_finite & (inner > -1) & ((bend < _POWER_TOLERANCE) | is_deepest)
@@ -289,7 +289,7 @@ class CdfTable:
         return panels.knot, distances * panels.inwards
 
     def _coordinates(self, cell: Indices, nearer: Array) -> Array:
-        """Where in each cell that probability is reached: Newton's method, from an exponential through its ends.
+        """Where each cell has accumulated `nearer`: Newton's method, started from an exponential fit to its ends.
 
         With SciPy's `find_root`, quantiles take three times as long.
         """
@@ -332,7 +332,7 @@ class CdfTable:
 
     @property
     def lost(self) -> tuple[float, float]:
-        """The probability that the lower and the upper tail lack, however far out one looks."""
+        """The probability missing from each tail: its cut, and the empty panels that are not negligible in it."""
         is_lower = self.before[1:] <= self.after[:-1]
         lost = self._lost * (self._lost > _LOCAL_LOSS * np.minimum(self.before[:-1], self.after[1:]))
         return self.table.cut[0] + float(lost[is_lower].sum()), self.table.cut[1] + float(lost[~is_lower].sum())
@@ -343,7 +343,7 @@ class CdfTable:
         first, last = table.knots[[0, -1]]
         low, left, median, right = self.points([floor, *table.mass * np.array([0.2, 0.5, 0.8])])
         (high,) = self.points([floor], is_upper=True)
-        # An end that the law comes near to is kept, for the sake of its offsets.
+        # A cut near a true end moves to that end, where offsets from the knot keep their digits.
         if np.isfinite(table.orders[0]) and low - first < NEAR_THE_END * (median - first):
             low = first
         if np.isfinite(table.orders[-1]) and last - high < NEAR_THE_END * (last - median):
@@ -366,7 +366,7 @@ class CdfTable:
     def _needed_knots(self, knots: Array, orders: Array) -> Mask:
         """Which knots to keep. Each convolution multiplies the knots: without this, a chain of ten is out of reach.
 
-        Every other knot is tried in turn, until neither the odd nor the even ones yield.
+        Every second knot is tried, the odd and the even ones in turn, until neither set has one that can be dropped.
         """
         table = self.table
         panels = table.panels
@@ -409,7 +409,7 @@ def _cells(table: DensityTable) -> tuple[Indices, Array, Array, Array]:
     done = []
     for halving in range(_HALVINGS + 1):
         u = start[:, None] + width[:, None] * _CELL_FIT.nodes
-        # A power gets its whole probability as a constant: the shape is applied when it is read.
+        # A power-law cell stores its whole probability as a constant; `CdfTable` applies the power when it reads it.
         u[~is_plain[panel]] = 1
         logs = table.logs(np.repeat(panel, _CELL_FIT.size), u.ravel()).reshape(u.shape)
         logs += np.log(table.panels.take(panel).distances(u)[1] * width[:, None])
