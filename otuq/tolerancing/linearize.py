@@ -25,26 +25,26 @@ from otuq.tolerancing.table import AN_OBJECT, Sheet
 
 # These constants are choices, not tuned.
 _FEWEST_CHECKS = 4
-# The step for an output that has all its digits, in standard deviations.
+# The least default step of the differences, in standard deviations: that for an output with no noise.
 _SHORTEST_STEP = 0.01
 # The normal score at which a tail is checked when no limit is given: a reject rate of about 1e-6 for both tails.
 _TAIL_SCORE = 4.9
 # The normal scores among which the plane's crossing of a limit is looked for.
 _SCORES = np.linspace(-8.0, 8.0, 321)
-# The gaps between the model and the plane past which the call warns, in standard deviations of the output. Over the
-# laws: at five standard deviations from the mean, this gap changes a reject rate by a quarter.
+# The gaps between the model and the plane past which the call warns, in standard deviations of the output. First, the
+# root-mean-square gap over the laws: at five standard deviations from the mean, it changes a reject rate by a quarter.
 _LARGEST_ERROR = 0.05
 # In a tail of the output.
 _LARGEST_TAIL_ERROR = 0.1
 # In a tail of one input, with the others at their nominal values.
 _LARGEST_AXIAL_ERROR = 1.0
-# An input whose direction cosine on the way to the tails is under this is also checked by itself.
+# An input is also checked by itself if its direction cosine on the plane's line of steepest change is under this.
 _WEAK_COSINE = 0.5
 # A reject rate that the error could change by this factor gets a warning.
 _LARGEST_FACTOR = 1.5
 # A gap under this share of the terms of the plane is the rounding of floats.
 _ROUNDING = 1e-15
-# The quantiles that are one standard deviation from the mean of a normal law, for a law that has none.
+# The levels at one sd from the mean of a normal law. Their quantiles give a spread to a law with no finite sd.
 _ONE_SD_LEVELS = (0.16, 0.84)
 
 _ERRORS = "The gap is the model minus the stack. In a tail, it is taken where the stack most likely gets there."
@@ -74,7 +74,7 @@ class Linearization(Stack):
     runs: Runs
 
     def _reject_rate_warnings(self, limits: Limits) -> list[str]:
-        """Next to the end of a support, a gap that is tiny for the bulk decides the reject rate."""
+        """Move the limits by the error of linearising: near the end of a support, a tiny gap decides the rate."""
         low, high = limits
         low_gap, high_gap = np.nan_to_num(np.fmax(self.error, np.abs(self.tail_errors)))
 
@@ -133,7 +133,7 @@ def linearize(
         The step of the differences, in standard deviations. By default it suits the rounding or the noise of the
         output, which 6 to 18 runs measure.
     checks
-        Runs over the laws that, with a few far out, compare the model with the plane.
+        The number of runs, sampled from the laws, that compare the model with the plane. A few in the tails are added.
     output
         The output to use, if the model has several.
     progress
@@ -267,9 +267,9 @@ def _require_finite(value: float, slopes: Array, names: list[str]) -> None:
 
 
 def _far_points(laws: list[Law], centre: Array, slopes: Array, spreads: Array, limits: list[float | None]) -> Array:
-    """Where the plane reaches each limit, on its line of steepest change; then each input that this line hardly moves.
+    """Where the plane reaches each limit on its line of steepest change; then both tails of each weak input, alone.
 
-    The limits are counted from the plane's value at the centre. The points have the random inputs alone.
+    The limits are counted from the plane's value at the centre. The points have no columns for the constants.
     """
     direction = slopes * spreads if slopes.any() else np.ones(len(laws))
     direction = direction / np.linalg.norm(direction)

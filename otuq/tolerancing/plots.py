@@ -67,7 +67,7 @@ def tails(ax: Axes, stack: StackFigures) -> None:
 
 
 def dispersion(ax: Axes, stack: StackFigures) -> None:
-    """δ(q), with the widths that the two classic rules give."""
+    """δ(q), the relative width that leaves out a share q, with the worst-case and root-sum-square widths."""
     size = abs(stack.nominal)
     q = np.geomspace(_RAREST, 1, 200)
     widths = (stack.law.isf(q / 2) - stack.law.ppf(q / 2)) / size
@@ -98,7 +98,7 @@ def _rules(stack: StackFigures) -> list[tuple[str, tuple[float, float], str, str
 
 
 def _extent(stack: StackFigures, tail: float) -> tuple[float, float]:
-    """The range between two quantiles, and out to the limits unless they would squash it."""
+    """The range between two quantiles, extended to the limits and the nominal value if within one width of it."""
     law = stack.law
     low, high = float(law.ppf(tail)), float(law.isf(tail))
     first, middle, third = law.ppf([0.25, 0.5, 0.75])

@@ -36,12 +36,12 @@ if TYPE_CHECKING:
 _LEVELS = (0.0027, 1e-6, 1e-9)
 
 # The other constants are choices, not tuned.
-# The parts and the sub-assemblies that a table lists.
+# The most parts, and the most sub-assemblies, that a printed table lists.
 _MOST_ROWS = 8
-# A reject rate under this is printed as a bound unless it is so many times its error.
+# A reject rate under this is printed as an upper bound, unless it is at least `_RATE_OVER_ERROR` times its error.
 _SMALL_RATE = 1e-6
 _RATE_OVER_ERROR = 10
-# An interval is called unsure if its tail is under this share of the trusted one, where it has two digits left.
+# An interval is called unsure if its tail is under this share of `trusted_tails`: there it has two digits left.
 _UNSURE_SHARE = 1e-6
 # Sums that differ by less than this share differ by rounding.
 _SAME_SUM = 1e-9
@@ -349,7 +349,7 @@ class Stack(Result):
 
     @functools.cached_property
     def _rarest_measured(self) -> float:
-        """One over the number of measurements that the variance rests on, in effect; 0 if they matter little."""
+        """The rarest tail that measurements show: Σ (variance share)² / count over measured parts; 0 if minor."""
         shares = self._shares[list(self._parts.measured)]
         counts = np.array(list(self._parts.measured.values()))
         return float((shares**2 / counts).sum()) if shares.sum() >= LEADING_SHARE else 0.0
@@ -432,7 +432,7 @@ def in_unit(header: str, stack: Stack) -> str:
 
 
 class _UnknownSubassembly(InputError, KeyError):
-    """Bad input, and also what a mapping raises."""
+    """An `InputError` that is also the `KeyError` that a mapping must raise."""
 
     __str__ = InputError.__str__
 
@@ -566,7 +566,7 @@ def _nominal_warnings(parts: PartLaws) -> list[str]:
 
 
 def _assembly_warnings(parts: PartLaws, tree: AssemblyTree) -> list[str]:
-    """A sub-assembly is no more than its parts. A nominal value on its row is a check; 0 is taken for a blank."""
+    """Warn if a sub-assembly's row has a tolerance, or a nominal value that is neither 0 nor its parts' sum."""
     sheet = parts.sheet
     rows = np.array(list(tree.assemblies.values()), dtype=np.intp)
     notes = []

@@ -40,9 +40,9 @@ _LISTS = ("measurements", "values", "edges", "weights")
 _KNOWN = ("name", "law", "parent", "unit", *_NUMBERS, *_LISTS)
 _REQUIRED = ("name", "law", "nominal")
 _LENGTHS = ("nominal", "tolerance", "value", "low", "high", "mode", "mean", "sd", "shift", "scale", "slack")
-# Without these two columns a stack still has an answer, so a header that may stand for one is refused.
+# These two columns are optional, so one under another name would be silently ignored. Such names are refused.
 _OTHER_NAMES = {"weight": ("sign", "direction", "sensitivity", "coefficient"), "parent": ()}
-# So is a misspelling of one, whose length differs by this much at most: a choice, not tuned.
+# So are their misspellings, if the length differs by this much at most: a choice, not tuned.
 _MISSPELT_LETTERS = 3
 
 
@@ -220,7 +220,7 @@ def _column(key: str, column: Any) -> Any:
 
 
 def is_blank(cell: Any) -> bool:
-    """Whether a cell is empty, in any library's way."""
+    """Whether a cell is empty: a blank text, None, NaN or pandas' NA."""
     if isinstance(cell, str):
         return cell.strip() in BLANKS
     is_nan = isinstance(cell, float | np.floating) and math.isnan(cell)
@@ -239,7 +239,7 @@ def _texts(cells: Any, objects: dict[int, Any] | None = None) -> list[str]:
         if objects is not None:
             objects[row] = cell
             return AN_OBJECT
-        # A part number is a float once its column has an empty cell.
+        # pandas turns a column of part numbers into floats if it has an empty cell.
         return f"{cell:.15g}" if isinstance(cell, float | np.floating) else str(cell)
 
     return [cell.strip() if isinstance(cell, str) else text(row, cell) for row, cell in enumerate(cells)]
@@ -267,7 +267,7 @@ def _numbers(key: str, cells: Any, refuse: Callable[[int, str], NoReturn]) -> Ar
 
 
 def _holds_numbers(column: Any) -> bool:
-    """Whether a column holds numbers, or signs that stand for some."""
+    """Whether a column holds numbers, or "+" signs, which may stand for weights."""
     cells = column.to_numpy() if hasattr(column, "to_numpy") else column
     if not isinstance(cells, Sequence | np.ndarray) or getattr(cells, "ndim", 1) != 1:
         return False
@@ -287,7 +287,7 @@ def numbers_in_cell(key: str, cell: Any) -> Array:
 
 
 def _split(key: str, cell: str) -> list[float]:
-    """Where spaces or semicolons separate the numbers, a comma is within one; else commas separate them."""
+    """The numbers in a text. Commas separate them if followed by a space, or if nothing else does."""
     words = [word for word in re.split(r"[ \t\r\n;|]+|,\s+", cell.strip("[]() ")) if word]
     words = words[0].split(",") if len(words) == 1 else words
     has_points = "." in cell

@@ -1,4 +1,4 @@
-"""Which row belongs to which sub-assembly, and what each part weighs in the end."""
+"""Which row belongs to which sub-assembly, and each part's overall weight in the stack."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from otuq.tolerancing.table import Sheet
 TOP = -1
 _UNKNOWN = -2
 # These limits are choices, not tuned.
-# A misspelt parent is compared with so many names.
+# A misspelt parent is compared with at most this many names.
 _MOST_SUGGESTED = 2000
-# Names that differ by case alone are looked for in tables of up to so many rows, from that many letters on.
+# Names that differ only by case or spacing are reported in tables of up to this many rows, if at least this long.
 _MOST_TYPED = 10_000
 _SHORTEST_WORD = 3
 # A longer cycle of parents is not spelt out.
@@ -39,7 +39,7 @@ def first_rows(names: list[str]) -> Indices:
 
 
 def _near_repeats(sheet: Sheet) -> list[str]:
-    """Jig and jig are likely one part, unlike D and d."""
+    """A warning on names that differ only by case or spacing: "Jig" and "jig" are likely one part, "D" and "d" not."""
     seen: dict[str, int] = {}
     for row, name in enumerate(sheet.names if len(sheet.names) <= _MOST_TYPED else ()):
         other = seen.setdefault(" ".join(name.split()).casefold(), row)
@@ -51,7 +51,7 @@ def _near_repeats(sheet: Sheet) -> list[str]:
 
 
 class AssemblyTree:
-    """A part or a sub-assembly is known by its `first` row; each of its rows hangs it under a parent, with a weight."""
+    """A part or sub-assembly is indexed by its `first` row. Each of its rows puts it under a parent, with a weight."""
 
     def __init__(self, sheet: Sheet, first: Indices, is_assembly: Mask) -> None:
         self.first = first
@@ -110,7 +110,7 @@ class AssemblyTree:
         return levels
 
     def _refuse_cycle(self, sheet: Sheet, rows: Indices, is_waiting: Mask) -> None:
-        """Go up from a sub-assembly that was never reached, through others like it, until one comes again."""
+        """Name a cycle: follow the parents of a sub-assembly that `_ordered` never reached, until one repeats."""
         rows = rows[(self.parent[rows] != TOP) & is_waiting[self.parent[rows]]]
         above = dict(zip(self.first[rows].tolist(), self.parent[rows].tolist(), strict=True))
         path = {}
@@ -144,7 +144,7 @@ class AssemblyTree:
         return is_held[:-1]
 
     def weights(self, root: int = TOP) -> Array:
-        """By first row, the coefficient of each part and sub-assembly in `root`: a sum over the ways down to it."""
+        """By first row, the coefficient of each part and sub-assembly in `root`, summed over all the paths to it."""
         # The last entry stands for the top.
         total = np.zeros(self.size + 1)
         total[root] = 1
