@@ -122,7 +122,7 @@ def _truncation(parent: tuple[str, Keywords] | None, low: float, high: float) ->
 
 
 def _named(name: str, keywords: Keywords | None) -> tuple[str, Keywords] | None:
-    """Without infinite limits. Any other infinite parameter is a limiting case, which the family does not have."""
+    """The name, and the keywords without infinite limits. None if another parameter is infinite: a limiting case."""
     if keywords is None:
         return None
     infinite = {key for key, value in keywords.items() if value in (-math.inf, math.inf)}

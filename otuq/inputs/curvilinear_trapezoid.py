@@ -13,7 +13,7 @@ from otuq.inputs.distribution import Law
 
 
 class CurvilinearTrapezoid(Law):
-    """A uniform law whose half-width is itself uniform, between w - slack and w + slack.
+    """A uniform law whose half-width is itself uniform on w ± slack, with w = (high - low) / 2.
 
     With W = w + slack, the density at a distance t from the centre is log(W / max(t, w - slack)) / (4 slack).
     """

@@ -29,15 +29,16 @@ from otuq.inputs.distribution import Law
 # Terms of Mehler's series, and the normal scores on which their coefficients are summed.
 _TERMS = 400
 _GRID = np.linspace(-12, 12, 24_001)
-# The remainder of that series is given this degree.
+# The remainder of that series is modelled as one more term, of this degree.
 _REMAINDER_DEGREE = 3 * _TERMS
 _ROOT_TOLERANCE = 1e-14
 # How far a correlation matrix may be from symmetry and from a diagonal of 1.
 _MATRIX_TOLERANCE = 1e-9
-# A matrix is singular below this eigenvalue, and the inputs with more than this weight in its vector are the cause.
+# A matrix is singular below this eigenvalue. The error names the inputs with over this weight in the eigenvector.
 _LEAST_EIGENVALUE = 1e-12
 _LEAST_WEIGHT = 1e-6
 
+# The square roots of the normal quadrature weights on that grid.
 _ROOT_WEIGHTS = np.exp(-(_GRID**2) / 4) / math.sqrt(np.exp(-(_GRID**2) / 2).sum())
 _RANKS = "rank correlation"
 
@@ -45,7 +46,10 @@ Pairs = dict[tuple[str, str], float]
 
 
 class HermiteExpansion:
-    """A law, or its ranks, as a standardised function of a normal variable."""
+    """A law, or its ranks, as a function of a normal variable, of mean 0 and sd 1.
+
+    `weighted` is that function on `_GRID`, times `_ROOT_WEIGHTS`, so that a dot product is a correlation.
+    """
 
     def __init__(self, law: Law, of_ranks: bool = False) -> None:
         values = law.from_normal(_GRID)

@@ -36,7 +36,7 @@ DependentColumns: TypeAlias = Sequence[tuple[list[int], Copula]]
 
 # SciPy's default. Each level is moved by half of the last bit, which keeps it off 0.
 _SOBOL_BITS = 30
-# A block of rows is at most so many draws of a copula, and has at most so many draws times inputs: choices, not tuned.
+# The most calls of `ROWS_PER_DRAW` rows in a block, and the most calls × inputs: choices, not tuned.
 _MOST_DRAWS = 16
 _MOST_DRAWN_COLUMNS = 1024
 # Chance correlations are removed unless their matrix has an eigenvalue below this.
@@ -95,7 +95,7 @@ def _latin_hypercube(n: int, dimension: int, ties: DependentColumns, seed: int) 
         else:
             pattern = copula.draw(np.maximum(source.random((n, len(columns))), SMALLEST_UNIFORM), source)[0]
         levels[:, columns] = pattern.argsort(axis=0).argsort(axis=0)
-        # Independent places within the strata would loosen a tight dependence.
+        # The positions within the strata follow the copula too: independent ones would weaken a strong dependence.
         offsets[:, columns] = copula.draw(offsets[:, columns], source)[0]
     levels += offsets
     levels /= n

@@ -40,16 +40,16 @@ SMALL_TAIL = 1e-3
 _MOMENT_SCORES, _MOMENT_STEP = np.linspace(-30, 30, 24_001, retstep=True)
 # A moment exists if its outermost terms are below this share of the largest.
 _VANISHED = 1e-8
-# Atoms are listed from the quantiles at these scores, then by passing each one's tail by this share.
+# Atoms are listed from the quantiles at these scores, then from the level just past each atom found, by this share.
 _ATOM_SCORES = np.linspace(-7.6, 7.6, 1001)
 _PAST_AN_ATOM = 1e-12
-# SciPy's inverse of Student's CDF stops short below the first tail, and rounds to 0 above the second.
+# SciPy's inverse of Student's CDF is imprecise for tails below the first of these, and rounds to 0 above the second.
 _FAR_STUDENT_TAIL = 1e-8
 _CENTRAL_STUDENT_TAIL = 0.499
 
 # The normal scores at which `search_coordinate` is given.
 SCORES = np.linspace(-10, 10, 201)
-# That coordinate runs at most this many times as fast as the input does, in standard deviations.
+# A step of that coordinate is at most this many times the input's own step, in standard deviations.
 _FASTEST = 2
 # A jump from one value of a discrete input to the next counts for this much at most.
 _LONGEST_JUMP = 1.0
@@ -57,8 +57,8 @@ _LONGEST_JUMP = 1.0
 # `deep_quantiles` goes to this normal score, in so many points.
 DEEPEST_SCORE = 24
 _DEEP_POINTS = 9601
-# Up to this score a law's own quantiles are used. Past it, its density is summed over these distances, which are in
-# units of the last unit of score.
+# Up to this score a law's own quantiles are used. Past it, its density is summed over these distances, whose unit is
+# the gap between the quantiles at this score and at one less.
 _TRUSTED_SCORE = 6
 _TAIL_DISTANCES = np.append(0, np.geomspace(1e-3, 1e80, 40_000))
 # That sum must give back the trusted score to within this.
@@ -401,7 +401,7 @@ class OpenTurnsView(ot.Distribution):  # type: ignore[misc]
         self.law = law
 
     def computeProbability(self, interval: Any) -> float:
-        """Beside a density, OpenTURNS would leave out an atom on the lower end of the closed interval."""
+        """For a law with atoms and a density, OpenTURNS would leave out an atom on the interval's lower end."""
         low, high = interval_ends(interval)
         return float(probability_between(self.law, low, high) + self.law.pmf(low)) if low <= high else 0.0
 
@@ -534,7 +534,7 @@ def normal_score(p: Array, q: Array) -> Array:
 
 
 def student_score(p: Array, q: Array, dof: float) -> Array:
-    """The same for Student's law."""
+    """As `normal_score`, for Student's law with `dof` degrees of freedom."""
     tail = np.minimum(p, q)
     score = np.asarray(special.stdtrit(dof, tail))
     is_far = tail < _FAR_STUDENT_TAIL
@@ -548,8 +548,8 @@ def student_score(p: Array, q: Array, dof: float) -> Array:
 def invert_increasing(function: Callable[[Array], Array], targets: Array, low: float, high: float) -> Array:
     """For each target, the smallest x of [low, high] with function(x) ≥ target.
 
-    The bisection counts floats rather than lengths. So it lands exactly on a jump, even on one at 0, and on the left
-    end of a flat stretch, where SciPy's root finders stop anywhere.
+    The bisection is on the floats' bit patterns, as integers. So it lands exactly on a jump, even on one at 0, and on
+    the left end of a flat stretch, where SciPy's root finders stop anywhere.
     """
 
     def as_float(count: NDArray[np.int64]) -> Array:
@@ -570,7 +570,7 @@ def invert_increasing(function: Callable[[Array], Array], targets: Array, low: f
 def search_coordinate(law: Law) -> Array:
     """A coordinate along an input in which to spread points that look for a narrow feature, such as a resonance.
 
-    It is given at the normal `SCORES`. It follows the score, but slows where the input hardly moves.
+    It is given at the normal `SCORES`. It advances as the score does, but less where the input hardly changes.
     """
     spread = np.ptp(law.from_normal(np.array([-1.0, 1.0]))) / 2
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

@@ -26,7 +26,7 @@ from otuq.inputs.family_table import FAMILIES
 Distribution: TypeAlias = Any
 P = ParamSpec("P")
 
-# Past this, the numerical range at which OpenTURNS cuts every law would distort what is left.
+# The least probability that a truncation may keep. Below it, OpenTURNS' cut at its numerical range distorts the law.
 LEAST_KEPT_PROBABILITY = 1e-9
 
 # Every function below that is a `named_law`, by its name.
@@ -558,6 +558,7 @@ def from_knowledge(
 
 
 def _beta_from_moments(low: float, high: float, mean: float, sd: float | None) -> Distribution:
+    """Without `sd`, the flattest beta law of that mean with a bounded density: its smaller shape is 1."""
     position = (mean - low) / (high - low)
     if sd is None:
         total = 1 / min(position, 1 - position)

@@ -21,7 +21,7 @@ from otuq._base.validation import Array, Mask
 from otuq.inputs.distribution import SMALL_TAIL, normal_score, student_score
 from otuq.inputs.measurements import LocationScale, Measurements
 
-# The priors of `fit`. The weights are beside 1 for a usual family of two parameters.
+# The priors of `fit`. A family's weight is relative to 1 for a usual family of two parameters.
 # A bounded law rules out all that lies past the values, so it needs strong evidence: 100 to 1, "decisive" for Jeffreys.
 _BOUNDED_PRIOR = 0.01
 # A special case or a close variant of another family needs "strong" evidence, or it would count that family twice.
@@ -30,7 +30,7 @@ _VARIANT_PRIOR = 0.1
 _USUAL_LOG_SPREAD = 0.3
 _USUAL_DOF = 8.0
 _USUAL_BETA_SHAPE = 2.0
-# Johnson's SU law is a sinh of a normal variable. Centred this far from 0, it is all but an exponential.
+# Johnson's SU law is the sinh of a normal variable. With that variable centred this far from 0, sinh is nearly exp / 2.
 _JOHNSON_OFFSET = 2.0
 # With a smaller spread than this, it is a normal law.
 _LEAST_LOG_SPREAD = 1e-4
@@ -49,10 +49,12 @@ Converter: TypeAlias = Callable[..., Keywords | None]
 class StandardDensity:
     """A family at origin 0 and scale 1, as exact sums use it. Every function takes columns of shapes last.
 
-    `log_density(anchor, offset)` is given up to a constant, at anchor + offset. A first end of the `support` is 0, and
-    a second one is 1. `orders` are those of the two ends, as for a `Density` of `otuq.exact`. `inner` gives the knots
-    inside the support, of order `inner_order`; one of them is in the bulk, whose width is about `spread`. `moments`
-    (mean, variance, skewness, excess kurtosis) are for tails so heavy that quadrature cannot find them.
+    `log_density(anchor, offset)` is given up to a constant, at anchor + offset. A finite lower end of the `support` is
+    0, and a finite upper end is 1. `orders` are those of the two ends: at a knot of order a, the density is like
+    distance^(a - 1). `inner` gives the knots inside the support, of order `inner_order`; one of them is in the bulk,
+    whose width is about `spread`.
+
+    `moments` (mean, variance, skewness, excess kurtosis) are for tails so heavy that quadrature cannot find them.
     """
 
     log_density: Callable[..., Any]
@@ -96,12 +98,12 @@ class Likelihood:
     """How `fit` weighs a family.
 
     `parameters` maps the measurements, and an array for each free coordinate, to arrays of keywords. The coordinates
-    have no units, are near 0 for a law like the values, and all have the standard logistic prior. That prior is weak
-    beside five values, and it is proper, so that the families' marginal likelihoods can be compared.
+    are the parameters made unbounded and unitless, near 0 for a law like the values. All have the standard logistic
+    prior, which five values outweigh. It is proper, so that the families' marginal likelihoods can be compared.
 
     `arguments` turns keywords into the arguments of the SciPy law `scipy_name`. `prior` is the family's prior weight.
-    `critical` is an Anderson-Darling statistic that a true member, once fitted, seldom passes (under 1 %).
-    `is_unbiased` asks for Bessel's correction in a single fit.
+    `critical` is the Anderson-Darling statistic that under 1 % of samples from the family exceed, once it is fitted.
+    `is_unbiased` asks for Bessel's correction when `fit` has `predictive=False`.
     """
 
     parameters: Callable[..., Keywords]
@@ -210,7 +212,7 @@ def _by_one_pair(form: StandardForm, first: tuple[Array, Array], second: tuple[A
 
 
 def _moved(scale: LocationScale | None, shift: Array, stretch: Array) -> tuple[Array, Array]:
-    """A centre and a spread, from two free coordinates of a fit."""
+    """The data's centre moved by `shift` spreads, and their spread times exp(`stretch`)."""
     assert scale is not None
     return scale.centre + scale.spread * shift, scale.spread * np.exp(stretch)
 
@@ -537,7 +539,7 @@ def _student_moments(dof: Array) -> Sequence[Array]:
 
 
 def _fit_student(data: Measurements, shift: Array, stretch: Array, tail: Array) -> Keywords:
-    # The quartiles stay put when the tails are too heavy for a mean.
+    # The quartiles are stable even when the tails are too heavy for a mean.
     mean, scale = _moved(data.of_quartiles, shift, stretch)
     return {"dof": _USUAL_DOF * np.exp(tail / 2), "mean": mean, "scale": scale}
 
@@ -627,7 +629,7 @@ def _histogram_quantile(p: Array, q: Array, first: float, *widths_and_heights: f
     edges = first + np.append(0, np.cumsum(widths))
     levels = np.append(0, np.cumsum(widths * heights))
     share = p * levels[-1]
-    # The left side makes this the generalised inverse: OpenTURNS jumps over an empty class.
+    # side="left" gives the smallest x that reaches the level, where OpenTURNS jumps over an empty class.
     index = np.searchsorted(levels, share, side="left") - 1
     return np.asarray(edges[index] + (share - levels[index]) / heights[index])
 

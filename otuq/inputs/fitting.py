@@ -32,15 +32,16 @@ FEWEST_VALUES = 5
 _FEWEST_TO_CHOOSE = 20
 # Under this coefficient of variation a gamma law is a normal one, and SciPy loses the digits of its tails.
 _NARROWEST_GAMMA = 3e-3
-# The lead that Student's law needs, in logarithms of the posterior odds: 2 to 1.
+# The lead over the logistic law that Student's needs, and its greatest lag behind the best, in log odds: 2 to 1.
 _STUDENT_LEAD = 0.7
 # How far Johnson's law may be behind the best, in the same logarithms: 20 to 1.
 _JOHNSON_LAG = 3.0
-# A normal law whose mean is under this many sds has 1 % of its mass below 0, and its values would soon show that.
+# Values that are never negative are bounded by 0 if their mean is under this many sds: a normal law would have 1 % of
+# its mass below 0, and its values would soon show that.
 _NEAREST_MARGIN = 2.3
-# How far behind the symmetric families must be for positive values to be bounded by 0: 20 to 1.
+# The log odds against the symmetric families from which positive values are taken to be bounded by 0: 20 to 1.
 _NORMAL_RULED_OUT = 3.0
-# A single fit to positive values is cut at 0 if it has more than this below: one draw in a billion.
+# A single fit (`predictive=False`) to positive values is cut at 0 if it has more than this probability below.
 _NEGLIGIBLE_BELOW_ZERO = 1e-9
 # The tolerance of a single fit, in its free coordinates.
 _FIT_TOLERANCE = 1e-6
@@ -161,7 +162,7 @@ def _bounds(ordered: Array, low: float | None, high: float | None) -> tuple[floa
 def _start_at_zero(ordered: Array, names: list[str] | None) -> bool:
     """Whether values come so close to 0, and never pass it, that it must be their bound.
 
-    Named families keep their own supports, but a value of 0 must then be one that positive families can have.
+    With named families, 0 is the bound only if a value is 0 and one of them is positive.
     """
     if ordered[0] < 0:
         return False
@@ -172,7 +173,7 @@ def _start_at_zero(ordered: Array, names: list[str] | None) -> bool:
 
 
 def _rule_out_normal(integrals: list[WeightedNodes]) -> bool:
-    """Positive values that are not normal are taken as those of a positive quantity; normal ones may be a margin's."""
+    """Whether the symmetric families are ruled out. If not, positive values may be of a signed quantity, a margin."""
     evidence = {each.name: each.log_evidence for each in integrals}
     symmetric = max(evidence.get(name, -math.inf) for name in ("normal", "logistic", "student"))
     return symmetric < max(evidence.values()) - _NORMAL_RULED_OUT
@@ -181,13 +182,13 @@ def _rule_out_normal(integrals: list[WeightedNodes]) -> bool:
 def _suitable_families(data: Measurements) -> list[str]:
     if data.of_logs is None:
         return [name for name, family in CANDIDATES.items() if family.support != "positive"]
-    # For positive values, Weibull's is the law of minima.
+    # For positive values, Weibull's law replaces Gumbel's as the law of minima.
     left_out = {"gumbel_min", "gamma"} if data.of_logs.spread < _NARROWEST_GAMMA else {"gumbel_min"}
     return [name for name in CANDIDATES if name not in left_out]
 
 
 def _without_needless_johnson(integrals: list[WeightedNodes]) -> list[WeightedNodes]:
-    """Johnson's law serves for a skew that the others cannot follow, as after a change of origin or of sign."""
+    """Keep Johnson's law only if it is near the best. It is for skewed values that are shifted or mirrored."""
     best = max(each.log_evidence for each in integrals)
     return [each for each in integrals if each.name != "johnson_su" or each.log_evidence > best - _JOHNSON_LAG]
 
@@ -195,7 +196,7 @@ def _without_needless_johnson(integrals: list[WeightedNodes]) -> list[WeightedNo
 def _without_needless_student(integrals: list[WeightedNodes]) -> list[WeightedNodes]:
     """Student's law counts only if it is clearly ahead of the logistic law, and not clearly behind another.
 
-    Few values never rule out a power tail, and the least weight on one would rule the moments and the far quantiles.
+    Few values never rule out a power tail, and any weight on one would dominate the moments and the far quantiles.
     """
     evidence = {each.name: each.log_evidence for each in integrals}
     student = evidence.pop("student", -math.inf)

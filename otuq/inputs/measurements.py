@@ -20,14 +20,14 @@ _MOST_CLASSES = 64
 _TIED_FLOATS = 4
 # A rounding finer than this share of the sd changes no estimate, and a difference of CDFs would lose digits over it.
 _FINEST_ROUNDING = 1e-6
-# Classes of rounding span the range in three steps at least: two that touch would fit a law of no spread at all.
+# A class of rounding is at most this share of the range: two classes that touch would fit a law of no spread at all.
 _COARSEST_ROUNDING = 1 / 3
 # The interquartile range of the standard normal law.
 _NORMAL_QUARTILE_RANGE = 1.349
 
 
 class LocationScale(NamedTuple):
-    """A centre and a spread, from which a family counts its parameters."""
+    """A centre and a spread of the values, relative to which a family's free coordinates are defined."""
 
     centre: float
     spread: float
@@ -64,7 +64,7 @@ class Measurements:
         half_step = min(step, _COARSEST_ROUNDING * np.ptp(distinct)) / 2 if is_rounded else 0.0
         lower = np.maximum(distinct - half_step, low)
         upper = np.minimum(distinct + half_step, high)
-        # On a bound a density may be 0 or infinite, so a value there stands for those next to it.
+        # On a bound a density may be 0 or infinite, so a value there becomes a class, halfway to the next value.
         if upper[0] == low:
             upper[0] = (low + distinct[1]) / 2
         if lower[-1] == high:
@@ -112,7 +112,7 @@ def _mean_and_sd(values: Array) -> LocationScale:
 
 
 def _gathered(lower: Array, upper: Array, counts: Indices) -> tuple[Array, Array, Array]:
-    """Fewer classes. The extremes, which say most about the tails and the ends, stay as they are."""
+    """Merge into `_MOST_CLASSES` classes at most. The two extremes, which say most about the tails, stay unmerged."""
     if len(counts) <= _MOST_CLASSES:
         return lower, upper, counts.astype(float)
     scores = special.ndtri((np.cumsum(counts) - counts / 2) / counts.sum())

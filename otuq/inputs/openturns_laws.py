@@ -23,9 +23,9 @@ _CLEAR_OF_AN_ATOM = 1e-13
 # Bounded families whose moments OpenTURNS gets right however narrow they are.
 _STABLE_MOMENTS = ("Uniform", "Beta", "Arcsine", "Triangular", "Histogram")
 # The other constants are choices, not tuned.
-# Any other law is integrated if its support is narrower than this share of its distance from 0.
+# Any other law's moments are integrated if its support is narrower than this share of its distance from 0.
 _NARROW = 0.1
-# A quantile is solved again if its tail misses the level by more than this share of it, plus this much.
+# A quantile is solved again if it misses the level by over `_RELATIVE_MISS` × the smaller tail + `_ABSOLUTE_MISS`.
 _RELATIVE_MISS = 1e-9
 _ABSOLUTE_MISS = 1e-13
 _LONGEST_DESCRIPTION = 160
@@ -141,7 +141,7 @@ class OpenTurnsLaw(Law):
             dof, mean, scale = self.parameters
             return np.asarray(special.stdtr(dof, (mean - x if upper else x - mean) / scale))
         compute = self._distribution.computeComplementaryCDF if upper else self._distribution.computeCDF
-        # Just short of a whole number, some of its counts have the CDF of that number.
+        # Just below a whole number, some of OpenTURNS' laws on the integers give the CDF of that number.
         return np.array(compute(as_sample(np.floor(x) if self._is_count else x)))[:, 0]
 
     def _ppf(self, p: Array) -> Array:
@@ -154,7 +154,7 @@ class OpenTurnsLaw(Law):
 
     def _checked_quantiles(self, levels: Array, upper: bool) -> Array:
         """OpenTURNS' quantiles, solved again where they miss: its generic solver has an absolute tolerance."""
-        if self.is_discrete:  # its upper quantiles are one atom short
+        if self.is_discrete:  # OpenTURNS' upper quantiles are one atom short
             below, above = self._tails_at_atoms
             found = np.searchsorted(-above, -levels) if upper else np.searchsorted(below, levels)
             return self.atoms[np.minimum(found, len(self.atoms) - 1)]
@@ -175,7 +175,7 @@ class OpenTurnsLaw(Law):
 
     @cached_property
     def _numerical_range(self) -> tuple[float, float]:
-        """OpenTURNS' range, widened: it comes from the same solver."""
+        """OpenTURNS' range, widened, since its ends come from the same imprecise quantile solver."""
         bounds = self._distribution.getRange()
         low, high = bounds.getLowerBound()[0], bounds.getUpperBound()[0]
         return max(low - (high - low), self._support[0]), min(high + (high - low), self._support[1])
@@ -266,7 +266,7 @@ def components(distribution: Any) -> list[Any]:
 def refuse_composite_of_atoms(distribution: Any) -> None:
     """Refuse a law that OpenTURNS builds from atoms, unless it is a mixture, a truncation, or a sum with a density.
 
-    It loses atoms in a function of a law, gives a maximum wrong masses, and ends the interpreter on its variance.
+    OpenTURNS loses atoms in a function of a law, and gives a maximum wrong masses and crashes on its variance.
     """
     kind = distribution.getClassName()
     parts = components(distribution)
@@ -292,7 +292,7 @@ def combination_terms(distribution: Any) -> list[tuple[Any, float]]:
 
 
 def safe_sum(whole: Any) -> Any:
-    """One of OpenTURNS' sums, in a form that cannot end the interpreter.
+    """One of OpenTURNS' sums, in a form that cannot crash the interpreter.
 
     From `SmallSize` terms on, its CDF calls itself without end. That setting is global, and read at each call, so
     raising it for a while would not protect a copy held by a joint law. Instead, the terms are gathered in inner sums,

@@ -22,13 +22,13 @@ from otuq.inputs.measurements import Measurements
 
 # Nodes of the final rule: the tail of 1e-3 that 30 normal values predict is then within 3 % of its closed form.
 _NODES = 1024
-# Nodes of each step that moves the proposal, and the share of them that must count for the step to be taken.
+# Nodes of each step that adapts the proposal, and the least effective sample size, as a share of them.
 _PILOT_NODES = 256
 _LEAST_EFFECTIVE_SHARE = 0.15
 # A million values need about 20 steps.
 _MOST_STEPS = 40
-# The powers at which a step tries the weights, until enough nodes count: choices, not tuned. If none reaches that
-# share, the step takes this share of the most that can count.
+# The powers that temper a step's weights, until the effective size is enough: choices, not tuned. If none reaches
+# that share, the step settles for this share of the largest effective size.
 _TEMPERATURES = 0.7 ** np.arange(70)
 _SHARE_OF_THE_BEST = 0.9
 # The proposal is logistic, with this scale for each sd of the posterior: 1.45 times as wide, with longer tails.
@@ -203,7 +203,7 @@ def average(integrals: Sequence[WeightedNodes], data: Measurements) -> ModelAver
 
 
 def log_likelihood(family: Likelihood, data: Measurements, nodes: Array) -> Array:
-    """That of the truncated law, at rows of free coordinates."""
+    """The log likelihood of the law truncated to [data.cut, data.high], at rows of free coordinates."""
     is_exact = data.is_exact
     smallest = np.finfo(float).tiny
     with np.errstate(all="ignore"):
@@ -244,7 +244,7 @@ def member(name: str, parameters: dict[str, float], low: float, high: float) -> 
 
 
 def _tempered(log_weights: Array) -> tuple[Array, bool]:
-    """The weights, to the highest power at which enough nodes count, and whether that power is 1."""
+    """The weights, to the highest power that leaves enough effective nodes, and whether that power is 1."""
     weights = special.softmax(np.outer(_TEMPERATURES, log_weights), axis=1)
     effective = 1 / (weights**2).sum(axis=1)
     is_enough = effective >= min(_LEAST_EFFECTIVE_SHARE * len(log_weights), _SHARE_OF_THE_BEST * effective[-1])

@@ -34,7 +34,7 @@ _SCORE_STEP = 0.04
 _LAST_SCORE = 40.0
 # Each step doubles the digits of a start that is interpolated in the table.
 _NEWTON_STEPS = 5
-# A bound this many ranges away is never reached, and values that were counted from it would lose their digits.
+# A bound this many ranges away is ignored: it is never reached, and values measured from it would lose their digits.
 _FURTHEST_BOUND = 1e6
 # A bound is approached to this share of its size, below which distances have too few digits.
 _NEAREST_SHARE = 1e-12
@@ -105,7 +105,7 @@ class PredictiveLaw(Law):
             z, y = _tabulate(posterior, self._link)
             if follows_values:
                 z, y = _through_the_values(z, y, posterior, self._link)
-        # Counted from the median, so that a large offset costs no digits of the slope.
+        # The spline is relative to the median, so that a large offset costs no digits of the slope.
         self._origin = float(np.interp(0, z, y))
         self._spline = _smoothed(z, y, self._origin)
         self._scores: Array = self._spline.x
@@ -167,13 +167,13 @@ def _smoothed(z: Array, y: Array, origin: float) -> Any:
     knots = scores[0] + _SCORE_STEP * (np.arange(len(scores) + _DEGREE + 1) - (_DEGREE + 1) / 2)
     spline = BSpline(knots, PchipInterpolator(z, y - origin)(inner) + slopes * (scores - inner), _DEGREE)
     breaks = knots[_DEGREE:-_DEGREE]
-    # Powers are faster to evaluate. `PPoly.from_spline` ends the interpreter at this degree.
+    # The power basis is faster to evaluate. `PPoly.from_spline` crashes the interpreter at this degree.
     powers = [spline(breaks[:-1], order) / math.factorial(order) for order in range(_DEGREE, -1, -1)]
     return PPoly(np.array(powers), breaks)
 
 
 def _tabulate(posterior: ModelAverage, link: _Link) -> tuple[Array, Array]:
-    """Increasing normal scores, and the posterior's quantiles there, before the link."""
+    """Increasing normal scores z, and the y for which `link.value(y)` is the posterior's quantile at each."""
     data = posterior.measurements
 
     def scores(y: Array) -> Array:

@@ -94,7 +94,7 @@ class FrozenSciPyLaw(_SciPyLaw):
         return self._law.dist.xk + self.parameters[1] if hasattr(self._law.dist, "xk") else None
 
     def _at_atom_below(self, method: str, x: Array) -> Array:
-        """Between the atoms of a discrete family, some of SciPy's CDFs are interpolated, and some are NaN."""
+        """SciPy's `method`, at the atom at or below each x: between atoms, some of its CDFs interpolate or are NaN."""
         family = self._law.dist
         if not self.is_discrete or hasattr(family, "xk"):
             return np.asarray(getattr(self._law, method)(x), dtype=float)

@@ -76,7 +76,7 @@ class StandardSpace:
 
     @property
     def depends_on_order(self) -> bool:
-        """Whether another `order` would distort the space, rather than merely turn it."""
+        """Whether another `order` would distort the space, rather than merely rotate it."""
         return self.kind == "rosenblatt" and not all(isinstance(copula, GaussianCopula) for _, copula in self._ties)
 
     @property
@@ -117,7 +117,7 @@ class StandardSpace:
         return x[0] if is_point else x
 
     def marginal_scores(self, u: Array) -> Array:
-        """At one point, the quantile of each input's own level in the law of one axis of standard space."""
+        """At one point, each input's CDF value as a standard normal quantile, or a Student one in a Student space."""
         below, above = self._levels(u[None])
         return (student_score(below, above, self.dof) if self.dof else normal_score(below, above)).ravel()
 

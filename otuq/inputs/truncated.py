@@ -52,7 +52,7 @@ class TruncatedLaw(Law):
         is_inside = (x >= self._support[0]) & (x <= self._support[1])
         return np.where(is_inside, self.parent.log_likelihood(x) - math.log(self.kept), -np.inf)
 
-    # When the interval lies in one tail of the parent, only that tail has the digits.
+    # When the interval lies in one tail of the parent, only that tail's function (cdf or sf) keeps its digits.
 
     def _cdf(self, x: Array) -> Array:
         if self._below > 0.5:
