@@ -51,15 +51,15 @@ class Adapter:
     gives_numbers
         Each output is known to be one number.
     warnings, tail_warnings
-        For every answer; and for those on rare values that cannot include a surrogate's error.
+        Warnings for every answer; and for a tail probability or quantile that leaves out a surrogate's error.
     jacobians
         The exact derivatives at the rows of a batch, with shape (rows, outputs, inputs), if the model has any.
     cost
-        What parallel runs take: nothing for an "instant" model, threads for a "program", else processes.
+        How parallel runs are made: not at all if "instant", in threads for a "program", in processes for "python".
     watch
         A check of each batch.
     fit
-        The error of a surrogate.
+        If the model is a surrogate, that surrogate and its error.
     """
 
     call: Callable[[Array], Any]
@@ -121,7 +121,7 @@ class Surrogate:
         raise NotImplementedError
 
     def _digest(self) -> str | None:
-        """A text that changes when its values do, by which a store knows it; None if it has none."""
+        """A digest of the fit, by which a store identifies it; None if it has none."""
         return None
 
 

@@ -35,9 +35,9 @@ _BATCH_ROWS = 16_384
 _FIRST_BATCH_ROWS = 250
 # The most inputs and outputs in such a batch, which take 16 MB. A choice, not tuned.
 _BATCH_VALUES = 2**21
-# How long to wait for a task before looking at other things. A choice, not tuned.
+# How long to wait for a task before rechecking the backend and other processes' locks. A choice, not tuned.
 _POLL_SECONDS = 0.1
-# A retry gets other noise: that of a position so much further on, which no call reaches.
+# A run's seed follows from its position. To get new noise, each retry adds this, which is past the end of any call.
 _RETRY_SHIFT = 2**27 + 1
 
 
@@ -75,7 +75,7 @@ class RunSource:
 
     @property
     def warnings(self) -> list[str]:
-        """Those on how the runs were made."""
+        """The warnings about how the runs were made."""
         return []
 
     def blocks(self, x: Array, stops_at_failure: bool) -> Iterator[Block]:
@@ -95,7 +95,10 @@ class RunSource:
 
 
 class _Task(NamedTuple):
-    """Consecutive rows that have had so many `failures`. A task that `is_alone` is run while no other is."""
+    """Consecutive rows to run, after `failures` failed attempts.
+
+    A task that `is_new` has yet to be cut to size and claimed. One that `is_alone` is run while no other is.
+    """
 
     start: int
     stop: int
@@ -117,11 +120,11 @@ class Dispatcher(RunSource):
         self._executor = executor
         self._retries = retries
         self._is_vectorized = call.adapter.takes_batches
-        # A formula or a surrogate is done sooner than it is sent.
+        # A formula or a surrogate takes less time to evaluate than to send to a worker.
         self._is_parallel = call.adapter.cost != "instant" and (workers > 1 or executor is not None)
-        # Otherwise the bounds of a vectorised batch depend on the store or the workers, and must not affect `calls`.
+        # With a store, retries or workers, the split of a vectorised batch varies, so it must not affect `calls`.
         self._has_fixed_batches = not (cache or retries or self._is_parallel)
-        # Fixed batches go on drawing from the generators as the call has seeded them.
+        # Fixed batches are not reseeded one by one: they draw on from the generators that the call has seeded.
         is_seeded = call.adapter.cost == "python" and not (self._is_vectorized and self._has_fixed_batches)
         seeds = call.run_seeds if is_seeded else None
         self._job = Job(call.adapter.call, seeds, records_files=bool(cache and cache.needs_files))
@@ -184,7 +187,7 @@ class Dispatcher(RunSource):
             self._cache.close_batch(self.checking_run)
 
     def checking_run(self, row: Array) -> TaskResult:
-        """A run that checks a stored one. It counts among `new_calls` alone, and has noise of its own."""
+        """Run a stored point again, to verify the store. It counts in `new_calls` only, and has its own seed."""
         x = row[None] if self._is_vectorized else row
         for _ in range(self._retries + 1):
             self._count_new(1)
@@ -256,7 +259,7 @@ class Dispatcher(RunSource):
         return backend.result(future, was_alone=True)
 
     def _advance(self) -> None:
-        """Take in a task that has ended, or else start one, or else wait."""
+        """Collect a finished task, or else start one, or else wait."""
         if self._waiting and self._completed.empty() and self._has_room():
             self._start_next()
         elif not self._collect(_POLL_SECONDS):
@@ -322,14 +325,14 @@ class Dispatcher(RunSource):
         return not stored
 
     def _collect(self, timeout: float) -> bool:
-        """Take in one task that workers have ended. Say whether there was one."""
+        """Collect one task that a worker has finished. Say whether there was one."""
         try:
             future = self._completed.get(timeout=timeout)
         except queue.Empty:
             return False
         task = self._running.pop(future)
         if future.cancelled() and task.start > self._last_row:
-            self._count_new(task.start - task.stop)
+            self._count_new(task.start - task.stop)  # negative: these runs were counted, but never made
             return True
         try:
             result = self._opened_backend().result(future, task.is_alone)
@@ -376,7 +379,7 @@ class Dispatcher(RunSource):
                 self._stop_after(block.rows.start)
 
     def _stop_after(self, row: int) -> None:
-        """The rows before a failure are still made: the error is about the first, whatever the workers."""
+        """Start no run after `row`. Earlier ones go on, so the first failure is reported whatever the workers."""
         if row < self._last_row:
             self._last_row = row
             if later := [future for future, task in self._running.items() if task.start > row]:

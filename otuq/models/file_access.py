@@ -21,7 +21,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 from typing import Any
 
-# The files of a run's folder that are recorded. A choice, not tuned.
+# The most files of a run's folder that are recorded. A choice, not tuned.
 _MOST_FOLDER_FILES = 200
 # How far a time of access is set back before the last change. FAT keeps times to two seconds.
 _SET_BACK_NANOSECONDS = 2_000_000_000
@@ -134,7 +134,7 @@ class AccessWatch:
                 self.unwatched.append(file)
 
     def _watch(self, path: Path, file: Path) -> bool:
-        """Set its time back, and say whether a trial read moves that time."""
+        """Set back the access time of `path`, and say whether a trial read updates it."""
         try:
             status = path.stat()
             early = status.st_mtime_ns - _SET_BACK_NANOSECONDS
@@ -161,7 +161,7 @@ class AccessWatch:
         return list(dict.fromkeys(found))
 
     def close(self) -> None:
-        """Put the times back, since scratch disks are purged by them."""
+        """Restore the access times, since scratch disks purge files by them."""
         for path, accessed in self._original_times.items():
             with suppress(OSError):
                 _set_access_time(path, accessed)

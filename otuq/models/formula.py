@@ -232,7 +232,7 @@ class _Parser:
             self._program.append(_Call(apply, count))
 
     def _deepen(self) -> None:
-        """Parentheses, signs and powers nest: each level may hold a batch of values in memory."""
+        """Count and limit the nesting of parentheses, signs and powers: each level may hold a batch in memory."""
         self._depth += 1
         if self._depth > FORMULA_NESTING:
             raise InputError(f"the formula is nested more than {FORMULA_NESTING} levels deep, which is the limit.")

@@ -47,7 +47,7 @@ def _output_column(table: Runs, runner: Runner | None, choice: OutputChoice) -> 
 
 
 def is_other_output(name: str | None, other: str | None) -> bool:
-    """Whether two outputs have names of their own, which differ."""
+    """Whether two outputs have different names, neither of which is empty or a default."""
     return bool(name and other and name != other and name not in _DEFAULT_NAMES and other not in _DEFAULT_NAMES)
 
 
@@ -152,7 +152,7 @@ class GivenRuns:
 
     @contextmanager
     def carried(self, seed: int) -> Iterator[None]:
-        """Put these runs in front of those that go with whatever stops the call."""
+        """If an exception stops the call, set its `runs` to these runs followed by the new ones."""
         try:
             yield
         except (Exception, KeyboardInterrupt) as stop:

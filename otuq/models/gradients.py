@@ -6,7 +6,7 @@ search in standard space. Both give the exact gradient of a formula.
 
 The noise is the residual of a polynomial through a few runs along a short line, after Moré and Wild (2011, Estimating
 computational noise). It is always expressed as a distance: the move, in spreads of the inputs, that changes the output
-as much as its noise does.
+as much as its noise does. A spread is an input's scale, such as its sd; in standard space it is 1.
 
 Native, because OpenTURNS' differences take an absolute step of 1e-5 whatever the input's unit, know nothing of noise,
 and step outside the supports.
@@ -50,11 +50,11 @@ _LEAST_ULPS = 1000
 _NEGLIGIBLE_NOISE = 1e-10
 # The step of that forward difference: about the square root of that noise.
 _FORWARD_STEP = 1e-5
-# The step of a rough gradient that noise does not disturb.
+# A step too long for noise to disturb, for the rough gradient along which the noise is then measured.
 _ROUGH_STEP = 0.3
 # Noise that is this many times larger on one side of a point than on the other is a kink on that side.
 _KINK_RATIO = 100
-# A gradient is worth taking again once its step has changed by this factor.
+# A gradient is worth recomputing once its step has changed by this factor.
 _STEP_CHANGE = 2
 # The step between exact gradients, for second derivatives.
 _GRADIENT_STEP = 2e-4
@@ -116,6 +116,7 @@ class DifferenceStencil:
         single = changes[: self.steps.size].reshape(*self.steps.shape, outputs)[: self.paired_sides]
         together = changes[self.steps.size :].reshape(len(single), len(first), outputs)
         steps = self.steps[: self.paired_sides, :, None]
+        # With f(centre) = 0: (f(a + b) - f(a) - f(b)) / (a b), for the steps a and b along two directions.
         mixed = (together - single[:, first] - single[:, second]) / (steps[:, first] * steps[:, second])
         hessian = np.zeros((count, count, outputs))
         hessian[first, second] = hessian[second, first] = mixed.mean(axis=0)
@@ -184,7 +185,7 @@ def _relative_residual(y: Array) -> Array:
 class InputDifferences:
     """Differences along the random inputs, in the physical space. A point is a row of all the inputs.
 
-    Steps and derivatives are per `spreads`, which has one length for each random input.
+    Steps and derivatives are in units of `spreads`, which has one length for each random input.
     """
 
     def __init__(self, runner: Runner, inputs: Inputs, spreads: Array) -> None:
@@ -236,7 +237,7 @@ class InputDifferences:
     def forward_moves(self, points: Array, step: float, is_long: bool) -> Array:
         """The value that each random input takes, one step from each of these points and within its support.
 
-        Short steps go towards the median. Long ones would then flatten a curved model, so they go up and down in turn.
+        Short steps go towards the median. Long ones would then bias a curved model's slopes, so their signs alternate.
         """
         x = points[:, self.columns]
         below, above = x - self._low, self._high - x
@@ -249,7 +250,7 @@ class InputDifferences:
         return np.asarray(x + signs * np.minimum(wanted, _SHARE_OF_ROOM * np.where(signs > 0, above, below)))
 
     def on_line(self, centre: Array, distances: Array) -> Array:
-        """Points on an oblique line from `centre`, along which each input moves to a side where it has room."""
+        """Points on a line from `centre`, along which every random input moves and stays within its support."""
         x = centre[self.columns]
         below, above = x - self._low, self._high - x
         reach = self.spreads * np.abs(oblique(len(x)))
@@ -365,6 +366,6 @@ class Differentiator:
         return not 1 / _STEP_CHANGE < self.step / previous_step < _STEP_CHANGE
 
     def _noise_along(self, point: Array, line: Array) -> float:
-        """Infinite if the line tells nothing."""
+        """The noise along `line`; infinite if the output does not move there, or a run fails."""
         noise, _ = _measure_on_line(lambda distances: self.function(point + distances[:, None] * line)[:, None])
         return math.inf if math.isnan(noise[0]) else float(noise[0])

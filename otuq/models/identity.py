@@ -1,7 +1,7 @@
 """The identity of a model in memory: its code, and the values that this code reaches, each as a short text.
 
-The walk enters the user's own functions, classes and modules. Of a library it takes names, and the plain data that its
-objects hold. When in doubt it takes too much: a refusal can be overruled, but a stale run goes unnoticed.
+A walk follows references into the user's functions, classes and modules. Of a library it takes names, and the plain
+data of its objects. In doubt it takes too much: a refused store can be overruled, but a stale run goes unnoticed.
 
 Stores keep the names and the texts of the parts, so those of the user's code and of plain data must never change.
 Those of a library's objects, otuq's own included, may change with that library: `store/verification.py` then makes
@@ -75,9 +75,9 @@ _BOOKKEEPING = ("calls", "new_calls", "warnings", "workers", "executor")
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 NUMPY_GENERATOR = getattr(np.random.normal, "__self__", None)
 PYTHON_GENERATOR = getattr(random.gauss, "__self__", None)
-# Their objects are data, or functions made of data, such as an interpolator.
+# The objects of these packages are data, or functions made of data, such as an interpolator.
 _DATA_PACKAGES = ("numpy", "scipy", "sklearn", "types", "argparse", "string", "pint")
-# Their objects do not affect a function's results: locks, logs, open files, pools, types.
+# The objects of these do not affect a function's results: locks, logs, open files, pools, types.
 _UTILITY_PACKAGES = (
     *("_thread", "threading", "multiprocessing", "concurrent", "queue", "subprocess", "socket", "os", "itertools"),
     *("logging", "_io", "tempfile", "_csv", "csv", "contextlib", "typing", "weakref", "dataclasses", "__future__"),
@@ -107,9 +107,9 @@ class ModelIdentity:
     uninspected
         What the model uses that could not be looked into.
     is_opaque
-        Whether the first of those is the model itself.
+        Whether the model itself could not be inspected. `uninspected[0]` then says what stood in the way.
     bindings
-        Where its code and its values lie, for workers to copy.
+        The attributes that hold its code and its values, to be copied to workers.
     generators
         The random generators that it reaches, other than those that each run seeds.
     has_imports
@@ -137,7 +137,7 @@ def identity_of(model: Any) -> ModelIdentity:
     if isinstance(model, Mapping):
         return ModelIdentity({"the formula": "; ".join(f"{name}={_formula_text(model[name])}" for name in model)})
     walk = _ObjectWalk(model, ignored=frozenset())
-    # Only after a first walk is it known that no method reads these attributes.
+    # Counters and logs that no method reads cannot affect a result. The first walk finds them; a second skips them.
     write_only = frozenset(walk.accumulated - walk.read)
     return (_ObjectWalk(model, write_only) if write_only else walk).found
 
@@ -196,7 +196,7 @@ class _ObjectWalk:
 
     @contextmanager
     def _inside(self, *, library: bool) -> Iterator[None]:
-        """The parts that are added meanwhile are a library's, or else the user's, whoever holds them."""
+        """Count the parts added inside the block as a library's, or as the user's, whatever object holds them."""
         outer = self._is_in_library
         self._is_in_library = library
         yield
@@ -261,7 +261,7 @@ class _ObjectWalk:
         return attribute in self._ignored and isinstance(value, _ACCUMULATORS)
 
     def _contents(self, path: str, value: Any) -> None:
-        """What it holds as a container or a number, if it is one."""
+        """Add the contents of `value`, if it is a container, an enum member or plain data."""
         if isinstance(value, defaultdict):
             self._visit(_below(path, "default_factory"), value.default_factory)
         if isinstance(value, enum.Enum):
@@ -398,7 +398,7 @@ class _ObjectWalk:
             self._add(path, type(value).__qualname__)
             self._contents(_below(path, "contents"), value)
             self._attributes(path, value, _otuq_attributes(value))
-        # A result may keep the code that it came from. Only a fit or a law runs that again; others are their numbers.
+        # A result may keep the code that it came from. Only a fit or a law can run that code again.
         if isinstance(value, Result) and not (callable(value) or hasattr(type(value), "cdf")):
             self.found.uninspected = uninspected
             self.found.is_opaque = is_opaque
@@ -443,7 +443,7 @@ def _data_text(value: Any) -> str | None:
 
 
 def _content_text(value: Any) -> str | None:
-    """The same, whatever its class adds."""
+    """As `_data_text`, but also for subclasses, whose own attributes are ignored."""
     if isinstance(value, _SCALARS):
         value = value.item() if isinstance(value, np.generic) else value
         if value is None or (
@@ -515,7 +515,7 @@ def _functions_in(member: Any) -> list[Any]:
 
 
 def _attributes_of(value: Any) -> dict[str, Any]:
-    """Those in its dict and in its slots."""
+    """The attributes in its `__dict__` and in its slots."""
     slots = _descriptors(value, types.MemberDescriptorType)
     return dict(getattr(value, "__dict__", {})) | {name: each for name, each in slots.items() if name[:2] != "__"}
 
@@ -529,12 +529,12 @@ def _descriptors(value: Any, kind: type) -> dict[str, Any]:
 
 
 def _otuq_attributes(value: Any) -> dict[str, Any]:
-    """Those that define one of otuq's own objects."""
+    """The attributes that define one of otuq's own objects."""
     if isinstance(value, enum.Enum):
         return {}
     attributes = _attributes_of(value)
     if isinstance(value, Surrogate) and dataclasses.is_dataclass(value):
-        # Its fields also show which of its parts are one object, which a saved fit does not keep.
+        # Prefer its digest: a walk also records which fields share an object, and saving a fit loses that.
         content = value._digest()
         if content is not None:
             return {"fit": content}
@@ -543,7 +543,7 @@ def _otuq_attributes(value: Any) -> dict[str, Any]:
 
 
 def _library_attributes(value: Any) -> dict[str, Any] | None:
-    """Those that define an object of a library; None if they are not known."""
+    """The attributes that define an object of a library; None if they are not known."""
     if isinstance(value, operator.itemgetter | operator.attrgetter | operator.methodcaller):
         return {"arguments": value.__reduce__()[:2]}
     if _package(value) not in _DATA_PACKAGES or isinstance(value, (*_GENERATORS, np.ufunc)):

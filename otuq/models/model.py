@@ -71,7 +71,7 @@ class Model:
     Attributes
     ----------
     calls
-        The runs made through this object.
+        The runs really made through this object. Stored ones do not count, as in a result's `new_calls`.
 
     Examples
     --------
@@ -168,19 +168,19 @@ class Model:
         output
             The outputs that `Runner.run` returns; by default, all.
         scalar
-            `output` must come down to one number.
+            `output` must select a single column.
         expected
             About how many runs are planned.
         progress
             Show a progress bar for long work.
         budget
-            The workflow itself keeps to it. The runner repeats no failed batch past it.
+            The most runs, which the workflow enforces. It only keeps the rerun of a failed batch within that number.
         in_tails
-            The answer is on rare values and leaves out a surrogate's error, so that it must warn.
+            The answer is a tail probability or quantile that leaves out a surrogate's error: add a warning for that.
         design
             "random", "lhs" or "sobol" only if the rows asked for are, in their order, such a sample of `inputs`.
         most_values
-            Past so many values, the runner keeps only its last batch.
+            Past this many numbers (the inputs and one output of each run), the runner keeps only its last batch.
 
         Yields
         ------
@@ -236,7 +236,7 @@ class Model:
                     raise
 
     def _reader(self, adapter: Adapter, input_names: list[str]) -> ReturnReader:
-        """With what the model says of its outputs, where the user has not."""
+        """The reader of the outputs. The user's `output_names` and `times` override the model's own."""
         times = adapter.times if self.times is None else self.times
         reader = ReturnReader(input_names, self.output_names or adapter.output_names, times)
         if adapter.gives_numbers:
@@ -249,7 +249,7 @@ class Model:
 
     @contextmanager
     def _dispatcher(self, call: WorkflowCall) -> Iterator[Dispatcher]:
-        """On leaving, no worker, program or lock of the call is left."""
+        """The dispatcher of a call. On exit, its workers and programs are ended and its locks released."""
         with ExitStack() as stack:
             if isinstance(self.f, Code):
                 stack.callback(self.f.clean_up)

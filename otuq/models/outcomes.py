@@ -19,8 +19,8 @@ _MESSAGE_CHARACTERS = 300
 
 # The name of an output that the model does not name.
 UNNAMED = ""
-# Hidden parts are stored with the outputs, so that runs can be compared. Their names start with a tab, which no
-# output's name holds, and end with the name of a file in the run's folder. Stores keep them, so they must not change.
+# Hidden parts are extra arrays, stored with the outputs to check that runs are consistent. Their names start with a
+# tab, which no output's name holds, and end with a file's name. Stores keep these names, so they must not change.
 _HIDDEN = "\t"
 # The time column that stands beside a series.
 TIME_COLUMN = f"{_HIDDEN}time column of "
@@ -120,7 +120,7 @@ class ModelCaller:
         return values.reshape(rows, -1)
 
     def _holds_columns(self, part: Any, values: Array, rows: int) -> bool:
-        """A tuple does, an array does not, and a list shows by its shape. A square list does as the earlier ones."""
+        """True for a tuple, false for an array. A list is judged by its shape or, if square, like earlier lists."""
         if not isinstance(part, list):
             return isinstance(part, tuple)
         if values.shape != (rows, rows):

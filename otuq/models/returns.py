@@ -21,22 +21,22 @@ from otuq.models.outcomes import REWRITTEN, TIME_COLUMN, UNNAMED, Block, FailedR
 from otuq.runs.outputs import OutputChoice, Outputs, listed_choices, require_one, series_columns
 from otuq.runs.runs import Runs
 
-# Longer runs are the faulty ones if so many shorter ones agree for each of them. A choice, not tuned.
+# A layout is faulty, even if longer, once another has this many times as many runs. A choice, not tuned.
 _AGREEING_RUNS = 3
 # Two time columns are the same within this share of their span. A choice, not tuned.
 _TIME_TOLERANCE = 1e-9
 
-# The name and the shape of each output of a run. All the sound runs of a model have the same.
+# The name and the shape of each output of a run. All the sound (not failed) runs of a model have the same.
 Layout: TypeAlias = frozenset[tuple[str, tuple[int, ...]]]
 
 
 def layout_of(parts: Parts) -> Layout:
-    """That of runs which have ended."""
+    """The layout of the runs in `parts`."""
     return frozenset((name, part.shape[1:]) for name, part in without_hidden(parts).items())
 
 
 def sound_layout(counts: Counter[Layout], candidates: Iterable[Layout]) -> Layout:
-    """The longest, since a faulty run is mostly one that stopped early. `counts` are the runs that have each."""
+    """The longest candidate that is not rare, since most faulty runs stop early. `counts` are the runs of each."""
     found = list(candidates)
     most = max(counts[layout] for layout in found)
     if most >= _AGREEING_RUNS:
@@ -89,7 +89,7 @@ class ReturnReader:
         return list(self.outputs.members if self.outputs else self.output_names or [])
 
     def learn(self, widths: dict[str, int]) -> None:
-        """Take these for the number of values that a sound run returns under each name."""
+        """Set the outputs from `widths`, the number of values that a sound run returns under each name."""
         self._part_names = list(widths)
         self._layout = frozenset((name, (width,)) for name, width in widths.items())
         columns: list[str] = []
@@ -116,7 +116,7 @@ class ReturnReader:
         return widths
 
     def counted(self, blocks: Iterator[Block], holds_back: bool) -> Iterator[Block]:
-        """These blocks, counted by layout. With `holds_back`, the first wait until a few runs agree."""
+        """Yield the blocks, counting their layouts. `holds_back` delays the first until a few runs share a layout."""
         if holds_back and self.outputs is None:
             held = []
             try:
@@ -125,7 +125,7 @@ class ReturnReader:
                     if max((self._seen | self.stored).values(), default=0) >= _AGREEING_RUNS:
                         break
             finally:
-                yield from held  # before a Ctrl-C too, whose error keeps them
+                yield from held  # also on Ctrl-C, so that the exception's `runs` include them
         yield from map(self._count, blocks)
 
     def _count(self, block: Block) -> Block:
@@ -158,7 +158,7 @@ class ReturnReader:
         return reason
 
     def _sound_among_supersets(self, layout: Layout) -> Layout:
-        """Among the runs that have at least the outputs of this `layout`, that of the sound ones."""
+        """The sound layout, chosen among the known ones that have at least the outputs of `layout`."""
 
         def is_candidate(other: dict[str, tuple[int, ...]]) -> bool:
             usual = [(1,), (len(self.times),)] if self.times is not None else [shape[:1] for shape in other.values()]

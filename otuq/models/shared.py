@@ -154,7 +154,7 @@ class _SharedSource(RunSource):
             self._model.source.finish()
 
     def leftovers(self) -> list[Block]:
-        """They are left out of this workflow's table, and stay in the shared one."""
+        """Keep the runs that ended after a stop in the shared table, and return none for this workflow's."""
         with self._counting():
             for block in self._model.source.leftovers():
                 self._remember(block)
@@ -181,7 +181,7 @@ class _SharedSource(RunSource):
 
     @contextmanager
     def _counting(self) -> Iterator[None]:
-        """The runs that the shared source makes meanwhile are this workflow's."""
+        """Add the runs that the shared source makes inside the block to this workflow's `new_calls`."""
         before = self._model.source.new_calls
         try:
             yield

@@ -93,7 +93,7 @@ class NamesUsed(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def names_used(code: CodeType) -> NamesUsed:
-    """Those of `code`, and of the functions and classes defined inside it."""
+    """The names used by `code`, and by the functions and classes defined inside it."""
     outer: dict[str, AttributeChains] = {}
     attributes = set()
     imports = []
@@ -159,7 +159,7 @@ def function_source(code: CodeType, file: str) -> FunctionSource:
     linecache.checkcache(file)
     tree, compiled = _parsed("".join(linecache.getlines(file)))
     bytecode = _bytecode_text(code)
-    # A file that was edited after its import does not tell what runs.
+    # If the file was edited after its import, its text is not the code that runs.
     if not any(other.co_firstlineno == code.co_firstlineno and _bytecode_text(other) == bytecode for other in compiled):
         return FunctionSource(bytecode)
     nodes = [node for node in ast.walk(tree) if _may_define(node, code)]

@@ -1,4 +1,4 @@
-"""`ExternalCode`: a program that reads a deck and writes its results, as a model; and its command."""
+"""`ExternalCode`: a program that reads a deck (its input file) and writes its results, as a model; and its command."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ _SHELL_WORDS = ("|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1", "&>")
 
 
 class ExternalCode(Code):
-    """A program, run in a new folder for each point. Paths start from the current folder, when this is made.
+    """A program, run in a new folder for each point. Relative paths start from the folder current at creation.
 
     Parameters
     ----------
@@ -132,7 +132,7 @@ class ExternalCode(Code):
                 raise InputError(f"{path} is copied for each run, and holds the runs' folders. Set folder elsewhere.")
 
     def __call__(self, /, **values: float) -> Any:
-        """Make one run, to try the wrapping.
+        """Make one run, to test the templates, the command and the readers.
 
         Parameters
         ----------
@@ -242,7 +242,7 @@ class ExternalCode(Code):
         return found
 
     def _launcher(self, names: Collection[str]) -> Launcher:
-        """The templates are read afresh for each workflow, and stay as they are until it ends."""
+        """The launcher of one workflow. It reads the templates once, so later edits do not affect that workflow."""
         contents = {name: read_bytes(path, TEMPLATE_BYTES) for name, path in self.templates.items()}
         encodings = {name: encoding_of(content) for name, content in contents.items()}
         # Bytes of any other encoding pass through as they are.
@@ -437,7 +437,7 @@ class Command:
         return self.shell or bool(_BEFORE_SHELL_TEXT.search(self._before(index)))
 
     def _is_local_program(self, word: str, before: str) -> bool:
-        """Other files are left alone: one may be a log, or an output that a trial left beside the study."""
+        """Whether `word` is a program or a script in `base`. Any other file there may be a log or an old output."""
         path = self._local(word)
         if path is None:
             return False

@@ -47,7 +47,7 @@ class Deck(NamedTuple):
 class Launcher:
     """An external code that is ready for the inputs `names`. It pickles, and runs wherever `root` can be reached.
 
-    `stamps` are those of its programs and files when the workflow began, on `host`.
+    `stamps` are the sizes and modification times of its programs and files when the workflow began, on `host`.
     """
 
     names: list[str]
@@ -104,7 +104,7 @@ class Launcher:
                 raise CannotRun(f"{path} has changed since the workflow began, so its runs would be of two models.")
 
     def _prepare(self, folder: Path, values: Mapping[str, float]) -> _CopiedFiles | None:
-        """Make the folder. Return its copies, if a function might take one of them for an output."""
+        """Make the folder. Return its copied files, if a reader function might take one for an output."""
         try:
             for _ in range(_FOLDER_TRIES):
                 with suppress(FileNotFoundError):
@@ -165,7 +165,7 @@ def _read(reader: Reader, folder: Path, copies: _CopiedFiles | None) -> Reading:
 
 
 def _check_space(disk: DiskWatch, folder: Path, failure: FailedRun | None) -> None:
-    """What a run gives when it is short of space says nothing of the model, be it a failure or a number."""
+    """Raise `CannotRun` if the run was short of disk space: neither its failure nor its result can be trusted."""
     logs = "\n".join(_tail(folder / name, _SEARCHED_BYTES) for name in LOGS.values())
     if shortage := disk.shortage(logs, has_failed=failure is not None):
         effect = f"and a run {failure.reason}" if failure else "so the files of a run may be cut short"
@@ -196,7 +196,7 @@ def _end_of_logs(folder: Path) -> str:
 
 
 def _copy_files(files: Mapping[str, Path], folder: Path) -> None:
-    """The copies are the run's own, to write in and to remove. They keep their dates, so that any rewriting shows."""
+    """Copy the files into the run's folder, writable. They keep their dates, so that any rewriting shows."""
     for name, source in files.items():
         target = folder / name
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -216,13 +216,14 @@ def _remove(folder: Path) -> None:
 
 
 def _make_writable(path: Path) -> None:
-    """POSIX removes nothing from a read-only folder, and Windows no read-only file. Links lead to the user's files."""
+    """POSIX removes nothing from a read-only folder, and Windows no read-only file. Links are left as they are."""
     with suppress(OSError):
         status = path.lstat()
         if stat.S_ISDIR(status.st_mode):
             path.chmod(status.st_mode | stat.S_IRWXU)
             for entry in path.iterdir():
                 _make_writable(entry)
+        # A link, hard or symbolic, may lead to one of the user's own files.
         elif stat.S_ISREG(status.st_mode) and status.st_nlink == 1 and not status.st_mode & stat.S_IWUSR:
             path.chmod(status.st_mode | stat.S_IWUSR)
 
@@ -239,7 +240,7 @@ class _CopiedFiles:
         self._before = {name: stamp(folder / name) for name in self._names()}
 
     def read(self, reader: Callable[[Path], Any]) -> Reading:
-        """What a function makes of the folder, unless all that it reads is older than the run."""
+        """Call `reader` on the folder. Refuse its value if it comes only from files that are older than the run."""
         # A wrapper may copy a folder again, dates and all.
         old = {mark for name, mark in self._before.items() if name not in self._decks and mark[0]}
         stamps = {name: stamp(self._folder / name) for name in self._names()}
@@ -252,7 +253,7 @@ class _CopiedFiles:
         return Reading(value, {f"{REWRITTEN}{name}": float(name in written) for name in copies})
 
     def _is_same_without(self, logs: set[str], reader: Callable[[Path], Any], value: Any) -> bool:
-        """Whether the reader only searches the logs, as for an error."""
+        """Whether the reader gives the same value with these logs empty, as when it only searches them for errors."""
         paths = [self._folder / name for name in logs]
         aside = [path.rename(path.with_suffix(".whole")) for path in paths]
         try:
@@ -270,7 +271,7 @@ class _CopiedFiles:
             yield from (Path(top, file).relative_to(self._folder).as_posix() for file in files)
 
     def _watched(self, reader: Callable[[Path], Any]) -> tuple[Any, set[str]]:
-        """Python reports the files that it opens. Those that a compiled library reads show by their time of access."""
+        """The reader's value and the files that it read, from Python's audit events and, for compiled code, atimes."""
         paths = {name: (self._folder / name).resolve() for name in self._names()}
         with closing(AccessWatch(paths.values())) as watch, recording() as access:
             value = reader(self._folder)

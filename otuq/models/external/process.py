@@ -38,7 +38,7 @@ _SHORTEST_POLL_SECONDS = 0.001
 _LONGEST_POLL_SECONDS = 0.1
 # Less than this left on a disk makes it the likely cause of a failure.
 _LOW_DISK_BYTES = 1_000_000
-# A trial write: more than a file system keeps beside a file's name, so that it takes blocks.
+# The size of a trial write: too large for a file system to store inline, so that it needs free blocks.
 _TRIAL_BYTES = 16_384
 # Asking for the free space takes this share of a run's time, since a network disk answers slowly,
 _DISK_CHECK_SHARE = 0.002
@@ -51,7 +51,8 @@ LOGS = {"standard output": "stdout.log", "standard error": "stderr.log"}
 # A scheduler that ends a job sends these to all its processes, so otuq may be next.
 SHUTDOWN_SIGNALS = ("SIGHUP", "SIGINT", "SIGKILL", "SIGTERM")
 _IS_POSIX = os.name == "posix"
-# Its input ends only if otuq has died, even by SIGKILL: otherwise it is killed first.
+# A shell script that reads a process group's id, and kills that group when its own input closes. That happens only if
+# otuq dies, even by SIGKILL: otherwise otuq kills the script first.
 _WATCHDOG = f'read group && ! read _ && kill -TERM "-$group" && sleep {_GRACE_SECONDS} && kill -KILL "-$group"'
 _FALLOC_FL_KEEP_SIZE = 1
 # In the words of the C library, of a shell under `ulimit -f`, of Go and of Windows.
@@ -238,7 +239,7 @@ class DiskWatch:
         return False
 
     def _refuses_data(self) -> bool:
-        """The free space does not tell: it leaves out quotas, and some disks always report none."""
+        """Whether a trial write fails for lack of space. Free space leaves out quotas, and some disks report none."""
         try:
             with tempfile.TemporaryFile(dir=self._folder) as trial:
                 trial.write(os.urandom(_TRIAL_BYTES))  # a disk may compress zeros away

@@ -49,7 +49,7 @@ _TAKE: dict[str, Callable[[Array], Any]] = {
     "sum": np.sum,
     "all": lambda values: values,
 }
-# What follows a number of which a pattern has caught only the start, and precedes one that has lost its own.
+# The text after a match that caught only the start of a number, and the text before one that missed its start.
 _REST_OF_A_NUMBER = re.compile(r"\.?\d|\.?[eEdD][-+]?\d|[-+]\d{3}\b(?![.\d])")
 _START_OF_A_NUMBER = re.compile(r"(?:(?<![\w-])-|\d|\d\.|\d[eEdD][-+]?|(?<![\w.])\.)\Z")
 _NUMBER = re.compile(r"[-+]?(?=\.?\d)\d*(?:\.(?P<decimals>\d*))?(?:[eEdD][-+]?(?P<exponent>\d*))?")
@@ -88,8 +88,9 @@ def inner_name(what: str, name: object) -> str:
 class FileReader:
     """Finds numbers in one `file`, in one of three ways, and takes one of them or all.
 
-    `time` says where the times of a series are, in the same way, and `times` are those to interpolate at. With
-    False, the rows of different runs are matched as they come. Without `line_end`, the file's last line is never ended.
+    `way` is "regex", "column" or "json", and `where` the pattern, column or entry. `time` locates the times of a series
+    likewise, and `times` are those to interpolate at; if `time` is False, runs are matched row by row. `line_end` is
+    false for a program that never ends the file's last line.
     """
 
     file: str
@@ -131,7 +132,7 @@ class FileReader:
         return self.time is not None and self.time is not False
 
     def identity(self) -> tuple[Any, ...]:
-        """Stores keep this, so an option that is not used adds nothing to it."""
+        """What identifies the reader in a store. Unused options are left out, so that older stores still match."""
         plain = (self.file, self.way, self.where, self.take)
         return plain if self.time is None else (*plain, self.time, self.times)
 
@@ -170,7 +171,7 @@ class FileReader:
             return Reading(values[0], {})
         if self.take not in (None, "all") or self.time is False or values.size == 1:
             return Reading(_TAKE[self.take or "all"](values), {})
-        with suppress(InputError, Unreadable):  # what is no column of numbers is none of times
+        with suppress(InputError, Unreadable):  # a column that is not numeric cannot be the time
             times = finder.likely_times()
             if len(times) == len(values) and _may_be_time(times) and not np.array_equal(times, values):
                 return Reading(values, {f"{TIME_COLUMN}{self.file}": times})
@@ -228,7 +229,7 @@ class _TextFinder(NamedTuple):
 
 
 class _TableFinder:
-    """The same for the named columns of a table, which may be a workbook."""
+    """As `_TextFinder`, for the named columns of a table, which may be a workbook."""
 
     def __init__(self, path: Path, where: Any) -> None:
         self._table = read_table(path, [where])
@@ -301,7 +302,7 @@ def _matches(text: str, pattern: str) -> Array:
 
 
 def _matches_last_line(text: str, pattern: str) -> bool:
-    """An unended line that the pattern does not read, such as a count of progress, is of no concern."""
+    """Whether the pattern matches in the last line. If not, as for a progress count, a cut there does no harm."""
     start = text.rfind("\n") + 1
     return any(match.end() > start for match in re.finditer(pattern, text, re.MULTILINE))
 

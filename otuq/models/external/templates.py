@@ -19,9 +19,9 @@ _MOST_DIGITS = 17
 _KEYWORD_CHARACTERS = 20
 # Rounding matters from this share of an input's spread, or of the step between two runs. A choice, not tuned.
 _ROUNDING_SHARE = 0.05
-# It spoils slopes if it does so on this share of the steps: a few sampled runs are close by chance. Likewise.
+# Slopes are spoilt if it matters on this share of the steps; a few sampled runs are close by chance. A choice too.
 _SHARE_OF_STEPS = 0.2
-# And on at least so many. Likewise.
+# It must also matter on at least this many steps. A choice too.
 _FEWEST_STEPS = 2
 # The spread of a law is half the gap between these quantiles, as the sd of a normal law is.
 _SPREAD_LEVELS = (0.16, 0.84)
@@ -77,7 +77,7 @@ class Placeholder(NamedTuple):
 
 
 def _with_all_digits(value: float) -> str:
-    """There is always a point: Fortran would put one in of its own."""
+    """The value at full precision, always with a decimal point: without one, Fortran assumes implied decimals."""
     mantissa, letter, exponent = repr(value).partition("e")
     return f"{mantissa if '.' in mantissa else mantissa + '.0'}{letter}{exponent}"
 
@@ -102,7 +102,7 @@ class Template:
 
     @classmethod
     def parse(cls, text: str, names: Collection[str], markers: tuple[str, str], is_file: bool = True) -> Template:
-        """Anything between the markers that reads like a name must be one of `names`. Doubled markers stay, single."""
+        """Anything between the markers that reads like a name must be in `names`. `{{x}}` gives the literal `{x}`."""
         left, right = map(re.escape, markers)
         name = "|".join([*map(re.escape, sorted(names, key=len, reverse=True)), r"[^\W\d]\w*"])
         # ${HOME} is the shell's. After a space, a colon belongs to the deck: {mesh: fine}.
@@ -125,7 +125,7 @@ class Template:
 
     @property
     def placeholders(self) -> list[Placeholder]:
-        """Each one, once."""
+        """The distinct placeholders, in order."""
         return list(dict.fromkeys(piece for piece in self.pieces if isinstance(piece, Placeholder)))
 
     def limited_to(self, limit: int) -> Template:

@@ -25,7 +25,7 @@ from otuq.models.parallel.job import PackedJob
 # An executor does not say how many workers it has, and a cluster grows with the runs that wait. So it is given this
 # many tasks at a time. A choice, not tuned.
 _QUEUED_TASKS = 1000
-# It gets a vectorised batch in at least this many tasks. A choice, not tuned.
+# An executor gets a vectorised batch in at least this many tasks. A choice, not tuned.
 _FEWEST_SPLITS = 8
 # How often a worker looks whether its parent is alive. A choice, not tuned.
 _PARENT_POLL_SECONDS = 0.2
@@ -37,7 +37,7 @@ _BROKEN_EXECUTOR = (
 
 
 class WorkerLost(Exception):
-    """Workers died while they held this run, and perhaps others. Run alone, it would show whether it is at fault."""
+    """A worker died while it held this run, and perhaps others. Rerunning it alone shows whether it is at fault."""
 
 
 class Backend:
@@ -51,7 +51,7 @@ class Backend:
         raise NotImplementedError
 
     def result(self, future: Future[TaskResult], was_alone: bool) -> TaskResult:
-        """That of a task which has ended."""
+        """The result of a finished task. With `was_alone`, no other task ran at the same time."""
         raise NotImplementedError
 
     def while_waiting(self) -> None:
@@ -154,7 +154,7 @@ class ProcessBackend(Backend):
         if worker.pid.exception() is not None:
             raise CannotRun(f"a worker process died while it loaded the model{how}.")
         with suppress(OSError, AttributeError):
-            os.killpg(worker.pid.result(), signal.SIGKILL)  # what it had started
+            os.killpg(worker.pid.result(), signal.SIGKILL)  # the programs that the worker had started
         if any(name in how for name in SHUTDOWN_SIGNALS):
             time.sleep(SHUTDOWN_SECONDS)  # so that the end of a batch job is not stored as a failure of the model
         return TaskResult(Failure(f"killed its worker process{how}"))

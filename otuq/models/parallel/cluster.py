@@ -32,7 +32,7 @@ NO_WORKER_SECONDS = 60.0
 _WORKER_CHECKS = 12
 # Registering the plugin fails if a worker leaves meanwhile. A choice, not tuned.
 _REGISTRATION_TRIES = 3
-# What a nanny gives its worker where the user has set nothing: see `pre-spawn-environ` in distributed.yaml.
+# The variables that a nanny, Dask's supervisor of a worker, sets by default: `pre-spawn-environ` in distributed.yaml.
 _NANNY_DEFAULTS = {
     "OMP_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
@@ -84,7 +84,7 @@ class DaskBackend(ExecutorBackend):
             return TaskResult(Failure("killed every worker that tried it"))
 
     def while_waiting(self) -> None:
-        """Say so, once for each such time, when the cluster stays without workers. A queue may be long, so it waits."""
+        """Give one notice for each long spell without workers, and keep waiting: the job queue may be long."""
         now = time.monotonic()
         if now < self._last_check + NO_WORKER_SECONDS / _WORKER_CHECKS:
             return
@@ -133,13 +133,13 @@ class _ModelPlugin(distributed.WorkerPlugin):
 
     def run(self, x: Array, position: int) -> TaskResult:
         """Make one run, or one batch, for the calling thread."""
-        is_program = self._job.seeds is None  # Python only waits for it
+        is_program = self._job.seeds is None  # an external program: Python only waits for it, so a thread will do
         with self._lock:
             if self._is_closed:
                 raise Cancelled
             self._removed |= {name: os.environ.pop(name) for name in self._nanny_variables if name in os.environ}
             if not is_program:
-                multiprocessing.current_process().daemon = False  # a nanny's worker is one, and may have no children
+                multiprocessing.current_process().daemon = False  # a daemon, as under a nanny, may have no children
                 child = self._children.setdefault(threading.get_ident(), ProcessBackend(self._job, 1))
                 future = child.submit(x, position)
         if is_program:
@@ -175,7 +175,7 @@ def _run_task(token: str, x: Array, position: int) -> TaskResult:
 
 
 def _nanny_variables() -> list[str]:
-    """Those that the nanny added. It adds them to its own environment too, but psutil reads the initial one."""
+    """The variables that the nanny added. It sets them in its own environment too, but psutil reads the initial one."""
     stated = set(dask.config.get("distributed.nanny.environ", {}))
     with suppress(psutil.Error):
         stated.update(psutil.Process().parent().environ())

@@ -38,7 +38,7 @@ _SEEDS = 2**32
 _FAILURE_PAUSE_SHARE = 0.05
 # The same after a success. Every run pays for it, so it is small. A choice, not tuned.
 _SUCCESS_PAUSE_SHARE = 0.001
-# The jobs that a worker keeps loaded: those of an executor are never told that a call has ended. A choice, not tuned.
+# The most jobs that a worker keeps loaded: an executor's workers never learn that a call ended. A choice, not tuned.
 _JOBS_KEPT = 4
 
 
@@ -62,7 +62,7 @@ class RunSeeds:
 
     @classmethod
     def drawn(cls) -> RunSeeds:
-        """From the global generators."""
+        """Seeds drawn from the global generators."""
         import openturns as ot
 
         return cls(int(np.random.randint(_SEEDS, dtype=np.uint32)), int(ot.RandomGenerator.Generate() * _SEEDS))
@@ -96,7 +96,7 @@ class Job:
         return self._run_unseeded(x)
 
     def run_in_worker(self, x: Array, position: int) -> TaskResult:
-        """The same where it can be cancelled, and where its noise may depend on the other workers."""
+        """As `run`, but it can be cancelled, and it reports whether its noise depends on the other workers."""
         token = cancellation.set(self.cancelled)
         run = object()
         _running.add(run)
@@ -126,7 +126,7 @@ class Job:
 
     def _run_watching_noise(self, x: Array, position: int, seeds: RunSeeds, run: object) -> TaskResult:
         seeds.apply(position)
-        # Left as they came, the copies would give every worker the same noise.
+        # Without reseeding, the copies of the model's generators would give every worker the same noise.
         for index, generator in enumerate(self._generators):
             _reseed(generator, np.random.SeedSequence([seeds.numpy_seed(position), index]))
         before = _global_state()
@@ -145,7 +145,10 @@ class Job:
 
 
 class _GlobalState(NamedTuple):
-    """Drawing moves the `positions`, unless they come full circle. Another thread's seeding changes only `words`."""
+    """Each generator's index in its state buffer (`positions`), and that buffer's first word (`words`).
+
+    A draw moves the index, unless it wraps round to the same value. Another thread's seeding changes only the word.
+    """
 
     positions: list[int]
     words: list[int]

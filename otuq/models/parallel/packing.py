@@ -42,7 +42,7 @@ def packed_job(model: Any, job: Job, for_threads: bool) -> Iterator[PackedJob]:
 
 
 def _pickled(model: Any, call: Any) -> bytes:
-    """A worker has its own import of the user's modules, older or newer. So their code and their values go along."""
+    """Pickle `call` with the code and values of the user's modules, since a worker may import another version."""
     identity = identity_of(model)
     modules = {binding.module for binding in identity.bindings} & set(sys.modules)
     by_value = {name for name in modules if not _can_be_imported(name)}
@@ -51,7 +51,7 @@ def _pickled(model: Any, call: Any) -> bytes:
             cloudpickle.register_pickle_by_value(sys.modules[name])
             stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         pickler = _ModelPickler.of(call, [])
-        # A lambda goes whole, and its bindings would only make each worker import the module that it was written in.
+        # A lambda is pickled by value. Sending its bindings would only make each worker import its module.
         if identity.has_imports or any(map(is_user_module, (pickler.modules - by_value) & set(sys.modules))):
             imported = (binding for binding in identity.bindings if binding.module in modules - by_value)
             pickler = _ModelPickler.of(call, list(filter(_can_be_sent, imported)))
@@ -103,7 +103,7 @@ def _module_of(value: Any) -> str:
 
 
 def _can_be_sent(binding: Binding) -> bool:
-    """What cannot, such as a lock or a loaded library, is left as the worker's import makes it."""
+    """Whether it can be pickled. If not, as for a lock or a loaded library, the worker's own import supplies it."""
     inner = wrapped_function(binding.value)
     if inner and (inner.__module__, inner.__name__) == (binding.module, binding.name):
         return False  # a copy of a compiled function would be compiled again

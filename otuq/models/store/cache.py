@@ -41,9 +41,9 @@ from otuq.models.store.verification import CheckingRun, ModelVerifier
 _ROWS_PER_READ = 500
 # The keys in one row of the table of designs. A choice, not tuned.
 _KEYS_PER_ROW = 50_000
-# The draws that stand for the laws: enough to tell two copulas apart. A choice, which stored digests depend on.
+# The draws hashed to identify the laws: enough to tell two copulas apart. A choice, which stored digests depend on.
 _LAW_DRAWS = 32
-# Their digits that count, since the last ones depend on the libraries. Likewise.
+# The digits hashed of each draw, since the last ones depend on the libraries. Stored digests depend on this too.
 _LAW_DIGITS = 10
 
 
@@ -206,7 +206,7 @@ class RunCache:
         return stored, missing
 
     def _records(self, keys: list[bytes]) -> dict[bytes, RunRecord]:
-        """With those of a faulty layout as failures. They stay whole in the store, since later runs may agree."""
+        """The records of these keys. Runs of a faulty layout read as failed, but stay stored: later runs may agree."""
         with self._database.reading():
             self._check_owner()
             records = {record.key: record for _, record in self._database.with_keys(keys)}
@@ -230,7 +230,7 @@ class DesignRecorder:
         self._position = 0
 
     def record_laws(self) -> None:
-        """The laws of the latest call are those that the store's sample must follow."""
+        """Record this call's laws. Only runs drawn from the latest call's laws count as the store's sample."""
         with self._database.reading():
             is_known = self._database.get("laws") == self._laws
         if self._laws and not is_known and self._database.is_writable:
@@ -257,7 +257,7 @@ class DesignRecorder:
 def _laws_digest(inputs: Inputs) -> str:
     """A text that is the same for the same laws, constants and dependence, however they were stated."""
     x = inputs.sample(_LAW_DRAWS, "random", 0)
-    # The levels tell apart discrete laws that happen to give the same draws.
+    # The CDF values tell apart discrete laws that happen to give the same draws.
     levels = [inputs.laws[name].cdf(x[:, inputs.names.index(name)]) for name in inputs.random_names]
     return digest(" ".join(f"{value:.{_LAW_DIGITS}g}" for value in np.concatenate([x.ravel(), *levels])))
 
@@ -304,10 +304,10 @@ def _stored_samples(database: Database) -> list[_StoredSample]:
 
 
 def _usable_part(sample: _StoredSample, ended: dict[bytes, int]) -> _StoredSample:
-    """Its rows up to the first that has not ended: the later ones that have are the quick ones, and no sample.
+    """The sample up to its first unfinished row. Later finished rows were selected by their speed, so are biased.
 
-    A Latin hypercube holds only whole. Under `deterministic`, one run may stand for several rows, whose weight a table
-    of the runs would lose.
+    None is usable of an incomplete Latin hypercube, nor if one run stands for several rows (under `deterministic`),
+    since a table of the runs would lose its weight.
     """
     keys = list(itertools.takewhile(ended.__contains__, sample.keys))
     is_sample = len(set(keys)) == len(keys) and (sample.design != "lhs" or len(keys) == len(sample.keys))

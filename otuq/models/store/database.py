@@ -80,7 +80,7 @@ class RunRecord(NamedTuple):
     details: str = ""
 
     def checksum(self) -> int:
-        """SQLite notices damage to its own structure, but not to a value."""
+        """A CRC-32 of the run. SQLite notices damage to its own structure, but not to a value."""
         return zlib.crc32(self.key + self.state.encode() + self.x + self.shapes.encode() + self.y)
 
 
@@ -126,7 +126,7 @@ class RunKeys:
         self._repeats: Counter[bytes] = Counter()
 
     def of(self, rows: Iterable[bytes]) -> list[bytes]:
-        """Those of the call's next rows."""
+        """The keys of the call's next rows: a hash of the row, and of how often the call has asked for it before."""
         keys = []
         for row in rows:
             first = _key(row, 0)
@@ -216,7 +216,8 @@ class Database:
             verdict = "ok" if is_checked else self._value("PRAGMA integrity_check(1)")
             if verdict != "ok":
                 raise _damage(self.path, " ".join(str(verdict).split()))
-        # Half the cost of a new journal for each run. It also ends the write-ahead log of a format 1 store.
+        # Reusing the journal file costs half as much as making one for each run.
+        # It also ends the write-ahead log of a format 1 store.
         self._try_journal("PERSIST")
 
     def _try_journal(self, mode: str) -> None:
@@ -237,7 +238,7 @@ class Database:
 
     @property
     def is_writable(self) -> bool:
-        """A store that is not can still be replayed. Its journal needs the folder."""
+        """Whether the file and its folder, which holds the journal, are writable. If not, it can still be replayed."""
         return os.access(self.path, os.W_OK) and os.access(self.path.resolve().parent, os.W_OK)
 
     def migrate(self) -> None:
@@ -252,7 +253,7 @@ class Database:
         self.set("unrecorded", self.last_id())
 
     def last_id(self) -> int:
-        """The id of the run that was first written last; 0 if there is none."""
+        """The highest id of a run; 0 if there is none."""
         return int(self._value("SELECT max(id) FROM runs") or 0)
 
     @contextmanager
@@ -279,14 +280,14 @@ class Database:
         return None if row is None else row[0]
 
     def get(self, name: str) -> Any:
-        """A fact about the store, or None."""
+        """An entry of the table `about`, or None."""
         try:
             return json.loads(self._value("SELECT value FROM about WHERE name = ?", name) or "null")
         except (ValueError, TypeError):
             raise _damage(self.path, f"its entry {name!r} cannot be read") from None
 
     def set(self, name: str, value: object) -> None:
-        """Note a fact about the store."""
+        """Write an entry of the table `about`."""
         self._connection.execute("REPLACE INTO about VALUES (?, ?)", (name, json.dumps(value)))
 
     def count(self, *states: str) -> int:
@@ -368,7 +369,7 @@ class Database:
         self._connection.executemany("REPLACE INTO designs VALUES (?, ?, ?, ?, ?)", draws)
 
     def design_rows(self) -> list[DesignRow]:
-        """All that were written, each sample's in their order."""
+        """All the rows of the table `designs`, by sample and then by position."""
         query = "SELECT * FROM designs ORDER BY sample, start"
         return [] if self.format == 1 else list(map(DesignRow._make, self._connection.execute(query)))
 
@@ -484,7 +485,7 @@ class RunLocks:
 
 
 class _LockFile:
-    """Locks belong to a process, so its threads share this. Every process shares byte 0, and the last removes it."""
+    """A process's lock file, shared by its threads. Each process read-locks byte 0; the last out deletes the file."""
 
     def __init__(self, path: Path) -> None:
         self.users = 0
@@ -518,6 +519,6 @@ def _byte_of(key: bytes) -> int:
     return 1 + int.from_bytes(key[:7])
 
 
-# By process too, since a fork inherits the table and none of the locks.
+# Keyed by process id too, since a fork inherits this dict but none of the locks.
 _lock_files: dict[tuple[int, Path], _LockFile] = {}
 _lock_files_guard = threading.Lock()

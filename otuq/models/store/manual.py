@@ -147,14 +147,14 @@ def _never_called(row: Array) -> NoReturn:
 
 @dataclass(frozen=True)
 class Told:
-    """What a file of results has brought.
+    """The counts of runs after `tell` has read a file of results.
 
     Attributes
     ----------
     taken, failed
         The runs that it gave, and how many of those have failed.
     known
-        Its runs that were in already.
+        Its runs that were already stored.
     awaited
         The listed runs that are still to come.
     """
@@ -217,7 +217,7 @@ def tell(database: Database, path: Path, replace: bool, failed_value: object = N
 def _read_results(
     table: Table, outputs: list[str], inputs: list[str], failed_value: object, earlier: dict[int, bytes]
 ) -> _ToldRows:
-    """An empty result is a run that is still to come; NaN is one that failed. `earlier` results show a failure code."""
+    """The rows with a result: empty means pending, NaN failed. `earlier` results help to detect a failure code."""
     found = {name: table.find(name) for name in (ID, *outputs)}
     columns = [column for each in found.values() for column in each]
     if len(set(columns)) < len(columns) or any(table.names[column] in inputs for column in columns):
@@ -280,7 +280,7 @@ def _earlier_failures(
 
 
 def _known_runs(database: Database, told: _ToldRows, names: list[str]) -> dict[int, RunRecord]:
-    """The runs that the rows answer. Inputs that come with them must be theirs, or the ids are of another study."""
+    """The stored runs with the rows' ids. Any inputs in the rows must match, or the ids are of another study."""
     stored = dict(database.with_ids(told.ids))
     for line, id_ in zip(told.lines, told.ids, strict=True):
         if id_ not in stored:
@@ -307,7 +307,7 @@ def _digits(value: float) -> tuple[int, int]:
 
 
 def _rounding(given: Array, true: Array) -> Array:
-    """How far a column may have been rounded, to its most decimals or to its most digits."""
+    """The largest rounding error of each value, from the most decimals or significant digits seen in its column."""
     digits, decimals = np.max([(1, 0), *map(_digits, given[np.isfinite(given)].tolist())], axis=0)
     magnitude = np.floor(np.log10(np.where(true == 0, np.finfo(float).tiny, np.abs(true))))
     last_digit = np.maximum(10.0**-decimals, 10.0 ** (magnitude + 1 - digits))
@@ -322,7 +322,7 @@ def _is_same(new: float, old: float) -> bool:
 
 
 def _widths(database: Database) -> dict[str, int] | None:
-    """The number of values of each output, in the runs that are in."""
+    """The number of values of each output, in the runs already stored."""
     first = next((record for _, record in database.every() if record.state == DONE), None)
     return first and {name: part.shape[1] for name, part in parts_of([first]).items()}
 
@@ -330,7 +330,7 @@ def _widths(database: Database) -> dict[str, int] | None:
 def _new_records(
     told: _ToldRows, stored: dict[int, RunRecord], widths: dict[str, int] | None, replace: bool, file: str
 ) -> tuple[list[RunRecord], int]:
-    """The records to write, and how many runs were in already. A value takes the place of a failure."""
+    """The records to write, and how many runs were already stored. A result may replace a failure."""
     for name, width in (widths or {}).items():
         if told.widths[name] != width:
             raise InputError(

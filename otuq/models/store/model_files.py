@@ -40,7 +40,7 @@ _CLOCK_SKEW_NANOSECONDS = 60 * 10**9
 
 # Ends the fingerprint of an edited file that only this process has checked: it may hold the old content in memory.
 _THIS_PROCESS = f"@{uuid.uuid4().hex[:8]}"
-# Stands for the digest of a file when the stored runs are of two models.
+# Replaces the digest of a file that was edited during a call, so that the stored runs mix two models.
 _EDITED_AMID_RUNS = "edited while runs were made"
 _EMPTY_FILE = f"0:{short_digest(b'')}"
 # For each function of this process, the digests of the files that only its first run has read: it keeps them loaded.
@@ -132,14 +132,14 @@ class ModelFiles:
     # What has changed since the record was made.
 
     def upgraded(self) -> list[str] | None:
-        """Which of Python and the packages have been installed anew; None if there is no record."""
+        """The packages, and "Python", that have been reinstalled; None if there is no record."""
         if not self._stored:
             return None
         present = installed_packages()
         return [name for name, stored in self._stored["packages"].items() if present.get(name, stored) != stored]
 
     def add_changes(self, changes: Changes) -> None:
-        """Add those of the files, the variables and the packages."""
+        """Add the changes in the files, the variables and the packages."""
         if not self._stored:
             changes.upgrades.insert(0, "an earlier otuq wrote the store, without the files that its runs read")
             return
@@ -170,7 +170,7 @@ class ModelFiles:
             changes.upgrades.append("a file near the model is gone")
 
     def is_source(self, path: Path) -> bool:
-        """Whether it holds functions of the model, which are known from memory."""
+        """Whether it holds functions of the model, which `identity.py` compares as they are loaded."""
         return path in self._location.sources
 
     def is_new(self, path: Path) -> bool:
@@ -189,7 +189,7 @@ class ModelFiles:
         return self._scan.fingerprints[path] not in record.near.values() and _modified(path) > record.time
 
     def named(self, paths: list[Path], accesses: list[FileAccess]) -> list[Path]:
-        """Those of these files that the model names, but for logs, and for names that its runs use elsewhere."""
+        """Those `paths` that the model names, except logs, and files whose name its runs use in another folder."""
         used = {Path(name) for access in accesses for name in access.read | access.written}
         elsewhere = {path.name for path in used - self._scan.fingerprints.keys()}
         logs = {path for path in self._changed_before if self._has_only_grown(path)}
@@ -208,7 +208,7 @@ class ModelFiles:
     # Bringing the record up to date.
 
     def accept(self, *, is_checked: bool, keeps_inputs: bool = True) -> None:
-        """Take the files as they are for those of the stored runs. If it `is_checked`, that was by this process."""
+        """Record the present files as those of the stored runs. `is_checked`: this process made checking runs."""
         record = self.record
         for name in [name for name, digest in record.read.items() if digest == _EDITED_AMID_RUNS]:
             path = self._path(name)
@@ -228,7 +228,7 @@ class ModelFiles:
         record.time = self._scan.time
 
     def note_run(self, access: FileAccess) -> bool:
-        """Take in the files of a run that has ended. Say whether the record has changed."""
+        """Record the files of a finished run. Say whether the record has changed."""
         record = self.record
         sizes = len(record.read), len(record.written)
         for path in map(Path, self._written_by(access)):
@@ -252,7 +252,7 @@ class ModelFiles:
         return is_first or bool(new) or sizes != (len(record.read), len(record.written))
 
     def rescan(self, *, first_run: FileAccess | None = None) -> list[Path]:
-        """Take in what the runs have created or written, and return the other files that have changed meanwhile.
+        """Record what the runs have created or written, and return the other files that have changed meanwhile.
 
         A log grows with every run, so logs are looked for after the `first_run`. Later edits are no logs.
         """
@@ -282,22 +282,22 @@ class ModelFiles:
                     loaded[path] = digest
 
     def note_unrelated(self, paths: Iterable[Path]) -> None:
-        """Runs were seen not to read these. That proves nothing of a function, which may hold one in memory."""
+        """Record that runs did not read these files; but not for a Python function, which may hold one in memory."""
         if not self._location.is_function:
             self.record.unrelated.update(map(self._key, paths))
 
     def note_written(self, paths: Iterable[Path]) -> None:
-        """These files change with every run."""
+        """Record that these files change with every run."""
         keys = {self._key(path) for path in paths if not has_script_name(path)}
         self.record.written |= keys
         self.record.created -= keys
 
     def note_edited_amid_runs(self, paths: Iterable[Path]) -> None:
-        """The stored runs are of two models, which undoing the edit does not mend."""
+        """Record that these files were edited during a call: the runs mix two models, even if the edit is undone."""
         self.record.read |= {self._name(path): _EDITED_AMID_RUNS for path in paths}
 
     def _classify_change(self, path: Path, before: str | None, since: int, first_run: FileAccess | None) -> None:
-        """The runs have written a file that is new, that grew with the first of them, or that keeps changing."""
+        """Count a changed file as written by the runs if it is new, grew during the first run, or keeps changing."""
         key = self._key(path)
         if before is None:
             may_be_log = is_written = _modified(path) >= since - _CLOCK_LAG_NANOSECONDS
@@ -358,7 +358,7 @@ class ModelFiles:
         return has_only_grown(path, self.record.near.get(self._key(path), _EMPTY_FILE))
 
     def _read_by(self, access: FileAccess) -> set[Path]:
-        """Libraries are left out, being known by their packages; and the model's own source, known from memory."""
+        """The files that a run has read, except libraries and the model's own source, which are compared otherwise."""
         opened = {_source_of(Path(name)) for name in access.read - self._written_by(access) if is_user_file(name)}
         read = {path for path in opened if not is_installed(path)}
         for folder, words in access.commands:
@@ -367,7 +367,7 @@ class ModelFiles:
         return {path for path in read if is_file(path) and not _is_in_run_folder(path)}
 
     def _written_by(self, access: FileAccess) -> set[str]:
-        """A file that was opened for both reading and writing may have been left as it was."""
+        """The files that a run has written. One opened for both reading and writing counts only if it was modified."""
         return {name for name in access.written if name not in access.read or _modified(Path(name)) >= self._start_time}
 
     def _digest(self, path: Path) -> str | None:

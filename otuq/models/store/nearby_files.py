@@ -1,7 +1,8 @@
 """What a model may depend on without being seen to: the files near its code, variables and installed packages.
 
 Each has a fingerprint, a short text that changes when it does. A change here is only a reason to check the model.
-What a script, a deck or an executable names is found by patterns: no grammar is followed.
+The model names a file if its code, or a script, deck or executable that it names, mentions that file. Mentions are
+found by regular expressions, not by parsing.
 """
 
 from __future__ import annotations
@@ -38,13 +39,13 @@ from otuq.models.source_code import is_user_file, module_text
 from otuq.models.store.database import is_open_store
 
 # These limits let a study in a home folder start quickly. They are choices, not tuned; docs/store.md states them.
-# The files of one folder that are near the model. Those nearest to its top come first.
+# The most files under one of the model's folders that count as near it. The shallowest come first.
 FILES_PER_FOLDER = 2000
 # The same for all the folders together.
 _MOST_FILES = 10_000
-# The files of one folder among which those that the model names are looked for.
+# The most entries under one folder that are searched for the files that the model names.
 _LISTED_PER_FOLDER = 20_000
-# The scripts that are searched for paths although the model does not name them.
+# The most scripts that are searched for paths although the model does not name them.
 _UNNAMED_SCRIPTS = 100
 # The parent folders that are searched when a script computes a path above its own.
 _PARENT_LEVELS = 2
@@ -110,13 +111,13 @@ class ModelLocation:
     home, folders
         Its main folder, from which its files are named so that a study can be moved; and all its folders.
     sources, files
-        The Python files whose functions are known from memory, and the others that it is known to use.
+        The Python files whose functions its identity covers, and the other files that it is known to use.
     text
         Its command and its functions.
     is_function
         Whether it runs in Python's memory, and is no program.
     variables
-        Those that a program is given.
+        The environment variables that a program is given.
     skipped
         Files that count only if it names them.
     """
@@ -132,7 +133,7 @@ class ModelLocation:
 
     @classmethod
     def of(cls, model: Any, identity: ModelIdentity) -> ModelLocation:
-        """That of a Python function, or of a program with its readers."""
+        """The location of a Python function, or of a program with its readers."""
         sources = frozenset(identity.files)
         text = "\n".join(identity.functions)
         folders = [file.parent for file in identity.files]
@@ -236,7 +237,7 @@ class _Mentions:
 
     @classmethod
     def of(cls, text: str, folder: Path) -> _Mentions:
-        """Those of a text that lies in this `folder`."""
+        """The mentions in a text whose file is in `folder`."""
         text = _OUTPUT.sub("", _COMMENT.sub("", text))
         modules = _imported_modules(text)
         computed = [folder / part for part in sorted(set(_HIDDEN_FOLDER.findall(text)))]
@@ -263,7 +264,7 @@ def _mentions_in(path: Path, only_includes: bool = False) -> _Mentions:
 
 @functools.lru_cache(maxsize=2 * _MOST_FILES)
 def _cached_mentions(path: Path, only_includes: bool, size_and_times: tuple[int, int, int]) -> _Mentions:
-    """Those at the start of a text, or of an executable, which lists its libraries and their folders there."""
+    """The mentions at the start of a text, or of an executable, which lists its libraries and their folders there."""
     with path.open("rb") as stream:
         content = stream.read(_LARGE_BYTES)
     if b"\0" in content and is_program(path):
@@ -341,7 +342,7 @@ def _files_under(top: Path) -> Iterator[Path]:
 
 
 def _is_project_folder(path: Path) -> bool:
-    """Folders that all programs share say nothing of this one."""
+    """Whether it is a folder, other than those that all programs share: home, temporary, or at the top level."""
     shared = (Path(tempfile.gettempdir()), Path(os.path.expanduser("~")))  # noqa: PTH111
     return os.path.isdir(path) and len(path.parts) > 2 and path not in shared  # noqa: PTH112
 
@@ -366,7 +367,7 @@ def _is_eligible(streams: list[os.stat_result], path: Path) -> bool:
 
 
 def short_digest(content: str | bytes) -> str:
-    """Sixteen digits, of which a store keeps thousands."""
+    """A digest of 16 hexadecimal digits: short, since a store keeps thousands."""
     return digest(content).removeprefix(DIGEST_MARK)[:16]
 
 
@@ -397,7 +398,7 @@ def _cached_fingerprint(path: Path, is_named: bool, size_and_times: tuple[int, i
 
 @functools.lru_cache(maxsize=256)
 def _source_fingerprint(path: Path, fingerprint: str) -> str:
-    """A new comment is no reason for a check."""
+    """A fingerprint of a Python file that ignores comments and layout."""
     try:
         return f"0:{short_digest(module_text(path.read_bytes()))}"
     except (OSError, SyntaxError, ValueError, RecursionError):

@@ -39,7 +39,7 @@ from otuq.models.store.manual import Told, tell
 from otuq.runs.runs import Runs
 from otuq.runs.surrogate_error import FROM_SURROGATE
 
-# No run takes less room in a file, which bounds the ids to look for: its key alone has 16 bytes, and is indexed.
+# A run takes at least this room (its 16-byte key is also in an index), so a file's size bounds the ids to salvage.
 _SMALLEST_RUN_BYTES = 40
 
 
@@ -122,7 +122,7 @@ class Store:
         Returns
         -------
         Runs
-            In the order in which they were first written, but that a sample keeps the order of its draws. Its `design`
+            In the order in which they were first written, though a sample keeps the order of its draws. Its `design`
             is "mixed" if the runs are of several, which `origins` then gives for each.
         """
         model, labels, records, designs = self._ended()
@@ -293,7 +293,7 @@ def _salvage(damaged: Path, target: Path) -> None:
 
 
 def _sound_rows(source: sqlite3.Connection, most: int) -> Iterator[tuple[object, ...]]:
-    """Asked for one by one, since a scan ends at the first page that is damaged."""
+    """The intact rows with ids up to `most`. They are fetched one by one, since a scan stops at a damaged page."""
     for id_ in range(1, most + 1):
         try:
             row = source.execute(f"SELECT id, checksum, {FIELDS}, written FROM runs WHERE id = ?", (id_,)).fetchone()

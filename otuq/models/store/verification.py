@@ -2,7 +2,8 @@
 
 A change in the model's code or values, or in a file that its runs have read, is refused at once. Any other change may
 be harmless: one near the model, or in how a library (otuq included) keeps its objects after an upgrade. Two stored
-points are then run again. They must give the stored results, and the model must neither read nor name a changed file.
+points are then run again: the checking runs. They must give the stored results, and the model must neither read nor
+name a changed file. `nearby_files.py` says which files are near a model, and which it names.
 """
 
 from __future__ import annotations
@@ -46,8 +47,8 @@ _TOLERANCE = 1e-10
 # The same when another otuq has made the model's objects, since its solvers may stop elsewhere. A choice: the kriging
 # of the same runs has moved by 4e-9 between two versions.
 _REFIT_TOLERANCE = 1e-6
-# A stored result is put down to noise within so many times the gap between two new runs. With normal noise, it lies
-# further off about once in 1,800 times.
+# A difference from a stored result counts as noise up to this many times the gap between two new runs. Normal noise
+# exceeds that about once in 1,800 times.
 _NOISE_FACTOR = 1000
 # Between batches, scanning the files takes at most this share of the time. A choice, not tuned.
 _SCANNING_SHARE = 0.02
@@ -60,9 +61,9 @@ _ITEMS_IN_A_MESSAGE = 3
 # The longest value that it quotes. A choice.
 _QUOTED_CHARACTERS = 60
 
-# The lock for that turn, among those of runs.
+# The key in `RunLocks` that a process holds while it verifies the store.
 _TURN_KEY = b"\xff" * 16
-# A model may change its own globals, as a cache does. From each state that its runs have led to, the first one.
+# A model may change its own globals, as a cache does. This maps each state that its runs led to back to the first.
 _initial_states: dict[str, dict[str, str]] = {}
 
 CheckingRun: TypeAlias = Callable[[Array], TaskResult]
@@ -71,7 +72,7 @@ CheckingRun: TypeAlias = Callable[[Array], TaskResult]
 class CurrentModel:
     """The model of this call, to be compared with the `model` entry of a store.
 
-    `identity` is None if it cannot be looked into, which takes a `version`. `location` is None if it uses no files.
+    `identity` is None if it cannot be inspected; it then needs a `version`. `location` is None if it uses no files.
     """
 
     def __init__(self, f: Any, inputs: list[str], version: str | None, uses_files: bool) -> None:
@@ -100,7 +101,7 @@ class CurrentModel:
 
     @property
     def parts(self) -> dict[str, str] | None:
-        """Those of its identity, as they were before the model's own runs changed any."""
+        """The parts of its identity, as they were before the model's own runs changed any."""
         if self.identity is None:
             return None
         return _initial_states.get(_state_key(self.identity), self.identity.parts)
@@ -113,11 +114,11 @@ class CurrentModel:
         return entry
 
     def is_named_in(self, stored: Mapping[str, Any]) -> bool:
-        """Whether its version is the stored one, which settles the matter."""
+        """Whether its version and inputs are the stored ones, in which case nothing else is checked."""
         return self.version is not None and (stored["inputs"], stored["version"]) == (self.inputs, self.version)
 
     def changes(self, stored: Mapping[str, Any], upgraded: list[str] | None) -> Changes:
-        """How it differs from the `stored` model. `upgraded` are Python and the packages, or None if not known."""
+        """How it differs from the `stored` model. `upgraded` lists reinstalled packages (or Python), if known."""
         if stored["inputs"] != self.inputs or (self.version and stored["version"]):
             return Changes(certain=["its name has changed"])
         if self.identity is None or stored["parts"] is None:
@@ -168,7 +169,7 @@ class CurrentModel:
         )
 
     def remember_own_changes(self) -> None:
-        """At the end of a call: what the model's runs have changed in the model does not make it another."""
+        """Record the state that this call's runs left the model in, so that a later call sees the same model."""
         if self.identity is None or self.version is not None or not callable(self._f) or isinstance(self._f, Code):
             return
         after = identity_of(self._f)
@@ -255,15 +256,15 @@ class ModelVerifier:
             else:
                 entry = self.model.entry(stored["version"], stored.get("owner"))
             self._write(entry, drops_failures=is_changed and not has_runs)
-        if self.model.version is not None:  # for the rest of the call, that alone tells the model
+        if self.model.version is not None:  # from here on, the version alone identifies the model
             self._files = None
 
     def note_run(self, access: FileAccess | None) -> bool:
-        """Take in the files that a run has used, and refuse it if one has changed. Say whether there are new ones."""
+        """Record the files that a run has used, and refuse it if one has changed. Say whether there are new ones."""
         return self._files is not None and access is not None and self._files.note_run(access)
 
     def write_with_run(self, has_new_files: bool) -> None:
-        """Inside the transaction of a run, so that no kill leaves it without the files that it read."""
+        """Write the record of files in a run's own transaction, so that a kill cannot separate the two."""
         if self._files is not None and has_new_files:
             self._files.merge(self._database.get("files") or {})
             self._database.set("files", self._files.to_json())
@@ -303,7 +304,7 @@ class ModelVerifier:
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
-        """Processes that share a store take turns, or one would see the other read the files that it watches."""
+        """Let one process verify at a time. Otherwise its `AccessWatch` would count the reads of another."""
         with closing(RunLocks(self._database.path)) as locks:
             while not locks.take(_TURN_KEY):
                 time.sleep(_TURN_POLL_SECONDS)
@@ -434,7 +435,7 @@ class _CheckingRuns:
         return new
 
     def _outputs(self, record: RunRecord) -> Parts | None:
-        """Those of a new run at this point; None if it fails, or if its layout is not the stored one."""
+        """The outputs of a new run at this point; None if it fails, or if its layout is not the stored one."""
         result = self._run(unpacked_rows([record.x])[0])
         self.count += 1
         if result.files is not None:
