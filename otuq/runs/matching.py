@@ -15,8 +15,8 @@ from otuq.inputs.inputs import Inputs
 from otuq.runs.runs import Runs
 from otuq.runs.tables.header import split_unit
 
-# A sample is of another law if Kolmogorov's distance passes the first, so that rounded values are still of theirs, and
-# is significant at the second. Both are choices, not tuned.
+# A sample is of another law if its Kolmogorov distance is over `_LEAST_DISTANCE`, which allows for rounded values, and
+# is significant at the level `_FALSE_ALARM`. Both are choices, not tuned.
 _LEAST_DISTANCE = 0.1
 _FALSE_ALARM = 1e-5
 
@@ -70,13 +70,13 @@ def under_laws(table: Runs, inputs: Inputs) -> Runs:
 
 
 def kolmogorov_distance(counts: Indices, cdf: Array, before: Array) -> float:
-    """From the `counts` of a sample's distinct values, in rising order, and the law's CDF at each and just `before`."""
+    """sup |F_n - F|, from the `counts` of the sorted distinct values, and the law's CDF at and just `before` each."""
     reached = np.cumsum(counts) / counts.sum()
     return float(max(np.abs(reached - cdf).max(), np.abs(reached - counts / counts.sum() - before).max()))
 
 
 def _is_far(values: Array, law: Law) -> bool:
-    """By Kolmogorov's distance, with the bound of Dvoretzky, Kiefer and Wolfowitz, which holds for any law."""
+    """Whether `values` fail Kolmogorov's test, by the Dvoretzky-Kiefer-Wolfowitz bound, which holds for any law."""
     points, counts = np.unique(values, return_counts=True)
     cdf = law.cdf(points)
     distance = kolmogorov_distance(counts, cdf, cdf - law.pmf(points))
@@ -104,7 +104,8 @@ def other_units(units: Mapping[str, str], inputs: Inputs, names: Iterable[str]) 
 def unseen_values(x: Array, inputs: Inputs, degrees: Sequence[int] = ()) -> list[str]:
     """The warning on inputs whose variance may lie in rare atoms that no run has met. `x` holds the random inputs.
 
-    A fit of these `degrees` that needs every value that was met has none left to show that it extends to the others.
+    A discrete input is also flagged if its degree in the fit, from `degrees`, is one less than the number of values
+    met: the fit then interpolates them, and nothing checks it on the others.
     """
     laws = inputs.laws
     missed = []

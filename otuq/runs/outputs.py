@@ -26,7 +26,7 @@ _MOST_PARTS = 64
 _MOST_VIEWS = 6
 # An output is constant if its range is within this share of its size: the rounding of a few hundred operations.
 _ROUNDING = 256 * np.finfo(float).eps
-# So is one below this size, most of whose values have no more than these bits: it is left by a cancellation.
+# So is the residue of a cancellation: an output below this size, with this share of its values within so many bits.
 _RESIDUE_SIZE = 1e-6
 _RESIDUE_BITS = 16
 _RESIDUE_SHARE = 0.9
@@ -81,7 +81,7 @@ def compact(columns: list[int]) -> Sequence[int]:
 
 
 def column_parts(rows: int, columns: int, least: int = 1) -> list[slice]:
-    """Cuts of a table's columns, `least` wide, such that the temporary arrays of work on one are small beside it."""
+    """Slices of a table's columns, at least `least` wide, so that work on one needs only small temporary arrays."""
     width = max(_VALUES_AT_A_TIME // rows, math.ceil(columns / _MOST_PARTS), least)
     return [slice(start, min(start + width, columns)) for start in range(0, columns, width)]
 
@@ -95,7 +95,7 @@ class Output:
     times: Array | None = None
 
     def take(self, values: Array) -> Any:
-        """This output's share of one value for each column: a float, or an array for a series."""
+        """This output's entries of `values`, which has one for each column: a float, or an array for a series."""
         return float(values[self.columns.start]) if self.times is None else np.array(values[self.columns])
 
 
@@ -211,8 +211,8 @@ def require_one(names: Sequence[object]) -> None:
 def varies(y: Array) -> Mask:
     """For each column, whether it varies by more than rounding.
 
-    What a cancellation such as (a + b) - a - b leaves has no size to be compared with. It shows in its few digits: a
-    small quantity in small units has all of its own.
+    The residue of a cancellation such as (a + b) - a - b varies as much as its own size. It is recognised by its few
+    significant bits: a quantity that is really small uses the whole mantissa.
     """
     size = np.abs(y).max(axis=0)
     found = np.asarray(y.max(axis=0) / 2 - y.min(axis=0) / 2 > _ROUNDING / 2 * size)

@@ -62,7 +62,7 @@ def read_runs(
     design
         How the rows were drawn, in place of what the file records.
     decimal, header_row, sheet, encoding
-        Found by themselves. Where a file reads two ways, the error says which one to give.
+        Detected by default. If the file is ambiguous, the error says which of them to give.
 
     Returns
     -------
@@ -175,7 +175,7 @@ def _refuse_nameless_numbers(head: Sequence[Row], nameless: Sequence[int], has_i
         if not is_numeric(text):
             continue
         is_index = column == 0 and text.isdecimal()
-        # In a table with no other input, large numbers out of order may well be the input.
+        # In a table with no other input, large numbers out of order may be the input rather than an index.
         if not is_index or (not has_inputs and len(head) < float(text) <= previous):
             place = f"row {row.number}, column {column + 1}"
             raise InputError(f"{place}: {shown(text)} is under no name. Name the column, or list the inputs.")

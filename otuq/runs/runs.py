@@ -169,7 +169,7 @@ class Runs(Result):
                 "warnings": tuple(warnings),
                 "_tail_warnings": tuple(_tail_warnings),
             }
-            # A store knows a surrogate by the attributes of its runs, so other runs must not gain this one.
+            # Set only if there is one: a store identifies a surrogate by the attributes of its runs.
             | ({} if _fit is None else {"_fit": _fit})
         )
 
@@ -332,7 +332,7 @@ class Runs(Result):
 
     @property
     def inherited_in_tails(self) -> list[str]:
-        """The same for an analysis of rare values that leaves out a surrogate's error."""
+        """`inherited`, and the warnings for a tail probability or quantile that leaves out a surrogate's error."""
         return [*self.inherited, *self._tail_warnings]
 
     def finished(self, least: int, purpose: str) -> tuple[Array, Array, list[str]]:
@@ -343,7 +343,7 @@ class Runs(Result):
         return self.x[~self.failed], self.y_table[~self.failed], notes
 
     def require_finished(self, least: int, purpose: str) -> list[str]:
-        """Those warnings alone. Fewer than `least` such rows are refused."""
+        """The warnings of `finished`, without its rows. Fewer than `least` finished runs are an error."""
         failures = int(self.failed.sum())
         if len(self) - failures < least:
             raise InputError(
@@ -464,7 +464,7 @@ class Runs(Result):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class RunsResult(Result):
-    """A result on some of the outputs of its `runs`. Those keep the others too, so that they serve another question.
+    """A result on some of the outputs of its `runs`. The runs keep every output, for use in other analyses.
 
     Attributes
     ----------
@@ -473,7 +473,7 @@ class RunsResult(Result):
     """
 
     runs: Runs
-    # No field, since a store tells a surrogate by its fields.
+    # The names of the studied outputs. Not a field, since a store identifies a surrogate by its fields.
     _chosen: InitVar[Sequence[str] | None] = None
 
     def __post_init__(self, _chosen: Sequence[str] | None) -> None:
@@ -485,7 +485,7 @@ class RunsResult(Result):
         return self.runs.select(vars(self).get("_chosen"))
 
     def keeping(self, runs: Runs) -> Self:
-        """The same result with these `runs`, which are its own with every output."""
+        """The same result, holding `runs`: the same rows as its own, with all the model's outputs."""
         if runs.output_names == self.runs.output_names:
             return self
         return dataclasses.replace(self, runs=runs, _chosen=self._studied.output_names)

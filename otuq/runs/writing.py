@@ -68,7 +68,7 @@ class Record:
         )
 
     def design(self, origins: list[str], rows: int) -> str | list[str] | None:
-        """The design of the table. A row added by hand is "given"; without `origins`, it may be any of the `rows`."""
+        """The design of the table. A row added by hand is "given"; if no `origins` say which it is, all `rows` are."""
         if origins:
             return [origin or "given" for origin in origins]
         if self.designs and rows > sum(self.rows):

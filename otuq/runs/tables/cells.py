@@ -56,7 +56,7 @@ _LONGEST_UNIT = 30
 
 
 class CellError(Exception):
-    """A cell holds no number, or one that reads two ways. Its text follows the cell's own in the message."""
+    """A cell holds no number, or an ambiguous one. The text completes a sentence that starts with the cell."""
 
 
 def _normalised(cell: str) -> str:
@@ -91,7 +91,10 @@ def is_missing(cell: Cell) -> bool:
 
 @dataclass(frozen=True)
 class Notation:
-    """How a table writes its numbers. With `groups`, the other mark is known to separate thousands."""
+    """How a table writes its numbers: its decimal `mark`, which `is_proven` if some cell allows no other.
+
+    With `groups`, the other mark is known to separate thousands.
+    """
 
     mark: str = "."
     groups: bool = False
@@ -121,7 +124,7 @@ class Notation:
         raise CellError("is not a number.")
 
     def read_sparse(self, cell: Cell) -> float:
-        """The same where an empty cell stands for a default: #N/A is then an error, and infinity is kept."""
+        """As `read`, where an empty cell stands for a default: #N/A is then an error, and infinity is kept."""
         if not isinstance(cell, str) or cell.casefold().lstrip("+-") in ("inf", "infinity"):
             return float(cell)
         if cell in BLANKS:
@@ -176,7 +179,7 @@ def _is_unit(cell: str) -> bool:
 
 
 def are_units(cells: Sequence[Cell]) -> bool:
-    """Whether these cells, which stand above columns of numbers, are units: none is a value, and half are known."""
+    """Whether these cells above columns of numbers are units: none is a value, and at least half look like units."""
     filled = ["1" if cell == 1 else str(cell) for cell in cells if cell != ""]
     named = [cell for cell in filled if cell not in NO_UNIT and cell.casefold() != "n/a"]
     if any(is_numeric(cell) or is_missing(cell) for cell in named):

@@ -25,7 +25,7 @@ _CELLS_CHECKED = 40
 class TableOptions:
     """The names that the header must hold, and the keywords of `read_runs`.
 
-    If the table `has_labels`, the first of the `wanted` columns names the rows, which may hold little else.
+    If the table `has_labels`, the first of the `wanted` columns names the rows, whose other cells may be empty.
     """
 
     wanted: Sequence[str]
@@ -93,7 +93,11 @@ def used_width(cells: Sequence[Cell]) -> int:
 
 
 class Header(NamedTuple):
-    """A row that may be the header, under one `split` of the file into rows: a separator, or a sheet."""
+    """A row that may be the header, under one `split` of the file into rows: a separator, or a sheet.
+
+    `columns` has the indices that match each wanted name. `score` is whether most rows below have its width, then the
+    most numbers that one of them holds under its names.
+    """
 
     split: str
     row: Row
@@ -113,7 +117,7 @@ def find_header(splits: Mapping[str, Sequence[Row]], options: TableOptions) -> l
 
 
 def _header(split: str, row: Row, below: Sequence[Row], wanted: Sequence[str]) -> Header | None:
-    """Its score is whether the rows below have its width, then how many numbers they hold under its names."""
+    """`row` as a header, scored on the rows `below`; None if it lacks a wanted name."""
     names = [cell_text(cell) for cell in row.cells]
     # MATLAB and Dakota put % before the header. Among %C and %Mn, or when it is asked for, it is part of a name.
     if sum(str(cell).startswith(("%", "!")) for cell in row.cells) == 1 and str(row.cells[0])[:1] in "%!":
@@ -130,7 +134,7 @@ def _header(split: str, row: Row, below: Sequence[Row], wanted: Sequence[str]) -
 
 
 def _given_header(split: str, rows: Sequence[Row], options: TableOptions) -> Header | None:
-    """The user's names, right above the first row of numbers. A sheet may leave its first columns empty."""
+    """The user's `names` as a header just above the first numbers. A sheet may leave its first columns empty."""
     names = list(options.names or ())
     below = [row for row in rows if row.number > (options.header_row or 0) and not row.is_comment]
     for position, row in enumerate(below):

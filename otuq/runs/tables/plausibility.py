@@ -21,7 +21,7 @@ SUMMARY_LABEL = re.compile(
 SUMMARY_ROWS = 12  # how many last rows may be statistics
 _EXTREMES = ("min", "max", "minimum", "maximum")
 _LABEL_COLUMNS = 40  # how many columns are searched for a label
-_LEVELS = (0.5, 0.01, 0.05, 0.1, 0.25, 0.75, 0.9, 0.95, 0.99)
+_LEVELS = (0.5, 0.01, 0.05, 0.1, 0.25, 0.75, 0.9, 0.95, 0.99)  # of the quantiles that such a row may hold
 # In the order of `_statistics`.
 _STATISTICS = ["mean", "sum", "sd", "variance", "sd", "variance", "standard error", "relative sd", "count", "range"]
 _STATISTICS += ["minimum", "maximum", "median", *("quantile" for _ in _LEVELS[1:])]
@@ -29,7 +29,7 @@ _FEWEST_RUNS = 4  # in a sweep of 1, 2, 3, the last is the sum of the others
 _LONG_TABLE = 20_000  # past this many rows, only the last and those set apart are looked at
 
 # These were set on seeded ordinary tables, where the tests count the false alarms.
-_CODE_GAP = 4  # how far a code is from the other values, in times their range
+_CODE_GAP = 4  # how far a code is from the other values, in multiples of their range
 _CODE_CHANCE = 1e-4  # the probability of such a gap, were the values spread evenly
 _MOST_CODES = 3  # how many of the lowest values may be codes
 _FEW_LEVELS = 3  # an output with no more values is a category, whose gaps say nothing
@@ -41,12 +41,15 @@ _UNMATCHED_ROW = 10  # the factor on that probability for each row that matches 
 
 
 def failure_codes(failed_value: object) -> list[float]:
-    """That option as a list."""
+    """The option `failed_value` as a list."""
     return list(real_array("failed_value", [] if failed_value is None else failed_value).ravel().tolist())
 
 
 def failed_rows(y: Array, failed_value: object, names: Sequence[str], lines: Sequence[int]) -> Mask:
-    """Which of the `lines` hold `failed_value`. Another code is an error. Further rows of `y` are for comparison."""
+    """Which of the `lines` hold `failed_value`. Any other value that looks like a failure code is an error.
+
+    `y` has a row for each of the `lines`, and may have further rows, which only serve for comparison.
+    """
     codes = failure_codes(failed_value)
     failed = np.asarray(np.isin(y, codes).any(axis=1))
     if not np.isnan(codes).any():
@@ -89,7 +92,7 @@ def _is_code(code: float, beyond: Array, repeats: int, levels: Array) -> bool:
     gap = np.abs(ends - code).min()
     span = ends[1] - ends[0]
 
-    # One of a few even steps, as in -1, 0, 1, is a result.
+    # A value within two steps of an evenly spaced grid of the others, as in -1, 0, 1, is a result.
     steps = np.abs(levels[:_LEVELS_COMPARED] - code) / np.diff(levels[:_LEVELS_COMPARED]).min(initial=gap)
     is_even = np.abs(steps - steps.round()).max() < 1e-6 and (len(levels) > 1 or levels[0] % 1 == 0)
     if is_even and steps.min() <= 2 and abs(code) != 9999:
@@ -160,7 +163,7 @@ def _refuse_statistics(values: Array, last: Sequence[Row]) -> None:
 
 
 def _coincidences(runs: Array, below: Array, is_apart: bool) -> Array:
-    """For each row below and each statistic of the runs, the chance that a run is as near; infinite if it is not."""
+    """[row, statistic]: the chance that an ordinary run matches it as this row does; infinite for no match."""
     chances = np.ones((len(below), len(_STATISTICS)))
     for above, under in zip(runs.T, below.T, strict=True):
         chances *= _in_one_column(above[np.isfinite(above)], under[:, None])
@@ -186,7 +189,7 @@ def _statistics(values: Array) -> Array:
 
 @np.errstate(all="ignore")
 def _in_one_column(runs: Array, below: Array) -> Array:
-    """`_coincidences` for one column: the width of a value's rounding over the range of the runs, less outside it."""
+    """`_coincidences` for one column: a value's rounding width over the runs' range, and less outside that range."""
     if len(runs) < 2:
         return np.ones(1)
     low, high = runs.min(), runs.max()

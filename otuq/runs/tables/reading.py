@@ -1,8 +1,8 @@
 """`read_table`: every table that otuq reads, from a text file or an Excel workbook.
 
 NumPy reads each block of lines that it can. Any other is cut by the csv module and read cell by cell, which also finds
-the row and the column at fault. `ot.Sample.ImportFromCSVFile` reads 1,5 as 1, and `pandas.read_csv` reads 1,5,2,5
-under two names as 2 and 5.
+the row and the column at fault. Native, because `ot.Sample.ImportFromCSVFile` reads 1,5 as 1, and `pandas.read_csv`
+reads 1,5,2,5 under two names as 2 and 5.
 """
 
 from __future__ import annotations
@@ -45,7 +45,7 @@ _LABEL = re.compile(r"\s*(?:columns?|colonnes?|variables?|fields?)\s*[:=]", re.I
 _NAME_AND_UNIT = re.compile(r"(?<!\S)([^\W\d][^\s\[\]()]*?)(?:(\s+[\[(]\S*[\])]),?|,)(?!\S)")
 _QUOTED_COMMA = re.compile(r'(?:^|,) *"[^",\n]*,\d', re.MULTILINE)
 _LINES_IN_A_CELL = 50
-# Whole lines. The head has a few rows after any comments, however long they are.
+# Both match whole lines: a block has about 1 MB; the head has any leading comments, 2 MB, and a few more lines.
 _BLOCK = re.compile(r"(?s:.{1,1000000}).*\n?")
 _HEAD = re.compile(r"(?:[#%!].*\n)*+(?s:.{0,2000000})(?:.*\n?){8}")
 _NOT_COMPUTED = (
@@ -105,7 +105,7 @@ class TextTable(Table):
         self._starts = list(itertools.accumulate((text.count("\n", a, b) for a, b in self._spans), initial=skipped + 1))
 
     def _blocks(self, first: int = 0) -> Iterator[tuple[int, str]]:
-        """Each with the number of its first line, from the one that holds the line `first`."""
+        """Each block of text with the number of its first line, from the block that holds line `first`."""
         lines = zip(itertools.pairwise(self._starts), self._spans, strict=True)
         return ((number, self._text[a:b]) for (number, end), (a, b) in lines if end >= first)
 
@@ -200,7 +200,7 @@ def _rows(lines: Sequence[str], first: int, separator: str, in_head: bool = Fals
             else:
                 cells = _cells(lines[start : start + _LINES_IN_A_CELL], separator)
                 end = start + 1 + sum(cell.count("\n") for cell in cells)
-                # Two ditto marks pair up, and would swallow a run.
+                # Two lone quotes, such as ditto marks, pair up and would join two runs into one row.
                 for inner in (Row(0, other.replace('"', "").split(separator)) for other in lines[start + 1 : end]):
                     if is_data(inner) and len(inner.cells) == line.count(separator) + 1 >= len(cells) > 1:
                         raise csv.Error("a quote joins it to the next row, which is whole")
@@ -255,7 +255,7 @@ class WorkbookTable(Table):
                     self._fill_merged(source)
         except UQError:
             raise
-        except Exception as error:  # a damaged archive fails in as many splits as it has layers
+        except Exception as error:  # zipfile, the XML parser and openpyxl each raise their own errors
             raise InputError(f"this is not a readable .xlsx workbook ({error}). Save it as .xlsx or as CSV.") from error
 
     def _read_sheet(self, sheets: dict[str, Any], options: TableOptions) -> Any:
@@ -273,7 +273,7 @@ class WorkbookTable(Table):
         return sheets[header.split]
 
     def _check_formulas(self, source: bytes, was_never_opened: bool) -> None:
-        """Note the formulas that are no results. A program that writes one leaves no value, or 0."""
+        """Record the columns with a formula that sums up rows, or was never computed and so has no value, or 0."""
         from openpyxl.utils import range_boundaries
 
         if not re.search(rb"[<:]f[ >]", source):  # no formula at all
@@ -297,7 +297,7 @@ class WorkbookTable(Table):
                 cell.clear()
 
     def _fill_merged(self, source: bytes) -> None:
-        """Where an empty cell is a default, one that is merged with the cell above is not empty."""
+        """Copy the value of vertically merged cells down, or the lower ones would read as empty, hence as defaults."""
         from openpyxl.utils import column_index_from_string
 
         rows: dict[int, Any] = {row.number: row.cells for row in self._data}
@@ -331,7 +331,7 @@ def _cell(value: Any) -> Cell:
 
 
 def _shown(cell: Any) -> Any:
-    """A tolerance of 5 % is not one of 0.05. In a format, _% is a mere space, and a quoted % does not scale."""
+    """The value as displayed: a tolerance of 5 % is not 0.05. In a format, _% is a space, and "%" does not scale."""
     if not is_number(cell.value) or not re.search(r"(?<![_*])%", cell.number_format):
         return cell.value
     is_scaled = "%" in re.sub(r'"[^"]*"|[\\_*].', "", cell.number_format)

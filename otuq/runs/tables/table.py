@@ -72,7 +72,7 @@ class Table(ABC):
 
     @abstractmethod
     def skipped(self) -> Iterator[Row]:
-        """The comments below the header, with their marks, and the rulers."""
+        """The comments below the header, with their marks, and rulers such as `-----`."""
 
     def comments(self) -> list[str]:
         """The lines above the header, and those that are skipped below it."""
@@ -95,7 +95,7 @@ class Table(ABC):
         return self._found
 
     def warnings(self, *, may_have_summary: bool = True) -> list[str]:
-        """On what was last read: warnings on rows that may be runs, and on marks in doubt. A summary is an error."""
+        """After `read`: warnings on skipped rows that may be runs, and on the decimal mark. A summary row raises."""
         lines, values, _ = self._found
         head = list(itertools.islice(self.rows(), HEAD_ROWS))
         if may_have_summary and len(lines):
@@ -141,7 +141,7 @@ class Table(ABC):
         return columns
 
     def case_mismatches(self, found: Mapping[int, str]) -> list[str]:
-        """On columns by the names that found them: `Stress` is surely `stress`, but t and T are often two things."""
+        """Warnings on one-letter names matched in another case: `Stress` is `stress`, but t and T often differ."""
         return [
             f"there is no column {shown(name)}, so {shown(self.names[column])} was read in its place."
             for column, name in found.items()
@@ -246,7 +246,7 @@ class Table(ABC):
         return self.rows()
 
     def _notation_of(self, columns: Sequence[int]) -> Notation:
-        """How these columns write their numbers. Where they leave a doubt, the other columns are asked."""
+        """How these columns write their numbers. If they are ambiguous, all the columns are used."""
         if self._options.decimal is not None:
             return Notation(self._options.decimal, groups=True)
         for asked in (columns, range(self._width)):

@@ -37,7 +37,7 @@ def check_csv_name(path: FilePath) -> None:
 
 
 def write_csv(path: FilePath, names: Sequence[str], blocks: Sequence[Any], comment: str | None = None) -> None:
-    """Write `blocks` of numbers or plain words side by side. Each number has the digits that give it back."""
+    """Write `blocks` of numbers or plain words side by side. Numbers are written at full precision."""
     check_csv_name(path)
     # Excel reads accents rightly only after a byte-order mark, which other programs stumble on: add it when needed.
     encoding = "utf-8" if all(name.isascii() for name in names) else "utf-8-sig"
