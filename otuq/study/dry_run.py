@@ -22,7 +22,7 @@ from otuq.study.steps import Step, Study
 
 
 class _WorkBegins(BaseException):
-    """Not an `Exception`, which would pass for a failed run."""
+    """Stops a workflow at its first run or table access. Not an `Exception`, which would pass for a failed run."""
 
 
 def _stop(*_: Any) -> NoReturn:
@@ -66,7 +66,7 @@ def _pending_directions(study: Study, number: int) -> dict[str, int]:
     """A placeholder for the directions that an earlier step will find."""
     if study.inputs is None or not any(step.needs.finds_directions for step in study.steps[: number - 1]):
         raise InputError("there are no directions to take. Put a monotonicity or refine_monotonicity step first.")
-    # Inputs that depend on each other may well turn out to have no effect.
+    # In a group of dependent inputs, all but the first get direction 0: they may turn out to have no effect.
     tied = {name for group in study.inputs.groups for name in group.names[1:]}
     return {name: int(name not in tied) for name in study.inputs.random_names}
 

@@ -48,7 +48,7 @@ _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "otuq", "font.size": 10, "axes
 
 @dataclass(frozen=True)
 class _Picture:
-    """A plot as a data address, or the reason why there is none."""
+    """A plot as a `data:` URL, or the reason why there is none."""
 
     caption: str
     address: str = ""
@@ -193,7 +193,7 @@ def _inputs_section(study: Study) -> tuple[Grid | None, dict[str, Callable[[Axes
     runs = study.runs
     if runs is None or not runs.input_names:
         return None, {}
-    # Of runs that are no sample, a mean and an sd would pass for those of the laws.
+    # If the runs are not a sample, their mean and sd would be mistaken for those of the laws.
     header = ["input", "min", "max", "mean", "sd"] if runs.is_sample else ["input", "min", "max"]
     rows = []
     for name, values in zip(runs.input_names, runs.x.T, strict=True):
@@ -232,7 +232,7 @@ def _picture(caption: str, draw: Callable[[Axes], object], size: tuple[float, fl
             figure = Figure(figsize=size, layout="constrained")
             draw(figure.add_subplot())
             figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
-    except Exception as error:  # the figures of a long study must not be lost over a picture
+    except Exception as error:  # a failed plot must not lose the results of a long study
         return _Picture(caption, error=f"{type(error).__name__}: {error}")
     return _Picture(caption, "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode())
 

@@ -152,7 +152,7 @@ class ModelSection:
         self._modules: dict[Path, ModuleType] = {}
         self.sources: list[Path] = []
         kinds = [key for key in _KINDS if key in self._keys]
-        # Beside another kind, the formulas are on its outputs.
+        # Beside another kind of model, or a table of runs, `formula` defines further outputs from theirs.
         self._has_further_formulas = "formula" in kinds and (len(kinds) > 1 or self._is_formula_on_runs())
         if self._has_further_formulas:
             kinds.remove("formula")
@@ -308,7 +308,7 @@ def _run_file(path: Path, name: str) -> ModuleType:
     sys.path.insert(0, str(path.parent))
     sys.modules[specification.name] = module
     try:
-        # Not through the loader, whose cache takes a file for unchanged if it is edited within a second.
+        # Not through the loader, whose bytecode cache can miss an edit made within the same second.
         exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
         raise InputError(f"{name} cannot be imported: {type(error).__name__}: {error}") from error

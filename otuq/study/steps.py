@@ -79,7 +79,7 @@ STEPS = {
     "shapley": _MODEL,
     "regression": _TABLE,
     "chaos": _TABLE_AND_INPUTS,
-    # A file cannot call a method of a result.
+    # A study file cannot call a method of a result, so this one is wrapped as a function.
     "chaos.sobol": Needs(runs="analysed", inputs="required", function="otuq.surrogates.chaos:chaos_sobol"),
     "chaos_by_projection": _MODEL,
     "kriging": Needs(runs="analysed", inputs="optional"),
@@ -230,7 +230,7 @@ class Step:
         raise InputError(f"{self.do} needs an [inputs] table.")
 
     def _directions(self, latest: Callable[[], dict[str, int]]) -> dict[str, Any]:
-        """The keyword, if it is `directions = "monotonicity"` or `{ from = "monotonicity", x5 = 0 }`."""
+        """Resolve `directions = "monotonicity"` or `{ from = "monotonicity", x5 = 0 }` from an earlier step."""
         stated = self.options.get("directions")
         if isinstance(stated, str):
             stated = {"from": stated}

@@ -85,7 +85,7 @@ def read_study(path: Path, *, accept_changes: bool = False, **overrides: Any) ->
 
 
 def _verified(study: Study, model: Model) -> Study:
-    """Refuse the store of another model before any step, and report the checking runs that it takes to tell."""
+    """Refuse the store of another model before any step, and report any runs made to check that."""
     if study.model_inputs is None:
         return study
     with model.running(study.model_inputs) as runner:
@@ -123,7 +123,7 @@ def table_study(path: Path, outputs: list[str] | None, seed: int | None, **readi
                 options["joint"] = False
             steps.append(Step.checked(name, options))
     if runs.input_names and np.count_nonzero(~sample.failed) >= FEWEST_RUNS:
-        # After all the others, whose places in the JSON scripts rely on.
+        # These come last, since users' scripts rely on the positions of the other steps in the JSON.
         steps += [Step.checked("cdf_sensitivity", {"output": output}) for output in runs.outputs.members]
     return Study(
         title=f"Analysis of {path.name}",
