@@ -45,7 +45,7 @@ def near(value: float, spread: float) -> str:
 
 
 def outwards(value: float, digits: int, is_upper: bool) -> str:
-    """A bound to `digits` significant digits, rounded away from what it bounds."""
+    """A bound to `digits` significant digits, rounded up if it `is_upper`, and otherwise down."""
     rounding = decimal.ROUND_CEILING if is_upper else decimal.ROUND_FLOOR
     return number(float(decimal.Context(digits, rounding).create_decimal(repr(float(value)))), digits)
 

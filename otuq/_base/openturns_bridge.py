@@ -27,7 +27,7 @@ def as_point(values: Array) -> Any:
 
 
 def concrete(interface: Any) -> Any:
-    """The law or copula itself, from behind an `ot.Distribution` handle. One written in Python stays behind it."""
+    """The implementation behind an `ot.Distribution` handle. A law written in Python keeps its handle."""
     is_handle = isinstance(interface, ot.Distribution)
     if not is_handle or ot.Distribution.__repr__(interface).startswith("class=PythonDistribution"):
         return interface

@@ -70,7 +70,7 @@ def histogram(ax: Axes, values: Array, name: str = "runs") -> None:
         name += f" ({len(values) - len(kept):,} off the plot)"
     ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.55, label=name)
     ax.set_ylabel("density")
-    # Small values that lie close have long ticks, which would run into each other.
+    # Small values that lie close have long tick labels, which would overlap.
     if len(near(start, 10 * (end - start))) > 6 and ax.get_xscale() == "linear":
         ax.locator_params(axis="x", nbins=4)
 

@@ -27,7 +27,7 @@ class Result:
     calls
         The number of model runs that the answer rests on.
     new_calls
-        Those that this very call made, so without those that a store or an earlier result gave.
+        The runs that this call really made, without those taken from a store or an earlier result.
     warnings
         Why the answer may be less trustworthy than it looks. Each was also issued as a `UQWarning`.
     seed

@@ -1,4 +1,4 @@
-"""One BLAS thread for long runs of small matrices, on which several are slower, and ten times so on a busy machine."""
+"""Limiting BLAS to one thread. On many small matrices several threads are slower, ten times so on a busy machine."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def _libraries() -> threadpoolctl.ThreadpoolController:
 
 
 class _Limit:
-    """The setting belongs to the process, so it is put back when the last of several threads has finished."""
+    """Limits BLAS while its count of holders is positive. The setting is per process, so threads share that count."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
