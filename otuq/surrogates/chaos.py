@@ -1,7 +1,7 @@
 """`chaos`: a polynomial chaos from any table of runs, and its Sobol indices.
 
 The search for the terms is native by default. On the same runs of seven models, a well-configured OpenTURNS has 1.1 to
-13 times its error, and 6,000 times on Ishigami's function (docs/benchmarks.md). `method="openturns"` runs that.
+13 times its error, and 6,000 times on Ishigami's function (docs/benchmarks.md). `method="openturns"` uses OpenTURNS.
 """
 
 from __future__ import annotations
@@ -53,15 +53,15 @@ from otuq.surrogates.sparse_regression import HIGHEST_DEGREE, TermSearch
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The terms that a chaos lacks are of a higher degree than its own, so its error outgrows its leverage by about this
-# power of the distance. At 0, a 1e-3 quantile was covered about eight times in ten.
+# The terms that a chaos lacks are of a higher degree than its own, so its error grows faster than `Leverage` says, by
+# about this power of the distance from the middle of the runs. At 0, a 1e-3 quantile was covered about 8 times in 10.
 _ERROR_GROWTH = 1.5
 # The other constants are choices, not tuned.
 _FEWEST_RUNS = 5
 _FEWEST_RESAMPLES = 20
 # Past this many sets of three inputs or more, only those that some term involves get an index.
 _MOST_SETS = 10_000
-# The inputs whose total index a table of several outputs shows.
+# The number of inputs whose total index a table of several outputs shows.
 _INPUTS_ACROSS = 4
 
 
@@ -91,7 +91,7 @@ def chaos(
     sparse
         False fits all the terms of a truncation by ordinary least squares, in place of LARS.
     q_norm
-        That of the hyperbolic truncation. By default 0.5, 0.75 and 1 are tried.
+        The q of the hyperbolic truncation, at most 1. By default 0.5, 0.75 and 1 are tried.
     basis
         "direct" for each law's own polynomials, "transform" for Hermite's of its normal score, "soize-ghanem" for
         dependent inputs left as they are, or "auto" for the best of several.
@@ -101,7 +101,7 @@ def chaos(
     output
         The output to fit, or a list of them; by default all.
     seed
-        It deals the runs into the folds of the cross-validation.
+        The seed that splits the runs into the folds of the cross-validation.
     progress
         Whether to show a progress bar.
 
@@ -157,6 +157,7 @@ def chaos(
             else:
                 fit = fit_by_search(bases, x, y, runs.outputs, search, source, bar)
     if bases[0].is_weighted:
+        # The overshoot belongs to no single input, so it is charged to the first dependent one.
         fit.tail_errors[bases[0].names.index(inputs.groups[0].names[0])] += fit.expansion.overshoot(y)
 
     degrees = fit.expansion.terms.max(axis=0).tolist()
@@ -190,7 +191,7 @@ def chaos_sobol(
     bootstrap, order, groups, confidence
         As in `Chaos.sobol`.
     seed, progress
-        For both.
+        Used by both the fit and the bootstrap.
 
     Returns
     -------
@@ -221,7 +222,7 @@ class Chaos(RunsResult, Saveable, Surrogate):
     names
         The random inputs.
     polynomials
-        The family of each.
+        The family of polynomials of each input.
     coefficients
         By term, which is a tuple of degrees in the order of `names`.
     offset
@@ -322,11 +323,11 @@ class Chaos(RunsResult, Saveable, Surrogate):
         groups
             Inputs that count as one, by the name of their group.
         confidence
-            That of the intervals.
+            The confidence level of the intervals.
         output
             The output to analyse, or a list of them; by default all.
         seed
-            It draws the resamples.
+            The seed of the resamples.
         progress
             Whether to show a progress bar.
 

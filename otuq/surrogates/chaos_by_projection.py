@@ -1,7 +1,7 @@
 """`chaos_by_projection`: a polynomial chaos from the nodes of a quadrature rule.
 
 Native, because OpenTURNS 1.28 refuses the negative weights of Smolyak's rule, which on the borehole model reaches the
-tensor rule's error with 869 runs for 65,536. The tensor rule is one term of the same sum. On it,
+tensor rule's error with 869 runs instead of 65,536. The tensor rule is one term of the same sum. On it,
 `ot.IntegrationStrategy` gives the same error and takes 7 to 9 times as long (docs/benchmarks.md).
 """
 
@@ -36,7 +36,7 @@ from otuq.surrogates.polynomials import (
 # These constants are choices, not tuned.
 # An error under this share of the output's size is rounding.
 _EXACT = 1e-6
-# A node this near to a value of a discrete law, for the spread of that law, is that value.
+# A node within this share of a discrete law's spread of one of its values is taken as that value.
 _ON_AN_ATOM = 1e-8
 
 
@@ -66,15 +66,15 @@ def chaos_by_projection(
     rule
         "tensor", or "smolyak", which has far fewer nodes past four inputs.
     nodes
-        Those of the tensor rule for each input; by default `degree` + 1.
+        The number of nodes of the tensor rule for each input; by default `degree` + 1.
     checks
-        The further runs, a Latin hypercube, that give Q²: the nodes cannot.
+        The number of further runs, a Latin hypercube, that give Q²: the nodes cannot.
     basis
-        As in `chaos`, but for "soize-ghanem".
+        As in `chaos`, except that "soize-ghanem" is refused.
     output
         The output to fit, or a list of them; by default all.
     seed
-        It draws the checks.
+        The seed of the checks.
     progress
         Whether to show a progress bar.
 
@@ -191,7 +191,7 @@ class _Quadrature:
         return nodes
 
     def weights(self) -> Array:
-        """That of each node in the mean."""
+        """The weight of each node in the mean."""
         weights = np.zeros(len(self.germs))
         for (counts, factor), places in zip(self._grids, self._places, strict=True):
             product: Array = np.ones(1)
@@ -214,7 +214,7 @@ class _Quadrature:
 
 
 def _smolyak_grids(terms: Terms, caps: list[int], degree: int) -> Iterator[tuple[list[int], int]]:
-    """Smolyak's small rules, by their numbers of nodes, with their factors; an input may run out of degrees."""
+    """The tensor rules in Smolyak's sum, by numbers of nodes, with their factors. No input passes its degree `caps`."""
     for levels in terms.tolist():
         free = sum(level < cap for level, cap in zip(levels, caps, strict=True))
         factor = sum((-1) ** k * math.comb(free, k) for k in range(degree - sum(levels) + 1))
@@ -223,7 +223,7 @@ def _smolyak_grids(terms: Terms, caps: list[int], degree: int) -> Iterator[tuple
 
 
 def _projected(quadrature: _Quadrature, basis: Basis, at_nodes: Array, at_checks: Array) -> ChaosExpansion:
-    """The expansion, scaled by the output's spread under the laws. The outer nodes may give 1e15 times that."""
+    """The expansion, scaled by the output's sd under the laws: outputs at the outer nodes may be 1e15 times that."""
     y = np.vstack([at_nodes, at_checks])
     offset = np.median(y, axis=0)
     width = np.where(varies(y), np.ptp(y, axis=0), np.inf)
@@ -238,7 +238,7 @@ def _projected(quadrature: _Quadrature, basis: Basis, at_nodes: Array, at_checks
 
 
 def _on_atoms(x: Array, basis: Basis) -> Array:
-    """A rule with as many nodes as a discrete law has values finds them only up to rounding."""
+    """Move nodes onto a discrete law's values. A rule with as many nodes as values finds them only up to rounding."""
     for axis, (law, family) in enumerate(zip(basis.laws, basis.families, strict=True)):
         if law.is_discrete:
             slack = _ON_AN_ATOM * family.scale
@@ -248,7 +248,7 @@ def _on_atoms(x: Array, basis: Basis) -> Array:
 
 
 def _truncation_errors(expansion: ChaosExpansion, degree: int) -> Array:
-    """For each mapped input with a heavy tail, the share of its last terms, as a measure of the missing ones."""
+    """For each mapped heavy-tailed input, the variance share of its highest degrees, as an estimate of those cut."""
     basis = expansion.basis
     is_heavy = [name in basis.mapped and has_heavy_tail(law) for name, law in zip(basis.names, basis.laws, strict=True)]
     is_last = (expansion.terms >= max(degree - 1, min(degree, 2))) & np.array(is_heavy)

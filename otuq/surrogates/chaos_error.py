@@ -1,8 +1,8 @@
 """The error of a chaos: beyond its runs, from point to point, and in its Sobol indices.
 
 No cross-validation sees beyond the runs. A polynomial that follows tanh(x) over 100 normal draws to 1e-3 diverges past
-them, enough to double its variance. Such growth may also be real, as that of x³ is. It counts as error except as far
-as a fit without the outermost runs finds it too.
+them, enough to double its variance. Such growth may also be real, as that of x³ is. So it counts as error only up to
+the gap between the fit and one made without the outermost runs.
 """
 
 from __future__ import annotations
@@ -30,31 +30,31 @@ from otuq.surrogates.polynomials import (
 from otuq.surrogates.sparse_regression import DistinctRuns, SelectedTerms, TermSearch, refined, sparse_fits
 
 # These constants are choices, not tuned.
-# The outermost runs are this share of them, at which the polynomials up to this degree are largest.
+# The outermost runs are the `_OUTER_SHARE` at which the polynomials up to `_RANKING_DEGREE` are largest.
 _OUTER_SHARE = 0.1
 _RANKING_DEGREE = 4
 # The slope at the last run is that of a secant over this share of the runs' range.
 _SECANT = 0.05
-# For the tail error of a probability level, in normal scores: the step on which a slope is read, the furthest start of
-# a tail, and the step of the grid on which the tail is summed, with its number of points.
+# For `_flattening`, in normal scores: the step on which a slope is read, the furthest start of a tail, and the step of
+# the grid on which the tail is summed, with its number of points.
 _SLOPE_STEP = 0.5
 _FURTHEST_EDGE = 5
 _TAIL_STEP = 0.2
 _TAIL_POINTS = 15
-# For the drift, in normal scores: the step on which a slope is read, the end of a law for all purposes, and the limit
-# of rounding.
+# For `Drift`, in normal scores: the step on which a slope is read, the score taken as the end of a law, and the largest
+# score that a probability level resolves.
 _DRIFT_STEP = 1.0
 _REMOTE_SCORE = 6.0
 _FURTHEST_SCORE = 8.0
 # The bootstrap selects among all the terms up to this degree too, if they are at most so many.
 _LOW_DEGREE = 2
 _LOW_DEGREE_TERMS = 1500
-# Resamples are solved together: about this many runs in all, and so many resamples at least.
+# Resamples are solved in batches of about `_BATCH_RUNS` runs in all, and of `_SMALLEST_BATCH` resamples at least.
 _BATCH_RUNS = 8000
 _SMALLEST_BATCH = 4
 # The least half-width of an interval on an index.
 _ROUNDING = 1e-12
-# What lies beyond n runs has a probability of about 1 / n, and is about three standard deviations away.
+# What lies beyond n runs has a probability of about 1 / n and is about 3 sds away, so it holds 3² / n of the variance.
 _OUTER_SQUARE = 9
 
 
@@ -65,7 +65,7 @@ def is_inner(basis: Basis, x: Array) -> Mask:
     """For each run, whether it is not among the outermost ones."""
     sizes = np.zeros(len(x))
     for family, germs, law in zip(basis.families, basis.germs(x).T, basis.laws, strict=True):
-        # Without the runs at a rare value, nothing could tell its effect.
+        # An input with few values is not ranked: without the runs at a rare value, nothing could tell its effect.
         if law.is_continuous or family.degree > _RANKING_DEGREE:
             sizes += (family.values(germs, min(family.degree, _RANKING_DEGREE)) ** 2).sum(axis=0)
     ranks = np.argsort(np.argsort(sizes, kind="stable"))
@@ -82,7 +82,7 @@ def disagreement(terms: Terms, coefficients: Array, other_terms: Terms, other_co
 
 
 def tail_errors(basis: Basis, x: Array, terms: Terms, coefficients: Array, disagreements: Array) -> Array:
-    """For each input and each column, the mean square gap to an expansion that goes straight on past the runs `x`.
+    """For each input and each column, the mean square gap to an expansion that is extended linearly past the runs `x`.
 
     Growth counts only up to the `disagreements` with a fit on the inner runs. A polynomial of a probability level has
     the opposite fault, and levels off whatever the model does; two fits would agree on that, so it counts in full.
@@ -106,7 +106,10 @@ def tail_errors(basis: Basis, x: Array, terms: Terms, coefficients: Array, disag
 
 
 def _growth(family: PolynomialFamily, germs: Array, by_degree: Array) -> Array:
-    """The gap to the secants at the two ends of the runs, integrated by Gauss's rule."""
+    """The mean square gap past the runs to the secants at their two ends, by Gauss's rule.
+
+    `by_degree` has the coefficients, of shape (terms in the other inputs, columns, degrees in this input).
+    """
     degree = by_degree.shape[2] - 1
     nodes, weights = family.gauss(family.degree + 1)
     edges = np.clip(nodes, germs.min(), germs.max())
@@ -117,7 +120,7 @@ def _growth(family: PolynomialFamily, germs: Array, by_degree: Array) -> Array:
 
 
 def _flattening(family: PolynomialFamily, law: Law, levels: Array, by_degree: Array, sign: int) -> Array:
-    """The gap on one side to a straight line in the input's own value, whose slope fades as fast as it last did."""
+    """The mean square gap in one tail to a line in the input's value, whose slope keeps decaying at its last rate."""
     edge = min(float((sign * special.ndtri(levels)).max()), _FURTHEST_EDGE)
     # Three scores up to the edge give the last two slopes. The others are the tail.
     scores = edge + np.append(-_SLOPE_STEP * np.arange(2, -1, -1), _TAIL_STEP * (np.arange(_TAIL_POINTS) + 0.5))
@@ -151,7 +154,7 @@ class Leverage:
         self._inverses = None if x is None else [self._inverse_root(x, kept) for kept in self._kept]
 
     def _inverse_root(self, x: Array, kept: Mask) -> Array:
-        """That of the Gram matrix, with a ridge worth one run: the steps of a series may have more terms than runs."""
+        """(Gram matrix + I)^(-1/2). The ridge, worth one run, is for a series, which may have more terms than runs."""
         terms = self._expansion.terms[kept]
         gram = sum(matrix @ matrix.T for _, matrix in self._expansion.basis.blocks(x, terms))
         strengths, axes = np.linalg.eigh(gram)
@@ -174,10 +177,10 @@ class Leverage:
 
 
 class Drift:
-    """How far the model goes on past the runs `x`, along inputs whose polynomials take their probability level.
+    """How much the model may still change past the runs `x`, along inputs that are mapped to their probability level.
 
-    Those level off in a tail whatever the model does, and the held-out runs cannot show it. The model is taken to go
-    straight on in the normal score, from the last run but one, since the last has a high leverage.
+    Their polynomials level off in a tail whatever the model does, and the held-out runs cannot show it. The model is
+    extended linearly in the normal score, from the last run but one, since the last has a high leverage.
     """
 
     def __init__(self, expansion: ChaosExpansion, x: Array) -> None:
@@ -190,7 +193,7 @@ class Drift:
                 edge = self._ends[side, place]
                 scores = np.array([edge - sign * _DRIFT_STEP, edge, sign * _REMOTE_SCORE])
                 last_step, rest = np.abs(np.diff(basis.laws[axis].from_normal(scores)))
-                # Where a law ends just past the runs, the model has no room to go on.
+                # No drift on a side where the law ends just past the runs.
                 if rest < last_step / 2:
                     self._ends[side, place] = sign * np.inf
 
@@ -239,7 +242,8 @@ def bootstrap_intervals(
 
     Resamples show the spread of an index, but all of them miss the share e of the variance that is `unexplained`. That
     may belong to any input, so an index S is widened to [S (1 - e), S (1 - e) + e]. The error t `beyond` the runs is
-    not orthogonal to the fit: where the fit has a share m of its variance, it adds up to 2 √(t m).
+    not orthogonal to the fit: where the fit has a share m of its variance, it adds up to 2 √(t m). Both are added
+    to the spread in quadrature.
     """
     sample = DistinctRuns(x, expansion.standardise(y), source)
     table = sample.table(expansion.basis)

@@ -37,16 +37,18 @@ from otuq.surrogates.sparse_regression import (
 )
 
 # These constants are choices, not tuned.
-# Bases are compared on this many runs, and on so many components: in all, and of one output.
+# Bases are compared on this many runs, and on this many components (see components.py): in all, and for one output.
 _RUNS_COMPARED = 600
 _COMPONENTS_COMPARED = 4
 _COMPONENTS_OF_AN_OUTPUT = 2
 # The most tries at mapping inputs to their probability level.
 _REMAPPINGS = 4
-# An input is tried so if its error beyond the runs is this share of that within; all are if the error passes the other.
+# An input is mapped on trial if its error beyond the runs is over this share of the leave-one-out error.
 _WORTH_REMAPPING = 0.3
+# All the inputs are, if the relative error of the fit is over this.
 _ROUGH_ERROR = 1e-3
-# A step of a series is fitted without an input whose effect is under this share of its error, as one chance term's is.
+# A step of a series is fitted without an input whose effect is under this share of the step's error: a term that was
+# selected by chance has an effect that small.
 _LEAST_EFFECT = 0.15
 # A relative leave-one-out error under this is rounding.
 _EXACT_ERROR = 1e-16
@@ -56,7 +58,7 @@ _EXACT_ERROR = 1e-16
 class ChaosFit:
     """An expansion and its truncation. `predictions` are those of the runs `held_out`, by fits that never saw them.
 
-    `tail_errors` estimates the mean square error beyond the runs, by input and by column, for the variance 1.
+    `tail_errors` estimates the mean square error beyond the runs, by input and by column, over the column's variance.
     A projection has the `weights` of its nodes, which are the first runs.
     """
 
@@ -116,6 +118,7 @@ def fit_by_search(
         needs = needed_inputs(few.table(basis), few.z[:, steps], _LEAST_EFFECT)
         present = [part.selected for part in found.parts]
         terms, coefficients = assembled(present, list(found.loadings[:, steps]), x.shape[1], len(steps))
+        # For each step, the largest Sobol index that its present fit gives to an input that it does not need.
         spurious = ((coefficients.T**2 @ (terms > 0)) * ~needs).max(axis=1, keepdims=True)
         return np.asarray(needs | (spurious < VISIBLE_INDEX))
 
@@ -146,7 +149,7 @@ def _cross_validated(
     folds: list[Indices],
     needed: Mask | None = None,
 ) -> _ComponentFit:
-    """Search on all the runs, on the inner ones, and without each fold that is among the runs of the search."""
+    """Search on all the runs, without the outermost ones, and without each fold that is among the runs searched."""
     searched = sample.searched
     counts = sample.counts[searched]
     weights = [counts, counts * is_inner(basis, sample.x[searched])]
@@ -154,7 +157,7 @@ def _cross_validated(
     fit, inner, *without_folds = search.run(sample.table(basis, needed), scores[searched], np.array(weights))
 
     predictions = np.empty(0)
-    # A fold that lies past the runs of the search tests the fit itself.
+    # If the folds lie outside the runs searched, the fit has not seen them and predicts them itself.
     for each, fold in zip(without_folds or [fit] * len(folds), folds, strict=True):
         expansion = ChaosExpansion(basis, each.terms, each.coefficients[:, None], np.zeros(1), np.ones(1))
         predictions = np.append(predictions, expansion(sample.x[fold]))
@@ -167,7 +170,7 @@ def _cross_validated(
 
 
 class _RatedBasis(NamedTuple):
-    """`score` is the sum of the logs of the errors. `ratios` are the errors beyond the runs over that within."""
+    """`score` is the sum of the log errors. `ratios` has each input's error beyond the runs over the error within."""
 
     basis: Basis
     score: float
@@ -251,7 +254,7 @@ def full_truncation(caps: Sequence[int], degree: int, q_norm: float, points: int
 
 
 def _fit_on_terms(basis: Basis, terms: Terms, x: Array, y: Array, degree: int, q_norm: float) -> ChaosFit:
-    """Nothing is selected, so the closed form of leave-one-out is honest."""
+    """Least squares on given terms. None is selected, so closed-form leave-one-out is not optimistic."""
     from scipy.linalg import solve_triangular
 
     z, offset, scale = standardised(y)
@@ -259,6 +262,7 @@ def _fit_on_terms(basis: Basis, terms: Terms, x: Array, y: Array, degree: int, q
     coefficients, r = least_squares(basis, terms, sample.x, sample.z, sample.counts)
     predictions = np.empty(sample.z.shape)
     for rows, matrix in basis.blocks(sample.x, terms, BLOCK_RUNS):
+        # 1 - leverage. A residual over this is the leave-one-out error.
         slack = 1 - sample.counts[rows] * (solve_triangular(r, matrix, trans="T") ** 2).sum(axis=0)
         residuals = (sample.z[rows] - matrix.T @ coefficients) / np.where(slack > 1e-10, slack, np.nan)[:, None]
         predictions[rows] = sample.z[rows] - residuals

@@ -28,13 +28,13 @@ _NEGLIGIBLE_REST = 10
 # or until so many in a row have had this relative error, and are thus mostly noise.
 _MOST_UNPREDICTABLE = 3
 _UNPREDICTABLE_ERROR = 0.9
-# A spurious Sobol index under this is 0 to three decimals. A step's error bounds those that it has.
+# A spurious Sobol index under this is 0 to three decimals. A step's relative error bounds its spurious indices.
 VISIBLE_INDEX = 5e-4
 # The most groups of steps that are fitted again. Each may cost as much as the first fit.
 _MOST_GROUPS = 6
 # A step keeps its new fit unless that has this many times the held-out error, which chance alone seldom gives.
 _WORSE = 1.5
-# The quick chaos: its runs, its candidate terms, their q-norm and degree, and the steps that are solved at once.
+# The chaos of `needed_inputs`: its runs, its candidate terms, their q-norm and degree, and the steps solved at once.
 SCREENED_RUNS = 300
 _SCREENED_TERMS = 600
 _SCREENED_Q_NORM = 0.75
@@ -52,7 +52,7 @@ Screen: TypeAlias = Callable[[Indices, "Decomposition[Part]"], Mask]
 class OutputComponent:
     """One thing to fit: `scores` × `loadings` is its part of the outputs.
 
-    For a principal component, `rest` is the variance of the later ones in each column. For a column, it is None.
+    For a principal component, `rest` is the variance of the later ones in each column. For a plain column, it is None.
     """
 
     scores: Array
@@ -83,7 +83,7 @@ def components(z: Array, output: Output) -> Iterator[OutputComponent]:
 class Decomposition(Generic[Part]):
     """Columns as the sum of the fits `parts` times their rows of `loadings`.
 
-    `rest` is the variance of the components that are left out, and `errors` the held-out mean square error, with it.
+    `rest` is the variance of the components left out. `errors` is the held-out mean square error, `rest` included.
     """
 
     parts: list[Part]
@@ -142,13 +142,13 @@ def _by_components(z: Array, output: Output, fit: Fitter[Part], needed: Mask | N
 
 
 def _groups(steps: Indices, needs: Mask, errors: Array) -> list[tuple[Indices, Mask]]:
-    """The steps that can do without some inputs, in groups that need the same ones: those of most error."""
+    """Group the steps that can do without some inputs by the inputs that they need. Keep the groups of most error."""
     patterns, owners = np.unique(needs, axis=0, return_inverse=True)
     ranked = patterns[np.argsort(-np.bincount(owners.ravel(), errors), kind="stable")]
     chosen = [pattern for pattern in ranked if pattern.any() and not pattern.all()][:_MOST_GROUPS]
     groups = []
     is_free = np.asarray(needs.any(axis=1))
-    # A step that needs other inputs than any group joins the smallest that has them all.
+    # Each step joins the smallest group that has all the inputs that it needs.
     for pattern in sorted(chosen, key=np.count_nonzero):
         is_member = is_free & (needs <= pattern).all(axis=1)
         is_free &= ~is_member
@@ -159,7 +159,7 @@ def _groups(steps: Indices, needs: Mask, errors: Array) -> list[tuple[Indices, M
 def needed_inputs(table: PolynomialTable, z: Array, least: float) -> Mask:
     """For each column of `z`, at the runs of the `table`, the inputs that have a part in a quick sparse chaos of it.
 
-    That part must pass `least` times the error of that chaos, since some terms fit nothing but its residual.
+    An input's part of the variance must pass `least` times that chaos's error, since some terms fit only the residual.
     """
     for degree in range(_SCREENED_DEGREE, 0, -1):
         terms = hyperbolic(table.degrees, degree, _SCREENED_Q_NORM, _SCREENED_TERMS)

@@ -25,10 +25,11 @@ from otuq.surrogates.presentation import GOOD_Q2, written_q2
 # The chance of a false alarm in each test of the runs against the laws, and in that of a kriging's coverage.
 _FALSE_ALARM = 1e-4
 _COVERAGE_FALSE_ALARM = 1e-3
-# The runs that those tests use, at most. An input of at most so many values has levels rather than a continuum.
+# The most runs that those tests use.
 _TESTED_RUNS = 20_000
+# An input with at most this many distinct values is taken to be set at fixed levels, as on a grid.
 _FEW_LEVELS = 10
-# The same without its law, since the input may then be discrete.
+# The same when no law is given. It is lower, since the input may then be discrete.
 _FEW_LEVELS_WITHOUT_A_LAW = 3
 # A table may have rounded a value by this share of its size, or of its column's range.
 _ROUNDED = 1e-5
@@ -36,20 +37,21 @@ _ROUNDED = 1e-5
 _GRID_FILLED = 2 / 3
 # An input stays at its nominal value if this share of the points have it.
 _NOMINAL_SHARE = 0.4
-# Runs are in clusters if their spacing, measured at so many of them, is under this share of the usual one.
+# Runs are clustered if their median distance to the nearest run, measured at `_SPACED_POINTS` of them, is under this
+# share of that with shuffled columns.
 _CLUSTERED = 0.1
 _SPACED_POINTS = 200
 # A kriging extrapolates if the runs leave out this share of a law, or give two inputs this rank correlation.
 _UNCOVERED_SHARE = 0.02
 _TIGHT_CORRELATION = 0.6
-# A call is far outside the runs past this share of their range, if that many draws from the input's law would also get
-# so far with less than this probability: for one point, 5.2 standard deviations of a normal law.
+# A point is far outside the runs if it is past them by `_FAR_WITH_A_LAW` times their range, and its tail probability
+# times the number of points is under `_IMPLAUSIBLE`: for one point, 5.2 standard deviations of a normal law.
 _FAR_WITH_A_LAW = 0.1
 _IMPLAUSIBLE = 1e-7
-# Without a law, it takes a whole range, and more of the rows than a heavy tail puts there.
+# Without a law, a whole range past them, for over `_FAR_SHARE` of the points: more than a heavy tail puts there.
 _FAR_WITHOUT_A_LAW = 1.0
 _FAR_SHARE = 0.05
-# An error e in a tail that holds much of the variance moves that variance by up to 2 √e; this one by 10 %.
+# A relative mean square error e in a heavy tail moves the variance by up to 2 √e; this one by 10 %.
 _LARGE_TAIL_ERROR = 0.0025
 _HEAVY_KURTOSIS = 10
 # The level of a kriging's intervals, their half-width in sds, and the coverage under which they are too narrow.
@@ -129,6 +131,7 @@ def _other_law(values: Array, law: Law, tests: int) -> str:
     # Kolmogorov's distance is blind to a tail that is missing or overdrawn, where a polynomial has its largest error.
     beyond_ends = before[0] + law.sf(points[-1])
     furthest_tail = min(cdf[0], law.sf(points[-1]) + cdf[-1] - before[-1])
+    # Three tests: Kolmogorov's; too much probability outside the range of the values; a value too far in a tail.
     p_values = [
         2 * math.exp(-2 * n * kolmogorov_distance(counts, cdf, before) ** 2),
         special.bdtr(1, n, min(beyond_ends, 1)),
@@ -142,7 +145,7 @@ def _other_law(values: Array, law: Law, tests: int) -> str:
 def _other_dependence(x: Array, names: Sequence[str], inputs: Inputs, least: float = 0.0) -> list[str]:
     """The pair of `names` whose rank correlation in the runs is furthest from the stated one, if it is clearly off.
 
-    With `least`, only a pair whose correlation in the runs passes that, and the stated one.
+    With `least`, only a pair whose correlation in the runs is stronger than both `least` and the stated one.
     """
     x = _thinned(x, _TESTED_RUNS)
     n = max(len(np.unique(column)) for column in x.T)
@@ -163,7 +166,7 @@ def _other_dependence(x: Array, names: Sequence[str], inputs: Inputs, least: flo
     # Two rare values meet by chance far more often than Fisher's law allows.
     has_atoms = [not inputs.laws[name].is_continuous for name in names]
     gaps[np.ix_(has_atoms, has_atoms)] = 0
-    # Ranks vary a little more than the normal values of that law do.
+    # The factor 1.2: a rank correlation varies a little more than Fisher's law for normal values says.
     if gaps.max() < -special.ndtri(_FALSE_ALARM / len(names) ** 2) * 1.2 * math.sqrt(variance):
         return []
     i, j = np.unravel_index(gaps.argmax(), gaps.shape)
@@ -257,7 +260,7 @@ def _is_clustered(points: Array, inputs: Inputs | None) -> bool:
     return spacing(z) < _CLUSTERED * usual
 
 
-# The quality of a fit. Only the columns that are `is_chosen` are warned of.
+# The quality of a fit. `is_chosen` marks the output columns to warn about.
 
 
 def _low_q2(kind: str, runs: Runs, q2: Array) -> str:
@@ -467,7 +470,7 @@ def far_outside(x: Array, names: Sequence[str], fitted: Array, inputs: Inputs | 
 
 
 def outside_ranges(x: Array, names: Sequence[str], ranges: Mapping[str, tuple[float, float]]) -> list[str]:
-    """The warnings on rows that leave the `ranges` beyond which a kriging does not change."""
+    """The warnings on rows outside `ranges`, beyond which a kriging's prediction does not change with that input."""
     notes = []
     for name, (low, high) in ranges.items():
         column = x[:, names.index(name)]

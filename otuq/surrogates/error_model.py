@@ -5,8 +5,8 @@ all. The error at x is s(x) g(x):
 
 - The size s is the surrogate's own standard deviation, times powers of how extreme the point and its output are. The
   powers are fitted to the held-out errors, and drawn from their posterior, so a tail with few runs stays uncertain.
-- The shape g is a wild bootstrap of the held-out errors over s, spread to nearby points by Shepard's weights. Each
-  tail of the output also errs as a whole, as it does when a fit shrinks or overshoots the extremes.
+- The shape g is a wild bootstrap of the held-out errors divided by s, spread to nearby points by Shepard's weights.
+  Each tail of the output also has one shared error, as when a fit shrinks or overshoots the extremes.
 """
 
 from __future__ import annotations
@@ -28,19 +28,19 @@ from otuq.surrogates.kernels import squared_distances
 
 # The constants were set on 19 models, for a coverage of 90 % on most of them at 95 % confidence, from the median to the
 # 1e-4 quantile. benchmarks/fit_error.py measures it on some of those, and on others.
-# Each draw serves with both signs, which makes 64 alternatives.
+# Each draw of the error is both added to the fit and subtracted from it, which makes 64 perturbed fits.
 _DRAWS = 32
 # The held-out runs that are used. More would only shorten the correlation of the errors, and narrow the intervals.
 _MOST_RUNS = 1000
-# One error has no neighbour to set the length of the correlation.
+# The correlation length is the distance between neighbouring runs, which takes two.
 FEWEST_HELD_OUT = 2
 # An error under this share of the output's sd is rounding.
 _EXACT = 1e-10
-# The normal prior on the terms of log s: a constant; the surrogate's own sd; the excess of the output above its median,
-# and below it; the distance from the middle of the runs, whose prior mean each kind of surrogate gives.
+# The normal prior on the coefficients of log s, in the order of `_terms`: a constant; the surrogate's own sd; the
+# output's excess above its median, and below it; the distance from the middle of the runs, of prior mean `growth`.
 _PRIOR_MEANS = (0.0, 1.0, 0.5, 0.5)
 _PRIOR_SDS = (1e3, 0.2, 0.4, 0.4, 0.5)
-# The errors over s follow a Student law, so that one outlier does not set the powers.
+# The errors over s follow a Student law with these degrees of freedom, so that one outlier does not set the powers.
 _FREEDOM = 5
 # Fisher's scoring of the powers: its steps, and the most that one may change a power.
 _SCORING_STEPS = 30
@@ -52,26 +52,26 @@ _LOCAL_SHARE = 0.4
 # The sd of the error that a whole tail shares, over that of g. Without it, a 1e-3 quantile of a chaos was covered about
 # nine times in ten on average, and far less on some models.
 _TAIL_SHARE = 1.0
-# An output that this share of the runs give is a plateau, such as the 0 of max(y, 0). A fit ripples about it, and
-# every value within about two errors of it may be that one, so those err as a whole too.
+# An output value that this share of the runs give is a plateau, such as the 0 of max(y, 0). A fit oscillates about it,
+# so any prediction within about two rms errors of it may truly be on it. Those predictions share one error too.
 _PLATEAU_SHARE = 0.1
 _FEWEST_ON_A_PLATEAU = 3
 # The interquartile range of the output counts as its sd over this, at least.
 _LEAST_SPREAD_DIVISOR = 20
-# An input counts in distances as the fourth root of its effect over the largest, plus this: a fit may miss an effect.
+# An input's weight in distances is (its effect / the largest effect)^(1/4) plus this, since a fit may miss an effect.
 _LEAST_WEIGHT = 0.15
 # The points on which those effects are measured.
 _EFFECT_POINTS = 256
-# Points whose errors are worked out together, so that their weights stay in the processor's cache.
+# Errors are computed in blocks of this many weights, which stay in the processor's cache.
 _BLOCK_VALUES = 2**16
-# Of log s, for an output of variance 1: far outside the runs, nothing may overflow.
+# The cap on log s, for an output of variance 1, so that nothing overflows far outside the runs.
 _LARGEST_LOG = 40
 
 
 class Predicted(NamedTuple):
     """A surrogate's `values`, and the `sd` that it states up to a factor. Each has a column for each output.
 
-    `drift` is a known way in which the model may leave the surrogate beyond its runs, to an unknown degree.
+    `drift` is how the model may depart from the surrogate beyond its runs. Each draw scales it by a normal variable.
     """
 
     values: Array
@@ -170,7 +170,7 @@ class _ErrorField:
         self._mean_square = (self._sites**2).sum(axis=1).mean() or 1.0
         self._spacing = np.median(np.partition(squared_distances(self._sites, self._sites), 1)[:, 1]) or 1.0
 
-        # The output's centre and spread. The quartiles of an output that is mostly flat are one.
+        # The output's centre and spread. The quartiles of an output that is mostly flat coincide, hence the floor.
         self._scale = scale
         self._median = np.median(y)
         self._spread = max(np.ptp(np.quantile(y, [0.25, 0.75])), scale / _LEAST_SPREAD_DIVISOR)
@@ -202,18 +202,18 @@ class _ErrorField:
         return np.square([np.maximum(excess, 0), np.minimum(excess, 0)])
 
     def _terms(self, sites: Array, prediction: Predicted) -> Array:
-        """Those of log s: a row for each point."""
+        """The regressors of log s, with a row for each point."""
         own = np.log(np.clip(np.nan_to_num(prediction.sd / self._scale, nan=np.inf), _EXACT, 1e100))
         remoteness = np.log(np.hypot(1, (sites**2).sum(axis=1) / self._mean_square)) / 2
         return np.column_stack([np.ones(len(own)), own, *np.log1p(self._excesses(prediction.values)) / 2, remoteness])
 
     def _patterns(self, sites: Array, values: Array) -> Array:
-        """Those that make up g, at each point: a row for each tail, each plateau, and each held-out run."""
+        """The functions that g combines, at each point: a row for each tail, each plateau, and each held-out run."""
         excesses = self._excesses(values)
         gaps = (values - self._plateaus[:, None]) / self._usual_error
         weights = squared_distances(self._sites, sites) + self._spacing
         weights = weights.min(axis=0) / weights
-        # Shepard's weights, as the sixth power of the distance: lower ones widened the interval on the mean.
+        # Shepard's weights, as the inverse sixth power of the distance: lower powers widened the interval on the mean.
         weights *= weights * weights
         weights /= np.linalg.norm(weights, axis=0)
         return np.vstack([excesses / (1 + excesses), (1 / np.hypot(1, gaps / 2)) ** 4, weights])
@@ -227,8 +227,8 @@ class _ErrorField:
             block = slice(start, start + step)
             shapes[:, block] = self._amplitudes @ self._patterns(sites[block], prediction.values[block])
         terms = self._terms(sites, prediction)
-        # A jump among the extreme runs makes the powers steep. So s stays under the largest held-out error or the
-        # output's own excess, times the distance from the runs.
+        # A jump among the extreme runs makes the powers steep. So s is capped by the largest held-out error and the
+        # output's own excess, in quadrature, times the distance from the middle of the runs.
         excess = np.nan_to_num((prediction.values - self._median) / self._scale)
         largest = np.log(np.hypot(self._largest_error, excess)) + terms[:, -1]
         logs = np.minimum(self._powers @ (terms - self._centres).T, np.minimum(largest, _LARGEST_LOG))
@@ -251,7 +251,7 @@ def _size_posterior(terms: Array, errors: Array, prior: Array) -> tuple[Array, A
 
 
 def _normal_scores(count: int, source: np.random.Generator) -> Array:
-    """A Latin hypercube of `count` standard normal variables, so that the few draws of each have its whole spread."""
+    """A Latin hypercube of `count` standard normal variables, rescaled so that the draws of each have an sd of 1."""
     scores = special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
     return source.permuted(np.tile(scores / scores.std(), (count, 1)), axis=1).T
 

@@ -1,7 +1,7 @@
 """The file of a saved fit: a ZIP archive of one JSON record and of its arrays, and the parts of that record.
 
 docs/saving.md gives the format. Users keep these files, so what a key means must never change, and each key is spelt
-out here rather than taken from a field's name. A later format gets the next `VERSION`, and all are read for good.
+out here rather than taken from a field's name. A later format gets the next `VERSION`, and all stay readable.
 """
 
 from __future__ import annotations
@@ -47,13 +47,13 @@ _GERMS = {"normal score": "normal", "probability level": "uniform"}
 
 
 class Saveable:
-    """A fit that can be saved. It is a `RunsResult`, and gives what is its own as `_record`."""
+    """A fit that can be saved. It must be a `RunsResult`, and `_record` gives the part specific to its kind."""
 
     def _record(self) -> Record:
         raise NotImplementedError
 
     def _digest(self) -> str | None:
-        """A text that is the same for a fit and for its loaded copy, by which a store knows it; None if it has none."""
+        """The hash by which a store identifies a fit, equal for its loaded copy; None if the fit cannot be saved."""
         assert isinstance(self, RunsResult)
         try:
             return hashlib.sha256(_archive({**self._record(), "outputs": self._studied.output_names})).hexdigest()
@@ -84,7 +84,7 @@ class Saveable:
 
 
 def _versions() -> dict[str, str | None]:
-    """Those of the libraries, for a person who looks into a file. `load` does not read them."""
+    """The versions of the libraries, for a person who looks into a file. `load` does not read them."""
     return {name: getattr(sys.modules.get(name), "__version__", None) for name in ("otuq", "openturns", "scipy")}
 
 

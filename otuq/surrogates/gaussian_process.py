@@ -28,7 +28,7 @@ from otuq.surrogates.polynomials import Basis, Terms, is_skewed_or_heavy
 SHORTEST = 3e-3
 LONGEST = 1e4
 LARGEST_NUGGET = 1e3
-# The least nugget, for each of at least so many points, is what keeps the matrix definite in spite of rounding.
+# The least nugget is this times the number of points, counted as 50 at least. It keeps the rounded matrix definite.
 _NUGGET_PER_POINT = 2e-15
 _FEWEST_POINTS_COUNTED = 50
 # A nugget is an estimate of noise once its logarithm is this far above the least.
@@ -43,15 +43,16 @@ _LEAST_VARIANCE = 1e-26
 _SMOOTHED = 0.25
 # The most starts of the search. In a trial on 30 designs, that many missed the optimum on none.
 _STARTS = 20
-# The search ends early once half of them are made and so many agree on the optimum, within this in log-likelihood.
+# The search ends early once half the starts are made and `_CONFIRMATIONS` reach the best log-likelihood, within
+# `_SAME_OPTIMUM`.
 _CONFIRMATIONS = 5
 _SAME_OPTIMUM = 0.05
-# The logarithms of a start's length scales, less that of √d, share a value in this range; that of its nugget.
+# The ranges of a random start: of its common log(length scale / √d), for d inputs, and of its log nugget.
 _START_LENGTHS = (-2.3, 1)
 _START_NUGGETS = (-12, -2)
 # The likelihood is flat in a small nugget, so no gradient leads to a larger one. These logarithms are tried instead.
 _TRIED_NUGGETS = (-21, -16, -11, -6)
-# The starts are tried on the first number of runs, and the best are then followed through the others.
+# On many runs, the starts are tried on a subset of the first size, and the best refined on the next, then on all.
 _STAGES = (200, 700)
 # One local search takes this many evaluations, or fewer if that many times n³ would pass the budget.
 _MOST_EVALUATIONS = 150
@@ -126,7 +127,7 @@ class Frame:
     def mapping_skewed_laws(cls, x: Array, inputs: Inputs | None, is_linear: bool = False) -> Frame:
         """The frame `around` the rows of `x`, in which strongly skewed and heavy-tailed `inputs` are mapped."""
         laws = [] if inputs is None else [inputs.laws[name] for name in inputs.random_names]
-        # Outside its range a law has one level for all values.
+        # A law must hold all the values: outside its support, they would all get the same level.
         mapped = {
             axis: law
             for axis, law in enumerate(laws)
@@ -167,7 +168,7 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """The distinct points `x`, each with the mean `y` of its `counts` runs and their sum of squares about it."""
+    """The distinct points `x`, each with the mean `y` of its `counts` runs and their `scatter`, Σ (output - mean)²."""
 
     frame: Frame
     x: Array
@@ -178,7 +179,7 @@ class Observations:
 
     @classmethod
     def of(cls, frame: Frame, x: Array, y: Array) -> Observations:
-        """From runs. If no two conflict, one that is repeated tells nothing new, and counts once."""
+        """From runs. Repeated runs count once, unless some conflict: they have the same inputs and other outputs."""
         rows, repeats = np.unique(np.column_stack([x, y]), axis=0, return_counts=True)
         if len(np.unique(rows[:, :-1], axis=0)) < len(rows):
             rows = np.repeat(rows, repeats, axis=0)
@@ -210,7 +211,7 @@ def _solve(lower: Array, columns: Array, transposed: bool = False) -> Array:
 
 
 class FittedProcess:
-    """The process given the `observed` runs, at some `parameters`. It raises `LinAlgError` if rounding forbids those.
+    """The process given the `observed` runs, at some `parameters`. It raises `LinAlgError` if a matrix is singular.
 
     Attributes
     ----------
@@ -252,6 +253,7 @@ class FittedProcess:
         self.projections = self.trend_q.T @ whitened[:, -1]
         self.residuals = whitened[:, -1] - self.trend_q @ self.projections
 
+        # With ν degrees of freedom, misfit = log |L| + log |R| + (ν log variance + repeated runs × log nugget) / 2.
         squares = float(self.residuals @ self.residuals + observed.scatter.sum() / self.nugget)
         self.variance = max(squares / observed.freedom, _LEAST_VARIANCE)
         logs = np.log(self.lower.diagonal()).sum() + np.log(np.abs(self.trend_r.diagonal())).sum()
@@ -260,11 +262,11 @@ class FittedProcess:
 
     @cached_property
     def weights(self) -> Array:
-        """Those of the runs' correlations in the posterior mean."""
+        """The weights, in the posterior mean, of the correlations with the runs."""
         return _solve(self.lower, self.residuals[:, None], transposed=True)[:, 0]
 
     def precision(self) -> tuple[Array, Array]:
-        """The inverse of the matrix on what the trend leaves, and its product with the outputs."""
+        """P = K⁻¹ - K⁻¹ F (Fᵀ K⁻¹ F)⁻¹ Fᵀ K⁻¹ and P y, where K = L Lᵀ and F has the trend's functions."""
         inverse = lapack.dpotri(self.lower, lower=1)[0]
         inverse += inverse.T
         inverse.flat[:: len(inverse) + 1] /= 2
@@ -273,7 +275,7 @@ class FittedProcess:
         return inverse, back[:, -1]
 
     def gradient(self) -> Array:
-        """That of `misfit`."""
+        """The gradient of `misfit` with respect to the parameters."""
         counts = self.observed.counts
         matrix, weights = self.precision()
         if self.variance > _LEAST_VARIANCE:
@@ -364,6 +366,7 @@ def fit_process(
         best = {kind: _followed(stage, kernel, best, kind) for kind in kinds}
     if len(kinds) == 1:
         return best[kinds[0]]
+    # If the fit without a nugget smooths the runs anyway, the one with a nugget needs no margin to win.
     evidence = 0 if is_noisy(best[False]) else NOISE_EVIDENCE
     return best[best[True].misfit < best[False].misfit - evidence]
 
@@ -419,7 +422,7 @@ def posterior_fits(best: FittedProcess, has_nugget: bool, source: np.random.Gene
     moves = [_LENGTH_SLICE * axis for axis in along_lengths]
     if has_nugget:
         moves.append(_NUGGET_SLICE * along_nugget)
-    # The length scales trade against the variance all together, which moves along single axes follow slowly.
+    # All the length scales together are correlated with the variance: a ridge that single-axis moves follow slowly.
     moves.append(_LENGTH_SLICE * (1 - along_nugget))
     fit = best
     sweeps = _WARM_UP_SWEEPS
@@ -485,7 +488,7 @@ class LinearFunctional(ABC):
         """The prior covariance with the values at other points."""
 
     def given_runs(self, prior: Array, other: LinearFunctional) -> Array:
-        """The posterior covariance with `other`, in the place of the `prior` one."""
+        """The posterior covariance with `other`, from the `prior` one, which may be overwritten."""
         ours = np.vstack([self._trend_error, -self._whitened])
         theirs = np.vstack([other._trend_error, other._whitened])
         return np.asarray(blas.dgemm(self.fit.variance, theirs.T, ours, self.fit.variance, prior.T, overwrite_c=1).T)
@@ -561,7 +564,7 @@ class SlopePoints:
         return self.fit.kernel.first_derivative(squares), self.fit.kernel.second_derivative(squares)
 
     def gaps(self, others: Array, axis: int) -> Array:
-        """From each point to each of `others`, along one axis."""
+        """The scaled coordinate of each of `others` less that of each point, along one axis."""
         return np.asarray(others[:, axis].copy() - self.scaled[:, axis, None])
 
 

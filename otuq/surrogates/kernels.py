@@ -30,7 +30,7 @@ def squared_distances(first: Array, second: Array) -> Array:
 
 @functools.cache
 def _coefficients(degree: int) -> tuple[float, ...]:
-    """Those of the polynomial P such that Matérn's correlation of regularity `degree` + 1/2 is P(s) exp(-s)."""
+    """The coefficients of the polynomial P for which Matérn's correlation of ν = `degree` + 1/2 is P(s) exp(-s)."""
     return tuple(2**power * math.comb(degree, power) / math.perm(2 * degree, power) for power in range(degree + 1))
 
 
@@ -54,7 +54,7 @@ class Kernel:
 
     @property
     def slope_variance(self) -> float:
-        """That of the derivative along an axis, which is the first radial derivative at 0."""
+        """The variance of the process's derivative along an axis, which is `first_derivative` at 0."""
         return 1 / (1 - 1 / self.nu)
 
     def _distance(self, squares: Array) -> Array:
@@ -77,14 +77,14 @@ class Kernel:
         return np.asarray(special.gammainc(degree + 1, s) + _damped(rest, s))
 
     def first_derivative(self, squares: Array) -> Array:
-        """The first radial derivative, g(r) = -k'(r) / r. That of k along an axis is -g times the gap on that axis."""
+        """The first radial derivative, g(r) = -k'(r) / r. Along axis i, ∂k/∂hᵢ is -g hᵢ, for hᵢ in length scales."""
         if self.nu == math.inf:
             return np.exp(-0.5 * squares)
         coefficients = [self.slope_variance * each for each in _coefficients(int(self.nu) - 1)]
         return _damped(coefficients, self._distance(squares))
 
     def second_derivative(self, squares: Array) -> Array:
-        """The second, -g'(r) / r. It only ever multiplies two gaps, so its pole at 0 under Matérn 3/2 is harmless."""
+        """The second, -g'(r) / r. It only ever multiplies hᵢ hⱼ, so its pole at 0 under Matérn 3/2 is harmless."""
         if self.nu == math.inf:
             return np.exp(-0.5 * squares)
         s = self._distance(squares)

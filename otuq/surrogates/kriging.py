@@ -58,14 +58,14 @@ if TYPE_CHECKING:
 
 Trend: TypeAlias = Literal["constant", "linear", "chaos"]
 
-# A kriging's sd takes the model as equally rough everywhere, and errors outgrow that by about this power of the
-# distance. At 0, a 1e-4 quantile was covered under nine times in ten.
+# A kriging's sd takes the model as equally rough everywhere, and errors grow faster by about this power of the distance
+# from the middle of the runs. At 0, a 1e-4 quantile was covered under nine times in ten.
 _ERROR_GROWTH = 0.75
 # The other constants are choices, not tuned.
 FEWEST_RUNS = 4
 # From this many points on, the matrices are large enough to gain from several threads.
 _THREADED_RUNS = 700
-# An input under this size is taken as it is, since a small unit looks like the rounding of a difference.
+# An input under this size is never taken as constant up to rounding: it may just be small in its unit.
 _SMALL_INPUT = 1e-6
 # The functions of a trend are collinear if their least singular value is under this share of the largest.
 _COLLINEAR = 1e-7
@@ -97,7 +97,8 @@ def kriging(
     trend
         "constant", "linear", or "chaos" for the terms of a sparse chaos.
     noise
-        True always estimates a nugget, and False only if runs conflict. By default, if it clearly fits better.
+        True always estimates a nugget, and False only if runs conflict (same inputs, other outputs). By default, one is
+        estimated if it clearly fits better.
     transform
         Whether to map strongly skewed `inputs` through their CDF when that improves the fit.
     method
@@ -106,7 +107,7 @@ def kriging(
     output
         The output to fit, or a list of them; by default all.
     seed
-        It draws the starts of the search.
+        The seed of the random starts of the search.
     progress
         Whether to show a progress bar.
 
@@ -150,7 +151,7 @@ def fitted_kriging(
 ) -> Kriging:
     """`kriging`, for a workflow that issues the warnings itself.
 
-    With no `kernel`, the runs of one output choose it, and whether to take the output's logarithm.
+    With `kernel=None`, for one output, the likelihood chooses the kernel and whether to fit the output's logarithm.
     """
     trend = one_of("trend", trend, get_args(Trend))
     noise = None if noise is None else flag("noise", noise)
@@ -246,7 +247,7 @@ def _checked_points(x: Array, names: list[str], trend: str, is_needed: bool) -> 
 
 
 def _trend_bases(x: Array, names: list[str], inputs: Inputs | None) -> list[Basis]:
-    """Those of a chaos trend. Without laws, Legendre's on the range of the runs."""
+    """The candidate bases of a chaos trend. Without laws, Legendre's on the range of the runs."""
     return [on_the_range(x, names, HIGHEST_DEGREE)] if inputs is None else bases_for(inputs, "auto", HIGHEST_DEGREE)
 
 
@@ -277,7 +278,7 @@ class Kriging(RunsResult, Saveable, Surrogate):
     """
 
     title = "Kriging"
-    # Its values are small sums of large terms.
+    # Its values are small sums of large terms, so their rounding error is far above the machine's precision.
     noise_share = 1e-8
 
     q2: Any
@@ -367,7 +368,7 @@ class Kriging(RunsResult, Saveable, Surrogate):
         n
             The number of paths.
         seed
-            It repeats the draws.
+            The seed of the draws.
 
         Returns
         -------
@@ -416,7 +417,7 @@ class Kriging(RunsResult, Saveable, Surrogate):
         return mean, covariance
 
     def _rows(self, x: Any) -> tuple[Array, bool]:
-        """The inputs `names` at the user's points, after the warnings on those, and whether it is a single point."""
+        """The inputs `names` at the user's points, and whether it is a single point. It warns of extrapolation."""
         every = self.columns
         fixed = {name: column[0] for name, column in zip(self.names, self._x.T, strict=True) if not np.ptp(column)}
         ranges = {}

@@ -1,8 +1,8 @@
 """From a table of runs to a process for each output, with its cross-validation; and the choice of a process's form.
 
 Leave-one-out in closed form keeps the length scales and the terms that all the runs chose. With few runs for each
-length scale that overestimates Q²: 20 runs of pure noise in 7 inputs get 0.4. The choice is then made again without
-each fold.
+length scale that overestimates Q²: 20 runs of pure noise in 7 inputs get 0.4. So with few runs, the choice is made
+again without each fold.
 """
 
 from __future__ import annotations
@@ -39,12 +39,13 @@ from otuq.surrogates.polynomials import Basis, on_the_range
 from otuq.surrogates.sparse_regression import HIGHEST_DEGREE, DistinctRuns, TermSearch
 
 # Where no source is given, a constant is a choice, not tuned.
-# Under this many runs for each parameter, they are estimated again without each fold. Just above it, pure noise still
-# gets a Q² of about 0.2 (docs/kriging.md).
+# Under this many runs for each parameter, the parameters are estimated again without each fold. Just above it, pure
+# noise still gets a Q² of about 0.2 (docs/kriging.md).
 RUNS_PER_INPUT = 6
 _FOLDS = 10
 _MOST_HELD_OUT = 200
-# A search that has a good start, or that only compares forms, takes this many random starts; none past so many runs.
+# The random starts of a search that has a good start or only compares forms. A fold's refit takes none from
+# `_RUNS_WITHOUT_STARTS` runs on.
 _FEW_STARTS = 3
 _RUNS_WITHOUT_STARTS = 100
 # The most terms of a chaos trend, for each run.
@@ -53,19 +54,19 @@ _MOST_TERMS_PER_RUN = 0.75
 _ROUGH_ERROR = 1e-3
 _MAPPING_EVIDENCE = 5.0
 # Steps of a series are grouped as if an input had no part when its effect is under this share of their error, as that
-# of several chance terms is. Nothing is lost by a mistake, since each process still sees every input.
+# of several terms selected by chance is. Nothing is lost by a mistake, since each process still sees every input.
 _LEAST_EFFECT = 1.0
 # The kernels that the runs may choose, from the roughest. The squared exponential gained nothing in trials.
 _CHOSEN_KERNELS = [KERNELS[name] for name in ("matern52", "matern72", "matern92")]
-# By how much a logarithm, and a smoother kernel, must raise the log-likelihood. A kernel that is too smooth ripples at
-# a kink, which would pass for a reversal.
+# By how much the output's logarithm, and a smoother kernel, must raise the log-likelihood. A kernel that is too smooth
+# oscillates at a kink, which `monotonicity` would take for a change of direction.
 _LOGARITHM_EVIDENCE = 5.0
 _KERNEL_EVIDENCE = 1.0
-# The origin of the logarithm lies beyond the last run, by the distance from that run to the median times a factor.
-# These are the ends of the search for the log of that factor, and its precision. At the far end, the curve is straight.
+# The output's logarithm is log |y - origin|. The origin lies past the extreme output, by a factor times that output's
+# distance to the median. These bound the log of the factor; at the upper end, the logarithm is nearly linear.
 _ORIGINS = (-3.5, 3.0)
 _ORIGIN_PRECISION = 0.1
-# The width of a warp, over the distance to its origin: so narrow that it is a logarithm at every run.
+# The width of a `Warp`, over the distance from its origin to the nearest output: small, so it is a log at every run.
 _WARP_WIDTH = 1e-3
 # Forms are compared on this many runs, or on so many for each input.
 _RUNS_COMPARED = 200
@@ -176,7 +177,7 @@ def _unit_free_misfit(fit: FittedProcess) -> float:
 
 
 def noise_variance(fit: FittedProcess) -> float:
-    """That of one run about the process; 0 if the runs are interpolated."""
+    """The variance of one run about the process; 0 if the runs are interpolated."""
     return fit.variance * fit.nugget if is_noisy(fit) else 0.0
 
 
@@ -247,7 +248,7 @@ class Emulator:
         return cls(parts, np.reshape(loadings, (len(parts), len(rest))), offset, scale, rest)
 
     def _warped_outputs(self, scores: Array) -> Array:
-        """From the values of the processes, which are on the last axis."""
+        """The outputs, still warped, from the values of the processes, which are on the last axis."""
         return np.asarray(self.offset + self.scale * (scores @ self.loadings))
 
     def _outputs(self, scores: Array) -> Array:
@@ -283,7 +284,7 @@ class Emulator:
     def rates(self, x: Array, towards: Array | None = None) -> Array:
         """For each point and each column, the derivative of the output with respect to its process.
 
-        With the points that it goes `towards`, the mean of that over the move.
+        With `towards`, its mean over the move from each row of `x` to the same row of `towards`.
         """
         if self.warp is None:
             return np.tile(self.scale, (len(x), 1))
@@ -314,7 +315,7 @@ class Emulator:
 
 
 def _needed_inputs(x: Array, z: Array, output: Output, source: np.random.Generator) -> Mask:
-    """The inputs that each step of a series needs, and those that none does, which are no reason to part the steps."""
+    """The inputs that each step of a series needs. One that no step needs is marked for all, so it splits no group."""
     sample = DistinctRuns(x, z, source).first(SCREENED_RUNS)
     basis = on_the_range(x, [f"x{axis}" for axis in range(x.shape[1])], HIGHEST_DEGREE)
     needs = needed_inputs(sample.table(basis), sample.z[:, output.columns], _LEAST_EFFECT)
@@ -358,7 +359,7 @@ def chosen_form(
     search = _FormSearch(x, y, noise, source)
     best = search.fitted(plain, None)
     forms = [plain]
-    # Normal scores make a power of a lognormal input a straight line of the logarithm.
+    # In normal scores, the logarithm of a power of a lognormal input is linear.
     if one_sided := {axis: law for axis, law in enumerate(laws) if _is_one_sided(law, x[:, axis])}:
         forms.append(plain._replace(frames=[Frame.around(x, one_sided, frames[0].is_linear)]))
     for form in forms:
@@ -371,7 +372,7 @@ def chosen_form(
 
 
 def _is_one_sided(law: Law, values: Array) -> bool:
-    """Whether a law has a density and one open end only, and holds these values."""
+    """Whether a law has a density and is unbounded on one side only, and its support holds these values."""
     low, high = law.support()
     return law.is_continuous and math.isinf(low) != math.isinf(high) and low < values.min() < values.max() < high
 
@@ -388,7 +389,7 @@ class _FormSearch:
         # Sorted rows are shuffled, so that their order changes nothing.
         count = max(_RUNS_COMPARED, _RUNS_COMPARED_PER_INPUT * x.shape[1])
         rows = np.lexsort((y, *x.T))[source.permutation(len(y))[:count]]
-        # A rare value of the output or of an input may be missing from them.
+        # The subset may miss a rare value of the output or of an input. If a column then stops varying, use every run.
         table = np.column_stack([x, y])
         is_enough = (varies(table[rows]) == varies(table)).all()
         self._x, self._y = (x[rows], y[rows]) if is_enough else (x, y)
@@ -406,7 +407,7 @@ class _FormSearch:
         return _FittedForm(_unit_free_misfit(fit) + observed.freedom * (math.log(scale[0]) + log_jacobian), form, fit)
 
     def best_logarithm(self, form: ProcessForm, start: _FittedForm) -> _FittedForm:
-        """The fit of the logarithm with the most likely origin; `start` if half of the runs sit on a floor."""
+        """The fit of the logarithm with the most likely origin; `start` if half the runs share the extreme output."""
         if self._last == self._median:
             return start
         trials: list[_FittedForm] = []
@@ -426,7 +427,7 @@ class _FormSearch:
             return float(np.log(residuals.std() + 1e-300) + np.log(warp.rate(warped)).mean())
 
         optimize.minimize_scalar(misfit, bounds=_ORIGINS, method="bounded", options={"xatol": _ORIGIN_PRECISION})
-        # The origin that makes the trend exact is too narrow a peak for that search.
+        # An origin that makes the trend exact is too narrow a peak for that search, so it is sought separately.
         misfit(optimize.minimize_scalar(misfit_of_trend, bounds=_ORIGINS, method="bounded").x)
         return best()
 

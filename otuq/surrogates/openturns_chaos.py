@@ -46,16 +46,16 @@ _HIGHEST_DEGREE = 14
 _RUNS_PER_TERM = 2
 # The relative error up to which a coefficient of the recurrence of OpenTURNS' polynomials is accepted.
 _RECURRENCE_ERROR = 1e-3
-# OpenTURNS' LARS stops at the constant if the mean output is exactly 0. It is moved to this share of the sd at least.
+# OpenTURNS' LARS stops at the constant if the mean output is exactly 0. A mean under this share of the sd is shifted.
 _LEAST_MEAN = 1e-13
 # A relative error under this is rounding, and ends the search.
 _EXACT_ERROR = 1e-24
 # OpenTURNS' metamodel must agree with the expansion to this share of the output's sd, at the first so many runs.
 _AGREEMENT = 1e-4
 _CHECKED_RUNS = 200
-# The sd of an output must lie between 10 to this power and its inverse.
+# The sd of an output must lie between 10 to minus this power and 10 to this power.
 _LARGEST_EXPONENT = 120
-# The most terms that OpenTURNS is asked to number: one by one, and by its closed form, which works in floats.
+# The most terms that an enumerate function may index: by counting them, and by its closed form, which works in floats.
 _MOST_COUNTED = 50_000
 _MOST_NUMBERED = 2**52
 
@@ -87,7 +87,7 @@ def fit_by_openturns(
         )
     _, offset, scale = standardised(y)
     _require_squarable(scale)
-    # OpenTURNS' LARS depends on the origin of the output, so the search takes it as it is, like the result.
+    # OpenTURNS' LARS depends on the origin of the output, so the search takes it unstandardised, as the result does.
     sample = DistinctRuns(x, y, source)
     searched = np.arange(sample.searched.stop)
     folds = sample.folds()
@@ -213,7 +213,7 @@ class _ChaosAlgorithm:
 
 
 def _their_family(law: Law, exact: PolynomialFamily, factory: Any, highest: int) -> PolynomialFamily:
-    """The polynomials that OpenTURNS' coefficients go with, for as long as they are close to the `exact` ones.
+    """The polynomials that OpenTURNS' coefficients go with, up to the degree where they depart from the `exact` ones.
 
     Its Stieltjes procedure cuts the tails, and goes wrong from degree 4 on a lognormal law with a spread of 5 %.
     """
@@ -322,7 +322,7 @@ def _without_unit(distribution: Any) -> tuple[Any, float, float]:
 
 
 def _signs(families: Sequence[Any], terms: Terms) -> Array:
-    """That of each term's leading coefficient in OpenTURNS, as a column: its Charlier polynomials have either."""
+    """The sign of each term's leading coefficient in OpenTURNS, as a column: Charlier's polynomials have either."""
     signs = np.ones(len(terms))
     for family, degrees in zip(families, terms.T, strict=True):
         leads = [family.getRecurrenceCoefficients(k)[0] for k in range(degrees.max())]
@@ -331,7 +331,7 @@ def _signs(families: Sequence[Any], terms: Terms) -> Array:
 
 
 def _numbering(expansion: ChaosExpansion) -> Any:
-    """OpenTURNS takes a discrete law only with a numbering that counts the terms one by one."""
+    """The enumerate function of the terms. For a discrete law, OpenTURNS needs one that counts them one by one."""
     count = len(expansion.basis.names)
     degree = int(expansion.terms.sum(axis=1).max())
     is_discrete = any(law.is_discrete for law in expansion.basis.laws)

@@ -37,14 +37,14 @@ _STARTS = 5
 # The other constants are choices, not tuned.
 # The range of the logarithms of a start's length scales.
 _START_LENGTHS = (-1.0, 2.0)
-# The nugget of an interpolation is OpenTURNS' default. For a noise, these are tried in turn: its own search for one
-# is on a linear scale, and found a noise of 3 % on none of the 10 designs of benchmarks/processes.py.
+# The nugget of an interpolation is OpenTURNS' default. For noisy runs, `_NUGGETS` are tried in turn: OpenTURNS' own
+# search is on a linear scale, and found a noise of 3 % on none of the 10 designs of benchmarks/processes.py.
 _LEAST_NUGGET = 1e-12
 _NUGGETS = 10.0 ** np.arange(1, -11, -1)
 # OpenTURNS' metamodel must agree with the process to this share of the output's sd, at so many points between the runs.
 _AGREEMENT = 1e-4
 _CHECKED_POINTS = 100
-# The square of a smaller amplitude or length scale, or of a larger amplitude than its inverse, ends the interpreter.
+# OpenTURNS ends the interpreter when it squares an amplitude or a length scale under this, or an amplitude over 1/this.
 _SMALLEST = 1e-120
 # The length scale of an input that never moves.
 _ENDLESS = 1e100
@@ -68,7 +68,7 @@ def fit_process_by_openturns(
     moving = observed.frame.moving
     drawn = np.exp(source.uniform(*_START_LENGTHS, (starts, len(moving))))
     first_lengths = [*(np.exp(parameters[moving]) for parameters in earlier), *drawn]
-    # Each result, with the log-likelihood that it must gain over the others.
+    # Each result, with a penalty on its log-likelihood.
     results = []
     if not noise:
         results += [(_optimised(observed, kernel, lengths, _LEAST_NUGGET), 0.0) for lengths in first_lengths]
@@ -121,7 +121,7 @@ def as_openturns(emulator: Emulator, column: int, x: Array, y: Array, names: Seq
 
     with openturns_refusal("OpenTURNS cannot hold this kriging"):
         covariance = _covariance_model(fit.kernel, lengths, amplitude)
-        # Its nugget would make the prediction jump at each run, so real noise goes in as noise.
+        # OpenTURNS' nugget would make the prediction jump at each run, so real noise is given by `setNoise`.
         covariance.setNuggetFactor(0 if is_noisy(fit) else fit.nugget)
         fitter = ot.GaussianProcessFitter(*samples, covariance, ot.Basis(_trend_functions(frame, x)))
         fitter.setOptimizeParameters(False)
@@ -143,7 +143,7 @@ def as_openturns(emulator: Emulator, column: int, x: Array, y: Array, names: Seq
 
 
 def _require_stationary(emulator: Emulator, column: int, names: Sequence[str], output: str) -> None:
-    """OpenTURNS has one stationary process of the inputs themselves. Any other would mislead through every getter."""
+    """Refuse all but one stationary process of the unmapped inputs: OpenTURNS' getters would misdescribe any other."""
     loadings = emulator.loadings[:, column]
     if np.count_nonzero(loadings) > 1 or loadings.max() != 1:
         raise InputError(f"OpenTURNS has no process for a long series. Fit one step, with output={shown(output)}.")
@@ -162,7 +162,7 @@ def _covariance_model(kernel: Kernel, lengths: list[float], amplitude: float) ->
 
 
 def _trend_functions(frame: Frame, x: Array) -> list[Any]:
-    """Those of `frame.sites`, as OpenTURNS' functions of inputs like the runs `x`."""
+    """The trend's functions of `frame.sites`, as OpenTURNS functions. The runs `x` set their derivative steps."""
     dimension = len(frame.span)
     if frame.terms is not None:
         terms = (functools.partial(_chaos_term, frame, index) for index in range(len(frame.terms)))

@@ -34,19 +34,20 @@ Terms: TypeAlias = NDArray[np.int16]
 BasisKind: TypeAlias = Literal["auto", "direct", "transform", "soize-ghanem"]
 
 # These constants are choices, not tuned.
-# A polynomial has no finite norm if the last point of a tail still holds this share of its square.
+# A polynomial has no finite norm if the last point of an unbounded tail still holds this share of its squared norm.
 _DIVERGENT_SHARE = 1e-10
-# The values of a count are listed this many ranges past its last quantile, if there are at most so many.
+# An integer law is extended past its last quantile by this many times its range, if that range is under `_MOST_ATOMS`.
 _EXTRA_RANGES = 8
 _MOST_ATOMS = 1e6
-# A tail is heavy if its quantiles at these levels move apart by more than this factor; an exponential tail's do not.
+# A tail is heavy if the second gap between its quantiles at these levels is over `_HEAVY_GROWTH` times the first.
+# An exponential tail has equal gaps.
 _TAIL_LEVELS = 10.0 ** -np.array([4, 8, 12])
 _HEAVY_GROWTH = 1.05
 # A law is strongly skewed if its 1 % quantile on one side is this many times as far from the median as on the other.
 _SKEW_RATIO = 10
 # Probability levels are kept this far from 0 and 1, where the normal score is infinite.
 _SMALLEST_LEVEL = 1e-16
-# The least root of a copula's density that a Soize-Ghanem term is divided by.
+# The floor on the square root of the copula's density, by which a Soize-Ghanem term is divided.
 _SMALLEST_DENSITY_ROOT = 1e-8
 # The points of the Sobol design on which the mean of a Soize-Ghanem expansion is integrated.
 _MEAN_POINTS = 2**16
@@ -130,7 +131,7 @@ def family_of(law: Law, degree: int) -> PolynomialFamily:
 
 
 def _stieltjes(law: Law, degree: int) -> PolynomialFamily:
-    """Gram-Schmidt on a discretised law."""
+    """Stieltjes' procedure: Gram-Schmidt on a discretised law."""
     x, weights = _discretised(law)
     centre = law.median()
     scale = float(np.ptp(law.ppf([0.1, 0.9]))) or float(np.ptp(x))
@@ -143,7 +144,7 @@ def _stieltjes(law: Law, degree: int) -> PolynomialFamily:
         for _ in range(min(degree, len(np.unique(x)) - 1)):
             earlier = np.array(rows)
             row = t * rows[-1]
-            for _ in range(2):  # once leaves the rounding of a large cancellation
+            for _ in range(2):  # a second pass removes the rounding error that cancellation leaves in the first
                 row -= (earlier @ row) @ earlier
             length = float(np.linalg.norm(row))
             if not 0 < length < math.inf or (row[open_ends] ** 2 > _DIVERGENT_SHARE * length**2).any():
@@ -192,7 +193,7 @@ def is_skewed_or_heavy(law: Law) -> bool:
 def hyperbolic(caps: Sequence[int], degree: int, q_norm: float, most: int) -> Terms | None:
     """The terms whose q-norm is at most `degree`, by rising total degree; None if they are more than `most`.
 
-    The first is the constant. No input passes its entry of `caps`.
+    The first is the constant. `caps` has the highest degree allowed for each input.
     """
     terms = np.zeros((1, len(caps)), np.int16)
     norms = np.zeros(1)
@@ -234,7 +235,7 @@ def _hash_weights(dimension: int) -> NDArray[np.int64]:
 
 
 def neighbours(terms: Terms, strengths: Array, caps: Sequence[int], most: int) -> Terms:
-    """These terms, and at most `most` that differ from one of them along one input; those of strong terms first."""
+    """These terms, and at most `most` that differ from one of them along one input; by decreasing `strengths`."""
     # A model that is even or odd in an input has every other degree only, hence the step of two.
     steps = (1, 2, -1)
     by_input = np.sqrt(strengths**2 @ (terms > 0))
@@ -274,7 +275,7 @@ class Basis:
         self.level_axes = [axis for axis, name in enumerate(self.names) if mapped.get(name) == "uniform"]
 
     def remappable(self) -> list[str]:
-        """The inputs whose polynomials would be others on their probability level."""
+        """The inputs whose polynomials would change if they were mapped to their probability level."""
         members = zip(self.names, self.laws, self.families, strict=True)
         return [name for name, law, family in members if law.is_continuous and family.name != "Legendre"]
 
@@ -291,7 +292,7 @@ class Basis:
         return {name: family.name + of[self.mapped.get(name)] for name, family in members}
 
     def germs(self, x: Array) -> Array:
-        """What the polynomials take, at these values of the inputs."""
+        """The arguments of the polynomials, at these values of the inputs."""
         if not self.mapped:
             return x
         germs = x.copy(order="F")
@@ -318,7 +319,7 @@ class Basis:
         return x
 
     def copula_root(self, x: Array) -> Array:
-        """The root of the copula's density."""
+        """The square root of the copula's density."""
         density = np.ones(len(x))
         for axes, copula in self._copulas:
             levels = np.minimum(self._levels(x, axes)[0][:, axes], 1 - _SMALLEST_LEVEL)
@@ -362,7 +363,7 @@ class PolynomialTable:
         return self.product(_factor_rows(terms, self.degrees))
 
     def product(self, factors: Indices) -> Array:
-        """The same, from the rows of this table that each term multiplies."""
+        """The matrix of the terms, from their `_factor_rows`."""
         matrix = self._rows[factors[:, 0]]
         for factor in factors.T[1:]:
             matrix *= self._rows[factor]
@@ -469,7 +470,7 @@ class ChaosExpansion:
         return np.asarray((y - self.offset) / np.where(self.scale > 0, self.scale, np.inf))
 
     def _at_independent_draws(self) -> tuple[Array, Array]:
-        """The sum and the copula's density at independent draws, under which a weighted basis has bounded variance."""
+        """`_sum` and the copula's density at independent draws, under which a weighted basis has bounded variance."""
         x = Inputs(dict(zip(self.basis.names, self.basis.laws, strict=True))).sample(_MEAN_POINTS, "sobol", 0)
         return self._sum(x), self.basis.copula_root(x)[:, None] ** 2
 
@@ -502,9 +503,9 @@ def without_rounding(terms: Terms, coefficients: Array) -> tuple[Terms, Array]:
 def variance_shares(
     terms: Terms, coefficients: Array, factors: Sequence[Sequence[int]], sets: Sequence[Sequence[int]]
 ) -> Array:
-    """Rows of indices: first-order and total for each factor, one for each set of factors, then all the interactions.
+    """Sobol indices, in rows: first-order for each factor, total for each, one for each of `sets`, all interactions.
 
-    A factor is a list of columns of `terms`. A column of the outputs that has no variance gets NaN.
+    A factor is a list of columns of `terms`, and a set lists factors. An output column with no variance gets NaN.
     """
     involves = np.array([terms[:, axes].any(axis=1) for axes in factors])
     order = involves.sum(axis=0)

@@ -107,7 +107,7 @@ def surrogate_adapter(
 def warnings_on_columns(
     warnings: Sequence[str], on_outputs: Callable[[Mask], list[str]], columns: Sequence[int], width: int
 ) -> list[str]:
-    """The `warnings` of a fit of `width` columns, with those that `on_outputs` makes redone for `columns` alone."""
+    """The `warnings` of a fit of `width` columns, with those from `on_outputs` recomputed for `columns` alone."""
     if len(columns) == width:
         return list(warnings)
     on_all = on_outputs(np.ones(width, dtype=bool))

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # These constants are choices, not tuned.
-# A formula with a lower Q² warns. It is asked less than a chaos, since it serves to explain rather than to predict.
+# A formula with a lower Q² warns. The threshold is lower than a chaos's, since a formula explains rather than predicts.
 _GOOD_Q2 = 0.9
 # The relative size of rounding, in a leverage, a singular value or 1 - Q².
 _ROUNDING = 1e-10
@@ -52,13 +52,13 @@ class Regression(RunsResult, Saveable):
     intercept, coefficients
         The least squares estimates; the coefficients by term.
     intercept_interval, coefficients_interval
-        Intervals on those that endlessly many such runs would give.
+        Confidence intervals on the values that infinitely many such runs would give.
     r2
         The share of the variance that the formula explains.
     q2
         The share that it predicts when each run is left out in turn.
     confidence
-        That of the intervals.
+        The confidence level of the intervals.
     """
 
     title = "Regression"
@@ -145,7 +145,7 @@ def regression(
     effects
         The terms, such as ["A", "B", "A*B", "A^2"]; by default the inputs that vary.
     confidence
-        That of the intervals.
+        The confidence level of the intervals.
     output
         The output to fit, if there are several.
 
@@ -193,6 +193,7 @@ def regression(
 
     values = np.append(y.mean() - size * columns.mean(axis=0) @ slopes, size * slopes)
     student = special.stdtrit(len(y) - len(values), (1 + confidence) / 2)
+    # HC3: leaving a run out changes a coefficient by its entry of `solver` times its leave-one-out residual.
     half_widths = student * size * np.hypot.reduce(solver * left_out, axis=1)
     ends = list(zip((values - half_widths).tolist(), (values + half_widths).tolist(), strict=True))
     result = Regression(

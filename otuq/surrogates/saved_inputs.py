@@ -1,6 +1,6 @@
 """The inputs of a saved fit as plain data, and back. docs/saving.md gives the format, which must never change.
 
-A law is saved by its family and its parameters. OpenTURNS' own XML files are no choice: they may hold pickled Python
+A law is saved by its family and its parameters. OpenTURNS' own XML files are unsafe here: they may hold pickled Python
 objects, which run when they are read. The name of a family is only ever a key of a table of known ones.
 """
 
