@@ -66,9 +66,9 @@ def in_a_sentence(names: Sequence[str]) -> str:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ByInput(RunsResult):
-    """A subclass names its `measures`, fields that are dicts by input, with their titles. The first one ranks.
+    """A subclass lists in `measures` its fields that are dicts by input, with their titles. The first ranks the inputs.
 
-    A field `NAME_interval` holds the intervals of the measure `NAME`. With `has_unit`, they are in the output's unit.
+    A field `NAME_interval` holds the intervals of the measure `NAME`. With `has_unit`, measures have the output's unit.
     Each value is a float for one output, an array over time for a series, and a dict of those for several outputs.
     """
 

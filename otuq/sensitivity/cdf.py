@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 
 # These constants are choices, not tuned.
 FEWEST_RUNS = 20
-# By default there are √n / 2 slices: at most this many, and at least that many if each can still have those runs.
+# By default there are √n / 2 slices, within the next two limits. The lower one gives way if a slice would have fewer
+# than `_DEFAULT_SLICE_RUNS` runs.
 _MOST_DEFAULT_SLICES = 50
 _FEWEST_DEFAULT_SLICES = 10
 _DEFAULT_SLICE_RUNS = 8
@@ -37,7 +38,7 @@ _MOST_SLICES = 1000
 _FEWEST_SLICE_RUNS = 5
 # The output's CDF is read at this many quantiles.
 _OUTPUT_CLASSES = 200
-# Dummy inputs are so many that this number of them lie above the noise level, within these limits.
+# There are enough dummy inputs for this many to lie above the noise level, within the next two limits.
 _DUMMIES_IN_THE_TAIL = 10
 _FEWEST_DUMMIES = 100
 _MOST_DUMMIES = 2000
@@ -178,7 +179,7 @@ def cdf_sensitivity(
 
     @functools.cache
     def noise_levels(slice_sizes: tuple[int, ...], class_sizes: tuple[int, ...]) -> Array:
-        """A shuffled input gives a random table with the same margins, which most inputs and outputs share."""
+        """A dummy input gives a random contingency table with these margins. Most inputs and outputs share them."""
         from scipy.stats import random_table
 
         tables = random_table(slice_sizes, class_sizes, seed=generator(seed, Stream.DUMMY))
@@ -242,4 +243,5 @@ def _distances(counts: Indices) -> tuple[float, float]:
     masses = counts.sum(axis=0) / sizes.sum()
     cdf = np.cumsum(masses)
     gaps = np.cumsum(counts, axis=1) / sizes[:, None] - cdf
+    # With F the output's CDF and Fₛ that in a slice: E[max |Fₛ - F|], and ∫ E[(Fₛ - F)²] dF / ∫ F (1 - F) dF.
     return weights @ np.abs(gaps).max(axis=1), weights @ gaps**2 @ masses / (cdf * (1 - cdf) @ masses)

@@ -37,9 +37,10 @@ _FEWEST_RUNS = 4
 _FEWEST_RESAMPLES = 20
 # Past this many runs, a random part of this size is resampled, and the spread is scaled down.
 _RESAMPLE_ROWS = 10_000
-# Resamples show about half the bias of a partial coefficient, so an interval is stretched by this many times that.
+# The bootstrap shows about half the bias of a partial coefficient, so an interval is stretched by twice its estimate.
 _BIAS_FACTOR = 2
-# The most that long-tailed residuals add to one side of an interval. About the least that covers 92 % at 100 runs.
+# The largest share by which long-tailed residuals lengthen a side of an interval. About the least that covers 92 % at
+# 100 runs.
 _LARGEST_LENGTHENING = 1.2
 # The error of a surrogate is measured on so many of the runs simulated from it.
 _FIT_ROWS = 2048
@@ -53,7 +54,7 @@ _ROUNDING = 1e-12
 _NULL_WEIGHT = 1e-8
 
 MEASURES = ("scc", "pcc", "residual_correlation", "src", "rcc", "prcc", "srrc")
-# The residual correlation is 1 for a linear model and is estimated below it, which Fisher's scale could never cover.
+# Not the residual correlation: it is 1 for a linear model, which no interval on Fisher's scale would reach.
 _ON_FISHERS_SCALE = np.isin(MEASURES, ["scc", "pcc", "rcc", "prcc"])[:, None, None]
 _LARGEST_SIZE = np.where(np.isin(MEASURES, ["src", "srrc"]), np.inf, 1)[:, None, None]
 _TITLES = {name: name.upper() for name in MEASURES} | {"residual_correlation": "residual correlation"}
@@ -208,7 +209,7 @@ def correlations(
     names = [name for name, kept in zip(runs.input_names, is_varying, strict=True) if kept]
     x = x[:, is_varying]
 
-    # The work on the inputs is repeated for each part, so a part is several times as wide as they are.
+    # The outputs are taken in parts. Each repeats the work on the inputs, so it has several columns for each input.
     cuts = column_parts(len(y), y.shape[1], least=4 * len(names))
     parts = [_coefficients(x, y[:, cut]) for cut in cuts]
     found = _Coefficients(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
@@ -392,7 +393,7 @@ def _bootstrap(
         squares += gap**2
         bar.update(1)
     with np.errstate(invalid="ignore", divide="ignore"):
-        bias = _BIAS_FACTOR * total / count if rows == n else 0.0  # with very many runs there is none left
+        bias = _BIAS_FACTOR * total / count if rows == n else 0.0  # with very many runs the bias is negligible
         variance = np.maximum(squares - total**2 / count, 0) / (count - 1) * rows / n
     error = np.where(count >= resamples / 2, np.sqrt(variance), np.nan)
     half_width = error * special.stdtrit(n - 2, (1 + confidence) / 2)
@@ -402,7 +403,7 @@ def _bootstrap(
 
 
 def _allow_for_long_tails(x: Array, y: Array, found: _Coefficients, low: Array, high: Array) -> None:
-    """Lengthen the intervals on values towards 0, in place, as far as the residuals of the regression have long tails.
+    """Lengthen the intervals of SCC, PCC and the residual correlation towards 0, in place, for long-tailed residuals.
 
     The runs then mostly lack the largest residuals, so the model looks more linear than it is; no resample has them.
     """

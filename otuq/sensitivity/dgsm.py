@@ -36,20 +36,20 @@ _SHORTEST_STEP = 1e-3
 _LONGEST_STEP = 0.1
 # The longest step that a coarse output may call for. Over it, a quadratic's mean square slope is 11 % too high.
 _LONGEST_NOISY_STEP = 0.5
-# The noise is measured at the base point of this rank of distance from the mean output, where the model is not flat.
+# The noise is measured at the base point at this quantile of |output - mean|, where the model is not flat.
 _PROBED_QUANTILE = 0.85
-# Bounds are called false when they are under this share of what the runs prove.
+# `_false_bounds` warns when a bound is under this share of the least index that the runs prove.
 _SHORTFALL = 0.9
 # The chance that a sample correlation alone raises that warning.
 _FALSE_ALARM = 1e-4
 
-# A Poincaré constant is finite if half the depth and half the points lower it by less than this share.
+# A Poincaré constant counts as finite if it is within this share of that on a grid half as deep and half as dense.
 _CONVERGED = 0.05
-# Past this entry of its operator, it is infinite without further computation.
+# It counts as infinite, without further computation, if the root of a diagonal entry of its operator passes this.
 _LARGEST_ENTRY = 1e6
 # A law has a gap where two neighbouring quantiles are this many times further apart than those on either side.
 _GAP_RATIO = 20
-# A gap counts from this width, in central spreads of the law, and up to this normal score.
+# A gap counts from this width, as a share of the law's 10 % to 90 % range, and up to this normal score.
 _NARROWEST_GAP = 1e-6
 _DEEPEST_GAP = 5
 
@@ -213,7 +213,7 @@ def _require_independent_and_continuous(inputs: Inputs, names: list[str], laws: 
 
 
 def _run_formula(differences: InputDifferences, points: Array) -> tuple[Experiment, _Slopes]:
-    """Run the base points alone, whose exact gradients are a by-product."""
+    """Run only the base points: a formula gives its exact gradients there."""
     differences.run(points)
     experiment = Experiment.of(differences.runner, points[None], np.arange(len(points))[None])
     gradients = differences.exact_gradients(points).swapaxes(0, 1)
@@ -250,7 +250,7 @@ def _run_forward_differences(
 
 
 def _noise(differences: InputDifferences, points: Array, y: Array) -> float:
-    """The noise of the outputs, next to one of the base points, at which they are `y`."""
+    """The noise of the outputs, measured next to one base point. `y` has the outputs at all the base `points`."""
     finished = np.flatnonzero(~np.isnan(y[:, 0]))
     if not finished.size:
         return 0.0
@@ -290,7 +290,7 @@ def _measures(part: Experiment, slopes: _Slopes, weights: Array, confidence: flo
 
 
 def _weight(law: Law, root: float, x: Array, levels: Array) -> Array:
-    """What multiplies a slope in the bound: √C, or else dx/dz, since a normal score z has the constant 1."""
+    """What multiplies a slope in the bound: √C, or if that is infinite dx/dz, since a normal score z has C = 1."""
     if math.isfinite(root):
         return np.full(len(x), root)
     return np.asarray(np.exp(-(special.ndtri(levels) ** 2) / 2) / (math.sqrt(2 * math.pi) * law.pdf(x)))
@@ -353,13 +353,14 @@ def _has_gap(law: Law) -> bool:
 
 
 def _quantile_grid(law: Law) -> tuple[Array, Array, float]:
-    """Normal scores, their quantiles in units of the law's central spread, and that spread."""
+    """Normal scores; their quantiles less the median, over the 10 % to 90 % range of the law; and that range."""
     z, x = deep_quantiles(law)
     spread = float(np.ptp(law.ppf([0.1, 0.9])))
     return z, (x - law.median()) / spread, spread
 
 
 def _largest_eigenvalue(z: Array, x: Array) -> float:
+    """C on the grid of quantiles `x`, at the normal scores `z`; NaN if it clearly diverges."""
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     middle = (z[1:] + z[:-1]) / 2

@@ -1,7 +1,7 @@
 """Running a design of sensitivity analysis, measuring the noise of its runs, and putting intervals on its estimates.
 
-A design has blocks of rows. One row, through all the blocks, is a base point and its variants, which only make sense
-together.
+A design has blocks of rows. The same row of every block makes a base point and its variants, which are only usable
+together. A factor is an input, or a group of inputs that move as one.
 
 Noise enters every difference between two runs, so Jansen's estimator credits its whole variance to each input. Half the
 squared difference of two runs at the same point estimates that variance, whatever its law and however it varies with
@@ -38,7 +38,7 @@ Arrays = TypeVar("Arrays", bound=tuple[Array, ...])
 
 # Unless a comment says otherwise, these constants are choices, not tuned.
 FEWEST_ROWS = 8
-# The intervals assume that a mean of products is close to normal, which takes more than a few large ones.
+# The intervals assume that a mean of products is close to normal. An `effective_size` under this gives a warning.
 _SMALLEST_EFFECTIVE_SIZE = 8
 # An estimate of a share may lie this far outside [0, 1] without a warning, however narrow its interval.
 _TOLERATED_EXCESS = 0.02
@@ -51,10 +51,11 @@ _NEGLIGIBLE_NOISE = 1e-6
 _FEWEST_REPLICATES = 32
 # Each round multiplies the replicates by this at most, since the estimate of how many are needed improves with them.
 _REPLICATE_GROWTH = 4
-# A yes and a no that differ by noise both repeat one time in four at most, so this many pairs miss it once in 250.
+# The pairs of runs repeated when changes tie. If a yes and a no differ only by noise, both come out the same again with
+# probability 1/4 at most, so four pairs miss the noise once in 256.
 _TIED_PAIRS = 4
-# Replicates are added until the share of the noise has a standard error under this over √n: about half that of a
-# first-order index on a model whose noise is a twentieth of its variance.
+# Replicates are added until the share of the noise has a standard error under this over √n, for n base points: about
+# half that of a first-order index on a model whose noise is a twentieth of its variance.
 _NOISE_PRECISION = 0.15
 
 
@@ -62,7 +63,7 @@ def sobol_levels(n: int, dimension: int, seed: int, ties: DependentColumns = ())
     """A scrambled Sobol design, as probability levels, with its axes in random order.
 
     Some pairs of axes are badly filled in every block alike, which the intervals cannot see. In a fixed order, that
-    would affect the same index under every seed.
+    would affect the same index under every seed. `ties` are the groups of dependent columns, each with its copula.
     """
     axes = generator(seed, Stream.EXPLORATION).permutation(dimension)
     moved = [(axes[columns].tolist(), copula) for columns, copula in ties]
@@ -137,7 +138,7 @@ class Experiment:
     def by_columns(self, measure: Callable[[Experiment], Arrays]) -> Arrays:
         """The named tuple of arrays that `measure` gives, whose last axis is that of the columns.
 
-        It gets the experiment of a few columns at a time, since it takes several times the memory of its `z`.
+        `measure` is called on a few columns at a time, since it takes several times the memory of its `z`.
         """
         parts = [
             measure(dataclasses.replace(self, runs=self.runs.select(range(part.start, part.stop))))
@@ -147,7 +148,7 @@ class Experiment:
         return kind(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
     def require_complete_rows(self) -> list[str]:
-        """The warning on the rows that `complete_z` leaves out. Too few that are left are an error."""
+        """The warning on the rows that `complete_z` leaves out. It raises `ModelError` if too few rows remain."""
         is_complete = self.is_complete
         if is_complete.all():
             return []
@@ -172,7 +173,7 @@ class Experiment:
         return mean_half_width(influence, influence, influence.std(axis=0, ddof=1), design, confidence)
 
     def fit_margins(self, statistic: Callable[[Array, Indices], Array], confidence: float) -> Margins | None:
-        """The margins that a surrogate's error leaves on a `statistic`; None for any other model.
+        """The widths that a surrogate's error adds to an interval on a `statistic`; None for any other model.
 
         `statistic` takes some rows of `z`, and their indices.
         """
@@ -242,7 +243,7 @@ def refuse_table(model: object) -> None:
 
 def _distinct(x: Array) -> tuple[Array, Indices]:
     """The distinct rows, in their order, and the place of each row among them."""
-    # Sorting rows is slow, and a design of continuous inputs seldom needs it: a multiplicative hash tells.
+    # Sorting rows is slow, and a design of continuous inputs seldom has duplicates: distinct hashes rule them out.
     hashes = np.zeros(len(x), dtype=np.uint64)
     for column in x.T:
         hashes = (hashes ^ (hashes >> np.uint64(29)) ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
@@ -323,7 +324,7 @@ def replicated(runner: Runner, design: Array, run_indices: Indices, contrasts: I
 
 
 def _likeliest_noisy(y: Array, pairs: Indices, finished: Indices, scale: Array) -> Indices:
-    """The runs most likely to show a noise that is confined to some inputs, or to rare runs.
+    """The runs most likely to show a noise that occurs only in part of the inputs' range, or in rare runs.
 
     They are the first, the two extremes, and the two behind the largest change that the weakest factor makes, since
     noise is the largest part of those changes. If the output has so few values that changes tie, they are a few such
@@ -362,7 +363,7 @@ class NoiseEstimate(NamedTuple):
         if len(squares) < 2:
             return cls(*np.zeros((3, len(total))))
         squares[:, squares.max(axis=0) <= _NEGLIGIBLE_NOISE] = 0
-        # The variance of the squares rests on the few largest, which Satterthwaite's degrees of freedom count.
+        # Satterthwaite's degrees of freedom, which are few when a few large squares dominate their variance.
         dof = 2 * (squares**2).sum(axis=0) ** 2 / np.maximum((squares**4).sum(axis=0), np.finfo(float).tiny)
         error = squares.std(axis=0, ddof=1) / math.sqrt(len(squares))
         half_width = special.stdtrit(np.maximum(dof, 2), (1 + confidence) / 2) * error
@@ -386,7 +387,7 @@ class ShareEstimates(NamedTuple):
     half_widths: Array
     ends: Array
     effective_size: Array
-    # That of all the runs, and that of the output without its noise.
+    # The sd of all the runs, and that of the output without its noise.
     design_sd: Array
     sd: Array
     noise_share: Array
@@ -409,7 +410,7 @@ class ShareEstimates(NamedTuple):
         return cls(values, half_widths, ends, noise_share=noise.share, explained=noise.explained, **others)
 
     def warnings(self, experiment: Experiment, inputs: Inputs, samples: Sequence[int]) -> list[str]:
-        """What is in doubt. `samples` are the blocks of the design that are independent samples of the inputs."""
+        """The warnings on the shares. `samples` are the blocks that are independent samples of the inputs."""
         notes = []
         if names := [experiment.runs.output_names[column] for column in np.flatnonzero(np.isnan(self.explained))]:
             notes.append(

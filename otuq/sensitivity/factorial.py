@@ -1,7 +1,7 @@
 """`factorial`: effects and interactions from the smallest regular two-level design that keeps them apart.
 
-In 2^k runs a factor is a word of k bits: its column is the product of those basic columns. An interaction is the
-exclusive or of its factors' words, and two effects are aliased when their words are equal. The mean is the word 0.
+In 2^k runs a factor is a word of k bits: its column is the product of the basic columns whose bits are set. An
+interaction's word is the exclusive or of its factors'. Effects with equal words are aliased. The mean is the word 0.
 
 Native, because OpenTURNS has only full designs.
 """
@@ -41,7 +41,7 @@ _GOOD_R2 = 0.9
 _ROUNDING = 1e-12
 # Showing that no design of some size exists can take longer than any study, so the search stops after so many words.
 _MOST_WORDS_TRIED = 3_000_000
-# Aliases are listed up to the highest order that has this many effects in all.
+# Aliases are listed up to the highest order that gives at most this many effects in all, and up to pairs at least.
 _LISTED_EFFECTS = 5000
 _ALIASES_IN_THE_ANSWER = 2
 _ALIASES_IN_THE_TABLE = 3
@@ -330,14 +330,15 @@ def smallest_fraction(count: int, interactions: Sequence[Effect]) -> FractionalD
 
 
 def _orderings(count: int, bits: int) -> list[list[int]]:
-    """The orders in which words are tried. The first gives the cleaner aliases, and the second packs tighter."""
+    """The two orders in which words are tried. The first gives cleaner aliases; the second fits more effects in."""
     words = list(range(1, 1 << bits))
-    # Long words alias only high orders, which settles a half fraction. Odd ones keep all factors clear of all pairs.
+    # Words of many bits alias only high-order interactions, which is best for a half fraction. In smaller fractions,
+    # words of an odd number of bits come first: with only those, no factor is aliased with a pair.
     return [sorted(words, key=lambda word: (count > bits + 1 and word.bit_count() % 2 == 0, -word.bit_count())), words]
 
 
 class _WordSearch:
-    """Depth first, from the factor with most interactions. Each is a new basic column, or a product of those."""
+    """A depth-first search, from the factor with most interactions. Each gets a new basic column, or a product."""
 
     def __init__(self, count: int, interactions: Sequence[Effect], bits: int, candidates: list[int]) -> None:
         self._bits = bits
@@ -394,7 +395,7 @@ class _WordSearch:
         offsets = [0] + [_product(chosen, others) for others in self._completed[place]]
         if len(set(offsets)) < len(offsets):
             return
-        # Among factors that can be swapped, basic columns come first, and then words in order.
+        # To skip equivalent designs, factors that can be swapped take basic columns first, and then words in order.
         follows = self._is_like_last[place] and chosen[-1].bit_count() > 1
         words = [1 << basic] if basic < self._bits and not follows else []
         start = self._rank[chosen[-1]] + 1 if follows else 0

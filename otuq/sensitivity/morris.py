@@ -3,9 +3,9 @@
 The file has the workflow, then its trajectories, their elementary effects, and the check of the inputs that seem
 negligible. A factor is an input, or a group of inputs that move as one.
 
-The trajectories have no grid. Its ends would lie at infinity for an unbounded law, and its one step may be a period of
-the model: half the range hides the largest effect of Ishigami's function. They are stratified, after which
-choosing the best spread of 50 designs does not lower the error of μ* on Ishigami's, Sobol's or the flood's function.
+The trajectories have no grid. A grid's ends would lie at infinity for an unbounded law, and its one step may be a
+period of the model: half the range hides the largest effect of Ishigami's function. They are stratified. Also choosing
+the best spread of 50 designs does not lower the error of μ* on Ishigami's, Sobol's or the flood's function.
 """
 
 from __future__ import annotations
@@ -51,11 +51,11 @@ _STEP_RANGE = (0.4, 0.8)
 # A draw stays this far inside its stratum, so that no level is 0 or 1.
 _STRATUM_MARGIN = 0.001
 
-# An input is negligible against the sum of the squared effects, or this many times the largest if that is less.
+# `negligible` is a share of the sum of the mean square effects, or of this many times the largest if that is less.
 _MOST_DOMINANT = 10
 # The call warns when the negligible inputs together hold this many times `negligible`.
 _LARGEST_LEFT_OUT = 10
-# The chance that a constant slope is taken to have a trend.
+# The false alarm rate of the test in `_slope_trend`.
 _FALSE_TREND = 1e-3
 # A σ under this share of μ* is the rounding of floats.
 _ROUNDING = 1e-9
@@ -65,14 +65,14 @@ _WIDEST_LOG_RATIO = 3
 _FEWEST_CHECKS = 5
 # The check reaches this normal score, which leaves out 0.1 % of each tail.
 _CHECKED_SCORE = 3.1
-# The values of a discrete input are found at so many scores within that reach, and each gets the same share of runs.
+# A discrete input's values are read at this many scores within that reach. Each value gets the same share of the runs.
 _SCORES_OF_ATOMS = 1000
 # A move of the check covers a share of the range between these, wrapping round at its end. Its length varies, so that
 # no symmetry or period of the model hides it.
 _MOVE_RANGE = (0.3, 0.7)
 # In the check, the negligible inputs together may cause this many times `negligible` of the variance.
 _ALLOWED_NEGLIGIBLES = 5
-# They may add this many times their share of the squared effects: twenty pairs measure a variance to about a third.
+# They may add this many times their share of the squared effects, since 20 pairs give a variance only to about a third.
 _ALLOWED_EXPECTED = 3
 # In the bisection, factors are active if they cause this share of the worst pair's change.
 _ACTIVE_SHARE = 0.2
@@ -239,7 +239,7 @@ def morris(
         An input seems negligible if its mean square effect is under this share of the sum for all the inputs, which is
         roughly its share of the variance.
     linear
-        An input is linear if σ, and any steady curve, are under this share of μ*.
+        An input is linear if σ, and the sd of any trend of its slope along its range, are under this share of μ*.
     checks
         The pairs of runs that test the negligible inputs. With 0, they are all undecided.
     confidence
@@ -352,7 +352,7 @@ def _other_value(law: Law, start: Array, end: Array) -> Array:
         return end
     above = law.sf(start)
     below = np.maximum(law.cdf(start) - law.pmf(start), 0)
-    # Just inside the next atom. In a law with a density too, the very next value would be too close.
+    # A level just inside the next atom. If the law also has a density, that would be too close, so halve the tail.
     inward = 1 - 1e-6 if law.is_discrete else 0.5
     other = np.where(above > below, law.isf(above * inward), law.ppf(below * inward))
     return np.asarray(np.where(end == start, other, end))
@@ -365,7 +365,7 @@ def _range_of(law: Law) -> float:
 
 
 def _require_two_effects(experiment: Experiment, paths: _Trajectories, names: list[str]) -> list[str]:
-    """The warning on the effects that failed runs spoil. Under two that are left for a factor are an error."""
+    """The warning on the effects that failed runs spoil. It raises `ModelError` if a factor has under two left."""
     nan_if_failed = np.where(experiment.runs.failed[experiment.run_indices], np.nan, 0)[:, :, None]
     is_known = ~np.isnan(changes_by_input(nan_if_failed, paths.move_order)[:, :, 0])
     if lacking := [name for name, each in zip(names, is_known, strict=True) if each.sum() < 2]:
@@ -426,7 +426,7 @@ class _ElementaryEffects(NamedTuple):
         return np.where(self.dof > 0, np.maximum(self.sigma, self.trend) > linear * self.mu_star, np.nan)
 
     def statistics(self, confidence: float) -> Array:
-        """μ, μ* and σ, each with the ends of its interval."""
+        """μ, μ* and σ in rows; the estimate and the two ends of its interval in columns; then the outputs."""
         count = len(self.values)
         mu = self.values.mean(axis=0) * (1 if self.is_signed else np.nan)
         mu_star, sigma = self.mu_star, self.sigma
@@ -434,7 +434,7 @@ class _ElementaryEffects(NamedTuple):
         with np.errstate(invalid="ignore", divide="ignore"):
             kurtosis = np.mean(self.residuals**4, axis=0) / np.mean(self.residuals**2, axis=0) ** 2
             relative = np.nan_to_num(student * np.abs(self.values).std(axis=0, ddof=1) / mu_star)
-        # Sizes are skewed, and a few draws mostly miss the large ones: the upper end is taken on a logarithmic scale.
+        # |Effects| are skewed, and a few draws mostly miss the large ones: the upper end is on a logarithmic scale.
         upper_ratio = np.exp(np.minimum(relative, _WIDEST_LOG_RATIO))
         return np.array(
             [
@@ -448,7 +448,7 @@ class _ElementaryEffects(NamedTuple):
 def _slope_trend(effects: Array, midpoints: Array) -> Array:
     """The sd of one input's slope over its whole range, if its effects clearly follow the `midpoints` of its steps.
 
-    Long steps all have their midpoints near the median, so σ shows less than half of a steady curvature.
+    Long steps all have their midpoints near the median, so σ shows under half of the spread of a slope that trends.
     """
     dof = len(midpoints) - 2
     if not dof:
@@ -607,7 +607,7 @@ class _NegligibilityCheck:
         return np.where(np.isin(np.arange(rows.shape[1]), members), values, rows)
 
     def _outputs(self, rows: Array) -> Array:
-        """Those at rows of the random inputs. No point is run twice."""
+        """The outputs at rows of the random inputs. No point is run twice."""
         x = self._inputs.with_constants(rows)
         keys = [row.tobytes() for row in x]
         new = {key: row for key, row in zip(keys, x, strict=True) if key not in self._run_at}

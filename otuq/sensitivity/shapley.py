@@ -1,8 +1,8 @@
 """`shapley`: the variance shared among inputs that may depend on each other. Native: OpenTURNS has no Shapley effects.
 
 Each base point gets a random order, and its inputs are drawn again one more at a time, given those that stay. Half the
-squared change of the output estimates the variance that the redrawn inputs leave, and each input is credited with
-what it adds to that (the cost of Song, Nelson and Staum, 2016, at Goda's n (d + 1) runs).
+squared change of the output estimates the mean variance given the inputs that stay, and each input is credited with
+what it adds to that. This is the cost function of Song, Nelson and Staum (2016), on Goda's design of n (d + 1) runs.
 """
 
 from __future__ import annotations
@@ -105,7 +105,7 @@ def shapley(
     output
         One output or a list of them; by default, all.
     seed
-        Repeats the call.
+        The seed of the design.
     progress
         Show a progress bar for long work.
 
@@ -183,6 +183,7 @@ def _estimates(experiment: Experiment, move_order: Indices, confidence: float) -
 
 
 def _costs(z: Array) -> Array:
+    """Half the squared change of the output from the first block, in each block."""
     return np.asarray((z - z[0]) ** 2 / 2)
 
 
@@ -205,7 +206,7 @@ def _design(inputs: Inputs, draws: Array, move_order: Indices) -> Array:
 def _redrawn(group: Group, first: Array, second: Array, move_order: Indices) -> Array:
     """The levels of a group's inputs after 0, 1, ... of them are drawn again, from two sets of normal scores.
 
-    Rosenblatt's transform takes them in the reverse of their order, so that those that stay condition the others.
+    Rosenblatt's transform takes them in the reverse of `move_order`, so that those that stay condition the others.
     """
     size = len(group.names)
     rows_by_order = defaultdict(list)

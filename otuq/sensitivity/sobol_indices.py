@@ -34,7 +34,7 @@ _SMALLEST_SHOWN = 0.0005
 
 
 def factors_of(inputs: Inputs, groups: Mapping[str, Any] | None) -> dict[str, list[int]]:
-    """What gets an index: each group, and each random input that is in none, with its places among the random inputs.
+    """The factors, which get an index: each group and each ungrouped random input, with its axes in `random_names`.
 
     Inputs that depend on each other have no index of their own, but a group that holds them all has one.
     """
