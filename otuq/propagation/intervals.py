@@ -1,7 +1,7 @@
 """Confidence intervals on the mean and the standard deviation, for each kind of design.
 
 Native: OpenTURNS gives none from a single Latin hypercube or Sobol design. The formula for independent draws would
-hold for those too, but would be too wide by the very factor for which they were chosen.
+hold for those too, but would be too wide by the whole gain in precision that those designs bring.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ _LHS_ROWS = 20_000
 _LHS_TERMS = 300
 _LHS_DEGREE = 3
 _ROWS_PER_TERM = 5
-# Its inputs count as dependent from a rank correlation of so many standard errors, or of this value.
+# Its inputs count as dependent past a rank correlation of this many standard errors, or of the next value if lower.
 _CHANCE_CORRELATION = 4
 _LARGEST_CORRELATION = 0.6
 # Terms are redundant under this share of the largest singular value.
@@ -38,10 +38,10 @@ _MEAN_SKEWNESS_WEIGHT = 3.0
 _SD_KURTOSIS_WEIGHT = 45.0
 _SD_SQUARED_SKEWNESS_WEIGHT = 30.0
 _LARGEST_SD_LENGTHENING = 2.5
-# A skewness within this many of its standard errors, for a normal output, is chance.
+# Skewness up to this many of its standard errors, √(6 / n) for a normal output, is put down to chance.
 _CHANCE_SKEWNESS = 2.0
-# With 100 runs, no interval holds past a kurtosis of this many times √n; nor past √n, if the sd is also this many
-# interquartile ranges. Both limits fall as the fourth root of n, since the intervals are then lengthened less.
+# With n = 100 runs, no interval holds if the kurtosis is over `_HIGHEST_KURTOSIS` √n; nor if it is over √n and the sd
+# is over `_WIDEST_SD` interquartile ranges. Both constants scale as n^(-1/4), since intervals are then lengthened less.
 _HIGHEST_KURTOSIS = 4.5
 _WIDEST_SD = 4.0
 _REFERENCE_RUNS = 100
@@ -58,7 +58,7 @@ def mean_half_width(x: Array, y: Array, sd: Array, design: str | None, confidenc
 
 
 def mean_interval(mean: Array, half_width: Array, skewness: Array, n: int) -> tuple[Array, Array]:
-    """The interval of that `half_width`, lengthened on the side of a clear skew, where the mean is mostly too short."""
+    """The interval of that `half_width`, lengthened on the side of a clear skew, whose tail the runs tend to miss."""
     skewness = np.nan_to_num(skewness)
     clear = np.maximum(np.abs(skewness) - _CHANCE_SKEWNESS * math.sqrt(6 / n), 0)
     added = half_width * _MEAN_SKEWNESS_WEIGHT * clear / math.sqrt(n)
@@ -68,7 +68,7 @@ def mean_interval(mean: Array, half_width: Array, skewness: Array, n: int) -> tu
 def sd_interval(
     sd: Array, kurtosis: Array, n: int, confidence: float, skewness: Array | float = 0.0
 ) -> tuple[Array, Array]:
-    """An interval on the logarithm of the variance, from the sample's kurtosis; never narrower than its normal form.
+    """The chi-square interval on the sd, stretched on a logarithmic scale when the sample's kurtosis is over 3.
 
     The chi-square interval alone holds for a normal output only, however many runs there are. The upper end allows
     for the part of a long tail that the runs have not met.
@@ -76,19 +76,20 @@ def sd_interval(
     tail = (1 - confidence) / 2
     kurtosis = np.nan_to_num(kurtosis, nan=3.0)
     low, high = (math.sqrt((n - 1) / special.chdtri(n - 1, level)) for level in (tail, 1 - tail))
+    # Var(log s²) is about (kurtosis - 1) / n, so this is the sd of log s² over that for a normal output.
     excess = np.sqrt(np.maximum(kurtosis - 1, 2) / 2)
     lengthening = np.minimum(tail_lengthening(kurtosis, n, skewness), _LARGEST_SD_LENGTHENING)
     return sd * low**excess, sd * high ** (excess * (1 + lengthening))
 
 
 def tail_lengthening(kurtosis: Array, n: int, skewness: Array | float = 0.0) -> Array:
-    """The share to add to the side of an interval on which a variance lies if the runs have missed part of a tail."""
+    """The share by which to lengthen the side of an interval where the true variance lies if the runs missed a tail."""
     weight = _SD_KURTOSIS_WEIGHT * np.maximum(kurtosis - 3, 0) + _SD_SQUARED_SKEWNESS_WEIGHT * np.square(skewness)
     return np.asarray(np.sqrt(np.nan_to_num(weight) / n))
 
 
 def is_dominated_by_extremes(y: Array, sd: Array, kurtosis: Array) -> Mask:
-    """For each column, whether so few runs carry its variance that it may have none, and no interval holds."""
+    """For each column, whether so few runs carry its variance that it may be infinite, and no interval holds."""
     scaled_kurtosis = np.nan_to_num(kurtosis) / math.sqrt(len(y))
     strictness = (len(y) / _REFERENCE_RUNS) ** 0.25
     is_heavy = scaled_kurtosis > 1
@@ -113,7 +114,7 @@ def _step_variance(y: Array) -> Array:
 def _sobol_half_width(centred: Array, confidence: float) -> Array:
     """Each block of 2^k consecutive rows is a scrambled net of its own, so blocks serve as replicates.
 
-    They fill each other's gaps, which makes their spread an overestimate. The rows past the last whole block form
+    The blocks fill each other's gaps, so their spread overestimates the error. The rows past the last whole block form
     smaller nets, one for each binary digit of their number, each with the variance of the blocks of its size.
     """
     n = len(centred)

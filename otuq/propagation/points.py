@@ -147,7 +147,7 @@ def _row_count(columns: Mapping[str, Array]) -> int:
 
 
 def _span(values: Array) -> Any:
-    """Nothing is drawn from this law. It tells the range of an input to the checks of a code or a surrogate."""
+    """A law over the range of the values, for the checks of a code or a surrogate. Nothing is drawn from it."""
     low, high = float(values.min()), float(values.max())
     return low if low == high else uniform(low=low, high=high)
 

@@ -47,7 +47,7 @@ def simulate(
     n
         The number of draws, 1,000 by default.
     design
-        "random", the default, which a Wilks bound needs; "lhs" and "sobol" spread the runs evenly, for a closer mean.
+        "random", the default, which a Wilks bound needs; "lhs" and "sobol" spread the runs evenly, for a better mean.
     points
         A file, a data frame, a dict of columns or a `Runs`, matched to the inputs by name. The runs then have the
         design "given": they are no sample of the laws.
@@ -56,7 +56,7 @@ def simulate(
     output
         The output to keep, or a list of them; by default, all.
     seed
-        Repeats the call.
+        The seed of the draws.
     progress
         Show a progress bar for long work.
 
@@ -109,13 +109,13 @@ def propagate(
     n
         The number of runs.
     design
-        "random", "lhs" or "sobol". The last two spread the runs evenly, for a closer mean.
+        "random", "lhs" or "sobol". The last two spread the runs evenly, for a more precise mean.
     confidence
         The level of the intervals.
     output
         One output or a list of them; by default, all.
     seed
-        Repeats the call.
+        The seed of the draws.
     progress
         Show a progress bar for long work.
 

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 # The shortest steps, in standard deviations, by order. They allow for the rounding of floats, even in an output that is
 # 1e10 times its sd.
 _SHORTEST_STEPS = {1: 1e-3, 2: 1e-2}
-# Noise lengthens a step only by more than this factor: the shortest one then still has a slope to 1e-5.
+# Noise lengthens the step only if it calls for over this factor: below that, the shortest still gives a slope to 1e-5.
 _WORTHWHILE_LENGTHENING = 5
 # A formula's gradient is compared with those this many standard deviations away, on both sides.
 _NEIGHBOUR_DISTANCE = 1e-7
@@ -50,7 +50,7 @@ _GRADIENT_JUMP = 1e-4
 _VISIBLE_CURVATURE = 0.02
 # That step is so many times shorter. At a kink, the second derivative grows by the same factor.
 _SHORTENING = 3
-# That of a smooth model changes by less than this share, plus so many times its noise.
+# The second derivative of a smooth model changes by less than this share, plus `_NOISE_MARGIN` times its noise.
 _SMOOTH_CHANGE = 0.25
 _NOISE_MARGIN = 10
 # About how many standard deviations of the output the furthest check run lies from the centre, at most.
@@ -72,7 +72,8 @@ _RARE = 1e-3
 _SURROGATE_POINTS = 2**12
 # Directions in which dependent inputs vary less than this are not fitted.
 _SMALLEST_SINGULAR_VALUE = 1e-6
-# A safety margin is a product plus a constant. These sizes of the product are tried, in spreads of the output.
+# An output such as a safety margin is a product plus a constant. The check's surrogate tries these values of the
+# product at the centre, in sds of the output and with both signs.
 _PRODUCT_SIZES = np.geomspace(0.5, 30, 14)
 # Normal scores are clipped here, short of the infinite ones at the ends of a support.
 _DEEPEST_SCORE = 8.0
@@ -226,7 +227,8 @@ def taylor(
         output, which 6 to 18 runs measure, and a formula has exact derivatives. At first order, an output that needs
         a longer step costs 2d runs more.
     checks
-        Runs spread over the laws. With two more for each input, they measure the error of the sd. 0 saves them all.
+        The number of runs spread over the laws. With two more for each input, they measure the error of the sd. 0
+        skips the check.
     output
         The outputs to keep; by default, all.
     progress
@@ -244,7 +246,7 @@ def taylor(
 
     Notes
     -----
-    At first order Var Y = g' C g, with g the gradient and C the covariance of the inputs. With d random inputs,
+    At first order Var Y = gᵀ C g, with g the gradient and C the covariance of the inputs. With d random inputs,
     central differences cost 2d + 1 runs, or d² + d + 1 at second order. A formula takes 3 runs, or 2d + 1.
 
     Examples
@@ -373,7 +375,7 @@ def _finite_differences(
 def _exact_derivatives(
     differences: InputDifferences, space: _ReducedInputs, check_x: Array
 ) -> tuple[_TaylorPolynomial, Array]:
-    """The same for a formula. Mixed derivatives are differences of its gradient, which spares the pairs of inputs."""
+    """The same for a formula. Mixed derivatives are differences of its gradient, so no run moves two inputs."""
     centre = space.centre
     stencil = differences.stencil(centre, _SHORTEST_STEPS[space.order])
     if space.order == 1:
@@ -428,7 +430,7 @@ def _refuse_kinks(
         return
     shorter = differences.shortened(stencil, axes, _SHORTENING)
     changes = differences.run(shorter.points)[0] - value
-    # `noise` is a distance: the output changes over it by about its slope, or by its curvature where that is 0.
+    # `noise` is a distance along the inputs. The slope, or the curvature if that is 0, turns it into an output noise.
     steepness = slope + np.abs(curvatures * stencil.steps[0, :, None]).max(axis=0) / 2
     scatter = min(noise, 1) * steepness + np.spacing(np.abs(value))
     allowed = _SMOOTH_CHANGE * np.abs(curvatures[axes]) + _NOISE_MARGIN * scatter / shorter.steps[0, :, None] ** 2
@@ -527,7 +529,8 @@ class _ReducedInputs:
     def variance_shares(self, polynomial: _TaylorPolynomial) -> Array:
         """The covariance of each input's terms with the whole polynomial, shape (inputs, outputs).
 
-        They add up to its variance. An input's terms are z_i g_i + ½ z_i (H z)_i: it has half of each interaction.
+        They add up to its variance. With g the gradient and H the Hessian, input i has the terms
+        z_i g_i + ½ z_i (H z)_i, and so half of each of its interactions.
         """
         gradient, hessian = polynomial.gradient, polynomial.hessian
         shares: Array = gradient * (self.correlation @ gradient)
@@ -539,6 +542,7 @@ class _ReducedInputs:
             return shares
         mixed = np.einsum("ijk,jl->ilk", hessian, self.correlation)
         diagonal = np.einsum("iik->ik", hessian)
+        # ½ (H C H C)_ii, with C the correlations, is exact for normal inputs. The last two terms are for other laws.
         shares += np.einsum("ijk,jik->ik", mixed, mixed) / 2
         shares += gradient * diagonal * self._skewness[:, None]
         shares += diagonal**2 * (self._kurtosis[:, None] - 3) / 4
@@ -582,7 +586,7 @@ def _check_points(space: _ReducedInputs, count: int) -> Array:
 
 
 def _axial_points(space: _ReducedInputs) -> Array:
-    """Each input moves up and down, along with those that are correlated with it."""
+    """Two points for each input, which move it up and down, along with the inputs that are correlated with it."""
     eigenvalues, eigenvectors = np.linalg.eigh(space.correlation)
     root = np.round(eigenvectors * np.sqrt(np.maximum(eigenvalues, 0)) @ eigenvectors.T, 12)
     moves = _AXIAL_SCORE * np.vstack([root, -root])
@@ -661,7 +665,7 @@ class _Parabolas:
 def _best_surrogate(
     bases: list[_Parabolas], value: Array, changes: Array, gaps: Array, expansion: Array
 ) -> tuple[Array, Array]:
-    """For each output, the form nearest to the model: its changes over the design, and its residuals at the checks."""
+    """For each output, the sum or product that best fits the checks: its changes over the design, and its residuals."""
     sizes = np.vstack([value, np.outer(np.append(_PRODUCT_SIZES, -_PRODUCT_SIZES), changes.std(axis=0))])
     forms, residuals = [], []
     with np.errstate(all="ignore"):

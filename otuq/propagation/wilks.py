@@ -39,7 +39,7 @@ Side: TypeAlias = Literal["upper", "lower", "both"]
 
 # The relative rounding error allowed on a risk. Two runs give 19 % on a coverage of 0.9 exactly, and must be enough.
 _ROUNDING = 4e-15
-# A bracket is looked for within so many sds of the binomial law, plus so many ranks. Choices, far more than needed.
+# The ranks of a `bracket` are sought within this many binomial sds, plus this many ranks. Choices, more than needed.
 _SEARCHED_SDS = 10
 _SEARCHED_RANKS = 40
 # A printed bound resolves at least this share of the range of the runs. A choice.
@@ -59,13 +59,13 @@ class WilksBound(RunsResult):
     ranks
         Their ranks among the sorted runs, from 1 upwards: one for each side asked for.
     confidence
-        The one reached, which is at least the one asked for.
+        The confidence reached, which is at least the one asked for.
     coverage
         The share of the output that is bounded; for a bracket, the level of the quantile.
     side
         "upper", "lower", "both" or "bracket".
     order
-        How many runs from the extreme each bound lies, from 1; None for a bracket.
+        Each bound is the `order`-th most extreme run; None for a bracket, the two runs that enclose a quantile.
     joint
         Whether the bounds of several outputs hold at once.
     """
@@ -455,7 +455,7 @@ def _subject(runs: Runs) -> str:
 
 
 def _bound(runs: Runs, criterion: _WilksCriterion, order: int | None, joint: bool) -> WilksBound:
-    """Each output keeps its own order statistic. That box holds Wald's, for which the confidence is exact."""
+    """Each output gets its own order statistic. That box contains Wald's region, whose confidence is exact."""
     criterion = dataclasses.replace(criterion, outputs=len(runs.output_names) if joint else 1)
     n = len(runs)
     failures = int(runs.failed.sum())
@@ -529,7 +529,7 @@ def _order_statistic(runs: Runs, rank: int | None, worst: float) -> Array:
 
 
 def _risk(n: int, removed: int, coverage: float) -> float:
-    """The probability that less than `coverage` is left. One minus the confidence, precise when that is next to 1."""
+    """The probability that less than `coverage` is left without `removed` blocks: 1 - confidence, precise near 0."""
     return float(special.betainc(n + 1 - removed, removed, coverage)) if removed <= n else 1.0
 
 
@@ -625,6 +625,7 @@ def _bracket_ranks(n: int, level: float, confidence: float, subject: str) -> tup
         )
     reach = _SEARCHED_SDS * math.sqrt(n * level * (1 - level)) + _SEARCHED_RANKS
     ranks = np.arange(max(1, int(n * level - reach)), min(n, int(n * level + reach)) + 1)
+    # For each rank, the probabilities that its run is above the quantile, and below it.
     too_high = special.betaincc(ranks, n + 1 - ranks, level)
     too_low = special.betainc(ranks, n + 1 - ranks, level)
     upper = np.searchsorted(-too_low, too_high - allowed)  # for each lower rank, the first upper one that is enough
