@@ -68,20 +68,20 @@ _MOST_EFFORT = 20  # the largest `search`
 _SEARCH_SHARE = 0.45  # of the budget, at most, for one search
 _LATE_SHARE = _SEARCH_SHARE + 0.15  # with less of the budget left than this, the search waits no longer
 _ROUGH_COV = 0.25  # otherwise it waits until the kriging's error is below this
-_BEYOND = 0.8  # a half-space this much further than a rare failure holds under a tenth of its probability
+_BEYOND = 0.8  # the search's radius less β: for a rare event, a half-space there holds under a tenth of Φ(-β)
 _NEAREST_SEARCH = 1.5  # the least distance that is searched, for a common event
 _BLIND_DISTANCES = (3.0, 5.0, FURTHEST - _BEYOND - 0.5)  # searched in turn, as long as no run fails
-_INNER_RADII = (0.5, 0.9)  # of the points that look for a pocket, as shares of the distance
+_INNER_RADII = (0.5, 0.9)  # of the points that look for a failure region nearer than β, as shares of β
 _SEARCH_DIRECTIONS = 2000  # random ones, among which the points are chosen
-_SAME_POINT = 0.4  # a run this near stands for a point of the search
+_SAME_POINT = 0.4  # a point of the search this near to an earlier run is left out
 
 # When `failure_probability` gives the kriging up for sampling.
-_FEW_VALUES = 3  # an initial design with no more distinct outputs than this
-_HOPELESS_COV = 1.0  # or the kriging's error is above this, and:
-_STEEP_RUNS = 8  # this many runs have a slope to another that is
-_STEEP_RATIO = 10  # this many times the median slope,
-_RUNS_TO_TELL = 80  # after this many runs,
-_RUNS_TO_SAMPLE = 150  # while this many are left
+_FEW_VALUES = 3  # if the initial design has no more distinct outputs than this
+_HOPELESS_COV = 1.0  # or if the kriging's error is above this and the output seems to jump, that is:
+_STEEP_RUNS = 8  # at least this many runs each have a slope to some other run
+_STEEP_RATIO = 10  # of over this many times the median slope between runs;
+_RUNS_TO_TELL = 80  # which is tested only once this many runs have finished,
+_RUNS_TO_SAMPLE = 150  # and while this many remain for sampling
 
 # The result.
 _SUSPECT_INFLATION = 5.0  # past this factor on the standard deviations, a warning says that the model may jump
@@ -222,7 +222,7 @@ class LearningOptions:
 
 
 class ActiveLearning:
-    """One call of active kriging. `checks` tells each step as it is taken."""
+    """One call of active kriging. `checks` gets a line of text for each step."""
 
     def __init__(self, limit_state: LimitState, earlier: GivenRuns, options: LearningOptions) -> None:
         inputs = limit_state.inputs
@@ -259,7 +259,7 @@ class ActiveLearning:
     # The runs.
 
     def _run_initial_design(self) -> None:
-        """Two Latin hypercubes, the second from widened laws, as far as the runs given do not replace them."""
+        """Two Latin hypercubes, the second from widened laws. Each finished run given replaces one of their points."""
         dimension = self._limit_state.dimension
         wanted = max(12, 2 * dimension + 6)
         affordable = max(self.budget // 2, min(self.budget, dimension + FEWEST_RUNS))
@@ -327,7 +327,7 @@ class ActiveLearning:
             half_width=pool.half_width * surrogate.inflation,
         )
         criterion.is_available &= ~(x[:, None] == self._x).all(axis=2).any(axis=1)
-        # An output that is printed to a few digits misses its predictions by many sd, and that matters little.
+        # A rounded output misses its predictions by many sd, harmlessly. This floor keeps that out of the inflation.
         negligible = pool.negligible_error(cov / 2)
         enough = max(_STAGE_REDUCTION * criterion.undecided(), cov / 2 * probability)
         start = len(self._u)
@@ -368,7 +368,7 @@ class ActiveLearning:
         distance = min(_reliability_index(probability), _BLIND_DISTANCES[-1])
         if len(self._failing):
             return distance
-        # An extrapolation is no reason to take the model far out in one step.
+        # With no failing run, the probability is an extrapolation: go outwards one of `_BLIND_DISTANCES` at a time.
         return min([distance, *(step for step in _BLIND_DISTANCES if step > self._searched_distance + 1)])
 
     def _is_search_due(self, probability: float) -> bool:
@@ -474,7 +474,7 @@ class ActiveLearning:
 
     @property
     def _plain_limit(self) -> float:
-        """The upper limit that the runs from the inputs' own laws give, when they are all on one side."""
+        """The binomial upper limit on the probability of an outcome that none of the plain runs has shown."""
         return float(binomial_interval(0, self._plain_runs, self._options.confidence)[1])
 
     def _estimate_without_a_fit(self, event: str, notes: list[str]) -> Estimate:
@@ -548,7 +548,7 @@ class ActiveLearning:
                 "with noise=True."
             )
 
-        # Whatever is nearer to a skipped run than to a finished one may go either way.
+        # A draw whose nearest run was skipped may be safe or failing, and the interval allows for both.
         is_skipped = np.isnan(self._margins)
         if is_skipped.any():
             nearest_runs = squared_distances(pool.points[:_SKIPPED_DRAWS], self._u).argmin(axis=1)
@@ -570,7 +570,7 @@ class ActiveLearning:
                 break
             start = points[np.einsum("ij,ij->i", points, points).argmin()]
             design_point = self._design_point(start)
-            # A draw belongs to the region if it is about as near to either point as to the origin, or nearer.
+            # A draw u is in the region if |u - e|² ≤ |u|² + 1/2, with e the start or the design point.
             ends = np.array([start, design_point])
             is_inside = (points @ ends.T >= 0.5 * (ends**2).sum(axis=1) - 0.25).any(axis=1)
             # A start on the rim of a known region leads back to its design point.
@@ -608,7 +608,7 @@ def _normal_hypercube(size: int, dimension: int, seed: int) -> Array:
 
 
 def _reliability_index(probability: float) -> float:
-    """The distance of a plane that leaves this probability, but no less than the nearest search."""
+    """-Φ⁻¹(probability), but no less than `_NEAREST_SEARCH`."""
     return max(-float(special.ndtri(min(probability, 0.5))), _NEAREST_SEARCH) if probability else math.inf
 
 
@@ -625,7 +625,7 @@ def _search_counts(dimension: int, effort: float) -> tuple[int, int, int]:
 
 
 def _search_points(beta: float, visited: Array, effort: float, source: np.random.Generator) -> Array:
-    """Points just beyond the distance `beta`, and a few within it for a pocket, but none near a `visited` one.
+    """Points just beyond the distance `beta`, and a few within it, but none near a `visited` one.
 
     First each input alone, both ways; then corners, where all are far out at once; then the widest gaps that are left.
     """

@@ -38,7 +38,7 @@ from otuq.runs.outputs import OutputChoice
 # Each is a choice, not tuned.
 _MOST_LEVELS = 20  # at a share of 0.2, so many levels pass a probability of 1e-14
 _COMMON_SHARE = 0.2  # if this share of the first level fails, that level is the estimate
-_TRIAL_SHARE = 0.25  # the draws that weigh the regions of the search, as a share of a level
+_TRIAL_SHARE = 0.25  # the draws that estimate each located region's probability, as a share of a level
 _MOST_INPUTS_OF_NAIS = 10  # half the number at which it was seen never to end
 
 
@@ -157,7 +157,7 @@ def _by_openturns(limit_state: LimitState, size: int, share: float, source: np.r
 
 
 class _CrossEntropy:
-    """The levels of the cross-entropy method, whose runs all teach the sampler of the region `search`."""
+    """The levels of the cross-entropy method, whose runs are all recorded in `search.sampler` for its final fit."""
 
     def __init__(self, limit_state: LimitState, search: RegionSearch, size: int, confidence: float) -> None:
         self._limit_state = limit_state

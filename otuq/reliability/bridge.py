@@ -77,7 +77,7 @@ class GuardedFunction:
 
     def _values(self, sample: Any) -> Any:
         self._take_signal()
-        # Distinct failing values: a sampler then has nothing left to look for.
+        # After an exception, distinct failing values make a multilevel sampler end at its present level.
         return as_sample(self._guarded("values", sample, harmless=np.linspace(-1, -2, len(sample))))
 
     def _gradient(self, point: Any) -> Any:
@@ -139,6 +139,6 @@ def run_simulation(
 
 
 def _handle_ctrl_c(handler: Any) -> None:
-    # Only the main thread may, and only it gets the signal.
+    # Only the main thread may set a signal handler, and only it gets the signal.
     if handler is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, handler)

@@ -1,6 +1,6 @@
 """The candidate pool of active kriging, and the learning function that chooses runs from it.
 
-The pool is an importance sample of the kriging, so it costs no run. Its density is a mixture of round normal laws that
+The pool is an importance sample of the kriging, so it costs no run. Its density is a mixture of isotropic normals that
 follows the plausible failures from stage to stage. A candidate is *undecided* while 0 lies within the interval of its
 margin, and the learning function is stepwise uncertainty reduction (SUR): it chooses the run that is expected to leave
 the least probability undecided.
@@ -24,10 +24,10 @@ from otuq.surrogates.kernels import squared_distances
 # Each value is a choice, not tuned; docs/benchmarks.md measures them together.
 FURTHEST = 8.5  # in standard deviations: no probability under 1e-17 is looked for
 _FURTHEST_DRAW = 4 * FURTHEST  # where the coordinates of the draws are clipped
-_WIDE_SHARE = 0.25  # of the density: centred laws, which meet the regions that a new run has revealed
+_WIDE_SHARE = 0.25  # of the density: three laws centred on the origin, to reach regions that a refit has revealed
 _FAILED_SHARE = 0.1  # components on runs that showed the event
 _ADAPTED_SHARE = 0.65  # components fitted to the previous pool
-_WIDER = 4.0  # the second centred law has the variance 1 + this / √d
+_WIDER = 4.0  # the second centred law has the variance 1 + this / √d, for d inputs; the first has 1
 _WIDEST = 16.0  # the third has 1 + this / d
 _FAILED_VARIANCE = 0.7  # of a component on a run that showed the event
 _MOST_CLUSTERS = 24  # in the fitted density; half as many components are put on runs
@@ -75,6 +75,7 @@ class CandidatePool:
     def failing_weights(self, side: int = 0, with_noise: bool = True) -> Array:
         """The weights of the points that fail with each margin at its low end (-1), its mean (0) or its high end."""
         mean, sd, _, noise_error = self.prediction
+        # The sd of the noise goes to an end of its own interval too: the high end for side -1.
         noise = math.exp(-side * self.half_width * noise_error) * self.noise if with_noise else 0.0
         return np.where(mean + noise + side * self.half_width * sd <= 0, self.weights, 0.0)
 
@@ -117,7 +118,7 @@ class CandidatePool:
         return rows, counts * weights.mean() / _CANDIDATES
 
     def negligible_error(self, share: float) -> float:
-        """The error on the margins that would move about this share of the probability."""
+        """The error on the margins that would change the probability of failure by about this share of itself."""
         gaps = np.abs(self.prediction.mean + self.noise)
         order = np.argsort(gaps)
         row = np.searchsorted(np.cumsum(self.weights[order]), 2 * share * self.failing_weights().sum())
@@ -194,7 +195,7 @@ class PoolSampler:
         weights = weights[weights > 0] / weights.max()
         # A lone heavy draw should attract one cluster, not all of them.
         weights = np.minimum(weights, weights.sum() / math.sqrt(len(weights)))
-        # The centre of few points is off along every axis, so more inputs allow fewer clusters.
+        # The error of a cluster's centre grows with the dimension, so each needs about one effective point an input.
         count = int(np.clip(effective_size(weights) / self._dimension, 2, _MOST_CLUSTERS))
         centres = points[spread_rows(points, weights, count, self._source)]
         for _ in range(2):
@@ -246,6 +247,7 @@ class LearningFunction:
         correlations = np.clip(np.abs(self._covariance) / np.outer(sd, np.sqrt(sd**2 + self._nugget)), 1e-6, 1)
         scores = ((self._mean + self._noise) / sd)[:, None]
         widths = self._half_width * np.sqrt(1 - correlations**2)
+        # [i, j]: the probability that candidate i is still undecided after a run at j.
         stays = special.ndtr((widths - scores) / correlations) - special.ndtr((-widths - scores) / correlations)
         expected = self._masses @ stays
         # The least sure candidate breaks a tie, as when all are decided.

@@ -1,6 +1,8 @@
 """The search for the design points: the first, the test that it is a minimum, and any others.
 
 OpenTURNS' FORM gives one stationary point of the distance, and says nothing of a saddle or of a second point.
+A *probe* is a run on a sphere around the origin, made to find other failure regions. A *rough* point is the nearest
+point of a region as `failure_regions.py` locates it, with no solver having converged there.
 """
 
 from __future__ import annotations
@@ -24,14 +26,14 @@ from otuq.reliability.spherical import length, reliability_index, tangent_basis,
 _MOST_POINTS = 16  # the search stops past so many design points
 _SOUGHT_SHARE = 0.1  # further points are looked for down to this share of the nearest one's probability
 _KEPT_SHARE = 0.001  # and kept down to this one
-_BASE_RUNS = 1500  # the allowance of that search
+_BASE_RUNS = 1500  # the most runs that the search for further points may take
 _RUNS_PER_INPUT = 40  # added to it
 # Telling points apart.
-_SAME_DISTANCE = 1e-3
-_CLEARLY_NEARER = 0.02
-_SAME_POINT = 0.2  # for a point that a solver found
-_SAME_ROUGH_POINT = 0.8  # for a rough one
-_ANGULAR_ERRORS = 10  # noise may move a point by so many times its distance and the error of its normal
+_SAME_DISTANCE = 1e-3  # distances from the origin that differ by less are equal
+_CLEARLY_NEARER = 0.02  # a point replaces a neighbour only if it is this much nearer to the origin
+_SAME_POINT = 0.2  # a point that a solver found is the same as a known one within this radius
+_SAME_ROUGH_POINT = 0.8  # that radius for a rough point
+_ANGULAR_ERRORS = 10  # noise adds to that radius this × the point's distance × the angular error of its normal
 _ROUGH_ERROR = 0.1  # a rough point may be this much further out than its design point
 _JUMP_STEP = 0.06  # between the three runs that tell a jump from a slope
 _JUMP_RATIO = 4  # a first difference so many times the second is a jump
@@ -41,15 +43,15 @@ _CIRCLE_PROBES = 16  # with two inputs
 _PROBE_PAIRS = (8, 2, 24)  # with more: a constant, pairs for each input, and the most pairs
 _HIT_SHARE = 1 / 7  # of the probes lie beyond a plane at the distance sought, whichever way it faces
 _OPPOSITE_MARGIN = 0.3  # one more probe lies opposite the nearest point, this much beyond that distance
-_PROBE_REACH = BEYOND_INDEX - 0.5  # no input goes more than this beyond it
-_DIP_RATIO = 0.6  # a safe probe with less than this share of the origin's margin is followed
-_DIP_APPROACH = 0.2  # unless it has gone this share of the way towards a known point
+_PROBE_REACH = BEYOND_INDEX - 0.5  # no input goes more than this beyond that distance
+_DIP_RATIO = 0.6  # a safe probe with less than this share of the origin's margin is a start for the solver
+_DIP_APPROACH = 0.2  # unless, along a known point's normal, it lies past this share of that point's distance
 # The test for a saddle.
 _LANCZOS_STEPS = 5  # the most gradients that it takes
 _SADDLE_STEP = 0.05  # between them
 _NOISY_SADDLE_STEP = 4  # or under noise this times the root of the angular error, up to 1
-_FLAT = 0.05  # it ends when β times the curvature left to find is under this
-_SADDLE_MARGIN = 0.02  # 1 + βκ must be this far below 0
+_FLAT = 0.05  # the test ends when β times the curvature outside the directions tried is under this
+_SADDLE_MARGIN = 0.02  # a saddle has 1 + βκ this far below 0, with κ its least principal curvature
 _ESCAPE = (0.8, 0.6)  # the cosine and sine of the turn away from a saddle
 
 _ADVICE = "Use failure_probability(), which needs no design point."
@@ -60,6 +62,7 @@ class DesignPoints:
     """The design points, nearest first. With `origin_fails` they are the nearest points of the safe set.
 
     `is_complete` is False when there are more than these. `search_calls` runs found the first one, along `path`.
+    `is_saddle` says that the nearest is no minimum. `noise` is that of the output, as a distance in standard space.
     """
 
     points: tuple[NearestPoint, ...]
@@ -202,7 +205,7 @@ class _DesignPointSearch:
             self._keep(better)
 
     def find_others(self) -> None:
-        """Probe for the regions that would add a tenth to the probability or more, and again while many come up."""
+        """Probe for regions that would add a tenth to the probability; again while that finds more, past two in all."""
         nearest = min(self._found, key=lambda found: found.distance)
         score = reliability_index(_SOUGHT_SHARE * self._law.tail(nearest.distance))
         regions = self._regions = FailureRegions(self._limit_state, self._source)
@@ -264,7 +267,7 @@ class _DesignPointSearch:
         return not abs(at - inside) < _JUMP_RATIO * abs(inside - further)
 
     def _keep_minimum(self, new: NearestPoint) -> None:
-        """A saddle between two design points is none itself, unless it leads to a nearer one."""
+        """Keep a point, unless it is a saddle further out than the nearest, as lies between two design points."""
         is_further = new.distance > self._least_distance + _SAME_DISTANCE
         if self._keep(new) and is_further and self._descent_direction(new) is not None:
             self._found.remove(new)
@@ -325,5 +328,6 @@ def _unit_probes(dimension: int, source: np.random.Generator) -> Array:
         half = source.standard_normal((min(constant + per_input * dimension, most), dimension))
         half /= np.linalg.norm(half, axis=1)[:, None]
         directions = np.vstack([half, -half])
+    # For a uniform direction, (1 + its cosine with a fixed axis) / 2 follows Beta((d - 1) / 2, (d - 1) / 2).
     cosine = 2 * special.betaincinv((dimension - 1) / 2, (dimension - 1) / 2, 1 - _HIT_SHARE) - 1
     return np.asarray(directions / cosine)

@@ -59,7 +59,7 @@ class Estimate:
         return dataclasses.replace(self, low=min(self.low, other.low), high=max(self.high, other.high))
 
     def widened_by(self, differences: Array, confidence: float) -> Estimate:
-        """The same estimate, with an interval that allows for the `differences` that a fit's alternatives make."""
+        """The same estimate, with an interval that allows for the `differences` that a surrogate's errors make."""
         probability, low, high = np.array([self.probability, self.low, self.high])
         if probability <= 0.5:
             low, high = widened_by_ratio(probability, low, high, differences, confidence)
@@ -123,7 +123,7 @@ def none_seen(runs: int, event: str, limit: float | None, confidence: float, adv
 
 
 def effective_size(weights: Array) -> float:
-    """How many equally weighted points these are worth."""
+    """The effective sample size, (Σw)² / Σw²."""
     scaled = weights / weights.max()
     return float(scaled.sum() ** 2 / (scaled @ scaled))
 
@@ -155,7 +155,7 @@ class Tally:
         return Estimate(self.events / max(finished, 1), float(history.low[-1]), float(history.high[-1]), cov)
 
     def allowing_for_skipped(self, estimate: Estimate, confidence: float) -> Estimate:
-        """Another method's estimate, whose draws may never have gone where these plain ones were skipped."""
+        """Another method's estimate, with its upper limit raised to allow for the share of these runs skipped."""
         unknown = float(binomial_interval(self.skipped, self.calls, confidence)[1]) if self.skipped else 0.0
         return dataclasses.replace(estimate, high=min(max(estimate.high, estimate.probability + unknown), 1))
 
@@ -215,7 +215,7 @@ class WeightedTerms:
 
     @property
     def unevenness(self) -> float:
-        """One over the number of terms on which the estimate of the variance rests."""
+        """Σv⁴ / (Σv²)² over the `values` v: one over the effective number of terms in the estimate of the variance."""
         squares = (self.values / (np.abs(self.values).max() or 1)) ** 2
         return float(squares @ squares / squares.sum() ** 2) if squares.any() else 1.0
 
@@ -263,10 +263,10 @@ class WeightedTerms:
         scale = self._largest(values)
         terms = values / scale
         total = float(terms.sum())
-        # Half an event of this weight is added.
+        # Jeffreys' half event has this weight: the mean size of the terms, weighted by their squares.
         weight = float(np.abs(terms**3).sum() / (terms @ terms)) if np.count_nonzero(terms) >= _FEW_TERMS else 1.0
         variance = float(terms @ terms) + weight**2 / 2
-        # A weighted count has a random number of draws. Theirs is fixed, which lowers the variance.
+        # The gamma interval assumes a Poisson number of draws. With n fixed, the variance is lower by total² / n.
         factor = self.inflation * math.sqrt(max(1 - total**2 / (n * variance), 0))
         fall, rise = _gamma_margins(np.maximum(terms, 0), weight, confidence)
         negative_fall, negative_rise = _gamma_margins(np.maximum(-terms, 0), weight, confidence)
@@ -276,7 +276,7 @@ class WeightedTerms:
 
 
 def _gamma_margins(terms: Array, weight: float, confidence: float) -> tuple[float, float]:
-    """How far below and above a sum of positive terms its expectation may lie."""
+    """How far below and above a sum of positive terms its expectation may lie, by a gamma law of its moments."""
     total = float(terms.sum())
     mean = total + weight / 2
     variance = float(terms @ terms) + weight**2 / 2

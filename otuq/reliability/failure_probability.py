@@ -1,8 +1,8 @@
 """`failure_probability`: the one call that chooses its methods, and checks one against another.
 
 1. Plain sampling, which settles a common event.
-2. Two searches that fail in different ways: a pilot subset simulation, which follows the output down, and draws with
-   widened inputs, which ignore it. Their failing points are traced to regions.
+2. Two searches that fail in different ways: a pilot subset simulation, which follows the margin down, and draws with
+   a widened spread, which ignore it. Their failing points are traced to regions.
 3. Importance sampling on those regions, checked against the pilot.
 4. If they disagree, or the regions are too many, a larger subset simulation is the reference, and then the method.
 
@@ -44,7 +44,7 @@ from otuq.runs.outputs import OutputChoice
 _DEFAULT_BUDGET_FACTOR = 2000  # the default budget is this over cov²
 _LEAST_DEFAULT_BUDGET = 100_000
 _FULL_BUDGET = 1500  # below it, the searches shrink in proportion
-_THIN_EFFORT = 0.4  # below this share of it there is no pilot, and the other search is not to be relied on
+_THIN_EFFORT = 0.4  # below this share of it there is no pilot, and the widened draws are too few to rely on
 _USUAL_COV = 0.1  # a smaller cov enlarges the search in proportion: smaller regions then matter too
 # Active kriging, which takes over below that share.
 _MOST_KRIGED_INPUTS = 20
@@ -55,7 +55,7 @@ _KEPT_FAILURES = 20  # the likeliest failures that the search takes over, if the
 # Plain sampling.
 _PILOT_RUNS = 150  # the first plain draws, which are also the first level of the pilot
 _LEAST_PILOT_RUNS = 10
-_SEARCH_COST = 1200  # about the runs of the searches, which plain sampling would spare
+_SEARCH_COST = 1200  # about how many runs the searches take, which plain sampling would save
 _SAMPLING_COST = 3  # importance sampling takes about this over cov² runs
 _COMMON_SHARE = 0.2  # an event that this share of the draws show is always taken by plain sampling
 _LEAST_RUNS_TO_SEARCH = (20, 2)  # a constant, and runs for each input; with fewer, plain sampling goes on
@@ -76,19 +76,19 @@ _ROUND_RUNS = (150, 3)  # the first round of learning: a constant, and runs for 
 _LEAST_ROUND_RUNS = 20
 _LATER_ROUND_FACTOR = 1.4  # on the size of the later rounds
 _MOST_ROUNDS = 8
-_LEAST_EFFECTIVE_RUNS = 15  # of a round whose estimate of its own variance is believed
+_LEAST_EFFECTIVE_RUNS = 15  # the effective draws that a round needs for its variance to be trusted
 _NEAR_ROUNDS = 4  # learning ends when the target is within so many rounds of draws
 _LEAST_GAIN = 0.7  # or when a round has not cut the draws needed to this share
-_TERMS_OF_A_VARIANCE = 12  # the variance must rest on so many terms
+_TERMS_OF_A_VARIANCE = 12  # draws go on until the estimate of the variance has so many effective terms
 _MOST_VARIANCE_FACTOR = 3  # if that takes no more than so many times the draws
-_EVEN_WEIGHTS = 5  # the most variance of a term over p² that counts as even; a plane gives 1 to 3
+_EVEN_WEIGHTS = 5  # the largest Var(term) / probability² at which weights count as even; a plane gives 1 to 3
 _UNEVEN_INFLATION = 1.25  # past it, the standard error ran low by about this factor in trials on noise and on corners
 _FRESH_FACTOR = 2.5  # past it, up to so many times the draws that seem needed are made afresh
-_SPARE_FACTOR = 3  # draws are thrown away only if the budget holds so many times as many
+_SPARE_FACTOR = 3  # a sample is discarded only if the runs left are over so many times its size
 _RELEARNING_FACTOR = 10  # learning resumes if a heavy weight multiplies the draws needed by this
 # Comparing the methods.
 _DISAGREEMENT = 3.3  # in standard errors: a chance of 1 in 2,000 on one side
-_HEAVY_WEIGHT = 0.1  # a point with this share of the sum of the terms may have had no draw like it
+_HEAVY_WEIGHT = 0.1  # a point whose weight passes this share of the sum of the terms is hardly ever drawn
 _MOST_UNCOVERED = 0.03  # the share of the reference's failures that may be such points
 
 
@@ -174,7 +174,7 @@ def _suits_kriging(budget: int, dimension: int) -> bool:
 
 
 def _by_kriging(limit_state: LimitState, cov: float, confidence: float, seed: int) -> Probability:
-    """No second method confirms this answer, as one does every other of this call, so it always warns."""
+    """The answer of active kriging. No second method confirms it, so it always has a warning."""
     usual_search = search_size(limit_state.dimension, 1)
     effort = min(max(_KRIGING_SEARCH_SHARE * limit_state.remaining / usual_search, 1), _MOST_KRIGING_EFFORT)
     options = LearningOptions(cov=cov, confidence=confidence, seed=seed, effort=effort, may_give_up=True)
@@ -192,7 +192,7 @@ def _by_kriging(limit_state: LimitState, cov: float, confidence: float, seed: in
 
 
 def by_sampling(limit_state: LimitState, cov: float, confidence: float, seed: int, checks: list[str]) -> Probability:
-    """The four steps, within what remains of the budget. `checks` has the lines on what was tried before."""
+    """Steps 1 to 4 above, within what remains of the budget. `checks` has the lines on what was tried before."""
     budget = limit_state.calls + limit_state.remaining
     strategy = _SamplingStrategy(limit_state, cov, confidence, seed)
     answer = strategy.solve()
@@ -327,7 +327,7 @@ class _SamplingStrategy:
 
     def _plain_estimate(self) -> Estimate:
         estimate = self._tally.estimate(self._confidence)
-        # That every run shows the event does not make the estimate exact.
+        # If every run shows the event, the formula gives a cov of 0, though the estimate is not exact.
         return dataclasses.replace(estimate, cov=1 / self._tally.events) if estimate.cov == 0 else estimate
 
     def _plain_answer(self) -> _MethodAnswer:
@@ -388,6 +388,7 @@ class _SamplingStrategy:
         sample: _ImportanceSample | None = None
         probability = 0.0
         needed = math.inf
+        # The largest `needed` after the first round. Times cov², it is the variance of a term over probability².
         most_needed = 0.0
         for round_number in range(_MOST_ROUNDS):
             if limit_state.remaining < (1 if sample is None else len(sample.terms)):
@@ -506,7 +507,7 @@ class _SamplingStrategy:
     def _new_subsets(self, size: float, like: SubsetSampler) -> SubsetSampler | None:
         """A subset simulation with about `size` runs a level, or as many as the budget allows; None if too few."""
         limit_state = self._limit_state
-        # One level more than the other has taken, besides its last.
+        # Allow for the intermediate levels of `like`, its last one, and one to spare.
         affordable = limit_state.remaining / (len(like.levels) + 2)
         size = min(size, affordable, _LARGEST_LEVEL_VALUES / limit_state.dimension)
         if size < _PILOT_RUNS:
@@ -515,14 +516,14 @@ class _SamplingStrategy:
         return self._run_subsets(first, limit_state.remaining, _REFERENCE_BATCHES)
 
     def _with_reference(self, pilot: SubsetSampler, sample: _ImportanceSample | None) -> _MethodAnswer:
-        """The slow way: a large subset simulation, which confirms importance sampling or replaces it."""
+        """The fallback: a large subset simulation, which confirms importance sampling or replaces it."""
         is_flat = pilot.outcome == "flat" and not pilot.levels
         reference = None if is_flat else self._new_subsets(_REFERENCE_LEVEL_RUNS, like=pilot)
         if reference is None or not len(reference.failing):
             return self._unconfirmed(pilot, sample)
         if sample is not None and self._is_confirmed(sample, reference, is_reference=True):
             return self._importance_answer(sample)
-        # The density learns from half of the lineages, so that the other half can still test it.
+        # Fit the density to the descendants of every other first-level draw, so that the rest can still test it.
         self._learn_from(reference.failing[reference.failing.ancestors % 2 == 0])
         with self._limit_state.allowance(self._limit_state.remaining / 2):
             sample = self._sample_by_importance(self._subset_cost(reference) / 2)
@@ -557,6 +558,7 @@ class _SamplingStrategy:
     def _unconfirmed(self, pilot: SubsetSampler, sample: _ImportanceSample | None) -> _MethodAnswer:
         """With no reference: plain sampling if the budget allows it, or else the best there is, with a warning."""
         rough = pilot.estimate() if sample is None else sample.terms.estimate(self._confidence)
+        # Plain sampling takes about 1 / (probability × cov²) runs.
         if rough.probability * self._limit_state.remaining * self._cov**2 > 1:
             self._sample_plainly()
             self.checks.append(f"Plain sampling, for want of a better way: {self._plain_count()}.")

@@ -1,7 +1,7 @@
 """The failure regions, each located roughly by its point nearest to the origin.
 
 From a failing point, the search slides along the limit state: it takes the normal, turns the ray from the origin
-towards it, and keeps the move only if the ray meets failure sooner. It never leaves the region, so kinks and cliffs do
+towards it, and keeps the move only if the ray meets failure sooner. It never leaves the region, so kinks and jumps do
 not mislead it. Where a gradient means nothing, the normal comes from which points of a local sample fail.
 """
 
@@ -27,12 +27,12 @@ from otuq.reliability.spherical import length, unit
 BEYOND_INDEX = 2.2  # no input goes this much past the reliability index: little lies there, and a code may not run
 _TOLERANCE = 0.05  # of a crossing along its ray
 _GRADIENT_STEP = 0.05  # long, so that rounding and slight noise do not upset it: a rough normal is enough
-_ALIGNED = 0.35  # a crossing this near to the normal through the origin is a nearest point
+_ALIGNED = 0.35  # a crossing is a nearest point if its normal line passes this near to the origin
 _SAME_POINT = 0.8  # nearest points closer than this belong to one region
-_SLACK = 0.3  # a point this near to a known tangent plane is accounted for
-_LOCAL_SDS = (0.5, 0.5, 0.2)  # of a local sample, after 0, 1 and 2 that led nowhere
+_SLACK = 0.3  # a failing point at most this far short of a known tangent plane belongs to that plane's region
+_LOCAL_SDS = (0.5, 0.5, 0.2)  # of a local sample, after 0, 1 and 2 samples that gave no nearer crossing
 # Limits on the work.
-_BASE_RUNS = 1000  # the allowance of one call: enough for dozens of regions
+_BASE_RUNS = 1000  # the most runs of one `locate` or `follow_gradient`: enough for dozens of regions
 _RUNS_PER_INPUT = 120  # added to it
 _MOST_SLIDES = 25  # by gradients, and again by local samples, for one region
 _MOST_REPEATS = 4  # the search ends after so many points in a row have slid to known regions
@@ -40,8 +40,8 @@ _MOST_NEIGHBOURS = 12  # or after so many have adjoined one
 _MOST_INPUTS_TO_RETRY = 15  # with more inputs, a second local sample at one place costs too much
 # Steps.
 _OVERSHOOT = (1.5, 0.5)  # the second try along the gradient is the first times this factor, plus this length
-_STEP_SHARES = (1.0, 0.5, 0.2)  # of the way to the foot of the normal, tried in turn
-_LEAST_FOOT = 0.1  # that foot is at least this share of the radius from the origin
+_STEP_SHARES = (1.0, 0.5, 0.2)  # of the way to the tangent plane's point nearest the origin, tried in turn
+_LEAST_FOOT = 0.1  # that point is taken at least this share of the crossing's radius from the origin
 # A ring or a shell.
 _MANY_REGIONS = 12  # with so many, the points between them are tested
 _CONTINUUM_SHARE = 0.6  # and form a continuum if more than this share fail
@@ -54,7 +54,7 @@ _NEWTON_STEPS = 12  # its iterations
 
 @dataclass(frozen=True)
 class _RayCrossing:
-    """The two ends of a short stretch of a ray from the origin."""
+    """Two close points of a ray from the origin, on either side of the limit state. The margin may jump between."""
 
     safe: Array
     failing: Array
@@ -135,7 +135,7 @@ class FailureRegions:
         return np.min(gaps, axis=0) if gaps else np.full(len(points), np.inf)
 
     def _allowance(self) -> AbstractContextManager[None]:
-        """Never most of a budget."""
+        """The limit on the runs of one step of the search: never over half of those that remain."""
         limit_state = self._limit_state
         return limit_state.allowance(
             min(_BASE_RUNS + _RUNS_PER_INPUT * limit_state.dimension, limit_state.remaining / 2)
@@ -254,9 +254,9 @@ class FailureRegions:
         return None
 
     def _without_idle_inputs(self, crossing: _RayCrossing) -> _RayCrossing | None:
-        """Send back to their medians the inputs that failure does not need, as a cliff seldom depends on all.
+        """A nearer crossing, with the inputs that failure does not need at their medians: a jump seldom depends on all.
 
-        On a cliff in one of 25 inputs, this saves a quarter of the runs of `failure_probability`.
+        On a jump in one of 25 inputs, this saves a quarter of the runs of `failure_probability`.
         """
         point = crossing.failing
         is_idle = self._limit_state.at(point * (1 - np.eye(len(point)))) <= 0

@@ -37,8 +37,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Each is a choice, not tuned.
-_OFF = 1.25  # an approximation is reported as off past this factor, if the check is sure of it
-_FAR_OFF = 1.4  # and past this one anyway
+_OFF = 1.25  # a warning comes past this factor from the line check, if the approximation is outside its interval
+_FAR_OFF = 1.4  # and past this factor if it is inside
 _INCONCLUSIVE = 3.0  # a check whose interval spans this factor confirms nothing
 _FAR_LESS = 20  # a check this many times below the approximation is too rough to quote
 NOTABLE_SHARE = 0.05  # further design points are a warning once they add this share
@@ -135,7 +135,7 @@ def form(
 
 @dataclass(frozen=True)
 class DesignPoint:
-    """A likeliest failure, and what FORM makes of it.
+    """A design point, which is a locally likeliest failure, and FORM's results at it.
 
     Attributes
     ----------
@@ -157,7 +157,7 @@ class FirstOrder(Result):
     Attributes
     ----------
     probability
-        E(-β).
+        Φ(-β), with Student's CDF in place of Φ under that copula.
     beta
         The reliability index, which is negative if the origin fails.
     design_point, standard_design_point
@@ -321,7 +321,7 @@ class FormAnalysis:
     def run(
         cls, limit_state: LimitState, method: FormMethod, start: Array | None, check: bool, confidence: float
     ) -> FormAnalysis:
-        """Find the design points and, with `check`, follow lines across the nearest."""
+        """Find the design points and, with `check`, run a small line sampling around the nearest."""
         search = find_design_points(limit_state, method, start, check)
         lines = None
         if check:
@@ -438,6 +438,7 @@ class FormAnalysis:
         return nearest, sum(others)
 
     def _as_failure(self, beyond: float) -> float:
+        """The probability of failure, from that of the side of the limit state away from the origin."""
         beyond = min(beyond, 1.0)
         return 1 - beyond if self.search.origin_fails else beyond
 

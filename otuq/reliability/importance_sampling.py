@@ -40,7 +40,7 @@ from otuq.runs.outputs import OutputChoice
 
 _Correction: TypeAlias = Literal["control variate", "importance sampling", "controlled importance sampling"]
 
-# An estimate this many times from FORM's shows that the design points say little of where failure lies. A choice.
+# Past this factor between the estimate and FORM's, a warning says that the design points mislead. A choice.
 _FAR_FROM_FORM = 10
 
 

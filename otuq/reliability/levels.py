@@ -1,4 +1,4 @@
-"""What the two multilevel methods share: their options, the threshold of a level, and guards on OpenTURNS' versions."""
+"""What subset simulation and adaptive importance sampling share: options, thresholds, and guards on OpenTURNS."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def next_threshold(margins: Array, share: float) -> float:
 
 
 class OpenTurnsLevels:
-    """Runs a multilevel algorithm of OpenTURNS in normal space, on the margin in units of its first `scale`.
+    """Runs a multilevel algorithm of OpenTURNS in normal space, on the margin over `scale`, its mean size at first.
 
     It stops an algorithm that would be misled, or would never end.
     """
@@ -85,7 +85,7 @@ class OpenTurnsLevels:
         if not np.isfinite(margins).all():
             raise ModelError(f"{limit_state.runner.warnings[0]} OpenTURNS would count that run as safe. {_ADVICE}")
         seen = self._safe_margins
-        # By point, since a chain that stays where it is asks for the same one again.
+        # Keyed by point, so that a chain that stays where it is does not count as a plateau.
         seen.update((point.tobytes(), margin) for point, margin in zip(points, margins, strict=True) if margin > 0)
         if len(seen) >= self._size / 2:
             if max(Counter(seen.values()).values()) > 1 + _PLATEAU_SHARE * self._share * len(seen):

@@ -27,7 +27,7 @@ _HOPELESS_RUNS = 50  # if so many runs have all failed, the call stops
 _BLOCK_VALUES = 2**20  # the most coordinates in one batch: 8 MB
 _CACHE_DECIMALS = 12  # points of a search that agree to so many decimals differ by rounding alone
 _REMOTE_SCORE = 4.5  # plain sampling takes an input this many standard deviations out once in 300,000 runs
-_END_PROBABILITY = 1e-12  # a given run further in a tail than this counts as being there
+_END_PROBABILITY = 1e-12  # a given run in a smaller tail than this is moved in to that quantile
 
 
 class OutOfRuns(Exception):
@@ -106,7 +106,7 @@ class LimitState:
 
     @contextmanager
     def mirrored(self, is_mirrored: bool) -> Iterator[None]:
-        """Meanwhile swap safety and failure, so that a search can always take the origin to be safe."""
+        """Within the block, swap safety and failure, so that a search can always take the origin to be safe."""
         self._side = -1.0 if is_mirrored else 1.0
         try:
             yield
@@ -140,7 +140,7 @@ class LimitState:
         return dict(zip(self.inputs.names, self.physical(point).tolist(), strict=True))
 
     def margins(self, u: Array) -> Array:
-        """Run the rows of `u`, in one batch."""
+        """Run the rows of `u` in one batch, and return their margins. Unlike `at`, it uses no cache."""
         if len(u) > self.remaining:
             raise OutOfRuns
         try:
@@ -247,7 +247,7 @@ def open_limit_state(
     progress: bool,
     budget: int | None = None,
 ) -> Iterator[LimitState]:
-    """The limit state of one workflow call. Whatever stops the call takes the runs made so far with it.
+    """The limit state of one workflow call. An exception that stops the call carries the runs made so far.
 
     A system names its own outputs, in place of `output`.
     """

@@ -28,7 +28,7 @@ _LEAST_BORDER = 2  # around the origin and the design points
 _LARGEST_MARGIN = 100  # margins are clipped to this, for the contours
 _IN_SECTION = 0.05  # a further design point this near to the section is shown in it
 _OFF_AXIS = 0.1  # and one this far from the normal sets the direction across it
-_DOMINANT = 0.99  # an input with this part of the normal is no direction across it
+_DOMINANT = 0.99  # an input whose component of the normal passes this cannot be the second axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Paraboloid:
 
     @property
     def hessian(self) -> Array:
-        """That of the distance to the paraboloid, in standard space."""
+        """The Hessian of the signed distance to the paraboloid, in standard space."""
         return np.asarray(self.directions.T @ (self.curvatures[:, None] * self.directions))
 
 
@@ -55,7 +55,7 @@ def draw_search(ax: Axes, search: DesignPoints) -> None:
 
 
 class LimitStatePlot:
-    """What a search leaves to be drawn. Its runs lie in the picture's plane only when there are two inputs."""
+    """The picture of a search for design points. Its runs lie in the picture's plane only when there are two inputs."""
 
     def __init__(self, limit_state: LimitState, search: DesignPoints, crossings: Array | None) -> None:
         self._problem = limit_state.problem
@@ -115,7 +115,7 @@ class LimitStatePlot:
         problem = self._problem
         model = problem.live_model()
         if self._is_formula:
-            # Drawing a formula is no run of the study, and a corner of the picture where it is undefined no failure.
+            # A separate model: these runs are not counted, and points where the formula is undefined stay blank.
             model = Model(model.f, on_failure="skip", output_names=model.output_names)
         margins = problem.event.margin(problem.evaluate(np.nan_to_num(problem.space.from_standard(u)), model))
         if model.on_failure == "worst":

@@ -26,7 +26,7 @@ _TOLERANCE = 0.04  # of a crossing
 _LONGEST_STEP_IN = 2.5  # of the secant method, towards the origin
 _LONGEST_STEP_OUT = 1.5  # and away from it
 _FURTHEST = 2.5  # a line that is still safe this far beyond the plane adds next to nothing
-# The shares of FORM's probability that lie beyond the runs which check that failure goes on past the design point.
+# Runs along the normal check that failure goes on past the design point. Each has this share of FORM's value beyond it.
 _DEPTHS = (7 / 8, 5 / 8, 3 / 8, 1 / 8)
 
 
@@ -63,10 +63,10 @@ def check_along_lines(limit_state: LimitState, found: NearestPoint, noise: float
         return LineCheck(math.nan, 0.0, math.inf, crossings)
 
     mean = float(factors.mean())
-    # The error of a quadrature shows in the steps from one line to the next.
+    # Evenly spaced lines are no random sample: their error is estimated from the differences between neighbours.
     scatter = np.sqrt((np.diff(factors) ** 2).mean() / 6) if is_quadrature else factors.std(ddof=1)
     error = -special.stdtrit(n - 1, (1 - confidence) / 2) * scatter / math.sqrt(n)
-    # The lines leave out the far sides, where a limit state that bends inwards has much of its probability.
+    # No line lies far from the normal, where a limit state that bends inwards has much of its probability.
     far_sides = max(factors.max() - 1, 0) / n
     low = float(mean**2 / (mean + error)) if mean else 0.0
     return LineCheck(failing_share * mean, least_failing_share * low, float(mean + error + far_sides), crossings)

@@ -71,7 +71,7 @@ class _Specification:
 
 @dataclass(frozen=True, eq=False)
 class _MarginFit:
-    """The warped margin is `offset` + `scale` × the process. `misfit` can be compared between specifications."""
+    """The warped margin is `offset` + `scale` × the process. `misfit` is minus the log-likelihood of the margins."""
 
     specification: _Specification
     process: FittedProcess
@@ -120,7 +120,7 @@ class MarginKriging:
     @property
     def inflation(self) -> float:
         """The factor by which the prediction errors on the latest runs passed the stated ones."""
-        # The first half were predicted by a much poorer fit.
+        # Only the later half of the errors count: the earlier ones come from much poorer fits.
         count = min(max(len(self._errors) // 2, _FEWEST_ERRORS), _MOST_ERRORS)
         recent = self._errors[-count:]
         if len(recent) < _FEWEST_ERRORS:
@@ -167,7 +167,7 @@ class MarginKriging:
             starts = 0
         kernel = KERNELS[specification.kernel]
         process = fit_process(observed, kernel, self._source, starts=starts, earlier=earlier, noise=self._noise)
-        # The Jacobian of the warp makes the likelihoods those of the same data.
+        # With the Jacobians of the warp and of the scaling, likelihoods can be compared between specifications.
         log_jacobian = 0.0 if width == math.inf else float(np.log(width * np.cosh(warped)).mean())
         misfit = process.misfit + observed.freedom * (math.log(scale) + log_jacobian)
         return _MarginFit(specification, process, float(offsets[0]), scale, misfit)

@@ -20,7 +20,7 @@ from otuq.reliability.spherical import length, unit
 
 # Each is a choice with no published source. The benchmarks `reliability` and `harder_reliability` check them together.
 MOST_POINTS = 4000  # the most points that a fit takes
-_LEAST_WEIGHT = 1e-6  # of a point that a fit keeps, in independent points
+_LEAST_WEIGHT = 1e-6  # a fit drops lighter points; the weights sum to the effective sample size
 _EQUAL_SHARE = 0.1  # the weight that `around` spreads evenly over its centres
 _MOST_ADDED_CLUSTERS = 8  # beyond those that a fit starts from
 _EM_STEPS = 8  # the iterations of expectation-maximisation for the clusters
@@ -35,8 +35,8 @@ _AXIS_FACTOR = 1.2  # on the variance along its other axes
 _INFLATION = 0.8  # every remaining variance grows by this over the dimension
 _LEAST_SHIFT = 0.5  # a mean this far from the origin gives the component a radial axis
 _EDGE_MARGIN = 1.5  # added to the root of the dimension in Marchenko and Pastur's edges
-_MEDIAN_RANGE = 0.7  # with edges closer than this, the median eigenvalue is the level of chance, and else the mean
-_PRIOR_POINTS = 4.0  # a variance is drawn towards 1 by this many imagined points
+_MEDIAN_RANGE = 0.7  # edges (1 ± c)² with c under this scale with the median eigenvalue, and others with the mean
+_PRIOR_POINTS = 4.0  # the weight, in points, of the prior that shrinks a variance towards 1
 _PRIOR_FADING = 32.0  # the size of the sample at which that prior is halfway to the sample's variance, on a log scale
 _MOST_WIDENING = 50  # the prior multiplies a variance by no more than this
 _TELLING_SIZE = 3  # provided that the sample is worth this many points
@@ -158,8 +158,8 @@ class WeightedSample:
 def fit_mixture(sample: WeightedSample, anchors: Sequence[Array] = ()) -> Mixture:
     """A mixture for the sample, with a cluster at each of `anchors` to start from.
 
-    A few clusters can fit a shell or a ring, of which they cover little. So they share the draws with a single wide
-    component, in the proportion that two-fold cross-validation finds best.
+    A few clusters can fit the points of a shell or a ring, yet cover little of it. So they share the draws with a
+    single wide component, in the proportion that two-fold cross-validation finds best.
     """
     clustered = _fit_clusters(sample, anchors)
     # A single cluster has two components: itself and its widened copy.
@@ -252,7 +252,7 @@ def _expectation_maximisation(points: Array, weights: Array, centres: Array) -> 
 
 
 def _fit_component(points: Array, weights: Array, size: float, anchor: Array) -> NormalComponent:
-    """The component of one cluster: what chance alone could explain of its mean and covariance is left out."""
+    """The component of one cluster, worth `size` points. Its mean and covariance are shrunk against sampling noise."""
     dimension = points.shape[1]
     raw_mean = weights @ points
     along_anchor = (raw_mean @ unit(anchor)) * unit(anchor) if anchor.any() else anchor
@@ -287,10 +287,10 @@ def _fit_component(points: Array, weights: Array, size: float, anchor: Array) ->
 
 
 def _shrunk_variance(variance: Array | float, size: float) -> Array:
-    """A variance from `size` points, drawn towards 1."""
+    """A variance from `size` points, shrunk towards 1."""
     prior = np.maximum(variance, 1e-12) ** (size / (size + _PRIOR_FADING))
     shrunk = (size * variance + _PRIOR_POINTS * prior) / (size + _PRIOR_POINTS)
-    # Even a few points tell a tiny region from an ordinary one.
+    # Even a few points show that a region is tiny, so the prior may not widen it by over `_MOST_WIDENING`.
     is_telling = (size >= _TELLING_SIZE) & (np.asarray(variance) > 1e-10)
     return np.where(is_telling, np.minimum(shrunk, _MOST_WIDENING * variance), shrunk)
 

@@ -141,6 +141,6 @@ def monte_carlo(
 
 
 def _count_differences(fit: FitInUse, event: Event, x: Array, y: Array, n: int) -> Array:
-    """For each alternative to a fit, how many more of these draws, a part of `n`, show the event than on the fit."""
+    """For each draw of the surrogate's error, how many events it adds to the rows `x`, one block of the `n` runs."""
     rows, weights = representative_rows(np.abs(y[:, 0] - event.threshold), y[:, 0], MOST_ROWS * len(x) / n)
     return fit.differences(lambda values: weights @ event.holds(values[:, 0]), x[rows], y[rows])

@@ -28,7 +28,7 @@ _SAME_POINT = 1e-3  # in standard deviations: OpenTURNS' transform must give the
 _GRADIENT_STEP = 1e-5  # of differences away from the design point, in interquartile ranges of the inputs
 _HESSIAN_STEP = 1e-3  # the same for second derivatives
 _TAIL_CHANGE = 1e-3  # the most by which the step of a parameter may change the log of a tail probability
-_STEP_FACTOR = 1000  # the least change is so many times less, and a step that misses is changed by this factor
+_STEP_FACTOR = 1000  # the least change is that over this; a step outside the range is scaled by this factor
 _STEP_TRIALS = 6
 
 
@@ -143,7 +143,7 @@ class _ModelFunction:
         return np.array(self._differences(ot.CenteredFiniteDifferenceHessian, _HESSIAN_STEP).hessian(x)).tolist()
 
     def _differences(self, kind: Callable[..., Any], step: float) -> Any:
-        """OpenTURNS' default step is 1e-5 of whatever the unit is."""
+        """Finite differences with steps scaled to each input, since OpenTURNS' default is 1e-5 in any unit."""
         steps = [step * float(law.ppf(0.75) - law.ppf(0.25)) for law in self._law.laws]
         return kind(steps, ot.PythonFunction(len(steps), 1, func_sample=self._values).getEvaluation())
 
@@ -186,13 +186,13 @@ def analytical_result(owner: Any, point: Array, gradient: Array, hessian: Array 
                 raise InputError("this result has no .ot: OpenTURNS' transform has no Hessian at the design point.")
         kind = _FORMResult if hessian is None else _SORMResult
         result = kind(point[law.axes], model.event(owner.event, owner._output_name), owner.beta < 0)
-        # The result has taken what it needs, and across the limit state this is not the Hessian of the model.
+        # The result has read it. Being right only along the tangent plane, it must not serve as the model's Hessian.
         model.known.pop("hessian", None)
     result.otuq_owner = owner
     result.otuq_law = law
     result.otuq_normal = -unit(gradient)
     result.otuq_standard_law = SphericalLaw(len(point), problem.space.dof)
-    # OpenTURNS leaves out the division by the probability, and takes a shell for the half-space.
+    # The mean given the event. OpenTURNS does not divide by the probability, and uses a shell for the half-space.
     mean = result.otuq_standard_law.mean_beyond(owner.beta) * result.otuq_normal
     result.setMeanPointInStandardEventDomain(mean[law.axes])
     if optimization is None:

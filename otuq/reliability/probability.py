@@ -60,13 +60,13 @@ class Probability(Result):
     design_points
         The corrections of FORM: the inputs at each design point, the nearest first.
     effective_runs
-        The corrections of FORM: how many draws of equal weight those that count are worth.
+        The corrections of FORM: the effective sample size of the draws whose term is not 0.
     thresholds
         `subset_simulation`: the output's value at each level, the event's last.
     checks
         `failure_probability` and `active_kriging`: a line on each step, and on how the methods compared.
     regions
-        The same two: the likeliest inputs of each failure region.
+        `failure_probability` and `active_kriging`: the likeliest inputs of each failure region.
     surrogate
         Active kriging: the kriging, which is accurate near the limit state above all.
     surrogate_cov, sampling_cov

@@ -40,7 +40,7 @@ class Problem:
         return self.system.margin(outputs) if outputs.shape[-1] == len(self.system.modes) else outputs[..., 0]
 
     def live_model(self) -> Model:
-        """The model, unless it has been left behind."""
+        """The model. It raises if pickling has dropped it."""
         if self.model is None:
             raise InputError("a result that has been pickled no longer has its model, so it cannot make new runs.")
         return self.model
@@ -61,7 +61,7 @@ class Problem:
 
 
 class Transient:
-    """Holds an object that a result can use while it lives, but must leave behind when it is pickled."""
+    """Holds an object that cannot be pickled with a result. After pickling, `value` is None."""
 
     def __init__(self, value: Any = None) -> None:
         self.value = value

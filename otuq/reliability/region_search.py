@@ -1,7 +1,8 @@
 """The search for failure regions by draws with a widened spread, and importance sampling on what it finds.
 
 Widened draws need no help from the output's values, so they find what following the output cannot: a region behind a
-cliff or a misleading gradient, or a yes/no failure. Everything here is in normal space. OpenTURNS has no such search.
+jump or a misleading gradient, or a yes/no failure. Everything here is in normal space, and an *index* is a reliability
+index. OpenTURNS has no such search.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from otuq.reliability.mixture import MOST_POINTS, Mixture, NormalComponent, Weig
 from otuq.reliability.spherical import length, reliability_index
 
 # Each is a choice with no published source. The benchmarks `reliability` and `harder_reliability` check them together.
-# The widened draws. So many meet a half-space that holds a tenth of the probability some 15 times.
+# The widened draws. With these numbers, some 15 fall in any half-space that holds a tenth of the probability.
 _DRAWS_FOR_ONE_INPUT = 40
 _BASE_DRAWS = 220
 _DRAWS_PER_INPUT = 30  # a region where several inputs must be extreme at once takes more
@@ -30,13 +31,13 @@ _MOST_COUNTED_INPUTS = 10
 _BLIND_INDICES = (3.0, 4.5, 6.0, 8.0)  # the reliability indices that are tried in turn when nothing is known
 _ENOUGH_HITS = 5  # the failing draws after which no further index is tried
 _INDEX_MARGIN = 0.5  # the widest draws aim this much beyond the index
-_WIDEST_SCORE = 1.35  # and have that distance at so many of their standard deviations
+_WIDEST_SCORE = 1.35  # their standard deviation is that distance over this
 _LEAST_WIDENING = 1.5  # their smallest standard deviation
-_WIDENINGS = {0.4: 2, 0.75: 3, 1.0: 5}  # shares of the full widening, and the weight of each
+_WIDENINGS = {0.4: 2, 0.75: 3, 1.0: 5}  # {s: weight} of components with sd 1 + s × (the widest sd - 1)
 _NARROWED_SDS = (0.8, 0.6, 0.3, 0.1, 0.02, 0.003)  # of the draws for a small region around an origin that fails
 _DRAWS_BUDGET_SHARE = 3  # one batch takes at most one run in so many of those that remain
 # Searching again.
-_SEVERAL_REGIONS = 5  # with this many, some may have had no failing point to themselves
+_SEVERAL_REGIONS = 5  # with this many, others may have been missed, their failing points all being in known ones
 _MOST_ROUNDS = 4  # of further draws, in that case
 _INDEX_SLACK = 0.6  # an event whose index passes that of the search by this much calls for another
 # Safe draws with a low margin, which may lie near a region.
@@ -51,7 +52,7 @@ _DIPS_BUDGET_SHARE = 8  # they take at most one run in so many of those that rem
 # Sampling.
 _LEAST_REGION_SHARE = 0.003  # a region with less of the probability gets no draws of its own
 _MOST_TRUST = 0.82  # the largest share of the draws that the fitted mixture gets
-_TRUST_POINTS = 3  # it gets half of that from so many points, plus a quarter of the dimension
+_TRUST_POINTS = 3  # it gets half of that share when the effective sample size is this + dimension / 4
 _LEAST_EFFECTIVE_DRAWS = 6  # for the widened draws to give an estimate
 _LISTED_REGIONS = 6  # in a message
 # The cross-check of another method.
@@ -60,7 +61,7 @@ _CHECK_BASE_RUNS = 2000  # it may take so many runs, or as many as the method di
 _CHECK_RUNS_PER_INPUT = 20  # and these
 _CHECK_DRAWS = (150, 350)  # a batch to learn from, then one for the estimate; each has two more for each input
 _CHECK_FACTOR = 1.35  # estimates within this factor agree
-_CHECK_DEPTH = 0.9  # the method has found a region if most of its failures are this far towards the nearest point
+_CHECK_DEPTH = 0.9  # the method has found a region if most of its failures lie past this share of its distance
 
 
 class AdaptiveSampler:
@@ -81,6 +82,7 @@ class AdaptiveSampler:
     def record(self, density: Mixture, points: Array, margins: Array) -> None:
         """Learn from points that were drawn from `density`."""
         failing_rows = np.flatnonzero(margins <= 0)
+        # Past `MOST_POINTS` failures the batch is cut short, and counts as the draws made up to there.
         rows = len(points) if len(failing_rows) <= MOST_POINTS else failing_rows[MOST_POINTS]
         self._densities.append((float(rows), density))
         self._failing.append(points[failing_rows[:MOST_POINTS]])
@@ -241,7 +243,7 @@ class RegionSearch:
         for _ in range(_MOST_DIPS):
             gaps = self.regions.gaps(points)
             order = np.argsort(gaps, kind="stable")
-            # What draws no further from failure usually have: a margin may have any scale, and bend in any way.
+            # Each margin is compared with those of the draws just nearer to failure, which assumes no scale or shape.
             usual = np.quantile(sliding_window_view(margins[order], _DIP_NEIGHBOURS), _DIP_QUANTILE, axis=1)
             order = order[_DIP_NEIGHBOURS - 1 :]
             ratios = np.where(gaps[order] > 1, margins[order] / usual, 1)
@@ -274,7 +276,7 @@ def _furthest(index: float) -> float:
 def cross_check(
     limit_state: LimitState, estimate: Estimate, method: str, confidence: float, seed: int
 ) -> tuple[Estimate, list[str]]:
-    """Check a method that only follows the output down, and so can pass by a whole failure region.
+    """Check a method that only follows the margin down, and so can miss a whole failure region.
 
     The regions are searched for afresh. If the method may have missed one they are sampled, and if that gives another
     answer, the interval is widened to hold both, with a warning.

@@ -14,7 +14,7 @@ import numpy as np
 # Each is a choice, not tuned.
 _MOST_STEPS = 60  # to narrow a bracket
 _LEAST_PROGRESS = 0.6  # unless two steps have shrunk the bracket to this share, the next one bisects
-_NUDGE = 0.4  # a guess goes this share of the tolerance past the root
+_NUDGE = 0.4  # a guess goes this share of the tolerance past the interpolated root
 _JUMP_RATIO = 4.0  # a last bracket this much steeper than its neighbours holds a jump
 _MOST_STRIDES = 14  # of a search along a line
 _MOST_RETREATS = 3  # the strides that may be taken back
@@ -73,7 +73,7 @@ def search_root(gap: Callable[[float], float], stride: float, reach: float, tole
             last = guess
             guess = _next_position(known, stride, last)
         else:
-            # Less far, then: the stride may have passed the root, to where the model fails or turns back.
+            # Shorten the stride: it may have passed the root, to where the model fails or turns back.
             before = max(position for position in known if position < guess)
             guess = before + (guess - before) / _RETREAT_DIVISOR
             last = math.inf
@@ -108,6 +108,7 @@ def _interpolated_root(known: dict[float, float], low: float, high: float) -> fl
     others = [position for position, value in known.items() if math.isfinite(value) and value not in (at_low, at_high)]
     if others:
         third = min(others, key=lambda position: max(low - position, position - high))
+        # A hyperbola preserves cross-ratios, which gives the factor on (root - low) / (high - root).
         bend = (third - low) / (third - high) * (known[third] - at_high) / (known[third] - at_low)
         if 0 < bend < math.inf:
             ratio *= bend

@@ -36,7 +36,7 @@ from otuq.runs.outputs import OutputChoice
 # Each is a choice, not tuned.
 _LEAST_FACTOR = 0.01  # nearer to 0 than this, a factor 1 + βκ is lost in the error of the curvature
 _LARGEST_GAP = 0.01  # in standard deviations, from the design point of form= to this model's limit state
-_LEAST_DISTANCE = 1e-9  # OpenTURNS takes the sign of the curvatures from the side on which the origin lies
+_LEAST_DISTANCE = 1e-9  # β must not be 0: OpenTURNS signs the curvatures by the side on which the origin lies
 
 _FORMULAS = ("Breitung", "Hohenbichler", "Tvedt")
 
@@ -59,8 +59,8 @@ def sorm(
 ) -> SecondOrder:
     """The second-order reliability method: FORM's probability, corrected for the curvatures of the limit state.
 
-    The search and its checks are those of `form`. The curvatures take 2d - 1 more runs for a formula, and about d² / 2
-    otherwise.
+    The search and its checks are those of `form`. With d random inputs, the curvatures take 2d - 1 more runs for a
+    formula, and about d² / 2 otherwise.
 
     Parameters
     ----------
@@ -100,7 +100,7 @@ def sorm(
 
     Notes
     -----
-    P ≈ E(-β) ∏ (1 + β κ)^(-1/2), over the principal curvatures κ.
+    P ≈ E(-β) ∏ (1 + β κ)^(-1/2), over the principal curvatures κ, with E as in `form`.
 
     References
     ----------

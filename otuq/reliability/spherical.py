@@ -35,7 +35,7 @@ def tangent_basis(normal: Array) -> Array:
 
 
 def reliability_index(probability: float) -> float:
-    """The distance at which a plane leaves this probability, in normal space."""
+    """-Φ⁻¹(probability): the distance of a plane that has this probability beyond it, in normal space."""
     return float(np.clip(-special.ndtri(probability), -FURTHEST_SCORE, FURTHEST_SCORE))
 
 
@@ -65,7 +65,7 @@ class SphericalLaw:
         return float((self.dof + distance**2) / (self.dof - 1) * self.marginal_density(distance) / self.tail(distance))
 
     def distance(self, score: float) -> float:
-        """The distance of the plane that leaves Φ(-score), so that one rule of thumb serves both laws."""
+        """The distance of a plane with Φ(-score) beyond it, so that lengths chosen in normal space serve both laws."""
         score = min(score, FURTHEST_SCORE)
         if self.dof is None:
             return score
