@@ -9,7 +9,9 @@ Parts were switched off in turn, on 120 runs and two seeds of benchmarks/monoton
 inputs, the bounds were 500 times as wide without the mixture of predictors, and 20 times without exploring candidates.
 Without the penalty on misses they were 3 times as wide on a yes/no step (150 runs, seven seeds).
 
-A side is -1 for a run that is meant to fail, which raises the lower bound, and +1 for one that is meant to be safe.
+A side is -1 for a run that is meant to fail, which raises the lower bound, and +1 for one that is meant to be safe. A
+*miss* is a run that fell on the other side. *Height* and *across* are the coordinates of `boundary.py`. On a line along
+the diagonal, the *limits* are the heights between which the runs leave it undecided.
 """
 
 from __future__ import annotations
@@ -39,7 +41,7 @@ _LARGEST_POOL = 2**17
 _POOL_VALUES = 2**20  # coordinates, at most
 _POINTS_A_GAIN = 300  # the pool is sized for a run to settle about this many of its points
 _GAIN_SMOOTHING = 0.2  # the weight of the latest run in the geometric mean of the shares that runs settle
-_INDEX_CUTS = 2**14  # over d², as cuts on each axis: the one staircase of two inputs needs many
+_INDEX_CUTS = 2**14  # over dimension², the `OrthantIndex` cuts on each axis: a thin band of two inputs needs many
 _CUTS_RANGE = (64, 4096)
 _ESTIMATE_POINTS = 2000  # of the pool, on which the probability is estimated
 _REFUTED = 3  # the runs refute a prediction that lies this many standard deviations beyond their limits
@@ -53,19 +55,19 @@ _STRETCHES = (0.4, 0.7, 1, 1, 1, 1.4, 2.5)  # random factors on a fresh candidat
 _FRESH_DEPTHS = (0, 3)
 _EXPLORING_SHARE = 0.3  # of the fresh candidates
 _MUTATED_SHARE = 0.6  # of a parent's coordinates
-_LONGEST_MUTATION = 1.5  # the shortest is a quarter of the side of a typical gain
+_LONGEST_MUTATION = 1.5  # the shortest is a quarter of the side of the box that a run typically settles
 _STRETCH_MUTATION = 0.2  # the sd of the log of the distance from the diagonal, for a unit of step
 _DEPTH_MUTATION = 0.4
 _DEPTH_RANGE = (-0.5, 3.5)
-_ESTIMATE_FLOOR = 0.3  # a lower bound counts as at least this share of the estimate: doubling less is no progress
-_UPPER_FLOOR = 0.01  # and as at least this share of the upper bound
+_ESTIMATE_FLOOR = 0.3  # in the merit, a gain is relative to the lower bound, floored at this share of the estimate
+_UPPER_FLOOR = 0.01  # and at this share of the upper bound: doubling a negligible bound is no progress
 
 # The probability of failure.
 _OPEN_SDS = 4  # where no run limits the boundary, it is taken to lie within so many standard deviations
 _LEAST_OPEN = 0.5  # or within this distance
 _DECADES = 4  # of the distance to a limit, over which a boundary next to it is spread
 _REFUTED_WEIGHT = 0.01  # of the uniform law within the first predictor, which takes over where the runs refute it
-_PRIOR_SCORES = np.array([4.0, 0, 0, 0])  # the boundary model leads until it has predicted badly
+_PRIOR_SCORES = np.array([4.0, 0, 0, 0])  # log-weights of the four predictors: the boundary model leads at first
 _MEMORY = 0.97  # the factor by which each run discounts the earlier scores
 _LEAST_LIKELIHOOD = 0.003  # added to that of a run, so that one surprise does not decide
 _LEAST_WEIGHT = 0.01  # of a predictor, at one update in `_FLOOR_PERIOD`
@@ -74,15 +76,15 @@ _FLOOR_PERIOD = 16
 # The penalties.
 _RUNS_REMEMBERED = 40
 _MISS_RADIUS = 0.3
-_FREE_MISSES = 1  # more than the hits nearby, before the merit falls
-_MISSES_PER_HIT = 4  # that exploring runs may make
-_EXPLORING_PENALTY = 0.3  # the factor for each further one
+_FREE_MISSES = 1  # the merit falls once the misses nearby outnumber the hits by more than this
+_MISSES_PER_HIT = 4  # exploring runs may miss so many times for each hit, with no penalty
+_EXPLORING_PENALTY = 0.3  # the factor on their merit for each further miss
 _FAILED_RUN_POWER = 4  # on the interpolated probability that a run finishes
 
 # The forecast of a bound, for a quantile.
 _FORECAST_CANDIDATES = 8  # for each run to come
 _FORECAST_CANDIDATES_RANGE = (200, 1500)
-_FORECAST_POINTS = 100  # of the pool, for each run to come: on fewer, the best candidates would be the luckiest
+_FORECAST_POINTS = 100  # of the pool, for each run to come: on fewer, sampling noise would inflate the best gains
 _FORECAST_POOL_RANGE = (2**12, 2**16)
 _FORECAST_DEPTH = 1.5  # of the candidates, when no run is left to sharpen the prediction
 _NEARLY_BEST = 0.9  # of the best gain, which is enough for the greedy cover
@@ -105,7 +107,8 @@ class _Candidates(NamedTuple):
     """Points to run, as the search varies them (the first four fields) and as they are evaluated.
 
     `depth` counts standard deviations from the predicted boundary. A candidate that `explores` ignores that prediction:
-    its depth counts decades short of the opposite limit. `gain` counts the points of the pool that it would settle.
+    it stops short of the other side's limit by 10^-depth / 2 of the range between the limits. `gain` counts the points
+    of the pool that it would settle, and `z` has its normal scores.
     """
 
     across: Array
@@ -193,9 +196,10 @@ class Acquisition:
         # The share that fails is integrated along the diagonal through each point of the pool.
         height, across = height_and_across(self._pool[np.flatnonzero(self._is_open)[:points]])
         mean, sd, low, high = self._crossings(across)
+        # The height is a mean of standard normal scores, so its standard deviation is 1 / √dimension.
         start, cut, end = special.ndtr(np.sqrt(self._cube.dimension) * np.array([low, np.clip(mean, low, high), high]))
         shares = np.divide(cut - start, end - start, out=(height < mean).astype(float), where=end > start)
-        # Where the runs refute the prediction, the middle of what they leave does better.
+        # Where the prediction lies far outside the limits, a share of one half is more accurate.
         is_refuted = (mean < low - _REFUTED * sd) | (mean > high + _REFUTED * sd)
         shares[is_refuted & np.isfinite(high - low)] = 0.5
         return self._lower + self._open_volume * float(shares.mean())
@@ -238,7 +242,7 @@ class Acquisition:
         if self._is_open.any():
             count = int(np.clip(_FORECAST_CANDIDATES * runs, *_FORECAST_CANDIDATES_RANGE))
             among = packed(self._is_open)
-            # Early on, the runs to come will sharpen the prediction; at the end it has to be right.
+            # The candidates lie deeper on their side as fewer runs remain to sharpen the prediction.
             depth = np.full(count, _FORECAST_DEPTH * len(self._runs) / (len(self._runs) + 4 * runs))
             z, _ = self._placed(self._fresh_places(count), depth, np.full(count, side), np.zeros(count, bool))
             low, high = self._cube.corners_at(z)
@@ -341,7 +345,7 @@ class Acquisition:
         merit = np.where(is_down, p_failure, 1 - p_failure) * relative_gain * self._penalty.near(z, side)
         merit *= _failed_run_penalty(z, self._runs.z, ~self._runs.is_finished)
         if len(self._sides) == 1:
-            # With no runs across the boundary to limit it, an exploring gain is huge, and wins at any probability.
+            # With no runs on the other side, an exploring candidate has so large a gain that it wins however unlikely.
             merit[explores] *= self._penalty.on_exploring()
         if self._cube.has_atoms:
             # Moving a candidate onto the atoms may have taken it into a settled region.
@@ -399,6 +403,7 @@ class _FailurePredictor:
             uniform = np.clip((end - height) / (end - start), 0, 1)
             under, at, over = special.ndtr((np.array([low, height, high]) - mean) / sd)
             weight = _REFUTED_WEIGHT * np.minimum((end - start) / sd, 1)
+            # The model's normal law, truncated to the limits and mixed with a little of the uniform one.
             by_model = (over - np.clip(at, under, over) + weight * uniform) / (over - under + weight)
             found = np.array([by_model, uniform, 1 + np.log10(uniform) / _DECADES, -np.log10(1 - uniform) / _DECADES])
         return np.asarray(np.where(np.isnan(found) | (high <= low), 0.5, np.clip(found, 0, 1)))

@@ -25,7 +25,7 @@ UNDECIDED = "undecided"
 
 # Both are choices, not tuned.
 _HIGHEST_PROBABILITY = 0.999  # sampled paths cannot tell a higher one, and the process is not to be trusted that far
-_UNSEEN_SHARE = 0.1  # a probability is given only if what the study did not see is under this share of the event
+_UNSEEN_SHARE = 0.1  # a posterior probability is given only if the unstudied mass is under this share of the event
 
 _CLAUSES = {1: "never falls with a rise of", -1: "never rises with a rise of", 0: "does not depend on"}
 
@@ -94,7 +94,7 @@ class MonotoneOrder:
         return np.asarray(x[:, self.columns] * self.signs + 0.0)
 
     def posterior_probability(self, tail: float) -> float | None:
-        """A lower bound on that of the estimated directions, if their study bears on an event of probability `tail`."""
+        """A lower bound on P(all estimated directions hold); None if their study is too coarse for this `tail`."""
         if self._study is None or not self._estimated:
             return None
         # The study saw nothing beyond its runs, nor between the points of its paths.

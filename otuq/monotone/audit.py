@@ -7,7 +7,7 @@ An audit run lies deeper in its region than an earlier run, its base, so the dir
 3. The other runs fill the widest gaps among the values tested of each input, where a resonance could hide.
 
 A side is +1 for the safe region and -1 for the failing one. A depth is a normal score times the side. The inputs of
-direction 0 are called inactive.
+direction 0 are called inactive. The *reach* is the depth out to which the bounds rely on the directions.
 """
 
 from __future__ import annotations
@@ -32,15 +32,15 @@ SAFE = 1
 FAILING = -1
 
 # These three were chosen on other seeds of the models of benchmarks/broken_assumptions.py.
-_DIAGONAL_SHARE = 0.5  # of the runs, along the diagonal
+_DIAGONAL_SHARE = 0.5  # of the audit's runs, along the diagonal
 _GAP_SPREAD = 2.0  # runs on the safe side are spread by a normal density with this standard deviation
-_COMPARABLE = math.log(3)  # a run tests a value as well as the best base if its strength is within this
+_COMPARABLE = math.log(3)  # a run counts as a test of a value if its `_strengths` is within this of the best base's
 # The others are choices, not tuned. Distances are normal scores.
-_UNTESTED_SHARE = 0.02  # of the probability, beyond an input's test: a fifth of the least second mode to be found
+_UNTESTED_SHARE = 0.02  # of the probability, left beyond a tail run: a fifth of the least second mode to be found
 _FURTHEST = 8.0  # a CDF value near 1 has no more digits
-_REMOTE = 2.5  # a model may fail after a longer move, as a root does where a normal law turns negative
-_RETREAT = 0.88  # the move is then cut to this share, so that the tail short of it is still tested
-_JOINT_REACH = 0.8  # of the reach, for all the inputs together; further out, two factors may both turn negative
+_REMOTE = 2.5  # moved scores of a larger norm may crash a model, as a negative normal input does a square root
+_RETREAT = 0.88  # after such a crash the scores are cut to this share, so that the tail short of them is tested
+_JOINT_REACH = 0.8  # of the reach, when all inputs move together; further out, two factors may both turn negative
 _RETEST = 0.25  # a tail is tested again when the bounds have come to rely on scores that much further out
 _SUSPECTS = 2  # failing runs whose inactive inputs are tried on a safe run
 _CANDIDATES = 96  # depths that are compared for each gap
@@ -91,7 +91,7 @@ class _AuditRun(NamedTuple):
 
     @property
     def is_remote(self) -> bool:
-        """Whether it goes where a model may fail."""
+        """Whether it goes so far out that a model may give no output."""
         return math.hypot(*self.moves.values()) > _REMOTE
 
 
@@ -203,7 +203,7 @@ class _Audit:
         """An endless supply. The inactive inputs move together, and get half of the runs."""
         sides = [side for side in (SAFE, FAILING) if self._bases(side).size]
         if FAILING in sides:
-            # The failing run that settles most may owe that to a resonance, which this move would leave.
+            # The failing run that settles most may fail only through a resonance. A run deeper in would then be safe.
             base = self._bases(FAILING)[0]
             moves = dict(zip(self._names, self._runs.z[base] - 1, strict=True))
             yield self._moved(FAILING, base, moves | {name: self._source.standard_normal() for name in self._inactive})
@@ -291,7 +291,7 @@ class _Audit:
 def _strengths(side: int, z: Array) -> Array:
     """How severely each run tests each input: the nearer its other inputs are to the other side, the more.
 
-    It is the log of the probability that those settle as failing, or minus that of what they do not settle as safe.
+    With P the volume that its other inputs settle, it is log P on the failing side and -log(1 - P) on the safe one.
     """
     logs = special.log_ndtr(-side * z)
     others = logs.sum(axis=1, keepdims=True) - logs

@@ -25,7 +25,7 @@ from otuq.surrogates.kernels import KERNELS, squared_distances
 
 
 class _LogParameters(NamedTuple):
-    """The logarithms of the Matérn term's standard deviation and length, of the noise, and of the output's unit."""
+    """The logarithms of the Matérn term's standard deviation and length, of the noise, and of the margin's scale."""
 
     amplitude: float
     length: float
@@ -39,7 +39,7 @@ _PRIOR_SD = (1.5, 1.0, 3.0)  # of its first three fields; the unit is free
 _LOWEST = _LogParameters(math.log(0.01), math.log(0.3), math.log(2e-5), -np.inf)
 _HIGHEST = _LogParameters(math.log(10.0), math.log(40.0), math.log(0.5), np.inf)
 _SEARCH_STEP = 0.5  # of the coordinate search, along one parameter
-_JOINT_STEP = np.array([0.6, 0.3, 0, 0])  # the amplitude and the length trade against each other
+_JOINT_STEP = np.array([0.6, 0.3, 0, 0])  # a step in the amplitude and the length together, which are correlated
 _MOST_STEPS = 4  # along one direction, in one search
 _SEARCH_GROWTH = 1.15  # the parameters are searched again when the runs have grown by this factor
 _OFFSET_VARIANCE = 9.0  # the prior variance of the mean height
@@ -79,7 +79,7 @@ class BoundaryModel:
         self._seen = 0
 
     def learn(self, z: Array, outputs: Array) -> None:
-        """Take in every finished run, those already seen first."""
+        """Fit to all the finished runs. Those of the previous call must be the first rows."""
         z = np.clip(z, -_FURTHEST, _FURTHEST)
         margins = outputs - self._threshold
         new = np.arange(self._seen, len(z))
@@ -129,7 +129,7 @@ class BoundaryModel:
 
 
 class _SideClassifier:
-    """Learns only from the side on which each run fell, by expectation propagation. It keeps the runs that weigh most.
+    """Learns only from the side on which each run fell, by expectation propagation. It keeps the most precise sites.
 
     The site of a run is a normal factor with a `precision`, and a `shift` that is its mean times that precision.
     """
@@ -169,7 +169,7 @@ class _SideClassifier:
             damping[-1] = 1.0
         for _ in range(sweeps):
             mean, variance = self._conditioned(self.parameters, prior).moments(prior, prior.diagonal())
-            # The cavity law is what the other runs say of each. Its moments, cut at the run's height, give the site.
+            # The cavity is the posterior without a run's own site. Truncated at its height, it gives the new site.
             cavity_variance = 1 / np.maximum(1 / variance - self._precisions, 1 / prior.diagonal())
             cavity_mean = (mean / variance - self._shifts) * cavity_variance
             cavity_sd = np.sqrt(cavity_variance)
@@ -201,6 +201,7 @@ class _HeightRegression:
         height, across = height_and_across(z)
 
         def conditioned(parameters: _LogParameters) -> _HeightPosterior:
+            # The margin, output - threshold, in units of height and compressed far from 0. The trend has slope 1.
             offsets = np.arcsinh(np.clip(margins / math.exp(parameters.unit), -1e9, 1e9))
             precisions = 1 / (1 / _MOST_PRECISION + (_FAR_NOISE * offsets**2) ** 2)
             return _HeightPosterior(np.column_stack([across, offsets]), height - offsets, precisions, parameters)
@@ -219,7 +220,7 @@ class _HeightRegression:
 
 
 def _covariance(first: Array, second: Array, parameters: _LogParameters) -> Array:
-    """That of a constant, a plane whose slopes add up to about 1, and a Matérn 5/2 term."""
+    """The prior covariance: a constant, a plane whose slopes add up to about 1 in size, and a Matérn 5/2 term."""
     squares = squared_distances(first, second) * math.exp(-2 * parameters.length)
     matern = math.exp(2 * parameters.amplitude) * KERNELS["matern52"].value(squares)
     return np.asarray(_OFFSET_VARIANCE + first @ second.T / first.shape[1] ** 2 + matern)

@@ -35,7 +35,7 @@ from otuq.runs.runs import Runs, require_runs
 _AUDIT_SHARE_OF_TWO = 0.09
 _AUDIT_SHARE = 0.12
 # The others are choices, not tuned.
-_FEWEST_AUDIT_RUNS = 3  # for each input and one more: enough to reach each tail and look between
+_FEWEST_AUDIT_RUNS = 3  # times (inputs + 1): enough to reach each tail and look between
 _MOST_AUDIT_RUNS = 20  # likewise: these leave gaps of about a tenth of a standard deviation
 _DEFAULT_RUNS = 200  # new runs, when no budget is given
 _ROUNDING = 1e-14  # the relative size of a reversal that passes as rounding
@@ -104,7 +104,7 @@ class CheckedRuns:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Start the model and read the table. Whatever stops the block, all the runs go with it."""
+        """Start the model and read the table. An exception that stops the block carries all the runs."""
         with ExitStack() as stack:
             if self.model is not None:
                 new = self.budget - self.given
@@ -328,12 +328,12 @@ def _ordered_pairs(points: Array, is_new: Mask) -> int:
 def _worst_reversal(
     points: Array, outputs: Array, is_new: Mask, tolerance: float, threshold: float | None
 ) -> tuple[int, int] | None:
-    """Two runs, of which the lower has much the higher output, if a new run is in such a pair.
+    """The worst reversal, if a new run is in one: a run below another on every axis, with a higher output.
 
-    A reversal within the rounding of the output is let pass, unless it crosses `threshold`.
+    One within `tolerance` is allowed. So is the output's rounding beyond that, unless it crosses `threshold`.
     """
     spread = np.median(np.abs(outputs - np.median(outputs)))
-    # The most that a run below each may give.
+    # For each run, the highest output that a run below it may have.
     ceilings = outputs + (tolerance + _ROUNDING * (np.abs(outputs) + _SPREAD_ROUNDING * spread))
     if threshold is not None:
         ceilings = np.where(outputs + tolerance <= threshold, np.minimum(ceilings, threshold + tolerance), ceilings)

@@ -78,7 +78,7 @@ class CubeAxis:
             pending = pending[~agrees]
             if not pending.size:
                 break
-        # Where it never does, the cell gives up what the subtraction may be wrong by.
+        # Where it never agrees, the cell is narrowed by the possible error of the subtraction.
         short[pending] += self.sign * np.minimum(_ATOM_ERROR * np.maximum(at, short), mass)[pending]
         return (short, at) if self.sign > 0 else (at, short)
 
@@ -96,7 +96,7 @@ class CubeAxis:
         if not self.law.is_continuous:
             tails = self._tail(np.concatenate([far, far - 1]))
             small = tails[(tails > 0) & (tails < 1e-4)]
-            # A difference from 1 is a multiple of its last digit.
+            # A tail computed as 1 - CDF is a multiple of 2^-53, so any other value shows that it is computed directly.
             return 0.0 if self.law.is_discrete and (small * 2.0**53 % 1).any() else _LAST_DIGITS
         near = self.value(special.ndtri(_PROBED_TAILS * _PROBE_STEP))
         with np.errstate(all="ignore"):
@@ -107,7 +107,7 @@ class CubeAxis:
 
 
 def _hidden_error(law: Law) -> float:
-    """The error that no probe can show: a tail that is cut off, or shifted as a whole."""
+    """The error that `_measured_error` cannot show: a tail that is cut off, or shifted as a whole."""
     if isinstance(law, TruncatedLaw | TruncatedAtoms):
         return 2 * _hidden_error(law.parent) / law.kept
     if isinstance(law, MixedLaw):
@@ -195,7 +195,7 @@ class UnitCube:
 
     @cached_property
     def _errors(self) -> Array:
-        """Those of the volume of a lower set, which are at most the sums of those of the axes."""
+        """The relative and the absolute error of a lower set's volume: at most the sums of those of the axes."""
         return np.asarray(np.sum([axis.errors() for axis in self.axes], axis=0))
 
     def outwards(self, volume: Array | float, is_upper: bool) -> Array:
@@ -206,7 +206,7 @@ class UnitCube:
 
     @property
     def resolution(self) -> float:
-        """The least upper bound that the errors of the CDFs allow."""
+        """The smallest upper bound that can be reported, given the errors of the CDFs."""
         return float(self.outwards(0, is_upper=True))
 
 

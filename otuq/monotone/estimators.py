@@ -24,9 +24,9 @@ from otuq.monotone.volumes import VolumeBounds
 
 # Each value is a choice, not tuned.
 _HISTORY_POINTS = 40  # at which a random strategy's estimate is worked out
-_HISTORY_GROWTH = 1.1  # the tight strategy's is, each time the runs grow by this factor
+_HISTORY_GROWTH = 1.1  # the tight strategy's estimate is worked out each time the runs grow by this factor
 _RESERVE = 512  # undecided draws that are made ahead
-_TOLERATED_UNCOUNTED = 0.02  # of the gap between the bounds, before the likelihood takes sampled volumes
+_TOLERATED_UNCOUNTED = 0.02  # past this share of the bounds' gap left uncounted, the likelihood uses sampled volumes
 _BISECTIONS = 60  # enough for every digit
 _CENTRES = 32  # of the importance density
 _BLOCKS = (64, 256, 1024, *[4096] * 8)  # the draws of one stage, in turn, until one is undecided
@@ -106,7 +106,7 @@ class _RandomStrategy:
         return drawn
 
     def _events(self, outputs: Array) -> tuple[Array, Array, Array]:
-        """Whether each output is an event, with a failed run as the model's policy takes it, as safe, and as one."""
+        """Three indicators of the event, which count a failed run by the model's policy, as safe, and as an event."""
         is_event = (outputs <= self._threshold).astype(float)
         has_failed = np.isnan(outputs)
         by_policy = np.where(has_failed, 1.0 if self._runs.counts_failed_runs_as_events else np.nan, is_event)
@@ -151,7 +151,7 @@ class UniformStrategy(_RandomStrategy):
         places = np.searchsorted(sure.runs, before)
         lower, upper = sure.lower[places], sure.upper[places]
         if sure.uncounted > _TOLERATED_UNCOUNTED * (sure.upper[-1] - sure.lower[-1]):
-            # Bounds that were cut off overstate the set that the draws came from, which would bias the estimate.
+            # Partly counted volumes overstate the set that the draws came from, which would bias the estimate.
             upper = np.minimum(upper, lower + volumes)
 
         def likelihood(events: Array, runs: int) -> _ConditionalLikelihood:
@@ -185,7 +185,7 @@ class UniformStrategy(_RandomStrategy):
 
 
 class _ConditionalLikelihood:
-    """Of p, between `least` and `most`, for draws with these bounds. A NaN in `events` leaves its draw out."""
+    """The likelihood of p in [`least`, `most`], for draws made under these bounds. A NaN event leaves its draw out."""
 
     def __init__(self, lower: Array, upper: Array, events: Array, least: float, most: float) -> None:
         is_known = ~np.isnan(events)
@@ -197,7 +197,7 @@ class _ConditionalLikelihood:
         self.has_peak = least < self.best < most
 
     def information(self) -> float:
-        """Fisher's, at the estimate."""
+        """Fisher's information at the estimate p: Σ 1 / ((p - p⁻)(p⁺ - p))."""
         with np.errstate(divide="ignore", over="ignore"):
             return float(np.sum(1 / np.maximum((self.best - self._lower) * (self._upper - self.best), 0)))
 
@@ -210,7 +210,7 @@ class _ConditionalLikelihood:
         )
 
     def _factors(self, p: float) -> tuple[Array, Array]:
-        """Those of the failing draws and of the safe ones, up to constants."""
+        """The likelihood's factors, up to constants: p - p⁻ for the failing draws, and p⁺ - p for the safe ones."""
         return np.maximum(p - self._lower_of_failing, 1e-300), np.maximum(self._upper_of_safe - p, 1e-300)
 
     def _slope(self, p: float) -> float:
@@ -249,8 +249,8 @@ class ImportanceStrategy(_RandomStrategy):
     """Sequential importance sampling in Gaussian space (Moutoussamy and others, 2014).
 
     A stage draws from unit normal laws centred on undecided points until a draw is itself undecided, and runs that one:
-    the outcome of the others is known. The talk takes one centre a stage. A mixture of several keeps the weights in
-    bounds when the event has several regions.
+    the outcome of the others is known. Those authors take one centre a stage. A mixture of several keeps the weights
+    bounded when the event has several regions.
     """
 
     def __init__(self, runs: CubeRuns, threshold: float) -> None:

@@ -42,17 +42,18 @@ _EXTREME_PATHS = 40  # for the intervals of the extremes, on each set of points
 _MAPPED_POINTS = 2000  # kept for the map of reversals
 LEAST_Q2 = 0.8  # a poorer fit establishes nothing
 ROUGH_FIT = 0.01  # a fit that misses more of the variance than this may hide reversals in it
-# Where a monotone model is flat, every path crosses 0. So a reversal must be sure at some one point, by so many sd:
+# Where a monotone model is flat, every path crosses 0. So "not monotone" needs a point where the mean slope has the
+# rarer sign by so many standard deviations:
 _SURE_REVERSAL = 2.0
-_SURE_ON_A_ROUGH_FIT = 3.5  # whose mean ripples by up to about 3, as it does beside the kink of a minimum
-_SURE_ON_A_PLATEAU = 10.0  # beside which the mean ripples more
+_SURE_ON_A_ROUGH_FIT = 3.5  # a rough fit's mean oscillates by up to about 3 sd, as beside the kink of a minimum
+_SURE_ON_A_PLATEAU = 10.0  # beside a plateau the mean oscillates more
 _FLAT = 0.15  # of the steepest slope: below this a slope is next to 0, and below three times this it is gentle
 _SLIGHT = 0.4  # of the steepest slope: there is no plateau if the rarer sign reaches more
-_PLATEAU = 0.55  # of the gentle slopes are next to 0 on a plateau; half at most where they only cross it
+_PLATEAU = 0.55  # a plateau has over this share of its gentle slopes next to 0; a mere crossing, half at most
 
 
 class SlopeAtPoints(NamedTuple):
-    """`rate` turns the `quantity` into a slope along a coordinate, and `stretch` then into one along the input."""
+    """`quantity` × `rate` is the slope along the process's coordinate; × `stretch`, that along the input itself."""
 
     quantity: LinearFunctional
     rate: Array
@@ -60,7 +61,7 @@ class SlopeAtPoints(NamedTuple):
 
 
 class SlopeDomain:
-    """Where monotonicity is judged: the random inputs under a `measure`, which is the law `drawn`.
+    """Where monotonicity is judged: the random inputs under a `measure`, whose joint law is `drawn`.
 
     Rows have one column for each of `names`. `ends` has the lower ends of their ranges, then the upper ones.
     """
@@ -143,7 +144,7 @@ class IndicatorSamples:
     # One column for each of the rows of `points`:
     points: Array
     p_rising: Array
-    # For the intervals, by: how the errors of the slopes go together; least or greatest; input; sample.
+    # For the intervals. Axes: errors as in the paths or fully correlated; least or greatest; input; sample.
     extremes: Array
 
     @classmethod
@@ -194,6 +195,7 @@ def simulate_indicators(
             sd = np.sqrt(quantity.variance()) * np.abs(rate)
             root = quantity.root().astype(np.float32)
             root *= rate[:, None].astype(np.float32)
+            # root @ normal, by a triangular product: the paths less their mean, one to a column.
             errors = blas.strmm(1.0, root, normal.T, side=1, lower=1, trans_a=1).T
             slopes = np.hstack([errors, -errors[:, : paths - half]])
             slopes += mean.astype(np.float32)[:, None]
@@ -237,6 +239,7 @@ def _extremes(mean: Array, path_errors: Array, common_errors: Array, stretch: Ar
 
 
 def _plateau(slopes: Array) -> float:
+    """The share of the gentle slopes that are next to 0; or 0 if the rarer sign is more than slight."""
     slight, steep = sorted([slopes.max(), -slopes.min()])
     flat, gentle = (int(np.sum(np.abs(slopes) <= share * steep)) for share in (_FLAT, 3 * _FLAT))
     return flat / max(gentle, 1) if slight < _SLIGHT * steep else 0.0
@@ -246,7 +249,7 @@ def _plateau(slopes: Array) -> float:
 class VerdictProbabilities:
     """For each input, the posterior probability of each verdict. They exclude each other.
 
-    `unsure_crossing` is that of paths that cross 0 where the model may only be flat.
+    `unsure_crossing` is the probability of paths that cross 0 where the model may only be flat.
     """
 
     by_verdict: dict[str, Array]

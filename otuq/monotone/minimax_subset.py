@@ -59,7 +59,7 @@ def minimax_subset(candidates: Any, *, n: int) -> Indices:
     if n * work_for_one > _MOST_WORK:
         raise InputError(f"n={n:,} is past the limit of {int(_MOST_WORK / work_for_one):,} for so many candidates.")
     z = Frame.around(x[rows]).sites(x[rows]).z
-    # The furthest point each time is within a factor of 2 of the best choice, which looking ahead does not promise.
+    # Taking the furthest point each time is within a factor of 2 of the optimum; looking ahead has no such guarantee.
     chosen, _ = min((greedy_minimax(z, n, looks_ahead) for looks_ahead in (True, False)), key=lambda found: found[1])
     return rows[chosen]
 
@@ -87,7 +87,7 @@ def greedy_minimax(z: Array, n: int, looks_ahead: bool = True, earlier: Array | 
 
 
 def _central_row(z: Array) -> int:
-    """About the row whose furthest row is nearest."""
+    """The approximate minimax centre: the row whose largest distance to any row is least."""
     squares = squared_distances((z.min(axis=0) + z.max(axis=0))[None] / 2, z)[0]
     tried = _smallest(squares, _TRIED)
     outermost = _smallest(-squares, _FURTHEST_ROWS)

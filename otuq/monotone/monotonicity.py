@@ -257,7 +257,7 @@ class Monotonicity(RunsResult, HasDirections):
         return self._studied.units | self.surrogate.inputs.units if self.surrogate.inputs else {}
 
     def _least_sure(self) -> str:
-        """The input whose rarer sign is hardest to find, among those that have an effect and are not monotone."""
+        """The input to plot: undecided ones first, then those not monotone; among equals, α furthest from 1/2."""
         ranks = {UNDECIDED: 0, NOT_MONOTONE: 1, RISING: 2, FALLING: 2, WITHOUT_EFFECT: 3}
         return min(self.verdicts, key=lambda name: (ranks[self.verdicts[name]], -abs(self.alpha[name].mean() - 0.5)))
 
@@ -501,7 +501,7 @@ def estimate_monotonicity(runs: Runs, options: IndicatorOptions) -> Monotonicity
         return dict(zip(domain.names, values.tolist() if values.ndim == 1 else values, strict=True))
 
     def intervals(*variants: Array) -> dict[str, tuple[float, float]]:
-        """Those that hold the central interval of each variant of a sample."""
+        """For each input, the smallest interval that holds the central interval of each of these samples."""
         levels = [(1 - options.confidence) / 2, (1 + options.confidence) / 2]
         ends = np.vstack([np.quantile(values, levels, axis=1) for values in variants])
         return {name: (float(own.min()), float(own.max())) for name, own in zip(domain.names, ends.T, strict=True)}
@@ -543,7 +543,7 @@ def _simulated(surrogate: Kriging, runs_sd: float, options: IndicatorOptions) ->
     domain, emulator = options.domain, surrogate._emulator
     count = options.draws * options.points
     source = generator(options.seed, Stream.PATHS)
-    # The runs may come from the same seed, and must not be the points.
+    # A derived seed: the runs may have been drawn with `options.seed`, and the points must differ from them.
     x = domain.sample(max(count, _SD_POINTS), options.design, int(source.integers(2**32)))
     points = x[:count].reshape(options.draws, options.points, -1)
     best = emulator.main_process(0)

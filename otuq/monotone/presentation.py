@@ -87,7 +87,7 @@ class SureBounds(RunsResult):
 
 
 def shared_fields(runs: CheckedRuns, tail: float) -> dict[str, Any]:
-    """The fields of `SureBounds` but the bounds and the warnings. `tail` is the probability of the rarer side."""
+    """The fields of `SureBounds` except the bounds and the warnings. `tail` is the probability of the rarer side."""
     return {
         "assumption": runs.order.in_words(runs.output_name, runs.tolerance, tail),
         "directions": dict(runs.order.directions),
@@ -142,7 +142,7 @@ class SettledRegions:
 
     @classmethod
     def of(cls, runs: CubeRuns, threshold: float, event: str) -> SettledRegions:
-        """Those of these runs."""
+        """The regions that these runs settle at `threshold`."""
         return cls(
             runs.low,
             runs.high,

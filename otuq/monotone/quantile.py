@@ -3,6 +3,7 @@
 The smaller tail is taken as the event, since volumes near 0 keep their precision. The quantile is at most s if the runs
 at or below s settle more than that tail, and at least s if those at or above s leave less. Runs at the quantile itself
 would prove neither, so each bound has its own *target*: the nearest threshold that the runs left should just prove.
+The *excess* at a threshold is log(probability / tail), for a bound on its probability or an estimate of it.
 """
 
 from __future__ import annotations
@@ -43,7 +44,7 @@ _MARGIN = 1e-7  # of the tail, by which the first two runs overshoot what they m
 _USEFUL_TABLE = 10  # a table of more runs, if it bounds the quantile, replaces the runs on the diagonal
 _RETRIES = 10  # of those first two runs, if they fail
 _RETRY_STEP = 0.3  # the mean move outwards, in normal scores, of each input of a retry
-_RELIED_ON = 0.6  # of the runs left: just missing a target leaves a far worse bound than passing it
+_RELIED_ON = 0.6  # a plan counts on only this share of the runs left, since a missed target leaves a far worse bound
 _END_SHARE = 0.3  # with less of the budget left, a target that is not proved yet moves no closer
 _NEARLY_PROVED = 0.02  # a bound within this share of the gap between the targets has reached its own
 _TRIALS = 4  # thresholds tried for a target; twice as many for the estimate
@@ -235,7 +236,7 @@ def monotone_quantile(
 def _sure_bounds(
     runs: CubeRuns, tail: float, count: int, work: float, known: tuple[float, float]
 ) -> tuple[float, float]:
-    """Two outputs of the first `count` runs that enclose the quantile, noise aside, or the bounds `known` before."""
+    """Two outputs of the first `count` runs that enclose the quantile, noise aside. `known` has the earlier bounds."""
     cube, outputs = runs.cube, runs.outputs[:count]
     values = np.unique(outputs[(outputs >= known[0]) & (outputs <= known[1])])
 
@@ -311,6 +312,7 @@ class _QuantileSearch:
         # three between them.
         dimension = runs.cube.dimension
         margin = 2 * runs.cube.resolution + _MARGIN * tail
+        # A run at CDF value u on every axis has the volume u^dimension below it, and (1 - u)^dimension above it.
         top = special.ndtri((tail + margin) ** (1 / dimension))
         bottom = special.ndtri(-math.expm1(math.log1p(-max(tail - margin, tail / 2)) / dimension))
         count = 2 if dimension == 1 else 5
@@ -326,7 +328,7 @@ class _QuantileSearch:
             return False
         z, later_points = np.split(self._first_points, [count])
         signs, later_signs = np.split(self._retry_signs, [count])
-        # A point further out on every axis proves the same bound as one that failed.
+        # A run that gave no output is retried further out on every axis, where it still proves a bound on its side.
         again = np.flatnonzero(np.isnan(runs.run_at(z)) & (signs != 0))[: self._retries_left]
         moved = z[again] + signs[again, None] * self._source.exponential(_RETRY_STEP, z[again].shape)
         self._first_points = np.vstack([later_points, moved])
@@ -382,7 +384,7 @@ class _QuantileSearch:
         """Choose both targets. Plans are frequent at first, while the model is learnt, and again towards the end."""
         runs = self._runs
         left = runs.design_runs_left
-        # Most runs lie just past a target, and would be lost to a closer one. So the end only proves what was begun.
+        # Most runs lie just past a target, and are useless for a closer one. So late plans keep to the unproved ones.
         is_ending = left < _END_SHARE * (runs.budget - runs.given)
         unfinished = self._unproved() if is_ending else []
         allowance = max(round(_RELIED_ON * left / (len(unfinished) or 2)), 1)
@@ -421,7 +423,7 @@ class _QuantileSearch:
         measure: Callable[[Acquisition], tuple[float, float]],
         trials: list[_ThresholdTrial],
     ) -> tuple[float, Acquisition]:
-        """The root of `measure`, which gives an excess and the precision that is enough; and the last one tried.
+        """The threshold where the excess is 0, and the last acquisition. `measure` gives an excess and its tolerance.
 
         It adds to `trials`. Each is noisy and costs a fit, so only a few are made.
         """

@@ -5,7 +5,8 @@ A new run has the correlation ρ(x) with D(x). By Mehler's formula, the variance
 
     Σ_k (mean of φ(h) He_{k-1}(h) ρ^k)² / k!,    k = 1, 2, ...
 
-which takes one pass over the points for each candidate, where the direct formula takes one over their pairs.
+where φ is the normal density and He the probabilists' Hermite polynomials. That takes one pass over the points for each
+candidate, where the direct formula takes one over their pairs.
 """
 
 from __future__ import annotations
@@ -238,7 +239,7 @@ class _SequentialDesign:
         frames = frames_for(x, self._domain.inputs, is_linear=True)
         if not varies(y[:, None])[0] or np.linalg.matrix_rank(frames[0].sites(x).trend, rtol=1e-7) <= x.shape[1]:
             return None
-        # A run beyond the origin of a logarithm calls for a new one.
+        # The logarithmic warp must be chosen again once the outputs lie on both sides of its centre.
         is_beyond = self._warp is not None and y.min() <= self._warp.centre <= y.max()
         if self._fit is None or is_beyond or len(y) > _SEARCH_GROWTH * self._searched_at:
             if options.kernel is None:

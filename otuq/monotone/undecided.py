@@ -69,7 +69,7 @@ class UndecidedSet:
         least_volume = _NEGLIGIBLE * np.prod(self.failing, axis=1).max(initial=1e-290)
         found = [np.empty((0, dimension))]
         missing = count
-        density = 0.0  # of all the trials, for a unit of volume
+        density = 0.0  # trials for a unit of volume, summed over the rounds; the accepted draws over this give `volume`
         for _ in range(_MOST_ROUNDS):
             ends = np.cumsum(np.prod(self._high - self._low, axis=1))
             if missing <= 0 or not ends.size or ends[-1] <= least_volume:
@@ -93,7 +93,7 @@ class UndecidedSet:
         return scores(np.concatenate(found)[:count])
 
     def _split(self, rejecting: Indices) -> None:
-        """Take out of each box the orthant that covers most of it, starting with the boxes that reject most."""
+        """Cut from each box the settled orthant that covers most of it, starting with the boxes that reject most."""
         boxes, counts = np.unique(rejecting, return_counts=True)
         most = max(_SPLIT_VALUES // (self.failing.size + self.safe.size + self._low.shape[1] ** 2), 1)
         boxes = boxes[np.argsort(-counts, kind="stable")[:most]]

@@ -18,7 +18,7 @@ from otuq._base.validation import Array, Indices, Mask
 # Each value is a choice, not tuned. None can make a bound false: what is not counted is reported as unknown.
 WORK = 60_000_000  # coordinates read before the cells left are given up; not a time, so that answers repeat
 _CHUNK_VALUES = 2**17  # numbers in a group of cells that is split at once, to stay in the processor's cache
-_SMALL_JOB_VALUES = _CHUNK_VALUES / 16  # with fewer waiting, a pass takes two steps of size at once
+_SMALL_JOB_VALUES = _CHUNK_VALUES / 16  # with fewer numbers waiting, a pass covers a factor of `_SIZE_STEP` squared
 _HELD_VALUES = 2**22  # numbers in the waiting cells, beyond which the smallest are given up
 _SIZE_STEP = 8.0  # a pass splits the cells that are within this factor of the largest
 _NEGLIGIBLE = 1e-14  # the share of a volume that is not worth counting
@@ -36,7 +36,7 @@ class BoxVolumes(NamedTuple):
 
 
 class _Cells(NamedTuple):
-    """Boxes, axis by axis, each cut from the box `root`, with the `counts` orthants that reach into it.
+    """Boxes, one to a column of `low` and `high`, each cut from the box `root` and reached by `counts` orthants.
 
     `members` lists those orthants, cell after cell.
     """
@@ -50,7 +50,7 @@ class _Cells(NamedTuple):
 
     @property
     def values(self) -> int:
-        """The numbers that they take in memory, nearly."""
+        """About how many numbers they hold in memory."""
         return 2 * self.low.size + self.members.size
 
     def only(self, kept: Mask) -> _Cells:
@@ -73,7 +73,7 @@ class _Cells(NamedTuple):
 def split_cube(corners: Array, is_below: bool, work: float = WORK) -> tuple[float, float, float]:
     """The covered, free and unknown volumes of the unit cube, for the orthants below its `corners`, or above them."""
     zeros = np.zeros((1, corners.shape[1]))
-    # Negation turns an orthant round without rounding, which 1 - u would not do.
+    # Negation turns an upper orthant into a lower one exactly, whereas 1 - u would round.
     low, high = (zeros, zeros + 1) if is_below else (zeros - 1, zeros)
     covered, free, unknown = split_boxes(low, high, corners if is_below else -corners, work=work)
     return float(covered[0]), float(free[0]), float(unknown[0])
@@ -176,6 +176,7 @@ def _parts(cells: _Cells, pivot: Array, counts: Indices) -> tuple[Array, Indices
     widths = cells.high - cells.low
     crowding = counts * widths / np.maximum(beyond, 1e-300)
     places = np.argsort(crowding, axis=0, kind="stable") * count + np.arange(count)
+    # A part's volume: (high - pivot) on its axis × (pivot - low) on those cut earlier × the widths of the later ones.
     in_order = beyond.take(places)
     in_order[1:] *= np.cumprod((pivot - cells.low).take(places[:-1]), axis=0)
     in_order[:-1] *= np.cumprod(widths.take(places[:0:-1]), axis=0)[::-1]
@@ -187,7 +188,7 @@ def _parts(cells: _Cells, pivot: Array, counts: Indices) -> tuple[Array, Indices
 
 
 class VolumeBounds(NamedTuple):
-    """Bounds on the volume of the event after each number of `runs`. The last ones left `uncounted`, to save time."""
+    """Bounds on the volume of the event after each number of `runs`. `uncounted` is what the last ones left unknown."""
 
     runs: Indices
     lower: Array
@@ -221,6 +222,7 @@ def volume_bounds(low: Array, high: Array, is_failing: Mask, is_safe: Mask, give
         lower[place] = max(lower[place], below)
         upper[place] = min(upper[place], above)
         if anchor >= given:
+            # From the anchor's volumes, add the least gains going forwards, and remove the greatest going backwards.
             steps = anchor - given
             later, earlier = slice(place + 1, None), slice(place - steps, place)
             lower[later] = np.maximum(lower[later], below + least_rise[steps:].cumsum())
