@@ -33,7 +33,7 @@ from otuq._base.validation import Array, Mask, flag, fraction, listed, one_of, r
 from otuq.propagation.intervals import is_dominated_by_extremes, mean_half_width, mean_interval, sd_interval
 from otuq.runs.outputs import Output, OutputChoice, column_parts
 from otuq.runs.runs import Runs, RunsResult, require_runs
-from otuq.runs.surrogate_error import FitInUse, Margins, widened_by_ratio
+from otuq.runs.surrogate_error import ErrorBars, FitInUse, widened_by_ratio
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -196,8 +196,10 @@ class Summary(RunsResult):
             high[row] = values[-above] if above else np.inf
         if runs.fit is None:
             return low, high
-        margins = runs.fit.quantile_margins(runs.x[~runs.failed], runs.y_table[~runs.failed], levels, self.confidence)
-        return margins.widen(np.array([self._quantile(level) for level in levels]), low, high)
+        error_bars = runs.fit.quantile_error_bars(
+            runs.x[~runs.failed], runs.y_table[~runs.failed], levels, self.confidence
+        )
+        return error_bars.widen(np.array([self._quantile(level) for level in levels]), low, high)
 
     def _coverage(self, coverage: float, shortest: bool = False) -> tuple[Array, Array]:
         if not shortest:
@@ -442,7 +444,7 @@ def _moments(runs: Runs, confidence: float) -> _ColumnStatistics:
     sd_ends = sd_interval(sd, kurtosis, n, confidence, skewness)
     if runs.fit is not None:
         differences = _fit_differences(runs.fit, x, y, mean, sd)
-        mean_ends = Margins.of(differences[:, 0], confidence).widen(mean, *mean_ends)
+        mean_ends = ErrorBars.of(differences[:, 0], confidence).widen(mean, *mean_ends)
         sd_ends = widened_by_ratio(sd, *sd_ends, differences[:, 1], confidence)
     is_dominated = is_dominated_by_extremes(y, sd, kurtosis)
     return _ColumnStatistics(

@@ -491,8 +491,8 @@ def _result(
         levels = (np.array([lower or 1, upper or 1]) - 0.5) / len(runs)
         # Bounds that hold at once share the risk, as Bonferroni's do.
         risk = (1 - confidence) / (len(runs.output_names) if fields["joint"] else 1)
-        margins = runs.fit.quantile_margins(runs.x[~runs.failed], runs.y_table[~runs.failed], levels, 1 - risk)
-        low, high = low - margins.below[0], high + margins.above[1]
+        error_bars = runs.fit.quantile_error_bars(runs.x[~runs.failed], runs.y_table[~runs.failed], levels, 1 - risk)
+        low, high = low - error_bars.below[0], high + error_bars.above[1]
     notes = runs.inherited
     failures = int(runs.failed.sum())
     if failures:

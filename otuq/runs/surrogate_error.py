@@ -31,7 +31,7 @@ MOST_ROWS = 8192
 _FEWEST_ROWS = 512
 # Of the rows that stand for a larger sample, this share is its most extreme ones, and half are spread evenly.
 _EXTREME_SHARE = 1 / 16
-# A few dozen alternatives resolve no higher confidence. Past it, the margins grow as the quantiles of a Student law.
+# A few dozen alternatives resolve no higher confidence. Past it, the error bars grow as the quantiles of a Student law.
 _RESOLVED_CONFIDENCE = 0.95
 _TAIL_FREEDOM = 5
 # Adding an error always spreads the output, but the true model may be less spread than the fit. So the error bar on
@@ -40,7 +40,7 @@ _TAIL_FREEDOM = 5
 _MIRRORED_SHARE = 0.6
 
 
-class Validated(Protocol):
+class SurrogateWithError(Protocol):
     """A surrogate, as far as its error goes. `columns` are indices among its outputs."""
 
     def values_at(self, x: Array) -> Array:
@@ -53,20 +53,20 @@ class Validated(Protocol):
         """The warnings of the fit, less those on other outputs."""
 
 
-class Margins(NamedTuple):
+class ErrorBars(NamedTuple):
     """How far `below` and `above` a surrogate's statistic the true model's may lie."""
 
     below: Array
     above: Array
 
     @classmethod
-    def of(cls, differences: Array, confidence: float) -> Margins:
+    def of(cls, differences: Array, confidence: float) -> ErrorBars:
         """From the statistic on each alternative, less that on the surrogate."""
         below, above = _reaches(differences, confidence)
         return cls(np.maximum(below, _MIRRORED_SHARE * above), np.maximum(above, _MIRRORED_SHARE * below))
 
     def widen(self, estimate: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """The sampling interval of an `estimate`, with these margins added in quadrature."""
+        """The sampling interval of an `estimate`, with these error bars added in quadrature."""
         return estimate - np.hypot(estimate - low, self.below), estimate + np.hypot(high - estimate, self.above)
 
 
@@ -82,7 +82,7 @@ def _reaches(differences: Array, confidence: float) -> tuple[Array, Array]:
 def widened_by_ratio(
     estimate: Array, low: Array, high: Array, differences: Array, confidence: float
 ) -> tuple[Array, Array]:
-    """As `Margins.widen` for a quantity that is never negative, whose errors are factors: an sd, or a probability."""
+    """As `ErrorBars.widen` for a quantity that is never negative, whose errors are factors: an sd, or a probability."""
     below, above = _reaches(differences, confidence)
     above = np.maximum(above, _MIRRORED_SHARE * np.minimum(below, estimate))
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -101,7 +101,7 @@ class FitInUse:
     """
 
     kind: str
-    surrogate: Validated
+    surrogate: SurrogateWithError
     places: Sequence[int]
     columns: Sequence[int]
 
@@ -147,8 +147,8 @@ class FitInUse:
         rows, weights = representative_rows(_depths(y), y[:, 0], min(MOST_VALUES / y.shape[1], MOST_ROWS))
         return self.differences(lambda values: statistic(values, weights / len(y)), x[rows], y[rows])
 
-    def quantile_margins(self, x: Array, y: Array, levels: Array, confidence: float) -> Margins:
-        """The margins on the quantiles of a sample: a row for each level, and a column for each output."""
+    def quantile_error_bars(self, x: Array, y: Array, levels: Array, confidence: float) -> ErrorBars:
+        """The error bars on the quantiles of a sample: a row for each level, and a column for each output."""
 
         def quantiles(values: Array, weights: Array) -> Array:
             order = values.argsort(axis=0)
@@ -156,7 +156,7 @@ class FitInUse:
             rows = np.take_along_axis(order, np.minimum(ranks, len(order) - 1), 0)
             return np.take_along_axis(values, rows, 0)
 
-        return Margins.of(self.sample_differences(quantiles, x, y), confidence)
+        return ErrorBars.of(self.sample_differences(quantiles, x, y), confidence)
 
 
 def _depths(y: Array) -> Array:

@@ -26,7 +26,7 @@ from otuq._base.validation import Array, Indices, flag, fraction, listed, one_of
 from otuq.propagation.intervals import tail_lengthening
 from otuq.runs.outputs import Output, OutputChoice, column_parts, standardised
 from otuq.runs.runs import Runs, require_runs
-from otuq.runs.surrogate_error import Margins
+from otuq.runs.surrogate_error import ErrorBars
 from otuq.sensitivity.by_input import LARGEST_NAMED, ByInput, packed, packed_intervals, share
 
 if TYPE_CHECKING:
@@ -363,7 +363,7 @@ def _intervals(
         differences = runs.fit.differences(
             lambda values: _coefficients(x[rows], values).values, runs.x[~runs.failed][rows], y[rows]
         )
-        low, high = Margins.of(differences, confidence).widen(found.values, low, high)
+        low, high = ErrorBars.of(differences, confidence).widen(found.values, low, high)
     return np.asarray(np.clip([low, high], -_LARGEST_SIZE, _LARGEST_SIZE))
 
 

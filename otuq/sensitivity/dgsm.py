@@ -283,8 +283,8 @@ def _measures(part: Experiment, slopes: _Slopes, weights: Array, confidence: flo
         squares = slopes(part, z, rows) ** 2
         return np.array([squares.mean(axis=1), (squares * weights[:, rows] ** 2).mean(axis=1) / z[0].var(axis=0)])
 
-    if margins := part.fit_margins(nu_and_bounds, confidence):
-        nu[1:], bounds[1:] = np.maximum(margins.widen(*np.stack([nu, bounds], axis=1)), 0).swapaxes(0, 1)
+    if error_bars := part.fit_error_bars(nu_and_bounds, confidence):
+        nu[1:], bounds[1:] = np.maximum(error_bars.widen(*np.stack([nu, bounds], axis=1)), 0).swapaxes(0, 1)
     size = effective_size(weighted.sum(axis=0))
     return _SlopeEstimates(nu, bounds, z[0].copy(), size, deviations.mean(axis=0), part.sd)
 

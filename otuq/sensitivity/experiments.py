@@ -32,7 +32,7 @@ from otuq.propagation.intervals import mean_half_width
 from otuq.runs.matching import unseen_values
 from otuq.runs.outputs import OutputChoice, column_parts, constant_output_warnings, standardised
 from otuq.runs.runs import Runs
-from otuq.runs.surrogate_error import MOST_VALUES, Margins
+from otuq.runs.surrogate_error import MOST_VALUES, ErrorBars
 
 Arrays = TypeVar("Arrays", bound=tuple[Array, ...])
 
@@ -172,7 +172,7 @@ class Experiment:
         design = "sobol" if len(terms) == self.run_indices.shape[1] else None
         return mean_half_width(influence, influence, influence.std(axis=0, ddof=1), design, confidence)
 
-    def fit_margins(self, statistic: Callable[[Array, Indices], Array], confidence: float) -> Margins | None:
+    def fit_error_bars(self, statistic: Callable[[Array, Indices], Array], confidence: float) -> ErrorBars | None:
         """The widths that a surrogate's error adds to an interval on a `statistic`; None for any other model.
 
         `statistic` takes some rows of `z`, and their indices.
@@ -191,7 +191,7 @@ class Experiment:
             differences = fit.differences(
                 lambda gaps: statistic(z + gaps.reshape(z.shape) / unit, rows), x, np.zeros((len(x), columns))
             )
-        return Margins.of(differences, confidence)
+        return ErrorBars.of(differences, confidence)
 
     def noise(self, variance: Array, confidence: float) -> NoiseEstimate:
         """The noise in `z`, whose `variance` is given for each column."""
@@ -400,13 +400,13 @@ class ShareEstimates(NamedTuple):
         half_widths: Array,
         noise: NoiseEstimate,
         noise_weights: Array,
-        margins: Margins | None,
+        error_bars: ErrorBars | None,
         **others: Array,
     ) -> ShareEstimates:
-        """From shares that had `noise_weights` times the noise subtracted. `margins` are those of a surrogate."""
+        """From shares that had `noise_weights` times the noise subtracted. `error_bars` are those of a surrogate."""
         half_widths = np.hypot(half_widths, (values - noise_weights) * noise.half_width / noise.explained)
         values = np.where(np.isnan(noise.explained), np.nan, values)
-        ends = share_intervals(values, half_widths, margins)
+        ends = share_intervals(values, half_widths, error_bars)
         return cls(values, half_widths, ends, noise_share=noise.share, explained=noise.explained, **others)
 
     def warnings(self, experiment: Experiment, inputs: Inputs, samples: Sequence[int]) -> list[str]:
@@ -423,11 +423,11 @@ class ShareEstimates(NamedTuple):
         return notes + (small_sample or impossible_shares(self.values, self.half_widths))
 
 
-def share_intervals(values: Array, half_widths: Array, margins: Margins | None) -> Array:
-    """The two ends of the intervals on shares, within [0, 1]. `margins` are those of a surrogate's error."""
+def share_intervals(values: Array, half_widths: Array, error_bars: ErrorBars | None) -> Array:
+    """The two ends of the intervals on shares, within [0, 1]. `error_bars` are those of a surrogate's error."""
     possible = np.clip(values, 0, 1)
     ends = possible - half_widths, possible + half_widths
-    return np.asarray(np.clip(margins.widen(possible, *ends) if margins else ends, 0, 1))
+    return np.asarray(np.clip(error_bars.widen(possible, *ends) if error_bars else ends, 0, 1))
 
 
 def impossible_shares(values: Array, half_widths: Array) -> list[str]:

@@ -476,8 +476,8 @@ def _estimates(part: Experiment, paths: _Trajectories, linear: float, confidence
 
     effects = paths.effects(part.z, np.arange(len(paths.move_order)))
     statistics = statistics_of(effects)
-    if margins := part.fit_margins(lambda z, rows: statistics_of(paths.effects(z, rows))[:, 0], confidence):
-        statistics[:, 1], statistics[:, 2] = margins.widen(*statistics.swapaxes(0, 1))
+    if error_bars := part.fit_error_bars(lambda z, rows: statistics_of(paths.effects(z, rows))[:, 0], confidence):
+        statistics[:, 1], statistics[:, 2] = error_bars.widen(*statistics.swapaxes(0, 1))
         statistics[1:] = np.maximum(statistics[1:], 0)
     return _EffectEstimates(
         statistics * part.sd,

@@ -175,7 +175,7 @@ def _estimates(experiment: Experiment, move_order: Indices, confidence: float) -
         np.array([experiment.half_widths(each, costs[-1], confidence) for each in increments]),
         noise,
         (complete_order == 0).mean(axis=0)[:, None],
-        experiment.fit_margins(plain_effects, confidence),
+        experiment.fit_error_bars(plain_effects, confidence),
         effective_size=size,
         design_sd=experiment.sd,
         sd=experiment.sd * np.sqrt(variance),

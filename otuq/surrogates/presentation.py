@@ -16,7 +16,7 @@ from otuq._base.openturns_bridge import as_sample
 from otuq._base.validation import Array, Indices, Mask
 from otuq.models.adapters import Adapter
 from otuq.runs.runs import Runs
-from otuq.runs.surrogate_error import FitInUse, Validated
+from otuq.runs.surrogate_error import FitInUse, SurrogateWithError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,7 +83,7 @@ def inputs_caption(caption: str, count: int) -> str:
 
 
 def surrogate_adapter(
-    kind: str, surrogate: Validated, places: Sequence[int], runs: Runs, notes: Sequence[str]
+    kind: str, surrogate: SurrogateWithError, places: Sequence[int], runs: Runs, notes: Sequence[str]
 ) -> Adapter:
     """The adapter of a fit on `runs`, whose inputs have these `places` in the study. `notes` warn of this use of it."""
     fit = FitInUse(kind, surrogate, places, range(len(runs.output_names)))
