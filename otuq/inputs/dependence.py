@@ -32,6 +32,8 @@ _GRID = np.linspace(-12, 12, 24_001)
 # The remainder of that series is modelled as one more term, of this degree.
 _REMAINDER_DEGREE = 3 * _TERMS
 _ROOT_TOLERANCE = 1e-14
+# The last digits of a root depend on the number of BLAS threads, and the draws, by which a store finds a run, must not.
+_FICTIVE_DECIMALS = 12
 # How far a correlation matrix may be from symmetry and from a diagonal of 1.
 _MATRIX_TOLERANCE = 1e-9
 # A matrix is singular below this eigenvalue. The error names the inputs with over this weight in the eigenvector.
@@ -92,9 +94,8 @@ def fictive_correlation(first: HermiteExpansion, second: HermiteExpansion, wante
     """The inverse of `actual_correlation`; `wanted` must be reachable."""
     from scipy.optimize import brentq
 
-    return float(
-        brentq(lambda fictive: actual_correlation(first, second, fictive) - wanted, -1, 1, xtol=_ROOT_TOLERANCE)
-    )
+    root = brentq(lambda fictive: actual_correlation(first, second, fictive) - wanted, -1, 1, xtol=_ROOT_TOLERANCE)
+    return round(float(root), _FICTIVE_DECIMALS)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import openturns as ot
 import pytest
+import threadpoolctl
 from cases import flood_inputs, normals, uniforms
 from scipy import stats
 
@@ -245,3 +246,13 @@ def test_inputs_pickle(dependence):
 def test_bad_inputs_are_refused_with_their_cause(build, message):
     with pytest.raises(uq.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("kind", ["correlation", "rank_correlation"])
+def test_correlated_draws_do_not_depend_on_the_number_of_threads(kind):
+    laws = {"a": ot.LogNormal(0, 0.5), "b": ot.Uniform(0, 1), "c": ot.Poisson(3)}
+    samples = []
+    for threads in (1, 2):
+        with threadpoolctl.threadpool_limits(threads):
+            samples.append(uq.Inputs(laws, **{kind: {("a", "b"): 0.5, ("a", "c"): 0.3}}).sample(5, seed=0))
+    assert np.array_equal(*samples)
