@@ -67,6 +67,7 @@ nav:
       - form.md
       - sampling.md
       - active-kriging.md
+      - settled.md
       - monotone.md
       - monotonicity.md
   - Sensitivity and surrogates:

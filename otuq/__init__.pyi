@@ -27,10 +27,15 @@ from .monotone.bounds import monotone_bounds as monotone_bounds
 from .monotone.minimax_subset import minimax_subset as minimax_subset
 from .monotone.monotonicity import Monotonicity as Monotonicity
 from .monotone.monotonicity import monotonicity as monotonicity
+from .monotone.monte_carlo import SettledProbability as SettledProbability
+from .monotone.monte_carlo import monotone_monte_carlo as monotone_monte_carlo
+from .monotone.presentation import MonotoneResult as MonotoneResult
 from .monotone.presentation import SureBounds as SureBounds
 from .monotone.quantile import QuantileBounds as QuantileBounds
 from .monotone.quantile import monotone_quantile as monotone_quantile
 from .monotone.refine_monotonicity import refine_monotonicity as refine_monotonicity
+from .monotone.wilks import SettledWilksBound as SettledWilksBound
+from .monotone.wilks import monotone_wilks as monotone_wilks
 from .propagation.sampling import propagate as propagate
 from .propagation.sampling import simulate as simulate
 from .propagation.summary import Summary as Summary

@@ -13,6 +13,7 @@ from otuq.study.steps import workflow
 A = "_<b>$\\frac$"
 EVENT = {"above": 0.5}
 DIRECTIONS = {"directions": {A: 1, "b": -1}}
+SETTLED = DIRECTIONS | {"budget": 30}
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,8 @@ CASES = {
         _probability("active_kriging", budget=20),
         Case("monotone_bounds", "lower upper", {"above": 1, "budget": 20} | DIRECTIONS, "refuses", True),
         Case("monotone_quantile", "*lower *upper", {"level": 0.95, "budget": 20} | DIRECTIONS, "refuses", True),
+        Case("monotone_monte_carlo", "probability interval", EVENT | SETTLED | {"n": 60}, "follows", True),
+        Case("monotone_wilks", "*upper", SETTLED | {"order": 4}, "follows", True),
         Case("linearize", "contributions", {"nominal": {A: 0, "b": 0}, "high": 2}, "refuses", True),
         Case("correlations", "scc pcc", {"bootstrap": 20}, table_runs=40),
         Case("cdf_sensitivity", "ks cvm", table_runs=40),

@@ -29,6 +29,7 @@ CLAUSES = []
 NEED_THEIR_RUNS = {"factorial": "cannot separate", "chaos_by_projection": "cannot skip a node"}
 # What these say of an output that is always 1.5 is right, and needs no warning.
 FOR_A_CONSTANT = {
+    "monotone_wilks": [1.5],
     "simulate": [1.5] * 50,
     "wilks.study": [1.5, 1.5],
     "wilks.bound": [1.5],

@@ -36,6 +36,7 @@ class Stream(IntEnum):
     STARTS = 12
     PATHS = 13
     LEARNING = 14
+    PILOT = 15
 
 
 def resolve_seed(seed: Seed) -> int:

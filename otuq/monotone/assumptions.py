@@ -1,11 +1,12 @@
-"""What sure bounds assume: the direction of each input, stated by the user or estimated by `monotonicity`."""
+"""What the bounds assume: the direction of each input, stated or found by `monotonicity`, or limits on its slope."""
 
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,16 +18,20 @@ from otuq.models.given_runs import is_other_output
 from otuq.sensitivity.by_input import in_a_sentence
 from otuq.surrogates.diagnostics import reaches_beyond
 
+Direction: TypeAlias = int | tuple[float, float]
+
 RISING = "rising"
 FALLING = "falling"
 NOT_MONOTONE = "not monotone"
 WITHOUT_EFFECT = "without effect"
 UNDECIDED = "undecided"
 
-# Both are choices, not tuned.
+# These are choices, not tuned.
 _HIGHEST_PROBABILITY = 0.999  # sampled paths cannot tell a higher one, and the process is not to be trusted that far
 _UNSEEN_SHARE = 0.1  # a posterior probability is given only if the unstudied mass is under this share of the event
+_SLOPE_ROUNDING = 1e-12  # a change along a bounded slope is taken to be this much worse, relatively
 
+_PLAIN_PAIRS = {(0, math.inf): 1, (-math.inf, 0): -1, (0, 0): 0}
 _CLAUSES = {1: "never falls with a rise of", -1: "never rises with a rise of", 0: "does not depend on"}
 
 
@@ -73,6 +78,7 @@ class MonotoneOrder:
 
     `output_sign` is +1 if the event is a low output, and -1 if a high one. `names` are the inputs that have a
     direction. The sign of each in `signs` is +1 if its low values lead to the event, and -1 if its high values do.
+    `slopes` has the least and the greatest slope of the oriented output, for each input that was given a pair.
     """
 
     def __init__(self, inputs: Inputs, directions: object, output_sign: int) -> None:
@@ -82,16 +88,41 @@ class MonotoneOrder:
             directions = directions.directions()
         self._study = directions.study if isinstance(directions, Directions) else None
         self.directions = _checked_directions(inputs, directions)
-        self.names = [name for name, direction in self.directions.items() if direction]
-        self.signs = [output_sign * self.directions[name] for name in self.names]
+        self.names = [name for name, direction in self.directions.items() if direction in (-1, 1)]
+        self.signs = [output_sign if self.directions[name] == 1 else -output_sign for name in self.names]
         self.columns = [inputs.names.index(name) for name in self.names]
+        self.slopes = {
+            name: pair if output_sign > 0 else (-pair[1], -pair[0])
+            for name, pair in self.directions.items()
+            if isinstance(pair, tuple)
+        }
+        self.point_columns = self.columns + [inputs.names.index(name) for name in self.slopes]
+        self.point_signs = self.signs + [1] * len(self.slopes)
         # The posterior probability of each direction that comes from the study, and not from the user.
         known = self._study.probabilities if self._study else {}
-        self._estimated = {pair[0]: known[pair] for pair in self.directions.items() if pair in known}
+        self._estimated = {name: chance for (name, sign), chance in known.items() if self.directions.get(name) == sign}
 
     def oriented(self, x: Array) -> Array:
-        """The values that order the rows of `x`. Unlike CDF values, they never round two runs into one."""
-        return np.asarray(x[:, self.columns] * self.signs + 0.0)
+        """The points that order the rows of `x`: the inputs of `names` times their signs, then those of `slopes`.
+
+        Unlike CDF values, they never round two runs into one.
+        """
+        return np.asarray(x[:, self.point_columns] * self.point_signs + 0.0)
+
+    def least_change(self, start: Array, ends: Array, side: int = 1) -> Array:
+        """The least by which `side` × the oriented output changes, from the point `start` to each of `ends`.
+
+        It is -inf where the assumption says nothing.
+        """
+        is_ordered = np.ones(len(ends), bool)
+        for axis in range(len(self.names)):
+            is_ordered &= ends[:, axis] >= start[axis] if side > 0 else ends[:, axis] <= start[axis]
+        change = np.where(is_ordered, 0.0, -np.inf)
+        for axis, (least, greatest) in enumerate(self.slopes.values(), len(self.names)):
+            step = side * (ends[:, axis] - start[axis])
+            term = step * np.where(step > 0, least, np.where(step < 0, greatest, 0))
+            change += term - _SLOPE_ROUNDING * np.abs(term)
+        return change
 
     def posterior_probability(self, tail: float) -> float | None:
         """A lower bound on P(all estimated directions hold); None if their study is too coarse for this `tail`."""
@@ -113,6 +144,9 @@ class MonotoneOrder:
         for direction, verb in _CLAUSES.items():
             if names := [name for name, stated in self.directions.items() if stated == direction]:
                 clauses.append(f"{verb} {in_a_sentence(names)}")
+        for name, stated in self.directions.items():
+            if isinstance(stated, tuple):
+                clauses.append(f"has a slope of {exact(stated[0])} to {exact(stated[1])} along {name}")
         noise = f", give or take {exact(tolerance)}" if tolerance else ""
         statement = f"{output} {'; it '.join(clauses)}{noise}."
         if not self._estimated:
@@ -148,7 +182,7 @@ class MonotoneOrder:
         return found
 
 
-def _checked_directions(inputs: Inputs, directions: object) -> dict[str, int]:
+def _checked_directions(inputs: Inputs, directions: object) -> dict[str, Direction]:
     """The direction of each random input."""
     meaning = "+1 if the output rises with it, -1 if it falls, 0 if it has no effect"
     if not isinstance(directions, Mapping):
@@ -161,17 +195,34 @@ def _checked_directions(inputs: Inputs, directions: object) -> dict[str, int]:
         studied = directions.study.inputs.names
         if missing:
             raise InputError(_not_established(missing, directions.study, inputs))
+    stated: dict[str, Direction] = {}
     for name, direction in directions.items():
         if name not in studied:
             one_of("input in directions", name, known)
-        if not is_number(direction) or direction not in (-1, 0, 1):
+        if isinstance(direction, tuple | list | np.ndarray) and np.ndim(direction):
+            stated[name] = _checked_slopes(name, direction)
+        elif is_number(direction) and direction in (-1, 0, 1):
+            stated[name] = int(direction)
+        else:
             raise InputError(f"the direction of {shown(name)} must be {meaning}; got {shown(direction)}.")
     if missing:
         raise InputError(f"directions lacks {listed(missing)}. Give each random input {meaning}.")
-    checked = {name: int(directions[name]) for name in inputs.random_names}
+    checked = {name: stated[name] for name in inputs.random_names}
     if not any(checked.values()):
         raise InputError("no random input has a direction of +1 or -1, so the output is a constant: run it once.")
     return checked
+
+
+def _checked_slopes(name: str, pair: Any) -> Direction:
+    """The least and the greatest slope. A pair that only states a direction becomes that direction."""
+    if len(pair) == 2 and all(map(is_number, pair)):
+        least, greatest = map(float, pair)
+        if least <= greatest and least < math.inf and greatest > -math.inf:
+            return _PLAIN_PAIRS.get((least, greatest), (least, greatest))
+    raise InputError(
+        f"the slopes of {shown(name)} must be two numbers, the least and then the greatest, in the output's unit for "
+        f"each unit of the input; got {shown(pair)}."
+    )
 
 
 def _not_established(missing: list[str], study: DirectionStudy, inputs: Inputs) -> str:
@@ -193,7 +244,8 @@ def _not_established(missing: list[str], study: DirectionStudy, inputs: Inputs) 
             f'directions = {{ from = "monotonicity", {json.dumps(inactive[0], ensure_ascii=False)} = 0 }}.'
         )
     remedies = {
-        NOT_MONOTONE: "is not monotone: fix it at its worst value, or use failure_probability().",
+        NOT_MONOTONE: "is not monotone: fix it at its worst value, bound its slope in monotone_monte_carlo() with "
+        "result.directions() | {name: (least, greatest)}, or use failure_probability().",
         UNDECIDED: "is undecided: add runs with refine_monotonicity().",
         None: "did not vary in the study of monotonicity.",
     }

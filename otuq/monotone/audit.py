@@ -5,6 +5,7 @@ An audit run lies deeper in its region than an earlier run, its base, so the dir
 1. Each input goes to the far tail that the bounds rely on, which shows a wrong sign or a second failure mode.
 2. A real output is followed along the diagonal of the safe region, where it must rise from each run to the next.
 3. The other runs fill the widest gaps among the values tested of each input, where a resonance could hide.
+4. A workflow that has a surrogate also takes short steps where that comes nearest to a contradiction: `audit_slopes`.
 
 A side is +1 for the safe region and -1 for the failing one. A depth is a normal score times the side. The inputs of
 direction 0 are called inactive. The *reach* is the depth out to which the bounds rely on the directions.
@@ -23,6 +24,7 @@ from scipy import special
 from otuq._base.seeds import Stream, generator
 from otuq._base.validation import Array, Indices
 from otuq.inputs.distribution import SCORES, Law, search_coordinate
+from otuq.models.given_runs import unrun_rows
 from otuq.monotone.cube import CubeRuns, scores
 
 # A stage of a design makes at most so many runs, and says whether it has more to do.
@@ -45,6 +47,8 @@ _RETEST = 0.25  # a tail is tested again when the bounds have come to rely on sc
 _SUSPECTS = 2  # failing runs whose inactive inputs are tried on a safe run
 _CANDIDATES = 96  # depths that are compared for each gap
 _MOST_BASES = 2000  # runs of a large table that may serve as bases
+_SLOPE_STEP = 2  # tabulated values, which are 0.1 apart
+_REVERSALS = 3  # the largest that a surrogate predicts are tested
 _MOST_IDLE_STEPS = 25  # a stage that makes no run in so many steps is over
 
 
@@ -56,7 +60,7 @@ def run_with_audit(
     `threshold` and `tail` give the present estimates of the output that parts the two regions, and of the probability
     of the rarer one. The tails are audited after a quarter of the design, so that a wrong direction wastes no more.
     """
-    audit = _Audit(runs)
+    audit = Audit(runs)
     waiting = list(stages)
     design_runs = runs.design_runs_left
     # By the end of each phase: the runs of the design, those of the audit, and whether it tests only the tails.
@@ -78,6 +82,40 @@ def _run_design(runs: CubeRuns, waiting: list[Stage], end: int) -> None:
         if not goes_on or idle_steps > _MOST_IDLE_STEPS:
             waiting.pop(0)
             idle_steps = 0
+
+
+def audit_slopes(runs: CubeRuns, predict: Callable[[Array], Array], values: Sequence[Array], count: int) -> None:
+    """Make up to `count` runs, each a short step from an earlier one along one input, where `predict` sees a risk.
+
+    A bounded slope is tested where that surrogate comes nearest to each limit, or passes it most. A direction is tested
+    only where it predicts a reversal. The steps go to the tabulated `values` of each axis.
+    """
+    order = runs.order
+    rows = np.flatnonzero(runs.is_finished)[-_MOST_BASES:]
+    bases = runs.points[rows]
+    at_bases = predict(bases)
+    rankings, reversals = [], []
+    for axis, (column, sign) in enumerate(zip(order.point_columns, order.point_signs, strict=True)):
+        places = np.searchsorted(values[axis], bases[:, axis])
+        # Towards the median, since a model may not hold further out than it has been run.
+        places += np.where(places < len(values[axis]) / 2, _SLOPE_STEP, -_SLOPE_STEP)
+        moved, x = bases.copy(), runs.x[rows]
+        moved[:, axis] = values[axis].take(places, mode="clip")
+        x[:, column] = sign * moved[:, axis] + 0.0
+        is_new = ~runs.was_run(moved)
+        x, steps, changes = x[is_new], (moved - bases)[is_new, axis], (predict(moved) - at_bases)[is_new]
+        if limits := order.slopes.get(order.inputs.names[column]):
+            steepest = x[np.argsort(changes / steps, kind="stable")]
+            rankings += itertools.compress([steepest, steepest[::-1]], np.isfinite(limits))
+        else:
+            reversals += [each for each in zip(changes * np.sign(steps), x, strict=True) if each[0] < -runs.tolerance]
+    reversals.sort(key=lambda each: each[0])
+    rankings.append(np.array([row for _, row in reversals[:_REVERSALS]]))
+    in_turn = [row for rank in itertools.zip_longest(*rankings) for row in rank if row is not None]
+    x = np.reshape(in_turn, (-1, runs.x.shape[1]))
+    x = x[unrun_rows(x, runs.x)][:count]
+    for start in range(0, len(x), runs.batch):
+        runs.run_audit(x[start : start + runs.batch], may_fail=False)
 
 
 class _AuditRun(NamedTuple):
@@ -105,7 +143,7 @@ class _Gap(NamedTuple):
     depth: float
 
 
-class _Audit:
+class Audit:
     """The audit of one call. The runs are proposed lazily, so that each batch knows the results of those before."""
 
     def __init__(self, runs: CubeRuns) -> None:

@@ -18,9 +18,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from otuq._base.validation import Array, Indices, Mask
+from otuq.monotone.additive_process import LEAST_PRECISION, MOST_PRECISION, SitePosterior, updated_sites
 from otuq.surrogates.kernels import KERNELS, squared_distances
 
 
@@ -45,8 +46,6 @@ _SEARCH_GROWTH = 1.15  # the parameters are searched again when the runs have gr
 _OFFSET_VARIANCE = 9.0  # the prior variance of the mean height
 _MOST_POINTS = 250  # runs in one process
 _FURTHEST = 9.0  # where the scores of the runs are clipped
-_LEAST_PRECISION = 1e-8  # of a run, as an observation of the height
-_MOST_PRECISION = 1e10
 _DAMPING = 0.5  # of the updates of expectation propagation
 _BATCH_SWEEPS = 10  # of those updates, after several new runs; one run gets one
 _TUNED_SWEEPS = 4  # after a change of the parameters
@@ -129,10 +128,7 @@ class BoundaryModel:
 
 
 class _SideClassifier:
-    """Learns only from the side on which each run fell, by expectation propagation. It keeps the most precise sites.
-
-    The site of a run is a normal factor with a `precision`, and a `shift` that is its mean times that precision.
-    """
+    """Learns only from the side on which each run fell, by expectation propagation. It keeps the most precise sites."""
 
     def __init__(self, dimension: int, parameters: _LogParameters) -> None:
         self.parameters = parameters
@@ -142,7 +138,7 @@ class _SideClassifier:
     def learn(self, z: Array, fails: Mask, is_tuning: bool) -> None:
         self._z = np.vstack([self._z, z])
         self._signs = np.append(self._signs, np.where(fails, 1.0, -1.0))
-        self._precisions = np.append(self._precisions, np.full(len(z), _LEAST_PRECISION))
+        self._precisions = np.append(self._precisions, np.full(len(z), LEAST_PRECISION))
         self._shifts = np.append(self._shifts, np.zeros(len(z)))
         self._propagate(1 if len(z) == 1 else _BATCH_SWEEPS, is_last_new=len(z) == 1)
         if is_tuning:
@@ -168,18 +164,9 @@ class _SideClassifier:
         if is_last_new:
             damping[-1] = 1.0
         for _ in range(sweeps):
-            mean, variance = self._conditioned(self.parameters, prior).moments(prior, prior.diagonal())
-            # The cavity is the posterior without a run's own site. Truncated at its height, it gives the new site.
-            cavity_variance = 1 / np.maximum(1 / variance - self._precisions, 1 / prior.diagonal())
-            cavity_mean = (mean / variance - self._shifts) * cavity_variance
-            cavity_sd = np.sqrt(cavity_variance)
-            score = np.clip(self._signs * (cavity_mean - height) / cavity_sd, -30, 30)
-            hazard = math.sqrt(2 / math.pi) / special.erfcx(-np.minimum(score, 20) / math.sqrt(2))
-            shrinkage = np.clip(hazard * (hazard + score), 0, 0.999)
-            precisions = np.clip(shrinkage / (1 - shrinkage) / cavity_variance, _LEAST_PRECISION, _MOST_PRECISION)
-            means = cavity_mean + self._signs * cavity_sd / (hazard + score)
-            self._shifts = self._shifts + damping * (precisions * means - self._shifts)
-            self._precisions = self._precisions + damping * (precisions - self._precisions)
+            self._precisions, self._shifts = updated_sites(
+                prior, self._precisions, self._shifts, self._signs, height, damping
+            )
         self._posterior = self._conditioned(self.parameters, prior)
 
 
@@ -203,7 +190,7 @@ class _HeightRegression:
         def conditioned(parameters: _LogParameters) -> _HeightPosterior:
             # The margin, output - threshold, in units of height and compressed far from 0. The trend has slope 1.
             offsets = np.arcsinh(np.clip(margins / math.exp(parameters.unit), -1e9, 1e9))
-            precisions = 1 / (1 / _MOST_PRECISION + (_FAR_NOISE * offsets**2) ** 2)
+            precisions = 1 / (1 / MOST_PRECISION + (_FAR_NOISE * offsets**2) ** 2)
             return _HeightPosterior(np.column_stack([across, offsets]), height - offsets, precisions, parameters)
 
         if self.parameters is None:
@@ -230,32 +217,15 @@ def _noisy_covariance(points: Array, parameters: _LogParameters) -> Array:
     return _covariance(points, points, parameters) + math.exp(2 * parameters.noise) * np.eye(len(points))
 
 
-class _HeightPosterior:
-    """The process, given `values` at `points` with `precisions` that may be next to 0. `prior` saves recomputing it."""
+class _HeightPosterior(SitePosterior):
+    """The process, given `values` at `points` with `precisions`. `prior` saves recomputing its covariance."""
 
     def __init__(
         self, points: Array, values: Array, precisions: Array, parameters: _LogParameters, prior: Array | None = None
     ) -> None:
+        super().__init__(_noisy_covariance(points, parameters) if prior is None else prior, values, precisions)
         self._points = points
         self._parameters = parameters
-        self._roots = np.sqrt(precisions)
-        prior = _noisy_covariance(points, parameters) if prior is None else prior
-        scaled = prior * self._roots * self._roots[:, None] + np.eye(len(points))
-        self._factor = linalg.cholesky(scaled, lower=True, check_finite=False)
-        self._weights = self._whitened(values[:, None])[:, 0]
-
-    def _whitened(self, columns: Array) -> Array:
-        scaled = self._roots[:, None] * columns
-        return np.asarray(linalg.solve_triangular(self._factor, scaled, lower=True, check_finite=False))
-
-    def misfit(self) -> float:
-        """Minus the log-likelihood of the parameters, up to a constant."""
-        return float(self._weights @ self._weights / 2 + np.log(self._factor.diagonal() / self._roots).sum())
-
-    def moments(self, cross: Array, variances: Array) -> tuple[Array, Array]:
-        """The means and variances of values that have these prior covariances with the points, and these variances."""
-        whitened = self._whitened(cross)
-        return self._weights @ whitened, np.maximum(variances - np.einsum("ij,ij->j", whitened, whitened), 1e-12)
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation at new points."""

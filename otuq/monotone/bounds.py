@@ -24,7 +24,7 @@ from otuq.inputs.inputs import Inputs
 from otuq.models.model import ModelLike
 from otuq.monotone.assumptions import HasDirections, MonotoneOrder
 from otuq.monotone.audit import run_with_audit
-from otuq.monotone.cube import CubeRuns
+from otuq.monotone.cube import CubeRuns, require_volumes
 from otuq.monotone.estimators import ImportanceStrategy, TightStrategy, UniformStrategy
 from otuq.monotone.presentation import (
     USEFUL_RATIO,
@@ -236,7 +236,7 @@ class ProbabilityBounds(SureBounds):
 
     def _two_inputs(self) -> SettledRegions:
         if self._regions is None:
-            count = sum(map(abs, self.directions.values()))
+            count = sum(map(bool, self.directions.values()))
             raise InputError(f"the regions are drawn for two inputs with a direction, and this study has {count}.")
         return self._regions
 
@@ -330,6 +330,7 @@ def monotone_bounds(
     one_of("strategy", strategy, _STRATEGIES)
     # From here on, the event is output ≤ threshold, and the output rises along every axis of the cube.
     order = MonotoneOrder(inputs, directions, output_sign=-1 if event.is_above else 1)
+    require_volumes(order, "monotone_monte_carlo")
     threshold = order.output_sign * event.threshold
     checked = CubeRuns(
         model,
@@ -468,6 +469,7 @@ def _width_warnings(
         )
     elif dimension > _MANY_INPUTS:
         advice += f" With {dimension} inputs they close slowly: fix those that matter least at a cautious value."
+    advice += " monotone_monte_carlo() gives an exact confidence interval from the same assumption, often far narrower."
     most = outwards(upper, 3, True)
     if (runs.outputs <= threshold).any():
         remark = "so rely on the confidence interval" if has_interval else "which the estimate may be far from"

@@ -30,6 +30,8 @@ from otuq.runs.matching import other_units, unknown_columns
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs, require_runs
 
+RAISE_THE_BUDGET = "Raise the budget."
+
 # The audit's default share of the new runs. The width of the bounds falls as 1 / runs with two inputs, and more slowly
 # with more, so either share widens them by about a tenth (docs/benchmarks.md).
 _AUDIT_SHARE_OF_TWO = 0.09
@@ -50,7 +52,7 @@ _SUSPECT_TIES = 3  # so many outputs of a table at the very threshold suggest ro
 class CheckedRuns:
     """Runs in the order in which they were made, and the budget for more. It checks the options that workflows share.
 
-    `x` has all the inputs, `points` the oriented ones that have a direction, and `outputs` the oriented output. That is
+    `x` has all the inputs, `points` those that the `order` has oriented, and `outputs` the oriented output. That is
     NaN for a failed run, which no comparison selects. At the oriented `threshold`, a reversal of any size matters.
     `audit_runs` of the `budget` are set aside to test the directions, of which `audited` have been made. `compared`
     counts the pairs that the directions put in order.
@@ -70,6 +72,7 @@ class CheckedRuns:
         output: OutputChoice,
         seed: Seed,
         progress: bool,
+        most_given: int = MONOTONE_TABLE_RUNS,
     ) -> None:
         budget = None if budget is None else whole("budget", budget)
         audit = None if audit is None else whole("audit", audit, least=0)
@@ -86,8 +89,8 @@ class CheckedRuns:
         self.seed = seed_for(model, seed)
 
         self.given = 0 if self._table is None else len(self._table.y)
-        if self.given > MONOTONE_TABLE_RUNS:
-            raise InputError(f"{self.given:,} runs are past the limit of {MONOTONE_TABLE_RUNS:,} for sure bounds.")
+        if self.given > most_given:
+            raise InputError(f"{self.given:,} runs are past the limit of {most_given:,} for this method.")
         new = 0 if self.model is None else _new_runs(budget, self.given, audit)
         self.budget = self.given + new
         self.audit_runs = _default_audit_runs(new, order) if audit is None else audit
@@ -167,6 +170,15 @@ class CheckedRuns:
         """The runs above which every point is sure to have an output over `threshold`."""
         return self.outputs - self.tolerance > threshold
 
+    def floors(self, row: int, points: Array, side: int) -> Array:
+        """The least that `side` × the oriented output can be at `points`, by one finished run."""
+        change = self.order.least_change(self.points[row], points, side)
+        return np.asarray(side * self.outputs[row] - self.tolerance + change)
+
+    def was_run(self, points: Array) -> Mask:
+        """Which of these points have been run, with or without an output."""
+        return np.array([point.tobytes() in self._row_of_point for point in points + 0.0], bool)
+
     def outputs_at(self, x: Array) -> Array:
         """The oriented outputs at the rows of `x`. No point is run twice.
 
@@ -217,7 +229,7 @@ class CheckedRuns:
             return "Mend the runs that fail, or make them return a finite value on their side."
         if self._runner is None:
             return "Give it a model and a budget."
-        return "Raise the budget." if self.calls >= self.budget else "More runs would not narrow them."
+        return RAISE_THE_BUDGET if self.calls >= self.budget else "More runs would not narrow them."
 
     def _read(self, table: Runs) -> None:
         """Start from the runs of `table`, with warnings that say what each oddity means for sure bounds."""
@@ -247,8 +259,13 @@ class CheckedRuns:
         is_new = rows >= start
         if not is_new.any():
             return
-        self.compared += _ordered_pairs(self.points[rows], is_new)
-        reversal = _worst_reversal(self.points[rows], self.outputs[rows], is_new, self.tolerance, self.threshold)
+        ceilings = _ceilings(self.outputs[rows], self.tolerance, self.threshold)
+        if self.order.slopes:
+            compared, reversal = _check_slopes(self.order, self.points[rows], self.outputs[rows], ceilings, is_new)
+        else:
+            compared = _ordered_pairs(self.points[rows], is_new)
+            reversal = _worst_reversal(self.points[rows], self.outputs[rows], ceilings, is_new)
+        self.compared += compared
         if reversal:
             pair = int(rows[min(reversal)]), int(rows[max(reversal)])
             runs = self.table()
@@ -284,7 +301,7 @@ def _new_runs(budget: int | None, given: int, audit: int | None) -> int:
 
 def _default_audit_runs(new: int, order: MonotoneOrder) -> int:
     """How many of the `new` runs test the directions: a third at most. The inputs of direction 0 count as one."""
-    dimension = len(order.names) + (0 in order.directions.values())
+    dimension = len(order.names) + len(order.slopes) + (0 in order.directions.values())
     wanted = round(new * (_AUDIT_SHARE_OF_TWO if dimension <= 2 else _AUDIT_SHARE))
     return min(max(wanted, _FEWEST_AUDIT_RUNS * (dimension + 1)), _MOST_AUDIT_RUNS * (dimension + 1), new // 3)
 
@@ -325,18 +342,37 @@ def _ordered_pairs(points: Array, is_new: Mask) -> int:
     return int(count_below(points, new).sum() - len(new) + count_below(-old, -new).sum())
 
 
-def _worst_reversal(
-    points: Array, outputs: Array, is_new: Mask, tolerance: float, threshold: float | None
-) -> tuple[int, int] | None:
-    """The worst reversal, if a new run is in one: a run below another on every axis, with a higher output.
+def _ceilings(outputs: Array, tolerance: float, threshold: float | None) -> Array:
+    """For each run, the highest output that a run below it may have.
 
-    One within `tolerance` is allowed. So is the output's rounding beyond that, unless it crosses `threshold`.
+    A reversal within `tolerance` is allowed. So is the output's rounding beyond that, unless it crosses `threshold`.
     """
     spread = np.median(np.abs(outputs - np.median(outputs)))
-    # For each run, the highest output that a run below it may have.
     ceilings = outputs + (tolerance + _ROUNDING * (np.abs(outputs) + _SPREAD_ROUNDING * spread))
     if threshold is not None:
         ceilings = np.where(outputs + tolerance <= threshold, np.minimum(ceilings, threshold + tolerance), ceilings)
+    return np.asarray(ceilings)
+
+
+def _check_slopes(
+    order: MonotoneOrder, points: Array, outputs: Array, ceilings: Array, is_new: Mask
+) -> tuple[int, tuple[int, int] | None]:
+    """How many pairs with a new run bound each other's output, and the pair that breaks its bound most, if any."""
+    compared = 0
+    worst = 0.0
+    pair = None
+    for row in np.flatnonzero(is_new).tolist():
+        rise, fall = (order.least_change(points[row], points[:row], side) for side in (1, -1))
+        compared += int(np.count_nonzero(np.maximum(rise, fall) > -np.inf))
+        excess = np.maximum(outputs[row] + rise - ceilings[:row], outputs[:row] + fall - ceilings[row])
+        if excess.max(initial=0) > worst:
+            worst = excess.max()
+            pair = int(excess.argmax()), row
+    return compared, pair
+
+
+def _worst_reversal(points: Array, outputs: Array, ceilings: Array, is_new: Mask) -> tuple[int, int] | None:
+    """The worst reversal, if a new run is in one: a run below another on every axis, but over its ceiling."""
     # With minus the output as one more axis, a reversal is one point below another.
     lower = np.column_stack([points, -outputs])
     upper = np.column_stack([points, -np.nextafter(ceilings, np.inf)])
@@ -369,20 +405,32 @@ def _contradiction(runs: Runs, pair: tuple[int, int], order: MonotoneOrder, tole
         return f"run {row + 1} ({', '.join(inputs)}) gives {output} = {runs.y[row]:.{digits}g}"
 
     change = values[output][1] - values[output][0]
+    points = order.oriented(np.column_stack([values[name] for name in order.inputs.names]))
+    # The change is either under the least that is allowed, or over the greatest.
+    least, most = (sign * order.least_change(points[0], points[1:], sign * order.output_sign)[0] for sign in (1, -1))
+    allowed = least if change < least else most
+    claim = f"cannot {'rise' if change > 0 else 'fall'}"
+    if allowed:
+        claim = f"must change by at {'least' if change < least else 'most'} {allowed:+.{digits - 3}g}"
     sentences = [
         f"{written(pair[0])}, and {written(pair[1])}.",
-        f"By the directions, {output} cannot {'rise' if change > 0 else 'fall'} from the first to the second, so no "
-        "bound is sure.",
+        f"By the directions, {output} {claim} from the first to the second, so no bound is sure.",
     ]
     if not changed:
         sentences.append("The model does not repeat itself, or the inputs were rounded in the table.")
+    elif sloped := [name for name in changed if name in order.slopes]:
+        others = [name for name in changed if name not in sloped]
+        sentences.append(
+            f"Widen the slopes of {listed(sloped)}"
+            + (f", or check the direction of {listed(others)}." if others else ".")
+        )
     elif any(directions.get(name) for name in changed):
         sentences.append(f"Check the direction of {listed(changed)}.")
     else:
         sentences.append(
             f"An input of direction 0 has an effect: give {listed(changed)} a direction, or a cautious fixed value."
         )
-    size = f"The reversal is {outwards(abs(change), 3, True)}"
+    size = f"The reversal is {outwards(abs(change - allowed), 3, True)}"
     is_yes_or_no = np.isin(runs.y[~np.isnan(runs.y)], (-1, 0, 1)).all()
     if tolerance:
         sentences.append(f"{size}, which is past tolerance={tolerance:g}.")

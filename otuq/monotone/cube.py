@@ -19,6 +19,7 @@ from otuq.inputs.distribution import LARGEST_UNIFORM, Law
 from otuq.inputs.openturns_laws import MixedLaw, OpenTurnsLaw, TruncatedAtoms
 from otuq.inputs.scipy_laws import FrozenSciPyLaw, SciPyVariable
 from otuq.inputs.truncated import TruncatedLaw
+from otuq.models.given_runs import unrun_rows
 from otuq.monotone.assumptions import MonotoneOrder
 from otuq.monotone.checked_runs import CheckedRuns
 
@@ -47,6 +48,21 @@ _CLOSED_FORMS |= {"GeneralizedExtremeValue", "GeneralizedPareto", "InverseGamma"
 def scores(u: Array) -> Array:
     """The finite normal scores of points of the cube."""
     return np.asarray(special.ndtri(np.clip(u, _SMALLEST, LARGEST_UNIFORM)))
+
+
+def require_volumes(order: MonotoneOrder, other: str) -> None:
+    """Refuse an order whose settled regions are no boxes of known volume, and name the `other` workflow."""
+    if order.slopes:
+        raise InputError(
+            f"sure bounds need a direction of +1, -1 or 0 for {listed(order.slopes)}. {other}() takes a bounded slope."
+        )
+    for group in order.inputs.groups:
+        tied = [name for name in group.names if name in order.names]
+        if len(tied) > 1:
+            raise InputError(
+                f"sure bounds need independent inputs, and {listed(tied)} depend on each other. Use {other}(), which "
+                "takes any dependence, or write them as monotone functions of independent inputs."
+            )
 
 
 class CubeAxis:
@@ -134,7 +150,7 @@ def _mass_at_the_ends(law: Law) -> tuple[float, float]:
 
 
 class UnitCube:
-    """The inputs that have a direction, as `axes`. They must be independent."""
+    """The inputs that have a direction, as `axes`."""
 
     def __init__(self, order: MonotoneOrder) -> None:
         self._order = order
@@ -150,20 +166,13 @@ class UnitCube:
                     f"{shown(name)} has values under {_CLOSEST_ATOMS:g} apart, which OpenTURNS cannot keep apart. Give "
                     "it in another unit, or as a scipy.stats.rv_discrete."
                 )
-        for group in order.inputs.groups:
-            tied = [name for name in group.names if order.directions.get(name)]
-            if len(tied) > 1:
-                raise InputError(
-                    f"sure bounds need independent inputs, and {listed(tied)} depend on each other. Write them as "
-                    "monotone functions of independent inputs, or use failure_probability()."
-                )
 
     def rows(self, z: Array, source: np.random.Generator) -> Array:
         """All the inputs at the scores `z`. Those of direction 0 are drawn, so that an effect of theirs can show."""
         order = self._order
         x = np.empty((len(z), len(order.inputs.names)))
         for column, (name, law) in enumerate(order.inputs.laws.items()):
-            if not order.directions.get(name):
+            if name not in order.names:
                 x[:, column] = law.from_normal(source.standard_normal(len(z)))
         for axis, column, values in zip(self.axes, order.columns, z.T, strict=True):
             x[:, column] = axis.value(values)
@@ -174,13 +183,15 @@ class UnitCube:
         order = self._order
         changed = row.copy()
         for name, score in z.items():
-            axis = CubeAxis(order.inputs.laws[name], order.output_sign * order.directions[name] or 1)
+            axis = self.axes[order.names.index(name)] if name in order.names else CubeAxis(order.inputs.laws[name], 1)
             changed[order.inputs.names.index(name)] = axis.value(np.array([score]))[0]
         return changed
 
     def corners(self, x: Array) -> tuple[Array, Array]:
         """The lower and the upper corner of each run in the cube. They differ only at the atoms of a law."""
-        cells = np.array([axis.cell(x[:, column]) for axis, column in zip(self.axes, self._order.columns, strict=True)])
+        cells = np.empty((self.dimension, 2, len(x)))
+        for index, column in enumerate(self._order.columns):
+            cells[index] = self.axes[index].cell(x[:, column])
         return cells[:, 0].T, cells[:, 1].T
 
     def corners_at(self, z: Array) -> tuple[Array, Array]:
@@ -222,6 +233,17 @@ class CubeRuns(CheckedRuns):
     def run_at(self, z: Array) -> Array:
         """The oriented outputs at the scores `z`, as `outputs_at` gives them."""
         return self.outputs_at(self.cube.rows(z, self._source))
+
+    def outputs_of(self, points: Array) -> Array:
+        """The oriented outputs at oriented points, which are run to the last digit, and never twice."""
+        order = self.order
+        new = points[unrun_rows(points + 0.0, points[:0])]
+        new = new[~self.was_run(new)]
+        if len(new):
+            x = self.cube.rows(np.zeros((len(new), self.cube.dimension)), self._source)
+            x[:, order.point_columns] = new * order.point_signs + 0.0
+            self._run(x)
+        return self.outputs[[self._row_of_point[point.tobytes()] for point in points + 0.0]]
 
     def _add(self, x: Array, y: Array) -> None:
         low, high = self.cube.corners(x)

@@ -1,4 +1,4 @@
-"""What both kinds of sure bounds show: their assumption, their history, and the settled regions of two inputs."""
+"""What the results on a monotone model share: their assumption, their history, and the regions of two inputs."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from otuq._base.errors import InputError
 from otuq._base.formatting import Grid, counted, percent_reached
 from otuq._base.validation import Array, Indices, Mask, one_of, whole
 from otuq.inputs.distribution import Law, normal_score
+from otuq.monotone.assumptions import Direction
 from otuq.monotone.checked_runs import CheckedRuns
 from otuq.monotone.cube import CubeRuns, scores
 from otuq.runs.runs import RunsResult
@@ -36,17 +37,15 @@ _PANELS_A_ROW = 4
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SureBounds(RunsResult):
-    """Bounds that hold with certainty if the model is monotone as stated.
+class MonotoneResult(RunsResult):
+    """A result that assumes nothing of the model but that it is monotone as stated.
 
     Attributes
     ----------
-    lower, upper
-        The sure bounds.
     assumption
-        What they assume, in words.
+        That assumption, in words.
     directions
-        The direction of each random input: +1, -1 or 0.
+        The direction of each random input: +1, -1, 0, or the least and the greatest slope.
     directions_probability
         The posterior probability of the directions that come from `monotonicity`, if that study reached the tails that
         the bounds rely on; else None.
@@ -58,10 +57,8 @@ class SureBounds(RunsResult):
         The number of runs that were made in settled regions, to test the directions.
     """
 
-    lower: float
-    upper: float
     assumption: str
-    directions: dict[str, int]
+    directions: dict[str, Direction]
     directions_probability: float | None
     tolerance: float
     compared: int
@@ -69,7 +66,7 @@ class SureBounds(RunsResult):
 
     @property
     def _proviso(self) -> str:
-        proviso = "for sure, if the directions are right"
+        proviso = "if the directions are right"
         if self.directions_probability is None:
             return proviso
         probability = percent_reached(self.directions_probability)
@@ -86,8 +83,26 @@ class SureBounds(RunsResult):
         return Grid([], [[self.assumption], [f"{pairs} {audit}"]], "What the bounds assume")
 
 
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SureBounds(MonotoneResult):
+    """Bounds that hold with certainty if the model is monotone as stated.
+
+    Attributes
+    ----------
+    lower, upper
+        The sure bounds.
+    """
+
+    lower: float
+    upper: float
+
+    @property
+    def _proviso(self) -> str:
+        return f"for sure, {super()._proviso}"
+
+
 def shared_fields(runs: CheckedRuns, tail: float) -> dict[str, Any]:
-    """The fields of `SureBounds` except the bounds and the warnings. `tail` is the probability of the rarer side."""
+    """The fields of a `MonotoneResult` except the warnings. `tail` is the probability of the rarer side."""
     return {
         "assumption": runs.order.in_words(runs.output_name, runs.tolerance, tail),
         "directions": dict(runs.order.directions),
@@ -108,14 +123,22 @@ def unless_audited(runs: CheckedRuns) -> str:
     return "." if runs.audited else ", or a direction wrong: no run has audited them."
 
 
-def draw_history(ax: Axes, calls: Indices, lower: Array, upper: Array, bottom: float, top: float) -> None:
+def draw_history(
+    ax: Axes,
+    calls: Indices,
+    lower: Array,
+    upper: Array,
+    bottom: float,
+    top: float,
+    names: Sequence[str | None] = ("sure lower bound", "sure upper bound"),
+) -> None:
     """Both bounds as steps against the runs. One that is infinite leaves the band open on its side."""
     from matplotlib import ticker
 
     far = 100 * (top - bottom)
     floor, ceiling = np.nan_to_num([lower, upper], neginf=bottom - far, posinf=top + far)
     ax.fill_between(calls, floor, ceiling, step="post", color=plotting.BLUE, alpha=0.12, linewidth=0)
-    for bound, colour, name in ((upper, plotting.BLUE, "sure upper bound"), (lower, plotting.RED, "sure lower bound")):
+    for bound, colour, name in ((upper, plotting.BLUE, names[1]), (lower, plotting.RED, names[0])):
         shown = np.where(np.isfinite(bound), bound, np.nan)
         ax.plot(
             calls, shown, drawstyle="steps-post", color=colour, marker="o", markersize=3, markevery=[-1], label=name

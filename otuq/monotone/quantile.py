@@ -27,7 +27,7 @@ from otuq.models.model import ModelLike
 from otuq.monotone.acquisition import Acquisition, Wanted, run_batch
 from otuq.monotone.assumptions import HasDirections, MonotoneOrder
 from otuq.monotone.audit import run_with_audit
-from otuq.monotone.cube import CubeRuns
+from otuq.monotone.cube import CubeRuns, require_volumes
 from otuq.monotone.presentation import USEFUL_RATIO, SureBounds, draw_history, shared_fields, unless_audited
 from otuq.monotone.volumes import WORK, halvings, split_cube
 from otuq.runs.outputs import OutputChoice
@@ -198,6 +198,7 @@ def monotone_quantile(
     level = fraction("level", level)
     tail = min(level, 1 - level)
     order = MonotoneOrder(inputs, directions, output_sign=1 if level <= 0.5 else -1)
+    require_volumes(order, "monotone_wilks")
     checked = CubeRuns(
         model,
         order,

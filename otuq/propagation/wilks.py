@@ -185,7 +185,7 @@ def size(
     >>> size(), size(order=2), size(side="both"), size(outputs=3)
     (59, 93, 93, 124)
     """
-    return _WilksCriterion.of(coverage, confidence, side, outputs).size(whole("order", order))
+    return WilksCriterion.of(coverage, confidence, side, outputs).size(whole("order", order))
 
 
 def rank(
@@ -216,7 +216,7 @@ def rank(
     >>> rank(100), rank(100, side="lower"), rank(100, side="both")
     (99, 2, (1, 100))
     """
-    criterion = _WilksCriterion.of(coverage, confidence, side, outputs)
+    criterion = WilksCriterion.of(coverage, confidence, side, outputs)
     n = _run_count(n)
     ranks = criterion.ranks(n, criterion.order(n, None))
     return ranks if side == "both" else ranks[0]
@@ -309,7 +309,7 @@ def bound(
     >>> result.upper, result.ranks, round(result.confidence, 4)
     (99.0, (99,), 0.9629)
     """
-    criterion = _WilksCriterion.of(coverage, confidence, side)
+    criterion = WilksCriterion.of(coverage, confidence, side)
     joint = flag("joint", joint)
     order = None if order is None else whole("order", order)
     every = _sample_in(runs, output, criterion.size(order or 1))
@@ -403,7 +403,7 @@ def study(
     >>> uq.wilks.study("S - R", inputs, order=2, seed=1).calls
     93
     """
-    criterion = _WilksCriterion.of(coverage, confidence, side)
+    criterion = WilksCriterion.of(coverage, confidence, side)
     joint = flag("joint", joint)
     order = 1 if order is None else whole("order", order)
     budget = None if budget is None else whole("budget", budget)
@@ -454,7 +454,7 @@ def _subject(runs: Runs) -> str:
     return f"{runs.source} has" if runs.source else "there are"
 
 
-def _bound(runs: Runs, criterion: _WilksCriterion, order: int | None, joint: bool) -> WilksBound:
+def _bound(runs: Runs, criterion: WilksCriterion, order: int | None, joint: bool) -> WilksBound:
     """Each output gets its own order statistic. That box contains Wald's region, whose confidence is exact."""
     criterion = dataclasses.replace(criterion, outputs=len(runs.output_names) if joint else 1)
     n = len(runs)
@@ -538,7 +538,7 @@ def _allowed_risk(confidence: float) -> float:
 
 
 @dataclass(frozen=True)
-class _WilksCriterion:
+class WilksCriterion:
     """What a bound must achieve: hold `coverage` of the outputs, on this side, with this `confidence`."""
 
     coverage: float
@@ -547,7 +547,7 @@ class _WilksCriterion:
     outputs: int = 1
 
     @classmethod
-    def of(cls, coverage: object, confidence: object, side: object, outputs: object = 1) -> _WilksCriterion:
+    def of(cls, coverage: object, confidence: object, side: object, outputs: object = 1) -> WilksCriterion:
         """The criterion, with its arguments checked."""
         return cls(
             fraction("coverage", coverage),

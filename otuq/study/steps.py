@@ -95,6 +95,8 @@ STEPS = {
     "failure_probability": _MODEL,
     "monotone_bounds": _MODEL_OR_TABLE,
     "monotone_quantile": _MODEL_OR_TABLE,
+    "monotone_monte_carlo": _MODEL_OR_TABLE,
+    "monotone_wilks": _MODEL_OR_TABLE,
     "monotonicity": Needs(runs="analysed", inputs="required", finds_directions=True),
     "refine_monotonicity": Needs(model="required", inputs="required", runs="latest", finds_directions=True),
 }

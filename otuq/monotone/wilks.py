@@ -1,0 +1,390 @@
+"""`monotone_wilks`: Wilks' bound on a large plain sample, from few runs of a monotone model.
+
+A draw's output is at most that of any run that is worse on every input. The order statistic of those ceilings is at
+least that of the outputs, so it bounds the same share with at least the same confidence, whatever runs were made.
+
+1. Pilot runs train a surrogate, and a dry run of it on another sample chooses the order.
+2. The runs of `cover.py` bring every draw but the `order - 1` most extreme under a target. That is the predicted order
+   statistic or, if the budget is too small for it, the nearest value that the runs left should prove.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from otuq._base import plotting
+from otuq._base.errors import InputError
+from otuq._base.formatting import Grid, counted, digits_for, outwards, percent, percent_reached, unit_suffix, with_unit
+from otuq._base.limits import SETTLED_TABLE_RUNS, SETTLED_WILKS_VALUES
+from otuq._base.seeds import Seed
+from otuq._base.validation import Array, whole
+from otuq.inputs.inputs import Inputs
+from otuq.models.model import ModelLike
+from otuq.monotone.assumptions import Direction, HasDirections, MonotoneOrder
+from otuq.monotone.cover import Cover, CoverSearch, cost_of
+from otuq.monotone.cube import CubeRuns
+from otuq.monotone.presentation import MonotoneResult, draw_history, shared_fields
+from otuq.monotone.quantile import QuantileHistory
+from otuq.propagation.wilks import Side, WilksCriterion
+from otuq.runs.outputs import OutputChoice
+from otuq.runs.runs import Runs
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Of the runs left, those that a dry run may need: an order that is too high loses far more than one too low. Chosen on
+# other seeds of benchmarks/settled_samples.py.
+_PLANNED_SHARE = 0.72
+# The others are choices, not tuned.
+_DRY_SAMPLES = 2  # for each size, since the cost of a small sample varies much
+_PILOT_DRAWS = 2000
+_TABLE_DRAWS = 20_000  # when there is no run to make
+_HIGHEST_ORDER = 1000  # that is chosen: past it, the tail beyond the bound is within 5 % of that asked for
+_MOST_CHOSEN_DRAWS = 300_000
+_SLACKS = np.geomspace(0.002, 4, 31)  # by which a target may give way, over its distance from the median
+_LOOSE = 0.25  # with more slack than this, the bound gets a warning
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SettledWilksBound(MonotoneResult):
+    """Wilks' bounds on `n` plain draws, which the runs have bounded by monotonicity.
+
+    Attributes
+    ----------
+    lower, upper
+        The bounds: the order statistics of the draws, or further out. An open side is infinite.
+    confidence
+        The confidence reached, which is at least the one asked for.
+    coverage
+        The share of the output that is bounded.
+    side
+        "upper", "lower" or "both".
+    n
+        The number of draws.
+    order
+        Each bound stands for the `order`-th most extreme draw.
+    ranks
+        The ranks of those among the sorted draws, from 1 upwards: one for each side asked for.
+    history
+        The bounds against the number of runs.
+    """
+
+    title = "Wilks bound, settled by monotonicity"
+
+    lower: float
+    upper: float
+    confidence: float
+    coverage: float
+    side: str
+    n: int
+    order: int
+    ranks: tuple[int, ...]
+    history: QuantileHistory
+
+    def _sides(self) -> dict[str, float]:
+        both = {"lower": self.lower, "upper": self.upper}
+        return {self.side: both[self.side]} if self.side in both else both
+
+    def _written(self) -> list[str]:
+        outputs = self._studied.y[~self._studied.failed]
+        spread = float(np.subtract(*np.quantile(outputs, [0.75, 0.25]))) if outputs.size else 0.0
+        return [outwards(value, digits_for(value, spread), side == "upper") for side, value in self._sides().items()]
+
+    def answer(self) -> str:
+        if not all(map(math.isfinite, self._sides().values())):
+            return f"There is no finite bound: {counted(self.calls, 'run')} left too many of {self.n:,} draws open."
+        name = self._studied.output_names[0]
+        relation = {"upper": "at most", "lower": "at least"}.get(self.side, "between")
+        limits = f"{relation} {' and '.join(self._written())}{unit_suffix(name, self._studied.units)}"
+        return (
+            f"With {percent_reached(self.confidence)} confidence, {name} is {limits} in at least "
+            f"{percent(self.coverage)} of cases, {self._proviso}. {counted(self.calls, 'run')} stand for "
+            f"{counted(self.n, 'draw')}, at order {self.order}."
+        )
+
+    def tables(self) -> list[Grid]:
+        header = [f"{side} bound (rank {rank:,})" for side, rank in zip(self._sides(), self.ranks, strict=True)]
+        row = [with_unit(self._studied.output_names[0], self._studied.units), *self._written()]
+        caption = f"From {counted(self.calls, 'run')}, for {counted(self.n, 'draw')}"
+        return [Grid(["output", *header], [row], caption), self._assumption_table()]
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the bounds against the number of runs, over the outputs of those runs.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. By default, new ones.
+
+        Returns
+        -------
+        Axes
+            The axes drawn on.
+        """
+        ax, history, outputs = plotting.axes(ax), self.history, self._studied.y
+        shown = np.concatenate([outputs, history.lower, history.upper])
+        shown = shown[np.isfinite(shown)]
+        bottom, top = (shown.min(), shown.max()) if shown.size else (0.0, 0.0)
+        room = 0.08 * (top - bottom or abs(top) or 1)
+        ax.plot(history.calls, outputs, ".", color=plotting.GREY, markersize=4, label="run")
+        label = f"{percent(self.coverage)}/{percent_reached(self.confidence)}"
+        names = [f"{label} {side} bound" if side in self._sides() else None for side in ("lower", "upper")]
+        draw_history(ax, history.calls, history.lower, history.upper, bottom - room, top + room, names)
+        ax.set(xscale="linear", ylabel=plotting.label(self._studied.output_names[0], self._studied.units))
+        plotting.legend(ax)
+        return ax
+
+
+def monotone_wilks(
+    model: ModelLike | Runs,
+    inputs: Inputs,
+    *,
+    directions: Mapping[str, Direction] | HasDirections,
+    coverage: float = 0.95,
+    confidence: float = 0.95,
+    side: Side = "upper",
+    budget: int | None = None,
+    order: int | None = None,
+    runs: Runs | None = None,
+    batch: int = 1,
+    tolerance: float = 0.0,
+    audit: int | None = None,
+    output: OutputChoice = None,
+    seed: Seed = None,
+    progress: bool = True,
+) -> SettledWilksBound:
+    """Wilks' bound on `coverage` of the output, from far fewer runs of a monotone model than it has draws.
+
+    The draws are those of `wilks.study` with the same order and seed, and the bound is never inside that study's. It
+    assumes nothing but `directions`, and holds for any dependence and whenever the budget ends.
+
+    Parameters
+    ----------
+    coverage
+        The share of the output to bound. With both sides, it is the share between the two bounds.
+    confidence
+        The probability that the bound holds that share.
+    side
+        "upper", "lower" or "both".
+    order
+        The bound stands for the `order`-th most extreme draw. A higher order takes more draws, and is less pessimistic.
+        By default, the highest that the budget should settle, judged on another sample.
+    model, inputs, directions, budget, runs, batch, tolerance, audit, output, seed, progress
+        As in `monotone_monte_carlo`.
+
+    Returns
+    -------
+    SettledWilksBound
+        `lower` and `upper`, with the `confidence` reached, the number `n` of draws and the `ranks` among them.
+
+    Raises
+    ------
+    NotMonotoneError
+        If two runs contradict the directions.
+
+    Examples
+    --------
+    >>> import otuq as uq
+    >>> inputs = uq.Inputs({"R": uq.laws.normal(mean=4, sd=1), "S": uq.laws.normal(mean=2, sd=1)})
+    >>> options = {"coverage": 0.999, "order": 1, "seed": 1}
+    >>> result = uq.monotone_wilks("S - R", inputs, directions={"R": -1, "S": 1}, budget=40, **options)
+    >>> result.n, result.upper == uq.wilks.study("S - R", inputs, **options).upper
+    (2995, True)
+    """
+    criterion = WilksCriterion.of(coverage, confidence, side)
+    order = None if order is None else whole("order", order)
+    # From here on, the first bound is a lower one, and the output rises along every monotone input.
+    assumed = MonotoneOrder(inputs, directions, output_sign=1 if side == "lower" else -1)
+    sides = [1, -1] if side == "both" else [1]
+    most = SETTLED_WILKS_VALUES // len(inputs.names)
+    if (needed := criterion.size(order or 1)) > most:
+        raise InputError(
+            f"{criterion.describe(order or 1)} needs {needed:,} draws, past the limit of {most:,} for these inputs. "
+            "For so rare an event, use monotone_monte_carlo()."
+        )
+    checked = CubeRuns(
+        model,
+        assumed,
+        threshold=None,
+        runs=runs,
+        budget=budget,
+        batch=batch,
+        tolerance=tolerance,
+        audit=audit,
+        output=output,
+        seed=seed,
+        progress=progress,
+        most_given=SETTLED_TABLE_RUNS,
+    )
+
+    with checked.running():
+        slack = 0.0
+        if checked.calls < checked.budget:
+            draws, slack = _bounded_sample(CoverSearch(checked), criterion, sides, order, most)
+        else:
+            order = order or criterion.order(max(min(_TABLE_DRAWS, most), needed), None)
+            draws = _BoundedDraws(checked, criterion.size(order), order, sides, checked.seed)
+        bounds = draws.bounds()
+
+    # Adding 0 turns -0 into 0.
+    lower, upper = (assumed.output_sign * bounds + 0.0)[:: assumed.output_sign]
+    n = len(draws.points)
+    return SettledWilksBound(
+        lower=float(lower[-1]),
+        upper=float(upper[-1]),
+        confidence=criterion.reached(n, draws.order),
+        coverage=criterion.coverage,
+        side=side,
+        n=n,
+        order=draws.order,
+        ranks=criterion.ranks(n, draws.order),
+        history=QuantileHistory(np.arange(1, len(checked) + 1), lower, upper),
+        warnings=(*checked.warnings(), *_width_warnings(checked, bounds[: len(sides), -1], slack)),
+        **shared_fields(checked, (1 - criterion.coverage) / len(sides)),
+    ).announced()
+
+
+class _BoundedDraws:
+    """The `n` draws of a seed. For each of the `sides`, it has the least that side × the output can be at each."""
+
+    def __init__(self, runs: CubeRuns, n: int, order: int, sides: Sequence[int], seed: int) -> None:
+        self._runs = runs
+        self.order = order
+        self.points = np.asfortranarray(runs.order.oriented(runs.order.inputs.sample(n, "random", seed)))
+        self._floors = {side: np.full(n, -np.inf) for side in sides}
+        self._is_run = np.zeros(n, bool)
+        self._history: list[list[float]] = []
+
+    def bounds(self) -> Array:
+        """The lower and the upper bound on the oriented output after each run, as two rows."""
+        runs = self._runs
+        for row in range(len(self._history), len(runs)):
+            if not np.isnan(runs.outputs[row]):
+                self._is_run |= (self.points == runs.points[row]).all(axis=1)
+                for side, floors in self._floors.items():
+                    np.maximum(floors, runs.floors(row, self.points, side), out=floors)
+            least = {side: self._order_statistic(floors) for side, floors in self._floors.items()}
+            self._history.append([least[1], -least.get(-1, -np.inf)])
+        return np.reshape(self._history, (-1, 2)).T
+
+    def targets(self, search: CoverSearch) -> list[_Target]:
+        """For each side, what the runs should come to prove."""
+        self.bounds()
+        predicted = search.surrogate.outputs(self.points)
+        found = []
+        for side, floors in self._floors.items():
+            provable = np.where(self._is_run, floors, np.maximum(side * predicted - self._runs.tolerance, floors))
+            value = self._order_statistic(provable)
+            # The most extreme draws lie beyond the bound, and need no run.
+            rest = np.argpartition(provable, self.order - 1)[self.order - 1 :]
+            rest = np.sort(rest[floors[rest] < value])
+            scale = float(np.median(provable) - value or np.ptp(predicted))
+            found.append(_Target(side, value, scale, self.points[rest], floors[rest]))
+        return found
+
+    def _order_statistic(self, values: Array) -> float:
+        return float(np.partition(values, self.order - 1)[self.order - 1])
+
+
+@dataclass(frozen=True, eq=False)
+class _Target:
+    """`side` × the output is to be shown at least `value` at `points`, where `floors` are all that is known so far.
+
+    `scale` is the distance from `value` to the median.
+    """
+
+    side: int
+    value: float
+    scale: float
+    points: Array
+    floors: Array
+
+    def cover(self, search: CoverSearch, most: float, slack: float = 0.0) -> Cover:
+        """The plan for a value that gives way by `slack` times the scale; if that is infinite, for any finite bound."""
+        value = self.value - slack * self.scale if math.isfinite(slack) else -math.inf
+        is_open = (self.floors < value) | np.isinf(self.floors)
+        return Cover(search, self.side, self.side * value, self.points[is_open], most)
+
+
+def _bounded_sample(
+    search: CoverSearch, criterion: WilksCriterion, sides: Sequence[int], order: int | None, most: int
+) -> tuple[_BoundedDraws, float]:
+    """Spend the budget on the sample of this order, or of the highest that it should settle. Also give the slack."""
+    runs = search.runs
+    tail = (1 - criterion.coverage) / len(sides)
+    least = criterion.size(1)
+
+    def sample(size: int, seed: int) -> _BoundedDraws:
+        highest = criterion.order(size, None)
+        return _BoundedDraws(runs, criterion.size(highest), highest, sides, seed)
+
+    def plan(draws: _BoundedDraws, most: float) -> list[Cover]:
+        return [target.cover(search, most) for target in draws.targets(search)]
+
+    def audit(draws: _BoundedDraws, is_last: bool) -> None:
+        search.audit({each.side: each.side * each.value for each in draws.targets(search)}, tail, is_last)
+
+    # An order that is given leaves nothing to hide, so the pilot runs bound the sample itself.
+    draws = sample(criterion.size(order), runs.seed) if order else sample(max(_PILOT_DRAWS, least), search.pilot_seed)
+    search.begin(tail, sides, lambda most: plan(draws, most), lambda: audit(draws, is_last=False))
+    if order is None:
+        most = max(min(most, _MOST_CHOSEN_DRAWS, int(_HIGHEST_ORDER / tail)), least)
+
+        def cost(size: int) -> float:
+            samples = [sample(size, search.pilot_seed + size + each) for each in range(_DRY_SAMPLES)]
+            return sum(cost_of(plan(each, 2 * runs.design_runs_left)) for each in samples) / _DRY_SAMPLES
+
+        draws = sample(search.largest_size(cost, _PLANNED_SHARE, 3 * least, least, most), runs.seed)
+
+    while runs.design_runs_left > 0 and search.advance(_affordable(search, draws.targets(search))):
+        pass
+    audit(draws, is_last=True)
+    reached = draws.bounds()[:, -1] * [1, -1]
+    slacks = [
+        (each.value - bound) / each.scale
+        for each, bound in zip(draws.targets(search), reached, strict=False)
+        if each.scale > 0
+    ]
+    return draws, max(slacks, default=0.0)
+
+
+def _affordable(search: CoverSearch, targets: list[_Target]) -> list[Cover]:
+    """The plan with the least slack that the runs left can carry out."""
+    runs = search.runs
+    # Failed runs must be made again, and the last of them would leave a draw unbounded.
+    failures = 1 - runs.is_finished.mean() if len(runs) else 0
+    left = runs.design_runs_left - math.ceil(failures * runs.design_runs_left + 3 * math.sqrt(failures))
+
+    def plan(slack: float) -> list[Cover]:
+        return [target.cover(search, left, slack=slack) for target in targets]
+
+    def fits(covers: list[Cover]) -> bool:
+        return cost_of(covers) <= left + 0.5 and not any(cover.is_hopeless for cover in covers)
+
+    if fits(best := plan(0.0)):
+        return best
+    best = plan(math.inf)
+    low, high = 0, len(_SLACKS)
+    while low < high:
+        middle = (low + high) // 2
+        if fits(covers := plan(_SLACKS[middle])):
+            best, high = covers, middle
+        else:
+            low = middle + 1
+    return best
+
+
+def _width_warnings(runs: CubeRuns, bounds: Array, slack: float) -> list[str]:
+    if not np.isfinite(bounds).all():
+        return [f"too many draws are worse than every run on some input, so the bound is infinite. {runs.advice()}"]
+    if slack > _LOOSE:
+        return [
+            "the bound holds, but the runs were too few to bring it close to the order statistic of the draws. The "
+            f"gain is small when many inputs matter equally. {runs.advice()}"
+        ]
+    return []
