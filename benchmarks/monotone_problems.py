@@ -15,20 +15,20 @@ class Problem:
 
     code: Callable[[np.ndarray], np.ndarray]
     inputs: uq.Inputs
-    directions: dict[str, int]
+    directions: dict
     threshold: float
     probability: float
 
     def bounds(self, budget: int, seed: int, is_yes_no: bool = False, **options):
         code = (lambda x: 1.0 * (self.code(x) > self.threshold)) if is_yes_no else self.code
         below = 0.5 if is_yes_no else self.threshold
-        return self._call(uq.monotone_bounds, code, below=below, budget=budget, seed=seed, **options)
+        return self.call(uq.monotone_bounds, code, below=below, budget=budget, seed=seed, **options)
 
     def quantile(self, budget: int, seed: int, **options):
-        return self._call(uq.monotone_quantile, self.code, level=self.probability, budget=budget, seed=seed, **options)
+        return self.call(uq.monotone_quantile, level=self.probability, budget=budget, seed=seed, **options)
 
-    def _call(self, workflow, code, **options):
-        model = uq.Model(lambda **columns: code(np.column_stack(list(columns.values()))), vectorized=True)
+    def call(self, workflow, code=None, **options):
+        model = uq.Model(lambda **columns: (code or self.code)(np.column_stack([*columns.values()])), vectorized=True)
         return workflow(model, self.inputs, directions=self.directions, progress=False, **options)
 
 

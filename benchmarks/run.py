@@ -28,6 +28,7 @@ import numpy as np
 import openturns as ot
 import problems
 import processes
+import settled_samples
 import sure_bounds
 import trials
 from flood import FLOOD, FLOOD_LAWS
@@ -154,6 +155,7 @@ GROUPS = {
         *(propagate, monte_carlo, read_runs, imports, reliability, harder_reliability),
         *trials.GROUPS,
         *sure_bounds.GROUPS,
+        *settled_samples.GROUPS,
         *fitted_laws.GROUPS,
         *intervals.GROUPS,
         *exact_laws.GROUPS,

@@ -1,4 +1,4 @@
-"""What can 300 runs of an expensive code guarantee?
+"""What can 450 runs of an expensive code guarantee?
 
 This screens, fits, finds the directions, bounds and reports. An insulated steel beam fails if a fire heats it to
 550 °C. The figures are invented, and fire.solver.py stands for the code. Every run goes to fire.db as it ends: stop
@@ -44,12 +44,19 @@ signs = uq.refine_monotonicity(model, cautious, runs=runs, budget=len(runs) + 10
 # 4. Bound, going on from them. The fit plays no part in this; each new run tests the directions too.
 bounds = uq.monotone_bounds(model, cautious, above=550, directions=signs, runs=signs.runs, budget=200, batch=2, seed=1)
 
+# 5. Free the minor inputs again, each with the direction that the screening found. The runs so far stay valid.
+directions = bounds.directions | {name: 1 if screening.mu[name] > 0 else -1 for name in minor}
+settled = uq.monotone_monte_carlo(
+    model, inputs, above=550, directions=directions, runs=bounds.runs, budget=350, batch=2, seed=1
+)
+
 results = {
     "Which inputs can be fixed": screening,
     "A fit of the code, with those fixed": fit,
     "What drives the temperature": fit.sobol(),
     "Which way each input acts": signs,
     "Probability of failure, with the minor inputs at their worst": bounds,
+    "Probability of failure, with all nine inputs": settled,
 }
 page = uq.report("fire.html", results, title="A steel beam in a fire", inputs=inputs, model=model)
 print(*(f"{title}: {result.answer()}" for title, result in results.items()), sep="\n\n")

@@ -186,6 +186,20 @@ def test_the_study_by_hand_goes_as_its_comment_says(here, capsys):
     assert effects == pytest.approx({"cure": 2, "time": 0, "layer": 0, "rough": 0, "cure*time": 0.4})
 
 
+def test_other_laws_are_answered_from_one_store_with_few_new_runs(here):
+    assert main(["example", "other_laws"]) == 0
+    found = runpy.run_path("other_laws.py")
+    first, *later = results = list(found["results"].values())
+    laws = [found["correlated"], uq.Inputs(found["uniforms"]), uq.Inputs(found["histograms"])]
+    for result, inputs in zip(results, laws, strict=True):
+        power, friction, convection, film = inputs.sample(result.n, seed=1).T
+        events = np.sum(560 + power * friction**0.15 * (335 / film + 90 / convection) >= 1477)
+        assert (result.events, result.undecided) == (events, 0)
+    assert sum(result.new_calls for result in later) < first.new_calls / 2
+    assert later[-1].interval[1] < first.interval[0] / 5
+    assert not any(result.new_calls for result in runpy.run_path("other_laws.py")["results"].values())
+
+
 def steel_temperature(fire, duration, thickness, conductivity, density, heat, section, ambient, growth):
     """The closed form of what the solver of the fire recipe integrates."""
     capacity = 7850 * 600 + density * heat * thickness / 1000 * section / 3
@@ -199,7 +213,7 @@ def test_the_fire_goes_from_screening_to_a_report_on_one_store(here):
     found = runpy.run_path("fire.py")
     bounds, runs = found["bounds"], uq.Store("fire.db").runs()
     assert runs.y == pytest.approx(steel_temperature(*runs.x.T), rel=1e-6)
-    assert len(runs) == found["model"].calls == found["screening"].calls + bounds.calls == 300
+    assert len(runs) == found["model"].calls == found["screening"].calls + found["settled"].calls <= 450
     assert found["cautious"].constants == {"density": 290, "heat": 1150, "section": 202, "ambient": 23, "growth": 4.7}
     assert bounds.directions == {"fire": 1, "duration": 1, "thickness": -1, "conductivity": 1}
     full, cautious = (
@@ -208,4 +222,9 @@ def test_the_fire_goes_from_screening_to_a_report_on_one_store(here):
     )
     assert full < cautious < bounds.upper
     assert bounds.lower < cautious
+    settled = found["settled"]
+    events = np.sum(steel_temperature(*found["inputs"].sample(settled.n, seed=1).T) >= 550)
+    assert settled.events <= events <= settled.events + settled.undecided
+    assert settled.interval[1] < bounds.upper / 2
+    assert len(settled.directions) == 9
     assert bounds.answer().replace(" %", "\u00a0%") in (here / "fire.html").read_text(encoding="utf-8")

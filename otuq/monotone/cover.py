@@ -257,8 +257,8 @@ class CoverSearch:
     def __init__(self, runs: CubeRuns) -> None:
         if (count := runs.points.shape[1]) > SETTLED_INPUTS:
             raise InputError(
-                f"{count:,} inputs with a direction are past the limit of {SETTLED_INPUTS}. Fix those that matter least "
-                "at a cautious value."
+                f"{count:,} inputs with a direction are past the limit of {SETTLED_INPUTS}. Fix those that matter "
+                "least at a cautious value."
             )
         self.runs = runs
         self.surrogate = CoverSurrogate(runs)

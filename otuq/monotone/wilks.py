@@ -132,8 +132,7 @@ class SettledWilksBound(MonotoneResult):
         bottom, top = (shown.min(), shown.max()) if shown.size else (0.0, 0.0)
         room = 0.08 * (top - bottom or abs(top) or 1)
         ax.plot(history.calls, outputs, ".", color=plotting.GREY, markersize=4, label="run")
-        label = f"{percent(self.coverage)}/{percent_reached(self.confidence)}"
-        names = [f"{label} {side} bound" if side in self._sides() else None for side in ("lower", "upper")]
+        names = [f"{side} bound" if side in self._sides() else None for side in ("lower", "upper")]
         draw_history(ax, history.calls, history.lower, history.upper, bottom - room, top + room, names)
         ax.set(xscale="linear", ylabel=plotting.label(self._studied.output_names[0], self._studied.units))
         plotting.legend(ax)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, stats
 
-from .answers import Choice, Enclosure, Exercise, Function, Names, Number, Numbers
+from .answers import Choice, Enclosure, Exercise, Function, Names, Number, Numbers, Rule
 from .reading import Array
 
 PRESSURE, DEPTH = stats.gumbel_r(6.4, 0.45), stats.weibull_min(2, scale=2.2)
@@ -23,6 +23,29 @@ def failure_probability(strength_sd: float) -> float:
     z, weights = np.polynomial.hermite_e.hermegauss(40)
     tails = PRESSURE.sf(burst(DEPTHS[:, None], 480 + strength_sd * z))
     return float(DEPTH.sf(6) + MASSES @ tails @ weights / weights.sum())
+
+
+def dependent_probability() -> float:
+    """With a normal copula of rank correlation -0.5 between the depth and the strength."""
+    rho = 2 * np.sin(-0.5 * np.pi / 6)
+    z, weights = np.polynomial.hermite_e.hermegauss(40)
+    scores = rho * stats.norm.ppf(DEPTH.cdf(DEPTHS))[:, None] + np.sqrt(1 - rho**2) * z
+    tails = PRESSURE.sf(burst(DEPTHS[:, None], 480 + 30 * scores))
+    return float(DEPTH.sf(6) + MASSES @ tails @ weights / weights.sum())
+
+
+def fault_of_sample(result: Any) -> str | None:
+    if not hasattr(result, "undecided"):
+        return "Give the whole result of uq.monotone_monte_carlo."
+    if result.calls > 150:
+        return f"This took {result.calls} runs, and you have 150. Set budget=."
+    if result.n < 5000:
+        return "Leave n out, and let otuq choose it."
+    # Far wider than the interval, so that a right answer all but never fails by chance.
+    low, high = stats.binom(result.n, dependent_probability()).interval(1 - 1e-5)
+    if result.events > high or result.events + result.undecided < low:
+        return "These counts do not fit the true probability. Use the dependent inputs, and above=0.5."
+    return None
 
 
 def burst_cdf(pressure: float) -> float:
@@ -205,5 +228,14 @@ EXERCISES = {
                 "Either of two runs could be the faulty one: name both.": {"E"},
             },
         ),
+    ),
+    12: Exercise(
+        "the binomial law, and a quadrature with SciPy",
+        upper_end=Number(
+            stats.binomtest(25, 10_000).proportion_ci().high,
+            "Each open draw may be a failure.",
+            {"That takes the 7 open draws as safe.": stats.binomtest(18, 10_000).proportion_ci().high},
+        ),
+        sample=Rule(fault_of_sample),
     ),
 }
