@@ -167,11 +167,21 @@ def settled_wilks() -> Iterator[Row]:
             yield Row("  past the quantile, on average", ours, "Wilks on 59 runs", usual, "m", most_ratio=1)
 
 
+def holds_on_its_own_runs(make: Callable, seed: int) -> bool:
+    """Whether the interval holds p when n is chosen from runs that were made for the same seed."""
+    problem = make()
+    call = functools.partial(problem.call, uq.monotone_monte_carlo, below=problem.threshold, seed=seed)
+    low, high = call(budget=80, runs=call(budget=40).runs).interval
+    return low <= problem.probability <= high
+
+
 def settled_coverage() -> Iterator[Row]:
     few_inputs = functools.partial(linear, 4, 0.7, 0.3, 0.02)
     for name, make in (("real", few_inputs), ("yes/no", functools.partial(yes_or_no, few_inputs))):
         holds = over_seeds(400, settled, make, 60)[:, 1]
         yield Row(f"{name}, n chosen, 400 seeds: misses", 100 - 100 * holds.mean(), "stated", 5, "%", most_ratio=1.4)
+    holds = over_seeds(400, holds_on_its_own_runs, few_inputs)
+    yield Row("real, from runs of the same seed", 100 - 100 * holds.mean(), "stated", 5, "%", most_ratio=1.4)
 
 
 def is_false(kind: str, seed: int, **options) -> bool:

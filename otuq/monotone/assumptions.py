@@ -29,7 +29,7 @@ UNDECIDED = "undecided"
 # These are choices, not tuned.
 _HIGHEST_PROBABILITY = 0.999  # sampled paths cannot tell a higher one, and the process is not to be trusted that far
 _UNSEEN_SHARE = 0.1  # a posterior probability is given only if the unstudied mass is under this share of the event
-_SLOPE_ROUNDING = 1e-12  # a change along a bounded slope is taken to be this much worse, relatively
+_SLOPE_ROUNDING = 1e-14  # a change along a bounded slope may be worse by this share of the terms that make it
 
 _PLAIN_PAIRS = {(0, math.inf): 1, (-math.inf, 0): -1, (0, 0): 0}
 _CLAUSES = {1: "never falls with a rise of", -1: "never rises with a rise of", 0: "does not depend on"}
@@ -109,10 +109,11 @@ class MonotoneOrder:
         """
         return np.asarray(x[:, self.point_columns] * self.point_signs + 0.0)
 
-    def least_change(self, start: Array, ends: Array, side: int = 1) -> Array:
+    def least_change(self, start: Array, ends: Array, side: int = 1, size: float = 0.0) -> Array:
         """The least by which `side` × the oriented output changes, from the point `start` to each of `ends`.
 
-        It is -inf where the assumption says nothing.
+        It is -inf where the assumption says nothing. Along a bounded slope, it allows for the rounding of an output of
+        this `size`.
         """
         is_ordered = np.ones(len(ends), bool)
         for axis in range(len(self.names)):
@@ -120,8 +121,9 @@ class MonotoneOrder:
         change = np.where(is_ordered, 0.0, -np.inf)
         for axis, (least, greatest) in enumerate(self.slopes.values(), len(self.names)):
             step = side * (ends[:, axis] - start[axis])
-            term = step * np.where(step > 0, least, np.where(step < 0, greatest, 0))
-            change += term - _SLOPE_ROUNDING * np.abs(term)
+            slope = np.where(step > 0, least, np.where(step < 0, greatest, 0))
+            terms = np.abs(slope * (np.abs(step) + abs(start[axis]))) + size * (slope != 0)
+            change += step * slope - _SLOPE_ROUNDING * terms
         return change
 
     def posterior_probability(self, tail: float) -> float | None:

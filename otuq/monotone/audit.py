@@ -94,7 +94,8 @@ def audit_slopes(runs: CubeRuns, predict: Callable[[Array], Array], values: Sequ
     rows = np.flatnonzero(runs.is_finished)[-_MOST_BASES:]
     bases = runs.points[rows]
     at_bases = predict(bases)
-    rankings, reversals = [], []
+    rankings: list[Array] = []
+    reversals = []
     for axis, (column, sign) in enumerate(zip(order.point_columns, order.point_signs, strict=True)):
         places = np.searchsorted(values[axis], bases[:, axis])
         # Towards the median, since a model may not hold further out than it has been run.
@@ -206,7 +207,7 @@ class Audit:
                 yield proposal
 
     def _tails(self) -> Iterator[_AuditRun]:
-        """Each input alone at the end of its tail, the inactive ones at both ends, and then all together."""
+        """Each input alone at the end of its tail, those with no direction at both ends, and then all together."""
         if self._reach < self._tested_reach + _RETEST:
             return
         side = SAFE if self._bases(SAFE).size else FAILING
@@ -218,6 +219,8 @@ class Audit:
             is_shallow = depths[:, axis] <= max(depths[:, axis].min(), 0)
             base = int(np.where(is_shallow, strengths[:, axis], -np.inf).argmax())
             yield self._moved(side, rows[base], {name: side * max(self._reach, depths[base, axis] + 1)})
+        for name, sign in itertools.product(self._runs.order.slopes, (1, -1)):
+            yield self._moved(side, rows[0], {name: sign * self._reach})
         if self._inactive:
             signs = self._source.choice([-1, 1], len(self._inactive))
             yield self._inactive_moved(side, signs * self._reach)
@@ -229,7 +232,7 @@ class Audit:
     def _diagonal(self, count: int) -> Iterator[_AuditRun]:
         """Each of these runs tests a value of every input, unless the output is too coarse to show a bump."""
         rows = self._bases(SAFE)
-        if len(self._names) == 1 or len(np.unique(self._runs.outputs[rows])) <= len(rows) / 2:
+        if len(self._names) <= 1 or len(np.unique(self._runs.outputs[rows])) <= len(rows) / 2:
             return
         heights = np.array([self._runs.z[rows[0]].mean(), _JOINT_REACH * self._reach])
         first, last = special.ndtr(heights / _GAP_SPREAD)
@@ -249,11 +252,12 @@ class Audit:
             # If some of their values cause failure, the failing runs that settle most are likely to have those.
             for row in self._bases(FAILING)[:_SUSPECTS]:
                 yield self._inactive_moved(SAFE, self._inactive_scores(self._runs.x[row]))
-        while True:
+        while self._inactive or self._names:
             if self._inactive:
                 yield self._inactive_moved(sides[0], self._least_tested(sides[0]))
-            gap = max(gap for side in sides for gap in self._widest_gaps(side))
-            yield self._moved(gap.side, gap.base, {gap.name: gap.side * gap.depth})
+            if self._names:
+                gap = max(gap for side in sides for gap in self._widest_gaps(side))
+                yield self._moved(gap.side, gap.base, {gap.name: gap.side * gap.depth})
 
     def _candidates(self) -> Array:
         """Evenly spaced scores within the reach, with a random offset."""

@@ -30,8 +30,6 @@ from otuq.runs.matching import other_units, unknown_columns
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs, require_runs
 
-RAISE_THE_BUDGET = "Raise the budget."
-
 # The audit's default share of the new runs. The width of the bounds falls as 1 / runs with two inputs, and more slowly
 # with more, so either share widens them by about a tenth (docs/benchmarks.md).
 _AUDIT_SHARE_OF_TWO = 0.09
@@ -172,7 +170,7 @@ class CheckedRuns:
 
     def floors(self, row: int, points: Array, side: int) -> Array:
         """The least that `side` × the oriented output can be at `points`, by one finished run."""
-        change = self.order.least_change(self.points[row], points, side)
+        change = self.order.least_change(self.points[row], points, side, abs(self.outputs[row]))
         return np.asarray(side * self.outputs[row] - self.tolerance + change)
 
     def was_run(self, points: Array) -> Mask:
@@ -223,13 +221,13 @@ class CheckedRuns:
             )
         return found
 
-    def advice(self) -> str:
-        """What might narrow bounds that are too wide."""
+    def advice(self, on_the_budget: str = "Raise the budget.", is_short: bool = False) -> str:
+        """What might narrow bounds that are too wide. With `is_short`, even an unspent budget was too small."""
         if np.isnan(self.outputs).mean() > _MANY_FAILED_RUNS:
             return "Mend the runs that fail, or make them return a finite value on their side."
         if self._runner is None:
             return "Give it a model and a budget."
-        return RAISE_THE_BUDGET if self.calls >= self.budget else "More runs would not narrow them."
+        return on_the_budget if is_short or self.calls >= self.budget else "More runs would not narrow them."
 
     def _read(self, table: Runs) -> None:
         """Start from the runs of `table`, with warnings that say what each oddity means for sure bounds."""
@@ -362,7 +360,7 @@ def _check_slopes(
     worst = 0.0
     pair = None
     for row in np.flatnonzero(is_new).tolist():
-        rise, fall = (order.least_change(points[row], points[:row], side) for side in (1, -1))
+        rise, fall = (order.least_change(points[row], points[:row], side, abs(outputs[row])) for side in (1, -1))
         compared += int(np.count_nonzero(np.maximum(rise, fall) > -np.inf))
         excess = np.maximum(outputs[row] + rise - ceilings[:row], outputs[:row] + fall - ceilings[row])
         if excess.max(initial=0) > worst:

@@ -52,7 +52,6 @@ _DETOURS = 4  # tabulated values tried along each input, around a run that faile
 _STAGE_SHARE = 0.3  # of a plan, is run before the next
 _RECHECKED = 24  # of its largest groups, are checked by the latest surrogate before each run
 _LEAST_CHANCE = 0.4  # a corner that has become less likely to succeed waits for the next plan
-_FAILING_WEIGHT = 0.5  # the upper end of an interval matters more than the lower
 _REVERSAL_SHARE = 0.15  # of the audit, at most, goes to reversals that the surrogate predicts
 _GROWTH_LIMITS = (1 / 3, 8.0)  # of the sample, from one dry run to the next
 _CLOSE_GROWTH = 1.6  # within this factor, the size is extrapolated
@@ -62,12 +61,18 @@ _MOST_DRY_RUNS = 15
 class Cover:
     """A plan of runs to show that `side` × the output is at least `side` × `threshold` at all of `points`.
 
-    A group is held as a *box*: the least over its draws of each monotone input times `side`, of each input with a
-    bounded slope, and of minus that input. `cost` is the expected number of runs; if it would pass `most`, the plan
-    stops short and `cost` is infinite. `is_hopeless` says that some draw can be in no run that is worth making.
+    An infinite `threshold` asks for any finite bound. A group is held as a *box*: the least over its draws of each
+    monotone input times `side`, of each input with a bounded slope, and of minus that input.
+
+    Attributes
+    ----------
+    cost
+        The expected number of runs. If it would pass `most_runs`, the plan stops short and this is infinite.
+    is_hopeless
+        Whether some draw was left out, since no run that would settle it is worth making.
     """
 
-    def __init__(self, search: CoverSearch, side: int, threshold: float, points: Array, most: float) -> None:
+    def __init__(self, search: CoverSearch, side: int, threshold: float, points: Array, most_runs: float) -> None:
         self._runs = search.runs
         self._surrogate = search.surrogate
         self._caution = search.caution
@@ -83,13 +88,18 @@ class Cover:
         boxes, alone = [], []
         # One row for each coordinate, which is the faster layout.
         waiting = self.draws[np.argsort(side * self._surrogate.outputs(points), kind="stable")].T.copy()
-        while waiting.size and self.cost <= most:
+        while waiting.size and self.cost <= most_runs:
             box, chance = self._group(waiting)
-            boxes.append(box)
-            alone.append((box == waiting[:, 0]).all())
-            self.cost += 2 - chance
-            self.is_hopeless |= not chance
-            waiting = waiting.compress((waiting < box[:, None]).any(axis=0), axis=1)
+            if chance:
+                boxes.append(box)
+                alone.append((box == waiting[:, 0]).all())
+                # One run, and another if it misses.
+                self.cost += 1 + (1 - chance)
+                is_left = waiting < box[:, None]
+            else:
+                self.is_hopeless = True
+                is_left = waiting != waiting[:, :1]
+            waiting = waiting.compress(is_left.any(axis=0), axis=1)
         if waiting.size:
             self.cost = math.inf
         self.boxes = np.reshape(boxes, (len(boxes), len(waiting)))
@@ -104,7 +114,8 @@ class Cover:
         needed = np.full(len(boxes), self._runs.tolerance)
         for index, (name, (least, greatest)) in enumerate(order.slopes.items()):
             # The most that is lost for each unit, on the way down to `low` and on the way up to `high`.
-            down, up = (max(greatest, 0), max(-least, 0))[:: self.side]
+            rising, falling = max(greatest, 0), max(-least, 0)
+            down, up = (rising, falling) if self.side > 0 else (falling, rising)
             low, high = lows[:, index], -highs[:, index]
             # The run goes where both ends lose the same.
             place = low + (high - low) * (0 if down == math.inf else 1 if up == math.inf else up / (down + up))
@@ -127,8 +138,8 @@ class Cover:
             mean, sd = self._surrogate.margins(points, limits)
             with np.errstate(over="ignore"):
                 chances = np.minimum(special.ndtr(self.side * mean / (self._caution * sd)), _SUREST)
-        # A draw that is run itself is settled on whichever side it falls, unless noise may leave it open.
-        chances = np.where(is_alone & (not self._runs.tolerance or self._runs.threshold is None), 1, chances)
+        # A run of the draw itself tells all that can be known of it, on whichever side it falls.
+        chances = np.where(is_alone, 1, chances)
         return np.asarray(
             chances * (chances >= least) * self._surrogate.finishing(points) * ~self._runs.was_run(points)
         )
@@ -136,7 +147,10 @@ class Cover:
     def _group(self, draws: Array) -> tuple[Array, float]:
         """The box around the first of the `draws` that should settle the greatest weight of them, and its chance."""
         if math.isinf(self.threshold):
-            return self._runnable(draws.min(axis=1))
+            order = self._runs.order
+            # Where the slope is unlimited both ways, a run bounds only the draws of its own value.
+            unlimited = len(order.names) + np.flatnonzero([np.isinf(pair).all() for pair in order.slopes.values()])
+            return self._runnable(draws[:, (draws[unlimited] == draws[unlimited, :1]).all(axis=0)].min(axis=1))
         draws = draws[:, :_CANDIDATES]
         first, chance = self._runnable(draws[:, 0])
         depths = np.maximum(first[:, None] - draws, 0)
@@ -160,7 +174,7 @@ class Cover:
             return box, float(self._surrogate.finishing(point)[0])
         detours = []
         for axis, values in enumerate(self._surrogate.values):
-            values = values if axis >= len(self._runs.order.names) else self.side * values[:: self.side]
+            values = values if axis >= len(self._runs.order.names) else np.sort(self.side * values)
             for value in values[values < box[axis]][-_DETOURS:]:
                 detours.append(np.where(np.arange(len(box)) == axis, value, box))
         chances = self._chances(np.array([box, *detours]), False, _LEAST_CHANCE)
@@ -251,10 +265,11 @@ class _Queue:
 class CoverSearch:
     """Makes the runs of one call. Samples drawn with `pilot_seed` are independent of that of the call.
 
-    `caution` multiplies the surrogate's standard deviation. It rises when corners miss more often than predicted.
+    `caution` multiplies the surrogate's standard deviation. It rises when corners miss more often than predicted. In
+    the order of the runs, a draw on the side -1 counts for `mirrored_weight` of one on the side +1.
     """
 
-    def __init__(self, runs: CubeRuns) -> None:
+    def __init__(self, runs: CubeRuns, mirrored_weight: float = 1.0) -> None:
         if (count := runs.points.shape[1]) > SETTLED_INPUTS:
             raise InputError(
                 f"{count:,} inputs with a direction are past the limit of {SETTLED_INPUTS}. Fix those that matter "
@@ -263,6 +278,7 @@ class CoverSearch:
         self.runs = runs
         self.surrogate = CoverSurrogate(runs)
         self.caution = 1.0
+        self._weights = {1: 1.0, -1: mirrored_weight}
         self._source = generator(runs.seed, Stream.PILOT)
         self.pilot_seed = int(self._source.integers(2**62))
         self._audits: dict[int, Audit] = {}
@@ -273,7 +289,8 @@ class CoverSearch:
     ) -> None:
         """Train the surrogate near boundaries that cut off about `tail`, on the low side (+1) or the high one (-1).
 
-        After some scattered runs, the first corners of `plan(most)` are run until the surrogate is precise.
+        After some scattered runs, the first corners of `plan(most_runs)` are run until the surrogate is precise.
+        `audit_tails` is called as soon as its runs are of use.
         """
         runs = self.runs
         design, dimension = runs.design_runs_left, runs.points.shape[1]
@@ -287,6 +304,7 @@ class CoverSearch:
         end = runs.design_runs_left - int(_PILOT_SHARE * design)
         while runs.design_runs_left > end and not self.surrogate.is_precise:
             count = min(runs.batch, runs.design_runs_left - end)
+            # A plan stops with the group that takes it past its limit.
             if not self._run([cover for cover in plan(count - 1) if cover.side in sides], count, count):
                 break
         audit_tails()
@@ -316,7 +334,7 @@ class CoverSearch:
             share = max(2 * len(order.slopes) / (2 * len(order.slopes) + len(order.names)), _REVERSAL_SHARE)
             count = min(math.ceil(share * runs.audit_runs), end - start)
             audit_slopes(runs, self.surrogate.outputs, self.surrogate.values, count)
-        for done, (side, threshold) in enumerate(thresholds.items() if order.names else ()):
+        for done, (side, threshold) in enumerate(thresholds.items()):
             audit = self._audits.setdefault(side, Audit(runs))
             # An audit goes deeper into the safe region, or into the failing one if every run lies there.
             count = (end - runs.calls) // (len(thresholds) - done)
@@ -345,8 +363,7 @@ class CoverSearch:
         """Run about `count` corners, the largest groups first. False if none was worth a run."""
         runs = self.runs
         self._thresholds = [cover.threshold for cover in covers]
-        weights = {1: 1.0, -1: 1.0 if runs.threshold is None else _FAILING_WEIGHT}
-        queues = [_Queue(cover, weights[cover.side]) for cover in covers]
+        queues = [_Queue(cover, self._weights[cover.side]) for cover in covers]
         start = len(runs)
         while len(runs) < start + count:
             corners: list[_Corner] = []

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from otuq._base.seeds import Stream, generator
-from otuq._base.validation import Array, Indices, Mask
+from otuq._base.validation import Array, Indices
 from otuq.inputs.distribution import Law
 from otuq.monotone.additive_process import LEAST_PRECISION, AdditiveProcess
 from otuq.monotone.cube import CubeAxis, CubeRuns, scores
@@ -100,7 +100,7 @@ class _Kriging(_Learner):
         earlier = [self._fit.parameters] if self._form else []
         is_search = self._is_search(count, _SEARCH_GROWTH if self.was_surprised else _KRIGING_GROWTH)
         if is_search and self._form and not self.was_surprised:
-            is_search = left_out(self._fit)[0].std() > _NEGLIGIBLE
+            is_search = np.abs(left_out(self._fit)[0]).max() > _NEGLIGIBLE
         if self._form is None or is_search or not _has_full_trend(self._form.frames[0], x):
             is_search, self.was_surprised = True, False
             frame = Frame.around(x, is_linear=True)
@@ -275,9 +275,9 @@ class CoverSurrogate:
         """The predicted outputs. The classifier gives only their order."""
         return self._learner.outputs(points)
 
-    def is_safe(self, points: Array, threshold: float) -> Mask:
-        """Which outputs should be over `threshold`."""
-        return self.outputs(points) > (0 if self.classifies else threshold)
+    def excess(self, points: Array, threshold: float) -> Array:
+        """The predicted outputs less `threshold`. The classifier gives only their order and their sign."""
+        return self.outputs(points) - (0 if self.classifies else threshold)
 
     def margins(self, points: Array, limits: Array) -> tuple[Array, Array]:
         """By how much the outputs should pass their `limits`, and the standard deviation, on some scale."""

@@ -23,7 +23,6 @@ from otuq._base.validation import Array, Indices, fraction, whole
 from otuq.inputs.inputs import Inputs
 from otuq.models.model import ModelLike
 from otuq.monotone.assumptions import Direction, HasDirections, MonotoneOrder
-from otuq.monotone.checked_runs import RAISE_THE_BUDGET
 from otuq.monotone.cover import COST_EXPONENT, Cover, CoverSearch, cost_of
 from otuq.monotone.cube import CubeRuns
 from otuq.monotone.presentation import MonotoneResult, draw_history, shared_fields, unless_audited
@@ -47,6 +46,7 @@ _VALUES_PER_RUN = 1_000_000  # nor past so many values for each run, which take 
 _MOST_CHOSEN_VALUES = 500_000_000
 _KEPT_DRAWS = 100_000  # open ones; later draws wait in the stream
 _BLOCK_VALUES = 1_000_000
+_FAILING_WEIGHT = 0.5  # in the order of the runs: the upper end of an interval matters more than the lower
 _THINNING = 3  # a plan that is far past the budget is made again on this much fewer draws
 _FEW_OPEN = 2  # open draws get a warning when they outnumber the events by more
 _SMALL_GAIN = 20  # draws for each run
@@ -80,7 +80,7 @@ class SettledProbability(MonotoneResult):
     Attributes
     ----------
     probability
-        The share of the draws that are events. Open ones are counted in, so it is never under that of `monte_carlo`.
+        The share of the draws that are events. Open ones are counted in, which is the cautious side.
     interval
         Its exact interval, which allows for any outcome of the open draws.
     confidence
@@ -202,7 +202,7 @@ def monotone_monte_carlo(
         The number of draws, which are those of `monte_carlo` with the same `n` and `seed`. By default, the most that
         the budget should settle, judged on another sample.
     runs
-        Earlier runs of the same model, under any laws.
+        Earlier runs of the same model, under any laws. The directions must hold as far out as they go.
     confidence
         The level of the interval.
     batch, tolerance, audit, output, seed, progress
@@ -232,7 +232,6 @@ def monotone_monte_carlo(
     # From here on, the event is output ≤ threshold, and the output rises along every monotone input.
     order = MonotoneOrder(inputs, directions, output_sign=-1 if event.is_above else 1)
     threshold = order.output_sign * event.threshold
-    is_chosen = n is None
     n = None if n is None else at_most("n", whole("n", n), SETTLED_VALUES // len(inputs.names))
     checked = CubeRuns(
         model,
@@ -249,9 +248,10 @@ def monotone_monte_carlo(
         most_given=SETTLED_TABLE_RUNS,
     )
 
+    is_chosen = n is None and checked.calls < checked.budget
     with checked.running():
         if checked.calls < checked.budget:
-            draws = _settled_sample(CoverSearch(checked), threshold, n)
+            draws = _settled_sample(CoverSearch(checked, _FAILING_WEIGHT), threshold, n)
         else:
             draws = _OpenDraws(checked, threshold, n or _TABLE_DRAWS, checked.seed)
         history = draws.history(confidence)
@@ -283,23 +283,21 @@ class _OpenDraws:
         self._threshold = threshold
         self._blocks = runs.order.inputs.sample_blocks(n, "random", seed)
         self._points = runs.points[:0]
-        self._ranks = np.empty(0, int)  # in the sample
+        self._positions = np.empty(0, int)  # in the stream
         self._runs_applied = 0
         self._settled = np.zeros(runs.budget, int)  # by each run
 
     def among_first(self, count: int) -> Array:
         """The open ones of the first `count` draws, as far as there is room for them."""
-        new_runs = range(self._runs_applied, len(self._runs))
-        self._points, self._ranks = self._left_open(self._points, self._ranks, new_runs)
-        self._runs_applied = len(self._runs)
+        self._apply_new_runs()
         while self.drawn < count and len(self._points) < _KEPT_DRAWS:
-            points, ranks = self._draw(count)
-            self._points, self._ranks = np.vstack([self._points, points]), np.append(self._ranks, ranks)
-        return self._points[self._ranks < count]
+            points, positions = self._draw(count)
+            self._points, self._positions = np.vstack([self._points, points]), np.append(self._positions, positions)
+        return self._points[self._positions < count]
 
     def history(self, confidence: float) -> SettledHistory:
         """Go through the rest of the sample, and count."""
-        self.among_first(0)
+        self._apply_new_runs()
         while self.drawn < self.n:
             self._draw(self.n)
         settled = self._settled[: len(self._runs)]
@@ -309,6 +307,11 @@ class _OpenDraws:
         high = binomial_interval(events + undecided, self.n, confidence)[1]
         return SettledHistory(np.arange(1, len(settled) + 1), events, undecided, low, high)
 
+    def _apply_new_runs(self) -> None:
+        new_runs = range(self._runs_applied, len(self._runs))
+        self._points, self._positions = self._left_open(self._points, self._positions, new_runs)
+        self._runs_applied = len(self._runs)
+
     def _draw(self, count: int) -> tuple[Array, Indices]:
         """The open ones of the next draws. Blocks are joined, since each pass over the runs has a fixed cost."""
         start, blocks = self.drawn, []
@@ -317,7 +320,7 @@ class _OpenDraws:
             self.drawn += len(blocks[-1])
         return self._left_open(np.vstack(blocks), np.arange(start, self.drawn), range(len(self._runs)))
 
-    def _left_open(self, points: Array, ranks: Indices, rows: range) -> tuple[Array, Indices]:
+    def _left_open(self, points: Array, positions: Indices, rows: range) -> tuple[Array, Indices]:
         runs, threshold = self._runs, self._threshold
         columns = np.ascontiguousarray(points.T)
         for row in rows:
@@ -329,17 +332,19 @@ class _OpenDraws:
                 continue
             if count := np.count_nonzero(is_settled):
                 self._settled[row] += count
-                columns, ranks = columns.compress(~is_settled, axis=1), ranks[~is_settled]
-        return columns.T, ranks
+                columns, positions = columns.compress(~is_settled, axis=1), positions[~is_settled]
+        return columns.T, positions
 
 
 def _settled_sample(search: CoverSearch, threshold: float, n: int | None) -> _OpenDraws:
     """Spend the budget on a sample of `n` draws, or of as many as it should settle."""
     runs = search.runs
 
-    def plan(points: Array, most: float) -> list[Cover]:
-        sides = np.where(search.surrogate.is_safe(points, threshold), 1, -1)
-        return [Cover(search, side, threshold, points[sides == side], most) for side in (1, -1)]
+    def plan(points: Array, most_runs: float) -> list[Cover]:
+        # No run can settle a draw that is within the tolerance of the threshold.
+        margins = search.surrogate.excess(points, threshold)
+        chosen = {1: margins > runs.tolerance, -1: margins <= -runs.tolerance}
+        return [Cover(search, side, threshold, points[mask], most_runs) for side, mask in chosen.items()]
 
     # A size that is given leaves nothing to hide, so the pilot runs settle the sample itself.
     draws = _OpenDraws(runs, threshold, n, runs.seed) if n else None
@@ -348,27 +353,27 @@ def _settled_sample(search: CoverSearch, threshold: float, n: int | None) -> _Op
 
     def tail(size: int) -> float:
         """The probability of the rarer side, as far as a sample of this size can tell."""
-        share = float(search.surrogate.is_safe(reference, threshold).mean())
+        share = float(np.mean(search.surrogate.excess(reference, threshold) > 0))
         return max(min(share, 1 - share), 0.5 / size)
 
     search.begin(
         _USUAL_TAIL,
         [1],
-        lambda most: plan(pilot.among_first(min(pilot.n, _PILOT_DRAWS)), most),
+        lambda most_runs: plan(pilot.among_first(min(pilot.n, _PILOT_DRAWS)), most_runs),
         lambda: search.audit({1: threshold}, tail(pilot.n), is_last=False),
     )
     if draws is None:
-        most = min(_VALUES_PER_RUN * runs.design_runs_left, _MOST_CHOSEN_VALUES) // len(runs.order.inputs.names)
-        most = max(most, _FIRST_DRY_RUN)
-        most = min(most, int(_ENOUGH_EVENTS / tail(most)))
-        other = _OpenDraws(runs, threshold, most, search.pilot_seed + 1)
+        most_values = min(_VALUES_PER_RUN * runs.design_runs_left, _MOST_CHOSEN_VALUES)
+        most_draws = max(most_values // len(runs.order.inputs.names), _FIRST_DRY_RUN)
+        most_draws = min(most_draws, int(_ENOUGH_EVENTS / tail(most_draws)))
+        other = _OpenDraws(runs, threshold, most_draws, search.pilot_seed + 1)
 
         def cost(size: int) -> float:
             covers = plan(other.among_first(size), 2 * runs.design_runs_left)
             return float(cost_of(covers) * max(size / other.drawn, 1) ** COST_EXPONENT)
 
         # Each run settles one draw at least.
-        n = search.largest_size(cost, _PLANNED_SHARE, _FIRST_DRY_RUN, max(runs.design_runs_left, 1), most)
+        n = search.largest_size(cost, _PLANNED_SHARE, _FIRST_DRY_RUN, max(runs.design_runs_left, 1), most_draws)
         draws = _OpenDraws(runs, threshold, n, runs.seed)
 
     while runs.design_runs_left > 0:
@@ -383,12 +388,12 @@ def _settled_sample(search: CoverSearch, threshold: float, n: int | None) -> _Op
 
 def _width_warnings(runs: CubeRuns, n: int, events: int, undecided: int, event: str, is_chosen: bool) -> list[str]:
     """Why the interval is wide, if it is."""
-    advice = "Raise the budget." if is_chosen else "Raise n, or leave it out."
+    advice = "Raise the budget." if is_chosen else "Raise n."
     if undecided > min(events, n - events - undecided) + _FEW_OPEN:
         cause = f"{undecided:,} of {counted(n, 'draw')} are open, and they widen the interval."
-        advice = runs.advice()
-        if advice == RAISE_THE_BUDGET:
-            advice = f"To go on with them, give runs=result.runs, n={n}, seed={runs.seed} and a larger budget."
+        advice = runs.advice(f"To go on with them, give runs=result.runs, n={n}, seed={runs.seed} and a larger budget.")
+        if runs.tolerance:
+            advice = f"No run can settle a draw within the tolerance of the threshold. {advice}"
     elif events == n:
         return [f"every draw gives {event}. The event may be certain{unless_audited(runs)}"]
     elif events + undecided >= min(FEW_EVENTS, n / 2):
@@ -397,7 +402,7 @@ def _width_warnings(runs: CubeRuns, n: int, events: int, undecided: int, event: 
         cause = f"only {events} of {n:,} draws give {event}. The interval is exact, but the estimate may be far off."
     else:
         cause = f"no draw is known to give {event}, so the probability is only bounded from above."
-    if is_chosen and n < _SMALL_GAIN * runs.calls and runs.model is not None:
+    if is_chosen and n < _SMALL_GAIN * runs.calls:
         cause += (
             f" The gain on plain Monte Carlo is small, {n / runs.calls:.1f} draws for each run, as it is when many "
             "inputs matter equally or the budget is small."

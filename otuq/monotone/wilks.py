@@ -46,7 +46,9 @@ _PILOT_DRAWS = 2000
 _TABLE_DRAWS = 20_000  # when there is no run to make
 _HIGHEST_ORDER = 1000  # that is chosen: past it, the tail beyond the bound is within 5 % of that asked for
 _MOST_CHOSEN_DRAWS = 300_000
-_SLACKS = np.geomspace(0.002, 4, 31)  # by which a target may give way, over its distance from the median
+# By which a target may give way, over its distance from the median.
+_SLACKS = np.concatenate([np.geomspace(0.002, 4, 31), np.geomspace(6, 6000, 20)])
+_DOUBT = 3.0  # a draw is run if it may lie inside the bound, within so many of the surrogate's standard deviations
 _LOOSE = 0.25  # with more slack than this, the bound gets a warning
 
 
@@ -197,14 +199,14 @@ def monotone_wilks(
     """
     criterion = WilksCriterion.of(coverage, confidence, side)
     order = None if order is None else whole("order", order)
-    # From here on, the first bound is a lower one, and the output rises along every monotone input.
+    # From here on, the output is oriented so that the side +1 is a lower bound. Only both sides need the side -1.
     assumed = MonotoneOrder(inputs, directions, output_sign=1 if side == "lower" else -1)
     sides = [1, -1] if side == "both" else [1]
-    most = SETTLED_WILKS_VALUES // len(inputs.names)
-    if (needed := criterion.size(order or 1)) > most:
+    most_draws = SETTLED_WILKS_VALUES // len(inputs.names)
+    if (needed := criterion.size(order or 1)) > most_draws:
         raise InputError(
-            f"{criterion.describe(order or 1)} needs {needed:,} draws, past the limit of {most:,} for these inputs. "
-            "For so rare an event, use monotone_monte_carlo()."
+            f"{criterion.describe(order or 1)} needs {needed:,} draws, past the limit of {most_draws:,} for these "
+            "inputs. For so rare an event, use monotone_monte_carlo()."
         )
     checked = CubeRuns(
         model,
@@ -224,14 +226,14 @@ def monotone_wilks(
     with checked.running():
         slack = 0.0
         if checked.calls < checked.budget:
-            draws, slack = _bounded_sample(CoverSearch(checked), criterion, sides, order, most)
+            draws, slack = _bounded_sample(CoverSearch(checked), criterion, sides, order, most_draws)
         else:
-            order = order or criterion.order(max(min(_TABLE_DRAWS, most), needed), None)
+            order = order or criterion.order(max(min(_TABLE_DRAWS, most_draws), needed), None)
             draws = _BoundedDraws(checked, criterion.size(order), order, sides, checked.seed)
         bounds = draws.bounds()
 
     # Adding 0 turns -0 into 0.
-    lower, upper = (assumed.output_sign * bounds + 0.0)[:: assumed.output_sign]
+    lower, upper = (bounds if assumed.output_sign > 0 else -bounds[::-1]) + 0.0
     n = len(draws.points)
     return SettledWilksBound(
         lower=float(lower[-1]),
@@ -280,10 +282,10 @@ class _BoundedDraws:
             provable = np.where(self._is_run, floors, np.maximum(side * predicted - self._runs.tolerance, floors))
             value = self._order_statistic(provable)
             # The most extreme draws lie beyond the bound, and need no run.
-            rest = np.argpartition(provable, self.order - 1)[self.order - 1 :]
+            beyond, rest = np.split(np.argpartition(provable, self.order - 1), [self.order - 1])
             rest = np.sort(rest[floors[rest] < value])
             scale = float(np.median(provable) - value or np.ptp(predicted))
-            found.append(_Target(side, value, scale, self.points[rest], floors[rest]))
+            found.append(_Target(side, value, scale, self.points[rest], floors[rest], self.points[np.sort(beyond)]))
         return found
 
     def _order_statistic(self, values: Array) -> float:
@@ -294,7 +296,7 @@ class _BoundedDraws:
 class _Target:
     """`side` × the output is to be shown at least `value` at `points`, where `floors` are all that is known so far.
 
-    `scale` is the distance from `value` to the median.
+    `scale` is the distance from `value` to the median. The draws `beyond` are taken to be more extreme.
     """
 
     side: int
@@ -302,16 +304,23 @@ class _Target:
     scale: float
     points: Array
     floors: Array
+    beyond: Array
 
-    def cover(self, search: CoverSearch, most: float, slack: float = 0.0) -> Cover:
+    def cover(self, search: CoverSearch, most_runs: float, slack: float = 0.0) -> Cover:
         """The plan for a value that gives way by `slack` times the scale; if that is infinite, for any finite bound."""
         value = self.value - slack * self.scale if math.isfinite(slack) else -math.inf
         is_open = (self.floors < value) | np.isinf(self.floors)
-        return Cover(search, self.side, self.side * value, self.points[is_open], most)
+        return Cover(search, self.side, self.side * value, self.points[is_open], most_runs)
+
+    def doubts(self, search: CoverSearch) -> Cover:
+        """Once the value is proved, the plan for the draws `beyond` that may not be so, and would tighten it."""
+        mean, sd = search.surrogate.margins(self.beyond, np.full(len(self.beyond), self.side * self.value))
+        is_doubtful = (self.side * mean > -_DOUBT * sd) & ~search.runs.was_run(self.beyond) & (not len(self.points))
+        return Cover(search, self.side, self.side * self.value, self.beyond[is_doubtful], search.runs.batch)
 
 
 def _bounded_sample(
-    search: CoverSearch, criterion: WilksCriterion, sides: Sequence[int], order: int | None, most: int
+    search: CoverSearch, criterion: WilksCriterion, sides: Sequence[int], order: int | None, most_draws: int
 ) -> tuple[_BoundedDraws, float]:
     """Spend the budget on the sample of this order, or of the highest that it should settle. Also give the slack."""
     runs = search.runs
@@ -322,26 +331,29 @@ def _bounded_sample(
         highest = criterion.order(size, None)
         return _BoundedDraws(runs, criterion.size(highest), highest, sides, seed)
 
-    def plan(draws: _BoundedDraws, most: float) -> list[Cover]:
-        return [target.cover(search, most) for target in draws.targets(search)]
+    def plan(draws: _BoundedDraws, most_runs: float) -> list[Cover]:
+        return [target.cover(search, most_runs) for target in draws.targets(search)]
 
     def audit(draws: _BoundedDraws, is_last: bool) -> None:
         search.audit({each.side: each.side * each.value for each in draws.targets(search)}, tail, is_last)
 
     # An order that is given leaves nothing to hide, so the pilot runs bound the sample itself.
     draws = sample(criterion.size(order), runs.seed) if order else sample(max(_PILOT_DRAWS, least), search.pilot_seed)
-    search.begin(tail, sides, lambda most: plan(draws, most), lambda: audit(draws, is_last=False))
+    search.begin(tail, sides, lambda most_runs: plan(draws, most_runs), lambda: audit(draws, is_last=False))
     if order is None:
-        most = max(min(most, _MOST_CHOSEN_DRAWS, int(_HIGHEST_ORDER / tail)), least)
+        most_draws = max(min(most_draws, _MOST_CHOSEN_DRAWS, int(_HIGHEST_ORDER / tail)), least)
 
         def cost(size: int) -> float:
             samples = [sample(size, search.pilot_seed + size + each) for each in range(_DRY_SAMPLES)]
             return sum(cost_of(plan(each, 2 * runs.design_runs_left)) for each in samples) / _DRY_SAMPLES
 
-        draws = sample(search.largest_size(cost, _PLANNED_SHARE, 3 * least, least, most), runs.seed)
+        draws = sample(search.largest_size(cost, _PLANNED_SHARE, 3 * least, least, most_draws), runs.seed)
 
-    while runs.design_runs_left > 0 and search.advance(_affordable(search, draws.targets(search))):
-        pass
+    while runs.design_runs_left > 0:
+        targets = draws.targets(search)
+        has_run = search.advance(_affordable(search, targets))
+        if not has_run and not search.advance([each.doubts(search) for each in targets]):
+            break
     audit(draws, is_last=True)
     reached = draws.bounds()[:, -1] * [1, -1]
     slacks = [
@@ -367,7 +379,8 @@ def _affordable(search: CoverSearch, targets: list[_Target]) -> list[Cover]:
 
     if fits(best := plan(0.0)):
         return best
-    best = plan(math.inf)
+    if math.isinf(cost_of(best := plan(math.inf))) and left > len(targets):
+        return []
     low, high = 0, len(_SLACKS)
     while low < high:
         middle = (low + high) // 2
@@ -379,11 +392,13 @@ def _affordable(search: CoverSearch, targets: list[_Target]) -> list[Cover]:
 
 
 def _width_warnings(runs: CubeRuns, bounds: Array, slack: float) -> list[str]:
+    # A budget that is too small for a closer bound may be left partly unspent.
+    advice = runs.advice(is_short=True)
     if not np.isfinite(bounds).all():
-        return [f"too many draws are worse than every run on some input, so the bound is infinite. {runs.advice()}"]
+        return [f"too many draws are bounded by no run, so the bound is infinite. {advice}"]
     if slack > _LOOSE:
         return [
             "the bound holds, but the runs were too few to bring it close to the order statistic of the draws. The "
-            f"gain is small when many inputs matter equally. {runs.advice()}"
+            f"gain is small when many inputs matter equally, or slopes are loosely bounded. {advice}"
         ]
     return []

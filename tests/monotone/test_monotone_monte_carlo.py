@@ -163,6 +163,15 @@ def test_a_region_of_failed_runs_costs_little_more_than_its_own_draws():
     assert out_of_reach <= result.undecided <= 1.5 * out_of_reach
 
 
+def test_a_tolerance_leaves_open_only_the_draws_within_it():
+    with pytest.warns(uq.UQWarning, match="No run can settle a draw within the tolerance"):
+        result = uq.monotone_monte_carlo(
+            "a + b", normals(*"ab"), above=4, directions={"a": 1, "b": 1}, tolerance=0.2, n=30_000, seed=0
+        )
+    y = normals(*"ab").sample(30_000, seed=0).sum(axis=1)
+    assert (result.events, result.undecided) == (np.sum(y >= 4.2), np.sum(np.abs(y - 4) < 0.2))
+
+
 def test_draws_that_wait_in_the_stream_are_settled_too(monkeypatch):
     monkeypatch.setattr(monte_carlo, "_KEPT_DRAWS", 20)
     monkeypatch.setattr(monte_carlo, "_BLOCK_VALUES", 1)

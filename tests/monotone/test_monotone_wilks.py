@@ -52,6 +52,14 @@ def test_59_runs_cover_with_a_chosen_order_and_are_less_pessimistic_than_their_m
     assert np.median(bounds) - law.ppf(0.95) < (law.ppf(0.5 ** (1 / 59)) - law.ppf(0.95)) / 2
 
 
+@pytest.mark.statistical
+def test_spare_runs_make_the_bound_exact_past_a_cliff():
+    model = "a + b + 3 * (a > 1)"
+    for seed in seeds(8):
+        result = uq.monotone_wilks(model, normals(*"ab"), directions={"a": 1, "b": 1}, order=2, seed=seed)
+        assert result.upper == pytest.approx(uq.wilks.study(model, normals(*"ab"), order=2, seed=seed).upper)
+
+
 def test_one_run_gives_the_bound_of_the_worst_corner():
     with ignoring_warnings():
         result = uq.monotone_wilks(SUM, normals(*"abc"), directions=DIRECTIONS, budget=1, seed=0)

@@ -69,6 +69,34 @@ def test_a_slope_that_is_exactly_at_its_limit_is_no_contradiction(workflow):
         assert workflow("a + 0.3 * w - 300", inputs, directions={"a": 1, "w": (0.3, 0.3)}, budget=40, seed=0).compared
 
 
+def test_the_rounding_of_a_large_output_contradicts_no_exact_slope():
+    inputs = uq.Inputs(dict.fromkeys("jk", uq.laws.poisson(mean=5)))
+    model, options = "100000 + 0.1 * k + 0.1 * j", {"above": 100_001.2, "n": 5000, "seed": 1}
+    result = uq.monotone_monte_carlo(model, inputs, directions=dict.fromkeys("jk", (0.1, 0.1)), budget=60, **options)
+    assert result.events <= uq.monte_carlo(model, inputs, **options).events <= result.events + result.undecided
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("pair", [(0, 1.5), (-0.01, math.inf)])
+def test_the_tails_of_an_input_with_a_bounded_slope_are_audited(pair):
+    model, directions = "a + b + 20 * max(-b - 2.5, 0)", {"a": 1, "b": pair}
+    for seed in seeds(6):
+        with pytest.raises(uq.NotMonotoneError):
+            uq.monotone_monte_carlo(
+                model, normals(*"ab"), above=4, directions=directions, n=20_000, budget=100, seed=seed
+            )
+
+
+@pytest.mark.statistical
+def test_slopes_too_loose_for_the_budget_get_a_warning_and_few_runs():
+    options = {"coverage": 0.99, "order": 1, "budget": 100, "seed": 0}
+    with pytest.warns(uq.UQWarning, match="slopes are loosely bounded. Raise the budget"):
+        uq.monotone_wilks("a + b", normals(*"ab"), directions={"a": 1, "b": (-1e3, 1e3)}, **options)
+    with pytest.warns(uq.UQWarning, match="the bound is infinite. Raise the budget"):
+        result = uq.monotone_wilks("a + b", normals(*"ab"), directions={"a": 1, "b": (-math.inf, math.inf)}, **options)
+    assert result.calls < 50
+
+
 def test_an_unknown_slope_settles_only_draws_of_the_same_value():
     inputs = uq.Inputs({"a": uq.laws.normal(mean=0, sd=1), "kind": stats.binom(2, 0.5)})
     options = {"above": 3, "n": 3000, "seed": 0}
