@@ -187,6 +187,7 @@ class MonotoneOrder:
 def _checked_directions(inputs: Inputs, directions: object) -> dict[str, Direction]:
     """The direction of each random input."""
     meaning = "+1 if the output rises with it, -1 if it falls, 0 if it has no effect"
+    pairs = "monotone_monte_carlo() and monotone_wilks() also take a pair: the least and the greatest slope."
     if not isinstance(directions, Mapping):
         raise InputError(f"directions must map each random input to {meaning}; got {shown(directions)}.")
     missing = [name for name in inputs.random_names if name not in directions]
@@ -206,9 +207,9 @@ def _checked_directions(inputs: Inputs, directions: object) -> dict[str, Directi
         elif is_number(direction) and direction in (-1, 0, 1):
             stated[name] = int(direction)
         else:
-            raise InputError(f"the direction of {shown(name)} must be {meaning}; got {shown(direction)}.")
+            raise InputError(f"the direction of {shown(name)} must be {meaning}; got {shown(direction)}. {pairs}")
     if missing:
-        raise InputError(f"directions lacks {listed(missing)}. Give each random input {meaning}.")
+        raise InputError(f"directions lacks {listed(missing)}. Give each random input {meaning}. {pairs}")
     checked = {name: stated[name] for name in inputs.random_names}
     if not any(checked.values()):
         raise InputError("no random input has a direction of +1 or -1, so the output is a constant: run it once.")

@@ -205,8 +205,8 @@ class CheckedRuns:
         """Every run so far, those of a batch that was cut short included."""
         return self._earlier.with_new_runs(self.seed)
 
-    def warnings(self) -> list[str]:
-        """What was amiss with the table, with the directions and with the runs."""
+    def warnings(self, of_draws: bool = False) -> list[str]:
+        """What was amiss with the table, the directions and the runs. A result `of_draws` stands for a plain sample."""
         found = list(dict.fromkeys(self._notes + (self._runner.warnings if self._runner else [])))
         found += self.order.warnings(self.output_name)
         if self._is_audit_short:
@@ -218,6 +218,11 @@ class CheckedRuns:
             found.append(
                 f"{counted(failures, 'failed run')} settled nothing. The bounds hold for the output that the model "
                 "would have given there; if a failed run itself means failure, make the model return such a value."
+            )
+        if of_draws and self.counts_failed_runs_as_events:
+            found.append(
+                "on_failure='worst' cannot count the draws at which the model would fail, since most are never run. If "
+                "a failed run means failure, make the model return a value that says so."
             )
         return found
 

@@ -48,6 +48,7 @@ _LEAST_STEP = 0.15  # of their height, which follows the boundary
 _FURTHEST = 3.0  # for those runs, since a model may not hold further out
 _CANDIDATES = 1500  # the draws nearest to the threshold, which may join a group
 _KNOTS = np.linspace(0, 1, 6) ** 2  # the surrogate is read at these shares of the longest move along each input
+_HIGHEST_FAILURE_RATE = 0.25  # more failed runs than this suggest a region, which later runs avoid
 _DETOURS = 4  # tabulated values tried along each input, around a run that failed
 _STAGE_SHARE = 0.3  # of a plan, is run before the next
 _RECHECKED = 24  # of its largest groups, are checked by the latest surrogate before each run
@@ -79,7 +80,7 @@ class Cover:
         self.side = side
         self.threshold = threshold
         # Where runs fail, one draw would spoil its group, so those wait until nothing else is left.
-        may_finish = self._surrogate.finishing(points) > 0.5
+        may_finish = self._surrogate.may_finish(points)
         points = points[may_finish] if may_finish.any() and math.isfinite(threshold) else points
         monotone, sloped = np.split(points, [len(self._runs.order.names)], axis=1)
         self.draws = np.hstack([side * monotone, sloped, -sloped])
@@ -118,10 +119,13 @@ class Cover:
             down, up = (rising, falling) if self.side > 0 else (falling, rising)
             low, high = lows[:, index], -highs[:, index]
             # The run goes where both ends lose the same.
-            place = low + (high - low) * (0 if down == math.inf else 1 if up == math.inf else up / (down + up))
-            if not order.inputs.laws[name].is_continuous:
-                values = self._surrogate.values[count + index]
-                place = values[np.searchsorted(values, place, "right") - 1]
+            if math.isinf(down + up):
+                place = low if math.isinf(down) else high
+            else:
+                place = low + (high - low) * up / (down + up)
+                if not order.inputs.laws[name].is_continuous:
+                    values = self._surrogate.values[count + index]
+                    place = values[np.searchsorted(values, place, "right") - 1]
             place = points[:, count + index] = np.clip(place, low, high)
             losses = (place - low) * np.where(place > low, down, 0), (high - place) * np.where(place < high, up, 0)
             needed += np.maximum(*losses)
@@ -284,6 +288,13 @@ class CoverSearch:
         self._audits: dict[int, Audit] = {}
         self._thresholds = [] if runs.threshold is None else [runs.threshold]
 
+    @property
+    def useful_runs(self) -> int:
+        """The runs left for the design, less a cautious count of those that will fail."""
+        left = self.runs.design_runs_left
+        rate = min(1 - self.runs.is_finished.mean(), _HIGHEST_FAILURE_RATE) if len(self.runs) else 0.0
+        return max(left - math.ceil(rate * left + 2 * math.sqrt(rate * left)), 0)
+
     def begin(
         self, tail: float, sides: Sequence[int], plan: Callable[[float], list[Cover]], audit_tails: Callable[[], None]
     ) -> None:
@@ -313,7 +324,7 @@ class CoverSearch:
         """The size of sample that a `share` of the runs left should settle, by the `cost` of a few dry runs."""
         size = min(max(first, least), most)
         for _ in range(_MOST_DRY_RUNS):
-            ratio = share * self.runs.design_runs_left / max(cost(size), 1)
+            ratio = share * self.useful_runs / max(cost(size), 1)
             growth = float(np.clip(ratio ** (1 / COST_EXPONENT), *_GROWTH_LIMITS))
             size = min(max(int(size * growth), least), most)
             if size in (least, most) or 1 / _CLOSE_GROWTH < growth < _CLOSE_GROWTH:
@@ -354,10 +365,12 @@ class CoverSearch:
             columns = [axis.sign * axis.value(each) for axis, each in zip(runs.cube.axes, monotone, strict=False)]
             columns += [law.from_normal(each) for law, each in zip(laws, z[len(columns) :], strict=True)]
             outputs = runs.outputs_of(np.column_stack(columns))
+            # A run that failed has probably gone too far out.
+            move = -math.copysign(np.isnan(outputs).mean(), height)
             if runs.threshold is not None:
-                move = float(np.mean(outputs <= runs.threshold) - np.mean(outputs > runs.threshold))
-                step = step if move * last_move > 0 else max(step / 2, _LEAST_STEP)
-                height, last_move = float(np.clip(height + step * move, -_FURTHEST, _FURTHEST)), move
+                move += float(np.mean(outputs <= runs.threshold) - np.mean(outputs > runs.threshold))
+            step = step if move * last_move > 0 else max(step / 2, _LEAST_STEP)
+            height, last_move = float(np.clip(height + step * move, -_FURTHEST, _FURTHEST)), move
 
     def _run(self, covers: Sequence[Cover], count: float, batch: int) -> bool:
         """Run about `count` corners, the largest groups first. False if none was worth a run."""

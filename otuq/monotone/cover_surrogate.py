@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from otuq._base.seeds import Stream, generator
-from otuq._base.validation import Array, Indices
+from otuq._base.validation import Array, Indices, Mask
 from otuq.inputs.distribution import Law
 from otuq.monotone.additive_process import LEAST_PRECISION, AdditiveProcess
 from otuq.monotone.cube import CubeAxis, CubeRuns, scores
@@ -48,6 +48,7 @@ _GOOD_LOSS = 0.03  # a kriging with a lower mean log-loss on the sides of the ru
 _LEAST_LIKELIHOOD = 0.005  # added to that of a run, so that one surprise does not decide
 _PRECISE_RUNS = 3  # the surrogate is precise if it has predicted so many in a row
 _PRECISE = 0.05  # within this, on the same scale
+_DOUBTFUL_FINISHING = 0.1
 _LEAST_FINISHING = 0.01  # no point is ruled out by the failures around it
 _TABLE_SCORES = np.linspace(-7, 7, 141)
 
@@ -80,7 +81,7 @@ class _Learner(ABC):
         return is_due
 
 
-class _Kriging(_Learner):
+class _KrigingLearner(_Learner):
     """With `laws`, it may take logarithms, as in `monotonicity`. `signs` turn points back into inputs."""
 
     _fit: FittedProcess
@@ -229,22 +230,27 @@ class CoverSurrogate:
             for axis, values in zip(axes, self.values, strict=True)
         ]
         source, signs = generator(runs.seed, Stream.STARTS), np.array([axis.sign for axis in axes])
-        self._kriging = _Kriging(source, signs, [axis.law for axis in axes])
+        self._kriging = _KrigingLearner(source, signs, [axis.law for axis in axes])
         self._regression = _AdditiveRegression(AdditiveProcess(len(axes), len(order.names)), self._to_scores)
         self._classifier: _Classifier | None = None
-        # A classifier knows nothing of the margin that noise or a bounded slope calls for.
-        if runs.threshold is not None and not order.slopes and not runs.tolerance:
+        # A classifier knows nothing of the margin that a bounded slope calls for.
+        if runs.threshold is not None and not order.slopes:
             self._classifier = _Classifier(AdditiveProcess(len(axes), len(axes)), self._to_scores, runs.threshold)
         self._learner: _Learner = self._classifier or self._regression
-        self._failures = _Kriging(source, signs)
+        self._failures = _KrigingLearner(source, signs)
         self._knows_failures = False
-        self._errors = [math.inf] * _PRECISE_RUNS
+        self._errors: list[float] = []  # of each new run, as predicted before it
         self._seen = runs.given
 
     @property
     def is_precise(self) -> bool:
         """Whether the latest runs came out as predicted."""
-        return max(self._errors) < _PRECISE
+        return len(self._errors) >= _PRECISE_RUNS and max(self._errors[-_PRECISE_RUNS:]) < _PRECISE
+
+    @property
+    def largest_error(self) -> float:
+        """That of the later half of the new runs, on the scale of `margins`."""
+        return max(self._errors[len(self._errors) // 2 :], default=0.0)
 
     @property
     def classifies(self) -> bool:
@@ -259,8 +265,7 @@ class CoverSurrogate:
             errors, sd = np.abs(self.margins(runs.points[new], runs.outputs[new]))
             is_surprise = (errors > _SURPRISE * sd + _NEGLIGIBLE).any()
             self._kriging.was_surprised |= self._learner is self._kriging and bool(is_surprise)
-            errors = errors + (math.inf if self.classifies else 0)
-            self._errors = [*self._errors, *errors][-_PRECISE_RUNS:]
+            self._errors += (errors + (math.inf if self.classifies else 0)).tolist()
         self._seen = len(runs)
         thresholds = [each for each in thresholds if math.isfinite(each)]
         if thresholds:
@@ -276,25 +281,33 @@ class CoverSurrogate:
         return self._learner.outputs(points)
 
     def excess(self, points: Array, threshold: float) -> Array:
-        """The predicted outputs less `threshold`. The classifier gives only their order and their sign."""
-        return self.outputs(points) - (0 if self.classifies else threshold)
+        """The predicted outputs less `threshold`. The classifier gives only their sign, as an infinity."""
+        outputs = self.outputs(points)
+        return np.where(outputs > 0, np.inf, -np.inf) if self.classifies else outputs - threshold
 
     def margins(self, points: Array, limits: Array) -> tuple[Array, Array]:
         """By how much the outputs should pass their `limits`, and the standard deviation, on some scale."""
         return self._learner.margins(points, limits)
 
     def finishing(self, points: Array) -> Array:
-        """The chance that a new run at each point gives an output."""
+        """The chance that each point lies outside any region where runs fail."""
         if not self._knows_failures:
             return np.ones(len(points))
-        return np.clip(1 - self._failures.outputs(points), _LEAST_FINISHING, 1)
+        mean, sd = self._failures.margins(points, np.full(len(points), 0.5))
+        return np.asarray(np.maximum(special.ndtr(-mean / sd), _LEAST_FINISHING))
+
+    def may_finish(self, points: Array) -> Mask:
+        """False where runs are all but sure to fail."""
+        return self.finishing(points) > _DOUBTFUL_FINISHING
 
     def _best_learner(self, rows: Indices, thresholds: Sequence[float]) -> _Learner:
         runs = self._runs
         judged = _nearest(rows, runs.points)
-        learners = [self._kriging, self._regression, *filter(None, [self._classifier])]
-        if self._classifier and len(np.unique(runs.outputs[judged])) <= max(_DISTINCT_SHARE * len(judged), 2):
-            learners = [self._classifier]
+        learners: list[_Learner] = [self._kriging, self._regression]
+        # A classifier knows nothing of the margin for noise, which matters once a run has come that near.
+        if self._classifier and not (np.abs(runs.outputs - thresholds[0]) < runs.tolerance).any():
+            is_coarse = len(np.unique(runs.outputs[judged])) <= max(_DISTINCT_SHARE * len(judged), 2)
+            learners = [self._classifier] if is_coarse else [*learners, self._classifier]
         losses: dict[_Learner, float] = {}
         for learner in learners:
             if not learner.learn(runs.points, runs.outputs, rows):

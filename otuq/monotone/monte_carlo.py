@@ -38,9 +38,10 @@ if TYPE_CHECKING:
 _PLANNED_SHARE = 0.98
 # The others are choices, not tuned.
 _USUAL_TAIL = 1e-3  # the first runs go where an event of this probability would begin
+_USUAL_CONFIDENCE = 0.95  # sizes are compared at this, so that the runs do not depend on the level asked for
 _PILOT_DRAWS = 20_000
 _FIRST_DRY_RUN = 1000  # draws
-_TABLE_DRAWS = 100_000  # n, when there is no run to make
+_TABLE_DRAWS = 100_000  # n, when there is no run to make, or next to none
 _ENOUGH_EVENTS = 10_000  # n is not raised past these, which give the probability within 2 %
 _VALUES_PER_RUN = 1_000_000  # nor past so many values for each run, which take about 0.05 s to draw
 _MOST_CHOSEN_VALUES = 500_000_000
@@ -268,7 +269,10 @@ def monotone_monte_carlo(
         undecided=undecided,
         event=written,
         history=history,
-        warnings=(*checked.warnings(), *_width_warnings(checked, draws.n, events, undecided, written, is_chosen)),
+        warnings=(
+            *checked.warnings(of_draws=True),
+            *_width_warnings(checked, draws.n, events, undecided, written, is_chosen),
+        ),
         **shared_fields(checked, max(min(low, 1 - high), 1 / draws.n)),
     ).announced()
 
@@ -374,6 +378,10 @@ def _settled_sample(search: CoverSearch, threshold: float, n: int | None) -> _Op
 
         # Each run settles one draw at least.
         n = search.largest_size(cost, _PLANNED_SHARE, _FIRST_DRY_RUN, max(runs.design_runs_left, 1), most_draws)
+        # With few runs to make, a large sample that the earlier ones mostly settle has the narrower interval.
+        low, high = binomial_interval(round(n * tail(n)), n, _USUAL_CONFIDENCE)
+        if n < pilot.n and len(pilot.among_first(pilot.n)) / pilot.n < high - low:
+            n = _TABLE_DRAWS
         draws = _OpenDraws(runs, threshold, n, runs.seed)
 
     while runs.design_runs_left > 0:

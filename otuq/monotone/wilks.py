@@ -37,9 +37,9 @@ from otuq.runs.runs import Runs
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Of the runs left, those that a dry run may need: an order that is too high loses far more than one too low. Chosen on
-# other seeds of benchmarks/settled_samples.py.
-_PLANNED_SHARE = 0.72
+# A dry run leaves this times the root of the runs left unplanned, since an order that is too high loses far more than
+# one too low. Chosen on other seeds of benchmarks/settled_samples.py.
+_RESERVE = 2.1
 # The others are choices, not tuned.
 _DRY_SAMPLES = 2  # for each size, since the cost of a small sample varies much
 _PILOT_DRAWS = 2000
@@ -49,6 +49,7 @@ _MOST_CHOSEN_DRAWS = 300_000
 # By which a target may give way, over its distance from the median.
 _SLACKS = np.concatenate([np.geomspace(0.002, 4, 31), np.geomspace(6, 6000, 20)])
 _DOUBT = 3.0  # a draw is run if it may lie inside the bound, within so many of the surrogate's standard deviations
+_SHOWN_RUNS = 0.8  # the share of them that the plot is sure to show
 _LOOSE = 0.25  # with more slack than this, the bound gets a warning
 
 
@@ -129,13 +130,14 @@ class SettledWilksBound(MonotoneResult):
             The axes drawn on.
         """
         ax, history, outputs = plotting.axes(ax), self.history, self._studied.y
-        shown = np.concatenate([outputs, history.lower, history.upper])
-        shown = shown[np.isfinite(shown)]
-        bottom, top = (shown.min(), shown.max()) if shown.size else (0.0, 0.0)
-        room = 0.08 * (top - bottom or abs(top) or 1)
+        known = outputs[np.isfinite(outputs)]
+        ends = [value for value in self._sides().values() if math.isfinite(value)] or [*known[:1], 0.0][:1]
+        # A few runs of the audit may lie very far out, and would flatten the rest.
+        reach = np.quantile(np.abs(known[:, None] - ends).min(axis=1), _SHOWN_RUNS) if known.size else 0.0
+        room = 1.5 * reach or abs(ends[0]) or 1.0
         ax.plot(history.calls, outputs, ".", color=plotting.GREY, markersize=4, label="run")
         names = [f"{side} bound" if side in self._sides() else None for side in ("lower", "upper")]
-        draw_history(ax, history.calls, history.lower, history.upper, bottom - room, top + room, names)
+        draw_history(ax, history.calls, history.lower, history.upper, min(ends) - room, max(ends) + room, names)
         ax.set(xscale="linear", ylabel=plotting.label(self._studied.output_names[0], self._studied.units))
         plotting.legend(ax)
         return ax
@@ -161,8 +163,8 @@ def monotone_wilks(
 ) -> SettledWilksBound:
     """Wilks' bound on `coverage` of the output, from far fewer runs of a monotone model than it has draws.
 
-    The draws are those of `wilks.study` with the same order and seed, and the bound is never inside that study's. It
-    assumes nothing but `directions`, and holds for any dependence and whenever the budget ends.
+    The draws are those of `wilks.study` with the same order and seed, and the bound is never inside their order
+    statistic. It assumes nothing but `directions`, and holds for any dependence and whenever the budget ends.
 
     Parameters
     ----------
@@ -224,13 +226,15 @@ def monotone_wilks(
     )
 
     with checked.running():
-        slack = 0.0
+        search = CoverSearch(checked)
         if checked.calls < checked.budget:
-            draws, slack = _bounded_sample(CoverSearch(checked), criterion, sides, order, most_draws)
+            draws = _bounded_sample(search, criterion, sides, order, most_draws)
         else:
             order = order or criterion.order(max(min(_TABLE_DRAWS, most_draws), needed), None)
             draws = _BoundedDraws(checked, criterion.size(order), order, sides, checked.seed)
+            search.surrogate.learn([], compare=True)
         bounds = draws.bounds()
+        slack = draws.slack(search)
 
     # Adding 0 turns -0 into 0.
     lower, upper = (bounds if assumed.output_sign > 0 else -bounds[::-1]) + 0.0
@@ -245,7 +249,7 @@ def monotone_wilks(
         order=draws.order,
         ranks=criterion.ranks(n, draws.order),
         history=QuantileHistory(np.arange(1, len(checked) + 1), lower, upper),
-        warnings=(*checked.warnings(), *_width_warnings(checked, bounds[: len(sides), -1], slack)),
+        warnings=(*checked.warnings(of_draws=True), *_width_warnings(checked, bounds[: len(sides), -1], slack)),
         **shared_fields(checked, (1 - criterion.coverage) / len(sides)),
     ).announced()
 
@@ -277,9 +281,12 @@ class _BoundedDraws:
         """For each side, what the runs should come to prove."""
         self.bounds()
         predicted = search.surrogate.outputs(self.points)
+        # Draws where runs fail count among the most extreme, as in Wilks' own method, if there is room for them.
+        is_failing = ~search.surrogate.may_finish(self.points)
         found = []
         for side, floors in self._floors.items():
-            provable = np.where(self._is_run, floors, np.maximum(side * predicted - self._runs.tolerance, floors))
+            is_final = self._is_run | (is_failing & (np.count_nonzero(is_failing & np.isinf(floors)) < self.order))
+            provable = np.where(is_final, floors, np.maximum(side * predicted - self._runs.tolerance, floors))
             value = self._order_statistic(provable)
             # The most extreme draws lie beyond the bound, and need no run.
             beyond, rest = np.split(np.argpartition(provable, self.order - 1), [self.order - 1])
@@ -287,6 +294,12 @@ class _BoundedDraws:
             scale = float(np.median(provable) - value or np.ptp(predicted))
             found.append(_Target(side, value, scale, self.points[rest], floors[rest], self.points[np.sort(beyond)]))
         return found
+
+    def slack(self, search: CoverSearch) -> float:
+        """How far the looser bound seems to be from its target, over the distance from there to the median."""
+        targets = [each for each in self.targets(search) if each.scale > 0]
+        gaps = [(each.value - self._order_statistic(self._floors[each.side])) / each.scale for each in targets]
+        return max(gaps, default=0.0)
 
     def _order_statistic(self, values: Array) -> float:
         return float(np.partition(values, self.order - 1)[self.order - 1])
@@ -315,14 +328,16 @@ class _Target:
     def doubts(self, search: CoverSearch) -> Cover:
         """Once the value is proved, the plan for the draws `beyond` that may not be so, and would tighten it."""
         mean, sd = search.surrogate.margins(self.beyond, np.full(len(self.beyond), self.side * self.value))
-        is_doubtful = (self.side * mean > -_DOUBT * sd) & ~search.runs.was_run(self.beyond) & (not len(self.points))
+        is_doubtful = self.side * mean > -_DOUBT * sd - search.surrogate.largest_error
+        is_doubtful &= search.surrogate.may_finish(self.beyond) & ~search.runs.was_run(self.beyond)
+        is_doubtful &= not len(self.points)
         return Cover(search, self.side, self.side * self.value, self.beyond[is_doubtful], search.runs.batch)
 
 
 def _bounded_sample(
     search: CoverSearch, criterion: WilksCriterion, sides: Sequence[int], order: int | None, most_draws: int
-) -> tuple[_BoundedDraws, float]:
-    """Spend the budget on the sample of this order, or of the highest that it should settle. Also give the slack."""
+) -> _BoundedDraws:
+    """Spend the budget on the sample of this order, or of the highest that it should settle."""
     runs = search.runs
     tail = (1 - criterion.coverage) / len(sides)
     least = criterion.size(1)
@@ -347,7 +362,8 @@ def _bounded_sample(
             samples = [sample(size, search.pilot_seed + size + each) for each in range(_DRY_SAMPLES)]
             return sum(cost_of(plan(each, 2 * runs.design_runs_left)) for each in samples) / _DRY_SAMPLES
 
-        draws = sample(search.largest_size(cost, _PLANNED_SHARE, 3 * least, least, most_draws), runs.seed)
+        share = 1 - _RESERVE / math.sqrt(runs.design_runs_left + _RESERVE**2)
+        draws = sample(search.largest_size(cost, share, 3 * least, least, most_draws), runs.seed)
 
     while runs.design_runs_left > 0:
         targets = draws.targets(search)
@@ -355,21 +371,12 @@ def _bounded_sample(
         if not has_run and not search.advance([each.doubts(search) for each in targets]):
             break
     audit(draws, is_last=True)
-    reached = draws.bounds()[:, -1] * [1, -1]
-    slacks = [
-        (each.value - bound) / each.scale
-        for each, bound in zip(draws.targets(search), reached, strict=False)
-        if each.scale > 0
-    ]
-    return draws, max(slacks, default=0.0)
+    return draws
 
 
 def _affordable(search: CoverSearch, targets: list[_Target]) -> list[Cover]:
     """The plan with the least slack that the runs left can carry out."""
-    runs = search.runs
-    # Failed runs must be made again, and the last of them would leave a draw unbounded.
-    failures = 1 - runs.is_finished.mean() if len(runs) else 0
-    left = runs.design_runs_left - math.ceil(failures * runs.design_runs_left + 3 * math.sqrt(failures))
+    left = search.useful_runs
 
     def plan(slack: float) -> list[Cover]:
         return [target.cover(search, left, slack=slack) for target in targets]
@@ -394,6 +401,8 @@ def _affordable(search: CoverSearch, targets: list[_Target]) -> list[Cover]:
 def _width_warnings(runs: CubeRuns, bounds: Array, slack: float) -> list[str]:
     # A budget that is too small for a closer bound may be left partly unspent.
     advice = runs.advice(is_short=True)
+    if runs.model is None:
+        advice += " If the runs are a random sample, wilks.bound() may give a closer bound."
     if not np.isfinite(bounds).all():
         return [f"too many draws are bounded by no run, so the bound is infinite. {advice}"]
     if slack > _LOOSE:

@@ -172,6 +172,30 @@ def test_a_tolerance_leaves_open_only_the_draws_within_it():
     assert (result.events, result.undecided) == (np.sum(y >= 4.2), np.sum(np.abs(y - 4) < 0.2))
 
 
+def test_a_tolerance_that_no_run_comes_near_changes_nothing():
+    options = {"above": 0.5, "directions": RISING, "n": 2000, "budget": 90, "seed": 0}
+    plain, tolerant = (
+        uq.monotone_monte_carlo(f"{SUM} > 2.5", normals(*"abc"), tolerance=each, **options) for each in (0, 1e-6)
+    )
+    assert np.array_equal(plain.runs.x, tolerant.runs.x)
+
+
+def test_one_more_run_does_not_shrink_the_sample_that_a_table_settles():
+    options = {"above": 2.5, "directions": RISING}
+    table = uq.monotone_monte_carlo(SUM, normals(*"abc"), n=5000, **options, seed=0).runs
+    with ignoring_warnings():
+        alone = uq.monotone_monte_carlo(table, normals(*"abc"), **options, seed=1)
+        more = uq.monotone_monte_carlo(SUM, normals(*"abc"), runs=table, budget=len(table) + 1, **options, seed=1)
+    assert alone.interval[0] <= more.interval[0] < more.interval[1] <= alone.interval[1]
+
+
+def test_failed_runs_that_should_count_as_events_are_told_even_if_none_was_met():
+    with pytest.warns(uq.UQWarning, match="on_failure='worst' cannot count the draws"):
+        uq.monotone_monte_carlo(
+            uq.Model("a", on_failure="worst"), normals("a"), above=1, directions={"a": 1}, n=500, seed=0
+        )
+
+
 def test_draws_that_wait_in_the_stream_are_settled_too(monkeypatch):
     monkeypatch.setattr(monte_carlo, "_KEPT_DRAWS", 20)
     monkeypatch.setattr(monte_carlo, "_BLOCK_VALUES", 1)

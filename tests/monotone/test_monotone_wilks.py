@@ -53,8 +53,8 @@ def test_59_runs_cover_with_a_chosen_order_and_are_less_pessimistic_than_their_m
 
 
 @pytest.mark.statistical
-def test_spare_runs_make_the_bound_exact_past_a_cliff():
-    model = "a + b + 3 * (a > 1)"
+@pytest.mark.parametrize("model", ["a + b + 3 * (a > 1)", "a + 100 * (a + b > 3)", "min(a, b)"])
+def test_spare_runs_make_the_bound_of_a_rough_model_exact(model):
     for seed in seeds(8):
         result = uq.monotone_wilks(model, normals(*"ab"), directions={"a": 1, "b": 1}, order=2, seed=seed)
         assert result.upper == pytest.approx(uq.wilks.study(model, normals(*"ab"), order=2, seed=seed).upper)
@@ -92,9 +92,32 @@ def test_runs_that_fail_now_and_then_leave_the_bound_finite():
         assert -1e-12 < result.upper - uq.wilks.study(SUM, normals(*"abc"), **options).upper < 0.3
 
 
+@pytest.mark.statistical
+def test_draws_in_a_region_of_failed_runs_count_as_the_most_extreme():
+    model = on_arrays(lambda x: np.where(x[:, 0] > 2.5, np.nan, x @ [1, -1, 1]), on_failure="skip")
+    for seed in seeds(4):
+        with ignoring_warnings():
+            result = uq.monotone_wilks(model, normals(*"abc"), directions=DIRECTIONS, seed=seed)
+            full = uq.wilks.study(model, normals(*"abc"), order=result.order, seed=seed)
+        # A sixth of a standard deviation.
+        assert -1e-12 < result.upper - full.upper < 0.3
+
+
+def test_a_loose_bound_from_a_table_is_told():
+    with pytest.warns(uq.UQWarning, match=r"too few to bring it close.*wilks.bound\(\) may give a closer"):
+        uq.monotone_wilks(
+            uq.simulate(SUM, normals(*"abc"), n=3000, seed=5),
+            normals(*"abc"),
+            directions=DIRECTIONS,
+            coverage=0.98,
+            seed=1,
+        )
+
+
 def test_a_table_bounds_each_draw_by_the_lowest_run_above_it():
     table = uq.simulate("a - b", normals(*"ab"), n=300, seed=1)
-    result = uq.monotone_wilks(table, normals(*"ab"), directions={"a": 1, "b": -1}, coverage=0.9, order=5, seed=2)
+    with ignoring_warnings():
+        result = uq.monotone_wilks(table, normals(*"ab"), directions={"a": 1, "b": -1}, coverage=0.9, order=5, seed=2)
     x = normals(*"ab").sample(result.n, seed=2)
     is_above = (table.x * [1, -1] >= x[:, None] * [1, -1]).all(axis=2)
     assert result.upper == np.sort(np.where(is_above, table.y, np.inf).min(axis=1))[-5]
