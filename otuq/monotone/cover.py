@@ -59,8 +59,17 @@ _CLOSE_GROWTH = 1.6  # within this factor, the size is extrapolated
 _MOST_DRY_RUNS = 15
 
 
+class _Group(NamedTuple):
+    """`size` draws, which one run should settle at an expected `cost`. It `is_alone` if that run is a draw itself."""
+
+    box: Array
+    size: int
+    cost: float
+    is_alone: bool
+
+
 class Cover:
-    """A plan of runs to show that `side` × the output is at least `side` × `threshold` at all of `points`.
+    """A plan of runs to bound the output by `threshold`, from below (`side` +1) or above, at all but `spare` points.
 
     An infinite `threshold` asks for any finite bound. A group is held as a *box*: the least over its draws of each
     monotone input times `side`, of each input with a bounded slope, and of minus that input.
@@ -70,10 +79,12 @@ class Cover:
     cost
         The expected number of runs. If it would pass `most_runs`, the plan stops short and this is infinite.
     is_hopeless
-        Whether some draw was left out, since no run that would settle it is worth making.
+        Whether over `spare` draws were left out, since no run that would settle them is worth making.
     """
 
-    def __init__(self, search: CoverSearch, side: int, threshold: float, points: Array, most_runs: float) -> None:
+    def __init__(
+        self, search: CoverSearch, side: int, threshold: float, points: Array, most_runs: float, spare: int = 0
+    ) -> None:
         self._runs = search.runs
         self._surrogate = search.surrogate
         self._caution = search.caution
@@ -84,27 +95,29 @@ class Cover:
         points = points[may_finish] if may_finish.any() and math.isfinite(threshold) else points
         monotone, sloped = np.split(points, [len(self._runs.order.names)], axis=1)
         self.draws = np.hstack([side * monotone, sloped, -sloped])
-        self.cost = 0.0
-        self.is_hopeless = False
-        boxes, alone = [], []
         # One row for each coordinate, which is the faster layout.
         waiting = self.draws[np.argsort(side * self._surrogate.outputs(points), kind="stable")].T.copy()
-        while waiting.size and self.cost <= most_runs:
+        groups: list[_Group] = []
+        total = 0.0
+        while waiting.size and total <= most_runs + 2 * max(spare, 0):
             box, chance = self._group(waiting)
+            is_left = (waiting < box[:, None] if chance else waiting != waiting[:, :1]).any(axis=0)
+            size = np.count_nonzero(~is_left)
             if chance:
-                boxes.append(box)
-                alone.append((box == waiting[:, 0]).all())
                 # One run, and another if it misses.
-                self.cost += 1 + (1 - chance)
-                is_left = waiting < box[:, None]
+                groups.append(_Group(box, size, 1 + (1 - chance), (box == waiting[:, 0]).all()))
+                total += groups[-1].cost
             else:
-                self.is_hopeless = True
-                is_left = waiting != waiting[:, :1]
-            waiting = waiting.compress(is_left.any(axis=0), axis=1)
-        if waiting.size:
-            self.cost = math.inf
-        self.boxes = np.reshape(boxes, (len(boxes), len(waiting)))
-        self._is_alone = np.array(alone, bool)
+                spare -= size
+            waiting = waiting.compress(is_left, axis=1)
+        self.is_hopeless = spare < 0
+        if spare > 0 and not waiting.size:
+            # The groups that cost most for each draw are spared.
+            groups.sort(key=lambda group: group.size / group.cost)
+            del groups[: np.searchsorted(np.cumsum([group.size for group in groups]), spare, "right")]
+        self.cost = math.inf if waiting.size else sum(group.cost for group in groups)
+        self.boxes = np.reshape([group.box for group in groups], (len(groups), len(waiting)))
+        self._is_alone = np.array([group.is_alone for group in groups], bool)
 
     def corners(self, boxes: Array) -> tuple[Array, Array]:
         """The point to run for each box, and the output that it must pass."""

@@ -37,9 +37,9 @@ from otuq.runs.runs import Runs
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A dry run leaves this times the root of the runs left unplanned, since an order that is too high loses far more than
-# one too low. Chosen on other seeds of benchmarks/settled_samples.py.
-_RESERVE = 2.1
+# A dry run leaves unplanned this times the root of the runs left, for each decade of the tail: far out, the cost varies
+# more between samples. Chosen on other seeds of benchmarks/settled_samples.py.
+_RESERVE = 1.1
 # The others are choices, not tuned.
 _DRY_SAMPLES = 2  # for each size, since the cost of a small sample varies much
 _PILOT_DRAWS = 2000
@@ -288,11 +288,9 @@ class _BoundedDraws:
             is_final = self._is_run | (is_failing & (np.count_nonzero(is_failing & np.isinf(floors)) < self.order))
             provable = np.where(is_final, floors, np.maximum(side * predicted - self._runs.tolerance, floors))
             value = self._order_statistic(provable)
-            # The most extreme draws lie beyond the bound, and need no run.
-            beyond, rest = np.split(np.argpartition(provable, self.order - 1), [self.order - 1])
-            rest = np.sort(rest[floors[rest] < value])
             scale = float(np.median(provable) - value or np.ptp(predicted))
-            found.append(_Target(side, value, scale, self.points[rest], floors[rest], self.points[np.sort(beyond)]))
+            rows = np.flatnonzero(floors < value)
+            found.append(_Target(side, self.order, value, scale, self.points[rows], floors[rows], provable[rows]))
         return found
 
     def slack(self, search: CoverSearch) -> float:
@@ -307,31 +305,39 @@ class _BoundedDraws:
 
 @dataclass(frozen=True, eq=False)
 class _Target:
-    """`side` × the output is to be shown at least `value` at `points`, where `floors` are all that is known so far.
+    """`side` × the output is to be shown at least `value`, at all the draws but `order` - 1.
 
-    `scale` is the distance from `value` to the median. The draws `beyond` are taken to be more extreme.
+    `points` are the draws for which that is not known. They have their `floors`, and should come to have `provable`
+    ones. `scale` is the distance from `value` to the median.
     """
 
     side: int
+    order: int
     value: float
     scale: float
     points: Array
     floors: Array
-    beyond: Array
+    provable: Array
 
     def cover(self, search: CoverSearch, most_runs: float, slack: float = 0.0) -> Cover:
         """The plan for a value that gives way by `slack` times the scale; if that is infinite, for any finite bound."""
-        value = self.value - slack * self.scale if math.isfinite(slack) else -math.inf
-        is_open = (self.floors < value) | np.isinf(self.floors)
-        return Cover(search, self.side, self.side * value, self.points[is_open], most_runs)
+        if math.isinf(slack):
+            unbounded = np.flatnonzero(np.isinf(self.floors))
+            rows = unbounded[np.argsort(self.provable[unbounded], kind="stable")[self.order - 1 :]]
+            return Cover(search, self.side, -self.side * math.inf, self.points[rows], most_runs)
+        value = self.value - slack * self.scale
+        beyond = np.count_nonzero(self.provable < value)
+        is_wanted = (self.floors < value) & (self.provable >= value)
+        # The lower the value, the fewer draws lie beyond it, and the more of the others may be left open.
+        return Cover(search, self.side, self.side * value, self.points[is_wanted], most_runs, self.order - 1 - beyond)
 
     def doubts(self, search: CoverSearch) -> Cover:
-        """Once the value is proved, the plan for the draws `beyond` that may not be so, and would tighten it."""
-        mean, sd = search.surrogate.margins(self.beyond, np.full(len(self.beyond), self.side * self.value))
+        """Once the value is proved, the plan for the draws that may not lie beyond it, and would then tighten it."""
+        points = self.points if len(self.points) < self.order else self.points[:0]
+        mean, sd = search.surrogate.margins(points, np.full(len(points), self.side * self.value))
         is_doubtful = self.side * mean > -_DOUBT * sd - search.surrogate.largest_error
-        is_doubtful &= search.surrogate.may_finish(self.beyond) & ~search.runs.was_run(self.beyond)
-        is_doubtful &= not len(self.points)
-        return Cover(search, self.side, self.side * self.value, self.beyond[is_doubtful], search.runs.batch)
+        is_doubtful &= search.surrogate.may_finish(points) & ~search.runs.was_run(points)
+        return Cover(search, self.side, self.side * self.value, points[is_doubtful], search.runs.batch)
 
 
 def _bounded_sample(
@@ -362,7 +368,8 @@ def _bounded_sample(
             samples = [sample(size, search.pilot_seed + size + each) for each in range(_DRY_SAMPLES)]
             return sum(cost_of(plan(each, 2 * runs.design_runs_left)) for each in samples) / _DRY_SAMPLES
 
-        share = 1 - _RESERVE / math.sqrt(runs.design_runs_left + _RESERVE**2)
+        reserve = _RESERVE * math.log10(max(0.5 / tail, 1))
+        share = 1 - reserve / math.sqrt(runs.design_runs_left + reserve**2 + 1)
         draws = sample(search.largest_size(cost, share, 3 * least, least, most_draws), runs.seed)
 
     while runs.design_runs_left > 0:
