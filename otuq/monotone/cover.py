@@ -102,7 +102,7 @@ class Cover:
         while waiting.size and total <= most_runs + 2 * max(spare, 0):
             box, chance = self._group(waiting)
             is_left = (waiting < box[:, None] if chance else waiting != waiting[:, :1]).any(axis=0)
-            size = np.count_nonzero(~is_left)
+            size = int(np.count_nonzero(~is_left))
             if chance:
                 # One run, and another if it misses.
                 groups.append(_Group(box, size, 1 + (1 - chance), (box == waiting[:, 0]).all()))

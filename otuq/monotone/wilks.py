@@ -326,7 +326,7 @@ class _Target:
             rows = unbounded[np.argsort(self.provable[unbounded], kind="stable")[self.order - 1 :]]
             return Cover(search, self.side, -self.side * math.inf, self.points[rows], most_runs)
         value = self.value - slack * self.scale
-        beyond = np.count_nonzero(self.provable < value)
+        beyond = int(np.count_nonzero(self.provable < value))
         is_wanted = (self.floors < value) & (self.provable >= value)
         # The lower the value, the fewer draws lie beyond it, and the more of the others may be left open.
         return Cover(search, self.side, self.side * value, self.points[is_wanted], most_runs, self.order - 1 - beyond)
