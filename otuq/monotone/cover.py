@@ -55,7 +55,7 @@ _RECHECKED = 24  # of its largest groups, are checked by the latest surrogate be
 _LEAST_CHANCE = 0.4  # a corner that has become less likely to succeed waits for the next plan
 _REVERSAL_SHARE = 0.15  # of the audit, at most, goes to reversals that the surrogate predicts
 _GROWTH_LIMITS = (1 / 3, 8.0)  # of the sample, from one dry run to the next
-_CLOSE_GROWTH = 1.6  # within this factor, the size is extrapolated
+_CLOSE_GROWTH = 1.3  # within this factor, the size is extrapolated
 _MOST_DRY_RUNS = 15
 
 
@@ -333,7 +333,7 @@ class CoverSearch:
                 break
         audit_tails()
 
-    def largest_size(self, cost: Callable[[int], float], share: float, first: int, least: int, most: int) -> int:
+    def largest_size(self, cost: Callable[[int], float], first: int, least: int, most: int, share: float = 1.0) -> int:
         """The size of sample that a `share` of the runs left should settle, by the `cost` of a few dry runs."""
         size = min(max(first, least), most)
         for _ in range(_MOST_DRY_RUNS):

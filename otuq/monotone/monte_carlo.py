@@ -34,9 +34,7 @@ from otuq.runs.runs import Runs
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Of the runs left, those that a dry run may need. Chosen on other seeds of benchmarks/settled_samples.py.
-_PLANNED_SHARE = 0.98
-# The others are choices, not tuned.
+# Each value is a choice, not tuned.
 _USUAL_TAIL = 1e-3  # the first runs go where an event of this probability would begin
 _USUAL_CONFIDENCE = 0.95  # sizes are compared at this, so that the runs do not depend on the level asked for
 _PILOT_DRAWS = 20_000
@@ -377,7 +375,7 @@ def _settled_sample(search: CoverSearch, threshold: float, n: int | None) -> _Op
             return float(cost_of(covers) * max(size / other.drawn, 1) ** COST_EXPONENT)
 
         # Each run settles one draw at least.
-        n = search.largest_size(cost, _PLANNED_SHARE, _FIRST_DRY_RUN, max(runs.design_runs_left, 1), most_draws)
+        n = search.largest_size(cost, _FIRST_DRY_RUN, max(runs.design_runs_left, 1), most_draws)
         # With few runs to make, a large sample that the earlier ones mostly settle has the narrower interval.
         low, high = binomial_interval(round(n * tail(n)), n, _USUAL_CONFIDENCE)
         if n < pilot.n and len(pilot.among_first(pilot.n)) / pilot.n < high - low:

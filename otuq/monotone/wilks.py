@@ -370,7 +370,7 @@ def _bounded_sample(
 
         reserve = _RESERVE * math.log10(max(0.5 / tail, 1))
         share = 1 - reserve / math.sqrt(runs.design_runs_left + reserve**2 + 1)
-        draws = sample(search.largest_size(cost, share, 3 * least, least, most_draws), runs.seed)
+        draws = sample(search.largest_size(cost, 3 * least, least, most_draws, share), runs.seed)
 
     while runs.design_runs_left > 0:
         targets = draws.targets(search)

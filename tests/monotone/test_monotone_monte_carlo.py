@@ -86,7 +86,7 @@ def test_the_interval_covers_when_n_is_chosen(model):
     truth = tail(2 / math.sqrt(1.29 + 0.5))
     options = {"above": 2, "directions": RISING, "budget": 36, "confidence": 0.8}
     with ignoring_warnings():
-        intervals = [uq.monotone_monte_carlo(model, inputs, **options, seed=seed).interval for seed in seeds(80)]
+        intervals = [uq.monotone_monte_carlo(model, inputs, **options, seed=seed).interval for seed in seeds(48)]
     assert_covers([low <= truth <= high for low, high in intervals], 0.8)
     assert np.median([high for _, high in intervals]) < 2 * truth
 

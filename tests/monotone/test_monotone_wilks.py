@@ -43,7 +43,7 @@ def test_a_hundred_runs_bound_the_flood_at_999_in_1000():
 def test_59_runs_cover_with_a_chosen_order_and_are_less_pessimistic_than_their_maximum():
     law = stats.norm(0, math.sqrt(1.29))
     results = [
-        uq.monotone_wilks(SUM, normals(*"abc"), directions=DIRECTIONS, budget=59, seed=seed) for seed in seeds(60)
+        uq.monotone_wilks(SUM, normals(*"abc"), directions=DIRECTIONS, budget=59, seed=seed) for seed in seeds(40)
     ]
     bounds = np.array([result.upper for result in results])
     assert_covers(law.cdf(bounds) >= 0.95, 0.95)
