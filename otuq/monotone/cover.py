@@ -59,7 +59,7 @@ _CLOSE_GROWTH = 1.3  # within this factor, the size is extrapolated
 _MOST_DRY_RUNS = 15
 
 
-class _Group(NamedTuple):
+class _DrawGroup(NamedTuple):
     """`size` draws, which one run should settle at an expected `cost`. It `is_alone` if that run is a draw itself."""
 
     box: Array
@@ -97,7 +97,7 @@ class Cover:
         self.draws = np.hstack([side * monotone, sloped, -sloped])
         # One row for each coordinate, which is the faster layout.
         waiting = self.draws[np.argsort(side * self._surrogate.outputs(points), kind="stable")].T.copy()
-        groups: list[_Group] = []
+        groups: list[_DrawGroup] = []
         total = 0.0
         while waiting.size and total <= most_runs + 2 * max(spare, 0):
             box, chance = self._group(waiting)
@@ -105,7 +105,7 @@ class Cover:
             size = int(np.count_nonzero(~is_left))
             if chance:
                 # One run, and another if it misses.
-                groups.append(_Group(box, size, 1 + (1 - chance), (box == waiting[:, 0]).all()))
+                groups.append(_DrawGroup(box, size, 1 + (1 - chance), (box == waiting[:, 0]).all()))
                 total += groups[-1].cost
             else:
                 spare -= size

@@ -231,7 +231,7 @@ def test_a_sample_with_one_outcome_is_told(event, message):
 
 def test_sizes_past_the_limits_are_refused_before_any_run():
     options = {"above": 3, "directions": RISING}
-    with pytest.raises(uq.InputError, match="n=1,000,000,000 is past the limit of 666,666,666"):
+    with pytest.raises(uq.InputError, match="n=1,000,000,000 is past the limit of 333,333,333"):
         uq.monotone_monte_carlo(lambda x: 1 / 0, normals(*"abc"), n=10**9, **options)
     many = normals(*(f"x{index}" for index in range(101)))
     with pytest.raises(uq.InputError, match="101 inputs with a direction are past the limit of 100"):
