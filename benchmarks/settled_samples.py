@@ -94,13 +94,18 @@ ROUGHER = {
 }
 
 
+def full_count(problem: Problem, n: int, seed: int) -> int:
+    blocks = problem.inputs.sample_blocks(n, "random", seed)
+    return sum(np.count_nonzero(problem.code(x) <= problem.threshold) for x in blocks)
+
+
 def settled(make: Callable, budget: int, seed: int, **options) -> tuple[float, ...]:
     """The upper end over p, whether the interval holds p, n, the open draws, the seconds a run, and a small gain."""
     problem = make()
     start = time.process_time()
     result = problem.call(uq.monotone_monte_carlo, below=problem.threshold, budget=budget, seed=seed, **options)
     seconds = (time.process_time() - start) / result.calls
-    events = np.sum(problem.code(problem.inputs.sample(result.n, seed=seed)) <= problem.threshold)
+    events = full_count(problem, result.n, seed)
     assert result.events <= events <= result.events + result.undecided, "a false count"
     (low, high), p = result.interval, problem.probability
     says_so = any("gain on plain Monte Carlo is small" in warning for warning in result.warnings)
@@ -184,25 +189,28 @@ def settled_coverage() -> Iterator[Row]:
     yield Row("real, from runs of the same seed", 100 - 100 * holds.mean(), "stated", 5, "%", most_ratio=1.4)
 
 
-def is_false(kind: str, seed: int, **options) -> bool:
-    """Whether the call ends with counts that exclude that of the full sample. Half of the codes say yes or no."""
+def is_false(kind: str, seed: int, **options) -> tuple[bool, bool]:
+    """Whether the counts exclude that of the full sample, and the interval then the truth. Odd seeds are yes/no."""
     problem = yes_or_no(broken, kind, seed) if seed % 2 else broken(kind, seed)
     try:
         result = problem.call(uq.monotone_monte_carlo, below=problem.threshold, n=20_000, seed=seed, **options)
     except uq.NotMonotoneError:
-        return False
-    events = np.sum(problem.code(problem.inputs.sample(result.n, seed=seed)) <= problem.threshold)
-    return not result.events <= events <= result.events + result.undecided
+        return False, False
+    events = full_count(problem, result.n, seed)
+    is_off = not result.events <= events <= result.events + result.undecided
+    return is_off, is_off and not result.interval[0] <= problem.probability <= result.interval[1]
 
 
 def settled_audit() -> Iterator[Row]:
     for kind in KINDS:
-        ours, unaudited = (100 * over_seeds(30, is_false, kind, audit=audit).mean() for audit in (None, 0))
-        yield Row(f"{kind}: false counts", ours, "no audit", unaudited, "%")
+        ours, unaudited = (100 * over_seeds(30, is_false, kind, audit=audit).mean(axis=0) for audit in (None, 0))
+        yield Row(f"{kind}: false counts", ours[0], "no audit", unaudited[0], "%")
+        yield Row("  and an interval that misses", ours[1], "no audit", unaudited[1], "%")
 
 
 def settled_memory() -> Iterator[Row]:
-    program = "from settled_samples import *\nproblem = linear(4, probability=1e-6)\nproblem.call({}, seed=0)"
+    program = "import warnings\nwarnings.simplefilter('ignore')\n"
+    program += "from settled_samples import *\nproblem = linear(4, probability=1e-6)\nproblem.call({}, seed=0)"
     call = "uq.monotone_monte_carlo, below=problem.threshold, budget=300"
     ours, baseline = (peak_megabytes(program.format(call + size)) for size in ("", ", n=10**5"))
     yield Row("p = 1e-6, 4 inputs, 300 runs: memory", ours, "with 1e5 draws", baseline, "MB", most=1000)
