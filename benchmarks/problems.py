@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import openturns as ot
+from flood import FLOOD, FLOOD_LAWS
 from scipy import integrate, stats
 
 import otuq as uq
@@ -158,5 +159,110 @@ def harder() -> dict[str, Problem]:
         ),
         "counts, 4 inputs": Problem(
             lambda x: 26 - x.sum(axis=1), numbered([uq.laws.poisson(mean=3)] * 4), stats.poisson.sf(25, 12)
+        ),
+    }
+
+
+def reported() -> dict[str, Problem]:
+    """Problems on which users saw a region missed, and the flood."""
+    tail, law = normal.sf, uq.laws.normal
+    locked = normal.cdf(1.05, 0.7, 0.08) - normal.cdf(0.95, 0.7, 0.08)
+    bolt = normal.isf(3e-4**0.25)
+    overflow = Formula.parse(FLOOD)
+    return {
+        "lock-in": Problem(
+            lambda x: x[:, 0] - x[:, 1] * np.where(abs(x[:, 2] - 1) < 0.05, 2, 1),
+            numbered([law(mean=320, sd=25), law(mean=200, sd=20), law(mean=0.7, sd=0.08)]),
+            locked * tail(-80 / np.hypot(25, 40)) + (1 - locked) * tail(120 / np.hypot(25, 20)),
+        ),
+        "member and four bolts": Problem(
+            lambda x: np.minimum(normal.isf(1e-4) - x[:, 0], 1000 * (bolt - x[:, 1:].min(axis=1))),
+            normals(5),
+            either(1e-4, 3e-4),
+        ),
+        "flood": Problem(
+            lambda x: -overflow(dict(zip(FLOOD_LAWS, x.T, strict=True)), len(x)), uq.Inputs(FLOOD_LAWS), 5.514e-4
+        ),
+    }
+
+
+def held_out() -> dict[str, Problem]:
+    """Of the same kinds as the others, written before the method was tuned, and not run until it was."""
+    tail, laws = normal.sf, uq.laws
+    lognormal = laws.lognormal(mu_log=0, sigma_log=0.25)
+
+    def amplification(ratio: np.ndarray) -> np.ndarray:
+        return 1 / np.hypot(1 - ratio**2, 0.16 * ratio)
+
+    def buckling(x: np.ndarray) -> np.ndarray:
+        return np.minimum(5 * x[:, 0] * x[:, 1] - x[:, 2], 2e3 * (9 * x[:, 3] * x[:, 4] ** 2 - x[:, 5]))
+
+    def stepped(u: np.ndarray) -> np.ndarray:
+        return 3.8 - u[:, 0] - 0.6 * (u[:, 1] > 0.8)
+
+    return {
+        "product of lognormals": Problem(
+            lambda x: 9 - x.prod(axis=1), numbered([lognormal] * 5), tail(np.log(9) / 0.25 / 5**0.5)
+        ),
+        "sum of exponentials": Problem(
+            lambda x: 21 - x.sum(axis=1), numbered([stats.expon()] * 7), stats.gamma.sf(21, 7)
+        ),
+        "weakest of four links": Problem(
+            lambda x: x.min(axis=1) - 0.3, numbered([stats.weibull_min(8)] * 4), -np.expm1(-4 * 0.3**8)
+        ),
+        "position error": Problem(
+            lambda x: 5.5 - np.linalg.norm(x + np.array([1, 0, 0.5, 0]), axis=1), normals(4), stats.ncx2.sf(5.5**2, 4, 1.25)
+        ),
+        "waves": Problem(
+            turned(lambda u: 3.6 - u[:, 0] + 0.4 * np.sin(3 * u[:, 1]), 3),
+            normals(3),
+            expectation(lambda t: tail(3.6 + 0.4 * np.sin(3 * t))),
+        ),
+        "saturated": Problem(lambda x: np.tanh(4.3 - x.sum(axis=1) / 2), normals(4), tail(4.3)),
+        "12 correlated loads": Problem(
+            lambda x: 30 - x.sum(axis=1),
+            normals(12, correlation=0.6 * np.eye(12) + 0.4),
+            tail(30 / np.sqrt(12 * 0.6 + 144 * 0.4)),
+        ),
+        "resonance": Problem(
+            lambda x: x[:, 0] - x[:, 1] * amplification(0.6 + 0.09 * x[:, 2]),
+            numbered([laws.normal(mean=4.5, sd=0.5), laws.normal(mean=1, sd=0.15), laws.normal(mean=0, sd=1)]),
+            expectation(lambda t: tail((4.5 - (a := amplification(0.6 + 0.09 * t))) / np.hypot(0.5, 0.15 * a))),
+        ),
+        "yield or buckling": Problem(
+            buckling,
+            numbered([lognormal] * 6),
+            either(tail(np.log(5) / 0.25 / 3**0.5), tail(np.log(9) / 0.25 / 6**0.5)),
+        ),
+        "step at the limit state": Problem(
+            turned(stepped, 4), normals(4), tail(0.8) * tail(3.2) + tail(-0.8) * tail(3.8)
+        ),
+        "solver noise": Problem(
+            lambda x: 3.5 - x.sum(axis=1) / 2 + 0.04 * np.random.standard_normal(len(x)),
+            normals(4),
+            tail(3.5 / np.hypot(1, 0.04)),
+        ),
+        "stuck valve": Problem(
+            lambda x: 3.9 - x[:, :4].sum(axis=1) / 2 - 9 * ((x[:, 4] > 2.4) & (x[:, 5] < -2.1)),
+            normals(6),
+            either(tail(3.9), tail(2.4) * tail(2.1)),
+        ),
+        "three of five sensors": Problem(
+            lambda x: np.minimum(3.8 - x[:, 0], 200 * (2 - np.sort(x[:, 1:])[:, 2])),
+            normals(6),
+            either(tail(3.8), stats.binom.sf(2, 5, tail(2))),
+        ),
+        "five cables": Problem(
+            lambda x: np.minimum(4 - x[:, :3].sum(axis=1) / 3**0.5, 50 * (x[:, 3:].max(axis=1) + 1.05)),
+            normals(8),
+            either(tail(4), tail(1.05) ** 5),
+        ),
+        "hidden band": Problem(
+            turned(lambda u: np.where(abs(u[:, 1] - 3.5) < 0.3, -2, 3.7 - u[:, 0]), 5),
+            normals(5),
+            either(tail(3.7), tail(3.2) - tail(3.8)),
+        ),
+        "yes/no, 4 inputs": Problem(
+            lambda x: 1.0 * (x.prod(axis=1) < 6), numbered([lognormal] * 4), tail(np.log(6) / 0.5)
         ),
     }

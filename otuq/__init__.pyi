@@ -46,11 +46,12 @@ from .propagation.wilks import WilksBound as WilksBound
 from .reliability.active_kriging import active_kriging as active_kriging
 from .reliability.adaptive_importance_sampling import adaptive_importance_sampling as adaptive_importance_sampling
 from .reliability.failure_probability import failure_probability as failure_probability
-from .reliability.form import FirstOrder as FirstOrder
 from .reliability.form import form as form
+from .reliability.form_result import FirstOrder as FirstOrder
 from .reliability.importance_sampling import control_variate as control_variate
 from .reliability.importance_sampling import controlled_importance_sampling as controlled_importance_sampling
 from .reliability.importance_sampling import importance_sampling as importance_sampling
+from .reliability.modes import FailureMode as FailureMode
 from .reliability.monte_carlo import monte_carlo as monte_carlo
 from .reliability.probability import Probability as Probability
 from .reliability.sorm import SecondOrder as SecondOrder

@@ -50,6 +50,12 @@ def outwards(value: float, digits: int, is_upper: bool) -> str:
     return number(float(decimal.Context(digits, rounding).create_decimal(repr(float(value)))), digits)
 
 
+def estimate_figures(estimate: float, low: float, high: float) -> tuple[str, str, str]:
+    """An estimate and the ends of its interval, rounded outwards, with the digits that tell them apart."""
+    digits = min(max(digits_for(high, high - low) - 1, 3), 10)
+    return number(estimate, digits), outwards(low, digits, False), outwards(high, digits, True)
+
+
 def interval(low: float, high: float) -> str:
     """An interval whose two ends can be told apart."""
     if math.isnan(low) or math.isnan(high):

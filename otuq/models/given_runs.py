@@ -109,25 +109,28 @@ def _joined(given: Runs | None, x: Array, name: str, inputs: Inputs, runner: Run
 class GivenRuns:
     """The rows `x` of a `table`, if there is one, and its outputs `y`, matched by name to the study.
 
-    `columns` and `units` are those of the table, by name.
+    `y` has a column for each of the outputs in question, which are several only for a system. `columns` and `units` are
+    those of the table, by name.
     """
 
-    def __init__(self, table: Runs | None, inputs: Inputs, runner: Runner | None, output: OutputChoice) -> None:
+    def __init__(
+        self, table: Runs | None, inputs: Inputs, runner: Runner | None, output: OutputChoice, several: bool = False
+    ) -> None:
         self._table = table
         self._inputs = inputs
         self._runner = runner
         self._name = ""
         self.x = np.empty((0, len(inputs.names)))
-        self.y = np.empty(0)
+        self.y: Array = np.empty((0, 1))
         self.columns: dict[str, Array] = {}
         self.units: dict[str, str] = {}
         self.notes: list[str] = []
         if table is None:
             return
         self.x, self.columns, self.units = rows_of_study(table, inputs)
-        column = _output_column(table, runner, output)
-        self.y = table.y_table[:, column]
-        self._name = table.output_names[column]
+        columns = list(table.outputs.choose(output)) if several else [_output_column(table, runner, output)]
+        self.y = table.y_table[:, columns]
+        self._name = table.output_names[columns[0]]
         self.notes += table.inherited_in_tails
         if problem := _other_output(runner, self._name):
             raise InputError(problem)

@@ -44,6 +44,8 @@ class Runner:
         The model's policy, and the units by name.
     may_be_noisy
         Whether two runs at one point may differ. They cannot for a formula, a surrogate or `deterministic=True`.
+    is_instant
+        Whether runs cost next to nothing, as those of a formula or a surrogate do.
     has_gradient
         Whether the model knows its own derivatives, as a formula does.
     fit
@@ -85,6 +87,7 @@ class Runner:
         self.on_failure = on_failure
         self.units = source.call.units
         self.may_be_noisy = may_be_noisy
+        self.is_instant = self._adapter.cost == "instant"
         self.has_gradient = has_gradient
         self.fit, self._model_warnings = self._fit_for(outputs.outputs.choose(output) if outputs.outputs else ())
         self.tail_warnings = list(self._adapter.tail_warnings)

@@ -15,6 +15,7 @@ from otuq._base.formatting import exact, percent_reached
 from otuq._base.validation import Array, is_number, listed, one_of, shown
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.given_runs import is_other_output
+from otuq.reliability.events import SystemEvent
 from otuq.sensitivity.by_input import in_a_sentence
 from otuq.surrogates.diagnostics import reaches_beyond
 
@@ -81,6 +82,8 @@ class MonotoneOrder:
     `slopes` has the least and the greatest slope of the oriented output, for each input that was given a pair.
     """
 
+    system: SystemEvent | None = None
+
     def __init__(self, inputs: Inputs, directions: object, output_sign: int) -> None:
         self.inputs = require_inputs(inputs)
         self.output_sign = output_sign
@@ -101,6 +104,10 @@ class MonotoneOrder:
         # The posterior probability of each direction that comes from the study, and not from the user.
         known = self._study.probabilities if self._study else {}
         self._estimated = {name: chance for (name, sign), chance in known.items() if self.directions.get(name) == sign}
+
+    def of_mode(self, name: str) -> MonotoneOrder:
+        """The order that the output of one mode of the `system` follows."""
+        return self
 
     def oriented(self, x: Array) -> Array:
         """The points that order the rows of `x`: the inputs of `names` times their signs, then those of `slopes`.

@@ -8,7 +8,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -17,12 +17,11 @@ from scipy import special
 
 from otuq._base import plotting
 from otuq._base.errors import InputError, UQError
-from otuq._base.formatting import Grid, counted, digits_for, number, outwards, percent
+from otuq._base.formatting import Grid, counted, estimate_figures, number, outwards, percent
 from otuq._base.seeds import Seed
 from otuq._base.validation import Array, Indices, fraction, one_of
 from otuq.inputs.inputs import Inputs
 from otuq.models.model import ModelLike
-from otuq.monotone.assumptions import HasDirections, MonotoneOrder
 from otuq.monotone.audit import run_with_audit
 from otuq.monotone.cube import CubeRuns, require_volumes
 from otuq.monotone.estimators import ImportanceStrategy, TightStrategy, UniformStrategy
@@ -35,8 +34,10 @@ from otuq.monotone.presentation import (
     shared_fields,
     unless_audited,
 )
+from otuq.monotone.systems import StatedDirections, bounded_modes, oriented_event
 from otuq.monotone.volumes import WORK, VolumeBounds, split_cube, volume_bounds
-from otuq.reliability.events import Event
+from otuq.reliability.events import System, Thresholds, stated_event
+from otuq.reliability.modes import FailureMode, mode_tables
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs
 
@@ -111,6 +112,8 @@ class ProbabilityBounds(SureBounds):
         The event, as it is written.
     history
         The bounds and the estimate against the number of runs.
+    modes
+        For a system: each `FailureMode`, with its sure bounds as the interval.
     """
 
     title = "Sure bounds on a probability"
@@ -124,16 +127,12 @@ class ProbabilityBounds(SureBounds):
     strategy: str
     event: str
     history: BoundsHistory
+    modes: dict[str, FailureMode] | None
     _regions: SettledRegions | None
 
-    def _written(self, low: float, high: float) -> tuple[str, str, str]:
-        """The estimate, and two ends rounded outwards, with the digits that tell them apart."""
-        digits = min(max(digits_for(high, high - low) - 1, 3), 10)
-        return number(self.probability, digits), outwards(low, digits, False), outwards(high, digits, True)
-
     def answer(self) -> str:
-        _, lower, upper = self._written(self.lower, self.upper)
-        estimate, low, high = self._written(*self.interval)
+        _, lower, upper = estimate_figures(self.probability, self.lower, self.upper)
+        estimate, low, high = estimate_figures(self.probability, *self.interval)
         bounds = f"between {lower} and {upper}" if self.lower else f"at most {upper}"
         sure = f"P({self.event}) is {bounds} {self._proviso}."
         if math.isnan(self.probability):
@@ -143,8 +142,8 @@ class ProbabilityBounds(SureBounds):
         return f"{sure} The estimate is {estimate}, with a {percent(self.confidence)} interval of [{low}, {high}]."
 
     def tables(self) -> list[Grid]:
-        _, lower, upper = self._written(self.lower, self.upper)
-        estimate, low, high = self._written(*self.interval)
+        _, lower, upper = estimate_figures(self.probability, self.lower, self.upper)
+        estimate, low, high = estimate_figures(self.probability, *self.interval)
         cells = {"event": self.event, "sure lower bound": lower, "sure upper bound": upper}
         if self.confidence is None:
             cells["estimate (no confidence level)"] = estimate
@@ -158,7 +157,7 @@ class ProbabilityBounds(SureBounds):
                 for name, each in self.estimators.items()
             ]
             tables.append(Grid(["estimator", "probability", "standard error"], rows, "Importance sampling"))
-        return [*tables, self._assumption_table()]
+        return [*tables, *mode_tables(self.modes), self._assumption_table()]
 
     def plot(
         self,
@@ -245,9 +244,10 @@ def monotone_bounds(
     model: ModelLike | Runs,
     inputs: Inputs,
     *,
-    above: float | None = None,
-    below: float | None = None,
-    directions: Mapping[str, int] | HasDirections,
+    above: Thresholds = None,
+    below: Thresholds = None,
+    system: System = "series",
+    directions: StatedDirections,
     budget: int | None = None,
     runs: Runs | None = None,
     strategy: Literal["tight", "uniform", "importance"] = "tight",
@@ -271,7 +271,9 @@ def monotone_bounds(
     inputs
         The inputs. Those with a direction must be independent.
     above, below
-        The threshold of the event. Give one of them.
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them, or for a system, dicts by output.
+    system
+        "series" if any mode fails it, "parallel" if it takes them all, or its cut sets, as lists of outputs.
     directions
         For each random input, +1 if the output rises with it, -1 if it falls, and 0 if it has no effect. Or the result
         of `monotonicity`.
@@ -325,13 +327,12 @@ def monotone_bounds(
     >>> 0.004 < result.lower <= 0.1**2 / 2 <= result.upper < 0.006
     True
     """
-    event = Event.of(above, below)
+    event = stated_event(above, below, system, output)
     confidence = fraction("confidence", confidence)
     one_of("strategy", strategy, _STRATEGIES)
     # From here on, the event is output ≤ threshold, and the output rises along every axis of the cube.
-    order = MonotoneOrder(inputs, directions, output_sign=-1 if event.is_above else 1)
+    order, threshold = oriented_event(event, inputs, directions, tolerance)
     require_volumes(order, "monotone_monte_carlo")
-    threshold = order.output_sign * event.threshold
     checked = CubeRuns(
         model,
         order,
@@ -378,9 +379,15 @@ def monotone_bounds(
         event=written,
         history=_history(sure, estimate.history | {len(checked): probability}),
         _regions=SettledRegions.of(checked, threshold, written) if checked.cube.dimension == 2 else None,
+        modes=bounded_modes(checked, upper, _last_bounds),
         warnings=(*checked.warnings(), *too_wide, *estimate.warnings),
         **shared_fields(checked, min(lower, 1 - upper)),
     ).announced()
+
+
+def _last_bounds(runs: CubeRuns, threshold: float) -> tuple[float, float]:
+    sure = _sure_bounds(runs, threshold)
+    return float(sure.lower[-1]), float(sure.upper[-1])
 
 
 class _DiagonalBisection:

@@ -51,9 +51,9 @@ class CheckedRuns:
     """Runs in the order in which they were made, and the budget for more. It checks the options that workflows share.
 
     `x` has all the inputs, `points` those that the `order` has oriented, and `outputs` the oriented output. That is
-    NaN for a failed run, which no comparison selects. At the oriented `threshold`, a reversal of any size matters.
-    `audit_runs` of the `budget` are set aside to test the directions, of which `audited` have been made. `compared`
-    counts the pairs that the directions put in order.
+    the margin for a system, and NaN for a failed run, which no comparison selects. At the oriented `threshold`, a
+    reversal of any size matters. `audit_runs` of the `budget` are set aside to test the directions, of which `audited`
+    have been made. `compared` counts the pairs that the directions put in order.
     """
 
     def __init__(
@@ -80,7 +80,7 @@ class CheckedRuns:
         self.tolerance = finite("tolerance", tolerance)
         if self.tolerance < 0:
             raise InputError(f"tolerance must be 0 or more, got {self.tolerance:g}.")
-        self._output = output
+        self._output = output = output if order.system is None else order.system.outputs
         self._progress = flag("progress", progress)
         self.model, table = _model_and_table(model, runs, budget, audit)
         self._table = None if table is None else require_runs(table, output)
@@ -113,7 +113,7 @@ class CheckedRuns:
                     self.order.inputs,
                     seed=self.seed,
                     output=self._output,
-                    scalar=True,
+                    scalar=self.order.system is None,
                     expected=new,
                     budget=new,
                     in_tails=True,
@@ -121,7 +121,9 @@ class CheckedRuns:
                 )
                 self._runner = stack.enter_context(running)
             stack.enter_context(one_thread())
-            self._earlier = GivenRuns(self._table, self.order.inputs, self._runner, self._output)
+            self._earlier = GivenRuns(
+                self._table, self.order.inputs, self._runner, self._output, several=self.order.system is not None
+            )
             with self._earlier.carried(self.seed):
                 if self._table is not None:
                     self._read(self._table)
@@ -149,6 +151,11 @@ class CheckedRuns:
     def output_name(self) -> str:
         """The name of the output, as the model or else the table has it."""
         return self._earlier.output_name
+
+    @property
+    def chosen_outputs(self) -> list[str]:
+        """The outputs in question, which are several for a system."""
+        return [self.output_name] if self.order.system is None else self.order.system.outputs
 
     @property
     def is_finished(self) -> Mask:
@@ -246,13 +253,14 @@ class CheckedRuns:
     def _run(self, x: Array) -> None:
         assert self._runner is not None
         with usual_threads():
-            y = self._runner.run(x)[:, 0]
+            y = self._runner.run(x)
         self._earlier.confirm()
         self._add(x, y)
 
     def _add(self, x: Array, y: Array) -> None:
         """Keep these runs, and raise if they contradict the directions."""
-        start = len(self)
+        start, system = len(self), self.order.system
+        y = y[:, 0] if system is None else system.margin(system.mode_margins(y))
         points = self.order.oriented(x)
         self.x = np.vstack([self.x, x])
         self.points = np.vstack([self.points, points])
@@ -271,9 +279,15 @@ class CheckedRuns:
         self.compared += compared
         if reversal:
             pair = int(rows[min(reversal)]), int(rows[max(reversal)])
-            runs = self.table()
-            message = _contradiction(runs.select(self.output_name), pair, self.order, self.tolerance)
-            raise NotMonotoneError(message, runs=runs, pair=pair)
+            runs, output, order = self.table(), self.output_name, self.order
+            if system is not None:
+                # The mode whose own margin is reversed the most.
+                margins = system.mode_margins(runs.select(system.outputs).y_table[rows[list(reversal)]])
+                name = system.names[int(((margins[0] - margins[1]) / system.scales).argmax())]
+                output, order = system.modes[name][0], order.of_mode(name)
+            raise NotMonotoneError(
+                _contradiction(runs.select(output), pair, order, self.tolerance), runs=runs, pair=pair
+            )
 
 
 def _model_and_table(model: Any, runs: Any, budget: int | None, audit: int | None) -> tuple[ModelLike | None, Any]:

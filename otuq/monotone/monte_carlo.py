@@ -9,25 +9,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from otuq._base import plotting
-from otuq._base.formatting import Grid, counted, digits_for, number, outwards, percent
+from otuq._base.formatting import Grid, counted, estimate_figures, percent
 from otuq._base.limits import SETTLED_TABLE_RUNS, SETTLED_VALUES, at_most
 from otuq._base.seeds import Seed
 from otuq._base.validation import Array, Indices, fraction, whole
 from otuq.inputs.inputs import Inputs
 from otuq.models.model import ModelLike
-from otuq.monotone.assumptions import Direction, HasDirections, MonotoneOrder
 from otuq.monotone.cover import COST_EXPONENT, Cover, CoverSearch, cost_of
 from otuq.monotone.cube import CubeRuns
 from otuq.monotone.presentation import MonotoneResult, draw_history, shared_fields, unless_audited
+from otuq.monotone.systems import StatedDirections, bounded_modes, oriented_event
 from otuq.reliability.estimates import FEW_EVENTS, binomial_interval
-from otuq.reliability.events import Event
+from otuq.reliability.events import System, Thresholds, stated_event
+from otuq.reliability.modes import FailureMode, mode_tables
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs
 
@@ -92,6 +92,8 @@ class SettledProbability(MonotoneResult):
         The event, as it is written.
     history
         The counts and the interval against the number of runs.
+    modes
+        For a system: each `FailureMode`, with the interval that the same runs leave on the same draws.
     """
 
     title = "Probability, by Monte Carlo settled by monotonicity"
@@ -104,14 +106,10 @@ class SettledProbability(MonotoneResult):
     undecided: int
     event: str
     history: SettledHistory
-
-    def _written(self) -> tuple[str, str, str]:
-        low, high = self.interval
-        digits = max(digits_for(high, high - low) - 1, 3)
-        return number(self.probability, digits), outwards(low, digits, False), outwards(high, digits, True)
+    modes: dict[str, FailureMode] | None
 
     def answer(self) -> str:
-        estimate, low, high = self._written()
+        estimate, low, high = estimate_figures(self.probability, *self.interval)
         claim = f"is between {low} and {high}" if self.events else f"is below {high}"
         if self.events and not self.undecided:
             claim = f"= {estimate}, between {low} and {high}"
@@ -122,7 +120,7 @@ class SettledProbability(MonotoneResult):
         )
 
     def tables(self) -> list[Grid]:
-        estimate, low, high = self._written()
+        estimate, low, high = estimate_figures(self.probability, *self.interval)
         cells = {
             "event": self.event,
             "probability, with the open draws" if self.undecided else "probability": estimate,
@@ -133,6 +131,7 @@ class SettledProbability(MonotoneResult):
         }
         return [
             Grid(list(cells), [list(cells.values())], f"From {counted(self.calls, 'run')}"),
+            *mode_tables(self.modes),
             self._assumption_table(),
         ]
 
@@ -165,9 +164,10 @@ def monotone_monte_carlo(
     model: ModelLike | Runs,
     inputs: Inputs,
     *,
-    above: float | None = None,
-    below: float | None = None,
-    directions: Mapping[str, Direction] | HasDirections,
+    above: Thresholds = None,
+    below: Thresholds = None,
+    system: System = "series",
+    directions: StatedDirections,
     budget: int | None = None,
     n: int | None = None,
     runs: Runs | None = None,
@@ -191,7 +191,9 @@ def monotone_monte_carlo(
     inputs
         The inputs, with any dependence.
     above, below
-        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them.
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them, or for a system, dicts by output.
+    system
+        "series" if any mode fails it, "parallel" if it takes them all, or its cut sets, as lists of outputs.
     directions
         For each random input, +1 if the output rises with it, -1 if it falls, 0 if it has no effect, or a pair: the
         least and the greatest slope, in the output's unit for each unit of the input. Or the result of `monotonicity`.
@@ -226,11 +228,10 @@ def monotone_monte_carlo(
     >>> result.interval == uq.monte_carlo("a + b + c", inputs, **options).interval, result.calls <= 200
     (True, True)
     """
-    event = Event.of(above, below)
+    event = stated_event(above, below, system, output)
     confidence = fraction("confidence", confidence)
     # From here on, the event is output ≤ threshold, and the output rises along every monotone input.
-    order = MonotoneOrder(inputs, directions, output_sign=-1 if event.is_above else 1)
-    threshold = order.output_sign * event.threshold
+    order, threshold = oriented_event(event, inputs, directions, tolerance)
     n = None if n is None else at_most("n", whole("n", n), SETTLED_VALUES // len(inputs.names))
     checked = CubeRuns(
         model,
@@ -258,6 +259,11 @@ def monotone_monte_carlo(
     events, undecided = int(history.events[-1]), int(history.undecided[-1])
     low, high = float(history.low[-1]), float(history.high[-1])
     written = event.describe(checked.output_name)
+
+    def interval_of(runs: CubeRuns, threshold: float) -> tuple[float, float]:
+        own = _OpenDraws(runs, threshold, draws.n, checked.seed).history(confidence)
+        return float(own.low[-1]), float(own.high[-1])
+
     return SettledProbability(
         probability=(events + undecided) / draws.n,
         interval=(low, high),
@@ -267,6 +273,7 @@ def monotone_monte_carlo(
         undecided=undecided,
         event=written,
         history=history,
+        modes=bounded_modes(checked, high, interval_of),
         warnings=(
             *checked.warnings(of_draws=True),
             *_width_warnings(checked, draws.n, events, undecided, written, is_chosen),

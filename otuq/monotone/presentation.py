@@ -111,7 +111,7 @@ def shared_fields(runs: CheckedRuns, tail: float) -> dict[str, Any]:
         "compared": runs.compared,
         "audited": runs.audited,
         "runs": runs.table(),
-        "_chosen": [runs.output_name],
+        "_chosen": runs.chosen_outputs,
         "calls": runs.calls,
         "new_calls": runs.new_calls,
         "seed": runs.seed,

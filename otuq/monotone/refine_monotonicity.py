@@ -200,7 +200,7 @@ class _SequentialDesign:
         """Make up to `budget` runs: space-filling until `first_design` have finished, and then by the criterion."""
         inputs = self._domain.inputs
         x = earlier.x[:, [inputs.names.index(name) for name in self._domain.names]]
-        y = earlier.y
+        y = earlier.y[:, 0]
         while runner.calls < budget:
             left = budget - runner.calls
             pool = self._domain.sample(_POOL_SIZE, "sobol", int(self._source.integers(2**32)))

@@ -19,7 +19,7 @@ from otuq._base.validation import Array, Method, flag, fraction
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.model import ModelLike, seed_for
 from otuq.reliability.estimates import Convergence, Estimate, Tally, WeightedTerms, as_history
-from otuq.reliability.events import Event
+from otuq.reliability.events import System, Thresholds, stated_event
 from otuq.reliability.levels import (
     SMALLEST_PROBABILITY,
     OpenTurnsLevels,
@@ -29,10 +29,11 @@ from otuq.reliability.levels import (
 )
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.mixture import Mixture, WeightedSample, fit_mixture
+from otuq.reliability.modes import FailingDraws, sampled_modes
 from otuq.reliability.probability import Probability, mean_failure, probability_result, zero_estimate_note
 from otuq.reliability.problem import Transient
 from otuq.reliability.region_search import RegionSearch, cross_check
-from otuq.reliability.subset_simulation import with_fit_error
+from otuq.reliability.subset_sampler import with_fit_error
 from otuq.runs.outputs import OutputChoice
 
 # Each is a choice, not tuned.
@@ -46,8 +47,9 @@ def adaptive_importance_sampling(
     model: ModelLike,
     inputs: Inputs,
     *,
-    above: float | None = None,
-    below: float | None = None,
+    above: Thresholds = None,
+    below: Thresholds = None,
+    system: System = "series",
     n_per_level: int = 1000,
     level_probability: float = 0.2,
     check: bool = True,
@@ -68,7 +70,9 @@ def adaptive_importance_sampling(
     inputs
         The uncertain inputs.
     above, below
-        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them.
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them, or for a system, dicts by output.
+    system
+        "series" if any mode fails it, "parallel" if it takes them all, or its cut sets, as lists of outputs.
     n_per_level
         The runs of each level.
     level_probability
@@ -102,7 +106,7 @@ def adaptive_importance_sampling(
     >>> uq.adaptive_importance_sampling("a + b + c", inputs, below=0.05, seed=1).cov < 0.1
     True
     """
-    event = Event.of(above, below)
+    event = stated_event(above, below, system, output)
     confidence = fraction("confidence", confidence)
     check = flag("check", check)
     space = require_inputs(inputs).standard_space("rosenblatt")
@@ -115,14 +119,16 @@ def adaptive_importance_sampling(
             sampler = _CrossEntropy(limit_state, RegionSearch(limit_state, seed), size, confidence)
             sampler.adapt(share, source)
             estimate, history, notes = sampler.estimate(check)
-            mean = sampler.mean_failure
+            mean, draws = sampler.mean_failure, sampler.draws
         else:
             own_result = _by_openturns(limit_state, size, share, source)
             estimate = openturns_estimate(own_result, confidence)
+            draws = FailingDraws.of_runs(limit_state, np.array(own_result.getWeights()))
             notes = []
             if check:
                 estimate, notes = cross_check(limit_state, estimate, "NAIS", confidence, seed)
             history = as_history([limit_state.calls], [estimate])
+        modes = sampled_modes(limit_state, estimate, draws, confidence, seed)
         result = probability_result(
             limit_state,
             with_fit_error(limit_state, estimate, confidence, seed),
@@ -131,6 +137,7 @@ def adaptive_importance_sampling(
             history=history,
             confidence=confidence,
             seed=seed,
+            modes=modes,
             _mean_failure=mean,
             _openturns=Transient(own_result),
         )
@@ -152,7 +159,7 @@ def _by_openturns(limit_state: LimitState, size: int, share: float, source: np.r
     input_sample.setDescription(names)
     result.setAuxiliaryInputSample(input_sample)
     margins = levels.scale * np.array(result.getAuxiliaryOutputSample())
-    result.setAuxiliaryOutputSample(as_sample(event.threshold + event.sign * margins))
+    result.setAuxiliaryOutputSample(as_sample(event.output_at(margins)))
     return result
 
 
@@ -166,6 +173,7 @@ class _CrossEntropy:
         self._confidence = confidence
         self._first_level = Tally()
         self.mean_failure: Array | None = None
+        self.draws: FailingDraws | None = None
 
     def adapt(self, share: float, source: np.random.Generator) -> None:
         """Move the density until the share `share` of its draws fail, or until it can go no further."""
@@ -181,6 +189,7 @@ class _CrossEntropy:
             if not level:
                 self._first_level.add(margins <= 0, np.isnan(margins))
                 self.mean_failure = mean_failure(self._limit_state, weights * (margins <= 0))
+                self.draws = FailingDraws.of_runs(self._limit_state, weights)
             margins = np.where(np.isnan(margins), np.inf, margins)
             previous = threshold
             threshold = next_threshold(margins, share)
@@ -208,6 +217,7 @@ class _CrossEntropy:
         start = self._limit_state.calls
         terms = search.sampler.draw(search.density(self._rough_probability), self._size)
         self.mean_failure = mean_failure(self._limit_state, terms.values)
+        self.draws = FailingDraws.of_runs(self._limit_state, terms.values)
         estimate = plain.allowing_for_skipped(terms.estimate(confidence), confidence)
         notes = terms.few_weights(estimate, "Raise n_per_level, or use failure_probability().")
         if regions.nearest and not (regions.is_complete or regions.is_continuum):

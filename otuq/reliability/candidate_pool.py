@@ -18,12 +18,16 @@ from scipy import special
 
 from otuq._base.validation import Array, Indices
 from otuq.reliability.estimates import Estimate, WeightedTerms, effective_size
+from otuq.reliability.events import CutSets, combined
 from otuq.reliability.mixture import Mixture, NormalComponent
 from otuq.surrogates.kernels import squared_distances
 
 # Each value is a choice, not tuned; docs/benchmarks.md measures them together.
 FURTHEST = 8.5  # in standard deviations: no probability under 1e-17 is looked for
 _FURTHEST_DRAW = 4 * FURTHEST  # where the coordinates of the draws are clipped
+_POOL_SIZE = 8000  # draws of the kriging at each stage
+_LEAST_FINAL_POOL = 24_000
+_LARGEST_POOL_VALUES = 8_000_000  # numbers held by the final pool
 _WIDE_SHARE = 0.25  # of the density: three laws centred on the origin, to reach regions that a refit has revealed
 _FAILED_SHARE = 0.1  # components on runs that showed the event
 _ADAPTED_SHARE = 0.65  # components fitted to the previous pool
@@ -41,11 +45,14 @@ _LEAST_SURE_SHARE = 0.002  # or among this share of the pool that is the least s
 
 
 class Prediction(NamedTuple):
-    """The posterior of the margins at some points. `noise_error` is the relative standard error of `noise_sd`."""
+    """The posterior of the margins at some points, with a column for each mode.
+
+    `noise_sd` has a value for each mode, and `noise_error` is its relative standard error.
+    """
 
     mean: Array
     sd: Array
-    noise_sd: float
+    noise_sd: Array
     noise_error: float
 
 
@@ -59,12 +66,16 @@ class PoolEstimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CandidatePool:
-    """Points of standard space, their importance `weights`, their predicted margins, and a draw of `noise` for each."""
+    """Points of standard space, their importance `weights`, their predicted margins, and a draw of `noise` for each.
+
+    The event is that all the modes of one of the `cut_sets` fail.
+    """
 
     points: Array
     weights: Array
     prediction: Prediction
     noise: Array
+    cut_sets: CutSets
     confidence: float
 
     @property
@@ -77,7 +88,7 @@ class CandidatePool:
         mean, sd, _, noise_error = self.prediction
         # The sd of the noise goes to an end of its own interval too: the high end for side -1.
         noise = math.exp(-side * self.half_width * noise_error) * self.noise if with_noise else 0.0
-        return np.where(mean + noise + side * self.half_width * sd <= 0, self.weights, 0.0)
+        return np.where(combined(mean + noise + side * self.half_width * sd, self.cut_sets) <= 0, self.weights, 0.0)
 
     def band(self, with_noise: bool = True) -> tuple[float, float, float]:
         """The probability with every margin at the high end of its interval, at its mean, and at the low end."""
@@ -87,7 +98,7 @@ class CandidatePool:
     def estimate(self) -> PoolEstimate:
         """The probability under the kriging's mean. The `band` and the sampling error add in quadrature."""
         low, middle, high = self.band()
-        sampled = self._sampled()
+        sampled = self.sampled(self.failing_weights())
         p = sampled.probability
         if not p:
             return PoolEstimate(Estimate(0.0, 0.0, high, math.inf), math.inf, math.inf)
@@ -97,9 +108,8 @@ class CandidatePool:
         high = min(p + math.hypot(rise, sampled.high - p), 1)
         return PoolEstimate(Estimate(p, low, high, math.hypot(surrogate_cov, sampled.cov)), surrogate_cov, sampled.cov)
 
-    def _sampled(self) -> Estimate:
-        """The estimate with the error of these draws alone, from the rarer of failure and safety."""
-        weights = self.failing_weights()
+    def sampled(self, weights: Array) -> Estimate:
+        """The estimate from these failing `weights`, with the error of the draws alone. It takes the rarer outcome."""
         signs = np.where(weights > 0, -1.0, 1.0)
         if weights.mean() <= 0.5:
             return WeightedTerms.of(signs, self.weights).estimate(self.confidence)
@@ -107,9 +117,14 @@ class CandidatePool:
         error = safe.cov * safe.probability if safe.probability else 1 / len(signs)
         return Estimate(1 - safe.probability, 1 - safe.high, 1 - safe.low, error / max(1 - safe.probability, 0.1))
 
+    def deciding_modes(self) -> Indices:
+        """For each point, the mode on whose outcome that of the system turns: the one whose score is the system's."""
+        scores = (self.prediction.mean + self.noise) / self.prediction.sd
+        return np.asarray((scores == combined(scores, self.cut_sets)[:, None]).argmax(axis=1))
+
     def undecided_candidates(self, source: np.random.Generator) -> tuple[Indices, Array]:
         """Some rows that are undecided or nearly so, and the probability that each stands for."""
-        scores = np.abs(self.prediction.mean + self.noise) / self.prediction.sd
+        scores = np.abs(combined((self.prediction.mean + self.noise) / self.prediction.sd, self.cut_sets))
         # Where the kriging is sure of every draw, the least sure are still worth a test.
         limit = max(_NEARLY_UNDECIDED * self.half_width, float(np.quantile(scores, _LEAST_SURE_SHARE)))
         weights = np.where(scores <= limit, self.weights, 0.0)
@@ -119,7 +134,7 @@ class CandidatePool:
 
     def negligible_error(self, share: float) -> float:
         """The error on the margins that would change the probability of failure by about this share of itself."""
-        gaps = np.abs(self.prediction.mean + self.noise)
+        gaps = np.abs(combined(self.prediction.mean + self.noise, self.cut_sets))
         order = np.argsort(gaps)
         row = np.searchsorted(np.cumsum(self.weights[order]), 2 * share * self.failing_weights().sum())
         return float(gaps[order[min(row, len(order) - 1)]]) if row else 0.0
@@ -142,19 +157,25 @@ class PoolSampler:
     """Draws candidate pools, and adapts its density to each. `failing` are always the runs that showed the event."""
 
     def __init__(
-        self, predict: Callable[[Array], Prediction], dimension: int, confidence: float, source: np.random.Generator
+        self,
+        predict: Callable[[Array], Prediction],
+        cut_sets: CutSets,
+        dimension: int,
+        confidence: float,
+        source: np.random.Generator,
     ) -> None:
         self._predict = predict
+        self._cut_sets = cut_sets
         self._dimension = dimension
         self._confidence = confidence
         self._source = source
         self._adapted: Mixture | None = None
 
-    def adapted_pool(self, failing: Array, size: int) -> CandidatePool:
-        """A pool of `size` points, redrawn until enough of them fail, or failure proves too remote."""
+    def adapted_pool(self, failing: Array) -> CandidatePool:
+        """A pool, redrawn until enough of them fail, or failure proves too remote."""
         negligible = special.ndtr(-FURTHEST)
         for _ in range(_MOST_ADAPTATIONS):
-            pool = self.pool(failing, size)
+            pool = self.pool(failing, _POOL_SIZE)
             targets = [each / each.sum() for each in (pool.failing_weights(0), pool.failing_weights(-1)) if each.any()]
             if targets:
                 self._adapted = self._fitted(pool.points, np.sum(targets, axis=0))
@@ -162,12 +183,20 @@ class PoolSampler:
                     break
             else:
                 # Move towards the event, as the cross-entropy method does.
-                lowest = pool.prediction.mean - pool.half_width * pool.prediction.sd
+                lowest = combined(pool.prediction.mean - pool.half_width * pool.prediction.sd, self._cut_sets)
                 elite = np.where(lowest <= np.quantile(lowest, _ELITE_SHARE), pool.weights, 0.0)
                 self._adapted = self._fitted(pool.points, elite)
                 if elite.mean() < negligible:
                     break
         return pool
+
+    def final_pool(self, failing: Array, like: CandidatePool, cov: float) -> CandidatePool:
+        """Fresh draws, enough for their coefficient of variation to be `cov`, going by the pool `like` them."""
+        excess = like.estimate().sampling_cov / cov
+        wanted = len(like.points) * excess**2 if math.isfinite(excess) else 0
+        # For each mode, a draw holds six numbers beside its coordinates.
+        most = _LARGEST_POOL_VALUES / (self._dimension + 6 * like.noise.shape[1])
+        return self.pool(failing, int(min(max(wanted, _LEAST_FINAL_POOL), most)))
 
     def pool(self, failing: Array, size: int) -> CandidatePool:
         """A pool of `size` points from the density as it stands."""
@@ -186,8 +215,8 @@ class PoolSampler:
         points = np.clip(density.sample(size, self._source), -_FURTHEST_DRAW, _FURTHEST_DRAW)
         prediction = self._predict(points)
         weights = np.maximum(density.weights(points), 1e-300)
-        noise = prediction.noise_sd * self._source.standard_normal(size)
-        return CandidatePool(points, weights, prediction, noise, self._confidence)
+        noise = prediction.noise_sd * self._source.standard_normal(prediction.mean.shape)
+        return CandidatePool(points, weights, prediction, noise, self._cut_sets, self._confidence)
 
     def _fitted(self, points: Array, weights: Array) -> Mixture:
         """Two steps of weighted k-means, then a component of variance 1 on each cluster, and a narrow one if small."""
@@ -216,11 +245,11 @@ class LearningFunction:
     """The SUR criterion on the joint posterior of some candidates, which each run updates until the next fit.
 
     Each candidate stands for a probability in `masses`, and has a draw of `noise`. `nugget` is the variance of a run
-    about its margin, and `half_width` that of an interval, in standard deviations.
+    about its margin, and `half_width` that of its interval, in standard deviations.
     """
 
     def __init__(
-        self, mean: Array, covariance: Array, *, masses: Array, noise: Array, nugget: float, half_width: float
+        self, mean: Array, covariance: Array, *, masses: Array, noise: Array, nugget: Array, half_width: Array
     ) -> None:
         self._mean = mean
         self._covariance = covariance
@@ -246,7 +275,7 @@ class LearningFunction:
         # A run at j moves the mean at i by a normal step of correlations[i, j] standard deviations.
         correlations = np.clip(np.abs(self._covariance) / np.outer(sd, np.sqrt(sd**2 + self._nugget)), 1e-6, 1)
         scores = ((self._mean + self._noise) / sd)[:, None]
-        widths = self._half_width * np.sqrt(1 - correlations**2)
+        widths = self._half_width[:, None] * np.sqrt(1 - correlations**2)
         # [i, j]: the probability that candidate i is still undecided after a run at j.
         stays = special.ndtr((widths - scores) / correlations) - special.ndtr((-widths - scores) / correlations)
         expected = self._masses @ stays
@@ -257,7 +286,7 @@ class LearningFunction:
     def update_covariance(self, row: int) -> tuple[Array, float]:
         """Condition on a run at `row`, before its result is known. Returns the Kalman gains and the run's variance."""
         variances = self._variances()
-        variance = variances[row] + self._nugget
+        variance = variances[row] + self._nugget[row]
         # Once the variances are down to rounding, a covariance can pass them, and the updates would diverge.
         bound = np.sqrt(variances * variances[row])
         gains = np.clip(self._covariance[:, row], -bound, bound) / variance

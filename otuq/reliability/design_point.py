@@ -7,7 +7,9 @@ point of a region as `failure_regions.py` locates it, with no solver having conv
 
 from __future__ import annotations
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,6 +75,18 @@ class DesignPoints:
     search_calls: int
     path: tuple[tuple[int, float], ...]
 
+    @classmethod
+    def joined(cls, searches: Sequence[DesignPoints], points: Sequence[NearestPoint]) -> DesignPoints:
+        """The `points` of a system that is safe at the origin, which these searches on its parts have given."""
+        ordered = sorted(points, key=lambda found: found.distance)
+        leading = next((search for search in searches if search.nearest.point is ordered[0].point), searches[0])
+        return dataclasses.replace(
+            leading,
+            points=tuple(ordered),
+            origin_fails=False,
+            is_complete=all(search.is_complete for search in searches),
+        )
+
     @property
     def nearest(self) -> NearestPoint:
         """The one that FORM uses."""
@@ -107,10 +121,31 @@ def find_design_points(
     if limit_state.discrete_names and not may_be_rough:
         names = listed(limit_state.discrete_names)
         raise InputError(f"the law of {names} is discrete, so the limit state has no tangent plane. {_ADVICE}")
-    origin = np.zeros(limit_state.dimension)
-    margin = limit_state.margin(origin)
+    margin = limit_state.margin(np.zeros(limit_state.dimension))
     if not math.isfinite(margin):
         raise ConvergenceError(f"the search for a design point needs a run at the medians. {_ADVICE}")
+    if len(limit_state.cut_sets) == 1 or margin <= 0:
+        return _searched(limit_state, method, start, check, may_be_rough)
+    # Each cut set has its own search, which the margins of the others cannot lead astray.
+    searches = []
+    for cut in limit_state.cut_sets:
+        with limit_state.focused(cut):
+            try:
+                searches.append(_searched(limit_state, method, start, check, may_be_rough))
+            except ConvergenceError:
+                is_last_hope = not searches and cut is limit_state.cut_sets[-1]
+                if is_last_hope or (limit_state.visited()[1] <= 0).any():
+                    raise
+    least = _KEPT_SHARE * max(limit_state.law.tail(search.nearest.distance) for search in searches)
+    points = [found for search in searches for found in search.points if limit_state.law.tail(found.distance) >= least]
+    return DesignPoints.joined(searches, points)
+
+
+def _searched(
+    limit_state: LimitState, method: FormMethod, start: Array | None, check: bool, may_be_rough: bool
+) -> DesignPoints:
+    origin = np.zeros(limit_state.dimension)
+    margin = limit_state.margin(origin)
     with limit_state.mirrored(margin < 0):
         search = _DesignPointSearch(limit_state, method)
         search.find_first(origin if start is None else start)

@@ -188,11 +188,11 @@ class WeightedTerms:
 
     @classmethod
     def of(
-        cls, margins: Array, weights: Array, control: Array | float = 0.0, offset: float = 0.0, typical: float = 1.0
+        cls, margins: Array, weights: Array, control: ArrayLike = 0.0, offset: float = 0.0, typical: float = 1.0
     ) -> WeightedTerms:
         """The terms (1 if the run fails, minus `control`) times the weight."""
         skipped = np.isnan(margins)
-        values = ((margins <= 0) - np.asarray(control)) * weights
+        values = ((margins <= 0) - np.asarray(control, dtype=float)) * weights
         return cls(values, skipped, np.where(skipped, weights, 0.0), offset, typical)
 
     @classmethod

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
 from otuq._base.errors import InputError
 from otuq._base.formatting import exact
-from otuq._base.validation import Array, Mask, finite, name_list, one_of, shown
+from otuq._base.validation import Array, Mask, finite, listed, name_list, one_of, shown
+from otuq.runs.outputs import OutputChoice
+
+Thresholds: TypeAlias = float | Mapping[str, float] | None
+System: TypeAlias = str | Sequence[Sequence[str]]
+CutSets: TypeAlias = Sequence[Collection[int]]
+_Values = TypeVar("_Values", Array, Mask)
 
 
 @dataclass(frozen=True)
@@ -18,13 +25,6 @@ class Event:
 
     threshold: float
     is_above: bool
-
-    @classmethod
-    def of(cls, above: float | None, below: float | None) -> Event:
-        """The event that exactly one of `above` and `below` states."""
-        if (above is None) == (below is None):
-            raise InputError("give exactly one of above= (failure is Y ≥ s) and below= (failure is Y ≤ s).")
-        return cls(finite("above", above), True) if below is None else cls(finite("below", below), False)
 
     @property
     def sign(self) -> float:
@@ -36,6 +36,10 @@ class Event:
         with np.errstate(over="ignore"):
             return np.asarray(self.sign * (y - self.threshold))
 
+    def output_at(self, margin: Any) -> Any:
+        """The inverse of `margin`."""
+        return self.threshold + self.sign * margin
+
     def holds(self, y: Array) -> Mask:
         """Where the event happens. A failed run is False here: the caller must count those apart."""
         return y >= self.threshold if self.is_above else y <= self.threshold
@@ -46,41 +50,107 @@ class Event:
 
 
 class SystemEvent:
-    """Failure modes, each an event on its own output. The system fails when all the modes of some cut set do.
+    """Failure modes, each an event on one output. The system fails when all the modes of some cut set do.
 
-    `system` is "series" (any mode), "parallel" (every mode), or the cut sets as lists of outputs. The first runs set
-    the scale of each mode, so an instance serves one workflow call.
+    `modes` has the output and the event of each, by name. `outputs` lists each output once. `cut_sets` has positions
+    in `modes`. The first runs set the `scales`, so an instance serves one workflow call.
     """
 
-    def __init__(self, modes: Mapping[str, Event], system: str | Sequence[Sequence[str]] = "series") -> None:
+    def __init__(self, modes: Mapping[str, tuple[str, Event]], system: System = "series") -> None:
         self.modes = dict(modes)
-        if not isinstance(system, str):
-            self.cut_sets = [[one_of("output", name, modes) for name in name_list("a cut set", cut)] for cut in system]
-        elif one_of("system", system, ("series", "parallel")) == "series":
-            self.cut_sets = [[name] for name in modes]
-        else:
-            self.cut_sets = [list(modes)]
-        if not (self.cut_sets and all(self.cut_sets)):
-            raise InputError(f"a system needs one cut set at least, and an output in each; got {shown(system)}.")
-        self._scales: Array | None = None
+        self.names = list(modes)
+        self.outputs = list(dict.fromkeys(output for output, _ in modes.values()))
+        self.cut_sets = _minimal_cut_sets(self.names, system)
+        self.scales: Array | None = None
 
-    def margin(self, y: Array) -> Array:
-        """One margin for each row of outputs, whose last axis follows `modes`. It is NaN for a failed run."""
-        margins = np.stack([event.margin(y[..., column]) for column, event in enumerate(self.modes.values())], axis=-1)
-        finished = margins[np.isfinite(margins).all(axis=-1)]
-        if self._scales is None and len(finished):
-            # Scales change no outcome, but without them the output with the smallest unit would lead every search.
-            sizes = np.abs(finished).mean(axis=0)
-            self._scales = np.where(sizes > 0, sizes, 1.0)
-        scaled = margins if self._scales is None else margins / self._scales
-        columns = {name: column for column, name in enumerate(self.modes)}
-        by_cut_set = [scaled[..., [columns[name] for name in cut]].max(axis=-1) for cut in self.cut_sets]
-        return np.asarray(np.min(by_cut_set, axis=0))
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SystemEvent) and (self.modes, self.cut_sets) == (other.modes, other.cut_sets)
 
-    def describe(self) -> str:
+    def mode_margins(self, y: Array) -> Array:
+        """The margin of each mode, from rows whose last axis follows `outputs`."""
+        if y.shape[-1] > len(self.outputs):
+            raise InputError("each mode of a system needs one number, and one of these outputs is a series.")
+        # Until a run has finished, there is a single column of NaN.
+        y = np.broadcast_to(y, (*y.shape[:-1], len(self.outputs)))
+        return np.stack([event.margin(y[..., self.outputs.index(name)]) for name, event in self.modes.values()], -1)
+
+    def margin(self, mode_margins: Array, cut_sets: CutSets | None = None) -> Array:
+        """The margin of the system, or of only these cut sets."""
+        if self.scales is None:
+            finished = mode_margins[np.isfinite(mode_margins).all(axis=-1)]
+            if len(finished):
+                # Scales change no outcome, but without them the output with the smallest unit would lead every search.
+                sizes = np.abs(finished).mean(axis=0)
+                self.scales = np.where(sizes > 0, sizes, 1.0)
+        return combined(mode_margins / (1 if self.scales is None else self.scales), cut_sets or self.cut_sets)
+
+    def fails(self, failed_modes: Mask) -> Mask:
+        """Whether the system fails, for each row of the outcomes of its modes."""
+        return ~combined(~failed_modes, self.cut_sets)
+
+    def describe_mode(self, name: str) -> str:
+        """The event of one mode, as it is written."""
+        output, event = self.modes[name]
+        return event.describe(output)
+
+    def describe(self, output: str = "") -> str:
         """The event as it is written: "A ≥ 1 or (B ≥ 2 and C ≤ 0)"."""
         parts = []
         for cut in self.cut_sets:
-            text = " and ".join(self.modes[name].describe(name) for name in cut)
+            text = " and ".join(self.describe_mode(self.names[mode]) for mode in cut)
             parts.append(f"({text})" if len(cut) > 1 and len(self.cut_sets) > 1 else text)
         return " or ".join(parts)
+
+
+def combined(values: _Values, cut_sets: CutSets) -> _Values:
+    """The least over the cut sets of the greatest over their modes, which are the last axis of `values`.
+
+    It is at most 0 exactly where the system fails, whatever the positive scale of each mode.
+    """
+    return cast("_Values", np.min([values[..., list(cut)].max(axis=-1) for cut in cut_sets], axis=0))
+
+
+def stated_event(above: Thresholds, below: Thresholds, system: System, output: OutputChoice) -> Event | SystemEvent:
+    """The event that the keywords of a workflow state."""
+    sides = {side: value for side, value in (("above", above), ("below", below)) if value is not None}
+    if not any(isinstance(value, Mapping) for value in sides.values()):
+        if not (isinstance(system, str) and system == "series"):
+            raise InputError("system= needs a threshold for each output, as in above={'A': 1, 'B': 2}.")
+        if len(sides) != 1:
+            raise InputError(
+                "give exactly one of above= (failure is Y ≥ s) and below= (failure is Y ≤ s). For several "
+                "thresholds, name their outputs, as in above={'y': 2}, below={'y': 1}."
+            )
+        ((side, threshold),) = sides.items()
+        return Event(finite(side, threshold), side == "above")
+
+    if output is not None:
+        raise InputError("the thresholds name their outputs, so leave output= out.")
+    stated = []
+    for side, thresholds in sides.items():
+        if not isinstance(thresholds, Mapping):
+            raise InputError(f"in a system every threshold names its output. Write {side}={{'name': threshold}}.")
+        for name in name_list(side, list(thresholds)):
+            stated.append((name, side, Event(finite(f"{side}[{shown(name)}]", thresholds[name]), side == "above")))
+    if not stated:
+        raise InputError("there is no threshold. Give one for each output, as in above={'A': 1, 'B': 2}.")
+    outputs = [name for name, _, _ in stated]
+    modes = {name if outputs.count(name) == 1 else f"{name} {side}": (name, event) for name, side, event in stated}
+    return SystemEvent(modes, system)
+
+
+def _minimal_cut_sets(names: list[str], system: System) -> list[list[int]]:
+    """The cut sets as positions in `names`, without those that hold another."""
+    if isinstance(system, str):
+        is_series = one_of("system", system, ("series", "parallel")) == "series"
+        system = [[name] for name in names] if is_series else [names]
+    is_nested = isinstance(system, list | tuple) and all(isinstance(cut, list | tuple) and cut for cut in system)
+    if not (is_nested and system):
+        raise InputError(
+            "system must be 'series', 'parallel', or one cut set at least, each a list of the modes that must fail "
+            f"together, as in [['A'], ['B', 'C']]; got {shown(system)}."
+        )
+    cuts = [frozenset(names.index(one_of("mode", name, names)) for name in cut) for cut in system]
+    if unused := [name for mode, name in enumerate(names) if not any(mode in cut for cut in cuts)]:
+        raise InputError(f"no cut set has {listed(unused)}. Put it in one, or remove its threshold.")
+    return [sorted(cut) for cut in dict.fromkeys(cuts) if not any(other < cut for other in cuts)]

@@ -42,6 +42,10 @@ _MOST_INPUTS_TO_RETRY = 15  # with more inputs, a second local sample at one pla
 _OVERSHOOT = (1.5, 0.5)  # the second try along the gradient is the first times this factor, plus this length
 _STEP_SHARES = (1.0, 0.5, 0.2)  # of the way to the tangent plane's point nearest the origin, tried in turn
 _LEAST_FOOT = 0.1  # that point is taken at least this share of the crossing's radius from the origin
+# Following a safe point whose margin is unusually low.
+_DIP_SDS = (0.6, 0.4, 0.25)  # of the successive local samples
+_DIP_BASE_DRAWS = 12  # their size, with two more for each input
+_DIP_MOST_INPUTS = 20  # up to so many inputs
 # A ring or a shell.
 _MANY_REGIONS = 12  # with so many, the points between them are tested
 _CONTINUUM_SHARE = 0.6  # and form a continuum if more than this share fail
@@ -50,6 +54,11 @@ _INPUTS_PER_POOLED_SAMPLE = 5  # one earlier sample is pooled for every so many 
 _MOST_UNEXPLAINED = 0.15  # the share of the variance that a plane may leave
 _RIDGE = 0.3  # the penalty of the logistic regression
 _NEWTON_STEPS = 12  # its iterations
+
+
+def furthest_score(index: float) -> float:
+    """How far out any input goes, in a search at this reliability index."""
+    return max(index, 1) + BEYOND_INDEX
 
 
 @dataclass(frozen=True)
@@ -70,11 +79,12 @@ class _RayCrossing:
 
 
 class FailureRegions:
-    """`nearest` has a point for each region found.
+    """`nearest` has a point for each region found. `rough` has those at a jump or a corner, where no gradient led.
 
     `is_complete` says that `locate` went on until no failing point was left, or until many in a row had led to known
     regions. `is_continuum` says that the nearest points form a ring or a shell, which no list can hold.
-    `on_local_sample` is given the density, points and margins of every local sample.
+    `is_cut_short` says that the runs gave out. `on_local_sample` is given the density, points and margins of every local
+    sample.
     """
 
     def __init__(
@@ -88,9 +98,12 @@ class FailureRegions:
         self._on_local_sample = on_local_sample
         self._origin = np.zeros(limit_state.dimension)
         self._planes: list[tuple[Array, float]] = []
+        self._is_aligned = False
         self.nearest: list[Array] = []
+        self.rough: list[Array] = []
         self.is_complete = True
         self.is_continuum = False
+        self.is_cut_short = False
 
     def follow_gradient(self, reach: float) -> None:
         """Locate the region that FORM would find, if there is one within `reach` down the gradient at the origin."""
@@ -116,9 +129,24 @@ class FailureRegions:
             return
         was_complete = self.is_complete
         self.is_complete = False
+        was_cut_short, self.is_cut_short = self.is_cut_short, True
         with self._allowance():
             if self._limit_state.margin(self._origin) > 0:
                 self.is_complete = self._account_for(failing, margins) and was_complete
+            self.is_cut_short = was_cut_short
+
+    def follow_dip(self, point: Array, margin: float, furthest: float) -> None:
+        """Move from a safe point to the lowest of ever smaller local samples, and locate any failure that turns up."""
+        size = _DIP_BASE_DRAWS + 2 * min(len(point), _DIP_MOST_INPUTS)
+        for sd in _DIP_SDS:
+            points = np.clip(point + sd * self._source.standard_normal((size, len(point))), -furthest, furthest)
+            margins = self._limit_state.at(points)
+            margins[np.isnan(margins)] = np.inf
+            if (margins <= 0).any():
+                self.locate(points[margins <= 0], margins[margins <= 0])
+                return
+            if margins.min() < margin:
+                point, margin = points[margins.argmin()], margins.min()
 
     def add(self, point: Array) -> None:
         """Record a nearest point that was found otherwise."""
@@ -198,6 +226,9 @@ class FailureRegions:
             end = self.nearest[-1] = step.failing
             if self._earlier_region(end) is not None:
                 break
+        else:
+            if not self._is_aligned:
+                self.rough.append(end)
         self._planes.append((unit(end), length(end)))
         earlier = self._earlier_region(end)
         if earlier is not None:
@@ -209,12 +240,14 @@ class FailureRegions:
 
     def _steps(self, crossing: _RayCrossing) -> Iterator[_RayCrossing]:
         """Ever nearer crossings: by gradients for as long as they lead somewhere, then by which points fail."""
+        self._is_aligned = False
         for _ in range(_MOST_SLIDES):
             gradient = None if crossing.is_jump or self._limit_state.discrete_names else self._gradient(crossing.safe)
             if gradient is None:
                 break
             normal = -unit(gradient)
-            if crossing.is_along(normal):
+            self._is_aligned = crossing.is_along(normal)
+            if self._is_aligned:
                 return
             nearer = self._towards(crossing, normal)
             if nearer is None:

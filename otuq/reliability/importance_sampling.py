@@ -28,14 +28,16 @@ from otuq.models.model import ModelLike, seed_for
 from otuq.reliability.bridge import GuardedFunction, run_simulation
 from otuq.reliability.design_point import DesignPoints, find_design_points
 from otuq.reliability.estimates import WeightedTerms
-from otuq.reliability.events import Event
-from otuq.reliability.form import NOTABLE_SHARE, FirstOrder, reuse_notes, standard_space_for
+from otuq.reliability.events import Event, System, SystemEvent, Thresholds, stated_event
+from otuq.reliability.form import reuse_notes, standard_space_for
+from otuq.reliability.form_result import NOTABLE_SHARE, FirstOrder
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.mixture import Mixture
+from otuq.reliability.modes import FailingDraws, sampled_modes
 from otuq.reliability.probability import Probability, mean_failure, probability_result
 from otuq.reliability.problem import Transient
 from otuq.reliability.solvers import FormMethod
-from otuq.reliability.subset_simulation import with_fit_error
+from otuq.reliability.subset_sampler import with_fit_error
 from otuq.runs.outputs import OutputChoice
 
 _Correction: TypeAlias = Literal["control variate", "importance sampling", "controlled importance sampling"]
@@ -48,8 +50,9 @@ def control_variate(
     model: ModelLike,
     inputs: Inputs,
     *,
-    above: float | None = None,
-    below: float | None = None,
+    above: Thresholds = None,
+    below: Thresholds = None,
+    system: System = "series",
     n: int = 10_000,
     form: FirstOrder | None = None,
     transform: Transform = "auto",
@@ -70,7 +73,9 @@ def control_variate(
     inputs
         The uncertain inputs.
     above, below
-        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them.
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them, or for a system, dicts by output.
+    system
+        "series" if any mode fails it, "parallel" if it takes them all, or its cut sets, as lists of outputs.
     n
         The number of runs after the search for the design points.
     form
@@ -99,7 +104,7 @@ def control_variate(
     >>> round(result.form_probability, 3), round(result.probability, 3)
     (0.023, 0.019)
     """
-    event = Event.of(above, below)
+    event = stated_event(above, below, system, output)
     return _correct_form(
         "control variate", model, inputs, event, n, form, transform, order, "auto", confidence, output, seed, progress
     ).announced()
@@ -109,8 +114,9 @@ def importance_sampling(
     model: ModelLike,
     inputs: Inputs,
     *,
-    above: float | None = None,
-    below: float | None = None,
+    above: Thresholds = None,
+    below: Thresholds = None,
+    system: System = "series",
     n: int = 10_000,
     form: FirstOrder | None = None,
     transform: Transform = "auto",
@@ -133,7 +139,9 @@ def importance_sampling(
     inputs
         The uncertain inputs.
     above, below
-        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them.
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them, or for a system, dicts by output.
+    system
+        "series" if any mode fails it, "parallel" if it takes them all, or its cut sets, as lists of outputs.
     n
         The number of runs after the search for the design points.
     form
@@ -165,7 +173,7 @@ def importance_sampling(
     >>> round(result.probability, 3)
     0.019
     """
-    event = Event.of(above, below)
+    event = stated_event(above, below, system, output)
     name: _Correction = "importance sampling"
     return _correct_form(
         name, model, inputs, event, n, form, transform, order, method, confidence, output, seed, progress
@@ -176,8 +184,9 @@ def controlled_importance_sampling(
     model: ModelLike,
     inputs: Inputs,
     *,
-    above: float | None = None,
-    below: float | None = None,
+    above: Thresholds = None,
+    below: Thresholds = None,
+    system: System = "series",
     n: int = 10_000,
     form: FirstOrder | None = None,
     transform: Transform = "auto",
@@ -200,7 +209,9 @@ def controlled_importance_sampling(
     inputs
         The uncertain inputs.
     above, below
-        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them.
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them, or for a system, dicts by output.
+    system
+        "series" if any mode fails it, "parallel" if it takes them all, or its cut sets, as lists of outputs.
     n
         The number of runs after the search for the design points.
     form
@@ -232,7 +243,7 @@ def controlled_importance_sampling(
     >>> round(result.probability, 3), result.cov < 0.01
     (0.022, True)
     """
-    event = Event.of(above, below)
+    event = stated_event(above, below, system, output)
     name: _Correction = "controlled importance sampling"
     return _correct_form(
         name, model, inputs, event, n, form, transform, order, method, confidence, output, seed, progress
@@ -243,7 +254,7 @@ def _correct_form(
     name: _Correction,
     model: ModelLike,
     inputs: Inputs,
-    event: Event,
+    event: Event | SystemEvent,
     n: int,
     form: FirstOrder | None,
     transform: Transform,
@@ -261,7 +272,8 @@ def _correct_form(
     check_size(n, len(inputs.names) + 1)
     earlier_calls = form.calls if form else 0
     with open_limit_state(model, inputs, event, space, output=output, seed=seed, progress=progress) as limit_state:
-        if form is None:
+        # Where a system fails at the medians, its `form` has only the design points of one mode.
+        if form is None or (form.modes and form.beta <= 0):
             search = find_design_points(limit_state, method, may_be_rough=method != "openturns")
         else:
             search = form._analysis.search
@@ -275,12 +287,16 @@ def _correct_form(
         by_form = float(limit_state.law.tail(search.beta))
         notes = search.notes() + reuse_notes(form, limit_state) + estimator.notes()
         notes += terms.few_weights(estimate, "Raise n, or use failure_probability().")
-        if not by_form / _FAR_FROM_FORM < estimate.probability < by_form * _FAR_FROM_FORM:
+        # The modes of a cut set meet at a corner, of which a plane says little. Only a control variate relies on it.
+        is_corner = limit_state.system is not None and search.nearest.is_corner and name == "importance sampling"
+        if not is_corner and not by_form / _FAR_FROM_FORM < estimate.probability < by_form * _FAR_FROM_FORM:
             notes.append(
                 f"FORM gives {number(by_form, 2)} but {name} gives {number(estimate.probability, 2)}: the limit state "
                 "is far from flat, and draws that rely on its design points may miss much of it. Use "
                 "failure_probability()."
             )
+        mean = estimator.mean_failure()
+        modes = sampled_modes(limit_state, estimate, estimator.failing_draws(), confidence, seed)
         return probability_result(
             limit_state,
             with_fit_error(limit_state, estimate, confidence, seed),
@@ -294,7 +310,8 @@ def _correct_form(
             form_probability=by_form,
             design_points=tuple(limit_state.named(found.point) for found in search.points),
             effective_runs=terms.effective_runs,
-            _mean_failure=estimator.mean_failure(),
+            modes=modes,
+            _mean_failure=mean,
             _openturns=Transient(estimator.openturns_result(estimate.probability)),
         )
 
@@ -348,6 +365,10 @@ class _FormCorrection:
         if self._is_shifted and self._search.origin_fails:
             return None
         return mean_failure(self._limit_state, np.concatenate(self._failure_weights))
+
+    def failing_draws(self) -> FailingDraws | None:
+        """The draws that tell the shares of the modes of a system."""
+        return FailingDraws.of_runs(self._limit_state, np.concatenate(self._failure_weights))
 
     def _draw_by_openturns(self, n: int, source: np.random.Generator) -> Any:
         """Those algorithms work in standard space whatever the inputs, so they are given its law."""

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 
 import numpy as np
-from scipy import special
 
 from otuq._base.errors import ConvergenceError, InputError, ModelError
 from otuq._base.limits import RETURNED_VALUES
-from otuq._base.validation import Array, shown
+from otuq._base.threads import usual_threads
+from otuq._base.validation import Array, Indices, Mask, shown
 from otuq.inputs.inputs import Inputs
 from otuq.inputs.transforms import StandardSpace
 from otuq.models.model import ModelLike, as_model
 from otuq.models.runner import Runner
-from otuq.reliability.events import Event, SystemEvent
+from otuq.reliability.events import CutSets, Event, SystemEvent
 from otuq.reliability.problem import Problem
-from otuq.reliability.spherical import FURTHEST_SCORE, SphericalLaw
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs
 
@@ -27,7 +26,6 @@ _HOPELESS_RUNS = 50  # if so many runs have all failed, the call stops
 _BLOCK_VALUES = 2**20  # the most coordinates in one batch: 8 MB
 _CACHE_DECIMALS = 12  # points of a search that agree to so many decimals differ by rounding alone
 _REMOTE_SCORE = 4.5  # plain sampling takes an input this many standard deviations out once in 300,000 runs
-_END_PROBABILITY = 1e-12  # a given run in a smaller tail than this is moved in to that quantile
 
 
 class OutOfRuns(Exception):
@@ -38,7 +36,7 @@ class LimitState:
     """The margin G(u) of a point of standard space, in the output's units: the event is G ≤ 0.
 
     A failed run has the margin -inf under on_failure="worst", and NaN under "skip". For a system, the output is the
-    system's margin, and `event` is that it is at most 0.
+    system's margin, and `event` is that it is at most 0. Each mode has a margin of its own too.
     """
 
     def __init__(self, runner: Runner, problem: Problem, budget: int | None) -> None:
@@ -47,14 +45,23 @@ class LimitState:
         self.inputs = problem.inputs
         self.space = problem.space
         self.event = problem.event
+        self.system = problem.system
+        self.events = problem.events
+        self.cut_sets = problem.cut_sets
+        self.physical = problem.physical
+        self.named = problem.named
         self.dimension = len(self.space.names)
-        self.law = SphericalLaw(self.dimension, self.space.dof)
+        self.law = problem.law
         self.has_shown_event = False
         self._has_finished_run = False
         self._most_calls = _NO_BUDGET if budget is None else budget
         self._side = 1.0
-        self._cache: dict[bytes, float] = {}
+        self._focus: CutSets | None = None
+        self._cache: dict[bytes, Array] = {}
+        self._by_inputs: dict[bytes, Array] | None = None
         self._batches: list[tuple[Array, Array]] = []
+        self._failed_modes: list[Mask] = []
+        self.rows = 0
 
     @property
     def calls(self) -> int:
@@ -75,18 +82,17 @@ class LimitState:
     @property
     def has_gradient(self) -> bool:
         """Whether each run gives the exact gradient of the margin, as that of a formula does."""
-        return self.runner.has_gradient and self.problem.system is None
+        return self.runner.has_gradient and self.system is None
 
     @property
     def output_name(self) -> str:
         """The name of the output that the event is on."""
-        return self.runner.outputs.columns[0] if self.problem.system is None else "margin"
+        return self.runner.outputs.columns[0] if self.system is None else "margin"
 
     @property
     def written(self) -> str:
         """The event as it is written: "S ≥ 0"."""
-        system = self.problem.system
-        return self.event.describe(self.output_name) if system is None else system.describe()
+        return (self.system or self.event).describe(self.output_name)
 
     @property
     def subject(self) -> tuple[str, str]:
@@ -113,6 +119,25 @@ class LimitState:
         finally:
             self._side = 1.0
 
+    @contextmanager
+    def focused(self, cut: Collection[int]) -> Iterator[None]:
+        """Within the block, the event is that these modes fail together, and no other mode hides their margins."""
+        self._focus = [cut]
+        try:
+            yield
+        finally:
+            self._focus = None
+
+    def recall(self, x: Array, y: Array) -> None:
+        """Take these earlier runs as visited. From now on, run no row of inputs twice, until `forget`."""
+        margins = self.mode_margins_of(y)
+        self._by_inputs = {row.tobytes(): each for row, each in zip(x + 0.0, margins, strict=True)}
+        self._batches.append((self.problem.standard(x), margins))
+
+    def forget(self) -> None:
+        """Run repeated inputs again, as an estimate must if the model may be noisy."""
+        self._by_inputs = None
+
     def blocks(self, n: int) -> Iterator[int]:
         """`n` as the sizes of batches that fit in memory. Later ones shrink if repeated runs have used the budget."""
         rows = max(_BLOCK_VALUES // self.dimension, 1)
@@ -122,57 +147,71 @@ class LimitState:
             if size:
                 yield size
 
-    def physical(self, u: Array) -> Array:
-        """The values of the inputs at points of standard space."""
-        furthest = self.law.distance(FURTHEST_SCORE)
-        return np.nan_to_num(self.space.from_standard(np.clip(u, -furthest, furthest)))
-
-    def standard(self, x: Array) -> Array:
-        """The points of standard space nearest to runs, which may lie at the very ends of the laws, or outside."""
-        if len(x):
-            ends = [[law.ppf(_END_PROBABILITY), law.isf(_END_PROBABILITY)] for law in self.inputs.laws.values()]
-            x = np.clip(x, *np.transpose(ends))
-        furthest = -special.ndtri(_END_PROBABILITY)
-        return np.asarray(np.clip(self.space.to_standard(x), -furthest, furthest))
-
-    def named(self, point: Array) -> dict[str, float]:
-        """The values of the inputs at one point, by name."""
-        return dict(zip(self.inputs.names, self.physical(point).tolist(), strict=True))
-
     def margins(self, u: Array) -> Array:
         """Run the rows of `u` in one batch, and return their margins. Unlike `at`, it uses no cache."""
+        return self.combined(self.mode_margins(u))
+
+    def mode_margins(self, u: Array) -> Array:
+        """The same, with a column for each mode."""
+        x, known = self.physical(u), self._by_inputs
+        if known is None:
+            return self._run(u, x)
+        keys = [row.tobytes() for row in x + 0.0]
+        new = {key: row for row, key in enumerate(keys) if key not in known}
+        if rows := list(new.values()):
+            known.update(zip(new, self._run(u[rows], x[rows]), strict=True))
+        return np.reshape([known[key] for key in keys], (len(u), len(self.events)))
+
+    def combined(self, mode_margins: Array) -> Array:
+        """The margins of runs, from those of their modes."""
+        margins = mode_margins[..., 0] if self.system is None else self.system.margin(mode_margins, self._focus)
+        return np.asarray(self._side * margins)
+
+    def _run(self, u: Array, x: Array) -> Array:
         if len(u) > self.remaining:
             raise OutOfRuns
         try:
-            y = self.problem.response(self.runner.run(self.physical(u)))
+            with usual_threads():
+                y = self.runner.run(x)
         except ModelError as stop:
             self._explain_remote_failure(stop, u)
             raise
-        self.has_shown_event |= bool(self.event.holds(y).any())
+        self.has_shown_event |= bool(self.event.holds(self.problem.response(y)).any())
         self._has_finished_run |= not np.isnan(y).all()
+        margins = self.mode_margins_of(y)
         if self.runner.has_every_run:
-            self._batches.append((u.copy(), y.copy()))
+            self._batches.append((u.copy(), margins.copy()))
         else:
             self._batches.clear()
+        if self.system is not None:
+            self._failed_modes.append(margins <= 0)
+        self.rows += len(u)
         if self.calls >= _HOPELESS_RUNS:
             self._require_a_finished_run()
-        return self.margins_of(y)
+        return margins
 
-    def margins_of(self, y: Array) -> Array:
-        """The margins of these outputs."""
-        margins = self.event.margin(y)
+    def mode_margins_of(self, y: Array) -> Array:
+        """The margin of each mode, from rows of the outputs."""
+        margins = self.event.margin(y) if self.system is None else self.system.mode_margins(y)
         if self.runner.on_failure == "worst":
-            margins[np.isnan(y)] = -np.inf
-        return np.asarray(self._side * margins)
+            margins[np.isnan(margins)] = -np.inf
+        return margins
+
+    def failed_modes(self, rows: Indices) -> Mask:
+        """Which modes of a system failed in these runs, numbered from 0 to `rows`."""
+        return np.vstack(self._failed_modes)[rows]
 
     def at(self, u: Array) -> Array:
         """The margins of the points of a search, which may come back to a point: none is run twice."""
+        return self.combined(self.modes_at(u))
+
+    def modes_at(self, u: Array) -> Array:
+        """The same, with a column for each mode."""
         keys = [row.tobytes() for row in np.round(u, _CACHE_DECIMALS) + 0.0]
         new = {key: row for key, row in zip(keys, u, strict=True) if key not in self._cache}
         if new:
-            margins = self._side * self.margins(np.array(list(new.values())))
-            self._cache.update(zip(new, margins.tolist(), strict=True))
-        return np.array([self._side * self._cache[key] for key in keys])
+            self._cache.update(zip(new, self.mode_margins(np.array(list(new.values()))), strict=True))
+        return np.reshape([self._cache[key] for key in keys], (len(u), len(self.events)))
 
     def margin(self, point: Array) -> float:
         """The margin of one point of a search."""
@@ -190,10 +229,14 @@ class LimitState:
 
     def visited(self) -> tuple[Array, Array]:
         """The points that have been run, and their margins; none when they are too many to be kept."""
-        if not self._batches:
-            return np.empty((0, self.dimension)), np.empty(0)
-        u, y = (np.concatenate(part) for part in zip(*self._batches, strict=True))
-        return u, self.margins_of(y)
+        u, mode_margins = self.visited_modes()
+        return u, self.combined(mode_margins)
+
+    def visited_modes(self) -> tuple[Array, Array]:
+        """The same, with a column of margins for each mode."""
+        none = np.empty((0, self.dimension)), np.empty((0, len(self.events)))
+        u, mode_margins = map(np.concatenate, zip(none, *self._batches, strict=True))
+        return u, mode_margins
 
     def runs(self) -> Runs | None:
         """The table of the runs, or None past a million values."""

@@ -60,7 +60,7 @@ class LimitStatePlot:
     def __init__(self, limit_state: LimitState, search: DesignPoints, crossings: Array | None) -> None:
         self._problem = limit_state.problem
         self._names = limit_state.space.names
-        self._is_formula = limit_state.has_gradient
+        self._is_formula = limit_state.runner.has_gradient
         self._search = search
         self._runs = limit_state.visited() if len(self._names) == 2 else None
         self._crossings = crossings

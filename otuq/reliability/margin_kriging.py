@@ -40,11 +40,14 @@ _FIRST_STARTS = 6  # random starts of the likelihood's search, at the first fit
 _LATER_STARTS = 2  # the same at later fits, beside the previous optimum
 _CHEAP_RUNS = 60  # with fewer runs than this, every fit tries every neighbour and new starts
 _RESTART_PERIOD = 3  # with more, one fit in this many has new starts
+_COSTLY_RUNS = 120  # from so many runs on, a fit keeps the parameters of the one before
+_SEARCH_GROWTH = 1.3  # until the runs have grown by this factor
 _FEWEST_ERRORS = 5  # prediction errors needed before the standard deviations are inflated
 _MOST_ERRORS = 40  # only the latest errors count
 _ERROR_LEVEL = 0.85  # the quantile of the standardised errors that is compared with a normal law's
 _NORMAL_ERROR = 1.44  # that quantile of |Z|, for a standard normal Z
 _MOST_INFLATION = 10  # the largest factor on the standard deviations
+_UNFITTED_SD = 1e-9  # a margin that has never varied is predicted as ±1, with this standard deviation
 _SKEW_LEVEL = 1e-4  # a law's two tails are compared out to this probability
 _SKEW_RATIO = 1.2  # it is skewed if one is this many times as long as the other
 _MOST_GRID_STEPS = 1e5  # an output whose range holds more of its smallest gaps is not taken for rounded
@@ -94,7 +97,8 @@ class MarginKriging:
         self._process: FittedProcess | None = None
         self._median_margin = 0.0
         self._boundary = 0.0
-        self._refits = 0
+        self._only_outcome = 1.0
+        self._refits = self._searched_runs = 0
         self._errors: list[float] = []
 
     @property
@@ -136,15 +140,20 @@ class MarginKriging:
         is_finished = np.isfinite(margins)
         known = margins[is_finished]
         if len(np.unique(x[is_finished], axis=0)) < FEWEST_RUNS or not varies(known[:, None])[0]:
+            self._only_outcome = -1.0 if (known <= 0).any() else 1.0
             return
         self._median_margin = self._median_margin or float(np.median(np.abs(known[known != 0])))
         self._boundary = _failure_boundary(known)
-        self._refits += 1
-        neighbours = self.specification.neighbours(can_map=bool(self._skewed))
-        if self._best and len(known) >= _CHEAP_RUNS:
-            neighbours = [neighbours[self._refits % len(neighbours)]]
+        is_searched = len(known) < _COSTLY_RUNS or len(known) >= _SEARCH_GROWTH * self._searched_runs
+        neighbours = self.specification.neighbours(can_map=bool(self._skewed)) if is_searched else []
+        if is_searched:
+            self._refits += 1
+            self._searched_runs = len(known)
+            if self._best and len(known) >= _CHEAP_RUNS:
+                neighbours = [neighbours[self._refits % len(neighbours)]]
         is_skipped = np.isnan(margins)
-        fits = [self._fitted(each, x[~is_skipped], margins[~is_skipped]) for each in (self.specification, *neighbours)]
+        runs = x[~is_skipped], margins[~is_skipped]
+        fits = [self._fitted(each, *runs, is_searched) for each in (self.specification, *neighbours)]
         self._best = min(fits, key=lambda fit: fit.misfit + (0 if fit is fits[0] else _SWITCH_GAIN))
         self._process = kriging_believer(self._best.process, np.unique(x[is_skipped], axis=0))
 
@@ -152,7 +161,7 @@ class MarginKriging:
         relative = np.where(np.isneginf(margins), -1.0, (margins - self._boundary) / self._median_margin)
         return relative if width == math.inf else np.arcsinh(relative / width)
 
-    def _fitted(self, specification: _Specification, x: Array, margins: Array) -> _MarginFit:
+    def _fitted(self, specification: _Specification, x: Array, margins: Array, is_searched: bool) -> _MarginFit:
         width = specification.width
         warped = self._warped(margins, width)
         z, offsets, scales = standardised(warped[:, None])
@@ -166,7 +175,10 @@ class MarginKriging:
         else:
             starts = 0
         kernel = KERNELS[specification.kernel]
-        process = fit_process(observed, kernel, self._source, starts=starts, earlier=earlier, noise=self._noise)
+        if is_searched:
+            process = fit_process(observed, kernel, self._source, starts=starts, earlier=earlier, noise=self._noise)
+        else:
+            process = process_at(observed, kernel, earlier[0])
         # With the Jacobians of the warp and of the scaling, likelihoods can be compared between specifications.
         log_jacobian = 0.0 if width == math.inf else float(np.log(width * np.cosh(warped)).mean())
         misfit = process.misfit + observed.freedom * (math.log(scale) + log_jacobian)
@@ -174,18 +186,21 @@ class MarginKriging:
 
     def in_process_units(self, margins: Array) -> Array:
         """The margins of runs, as they compare with the predictions."""
-        assert self._best is not None
+        if self._best is None:
+            return np.where(margins == 0, -1.0, np.sign(margins))
         return self._warped(margins, self.specification.width) / self._best.scale
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         """The mean of the margin, and its standard deviation times the `inflation`."""
-        assert self._best is not None and self._process is not None
+        if self._best is None or self._process is None:
+            return np.full(len(x), self._only_outcome), np.full(len(x), _UNFITTED_SD)
         mean, variance = moments(self._process, x)
         return mean + self._best.offset / self._best.scale, self.inflation * np.sqrt(variance)
 
     def predict_jointly(self, x: Array) -> tuple[Array, Array]:
         """The mean of the margin at a few points, and its covariance, which is not inflated."""
-        assert self._best is not None and self._process is not None
+        if self._best is None or self._process is None:
+            return self.predict(x)[0], _UNFITTED_SD**2 * np.eye(len(x))
         values = ProcessValues(self._process, self._process.observed.frame.sites(x))
         covariance = values.covariance()
         np.fill_diagonal(covariance, values.variance())

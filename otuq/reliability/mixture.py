@@ -20,6 +20,7 @@ from otuq.reliability.spherical import length, unit
 
 # Each is a choice with no published source. The benchmarks `reliability` and `harder_reliability` check them together.
 MOST_POINTS = 4000  # the most points that a fit takes
+_BLOCK_VALUES = 2**20  # densities of components that are held at once: 8 MB
 _LEAST_WEIGHT = 1e-6  # a fit drops lighter points; the weights sum to the effective sample size
 _EQUAL_SHARE = 0.1  # the weight that `around` spreads evenly over its centres
 _MOST_ADDED_CLUSTERS = 8  # beyond those that a fit starts from
@@ -66,7 +67,8 @@ class NormalComponent:
         """The log of the density, but for the constant of the standard normal law."""
         gaps = u - self.mean
         squares = np.einsum("ij,ij->i", gaps, gaps) / self.rest
-        squares += (gaps @ self.axes.T) ** 2 @ (1 / self.variances - 1 / self.rest)
+        if len(self.axes):
+            squares += (gaps @ self.axes.T) ** 2 @ (1 / self.variances - 1 / self.rest)
         log_determinant = np.log(self.variances).sum() + (len(self.mean) - len(self.axes)) * math.log(self.rest)
         return np.asarray(-(squares + log_determinant) / 2)
 
@@ -115,9 +117,14 @@ class Mixture:
 
     def log_density(self, u: Array) -> Array:
         """The log of the density, but for the constant of the standard normal law."""
-        total = np.full(len(u), -np.inf)
-        for share, component in zip(self.shares, self.components, strict=True):
-            total = np.logaddexp(total, math.log(share) + component.log_density(u))
+        total = np.empty(len(u))
+        rows = max(_BLOCK_VALUES // len(self.components), 1)
+        for start in range(0, len(u), rows):
+            logs = np.array([component.log_density(u[start : start + rows]) for component in self.components])
+            logs += np.log(self.shares)[:, None]
+            top = logs.max(axis=0)
+            # Far below the top, the exponential is slow and adds nothing.
+            total[start : start + rows] = top + np.log(np.exp(np.maximum(logs - top, -50)).sum(axis=0))
         return total
 
     def weights(self, u: Array) -> Array:

@@ -6,6 +6,8 @@ and reports a standard deviation of -1 when nothing fails.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from otuq._base.errors import ModelError
@@ -14,9 +16,10 @@ from otuq._base.seeds import Seed
 from otuq._base.validation import Array, fraction, whole
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.model import ModelLike, as_model, seed_for
-from otuq.reliability.estimates import FEW_EVENTS, Tally, none_seen
-from otuq.reliability.events import Event
+from otuq.reliability.estimates import FEW_EVENTS, Estimate, Tally, none_seen
+from otuq.reliability.events import System, Thresholds, stated_event
 from otuq.reliability.limit_state import what_failed_runs_mean
+from otuq.reliability.modes import FailureMode
 from otuq.reliability.probability import Probability
 from otuq.reliability.problem import Problem
 from otuq.runs.outputs import OutputChoice
@@ -27,8 +30,9 @@ def monte_carlo(
     model: ModelLike,
     inputs: Inputs,
     *,
-    above: float | None = None,
-    below: float | None = None,
+    above: Thresholds = None,
+    below: Thresholds = None,
+    system: System = "series",
     n: int = 10_000,
     confidence: float = 0.95,
     output: OutputChoice = None,
@@ -47,7 +51,9 @@ def monte_carlo(
     inputs
         The uncertain inputs.
     above, below
-        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them.
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them, or for a system, dicts by output.
+    system
+        "series" if any mode fails it, "parallel" if it takes them all, or its cut sets, as lists of outputs.
     n
         The number of runs. Memory does not grow with it.
     confidence
@@ -71,7 +77,7 @@ def monte_carlo(
     >>> round(result.probability, 2)
     0.1
     """
-    event = Event.of(above, below)
+    event = stated_event(above, below, system, output)
     n = whole("n", n)
     confidence = fraction("confidence", confidence)
     columns = len(require_inputs(inputs).names)
@@ -79,36 +85,27 @@ def monte_carlo(
     seed = seed_for(model, seed)
     model = as_model(model)
     is_kept = n * (columns + 1) <= RETURNED_VALUES
-    tally = Tally()
-    failing_sum = np.zeros(columns)
-    differences = []
+    problem = Problem(model, inputs, event, inputs.standard_space(), output)
+    counts = _Counts(problem, n, is_worst=model.on_failure == "worst")
     with model.running(
         inputs,
         seed=seed,
-        output=output,
-        scalar=True,
+        output=problem.output,
+        scalar=problem.system is None,
         expected=n,
         progress=progress,
         design="random",
         most_values=RETURNED_VALUES,
     ) as runner:
-        is_worst = runner.on_failure == "worst"
         for x in [inputs.sample(n, "random", seed)] if is_kept else inputs.sample_blocks(n, "random", seed):
-            y = runner.run(x)
-            failed = np.isnan(y[:, 0])
-            events = event.holds(y[:, 0]) | (failed & is_worst)
-            tally.add(events, skipped=failed & (not is_worst))
-            failing_sum += x[events].sum(axis=0)
-            if runner.fit is not None:
-                differences.append(_count_differences(runner.fit, event, x[~failed], y[~failed], n))
+            counts.add(x, runner.run(x), runner.fit)
         runs = runner.table() if is_kept else None
+    tally = counts.tallies[0]
     if tally.skipped == n:
         raise ModelError(f"no run finished: {runner.warnings[0]}", runs=runs)
 
-    estimate = tally.estimate(confidence)
-    if differences:
-        estimate = estimate.widened_by(np.sum(differences, axis=0) / n, confidence)
-    output_name = runner.outputs.columns[0]
+    estimate = counts.estimate(0, confidence)
+    output_name = runner.outputs.columns[0] if problem.system is None else "margin"
     written = event.describe(output_name)
     notes = runner.warnings + what_failed_runs_mean(runner.failures, runner.on_failure, written)
     if not tally.events:
@@ -126,21 +123,70 @@ def monte_carlo(
         event=written,
         confidence=confidence,
         history=tally.history(confidence),
-        events=tally.events - runner.failures if is_worst else tally.events,
+        events=tally.events - runner.failures if counts.is_worst else tally.events,
         failed_runs=runner.failures,
         runs=runs,
         calls=runner.calls,
         new_calls=runner.new_calls,
         warnings=tuple(notes),
         seed=seed,
-        _problem=Problem(model, inputs, event, inputs.standard_space(), output),
+        modes=counts.modes(confidence),
+        _problem=problem,
         _output_name=output_name,
         _fit=runner.fit,
-        _mean_failure=failing_sum / tally.events if tally.events else None,
+        _mean_failure=counts.failing_sum / tally.events if tally.events else None,
     ).announced()
 
 
-def _count_differences(fit: FitInUse, event: Event, x: Array, y: Array, n: int) -> Array:
-    """For each draw of the surrogate's error, how many events it adds to the rows `x`, one block of the `n` runs."""
-    rows, weights = representative_rows(np.abs(y[:, 0] - event.threshold), y[:, 0], MOST_ROWS * len(x) / n)
-    return fit.differences(lambda values: weights @ event.holds(values[:, 0]), x[rows], y[rows])
+class _Counts:
+    """The `tallies` of the event, then for a system those of its modes. `failing_sum` adds up the failing inputs."""
+
+    def __init__(self, problem: Problem, n: int, is_worst: bool) -> None:
+        self._problem = problem
+        self._n = n
+        self.is_worst = is_worst
+        self.tallies = [Tally() for _ in range(1 if problem.system is None else 1 + len(problem.events))]
+        self.failing_sum = np.zeros(len(problem.inputs.names))
+        self._with_system = np.zeros(len(self.tallies))
+        # For each tally and each draw of a surrogate's error, how many events that adds.
+        self._differences: list[list[Array]] = [[] for _ in self.tallies]
+
+    def _margins(self, y: Array) -> Array:
+        system = self._problem.system
+        if system is None:
+            return self._problem.event.margin(y)
+        margins = system.mode_margins(y)
+        return np.column_stack([system.margin(margins), margins])
+
+    def add(self, x: Array, y: Array, fit: FitInUse | None) -> None:
+        """Count a block of runs."""
+        margins = self._margins(y)
+        failed = np.isnan(y[:, 0])
+        events = (margins <= 0) | (failed & self.is_worst)[:, None]
+        self.failing_sum += x[events[:, 0]].sum(axis=0)
+        self._with_system += events[events[:, 0]].sum(axis=0)
+        for column, tally in enumerate(self.tallies):
+            tally.add(events[:, column], skipped=failed & (not self.is_worst))
+            if fit is not None:
+                self._differences[column].append(self._count_differences(fit, column, x[~failed], y[~failed]))
+
+    def _count_differences(self, fit: FitInUse, column: int, x: Array, y: Array) -> Array:
+        margins = self._margins(y)[:, column]
+        rows, weights = representative_rows(np.abs(margins), margins, MOST_ROWS * len(x) / self._n)
+        return fit.differences(lambda values: weights @ (self._margins(values)[:, column] <= 0), x[rows], y[rows])
+
+    def estimate(self, column: int, confidence: float) -> Estimate:
+        """That of one tally, with a surrogate's error in its interval."""
+        estimate, differences = self.tallies[column].estimate(confidence), self._differences[column]
+        return estimate.widened_by(np.sum(differences, axis=0) / self._n, confidence) if differences else estimate
+
+    def modes(self, confidence: float) -> dict[str, FailureMode] | None:
+        """Those of a system."""
+        system = self._problem.system
+        if system is None:
+            return None
+        shares = (self._with_system / (self._with_system[0] or math.nan)).tolist()
+        return {
+            name: FailureMode.of(system.describe_mode(name), self.estimate(column, confidence), shares[column])
+            for column, name in enumerate(system.names, 1)
+        }

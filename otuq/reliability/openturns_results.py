@@ -203,6 +203,18 @@ def analytical_result(owner: Any, point: Array, gradient: Array, hessian: Array 
     return result
 
 
+def system_result(owner: Any) -> Any:
+    """The `ot.MultiFORMResult` of a `FirstOrder` on a system."""
+    results = [mode.result for mode in owner.modes.values()]
+    if owner.method != "FORM" or None in results:
+        raise InputError(
+            "OpenTURNS holds a system only as FORM's results on all its modes. Use modes[name].result.ot instead."
+        )
+    result = ot.MultiFORMResult([each.ot for each in results])
+    result.setEventProbability(owner.probability)
+    return result
+
+
 class _AnalyticalGetters(_Rebuilt):
     """What FORM's and SORM's results share. `otuq_normal` points towards failure."""
 

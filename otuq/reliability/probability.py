@@ -9,11 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from otuq._base import plotting
-from otuq._base.formatting import MISSING, Grid, counted, digits_for, number, outwards, percent, with_unit
+from otuq._base.formatting import (
+    MISSING,
+    Grid,
+    counted,
+    estimate_figures,
+    number,
+    percent,
+    with_unit,
+)
 from otuq._base.result import Result
 from otuq._base.validation import Array
 from otuq.reliability.estimates import Convergence, Estimate, none_seen
 from otuq.reliability.limit_state import LimitState
+from otuq.reliability.modes import FailureMode, mode_tables
 from otuq.reliability.openturns_results import simulation_result
 from otuq.reliability.problem import Problem, Transient
 from otuq.runs.runs import Runs
@@ -71,6 +80,8 @@ class Probability(Result):
         Active kriging: the kriging, which is accurate near the limit state above all.
     surrogate_cov, sampling_cov
         Active kriging: the parts of `cov` that come from the kriging and from sampling it.
+    modes
+        For a system: each `FailureMode`, by the name of its output.
     """
 
     title = "Probability of failure"
@@ -95,6 +106,7 @@ class Probability(Result):
     surrogate_cov: float | None = None
     sampling_cov: float | None = None
     surrogate: Kriging | None = None
+    modes: dict[str, FailureMode] | None = None
     _problem: Problem
     _output_name: str
     _units: dict[str, str] = field(default_factory=dict)
@@ -112,20 +124,21 @@ class Probability(Result):
         return {name: value for name, value in super().to_dict().items() if name not in of_other_methods}
 
     def answer(self) -> str:
-        estimate, low, high = self._figures()
+        estimate, low, high = estimate_figures(self.probability, *self.interval)
         confidence = f"with {percent(self.confidence)} confidence"
         if self.probability == 0:
             return f"P({self.event}) is below {high} {confidence}."
         return f"P({self.event}) = {estimate}, between {low} and {high} {confidence}."
 
     def tables(self) -> list[Grid]:
-        estimate, low, high = self._figures()
+        estimate, low, high = estimate_figures(self.probability, *self.interval)
         header = ["event", "probability", f"{percent(self.confidence)} interval", "coefficient of variation"]
         cov = f"{number(100 * self.cov, 2)} %" if math.isfinite(self.cov) else MISSING
         caption = f"By {self.method}, from {counted(self.calls, 'run')}"
         if self._fit:
             caption += f"; the interval includes {self._fit.error_name}"
         grids = [Grid(header, [[self.event, estimate, f"[{low}, {high}]", cov]], caption)]
+        grids += mode_tables(self.modes)
         if self.checks is not None:
             grids.append(Grid([], [[f"{step}. {line}"] for step, line in enumerate(self.checks, 1)], "Checks"))
         return grids
@@ -151,12 +164,6 @@ class Probability(Result):
             self._draw_levels(ax, estimates, self.thresholds)
         plotting.legend(ax)
         return ax
-
-    def _figures(self) -> tuple[str, str, str]:
-        """The estimate and the ends of its interval, rounded outwards, with the digits that tell them apart."""
-        low, high = self.interval
-        digits = max(digits_for(high, high - low) - 1, 3)
-        return number(self.probability, digits), outwards(low, digits, False), outwards(high, digits, True)
 
     def _draw_history(self, ax: Axes, estimates: Array) -> None:
         calls = self.history.calls

@@ -17,10 +17,11 @@ from otuq._base.formatting import counted, number
 from otuq._base.seeds import Stream, generator
 from otuq._base.validation import Array
 from otuq.reliability.estimates import Estimate, WeightedTerms
-from otuq.reliability.failure_regions import BEYOND_INDEX, FailureRegions
+from otuq.reliability.failure_regions import FailureRegions, furthest_score
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.mixture import MOST_POINTS, Mixture, NormalComponent, WeightedSample, fit_mixture
-from otuq.reliability.spherical import length, reliability_index
+from otuq.reliability.search_design import SearchDesign
+from otuq.reliability.spherical import length, reliability_index, unit
 
 # Each is a choice with no published source. The benchmarks `reliability` and `harder_reliability` check them together.
 # The widened draws. With these numbers, some 15 fall in any half-space that holds a tenth of the probability.
@@ -30,26 +31,23 @@ _DRAWS_PER_INPUT = 30  # a region where several inputs must be extreme at once t
 _MOST_COUNTED_INPUTS = 10
 _BLIND_INDICES = (3.0, 4.5, 6.0, 8.0)  # the reliability indices that are tried in turn when nothing is known
 _ENOUGH_HITS = 5  # the failing draws after which no further index is tried
-_INDEX_MARGIN = 0.5  # the widest draws aim this much beyond the index
-_WIDEST_SCORE = 1.35  # their standard deviation is that distance over this
-_LEAST_WIDENING = 1.5  # their smallest standard deviation
-_WIDENINGS = {0.4: 2, 0.75: 3, 1.0: 5}  # {s: weight} of components with sd 1 + s × (the widest sd - 1)
 _NARROWED_SDS = (0.8, 0.6, 0.3, 0.1, 0.02, 0.003)  # of the draws for a small region around an origin that fails
 _DRAWS_BUDGET_SHARE = 3  # one batch takes at most one run in so many of those that remain
 # Searching again.
 _SEVERAL_REGIONS = 5  # with this many, others may have been missed, their failing points all being in known ones
 _MOST_ROUNDS = 4  # of further draws, in that case
+_FURTHER_INDEX = 1.2  # a design also serves an event whose index is less than its own by up to this
 _INDEX_SLACK = 0.6  # an event whose index passes that of the search by this much calls for another
 # Safe draws with a low margin, which may lie near a region.
 _MOST_DIPS = 2  # how many are followed
 _DIP_NEIGHBOURS = 20  # the draws that tell the usual margin at a distance from the known regions
 _DIP_QUANTILE = 0.25  # the quantile of theirs that counts as usual
 _DIP_RATIO = 0.6  # a margin under this share of the usual one is a dip
-_DIP_SDS = (0.6, 0.4, 0.25)  # of the successive local samples that follow it
-_DIP_BASE_DRAWS = 12  # their size, with two more for each input
-_DIP_MOST_INPUTS = 20  # up to so many inputs
 _DIPS_BUDGET_SHARE = 8  # they take at most one run in so many of those that remain
 # Sampling.
+_SHOWING_FAILURES = 6  # the failing draws in a region from which a fit can start
+_SHOWING_BATCH = 96  # draws are made around a region that has fewer, so many at a time
+_MOST_SHOWING_DRAWS = 800
 _LEAST_REGION_SHARE = 0.003  # a region with less of the probability gets no draws of its own
 _MOST_TRUST = 0.82  # the largest share of the draws that the fitted mixture gets
 _TRUST_POINTS = 3  # it gets half of that share when the effective sample size is this + dimension / 4
@@ -78,6 +76,10 @@ class AdaptiveSampler:
     def has_failures(self) -> bool:
         """Whether there is anything to learn from."""
         return bool(self._conditional_samples) or any(len(points) for points in self._failing)
+
+    def failures_beyond(self, point: Array) -> int:
+        """How many of the failing draws lie about as far out as `point`, in its direction."""
+        return sum(int(np.sum(points @ unit(point) > _CHECK_DEPTH * length(point))) for points in self._failing)
 
     def record(self, density: Mixture, points: Array, margins: Array) -> None:
         """Learn from points that were drawn from `density`."""
@@ -124,7 +126,7 @@ class AdaptiveSampler:
 class RegionSearch:
     """The `regions` found so far, and the `sampler` that learns from the runs of the search.
 
-    `effort` scales the number of widened draws.
+    Its `draws` are the points of a `SearchDesign`, of which `hits` showed the event. `effort` scales their number.
     """
 
     def __init__(self, limit_state: LimitState, seed: int, effort: float = 1.0) -> None:
@@ -135,10 +137,16 @@ class RegionSearch:
         self.regions = FailureRegions(limit_state, self._source, on_local_sample=self.sampler.record)
         self._safe: list[tuple[Array, Array]] = []
         self._terms: list[WeightedTerms] = []
-        self._searched_index = -math.inf
-        self._draws = self._hits = 0
-        usual = _BASE_DRAWS + _DRAWS_PER_INPUT * min(limit_state.dimension, _MOST_COUNTED_INPUTS)
-        self._batch = math.ceil(effort * (_DRAWS_FOR_ONE_INPUT if limit_state.dimension == 1 else usual))
+        self._design: SearchDesign | None = None
+        self.searched_index = -math.inf
+        self.draws = self.hits = 0
+        self.effort = effort
+
+    @property
+    def _batch(self) -> int:
+        dimension = self._limit_state.dimension
+        usual = _BASE_DRAWS + _DRAWS_PER_INPUT * min(dimension, _MOST_COUNTED_INPUTS)
+        return math.ceil(self.effort * (_DRAWS_FOR_ONE_INPUT if dimension == 1 else usual))
 
     @property
     def has_seen_failure(self) -> bool:
@@ -148,7 +156,10 @@ class RegionSearch:
     def explore(self, points: Array, margins: Array, probability: float) -> None:
         """Find the regions, given the failing points and the rough probability, or 0, that another method has found."""
         regions = self.regions
-        regions.follow_gradient(_furthest(reliability_index(probability)) if probability else _BLIND_INDICES[-1])
+        reach = furthest_score(reliability_index(probability)) if probability else _BLIND_INDICES[-1]
+        for cut in self._limit_state.cut_sets:
+            with self._limit_state.focused(cut):
+                regions.follow_gradient(reach)
         indices: Sequence[float] = _BLIND_INDICES
         if probability:
             indices = [reliability_index(probability)]
@@ -156,8 +167,8 @@ class RegionSearch:
             indices = [length(regions.nearest[0])]
         failing = [(points, margins)]
         for index in indices:
-            failing.append(self._draw_widened(index))
-            if self._hits >= _ENOUGH_HITS:
+            failing.append(self._draw_widened(index, self._batch - self.made_for(index)))
+            if self.hits >= _ENOUGH_HITS:
                 break
         self._draw_narrowed()
         regions.locate(*map(np.concatenate, zip(*failing, strict=True)))
@@ -167,12 +178,24 @@ class RegionSearch:
                 self._follow_dips()
         for _ in range(_MOST_ROUNDS):
             may_have_more = len(regions.nearest) >= _SEVERAL_REGIONS and regions.is_complete
-            if not (may_have_more and self._finds_more(self._searched_index - _INDEX_MARGIN)):
+            if not (may_have_more and self._finds_more(self.searched_index)):
                 break
 
     def extend_to(self, index: float) -> bool:
         """Search again if the event is rarer than the search has allowed for. Say whether a region came up."""
-        return index > self._searched_index + _INDEX_SLACK and self._finds_more(index)
+        return index > self.searched_index + _INDEX_SLACK and self._finds_more(index)
+
+    def show_thin_regions(self, probability: float) -> None:
+        """Draw around each region that may matter beside `probability`, until the sampler has seen some of it fail.
+
+        A thin region is otherwise left out of the fit, and so out of the estimate.
+        """
+        limit_state = self._limit_state
+        for point in self.regions.rough:
+            if limit_state.law.tail(length(point)) > probability:
+                with limit_state.allowance(min(_MOST_SHOWING_DRAWS, limit_state.remaining / _DIPS_BUDGET_SHARE)):
+                    while self.sampler.failures_beyond(point) < _SHOWING_FAILURES:
+                        self.sampler.draw(Mixture.around([point]), _SHOWING_BATCH)
 
     def density(self, probability: float = 0.0) -> Mixture:
         """The density to draw from next. Regions that cannot matter beside `probability` get no draws of their own."""
@@ -192,7 +215,7 @@ class RegionSearch:
 
     def describe(self) -> str:
         """What the search has found, in a few words."""
-        drawn = f"{self._hits:,} of {counted(self._draws, 'widened draw')} showed the event"
+        drawn = f"{self.hits:,} of {counted(self.draws, 'widened draw')} showed the event"
         distances = sorted(map(length, self.regions.nearest))
         if not distances:
             return f"{drawn}, and no region was located"
@@ -204,26 +227,35 @@ class RegionSearch:
 
     def _finds_more(self, index: float) -> bool:
         known = len(self.regions.nearest)
-        self.regions.locate(*self._draw_widened(index))
+        self.regions.locate(*self._draw_widened(index, self._batch))
         return len(self.regions.nearest) > known
 
-    def _draw_widened(self, index: float) -> tuple[Array, Array]:
-        """Run draws that reach the regions that matter at this reliability index. Return those that fail."""
-        origin = np.zeros(self._limit_state.dimension)
-        n = min(self._batch, self._limit_state.remaining // _DRAWS_BUDGET_SHARE)
-        if not n:
-            return np.empty((0, len(origin))), np.empty(0)
-        widest = max((index + _INDEX_MARGIN) / _WIDEST_SCORE, _LEAST_WIDENING)
-        components = [NormalComponent.isotropic(origin, (1 + (widest - 1) * share) ** 2) for share in _WIDENINGS]
-        density = Mixture.of(components, list(_WIDENINGS.values()))
-        points = np.clip(density.sample(n, self._source), -_furthest(index), _furthest(index))
+    def made_for(self, index: float) -> int:
+        """How many of the draws so far serve an event of this reliability index."""
+        design = self._design
+        return len(design) if design is not None and -_FURTHER_INDEX < index - design.index <= _INDEX_SLACK else 0
+
+    def draw(self, index: float, n: int) -> tuple[Array, Array]:
+        """Run `n` more points that reach the regions that matter at this reliability index. Return them, and margins."""
+        if self._design is None or not self.made_for(index):
+            self._design = SearchDesign(self._limit_state.dimension, index, self._source)
+        points, is_drawn, density = self._design.next(n)
         margins = self._limit_state.at(points)
-        self.sampler.record(density, points, margins)
-        self._terms.append(WeightedTerms.of(margins, density.weights(points)))
+        if is_drawn.any():
+            self.sampler.record(density, points[is_drawn], margins[is_drawn])
+            self._terms.append(WeightedTerms.of(margins[is_drawn], density.weights(points[is_drawn])))
         self._safe.append((points[margins > 0], margins[margins > 0]))
-        self._searched_index = max(self._searched_index, index)
-        self._draws += n
-        self._hits += int((margins <= 0).sum())
+        self.searched_index = max(self.searched_index, index)
+        self.draws += n
+        self.hits += int((margins <= 0).sum())
+        return points, margins
+
+    def _draw_widened(self, index: float, n: int) -> tuple[Array, Array]:
+        """The failing ones of `n` more draws, or of as many as the budget allows."""
+        n = min(n, self._limit_state.remaining // _DRAWS_BUDGET_SHARE)
+        if n <= 0:
+            return np.empty((0, self._limit_state.dimension)), np.empty(0)
+        points, margins = self.draw(index, n)
         return points[margins <= 0], margins[margins <= 0]
 
     def _draw_narrowed(self) -> None:
@@ -250,27 +282,8 @@ class RegionSearch:
             if ratios.min() > _DIP_RATIO:
                 return
             row = order[ratios.argmin()]
-            self._minimise_from(points[row], margins[row])
+            self.regions.follow_dip(points[row], margins[row], furthest_score(self.searched_index))
             points, margins = np.delete(points, row, axis=0), np.delete(margins, row)
-
-    def _minimise_from(self, point: Array, margin: float) -> None:
-        """Move to the lowest point of ever smaller local samples, and locate any failure that turns up."""
-        size = _DIP_BASE_DRAWS + 2 * min(len(point), _DIP_MOST_INPUTS)
-        furthest = _furthest(self._searched_index)
-        for sd in _DIP_SDS:
-            points = np.clip(point + sd * self._source.standard_normal((size, len(point))), -furthest, furthest)
-            margins = self._limit_state.at(points)
-            margins[np.isnan(margins)] = np.inf
-            if (margins <= 0).any():
-                self.regions.locate(points[margins <= 0], margins[margins <= 0])
-                return
-            if margins.min() < margin:
-                point, margin = points[margins.argmin()], margins.min()
-
-
-def _furthest(index: float) -> float:
-    """How far out any input goes, in a search at this reliability index."""
-    return max(index, 1) + BEYOND_INDEX
 
 
 def cross_check(

@@ -380,7 +380,10 @@ class DesignPointSolver:
                 plane = self._iterate(place)[0]
                 other_faces = faces[faces[:, :-1] @ plane.normal < _SAME_FACE]
                 faces = np.vstack([other_faces, [*plane.normal, plane.offset]])
-            target, faces = _nearest_beyond(faces)
+            found = nearest_beyond(faces)
+            if found is None:
+                return None
+            target, faces = found
             has_stopped = length(target - point) < offset
             stride *= 2
             point = point + _capped(target - point, stride)
@@ -408,10 +411,10 @@ def _capped(step: Array, longest: float) -> Array:
     return step * (longest / length(step)) if length(step) > longest else step
 
 
-def _nearest_beyond(faces: Array) -> tuple[Array, Array]:
+def nearest_beyond(faces: Array) -> tuple[Array, Array] | None:
     """The nearest point beyond planes given as rows (normal, offset), and the planes that are active there.
 
-    This is Lawson and Hanson's least-distance programme.
+    This is Lawson and Hanson's least-distance programme. It gives None if that is the origin, or if there is none.
     """
     from scipy.optimize import nnls
 
@@ -419,5 +422,5 @@ def _nearest_beyond(faces: Array) -> tuple[Array, Array]:
     multipliers = nnls(faces.T, target)[0]
     residual = faces.T @ multipliers - target
     if residual[-1] > -1e-12 or not multipliers.any():
-        raise _Stalled
+        return None
     return -residual[:-1] / residual[-1], faces[multipliers > 0]

@@ -25,12 +25,14 @@ from otuq.inputs.transforms import Transform
 from otuq.models.model import ModelLike
 from otuq.reliability.bridge import margin_event
 from otuq.reliability.design_point import DesignPoints
-from otuq.reliability.events import Event
-from otuq.reliability.form import FirstOrder, FormAnalysis, reuse_notes, standard_space_for, starting_point
+from otuq.reliability.events import Event, System, Thresholds, stated_event
+from otuq.reliability.form import reuse_notes, standard_space_for, starting_point
+from otuq.reliability.form_result import FirstOrder, FormAnalysis
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.limit_state_plot import Paraboloid
 from otuq.reliability.solvers import NOISE_FACTOR, FormMethod, differentiator_of
 from otuq.reliability.spherical import SphericalLaw, tangent_basis
+from otuq.reliability.system_form import analyse_system
 from otuq.runs.outputs import OutputChoice
 
 # Each is a choice, not tuned.
@@ -45,8 +47,9 @@ def sorm(
     model: ModelLike,
     inputs: Inputs,
     *,
-    above: float | None = None,
-    below: float | None = None,
+    above: Thresholds = None,
+    below: Thresholds = None,
+    system: System = "series",
     form: FirstOrder | None = None,
     start: Mapping[str, float] | ArrayLike | None = None,
     transform: Transform = "auto",
@@ -69,7 +72,9 @@ def sorm(
     inputs
         The uncertain inputs.
     above, below
-        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them.
+        The threshold of the event, Y ≥ `above` or Y ≤ `below`. Give one of them, or for a system, dicts by output.
+    system
+        "series" if any mode fails it, "parallel" if it takes them all, or its cut sets, as lists of outputs.
     form
         An earlier result of `form` or `sorm`, whose search and checks are reused.
     start
@@ -114,24 +119,45 @@ def sorm(
     >>> round(result.curvatures[0], 6), round(result.breitung, 5)
     (0.2, 0.01923)
     """
-    event = Event.of(above, below)
+    event = stated_event(above, below, system, output)
     check = flag("check", check)
     confidence = fraction("confidence", confidence)
     space = standard_space_for(inputs, event, transform, order, method, form)
     if form is not None and start is not None:
         raise InputError("give form= or start=, not both: an earlier search has no use for a starting point.")
     first = starting_point(inputs, space, start)
-    with open_limit_state(model, inputs, event, space, output=output, seed=0, progress=progress) as limit_state:
-        if not limit_state.has_gradient:
-            check_size(limit_state.dimension**2, len(inputs.names))
-        analysis = FormAnalysis.run(limit_state, method, first, check, confidence) if form is None else form._analysis
-        paraboloid = _fit_paraboloid(limit_state, analysis.search, is_reused=form is not None)
-        values, reasons = _formulas(limit_state, analysis.search, paraboloid)
-        fields = analysis.fields(limit_state, form.calls if form else 0)
-        notes = analysis.notes(limit_state, "SORM", values["breitung"]) + reuse_notes(form, limit_state)
+
+    def analyse(model: ModelLike, output: OutputChoice, event: Event, form: FirstOrder | None) -> SecondOrder:
+        with open_limit_state(model, inputs, event, space, output=output, seed=0, progress=progress) as limit_state:
+            if not limit_state.has_gradient:
+                check_size(limit_state.dimension**2, len(inputs.names))
+            analysis = form._analysis if form else FormAnalysis.run(limit_state, method, first, check, confidence)
+            return _second_order(limit_state, analysis, form)
+
+    if isinstance(event, Event):
+        return analyse(model, output, event, form).announced()
+    modes = event.modes
+    forms = {name: mode.result for name, mode in ((form and form.modes) or {}).items()}
+    return analyse_system(
+        model,
+        inputs,
+        event,
+        space,
+        lambda shared, name: analyse(shared, *modes[name], forms.get(name)),
+        check=check,
+        earlier_calls=form.calls if form else 0,
+    ).announced()
+
+
+def _second_order(limit_state: LimitState, analysis: FormAnalysis, form: FirstOrder | None) -> SecondOrder:
+    """The result at the nearest design point of an `analysis`, which is that of `form` if there is one."""
+    paraboloid = _fit_paraboloid(limit_state, analysis.search, is_reused=form is not None)
+    values, reasons = _formulas(limit_state, analysis.search, paraboloid)
+    fields = analysis.fields(limit_state, form.calls if form else 0)
+    notes = analysis.notes(limit_state, "SORM", values["breitung"]) + reuse_notes(form, limit_state)
     if "breitung" in reasons:
         notes.append(f"Breitung's formula does not apply: {reasons['breitung']}. Use failure_probability().")
-    if space.dof is not None:
+    if limit_state.space.dof is not None:
         notes.append(
             "under a Student copula the tails are heavy, and SORM's correction is not valid even as β grows: it can be "
             "several times too high with many inputs. Use importance_sampling() or failure_probability()."
@@ -147,7 +173,7 @@ def sorm(
         warnings=tuple(notes),
         **values,
         **fields,
-    ).announced()
+    )
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -165,7 +191,8 @@ class SecondOrder(FirstOrder):
     form_probability
         FORM's value.
     curvatures
-        The d - 1 principal curvatures, in increasing order. A positive one bends away from the origin.
+        The d - 1 principal curvatures, in increasing order. A positive one bends away from the origin. For a system,
+        they are those of the mode with the largest share.
     """
 
     title = "SORM"
@@ -185,14 +212,16 @@ class SecondOrder(FirstOrder):
             value = getattr(self, name.lower())
             rows.append([name, MISSING if value is None else number(value), self.reasons.get(name.lower(), "")])
         caption = "With one input, there is no curvature"
-        if self.curvatures:
+        if self.modes:
+            caption = "With the curvatures of each mode"
+        elif self.curvatures:
             least, most = (f"{round(self.curvatures[end], 4) + 0.0:.4g}" for end in (0, -1))
             caption = f"With curvature {least}" if least == most else f"With curvature {least} to {most}"
         header = ["formula", "probability", "why not"] if self.reasons else ["formula", "probability"]
         return [Grid(header, [row[: len(header)] for row in rows], caption), *super().tables()]
 
-    def _paraboloid(self) -> Paraboloid:
-        return Paraboloid(np.array(self.curvatures), self._directions)
+    def _paraboloid(self) -> Paraboloid | None:
+        return None if self.modes else Paraboloid(np.array(self.curvatures), self._directions)
 
 
 def _fit_paraboloid(limit_state: LimitState, search: DesignPoints, is_reused: bool) -> Paraboloid:

@@ -1,0 +1,193 @@
+"""The failure modes of a system: the probability of each, and its share of the system's failures.
+
+The draws of an estimator give the shares, and with them the probability of a mode that fails the system by itself and
+often. They say little of any other mode, which mostly fails where they do not go. That gets a kriging of its own output
+on the runs already made, and only if the kriging is poor, a small subset simulation.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from otuq._base.formatting import MISSING, Grid, number, outwards
+from otuq._base.seeds import Stream, generator
+from otuq._base.threads import one_thread
+from otuq._base.validation import Array, Mask
+from otuq.reliability.candidate_pool import CandidatePool
+from otuq.reliability.estimates import Estimate, binomial_interval, effective_size
+from otuq.reliability.kriged_limit_state import KrigedLimitState
+from otuq.reliability.limit_state import LimitState
+from otuq.reliability.subset_sampler import Population, SubsetSampler, with_fit_error
+
+# Each is a choice, not tuned.
+_ENOUGH_DRAWS = 40  # effective ones that show a mode, which give its share within about 15 %
+_POOR_COV = 0.3  # a kriging that is less precise gives way to subset simulation
+_LEVEL_RUNS = 500  # of that simulation
+_SHOWN_MODES = 12  # in a table
+
+
+@dataclass(frozen=True, kw_only=True)
+class FailureMode:
+    """One failure mode of a system, taken by itself.
+
+    Attributes
+    ----------
+    event
+        The mode as it is written, such as "PCT ≥ 1477".
+    probability, interval
+        Its probability, whatever the other modes do, with an interval of the same kind as the system's.
+    share
+        The share of the system's failures in which it fails. Modes can fail together, so the shares add up to 1 or more.
+    beta
+        Its reliability index: -Φ⁻¹(`probability`), or for `form` and `sorm` the distance of its design point.
+    design_point
+        `form` and `sorm`: its likeliest inputs.
+    result
+        `form` and `sorm`: their whole result on this mode. `active_kriging`: the kriging of its output.
+    """
+
+    event: str
+    probability: float
+    interval: tuple[float, float] | None
+    share: float
+    beta: float
+    design_point: dict[str, float] | None = None
+    result: Any = None
+
+    @classmethod
+    def of(cls, event: str, estimate: Estimate, share: float) -> FailureMode:
+        """The mode that has this estimate."""
+        p = estimate.probability
+        interval = min(estimate.low, p), max(estimate.high, p)
+        return cls(event=event, probability=p, interval=interval, share=share, beta=-float(special.ndtri(p)))
+
+
+def mode_tables(modes: Mapping[str, FailureMode] | None) -> list[Grid]:
+    """The table of the modes, the largest share first; none for a single event."""
+    if modes is None:
+        return []
+    rows = []
+    for mode in sorted(modes.values(), key=lambda mode: -np.nan_to_num(mode.share))[:_SHOWN_MODES]:
+        interval = MISSING
+        if mode.interval is not None:
+            interval = f"[{outwards(mode.interval[0], 2, False)}, {outwards(mode.interval[1], 2, True)}]"
+        beta = f"{round(mode.beta, 2) + 0.0:.2f}" if math.isfinite(mode.beta) else MISSING
+        share = MISSING if math.isnan(mode.share) else f"{100 * mode.share:.1f} %"
+        rows.append([mode.event, number(mode.probability, 3), interval, beta, share])
+    caption = "Failure modes" + (f"; the first {_SHOWN_MODES} of {len(modes)}" if len(modes) > _SHOWN_MODES else "")
+    return [Grid(["mode", "probability", "interval", "β", "share of the failures"], rows, caption)]
+
+
+@dataclass(frozen=True)
+class FailingDraws:
+    """Which modes `fail` in each of some draws, whose `weights` make them follow the system's failures.
+
+    They are worth `size` independent draws.
+    """
+
+    fail: Mask
+    weights: Array
+    size: float
+
+    @classmethod
+    def of_runs(cls, limit_state: LimitState, weights: Array, end: int | None = None) -> FailingDraws | None:
+        """The runs before the `end`, or the latest, with their importance weights. None for a single event."""
+        if limit_state.system is None:
+            return None
+        end = limit_state.rows if end is None else end
+        fail = limit_state.failed_modes(np.arange(end - len(weights), end))
+        weights = weights * limit_state.system.fails(fail)
+        return cls(fail, weights, effective_size(weights) if weights.any() else 0.0)
+
+    @classmethod
+    def of_chains(cls, limit_state: LimitState, failing: Population) -> FailingDraws | None:
+        """The failures of a subset simulation. None for a single event."""
+        if limit_state.system is None:
+            return None
+        size = failing.weighted().size if len(failing) else 0.0
+        return cls(limit_state.failed_modes(failing.rows), np.ones(len(failing)), size)
+
+    @classmethod
+    def of_pool(cls, pool: CandidatePool | None, modes: int) -> FailingDraws:
+        """The failures that krigings predict, if there are any."""
+        if pool is None or not pool.failing_weights().any():
+            return cls(np.empty((0, modes), dtype=bool), np.empty(0), 0.0)
+        weights = pool.failing_weights()
+        return cls(pool.prediction.mean + pool.noise <= 0, weights, effective_size(weights))
+
+    def shares(self) -> Array:
+        """That of each mode; NaN if no draw fails."""
+        total = self.weights.sum()
+        return np.clip(self.weights @ self.fail / total, 0, 1) if total > 0 else np.full(self.fail.shape[1], np.nan)
+
+
+def sampled_modes(
+    limit_state: LimitState,
+    estimate: Estimate,
+    draws: FailingDraws | None,
+    confidence: float,
+    seed: int,
+    kriged: KrigedLimitState | None = None,
+) -> dict[str, FailureMode] | None:
+    """The modes of a system that has this `estimate`. If the `draws` are those of a `kriged` one, its error counts."""
+    system = limit_state.system
+    if system is None or draws is None:
+        return None
+    shares = draws.shares()
+    is_settled = [
+        [mode] in system.cut_sets and share * draws.size >= _ENOUGH_DRAWS for mode, share in enumerate(shares)
+    ]
+    is_kriging_error = kriged is not None
+    if kriged is None and not all(is_settled):
+        with one_thread():
+            kriged = KrigedLimitState.of_runs(limit_state.problem, *limit_state.visited_modes(), confidence, seed)
+    modes = {}
+    for mode, (name, share) in enumerate(zip(system.names, shares.tolist(), strict=True)):
+        found = joint = _joint_estimate(estimate, share, draws.size, confidence)
+        with one_thread():
+            own = None if kriged is None or (is_settled[mode] and not is_kriging_error) else kriged.mode_estimate(mode)
+        is_poor = own is None or own.cov > _POOR_COV or own.high < joint.low
+        if [mode] not in system.cut_sets:
+            own = _by_subsets(limit_state, mode, confidence, seed) or own if is_poor else own
+            found = Estimate(joint.probability, joint.low, 1.0, math.inf) if own is None else own
+            found = dataclasses.replace(found, probability=max(found.probability, joint.probability))
+        elif own is not None and is_settled[mode]:
+            found = joint.widened_to(own)
+        elif own is not None and not is_poor and own.low < joint.high and estimate.probability:
+            found = dataclasses.replace(own, probability=min(own.probability, estimate.probability))
+            share = found.probability / estimate.probability
+        with limit_state.focused([mode]):
+            found = with_fit_error(limit_state, found, confidence, seed)
+        modes[name] = FailureMode.of(system.describe_mode(name), found, share)
+    return modes
+
+
+def _joint_estimate(system: Estimate, share: float, draws: float, confidence: float) -> Estimate:
+    """The probability that the system fails, and with it a mode that has this `share` of so many draws."""
+    p = system.probability
+    if math.isnan(share) or not p:
+        return Estimate(0.0, 0.0, system.high, math.inf)
+    count = share * draws
+    least, most = map(float, binomial_interval(count if count >= 1 else 0, draws, confidence))
+    low = p * share - math.hypot(share * (p - system.low), p * (share - least))
+    # What skipped runs add to the system's upper end may all belong to one mode.
+    excess = max(system.high - p - 2 * (p - system.low), 0)
+    high = p * share + math.hypot(share * (system.high - p - excess), p * (most - share)) + excess
+    return Estimate(p * share, max(low, 0), min(high, system.high), math.inf)
+
+
+def _by_subsets(limit_state: LimitState, mode: int, confidence: float, seed: int) -> Estimate | None:
+    """The probability of one mode from new runs, if the budget has enough of them."""
+    source = generator(seed, Stream.CHAINS, mode)
+    with limit_state.focused([mode]), limit_state.allowance(limit_state.remaining):
+        sampler = SubsetSampler(limit_state, Population.drawn(limit_state, _LEVEL_RUNS, source), source, confidence)
+        sampler.run()
+        return sampler.estimate()
+    return None

@@ -1,0 +1,81 @@
+"""The points at which a search looks for failure with no help from the output, in normal space.
+
+A third of them are corners, where all the inputs are far out at once: a redundant group fails only there. The others
+are draws from widened laws, each turned to lie far from the points before it. Any first part is a good design too, so a
+budget can cut it anywhere.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otuq._base.validation import Array, Mask
+from otuq.inputs.designs import level_blocks
+from otuq.reliability.failure_regions import furthest_score
+from otuq.reliability.mixture import Mixture, NormalComponent
+
+# Each is a choice with no published source. The benchmarks of `failure_probability` check them together.
+_INDEX_MARGIN = 0.5  # the widest draws aim this much beyond the reliability index
+_WIDEST_SCORE = 1.35  # their standard deviation, which is also each coordinate of a corner, is that distance over this
+_LEAST_WIDENING = 1.5  # their smallest standard deviation
+_WIDENINGS = {0.4: 2, 0.75: 3, 1.0: 5}  # {s: weight} of components with sd 1 + s × (the widest sd - 1)
+_CORNER_PERIOD = 3  # one point in so many is a corner, while there are any left
+_SIGN_PATTERNS = 1024  # the points of the Sobol sequence whose signs give the corners
+_RADII_PER_POINT = 8  # so many radii are drawn for each one kept, which spaces those evenly
+_DIRECTIONS = 32  # random ones, of which a point takes the one furthest from the others
+_REMEMBERED_POINTS = 500  # the latest, from which it keeps away
+_MOST_SPREAD_INPUTS = 12  # with more, random directions are as well spread
+
+
+class SearchPoints(NamedTuple):
+    """Some `points` of a design. Those that are `is_drawn`, unlike the corners, follow the `density`."""
+
+    points: Array
+    is_drawn: Mask
+    density: Mixture
+
+
+class SearchDesign:
+    """An endless design, which reaches the regions that matter at the reliability `index`."""
+
+    def __init__(self, dimension: int, index: float, source: np.random.Generator) -> None:
+        self.index = index
+        self._source = source
+        widest = max((index + _INDEX_MARGIN) / _WIDEST_SCORE, _LEAST_WIDENING)
+        origin = np.zeros(dimension)
+        components = [NormalComponent.isotropic(origin, (1 + (widest - 1) * share) ** 2) for share in _WIDENINGS]
+        self._density = Mixture.of(components, list(_WIDENINGS.values()))
+        # The signs of a Sobol sequence meet every combination in a few inputs far sooner than random signs do.
+        levels = np.vstack([*level_blocks("sobol", _SIGN_PATTERNS, dimension, [], int(source.integers(2**32)))])
+        signs = np.where(levels < 0.5, -1, 1)
+        self._corners = list(widest * signs[np.sort(np.unique(signs, axis=0, return_index=True)[1])])
+        self._points: list[Array] = []
+        self._latest = np.empty((_REMEMBERED_POINTS, dimension))
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    def next(self, n: int) -> SearchPoints:
+        """The next `n` points."""
+        radii = np.sort(np.linalg.norm(self._density.sample(_RADII_PER_POINT * n, self._source), axis=1))
+        radii = self._source.permutation(radii[self._source.integers(_RADII_PER_POINT) :: _RADII_PER_POINT])
+        is_drawn = np.ones(n, dtype=bool)
+        for row, radius in enumerate(radii):
+            is_drawn[row] = len(self) % _CORNER_PERIOD or not self._corners
+            point = self._in_widest_gap(radius) if is_drawn[row] else self._corners.pop(0)
+            self._latest[len(self) % _REMEMBERED_POINTS] = point
+            self._points.append(point)
+        furthest = furthest_score(self.index)
+        return SearchPoints(np.clip(self._points[-n:], -furthest, furthest), is_drawn, self._density)
+
+    def _in_widest_gap(self, radius: float) -> Array:
+        """Mitchell's best candidate. No direction is favoured on average, so the points keep their density."""
+        others = self._latest[: len(self)]
+        count = _DIRECTIONS if others.shape[1] <= _MOST_SPREAD_INPUTS else 1
+        candidates = self._source.standard_normal((count, others.shape[1]))
+        candidates *= radius / np.linalg.norm(candidates, axis=1, keepdims=True)
+        # The squared distances, less the square of the radius.
+        gaps = np.einsum("ij,ij->i", others, others) - 2 * candidates @ others.T
+        return np.asarray(candidates[gaps.min(axis=1, initial=np.inf).argmax()])

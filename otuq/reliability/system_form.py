@@ -1,0 +1,242 @@
+"""FORM and SORM for a system: each mode is analysed alone, on shared runs, and their tangent planes are combined.
+
+The planes touch each mode at its own design point. Modes that must fail together may do so far from those points, so
+one run at the corner of their planes checks that the limit states still pass near it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from otuq._base.errors import ConvergenceError
+from otuq._base.formatting import number
+from otuq._base.validation import shown
+from otuq.inputs.inputs import Inputs
+from otuq.inputs.transforms import StandardSpace
+from otuq.models.model import Model, ModelLike, as_model
+from otuq.models.shared import SharedModel, share_runs
+from otuq.reliability.design_point import DesignPoints
+from otuq.reliability.events import SystemEvent
+from otuq.reliability.form_result import FirstOrder, FormAnalysis
+from otuq.reliability.limit_state import LimitState, open_limit_state
+from otuq.reliability.modes import FailureMode
+from otuq.reliability.solvers import NearestPoint
+from otuq.reliability.spherical import length, reliability_index, unit
+from otuq.reliability.tangent_planes import TangentPlanes
+
+_Result = TypeVar("_Result", bound=FirstOrder)
+
+_OFF = 1.25  # a warning comes if the check at the corners changes the probability by this factor; a choice
+# The fields of SORM's result that are probabilities too.
+_OTHER_FORMULAS = ("breitung", "hohenbichler", "tvedt", "form_probability")
+
+
+def analyse_system(
+    model: ModelLike,
+    inputs: Inputs,
+    system: SystemEvent,
+    space: StandardSpace,
+    analyse: Callable[[Model, str], _Result],
+    *,
+    check: bool,
+    earlier_calls: int = 0,
+) -> _Result:
+    """The result on a system, given a function that will `analyse` one of its modes, by name, on a model."""
+    model = as_model(model)
+    with share_runs(model, inputs, seed=0) as shared:
+        try:
+            results = {name: _analysed(shared, system, name, analyse) for name in system.names}
+            with open_limit_state(shared, inputs, system, space, output=None, seed=0, progress=False) as limit_state:
+                result = _combined(limit_state, system, results, check)
+        except (Exception, KeyboardInterrupt) as stop:
+            if shared.known:
+                vars(stop)["runs"] = shared.runs()
+            raise
+        source = shared.source
+        calls = earlier_calls + source.calls
+        result = dataclasses.replace(result, runs=shared.runs(), calls=calls, new_calls=source.new_calls)
+    # The shared model makes no run after its block, and a plot or `.ot` may ask for some.
+    for each in (result, *results.values()):
+        if isinstance(each, FirstOrder):
+            each._problem.model = model
+    return result
+
+
+def _analysed(
+    shared: SharedModel, system: SystemEvent, name: str, analyse: Callable[[Model, str], _Result]
+) -> _Result | float:
+    """The result on one mode; or its probability, 0 or 1, if no run has crossed its threshold."""
+    try:
+        return analyse(shared, name)
+    except ConvergenceError as stop:
+        output, event = system.modes[name]
+        runs = shared.runs().select(output)
+        outcomes = np.unique(event.holds(runs.y[~runs.failed]))
+        if len(outcomes) == 1 and not runs.failed[0]:
+            return float(outcomes[0])
+        stop.args = (f"for the mode {shown(name)}, {stop}",)
+        raise
+
+
+def _combined(
+    limit_state: LimitState, system: SystemEvent, results: Mapping[str, _Result | float], check: bool
+) -> _Result:
+    found = {name: each for name, each in results.items() if not isinstance(each, float)}
+    if not found:
+        raise ConvergenceError(
+            f"no run has crossed a threshold of {limit_state.written}, though probes went out to 8 standard deviations. "
+            "The event may be impossible, or certain. Use failure_probability(), which needs no design point."
+        )
+    planes = _tangent_planes(limit_state, results)
+    cut_sets = system.cut_sets
+
+    def moved(value_of: Callable[[Any], float | None]) -> TangentPlanes | None:
+        values = [each if isinstance(each, float) else value_of(each) for each in results.values()]
+        return None if None in values else planes.moved_to([value or 0.0 for value in values])
+
+    def probability_by(value_of: Callable[[Any], float | None]) -> float | None:
+        equivalent = moved(value_of)
+        return None if equivalent is None else equivalent.probability(cut_sets)
+
+    # SORM's planes are moved to its probabilities, where it has one for every mode.
+    equivalent = moved(lambda each: each.probability) or planes
+    p = equivalent.probability(cut_sets)
+    low, high = equivalent.bounds(cut_sets)
+    p = min(max(p, low), high)
+    shares = [equivalent.probability([{*cut, mode} for cut in cut_sets]) for mode in range(len(results))]
+    modes = {
+        name: _mode(system.describe_mode(name), each, min(share / p, 1) if p else math.nan)
+        for (name, each), share in zip(results.items(), shares, strict=True)
+    }
+    leading = max(found, key=lambda name: (np.nan_to_num(modes[name].share), found[name].beta))
+    search = _design_points(planes, system, results) or found[leading]._analysis.search
+    notes = _mode_notes(system, results)
+
+    interval = None
+    if all(each.interval is not None for each in found.values()):
+        ends = [p, *(probability_by(lambda each, end=end: each.interval[end]) or 0.0 for end in (0, 1))]  # type: ignore[misc]
+        if check:
+            ends.append(_checked_at_corners(limit_state, planes, results, p, notes))
+        interval = min(ends), max(ends)
+
+    system.scales = np.array([1.0 if isinstance(each, float) else each._analysis.slope for each in results.values()])
+    fields = FormAnalysis.of(limit_state, search, None).fields(limit_state)
+    formulas = [name for name in ("probability", *_OTHER_FORMULAS) if hasattr(found[leading], name)]
+    fields |= {name: probability_by(lambda each, name=name: getattr(each, name)) for name in formulas}  # type: ignore[misc]
+    fields |= {name: p for name in ("probability", "breitung") if fields.get(name) is not None}
+    correlations = np.clip(planes.normals @ planes.normals.T, -1, 1)
+    positions = {name: system.names.index(name) for name in found}
+    fields |= {
+        "beta": limit_state.law.distance(reliability_index(p)),
+        "interval": interval,
+        "search_calls": sum(each.search_calls for each in found.values()),
+        "modes": modes,
+        "correlations": {a: {b: float(correlations[i, j]) for b, j in positions.items()} for a, i in positions.items()},
+        "bounds": (low, high),
+        "warnings": tuple(notes),
+    }
+    return dataclasses.replace(found[leading], **fields)
+
+
+def _tangent_planes(limit_state: LimitState, results: Mapping[str, FirstOrder | float]) -> TangentPlanes:
+    normals, betas = np.zeros((len(results), limit_state.dimension)), np.empty(len(results))
+    for mode, each in enumerate(results.values()):
+        if isinstance(each, float):
+            betas[mode] = -math.inf if each else math.inf
+        else:
+            search = each._analysis.search
+            normals[mode] = -search.nearest.normal if search.origin_fails else search.nearest.normal
+            betas[mode] = search.beta
+    return TangentPlanes(normals, betas, limit_state.law)
+
+
+def _mode(event: str, result: FirstOrder | float, share: float) -> FailureMode:
+    if isinstance(result, float):
+        return FailureMode(
+            event=event, probability=result, interval=None, share=share, beta=-math.inf if result else math.inf
+        )
+    return FailureMode(
+        event=event,
+        probability=math.nan if result.probability is None else result.probability,
+        interval=result.interval,
+        share=share,
+        beta=result.beta,
+        design_point=result.design_point,
+        result=result,
+    )
+
+
+def _design_points(
+    planes: TangentPlanes, system: SystemEvent, results: Mapping[str, FirstOrder | float]
+) -> DesignPoints | None:
+    """Those of each mode that is a cut set, and the corners of the other cut sets. None if the origin fails."""
+    searches = [None if isinstance(each, float) else each._analysis.search for each in results.values()]
+    points: list[NearestPoint] = []
+    for cut in system.cut_sets:
+        corner = planes.design_point(cut)
+        if corner is None:
+            continue
+        if not corner.any():
+            return None
+        own = searches[min(cut)] if len(cut) == 1 else None
+        found = own.points if own else [NearestPoint(corner, unit(corner), solver="tangent planes", is_corner=True)]
+        # The system's margin is in standard deviations.
+        points += [dataclasses.replace(each, slope=1.0) for each in found]
+    return DesignPoints.joined([each for each in searches if each], points) if points else None
+
+
+def _mode_notes(system: SystemEvent, results: Mapping[str, FirstOrder | float]) -> list[str]:
+    """The warnings on the modes. One that several have is given once."""
+    names_by_note: dict[str, list[str]] = {}
+    for name, each in results.items():
+        if isinstance(each, float):
+            notes: tuple[str, ...] = (
+                "no run has crossed the threshold, out to 8 standard deviations, so the mode counts as "
+                f"{'certain' if each else 'impossible'}.",
+            )
+        else:
+            notes = each.warnings
+        for note in notes:
+            names_by_note.setdefault(note, []).append(system.describe_mode(name))
+    return [f"for {' and '.join(names)}: {note}" for note, names in names_by_note.items()]
+
+
+def _checked_at_corners(
+    limit_state: LimitState,
+    planes: TangentPlanes,
+    results: Mapping[str, FirstOrder | float],
+    p: float,
+    notes: list[str],
+) -> float:
+    """The probability with the planes of each cut set moved to where a run at its corner puts the limit states."""
+    slopes = np.array([math.nan if isinstance(each, float) else each._analysis.slope for each in results.values()])
+    before = after = 0.0
+    for cut in limit_state.cut_sets:
+        own = moved = planes.probability([cut])
+        corner = planes.design_point(cut) if len(cut) > 1 else None
+        if corner is not None and own and length(corner):
+            with np.errstate(invalid="ignore"):
+                betas = planes.normals @ corner + limit_state.modes_at(corner[None])[0] / slopes
+            moved = dataclasses.replace(planes, betas=np.where(np.isfinite(betas), betas, planes.betas)).probability(
+                [cut]
+            )
+        elif len(cut) > 1 and not own and np.isfinite(planes.betas[list(cut)]).all():
+            names = " and ".join(shown(list(results)[mode]) for mode in cut)
+            notes.append(
+                f"the tangent planes of {names} never fail together, though curved limit states may. Use "
+                "failure_probability()."
+            )
+        before += own
+        after += moved
+    checked = min(p * after / before, 1.0) if before else p
+    if not p / _OFF <= checked <= p * _OFF:
+        notes.append(
+            f"the tangent planes give {number(p, 2)}, but a run where the modes fail together suggests about "
+            f"{number(checked, 2)}: their limit states are far from flat. Use failure_probability()."
+        )
+    return checked
