@@ -211,7 +211,9 @@ def held_out() -> dict[str, Problem]:
             lambda x: x.min(axis=1) - 0.3, numbered([stats.weibull_min(8)] * 4), -np.expm1(-4 * 0.3**8)
         ),
         "position error": Problem(
-            lambda x: 5.5 - np.linalg.norm(x + np.array([1, 0, 0.5, 0]), axis=1), normals(4), stats.ncx2.sf(5.5**2, 4, 1.25)
+            lambda x: 5.5 - np.linalg.norm(x + np.array([1, 0, 0.5, 0]), axis=1),
+            normals(4),
+            stats.ncx2.sf(5.5**2, 4, 1.25),
         ),
         "waves": Problem(
             turned(lambda u: 3.6 - u[:, 0] + 0.4 * np.sin(3 * u[:, 1]), 3),

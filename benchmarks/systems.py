@@ -1,6 +1,5 @@
 """Systems with known answers: with a threshold for each output, as one `min()`, and by OpenTURNS."""
 
-import dataclasses
 import itertools
 import warnings
 from collections.abc import Callable, Iterator

@@ -89,8 +89,8 @@ def _by_output(directions: Any, system: SystemEvent) -> Mapping[str, Any]:
     if len({event.is_above for _, event in system.modes.values()}) > 1 and len(system.outputs) > 1:
         example = ", ".join(f"{shown(output)}: {{...}}" for output in system.outputs)
         raise InputError(
-            "some outputs fail above their thresholds and some below, so they cannot share their directions. Give those "
-            f"of each: directions={{{example}}}."
+            "some outputs fail above their thresholds and some below, so they cannot share their directions. Give "
+            f"those of each: directions={{{example}}}."
         )
     return dict.fromkeys(system.outputs, directions)
 

@@ -1,7 +1,7 @@
 """`active_kriging`: a failure probability from the fewest runs, each chosen by a kriging of those before.
 
-The runs are those of `active_learning.py`, with a smaller search than `failure_probability`'s. No sample corrects the
-kriging, so the interval rests on its own variance.
+The runs are those of `active_learning.py`, with a smaller search than `failure_probability`'s. The interval rests on
+the kriging's own variance. Only a kriging that is known to be poor gets the check of `kriging_check.py`.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ from otuq.reliability.candidate_pool import (
 )
 from otuq.reliability.estimates import Estimate, none_seen
 from otuq.reliability.events import System, SystemEvent, Thresholds, stated_event
+from otuq.reliability.kriging_check import CHECK_RUNS, Check, can_check, is_rough, run_check
 from otuq.reliability.limit_state import open_limit_state, what_failed_runs_mean
 from otuq.reliability.probability import Probability
 from otuq.reliability.subset_sampler import with_fit_error
@@ -49,6 +50,9 @@ _MOST_EFFORT = 20  # the largest `search`
 _INPUTS_OF_A_FULL_SEARCH = 8  # with fewer, the search is shorter in proportion: a kriging then leaves few gaps
 _LEAST_SEARCH_SHARE = 1 / 3  # a budget that cuts it to less is a warning
 _RESERVE_SHARE = 0.08  # of the budget, which the search leaves for the last stages
+_FAR_COV = 1.0  # a kriging whose error is above this when few runs are left is checked with them
+_CHECK_SHARE = 0.3  # that is, with this share of the budget at most
+_LEAST_CHECK_RUNS = 24
 _SUSPECT_INFLATION = 5.0  # past this factor on the standard deviations, a warning says that the model may jump
 
 
@@ -162,11 +166,7 @@ def active_kriging(
             learning = ActiveLearning(limit_state, options)
             learning.start(earlier.x, earlier.y)
             earlier.confirm()
-            pool = None
-            for pool in learning.stages(confirms=True):
-                earlier.confirm()
-            pool = pool and learning.sampler.final_pool(learning.kriged.failing(), pool, _SAMPLING_SHARE * cov)
-            result = _result(learning, earlier, pool, cov)
+            result = _result(learning, earlier, *_learnt(learning, earlier, cov), cov)
     return result.announced()
 
 
@@ -184,7 +184,35 @@ def _new_runs(budget: int | None, given: int, dimension: int) -> int:
     return new
 
 
-def _result(learning: ActiveLearning, earlier: GivenRuns, pool: CandidatePool | None, cov: float) -> Probability:
+def _learnt(learning: ActiveLearning, earlier: GivenRuns, cov: float) -> tuple[CandidatePool | None, Check | None]:
+    """Make the runs. A kriging that is far from its target, or that leaves out a region, gets the last as a check."""
+    limit_state = learning.limit_state
+    last_runs = min(CHECK_RUNS, _CHECK_SHARE * learning.budget)
+    pool = None
+    is_far = False
+    for pool in learning.stages(confirms=True):
+        earlier.confirm()
+        is_far = pool.estimate().surrogate_cov > _FAR_COV and limit_state.has_shown_event and not learning.options.noise
+        if is_far and _LEAST_CHECK_RUNS <= limit_state.remaining <= last_runs and learning.search.draws:
+            break
+    if pool is None:
+        return None, None
+    learning.trace_far_failures(pool, every_run=is_rough(pool))
+    pool = learning.sampler.final_pool(learning.kriged.failing(), pool, _SAMPLING_SHARE * cov)
+    learning.checks.append(learning.describe(pool))
+    if not (
+        (is_far or learning.rough_points) and limit_state.remaining >= _LEAST_CHECK_RUNS and can_check(learning, pool)
+    ):
+        return pool, None
+    limit_state.forget()
+    check = run_check(learning, pool, limit_state.remaining, cov)
+    learning.checks.append(check.describe())
+    return pool, check
+
+
+def _result(
+    learning: ActiveLearning, earlier: GivenRuns, pool: CandidatePool | None, check: Check | None, cov: float
+) -> Probability:
     limit_state, options = learning.limit_state, learning.options
     system, runner = limit_state.system, limit_state.runner
     output_name = earlier.output_name if system is None else limit_state.output_name
@@ -194,12 +222,16 @@ def _result(learning: ActiveLearning, earlier: GivenRuns, pool: CandidatePool | 
     if pool is None:
         surrogate_cov = sampling_cov = math.inf
         estimate, notes = _estimate_without_a_fit(learning, event)
-    else:
+    elif check is None:
         estimate, surrogate_cov, sampling_cov = pool.estimate()
-        learning.checks.append(learning.describe(pool))
         notes = _warnings(learning, estimate, event, cov)
-        estimate = learning.allowing_for_unknowns(_allowing_for_noise(estimate, pool, options.noise, notes), pool)
-    fields = learning.fields(estimate, pool)
+        estimate = _allowing_for_noise(learning.unchecked_estimate(pool), pool, options.noise, notes)
+        estimate = learning.allowing_for_skipped(estimate, pool)
+    else:
+        estimate = check.final_estimate(learning, cov)
+        surrogate_cov, sampling_cov = check.covs()
+        notes = _warnings(learning, estimate, event, cov)
+    fields = learning.fields(estimate, pool, check.failing_draws() if check and system else None)
     estimate = with_fit_error(limit_state, estimate, options.confidence, options.seed)
 
     runs = earlier.with_new_runs(options.seed)
@@ -283,13 +315,14 @@ def _warnings(learning: ActiveLearning, estimate: Estimate, event: str, cov: flo
     if inflation > _SUSPECT_INFLATION:
         found.append(
             f"the last runs missed their predictions by {number(inflation, 2)} times what the kriging stated. The "
-            "interval is widened by as much, but the model may jump near the limit state, and it may still be too short."
+            "interval is widened by as much, but the model may jump near the limit state, and it may still be "
+            "too short."
         )
     return found
 
 
 def _allowing_for_noise(estimate: Estimate, pool: CandidatePool, noise: bool | None, notes: list[str]) -> Estimate:
-    """A nugget may be noise, which causes failures of its own, or unresolved detail. It may add a warning to `notes`."""
+    """A nugget may be noise, which causes failures of its own, or unresolved detail. It may add to `notes`."""
     low, middle, high = pool.band(with_noise=False)
     if noise or not pool.noise.any() or estimate.low <= middle <= estimate.high:
         return estimate

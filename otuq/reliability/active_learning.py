@@ -27,12 +27,14 @@ from otuq.inputs.designs import level_blocks
 from otuq.models.given_runs import unrun_rows
 from otuq.reliability.candidate_pool import FURTHEST, CandidatePool, LearningFunction, spread_rows
 from otuq.reliability.estimates import Estimate, as_history, binomial_interval
+from otuq.reliability.events import combined
 from otuq.reliability.failure_regions import FailureRegions, furthest_score
 from otuq.reliability.kriged_limit_state import KrigedLimitState
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.modes import FailingDraws, sampled_modes
 from otuq.reliability.region_search import RegionSearch
-from otuq.reliability.spherical import length
+from otuq.reliability.root_finding import is_continuous_crossing
+from otuq.reliability.spherical import length, unit
 from otuq.surrogates.kernels import squared_distances
 from otuq.surrogates.kriging import FEWEST_RUNS
 
@@ -58,6 +60,9 @@ _LATE_SHARE = 0.25  # or until this share of the budget has gone on chosen runs
 _NEAREST_SEARCH = 1.5  # the least reliability index that is searched for, when the event is common
 _BLIND_INDICES = (3.0, 5.0, 7.2)  # searched for in turn, as long as no run fails
 _MOST_REFITS = 4  # in which the krigings may come to explain the runs of a search
+_MOST_DENSE_INPUTS = 3  # with so few, a kriging may learn an unexplained region before it is traced
+_RAY = (0.35, 1.15)  # where runs first test the way to such a region for a jump, as shares of its distance
+_REGION_SLACK = 0.5  # a run belongs to a region if it is at most this far short of its tangent plane
 _NOTABLE_SHARE = 0.02  # a traced region matters if the half-space beyond it has this share of the probability
 
 _SKIPPED_DRAWS = 20_000  # of the pool, on which the effect of skipped runs is measured
@@ -123,7 +128,7 @@ class ActiveLearning:
         modes = range(len(limit_state.events))
         own_regions = [FailureRegions(limit_state, self.source) for _ in modes]
         self._regions = own_regions if len(modes) > 1 else [self.search.regions]
-        # For each mode, the failing runs that its kriging did not explain, and those that traced them.
+        self._deferred_rows = np.empty(0, dtype=np.intp)
         self._traced_rows = [np.empty(0, dtype=np.intp) for _ in modes]
 
     # The runs.
@@ -282,6 +287,8 @@ class ActiveLearning:
     # The search.
 
     def _search_index(self, probability: float) -> float:
+        if self.rough_points:  # the probability leaves those regions out
+            return self.search.searched_index
         index = min(reliability_index_of(probability), _BLIND_INDICES[-1])
         if len(self.kriged.failing()):
             return index
@@ -317,47 +324,94 @@ class ActiveLearning:
         rows = np.append(np.flatnonzero(self._is_untested.any(axis=1)), self._take_new_runs())
         self._is_untested = self._is_untested[:0]
         if self.kriged.is_fitted:
-            line += self._trace(self._unexplained(rows), index)
+            unexplained = self._unexplained(rows)
+            if count := len(np.unique(np.concatenate(unexplained))):
+                line += f". The kriging did not explain {count:,}"
+                line += ", which now train it" if self._defer(unexplained) else f"; {self._trace(unexplained)}"
+            else:
+                line += ", and the kriging explains every run"
         self.checks.append(f"{line}.")
-        if self.has_rough_region and limit_state.remaining >= options.runs_to_give_up:
-            raise UnsuitedModel("a failure region has a jump or a corner")
+        self._give_up_if_rough()
         return True
 
     def _unexplained(self, rows: Indices) -> list[Indices]:
-        """For each mode, those of these runs that its kriging does not explain, even once it has learnt from the rest."""
+        """For each mode, those of these runs that its kriging does not explain, even after learning the rest."""
         kriged = self.kriged
         modes = range(len(kriged.krigings))
-        found = [kriged.unexplained(mode, rows) for mode in modes]
+        found, ruled_out = map(list, zip(*(kriged.unexplained(mode, rows) for mode in modes), strict=True))
         for _ in range(_MOST_REFITS):
             if not (any(map(len, found)) and kriged.refit(self._barred_runs() | self._marked(found))):
                 break
-            found = [kriged.unexplained(mode, found[mode]) for mode in modes]
+            # A kriging that a jump has spoilt explains anything, so it cannot clear what a better one had ruled out.
+            still = [kriged.unexplained(mode, found[mode])[0] for mode in modes]
+            found = [np.append(rows, np.setdiff1d(more, rows)) for rows, more in zip(still, ruled_out, strict=True)]
         return found
 
-    def _trace(self, unexplained: list[Indices], index: float) -> str:
-        """Trace unexplained runs to their regions, and say what came of it."""
-        limit_state, kriged = self.limit_state, self.kriged
-        count = len(np.unique(np.concatenate(unexplained)))
-        if not count:
-            return ", and the kriging explains every run"
+    def _defer(self, unexplained: list[Indices]) -> bool:
+        """Let the krigings try to learn these runs, if the margin falls towards them with no jump. Say whether it does.
+
+        Tracing takes one run after another. With few inputs, the search is dense enough to do without it at first.
+        """
+        kriged, limit_state = self.kriged, self.limit_state
+        if limit_state.dimension > _MOST_DENSE_INPUTS or limit_state.remaining < self.options.reserve + 2 * BATCH:
+            return False
+        steps = np.linspace(*_RAY, BATCH)
+        for mode, rows in enumerate(unexplained):
+            failing = kriged.u[rows[kriged.margins[rows, mode] <= 0]]
+            if len(failing):
+                margins = self.run(np.outer(steps, min(failing, key=length)))[:, mode]
+                if not is_continuous_crossing(dict(zip(steps.tolist(), margins.tolist(), strict=True))):
+                    return False
+            elif len(rows):
+                return False
+        kriged.is_trained |= self._marked(unexplained)
+        self._deferred_rows = np.concatenate([self._deferred_rows, *unexplained])
+        return True
+
+    def _trace(self, unexplained: list[Indices]) -> str:
+        """Trace the runs of each mode to their regions, and say what came of it."""
+        limit_state, kriged, index = self.limit_state, self.kriged, self.search.searched_index
         start = limit_state.calls
         known = [len(regions.nearest) for regions in self._regions]
         for mode, (rows, regions) in enumerate(zip(unexplained, self._regions, strict=True)):
             margins = kriged.margins[rows, mode]
+            self._traced_rows[mode] = np.append(self._traced_rows[mode], rows)
             with limit_state.focused([mode]):
                 regions.locate(kriged.u[rows[margins <= 0]], margins[margins <= 0])
+                # One dip, unless a known region accounts for it or the kriging is to be doubted anyway.
                 dips = rows[(margins > 0) & (regions.gaps(kriged.u[rows]) > index / 2)]
-                with limit_state.allowance(max(limit_state.remaining - self.options.reserve, 0) / 2):
-                    for row in dips[:1]:
-                        regions.follow_dip(kriged.u[row], kriged.margins[row, mode], furthest_score(index))
-            rows = np.append(rows, self._take_new_runs())
-            self._traced_rows[mode] = np.append(self._traced_rows[mode], rows[kriged.margins[rows, mode] <= 0])
+                if len(dips) and not self.rough_points:
+                    regions.follow_dip(kriged.u[dips[0]], kriged.margins[dips[0], mode], furthest_score(index))
+        self._take_new_runs()
         new = [
             point for regions, before in zip(self._regions, known, strict=True) for point in regions.nearest[before:]
         ]
         distances = ", ".join(f"{distance:.1f}" for distance in sorted(map(length, new)))
         outcome = f"led to failure at β = {distances}" if new else "found no further region"
-        return f". The kriging did not explain {count:,}; {counted(limit_state.calls - start, 'more run')} {outcome}"
+        return f"{counted(limit_state.calls - start, 'more run')} {outcome}"
+
+    def trace_far_failures(self, pool: CandidatePool, every_run: bool) -> None:
+        """Trace the deferred failures that lie beyond no design point of the krigings.
+
+        A poor kriging explains anything, and calls for the same on `every_run`.
+        """
+        kriged = self.kriged
+        is_far = combined(kriged.margins, self.limit_state.cut_sets) <= 0
+        is_far &= every_run | np.isin(np.arange(len(is_far)), self._deferred_rows)
+        if not is_far.any():
+            return
+        for point in self._region_points(pool) + self.traced_points:
+            is_far &= kriged.u @ point < length(point) * (length(point) - _REGION_SLACK)
+        if is_far.any() and self.search.draws:
+            outcome = self._trace([np.flatnonzero(is_far & (margins <= 0)) for margins in kriged.margins.T])
+            self.checks.append(
+                f"Apart from the kriging's regions, {counted(is_far.sum(), 'run')} had failed: {outcome}."
+            )
+            self._give_up_if_rough()
+
+    def _give_up_if_rough(self) -> None:
+        if self.rough_points and self.limit_state.remaining >= self.options.runs_to_give_up:
+            raise UnsuitedModel("a failure region has a jump or a corner")
 
     def _notable(self, points: list[Array]) -> list[Array]:
         return [point for point in points if special.ndtr(-length(point)) > _NOTABLE_SHARE * self._probability]
@@ -368,9 +422,9 @@ class ActiveLearning:
         return self._notable([point for regions in self._regions for point in regions.nearest])
 
     @property
-    def has_rough_region(self) -> bool:
-        """Whether such a region has a jump or a corner, which a kriging follows poorly, or was not traced to its end."""
-        return any(self._notable(regions.rough) for regions in self._regions)
+    def rough_points(self) -> list[Array]:
+        """Those that lie at a jump or a corner. The krigings leave their regions out."""
+        return self._notable([point for regions in self._regions for point in regions.rough])
 
     @property
     def has_untraced_runs(self) -> bool:
@@ -378,10 +432,15 @@ class ActiveLearning:
         return any(regions.is_cut_short for regions in self._regions)
 
     def _barred_runs(self) -> Mask:
-        """Those that wait for the search, and those of regions too remote to matter, whose jumps spoil a kriging."""
-        is_barred = self._marked(self._traced_rows)
-        is_barred &= [bool(regions.nearest) and not self._notable(regions.nearest) for regions in self._regions]
+        """Those that wait for the search, and those of traced regions that are remote or rough.
+
+        A jump would spoil a kriging everywhere. Only real runs can weigh what lies behind it.
+        """
+        is_barred = self._marked(self._traced_rows) & [bool(regions.rough) for regions in self._regions]
         is_barred[: len(self._is_untested)] |= self._is_untested
+        for mode, regions in enumerate(self._regions):
+            for point in regions.rough + [point for point in regions.nearest if not self._notable([point])]:
+                is_barred[:, mode] |= self.kriged.u @ unit(point) > length(point) - _REGION_SLACK
         return is_barred
 
     def _marked(self, rows_by_mode: list[Indices]) -> Mask:
@@ -397,11 +456,18 @@ class ActiveLearning:
         """The binomial upper limit on the probability of an outcome that none of the plain runs has shown."""
         return float(binomial_interval(0, self._plain_runs, self.options.confidence)[1])
 
-    def allowing_for_unknowns(self, estimate: Estimate, pool: CandidatePool) -> Estimate:
-        """The interval, widened by what lies beyond the search if no run has failed, and by what skipped runs hide."""
+    def unchecked_estimate(self, pool: CandidatePool) -> Estimate:
+        """The krigings' own, with room in its interval for the regions that they leave out, or have never seen."""
+        estimate = pool.estimate().estimate
+        left_out = sum(float(special.ndtr(-length(point))) for point in self.rough_points)
+        estimate = dataclasses.replace(estimate, high=min(estimate.high + left_out, 1))
         if not len(self.kriged.failing()) or not estimate.probability:
             unseen = min(float(special.ndtr(-self.search.searched_index)), self.plain_limit)
             estimate = dataclasses.replace(estimate, low=0.0, high=max(estimate.high, unseen))
+        return estimate
+
+    def allowing_for_skipped(self, estimate: Estimate, pool: CandidatePool) -> Estimate:
+        """The interval, widened by what skipped runs may hide."""
         # A draw may be safe or failing if either of its two nearest runs was skipped.
         is_skipped = np.isnan(self.kriged.margins[:, 0])
         if is_skipped.any():
@@ -418,10 +484,11 @@ class ActiveLearning:
     def search_notes(self, advice: str) -> list[str]:
         """The warning that the budget has left the search too short, or a region that it found ill known."""
         budget = f"the budget of {counted(self._given + self.budget, 'run')}"
-        if self.has_rough_region:
+        if self.rough_points:
             return [
-                "a failure region has a jump or a corner, which a kriging follows poorly: the estimate may be far off, "
-                "and its interval too short. failure_probability samples such a region, given a budget of a few thousand."
+                "a failure region has a jump or a corner, which a kriging follows poorly: the estimate may be far "
+                "off, and its interval too short. failure_probability samples such a region if its budget is a few "
+                "thousand runs."
             ]
         if self.has_untraced_runs or self._searched_runs < self.options.least_search:
             return [
@@ -429,6 +496,9 @@ class ActiveLearning:
                 f"missing, and the interval too short. {advice}"
             ]
         return []
+
+    def _region_points(self, pool: CandidatePool) -> list[Array]:
+        return sorted(self.kriged.design_points(pool) + self.rough_points, key=length)
 
     def describe(self, pool: CandidatePool) -> str:
         """The line on the chosen runs, and on the krigings' own estimate."""
@@ -446,7 +516,7 @@ class ActiveLearning:
     ) -> dict[str, Any]:
         """The fields of a `Probability` that every use of the learning has. `draws` replace those of the `pool`."""
         limit_state, options = self.limit_state, self.options
-        regions = () if pool is None else self.kriged.regions(pool)
+        regions = () if pool is None else tuple(map(limit_state.named, self._region_points(pool)))
         modes = None
         if limit_state.system is not None:
             self._learn_modes()

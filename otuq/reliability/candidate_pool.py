@@ -190,12 +190,14 @@ class PoolSampler:
                     break
         return pool
 
-    def final_pool(self, failing: Array, like: CandidatePool, cov: float) -> CandidatePool:
+    def final_pool(
+        self, failing: Array, like: CandidatePool, cov: float, most_draws: float = math.inf
+    ) -> CandidatePool:
         """Fresh draws, enough for their coefficient of variation to be `cov`, going by the pool `like` them."""
         excess = like.estimate().sampling_cov / cov
         wanted = len(like.points) * excess**2 if math.isfinite(excess) else 0
         # For each mode, a draw holds six numbers beside its coordinates.
-        most = _LARGEST_POOL_VALUES / (self._dimension + 6 * like.noise.shape[1])
+        most = min(_LARGEST_POOL_VALUES / (self._dimension + 6 * like.noise.shape[1]), most_draws)
         return self.pool(failing, int(min(max(wanted, _LEAST_FINAL_POOL), most)))
 
     def pool(self, failing: Array, size: int) -> CandidatePool:

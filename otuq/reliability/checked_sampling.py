@@ -157,6 +157,7 @@ class _SamplingStrategy:
         self._plain_source = generator(seed, Stream.DESIGN)
         self._chain_source = generator(seed, Stream.CHAINS)
         self._budget = limit_state.remaining
+        self._whole_budget = limit_state.calls + limit_state.remaining
         self._effort = min(self._budget / _FULL_BUDGET, 1.0)
         self._tally = Tally()
         self._plain_failures: list[Population] = []
@@ -403,8 +404,9 @@ class _SamplingStrategy:
         self.notes += sample.terms.few_weights(estimate, "Raise the budget.")
         if self._effort < _THIN_EFFORT:
             self.notes.append(
-                f"a budget of {counted(self._budget, 'run')} allows only a short search and no second method: a "
-                f"failure region may be missing, and the interval too short. A full search needs {_FULL_BUDGET:,}."
+                f"a budget of {counted(self._whole_budget, 'run')} allows only a short search and no second method: a "
+                "failure region may be missing, and the interval too short. A full search needs "
+                f"{self._whole_budget - self._budget + _FULL_BUDGET:,}."
             )
         history = sample.terms.history(self._confidence, sample.start)
         draws = FailingDraws.of_runs(self._limit_state, sample.terms.values, sample.first_row + len(sample.terms))

@@ -8,6 +8,7 @@ Native: none of OpenTURNS' estimators answers all 26 problems of otbenchmark, or
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Literal, TypeAlias, get_args
 
@@ -56,8 +57,8 @@ def failure_probability(
 ) -> Probability:
     """The probability of failure to a given precision, from as few runs as its checks allow.
 
-    It searches for the failure regions in two independent ways, samples them, and checks the result against a second
-    method. It assumes no smoothness.
+    A kriging learns the limit state, a search looks for failure where it expects none, and about a hundred real runs
+    correct its probability. Where that does not suit the model, sampling goes on from the same runs.
 
     Parameters
     ----------
@@ -73,7 +74,12 @@ def failure_probability(
         The coefficient of variation to reach.
     budget
         The most runs to make; by default 2,000 / cov², and 100,000 at least. It then returns what it has, with a
-        warning. Under 600 runs it turns to `active_kriging`, and says so.
+        warning.
+    method
+        "kriging" starts from a kriging, and "sampling" does without. "auto" samples a formula or a fit, whose runs cost
+        nothing, and any model of over 20 random inputs.
+    batch
+        How many runs the kriging chooses at once. Its other runs come in larger batches.
     confidence
         The level of the interval.
     output
@@ -92,8 +98,8 @@ def failure_probability(
     --------
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"a": uq.laws.normal(mean=0, sd=1), "b": uq.laws.normal(mean=0, sd=1)})
-    >>> result = uq.failure_probability("a * b", inputs, above=8, seed=1)
-    >>> len(result.regions), result.cov <= 0.1, result.calls < 2000
+    >>> result = uq.failure_probability(lambda a, b: a * b, inputs, above=8, seed=1)
+    >>> len(result.regions), result.cov <= 0.1, result.calls < 500
     (2, True, True)
     """
     event = stated_event(above, below, system, output)
@@ -117,7 +123,11 @@ def failure_probability(
         is_wanted = method == "kriging" or (method == "auto" and not limit_state.runner.is_instant)
         if obstacle or not is_wanted:
             checks = [f"The model is sampled, since {obstacle}."] if is_wanted else []
-            return by_sampling(limit_state, cov, confidence, seed, checks, RegionSearch(limit_state, seed)).announced()
+            result = by_sampling(limit_state, cov, confidence, seed, checks, RegionSearch(limit_state, seed))
+            if method == "auto" and not obstacle and result.cov > cov and not limit_state.remaining:
+                note = "a formula or a fit is sampled. To get more from so few runs, set method='kriging'."
+                result = dataclasses.replace(result, warnings=(*result.warnings, note))
+            return result.announced()
         kriging = CorrectedKriging(limit_state, cov, confidence, seed, batch)
         try:
             with one_thread():

@@ -79,12 +79,11 @@ class _RayCrossing:
 
 
 class FailureRegions:
-    """`nearest` has a point for each region found. `rough` has those at a jump or a corner, where no gradient led.
+    """`nearest` has a point for each region found. `rough` has those at a jump or a corner, or not yet at their end.
 
     `is_complete` says that `locate` went on until no failing point was left, or until many in a row had led to known
-    regions. `is_continuum` says that the nearest points form a ring or a shell, which no list can hold.
-    `is_cut_short` says that the runs gave out. `on_local_sample` is given the density, points and margins of every local
-    sample.
+    regions. `is_continuum` says that the nearest points form a ring or a shell, which no list can hold. `is_cut_short`
+    says that the runs gave out. `on_local_sample` is given the density, points and margins of every local sample.
     """
 
     def __init__(
@@ -139,6 +138,9 @@ class FailureRegions:
         """Move from a safe point to the lowest of ever smaller local samples, and locate any failure that turns up."""
         size = _DIP_BASE_DRAWS + 2 * min(len(point), _DIP_MOST_INPUTS)
         for sd in _DIP_SDS:
+            if size > self._limit_state.remaining:
+                self.is_cut_short = True
+                return
             points = np.clip(point + sd * self._source.standard_normal((size, len(point))), -furthest, furthest)
             margins = self._limit_state.at(points)
             margins[np.isnan(margins)] = np.inf
@@ -222,13 +224,13 @@ class FailureRegions:
         end = crossing.failing
         # Recorded at once, in case the runs give out on the way.
         self.nearest.append(end)
+        self.rough.append(end)
         for step in self._steps(crossing):
-            end = self.nearest[-1] = step.failing
+            end = self.nearest[-1] = self.rough[-1] = step.failing
             if self._earlier_region(end) is not None:
                 break
-        else:
-            if not self._is_aligned:
-                self.rough.append(end)
+        if self._is_aligned or self._earlier_region(end) is not None:
+            self.rough.pop()
         self._planes.append((unit(end), length(end)))
         earlier = self._earlier_region(end)
         if earlier is not None:

@@ -30,11 +30,15 @@ _MOST_TESTING_RUNS = 1000
 _FIRST_TRAINING_RUNS = (20, 3)  # a constant, and runs for each input
 _REFITS = 3
 _MODE_COV = 0.02  # at which the sampling of a mode's kriging aims
+_MOST_MODE_DRAWS = 60_000
 # Runs that a kriging does not explain.
 _NEARBY = 0.15  # a run is compared with the predictions within this share of its distance from the origin
 _NEARBY_POINTS = 32
 _DIP_RATIO = 0.6  # it is unexplained if its margin is under this share of them all
+_NOISE_SDS = 2  # of any noise, which are added to its margin first
 _DIP_SDS = 4  # and, if it is safe, so many standard deviations under its own
+_BLATANT_SDS = 30  # a safe run that is so many under its own is unexplained too
+_BLATANT_RATIO = 0.97  # if its margin is under this share of that
 # The regions that are reported.
 _MOST_REGIONS = 12
 _LEAST_REGION = 0.01  # the share of the probability below which one is not
@@ -122,30 +126,39 @@ class KrigedLimitState:
             _, owners, counts = np.unique(margins, return_inverse=True, return_counts=True)
             return rows[np.argsort(counts[owners], kind="stable")[:most]]
         mean, sd = kriging.predict(self.x[rows])
-        errors = np.abs(kriging.in_process_units(margins) - mean) - _SURE_SDS * kriging.noise_sd
+        margins = kriging.in_process_units(margins)
+        # How deep a foreseen failure is tells little, and it may lie behind a jump.
+        errors = np.where((margins < mean) & (mean < 0), 0, np.abs(margins - mean)) - _SURE_SDS * kriging.noise_sd
         needs = np.fmax(errors / _LARGE_ERROR, _SURE_SDS * sd) / np.maximum(np.abs(mean), 1e-300)
         worst = np.argsort(-needs, kind="stable")[:most]
         return rows[worst[needs[worst] > 1]]
 
-    def unexplained(self, mode: int, rows: Indices) -> Indices:
+    def unexplained(self, mode: int, rows: Indices) -> tuple[Indices, Indices]:
         """Those of these runs whose margin is far lower than the kriging predicts anywhere near them, the worst first.
 
-        A limit state that is only misplaced a little explains a failure beside it.
+        A limit state that is only misplaced a little explains a failure beside it. It also returns the failures among
+        them that the kriging had all but ruled out.
         """
-        kriging = self.krigings[mode]
-        margins = kriging.in_process_units(self.margins[rows, mode]) + _SURE_SDS * kriging.noise_sd
+        kriging, u = self.krigings[mode], self.u[rows]
+        margins = kriging.in_process_units(self.margins[rows, mode]) + _NOISE_SDS * kriging.noise_sd
         mean, sd = kriging.predict(self.x[rows])
-        is_low = (mean > 0) & (margins < _DIP_RATIO * mean) & ((margins <= 0) | (margins < mean - _DIP_SDS * sd))
-        rows, margins, u = rows[is_low], margins[is_low], self.u[rows[is_low]]
-        if not len(rows):
-            return rows
-        steps = self._source.standard_normal((len(rows), _NEARBY_POINTS, u.shape[1]))
+        is_safe = margins > 0
+        is_blatant = margins < np.minimum(mean - _BLATANT_SDS * sd, _BLATANT_RATIO * mean)
+        is_low = (mean > 0) & (margins < _DIP_RATIO * mean) & (~is_safe | (margins < mean - _DIP_SDS * sd))
+        if is_low.any():
+            is_low[is_low] = margins[is_low] < _DIP_RATIO * self._lowest_nearby(mode, u[is_low])
+        # Any miss by a kriging that is all but exact shows another mode, however slight the dip.
+        found = np.flatnonzero(is_low | (is_blatant & is_safe))
+        return rows[found[np.argsort(margins[found] / mean[found])]], rows[is_low & is_blatant & ~is_safe]
+
+    def _lowest_nearby(self, mode: int, u: Array) -> Array:
+        """The least margin that is predicted around each point, or -inf if that is a failure."""
+        steps = self._source.standard_normal((len(u), _NEARBY_POINTS, u.shape[1]))
         steps[:, 0] = u
         steps *= _NEARBY * (np.linalg.norm(u, axis=1)[:, None] / np.linalg.norm(steps, axis=2))[..., None]
         nearby = self.random_inputs((u[:, None] + steps).reshape(-1, u.shape[1]))
-        lowest = kriging.predict(nearby)[0].reshape(len(rows), -1).min(axis=1)
-        ratios = np.where(lowest > 0, margins / np.abs(lowest), np.inf)
-        return np.asarray(rows[np.argsort(ratios)[: np.sum(ratios < _DIP_RATIO)]])
+        lowest = self.krigings[mode].predict(nearby)[0].reshape(len(u), -1).min(axis=1)
+        return np.where(lowest > 0, lowest, -np.inf)
 
     def predict(self, u: Array, only: int | None = None) -> Prediction:
         """The margins of the modes, each in the units of its kriging. If `only` one is wanted, the others are 1."""
@@ -167,7 +180,9 @@ class KrigedLimitState:
         if not self.krigings[mode].is_fitted:
             return None
         sampler, failing = self.sampler(mode), self.failing([[mode]])
-        return sampler.final_pool(failing, sampler.adapted_pool(failing), _MODE_COV).estimate().estimate
+        return (
+            sampler.final_pool(failing, sampler.adapted_pool(failing), _MODE_COV, _MOST_MODE_DRAWS).estimate().estimate
+        )
 
     def shares(self) -> Array:
         """The share of the system's failures in which each mode fails, by the krigings; NaN if they predict none."""
@@ -175,7 +190,7 @@ class KrigedLimitState:
         weights = pool.failing_weights()
         return np.asarray(weights @ (pool.prediction.mean + pool.noise <= 0) / (weights.sum() or np.nan))
 
-    def regions(self, pool: CandidatePool) -> tuple[dict[str, float], ...]:
+    def design_points(self, pool: CandidatePool) -> list[Array]:
         """The design point of the likeliest failing draw; then that of the likeliest draw elsewhere, and so on."""
         fails = pool.failing_weights(with_noise=False) > 0
         points, weights = pool.points[fails], pool.weights[fails]
@@ -194,7 +209,7 @@ class KrigedLimitState:
             if is_new and weights[is_inside].sum() > least:
                 found.append(design_point)
             points, weights = points[~is_inside], weights[~is_inside]
-        return tuple(self._problem.named(point) for point in sorted(found, key=np.linalg.norm))
+        return sorted(found, key=np.linalg.norm)
 
     def _design_point(self, point: Array) -> Array:
         """The krigings' design point near a failing one, by a random search that needs no gradient."""

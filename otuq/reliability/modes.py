@@ -44,7 +44,7 @@ class FailureMode:
     probability, interval
         Its probability, whatever the other modes do, with an interval of the same kind as the system's.
     share
-        The share of the system's failures in which it fails. Modes can fail together, so the shares add up to 1 or more.
+        The share of the system's failures in which it fails. Modes can fail together, so shares add up to 1 or more.
     beta
         Its reliability index: -Φ⁻¹(`probability`), or for `form` and `sorm` the distance of its design point.
     design_point

@@ -236,7 +236,7 @@ class RegionSearch:
         return len(design) if design is not None and -_FURTHER_INDEX < index - design.index <= _INDEX_SLACK else 0
 
     def draw(self, index: float, n: int) -> tuple[Array, Array]:
-        """Run `n` more points that reach the regions that matter at this reliability index. Return them, and margins."""
+        """Run `n` more points that reach the regions that matter at this index. Return them with their margins."""
         if self._design is None or not self.made_for(index):
             self._design = SearchDesign(self._limit_state.dimension, index, self._source)
         points, is_drawn, density = self._design.next(n)

@@ -54,6 +54,13 @@ def bracket_root(margin: Callable[[float], float], known: dict[float, float], to
     return RootBracket(low, high, _is_jump(known, low))
 
 
+def is_continuous_crossing(known: dict[float, float]) -> bool:
+    """Whether these margins, by position, go from safe to failing with no jump."""
+    margins = [known[position] for position in sorted(known)]
+    has_crossing = bool(np.isfinite(margins).all()) and margins[0] > 0 >= min(margins)
+    return has_crossing and not _is_jump(known, _first_change(known)[0])
+
+
 def search_root(gap: Callable[[float], float], stride: float, reach: float, tolerance: float) -> float:
     """The position with the least |gap| that a search from 0 meets. The gap falls with a slope of about 1 at first."""
     first = gap(0.0)

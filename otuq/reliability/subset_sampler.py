@@ -46,7 +46,7 @@ _FIT_BATCHES = 2  # the most batches that such a level draws on a plateau
 
 @dataclass(frozen=True)
 class Population:
-    """Points and their margins, with the chain of each, the point of the first level that it descends from, and its run."""
+    """Points and their margins, with the chain of each, its ancestor in the first level, and the row of its run."""
 
     points: Array
     margins: Array

@@ -89,8 +89,8 @@ def _combined(
     found = {name: each for name, each in results.items() if not isinstance(each, float)}
     if not found:
         raise ConvergenceError(
-            f"no run has crossed a threshold of {limit_state.written}, though probes went out to 8 standard deviations. "
-            "The event may be impossible, or certain. Use failure_probability(), which needs no design point."
+            f"no run has crossed a threshold of {limit_state.written}, though probes went out to 8 standard "
+            "deviations. The event may be impossible, or certain. Use failure_probability()."
         )
     planes = _tangent_planes(limit_state, results)
     cut_sets = system.cut_sets

@@ -127,7 +127,7 @@ class TangentPlanes:
         return float(np.mean(weights / (1 + others)))
 
     def _scales(self, levels: Array, distance: float) -> tuple[Array, Array]:
-        """A Student point is a normal one over a common scale. Draws of that for a failure at `distance`, and weights."""
+        """A Student point is a normal one over a common scale. Draws of it for a failure at `distance`, weighted."""
         dof = self.law.dof
         if dof is None:
             return np.ones(len(levels)), np.ones(len(levels))

@@ -7,9 +7,9 @@ import pytest
 from cases import numbered_normals, on_arrays, tail
 
 import otuq as uq
+from otuq.reliability.checked_sampling import by_sampling
 from otuq.reliability.design_point import find_design_points
 from otuq.reliability.events import Event, SystemEvent
-from otuq.reliability.failure_probability import by_sampling
 from otuq.reliability.limit_state import open_limit_state
 
 INPUTS = numbered_normals(3)
