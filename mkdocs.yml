@@ -64,6 +64,7 @@ nav:
       - tolerancing.md
   - Failure:
       - reliability.md
+      - systems.md
       - form.md
       - sampling.md
       - active-kriging.md

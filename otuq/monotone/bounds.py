@@ -276,7 +276,7 @@ def monotone_bounds(
         "series" if any mode fails it, "parallel" if it takes them all, or its cut sets, as lists of outputs.
     directions
         For each random input, +1 if the output rises with it, -1 if it falls, and 0 if it has no effect. Or the result
-        of `monotonicity`.
+        of `monotonicity`. For a system, a dict of those by output.
     budget
         The most runs in all, with `runs` and the audit. By default it allows 200 new ones.
     runs

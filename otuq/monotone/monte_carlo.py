@@ -197,6 +197,7 @@ def monotone_monte_carlo(
     directions
         For each random input, +1 if the output rises with it, -1 if it falls, 0 if it has no effect, or a pair: the
         least and the greatest slope, in the output's unit for each unit of the input. Or the result of `monotonicity`.
+        For a system, a dict of those by output, with no slopes.
     budget
         The most runs in all, with `runs` and the audit. By default it allows 200 new ones.
     n

@@ -45,7 +45,8 @@ class MonotoneResult(RunsResult):
     assumption
         That assumption, in words.
     directions
-        The direction of each random input: +1, -1, 0, or the least and the greatest slope.
+        The direction of each random input: +1, -1, 0, or the least and the greatest slope. For a system it is that of
+        the margin: +1 if a rise leads away from failure.
     directions_probability
         The posterior probability of the directions that come from `monotonicity`, if that study reached the tails that
         the bounds rely on; else None.

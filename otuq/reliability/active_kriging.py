@@ -6,7 +6,6 @@ the kriging's own variance. Only a kriging that is known to be poor gets the che
 
 from __future__ import annotations
 
-import dataclasses
 import math
 
 import numpy as np
@@ -39,7 +38,7 @@ from otuq.reliability.probability import Probability
 from otuq.reliability.subset_sampler import with_fit_error
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs, require_runs
-from otuq.surrogates.kriging import FEWEST_RUNS, Kriging, check_dimension, kriging_of
+from otuq.surrogates.kriging import FEWEST_RUNS, check_dimension
 
 # Each value is a choice, not tuned; docs/benchmarks.md measures them together. Distances are in standard space.
 _DEFAULT_RUNS = 300  # new runs, when no budget is given
@@ -231,15 +230,10 @@ def _result(
         estimate = check.final_estimate(learning, cov)
         surrogate_cov, sampling_cov = check.covs()
         notes = _warnings(learning, estimate, event, cov)
-    fields = learning.fields(estimate, pool, check.failing_draws() if check and system else None)
-    estimate = with_fit_error(limit_state, estimate, options.confidence, options.seed)
-
+    learning.learn_modes()
     runs = earlier.with_new_runs(options.seed)
-    outputs = [output_name] if system is None else [output for output, _ in system.modes.values()]
-    krigings = [_kriging(learning, mode, runs.select(output)).keeping(runs) for mode, output in enumerate(outputs)]
-    if system is not None:
-        modes = zip(fields["modes"].items(), krigings, strict=True)
-        fields["modes"] = {name: dataclasses.replace(mode, result=kriging) for (name, mode), kriging in modes}
+    fields = learning.fields(estimate, pool, check.failing_draws() if check and system else None, runs, output_name)
+    estimate = with_fit_error(limit_state, estimate, options.confidence, options.seed)
     failed_runs = int(runs.failed.sum())
     return Probability(
         probability=estimate.probability,
@@ -249,7 +243,6 @@ def _result(
         event=event,
         failed_runs=failed_runs,
         runs=runs,
-        surrogate=krigings[0] if system is None else None,
         surrogate_cov=surrogate_cov,
         sampling_cov=sampling_cov,
         calls=runs.calls,
@@ -331,11 +324,3 @@ def _allowing_for_noise(estimate: Estimate, pool: CandidatePool, noise: bool | N
         f"{number(middle, 2)}, and the interval holds both. If the model is noisy, say so with noise=True."
     )
     return estimate.widened_to(Estimate(middle, low, high, math.inf))
-
-
-def _kriging(learning: ActiveLearning, mode: int, runs: Runs) -> Kriging:
-    """The surrogate of one output, on all the finished runs, as `kriging` would return it."""
-    kriging, x = learning.kriged.krigings[mode], learning.kriged.x[~runs.failed]
-    emulator = kriging.of_output(x, runs.y[~runs.failed])
-    options = {"kernel": kriging.specification.kernel, "trend": "constant", "seed": learning.options.seed}
-    return kriging_of(emulator, runs, learning.limit_state.inputs, x, [], **options)

@@ -34,9 +34,11 @@ from otuq.reliability.limit_state import LimitState
 from otuq.reliability.modes import FailingDraws, sampled_modes
 from otuq.reliability.region_search import RegionSearch
 from otuq.reliability.root_finding import is_continuous_crossing
+from otuq.reliability.search_design import is_far_out
 from otuq.reliability.spherical import length, unit
+from otuq.runs.runs import Runs
 from otuq.surrogates.kernels import squared_distances
-from otuq.surrogates.kriging import FEWEST_RUNS
+from otuq.surrogates.kriging import FEWEST_RUNS, Kriging, kriging_of
 
 # Each value is a choice; docs/benchmarks.md measures them together. Distances are in standard space.
 BATCH = 8  # the first design and the search come in multiples of so many runs, which is a usual number of workers
@@ -65,6 +67,7 @@ _RAY = (0.35, 1.15)  # where runs first test the way to such a region for a jump
 _REGION_SLACK = 0.5  # a run belongs to a region if it is at most this far short of its tangent plane
 _NOTABLE_SHARE = 0.02  # a traced region matters if the half-space beyond it has this share of the probability
 
+_MOST_SURROGATE_RUNS = 2000  # on which a result gives its kriging
 _SKIPPED_DRAWS = 20_000  # of the pool, on which the effect of skipped runs is measured
 
 
@@ -139,6 +142,7 @@ class ActiveLearning:
         limit_state.recall(x, y)
         self.kriged.add(*limit_state.visited_modes(), x)
         self._given = len(x)
+        self.search.given = self.kriged.u
         constant, per_input = _FIRST_RUNS
         affordable = max(self.budget // 2, min(self.budget, dimension + FEWEST_RUNS))
         size = min(whole_batches(constant + per_input * max(dimension, 2)), affordable)
@@ -152,6 +156,7 @@ class ActiveLearning:
         is_widened = np.arange(len(self.kriged.u)) >= len(x) + self._plain_runs
         is_rare = ~(self.kriged.margins[~is_widened] <= 0).any(axis=0)
         self._is_untested = is_widened[:, None] & is_rare & (self.kriged.margins <= 0)
+        self._is_untested[: len(x)] = is_far_out(self.search.given)[:, None] & (self.kriged.margins[: len(x)] <= 0)
         self.kriged.is_trained[:] = ~self._is_untested
         given = f" and {len(x):,} given" if len(x) else ""
         events = len(self.kriged.failing())
@@ -222,7 +227,7 @@ class ActiveLearning:
             if limit_state.calls == calls and not (converged_stages or self._search(estimate.probability)):
                 return
 
-    def _learn_modes(self) -> None:
+    def learn_modes(self) -> None:
         """Choose a few runs for each mode of a system whose own probability is ill known, as a minor one's may be."""
         kriged, limit_state = self.kriged, self.limit_state
         start = limit_state.calls
@@ -316,7 +321,10 @@ class ActiveLearning:
         size = min(whole_batches(options.search_runs / 2), wanted - self.search.made_for(index))
         size = min(size, limit_state.remaining - options.reserve)
         if size <= 0:
-            return False
+            if not (self._is_untested.any() and limit_state.remaining > options.reserve):
+                return False
+            # The runs given have made the search, but its failures are yet to be explained.
+            size = 1
         start = limit_state.calls
         margins = self.search.draw(index, size)[1]
         line = f"Search for β = {index:.1f}, {counted(limit_state.calls - start, 'run')}: "
@@ -512,27 +520,37 @@ class ActiveLearning:
         return line
 
     def fields(
-        self, estimate: Estimate, pool: CandidatePool | None, draws: FailingDraws | None = None
+        self, estimate: Estimate, pool: CandidatePool | None, draws: FailingDraws | None, runs: Runs, output_name: str
     ) -> dict[str, Any]:
         """The fields of a `Probability` that every use of the learning has. `draws` replace those of the `pool`."""
-        limit_state, options = self.limit_state, self.options
-        regions = () if pool is None else tuple(map(limit_state.named, self._region_points(pool)))
-        modes = None
-        if limit_state.system is not None:
-            self._learn_modes()
-            draws = draws or FailingDraws.of_pool(pool, len(limit_state.events))
-            modes = sampled_modes(limit_state, estimate, draws, options.confidence, options.seed, self.kriged)
+        limit_state, options, system = self.limit_state, self.options, self.limit_state.system
         calls = [*self.stage_calls, self._given + limit_state.calls]
         # The final estimate replaces that of a stage after which no run was made.
         estimates = dict(zip(calls, [*self.stage_estimates, estimate], strict=True))
-        return {
+        fields: dict[str, Any] = {
             "history": as_history(list(estimates), list(estimates.values())),
             "checks": tuple(self.checks),
-            "regions": regions,
-            "modes": modes,
+            "regions": () if pool is None else tuple(map(limit_state.named, self._region_points(pool))),
             "confidence": options.confidence,
             "seed": options.seed,
         }
+        if system is None:
+            return fields | {"surrogate": self._surrogate(0, runs, output_name)}
+        surrogates = [self._surrogate(mode, runs, output) for mode, (output, _) in enumerate(system.modes.values())]
+        draws = draws or FailingDraws.of_pool(pool, len(surrogates))
+        modes = sampled_modes(limit_state, estimate, draws, options.confidence, options.seed, self.kriged) or {}
+        pairs = zip(modes.items(), surrogates, strict=True)
+        return fields | {"modes": {name: dataclasses.replace(mode, result=each) for (name, mode), each in pairs}}
+
+    def _surrogate(self, mode: int, every_output: Runs, output: str) -> Kriging | None:
+        """The kriging of one output on all the finished runs, as `kriging` would return it; None if they are many."""
+        if len(every_output) > _MOST_SURROGATE_RUNS:
+            return None
+        runs = every_output.select(output)
+        kriging, x = self.kriged.krigings[mode], self.kriged.x[~runs.failed]
+        emulator = kriging.of_output(x, runs.y[~runs.failed])
+        options = {"kernel": kriging.specification.kernel, "trend": "constant", "seed": self.options.seed}
+        return kriging_of(emulator, runs, self.limit_state.inputs, x, [], **options).keeping(every_output)
 
 
 def reliability_index_of(probability: float) -> float:

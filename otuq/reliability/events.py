@@ -10,6 +10,7 @@ import numpy as np
 
 from otuq._base.errors import InputError
 from otuq._base.formatting import exact
+from otuq._base.limits import SYSTEM_CUT_SETS, SYSTEM_MODES
 from otuq._base.validation import Array, Mask, finite, listed, name_list, one_of, shown
 from otuq.runs.outputs import OutputChoice
 
@@ -60,7 +61,7 @@ class SystemEvent:
         self.modes = dict(modes)
         self.names = list(modes)
         self.outputs = list(dict.fromkeys(output for output, _ in modes.values()))
-        self.cut_sets = _minimal_cut_sets(self.names, system)
+        self.cut_sets = _stated_cut_sets(self.names, system)
         self.scales: Array | None = None
 
     def __eq__(self, other: object) -> bool:
@@ -134,12 +135,14 @@ def stated_event(above: Thresholds, below: Thresholds, system: System, output: O
             stated.append((name, side, Event(finite(f"{side}[{shown(name)}]", thresholds[name]), side == "above")))
     if not stated:
         raise InputError("there is no threshold. Give one for each output, as in above={'A': 1, 'B': 2}.")
+    if len(stated) > SYSTEM_MODES:
+        raise InputError(f"{len(stated):,} thresholds are past the limit of {SYSTEM_MODES} modes in a system.")
     outputs = [name for name, _, _ in stated]
     modes = {name if outputs.count(name) == 1 else f"{name} {side}": (name, event) for name, side, event in stated}
     return SystemEvent(modes, system)
 
 
-def _minimal_cut_sets(names: list[str], system: System) -> list[list[int]]:
+def _stated_cut_sets(names: list[str], system: System) -> list[list[int]]:
     """The cut sets as positions in `names`, without those that hold another."""
     if isinstance(system, str):
         is_series = one_of("system", system, ("series", "parallel")) == "series"
@@ -150,7 +153,15 @@ def _minimal_cut_sets(names: list[str], system: System) -> list[list[int]]:
             "system must be 'series', 'parallel', or one cut set at least, each a list of the modes that must fail "
             f"together, as in [['A'], ['B', 'C']]; got {shown(system)}."
         )
+    if len(system) > SYSTEM_CUT_SETS:
+        raise InputError(f"{len(system):,} cut sets are past the limit of {SYSTEM_CUT_SETS}.")
     cuts = [frozenset(names.index(one_of("mode", name, names)) for name in cut) for cut in system]
     if unused := [name for mode, name in enumerate(names) if not any(mode in cut for cut in cuts)]:
         raise InputError(f"no cut set has {listed(unused)}. Put it in one, or remove its threshold.")
-    return [sorted(cut) for cut in dict.fromkeys(cuts) if not any(other < cut for other in cuts)]
+    return minimal(cuts)
+
+
+def minimal(cut_sets: CutSets) -> list[list[int]]:
+    """The same system, without the cut sets that hold another."""
+    cuts = dict.fromkeys(map(frozenset, cut_sets))
+    return [sorted(cut) for cut in cuts if not any(other < cut for other in cuts)]

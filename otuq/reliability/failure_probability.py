@@ -161,7 +161,11 @@ def _kriging_result(limit_state: LimitState, kriging: CorrectedKriging, cov: flo
         notes = [f"the budget of {budget} left too few to check the kriging, which may be far off. Raise the budget."]
     else:
         notes = shortfall_notes(estimate, cov, learning.budget) + learning.search_notes("Raise the budget.")
-    fields = learning.fields(estimate, kriging.pool, check.failing_draws() if check and limit_state.system else None)
+    learning.learn_modes()
+    draws = check.failing_draws() if check and limit_state.system else None
+    fields = learning.fields(estimate, kriging.pool, draws, limit_state.runner.table(), limit_state.output_name)
+    if check is not None:
+        fields["surrogate_cov"], fields["sampling_cov"] = check.covs()
     estimate = with_fit_error(limit_state, estimate, options.confidence, options.seed)
     return probability_result(
         limit_state, estimate, notes, method="corrected kriging" if check else "active kriging", **fields

@@ -50,7 +50,7 @@ class FailureMode:
     design_point
         `form` and `sorm`: its likeliest inputs.
     result
-        `form` and `sorm`: their whole result on this mode. `active_kriging`: the kriging of its output.
+        `form` and `sorm`: their whole result on this mode. A kriging method: the kriging of its output.
     """
 
     event: str
@@ -155,7 +155,8 @@ def sampled_modes(
             own = None if kriged is None or (is_settled[mode] and not is_kriging_error) else kriged.mode_estimate(mode)
         is_poor = own is None or own.cov > _POOR_COV or own.high < joint.low
         if [mode] not in system.cut_sets:
-            own = _by_subsets(limit_state, mode, confidence, seed) or own if is_poor else own
+            if is_poor and not is_kriging_error:
+                own = _by_subsets(limit_state, mode, confidence, seed) or own
             found = Estimate(joint.probability, joint.low, 1.0, math.inf) if own is None else own
             found = dataclasses.replace(found, probability=max(found.probability, joint.probability))
         elif own is not None and is_settled[mode]:

@@ -77,9 +77,9 @@ class Probability(Result):
     regions
         `failure_probability` and `active_kriging`: the likeliest inputs of each failure region.
     surrogate
-        Active kriging: the kriging, which is accurate near the limit state above all.
+        A kriging method on one output: the kriging, which is accurate near the limit state above all.
     surrogate_cov, sampling_cov
-        Active kriging: the parts of `cov` that come from the kriging and from sampling it.
+        A kriging method: the parts of `cov` that come from the kriging or its check, and from sampling it.
     modes
         For a system: each `FailureMode`, by the name of its output.
     """

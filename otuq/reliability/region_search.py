@@ -20,7 +20,7 @@ from otuq.reliability.estimates import Estimate, WeightedTerms
 from otuq.reliability.failure_regions import FailureRegions, furthest_score
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.mixture import MOST_POINTS, Mixture, NormalComponent, WeightedSample, fit_mixture
-from otuq.reliability.search_design import SearchDesign
+from otuq.reliability.search_design import SearchDesign, far_apart
 from otuq.reliability.spherical import length, reliability_index, unit
 
 # Each is a choice with no published source. The benchmarks `reliability` and `harder_reliability` check them together.
@@ -127,6 +127,7 @@ class RegionSearch:
     """The `regions` found so far, and the `sampler` that learns from the runs of the search.
 
     Its `draws` are the points of a `SearchDesign`, of which `hits` showed the event. `effort` scales their number.
+    Runs that were `given` count as draws if they lie far out.
     """
 
     def __init__(self, limit_state: LimitState, seed: int, effort: float = 1.0) -> None:
@@ -138,6 +139,7 @@ class RegionSearch:
         self._safe: list[tuple[Array, Array]] = []
         self._terms: list[WeightedTerms] = []
         self._design: SearchDesign | None = None
+        self.given = np.empty((0, limit_state.dimension))
         self.searched_index = -math.inf
         self.draws = self.hits = 0
         self.effort = effort
@@ -232,13 +234,15 @@ class RegionSearch:
 
     def made_for(self, index: float) -> int:
         """How many of the draws so far serve an event of this reliability index."""
-        design = self._design
-        return len(design) if design is not None and -_FURTHER_INDEX < index - design.index <= _INDEX_SLACK else 0
+        return len(self._design if self._design is not None and self._serves(index) else far_apart(self.given, index))
+
+    def _serves(self, index: float) -> bool:
+        return self._design is not None and -_FURTHER_INDEX < index - self._design.index <= _INDEX_SLACK
 
     def draw(self, index: float, n: int) -> tuple[Array, Array]:
         """Run `n` more points that reach the regions that matter at this index. Return them with their margins."""
-        if self._design is None or not self.made_for(index):
-            self._design = SearchDesign(self._limit_state.dimension, index, self._source)
+        if self._design is None or not self._serves(index):
+            self._design = SearchDesign(far_apart(self.given, index), index, self._source)
         points, is_drawn, density = self._design.next(n)
         margins = self._limit_state.at(points)
         if is_drawn.any():

@@ -7,6 +7,7 @@ budget can cut it anywhere.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from otuq._base.validation import Array, Mask
 from otuq.inputs.designs import level_blocks
 from otuq.reliability.failure_regions import furthest_score
 from otuq.reliability.mixture import Mixture, NormalComponent
+from otuq.surrogates.kernels import squared_distances
 
 # Each is a choice with no published source. The benchmarks of `failure_probability` check them together.
 _INDEX_MARGIN = 0.5  # the widest draws aim this much beyond the reliability index
@@ -26,7 +28,20 @@ _SIGN_PATTERNS = 1024  # the points of the Sobol sequence whose signs give the c
 _RADII_PER_POINT = 8  # so many radii are drawn for each one kept, which spaces those evenly
 _DIRECTIONS = 32  # random ones, of which a point takes the one furthest from the others
 _REMEMBERED_POINTS = 500  # the latest, from which it keeps away
+_BEYOND_PLAIN_DRAWS = 2.5  # added to the root of the dimension, which is about their distance from the origin
+_LEAST_GAP = 0.8  # an earlier run counts if it is this far from the others, and beyond the index
 _MOST_SPREAD_INPUTS = 12  # with more, random directions are as well spread
+
+
+def far_apart(u: Array, index: float) -> Array:
+    """Those of some earlier runs that serve as well as points of a search: far out, and away from each other."""
+    u = u[is_far_out(u) & (np.linalg.norm(u, axis=1) > index + _LEAST_GAP)]
+    return np.asarray(u[~np.tril(squared_distances(u, u) < _LEAST_GAP**2, -1).any(axis=1)])
+
+
+def is_far_out(u: Array) -> Mask:
+    """The points that are further from the origin than plain draws go."""
+    return np.asarray(np.linalg.norm(u, axis=1) > math.sqrt(u.shape[1]) + _BEYOND_PLAIN_DRAWS)
 
 
 class SearchPoints(NamedTuple):
@@ -38,10 +53,14 @@ class SearchPoints(NamedTuple):
 
 
 class SearchDesign:
-    """An endless design, which reaches the regions that matter at the reliability `index`."""
+    """An endless design, which reaches the regions that matter at the reliability `index`.
 
-    def __init__(self, dimension: int, index: float, source: np.random.Generator) -> None:
+    It begins with the `earlier` points, and keeps away from them.
+    """
+
+    def __init__(self, earlier: Array, index: float, source: np.random.Generator) -> None:
         self.index = index
+        dimension = earlier.shape[1]
         self._source = source
         widest = max((index + _INDEX_MARGIN) / _WIDEST_SCORE, _LEAST_WIDENING)
         origin = np.zeros(dimension)
@@ -51,8 +70,8 @@ class SearchDesign:
         levels = np.vstack([*level_blocks("sobol", _SIGN_PATTERNS, dimension, [], int(source.integers(2**32)))])
         signs = np.where(levels < 0.5, -1, 1)
         self._corners = list(widest * signs[np.sort(np.unique(signs, axis=0, return_index=True)[1])])
-        self._points: list[Array] = []
-        self._latest = np.empty((_REMEMBERED_POINTS, dimension))
+        self._points = list(earlier)
+        self._latest = np.resize(earlier, (_REMEMBERED_POINTS, dimension))
 
     def __len__(self) -> int:
         return len(self._points)

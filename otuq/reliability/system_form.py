@@ -50,8 +50,10 @@ def analyse_system(
     model = as_model(model)
     with share_runs(model, inputs, seed=0) as shared:
         try:
-            results = {name: _analysed(shared, system, name, analyse) for name in system.names}
             with open_limit_state(shared, inputs, system, space, output=None, seed=0, progress=False) as limit_state:
+                # Every search needs this run, and it shows a misspelt output before the others are paid for.
+                limit_state.margin(np.zeros(limit_state.dimension))
+                results = {name: _analysed(shared, system, name, analyse) for name in system.names}
                 result = _combined(limit_state, system, results, check)
         except (Exception, KeyboardInterrupt) as stop:
             if shared.known:

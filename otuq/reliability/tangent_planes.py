@@ -21,7 +21,7 @@ from scipy import special
 from otuq._base.openturns_bridge import quiet_log
 from otuq._base.validation import Array
 from otuq.inputs.designs import level_blocks
-from otuq.reliability.events import CutSets, combined
+from otuq.reliability.events import CutSets, combined, minimal
 from otuq.reliability.solvers import nearest_beyond
 from otuq.reliability.spherical import SphericalLaw, length
 
@@ -29,6 +29,7 @@ from otuq.reliability.spherical import SphericalLaw, length
 _MOST_MODES_OF_OPENTURNS = 4
 _DEPENDENT = 1e-4  # a unit normal this near to the span of the others depends on them
 _POINTS = 2**14  # of the Sobol sequence, for each cut set; they give about three digits
+_MOST_PAIRED = 30  # cut sets in the bounds; less likely ones add to the upper bound alone
 _FURTHEST = 30.0  # in standard deviations: OpenTURNS gets no plane past this
 
 
@@ -48,7 +49,7 @@ class TangentPlanes:
 
     def probability(self, cut_sets: CutSets) -> float:
         """That all the modes of one of the cut sets fail."""
-        cuts = [[mode for mode in cut if self.betas[mode] > -math.inf] for cut in cut_sets]
+        cuts = minimal([[mode for mode in cut if self.betas[mode] > -math.inf] for cut in cut_sets])
         cuts = [cut for cut in cuts if math.inf not in self.betas[cut]]
         if not (cuts and all(cuts)):
             return float(bool(cuts))
@@ -65,9 +66,10 @@ class TangentPlanes:
         singles = np.array([self.probability([cut]) for cut in cut_sets])
         order = np.argsort(-singles, kind="stable")
         pairs = np.zeros((len(order), len(order)))
-        for earlier, later in itertools.combinations(range(np.count_nonzero(singles)), 2):
+        paired = min(int(np.count_nonzero(singles)), _MOST_PAIRED)
+        for earlier, later in itertools.combinations(range(paired), 2):
             pairs[later, earlier] = self.probability([sorted({*cut_sets[order[earlier]], *cut_sets[order[later]]})])
-        low = float(np.maximum(singles[order] - pairs.sum(axis=1), 0).sum())
+        low = float(np.maximum(singles[order] - pairs.sum(axis=1), 0)[:paired].sum())
         return low, float(np.clip(singles.sum() - pairs.max(axis=1).sum(), low, 1))
 
     def design_point(self, cut: Collection[int]) -> Array | None:
