@@ -153,9 +153,10 @@ def active_learning() -> Iterator[Row]:
 
 
 def harder_active_learning() -> Iterator[Row]:
-    cases = events.harder()
-    ours, peer = scores_of(cases, active, SEEDS[:1]), scores_of(cases, trials.automatic, SEEDS[:1])
-    yield from active_rows(ours, peer, "failure_probability", False)
+    cases = events.harder() | events.reported()
+    ours = scores_of(cases, active, trials.SEEDS)
+    yield from active_rows(ours, scores_of(cases, trials.automatic, SEEDS[:1]), "failure_probability", False)
+    yield Row("  answers far off in silence", np.sum([score.silent for score in ours]), "of", 20 * len(ours), "")
 
 
 GROUPS = (kriging_accuracy, noisy_kriging, active_learning, harder_active_learning)

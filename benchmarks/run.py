@@ -30,6 +30,7 @@ import problems
 import processes
 import settled_samples
 import sure_bounds
+import systems
 import trials
 from flood import FLOOD, FLOOD_LAWS
 from rows import REPEATS, Row, in_fresh_python, peak_megabytes, timed
@@ -133,26 +134,48 @@ def figures(scores: dict[str, list[trials.Score]], ours: str, peer: str, targets
 
 def reliability() -> Iterator[Row]:
     methods = {
-        "cov=0.1": trials.automatic,
         "cov=0.05": functools.partial(trials.automatic, cov=0.05),
+        "sampling": functools.partial(trials.automatic, cov=0.05, method="sampling"),
         "raw FORM": trials.raw_form,
         "raw subset": trials.raw_subset,
         "raw NAIS": trials.raw_nais,
     }
     scores = scored(problems.public(), methods)
-    yield from figures(scores, "cov=0.1", "raw subset", [1.5, 1, 10, 1500])
-    yield from figures(scores, "cov=0.05", "raw NAIS", [1.5, 1, 10, 3000])
+    yield from figures(scores, "cov=0.05", "raw subset", [1.5, 0, 7, 600])
+    yield from figures(scores, "sampling", "raw NAIS", [1.5, 1, 10, 3000])
+    for name, unit, most in (("seconds", "s", 10), ("idle", "%", None)):
+        ours, peer = (median(score.median(name) for score in scores[method]) for method in ("cov=0.05", "sampling"))
+        title = "own time" if name == "seconds" else "idle share of 8 workers"
+        yield Row(f"median problem: {title}", ours, "sampling", peer, unit, most=most)
+
+
+def small_budget() -> Iterator[Row]:
+    """The public problems that are not within 15 % with no warning, in the worst seed."""
+    options = {"cov": 0.05, "budget": 400}
+    methods = {name: functools.partial(trials.automatic, method=name, **options) for name in ("auto", "sampling")}
+    ours, peer = (
+        np.sum([score.unsettled for score in scores], axis=0).max()
+        for scores in scored(problems.public(), methods).values()
+    )
+    yield Row("budget=400: unsettled, of 26", ours, "sampling", peer, "", most=6)
 
 
 def harder_reliability() -> Iterator[Row]:
     scores = scored(problems.harder(), {"harder": trials.automatic, "raw subset": trials.raw_subset})
-    yield from figures(scores, "harder", "raw subset", [None] * len(FIGURES))
+    yield from figures(scores, "harder", "raw subset", [None, 0.5, None, 2774])
+
+
+def new_reliability() -> Iterator[Row]:
+    methods = {"default": trials.automatic, "sampling": functools.partial(trials.automatic, method="sampling")}
+    for cases in (problems.reported(), problems.held_out()):
+        yield from figures(scored(cases, methods), "default", "sampling", [None] * len(FIGURES))
 
 
 GROUPS = {
     group.__name__: group
     for group in (
-        *(propagate, monte_carlo, read_runs, imports, reliability, harder_reliability),
+        *(propagate, monte_carlo, read_runs, imports, reliability, small_budget, harder_reliability, new_reliability),
+        *systems.GROUPS,
         *trials.GROUPS,
         *sure_bounds.GROUPS,
         *settled_samples.GROUPS,

@@ -152,7 +152,9 @@ def scores_of(system: System) -> dict[str, trials.Score]:
         by_form = trials.Trial(0)
     found = {
         "by output": [by_otuq(uq.failure_probability, system, cov=0.05, seed=seed) for seed in trials.SEEDS],
-        "as min()": trials.score(lambda problem, seed: trials.automatic(problem, seed, 0.05), system.by_hand).trials,
+        "as min()": trials.score(
+            lambda problem, seed: trials.automatic(problem, seed, cov=0.05), system.by_hand
+        ).trials,
         "form": [by_form],
         "raw SystemFORM": [raw_system_form(system)],
         "raw subset": trials.score(trials.raw_subset, system.by_hand).trials,

@@ -3,6 +3,7 @@
 Raw OpenTURNS has no option set. `method="openturns"` is the same algorithm, well configured.
 """
 
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -22,13 +23,18 @@ MOST_RUNS, MOST_SECONDS = 30_000, 10
 
 
 class Trial(NamedTuple):
-    """One answer. A method that raises or never ends has no `probability`."""
+    """One answer. A method that raises or never ends has no `probability`.
+
+    `idle` is the percentage of their time for which 8 workers would wait, if every run took as long.
+    """
 
     runs: int
     probability: float = np.nan
     low: float = np.nan
     high: float = np.nan
     has_warned: bool = False
+    seconds: float = np.nan
+    idle: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -63,23 +69,34 @@ class Score:
         """Which intervals do not hold the truth."""
         return [not trial.low <= self.truth <= trial.high for trial in self.trials if not np.isnan(trial.low)]
 
+    @property
+    def unsettled(self) -> list[bool]:
+        """Which answers are off by over 15 %, or have a warning."""
+        return [trial.has_warned or not abs(trial.probability / self.truth - 1) <= 0.15 for trial in self.trials]
+
+    def median(self, field: str) -> float:
+        return np.median([getattr(trial, field) for trial in self.trials])
+
     def cell(self) -> str:
         return f"{np.median(self.ratios):.3g} ({self.runs:,.0f})" if len(self.ratios) else "no answer"
 
 
-def automatic(problem: Problem, seed: int, cov: float = 0.1) -> Trial:
-    return by_workflow(uq.failure_probability, cov=cov)(problem, seed)
+def automatic(problem: Problem, seed: int, **options) -> Trial:
+    return by_workflow(uq.failure_probability, **options)(problem, seed)
 
 
 def by_workflow(workflow: Callable, **options) -> Callable[[Problem, int], Trial]:
     def trial(problem: Problem, seed: int) -> Trial:
-        model = problem.model
+        batches = []
+        model = uq.Model(lambda x: batches.append(len(x)) or problem.function(x), vectorized=True)
+        start = time.perf_counter()
         try:
             with warnings.catch_warnings(action="ignore", category=uq.UQWarning):
                 found = workflow(model, problem.inputs, below=problem.below, seed=seed, progress=False, **options)
         except uq.UQError:
             return Trial(model.calls)
-        return Trial(found.calls, found.probability, *found.interval, bool(found.warnings))
+        seconds, idle = time.perf_counter() - start, 100 * (1 - found.calls / np.ceil(np.divide(batches, 8)).sum() / 8)
+        return Trial(found.calls, found.probability, *found.interval, bool(found.warnings), seconds, idle)
 
     return trial
 

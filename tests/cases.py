@@ -96,6 +96,15 @@ def misleading_slope(x):
 MISLEADING_SLOPE_P = 1 - (1 - tail(4)) * (1 - tail(5))
 
 
+# The load doubles when a frequency ratio is near 1, which the output gives no sign of elsewhere.
+LOCK_IN = "R - S * where(abs(r - 1) < 0.05, 2, 1)"
+LOCK_IN_INPUTS = uq.Inputs(
+    {name: uq.laws.normal(mean=mean, sd=sd) for name, mean, sd in [("R", 320, 25), ("S", 200, 20), ("r", 0.7, 0.08)]}
+)
+_LOCKED = tail(0.25 / 0.08) - tail(0.35 / 0.08)
+LOCK_IN_P = _LOCKED * tail(-80 / np.hypot(25, 40)) + (1 - _LOCKED) * tail(120 / np.hypot(25, 20))
+
+
 def student_inputs(count, dof=4):
     """Inputs that are themselves a spherical Student vector."""
     laws = {f"x{index}": uq.laws.student(dof=dof, mean=0, scale=1) for index in range(1, count + 1)}

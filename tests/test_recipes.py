@@ -228,3 +228,26 @@ def test_the_fire_goes_from_screening_to_a_report_on_one_store(here):
     assert settled.interval[1] < bounds.upper / 2
     assert len(settled.directions) == 9
     assert bounds.answer().replace(" %", "\u00a0%") in (here / "fire.html").read_text(encoding="utf-8")
+
+
+def test_the_shaft_has_the_probabilities_of_its_three_criteria(tmp_path, capsys):
+    assert main(["run", str(ROOT / "recipes/shaft.toml"), "--report", str(tmp_path / "r.html"), "--json", "-"]) == 0
+    steps = json.loads(capsys.readouterr().out)["steps"]
+    # The code again, on arrays, and its laws in SciPy.
+    n, source = 3_000_000, np.random.default_rng(0)
+    F, fy = (
+        source.lognormal(np.log(m / np.hypot(1, s / m)), np.log1p((s / m) ** 2) ** 0.5, n)
+        for m, s in [(2500, 400), (165, 14)]
+    )
+    scale = 90 * 6**0.5 / np.pi
+    T, d = source.gumbel(900 - np.euler_gamma * scale, scale, n), source.normal(0.05, 0.0004, n)
+    fails = {
+        "usage": 1.25 * np.hypot(8 * F, 3**0.5 * 16 * T) / (np.pi * d**3) >= 1e6 * fy,
+        "twist": np.degrees(32 * T / (81e9 * np.pi * d**4)) >= 1.8,
+        "speed": 30 / np.pi * np.sqrt(0.75 * 210e9 * np.pi * d**4 / source.normal(40, 3, n)) <= 2300,
+    }
+    for step in steps:
+        assert not step["warnings"]
+        assert step["probability"] == pytest.approx(np.any(list(fails.values()), axis=0).mean(), rel=0.2)
+        for name, each in fails.items():
+            assert step["modes"][name]["probability"] == pytest.approx(each.mean(), rel=0.1 + 4 / each.sum() ** 0.5)

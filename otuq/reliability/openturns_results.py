@@ -210,9 +210,16 @@ def system_result(owner: Any) -> Any:
         raise InputError(
             "OpenTURNS holds a system only as FORM's results on all its modes. Use modes[name].result.ot instead."
         )
-    result = ot.MultiFORMResult([each.ot for each in results])
+    result = _MultiFORMResult()
+    result.otuq_owner = owner
     result.setEventProbability(owner.probability)
     return result
+
+
+class _MultiFORMResult(_Rebuilt, ot.MultiFORMResult):  # type: ignore[misc]
+    def getFORMResultCollection(self) -> Any:
+        """A list, since OpenTURNS' own collection would copy the results without their mended getters."""
+        return [mode.result.ot for mode in self.otuq_owner.modes.values()]
 
 
 class _AnalyticalGetters(_Rebuilt):

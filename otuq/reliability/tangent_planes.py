@@ -1,8 +1,9 @@
 """A system whose modes are half-spaces of standard space: its probability, Ditlevsen's bounds and its design points.
 
 `ot.SystemFORM` gives the probability of up to four modes in normal space. The rest is native. With two opposite planes,
-as for a value between two thresholds, it returns the probability of one of them. It sums over every combination of the
-cut sets, which takes 4 s for five modes in series and over a minute for eight.
+as for a value between two thresholds, it returns the probability of one of them. It ignores the correlations of a mode
+that fails at the origin. It sums over every combination of the cut sets, which takes 4 s for five modes in series and
+over a minute for eight.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ _MOST_MODES_OF_OPENTURNS = 4
 _DEPENDENT = 1e-4  # a unit normal this near to the span of the others depends on them
 _POINTS = 2**14  # of the Sobol sequence, for each cut set; they give about three digits
 _MOST_PAIRED = 30  # cut sets in the bounds; less likely ones add to the upper bound alone
-_FURTHEST = 30.0  # in standard deviations: OpenTURNS gets no plane past this
+_BETAS = (0.1, 30.0)  # OpenTURNS gets only planes in this range
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,11 @@ class TangentPlanes:
         if len(modes) == 1:
             return float(self.law.tail(self.betas[modes[0]]))
         is_regular = np.linalg.matrix_rank(self.normals[modes], _DEPENDENT) == len(modes) <= _MOST_MODES_OF_OPENTURNS
-        if is_regular and self.law.dof is None and np.abs(self.betas[modes]).max() < _FURTHEST:
+        if (
+            is_regular
+            and self.law.dof is None
+            and _BETAS[0] < min(self.betas[modes]) <= max(self.betas[modes]) < _BETAS[1]
+        ):
             return self._by_openturns(cuts)
         return min(sum(self._part(cut, cuts) for cut in cuts), 1.0)
 

@@ -6,6 +6,9 @@ import pytest
 from cases import (
     FLOOD,
     FLOOD_OVERFLOW,
+    LOCK_IN,
+    LOCK_IN_INPUTS,
+    LOCK_IN_P,
     MISLEADING_SLOPE_P,
     assert_covers,
     flood_inputs,
@@ -171,25 +174,21 @@ def test_units_do_not_matter(unit):
     assert found.probability == pytest.approx(math.exp(-10), rel=4 * found.cov)
 
 
-def test_failure_probability_turns_to_it_under_a_small_budget_and_says_so():
-    with pytest.warns(uq.UQWarning, match="allows only active kriging"):
-        found = uq.failure_probability("x1^2 + x2^2", PLANE, above=25, budget=200, seed=0)
-    assert (found.method, "too small to sample" in found.checks[0]) == ("active kriging", True)
-    assert found.probability == pytest.approx(math.exp(-12.5), rel=4 * found.cov)
-    assert found.regions
-    with ignoring_warnings():
-        yes_or_no = uq.failure_probability("x1 > 2.5", PLANE, above=1, budget=500, seed=0)
-    assert yes_or_no.method != "active kriging"
-    assert yes_or_no.interval[0] < tail(2.5) < yes_or_no.interval[1]
+@pytest.mark.statistical
+def test_a_lock_in_behind_a_jump_is_never_missed_in_silence():
+    for seed in seeds(16):
+        with ignoring_warnings():
+            found = uq.active_kriging(LOCK_IN, LOCK_IN_INPUTS, below=0, seed=seed)
+        assert found.probability > LOCK_IN_P / 3
+        assert found.warnings or 1 / 1.5 < found.probability / LOCK_IN_P < 1.5
 
 
 @pytest.mark.statistical
-def test_failure_probability_gives_the_kriging_up_at_a_cliff():
-    cliff, truth = "4.2 - x1 - 20 * (x2 > 3.7)", tail(4.2) + tail(3.7)
-    with ignoring_warnings():
-        found = uq.failure_probability(cliff, PLANE, below=0, budget=500, confidence=0.999, seed=0)
-    assert "seems to jump" in found.checks[0]
-    assert found.interval[0] < truth < found.interval[1] < 5 * truth
+def test_going_on_from_a_finished_study_does_not_search_again():
+    inputs = numbered_normals(4)
+    first = uq.active_kriging("x1 + x2 * x3 / 10", inputs, above=3.5, seed=0)
+    again = uq.active_kriging("x1 + x2 * x3 / 10", inputs, above=3.5, runs=first.runs, seed=1)
+    assert again.new_calls < first.calls / 2
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,8 @@
+"""The sampling of `failure_probability`, and what its two methods share."""
+
+import functools
 import math
+import re
 
 import numpy as np
 import pytest
@@ -23,6 +27,7 @@ from scipy import stats
 import otuq as uq
 
 PLANE = numbered_normals(2)
+sampled = functools.partial(uq.failure_probability, method="sampling")
 
 
 def either(*probabilities):
@@ -58,7 +63,7 @@ PROBLEMS = {
 @pytest.mark.statistical
 def test_answers_are_precise_and_right_and_raise_no_alarm(problem):
     function, inputs, truth = PROBLEMS[problem]
-    results = [uq.failure_probability(on_arrays(function), inputs, below=0, seed=seed) for seed in seeds(20)]
+    results = [sampled(on_arrays(function), inputs, below=0, seed=seed) for seed in seeds(20)]
     assert max(result.cov for result in results) <= 0.1
     # Four standard errors of the mean of the answers, each good to 10 %.
     assert np.mean([result.probability for result in results]) == pytest.approx(
@@ -78,7 +83,7 @@ def test_answers_are_precise_and_right_and_raise_no_alarm(problem):
 )
 @pytest.mark.statistical
 def test_many_inputs_and_regions_that_no_list_can_hold(function, inputs, truth):
-    found = uq.failure_probability(on_arrays(function), numbered_normals(inputs), below=0, confidence=0.9999, seed=0)
+    found = sampled(on_arrays(function), numbered_normals(inputs), below=0, confidence=0.9999, seed=0)
     assert found.interval[0] < truth < found.interval[1]
     assert found.cov <= 0.1
 
@@ -90,14 +95,37 @@ def test_a_small_island_that_the_gradient_leads_away_from_is_mostly_found():
     def margin(x):
         return np.minimum(3 * (np.linalg.norm(x - [2.8, 0, 0, 0], axis=1) - 0.6), 3.5 + x[:, 0])
 
-    results = [uq.failure_probability(on_arrays(margin), numbered_normals(4), below=0, seed=seed) for seed in range(12)]
+    results = [sampled(on_arrays(margin), numbered_normals(4), below=0, seed=seed) for seed in range(12)]
     assert sum(any(region["x1"] > 2 for region in result.regions) for result in results) >= 10
+
+
+@pytest.mark.statistical
+def test_corners_show_a_redundant_group_in_other_units_on_every_seed():
+    def margin(x):
+        return np.minimum(stats.norm.isf(1e-4) - x[:, 0], 1000 * (stats.norm.isf(3e-4**0.25) - x[:, 1:].min(axis=1)))
+
+    for seed in seeds(40):
+        assert sampled(on_arrays(margin), numbered_normals(5), below=0, seed=seed).probability > 4e-4 / 1.5
+
+
+@pytest.mark.statistical
+def test_the_checks_say_that_two_estimates_agree_only_if_they_do():
+    # Subset simulation follows the output to the region at 5.2, and mostly misses the one behind the cliff.
+    formula, verdicts = "5.2 - x1 - 20 * (x2 > 4.2)", set()
+    for seed in seeds(16):
+        checks = uq.failure_probability(formula, PLANE, below=0, seed=seed).checks
+        other, own = ([*map(float, re.search(r": (\S+) in \[(\S+), (\S+)\]", checks[at]).groups())] for at in (1, 3))
+        verdicts.add("agrees" in checks[3])
+        if "agrees" in checks[3]:
+            assert max(own[1], other[1]) <= min(own[2], other[2])
+            assert 1 / 3.3 < own[0] / other[0] < 3.3
+    assert False in verdicts
 
 
 def test_a_yes_no_failure_around_the_origin_is_found_though_nothing_can_confirm_it():
     model = on_arrays(lambda x: (x**2).sum(axis=1) > 0.01)
     with pytest.warns(uq.UQWarning, match="no second method could settle"):
-        found = uq.failure_probability(model, numbered_normals(4), below=0, confidence=0.9999, seed=0)
+        found = sampled(model, numbered_normals(4), below=0, confidence=0.9999, seed=0)
     assert found.interval[0] < stats.chi2.cdf(0.01, 4) < found.interval[1] < 3 * found.interval[0]
 
 
@@ -134,14 +162,13 @@ def test_it_stops_on_an_impossible_event(model, inputs):
     assert found.calls < 10_000
 
 
-# From 100 runs to 599 it is the same active kriging as below 100, and slow on these rough problems.
-@given(st.integers(1, 100) | st.integers(600, 2500), st.sampled_from(sorted(PROBLEMS)), st.integers(0, 99))
+@given(st.integers(1, 2500), st.sampled_from(sorted(PROBLEMS)), st.integers(0, 99))
 @pytest.mark.statistical
 def test_the_budget_is_never_passed_and_a_shortfall_is_a_warning(budget, problem, seed):
     function, inputs, _ = PROBLEMS[problem]
     model = on_arrays(function)
     with ignoring_warnings():
-        found = uq.failure_probability(model, inputs, below=0, budget=budget, seed=seed)
+        found = sampled(model, inputs, below=0, budget=budget, seed=seed)
     assert found.calls == model.calls <= budget
     assert found.interval[0] <= found.probability <= found.interval[1]
     assert found.cov <= 0.1 or any("budget" in note for note in found.warnings)
@@ -189,7 +216,14 @@ def test_skipped_runs_widen_the_interval_wherever_they_are():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"cov": 10}, "For 10 %, write 0.1"), ({"cov": 1e-6}, "past the limit"), ({"budget": 0}, "budget must be")],
+    [
+        ({"cov": 10}, "For 10 %, write 0.1"),
+        ({"cov": 1e-6}, "past the limit"),
+        ({"budget": 0}, "budget must be"),
+        ({"method": "krigging"}, "kriging"),
+        ({"method": "kriging", "budget": 19}, "a budget of 20 at least"),
+        ({"batch": 0}, "batch must be"),
+    ],
 )
 def test_bad_options_are_refused(options, message):
     with pytest.raises(uq.InputError, match=message):
@@ -204,7 +238,7 @@ WORKFLOWS = {
     uq.controlled_importance_sampling: {"n": 500, "seed": 0},
     uq.subset_simulation: {"n_per_level": 300, "seed": 0},
     uq.adaptive_importance_sampling: {"n_per_level": 300, "seed": 0},
-    uq.failure_probability: {"seed": 0},
+    sampled: {"seed": 0},
 }
 UNITS = st.sampled_from([1e-9, 1e9]) | st.floats(-9, 9).map(lambda power: 10**power)
 
