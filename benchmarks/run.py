@@ -141,7 +141,7 @@ def reliability() -> Iterator[Row]:
         "raw NAIS": trials.raw_nais,
     }
     scores = scored(problems.public(), methods)
-    yield from figures(scores, "cov=0.05", "raw subset", [1.5, 0, 7, 600])
+    yield from figures(scores, "cov=0.05", "raw subset", [1.5, 0.1, 7, 600])
     yield from figures(scores, "sampling", "raw NAIS", [1.5, 1, 10, 3000])
     for name, unit, most in (("seconds", "s", 10), ("idle", "%", None)):
         ours, peer = (median(score.median(name) for score in scores[method]) for method in ("cov=0.05", "sampling"))

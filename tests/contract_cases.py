@@ -84,7 +84,7 @@ CASES = {
         _probability("controlled_importance_sampling", True, n=200),
         _probability("subset_simulation", n_per_level=100),
         _probability("adaptive_importance_sampling", n_per_level=100),
-        _probability("failure_probability", budget=600, cov=0.05),
+        _probability("failure_probability", budget=216, cov=0.1),
         _probability("active_kriging", budget=20),
         Case("monotone_bounds", "lower upper", {"above": 1, "budget": 20} | DIRECTIONS, "refuses", True),
         Case("monotone_quantile", "*lower *upper", {"level": 0.95, "budget": 20} | DIRECTIONS, "refuses", True),

@@ -37,7 +37,7 @@ FOR_A_CONSTANT = {
     "monte_carlo": [1, 0.025 ** (1 / 200), 1],
     "subset_simulation": [1, 0.025 ** (1 / 100), 1],
     "adaptive_importance_sampling": [1, 0.025 ** (1 / 100), 1],
-    "failure_probability": [1, 0.025 ** (1 / 60), 1],
+    "failure_probability": [1, 0.025 ** (1 / 20), 1],
     "linearize": [0, 0],
 }
 

@@ -122,6 +122,6 @@ def bounded_modes(
             own = None if kriged is None else kriged.mode_estimate(mode)
         if [mode] in system.cut_sets:
             high = min(high, system_high)
-        estimate = Estimate(high if own is None else min(max(own.probability, low), high), low, high, math.inf)
+        estimate = Estimate(math.nan if own is None else min(max(own.probability, low), high), low, high, math.inf)
         modes[name] = FailureMode.of(system.describe_mode(name), estimate, float(shares[mode]))
     return modes

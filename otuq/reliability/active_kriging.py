@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from otuq._base.errors import InputError, ModelError
-from otuq._base.formatting import counted, number, outwards, percent
+from otuq._base.formatting import counted, number, outwards
 from otuq._base.limits import LEARNING_RUNS, SMALLEST_COV
 from otuq._base.seeds import Seed
 from otuq._base.threads import one_thread
@@ -22,7 +22,6 @@ from otuq.models.model import ModelLike, seed_for
 from otuq.reliability.active_learning import (
     ActiveLearning,
     LearningOptions,
-    full_search,
     reliability_index_of,
     whole_batches,
 )
@@ -30,11 +29,12 @@ from otuq.reliability.candidate_pool import (
     FURTHEST,
     CandidatePool,
 )
-from otuq.reliability.estimates import Estimate, none_seen
+from otuq.reliability.estimates import Estimate, none_seen, short_of
 from otuq.reliability.events import System, SystemEvent, Thresholds, stated_event
 from otuq.reliability.kriging_check import CHECK_RUNS, Check, can_check, is_rough, run_check
 from otuq.reliability.limit_state import open_limit_state, what_failed_runs_mean
 from otuq.reliability.probability import Probability
+from otuq.reliability.search_design import full_search
 from otuq.reliability.subset_sampler import with_fit_error
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs, require_runs
@@ -293,9 +293,8 @@ def _warnings(learning: ActiveLearning, estimate: Estimate, event: str, cov: flo
     elif estimate.cov > cov:
         cause = f"the budget of {counted(runs, 'run')}" if is_spent else "the sampling of the kriging"
         found.append(
-            f"{cause} allowed a coefficient of variation of {number(100 * estimate.cov, 2)} %, not the {percent(cov)} "
-            "asked for, and the estimate may be far off. Raise the budget; if the model has jumps, use "
-            "failure_probability with a few thousand runs."
+            f"{cause} allowed {short_of(estimate.cov, cov)}, and the estimate may be far off. Raise the budget; if the "
+            "model has jumps, use failure_probability with a few thousand runs."
         )
     if is_seen and estimate.probability and reliability_index_of(estimate.probability) > FURTHEST - 0.5:
         found.append("the estimate is below 1e-15, further than the search goes. Read it as negligible.")

@@ -28,7 +28,7 @@ from otuq.models.given_runs import unrun_rows
 from otuq.reliability.candidate_pool import FURTHEST, CandidatePool, LearningFunction, spread_rows
 from otuq.reliability.estimates import Estimate, as_history, binomial_interval
 from otuq.reliability.events import combined
-from otuq.reliability.failure_regions import FailureRegions, furthest_score
+from otuq.reliability.failure_regions import ROUGH_ERROR, FailureRegions, furthest_score
 from otuq.reliability.kriged_limit_state import KrigedLimitState
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.modes import FailingDraws, sampled_modes
@@ -55,8 +55,6 @@ _MODE_STAGES = 3  # the most for the probability of one mode of a system
 _MODE_COV = 0.1  # at which they end
 
 # The search.
-_SEARCH_RUNS = (48, 56, 448)  # a full search: a constant, runs for each input, and the most
-_SEARCH_RUNS_OF_ONE_INPUT = 32
 _ROUGH_COV = 0.25  # it waits until the krigings' error is below this
 _LATE_SHARE = 0.25  # or until this share of the budget has gone on chosen runs
 _NEAREST_SEARCH = 1.5  # the least reliability index that is searched for, when the event is common
@@ -69,12 +67,6 @@ _NOTABLE_SHARE = 0.02  # a traced region matters if the half-space beyond it has
 
 _MOST_SURROGATE_RUNS = 2000  # on which a result gives its kriging
 _SKIPPED_DRAWS = 20_000  # of the pool, on which the effect of skipped runs is measured
-
-
-def full_search(dimension: int) -> int:
-    """The runs of a search that meets a region where four inputs must be high at once, about 99 times in 100."""
-    constant, per_input, most = _SEARCH_RUNS
-    return _SEARCH_RUNS_OF_ONE_INPUT if dimension == 1 else min(constant + per_input * dimension, most)
 
 
 def whole_batches(runs: float) -> int:
@@ -422,7 +414,7 @@ class ActiveLearning:
             raise UnsuitedModel("a failure region has a jump or a corner")
 
     def _notable(self, points: list[Array]) -> list[Array]:
-        return [point for point in points if special.ndtr(-length(point)) > _NOTABLE_SHARE * self._probability]
+        return [point for point in points if _beyond([point]) > _NOTABLE_SHARE * self._probability]
 
     @property
     def traced_points(self) -> list[Array]:
@@ -447,7 +439,9 @@ class ActiveLearning:
         is_barred = self._marked(self._traced_rows) & [bool(regions.rough) for regions in self._regions]
         is_barred[: len(self._is_untested)] |= self._is_untested
         for mode, regions in enumerate(self._regions):
-            for point in regions.rough + [point for point in regions.nearest if not self._notable([point])]:
+            # A region that is remote for a system may be most of one of its modes.
+            remote = [] if self.limit_state.system else [each for each in regions.nearest if not self._notable([each])]
+            for point in regions.rough + remote:
                 is_barred[:, mode] |= self.kriged.u @ unit(point) > length(point) - _REGION_SLACK
         return is_barred
 
@@ -467,8 +461,7 @@ class ActiveLearning:
     def unchecked_estimate(self, pool: CandidatePool) -> Estimate:
         """The krigings' own, with room in its interval for the regions that they leave out, or have never seen."""
         estimate = pool.estimate().estimate
-        left_out = sum(float(special.ndtr(-length(point))) for point in self.rough_points)
-        estimate = dataclasses.replace(estimate, high=min(estimate.high + left_out, 1))
+        estimate = dataclasses.replace(estimate, high=min(estimate.high + _beyond(self.rough_points), 1))
         if not len(self.kriged.failing()) or not estimate.probability:
             unseen = min(float(special.ndtr(-self.search.searched_index)), self.plain_limit)
             estimate = dataclasses.replace(estimate, low=0.0, high=max(estimate.high, unseen))
@@ -494,9 +487,9 @@ class ActiveLearning:
         budget = f"the budget of {counted(self._given + self.budget, 'run')}"
         if self.rough_points:
             return [
-                "a failure region has a jump or a corner, which a kriging follows poorly: the estimate may be far "
-                "off, and its interval too short. failure_probability samples such a region if its budget is a few "
-                "thousand runs."
+                f"{budget} is too small for a failure region that the kriging does not follow, as behind a jump or at "
+                "a corner: the estimate may be far off, and its interval too short. failure_probability samples such "
+                "a region, given a few thousand runs."
             ]
         if self.has_untraced_runs or self._searched_runs < self.options.least_search:
             return [
@@ -537,8 +530,11 @@ class ActiveLearning:
         if system is None:
             return fields | {"surrogate": self._surrogate(0, runs, output_name)}
         surrogates = [self._surrogate(mode, runs, output) for mode, (output, _) in enumerate(system.modes.values())]
+        left_out = [_beyond(regions.rough) for regions in self._regions]
         draws = draws or FailingDraws.of_pool(pool, len(surrogates))
-        modes = sampled_modes(limit_state, estimate, draws, options.confidence, options.seed, self.kriged) or {}
+        modes = (
+            sampled_modes(limit_state, estimate, draws, options.confidence, options.seed, self.kriged, left_out) or {}
+        )
         pairs = zip(modes.items(), surrogates, strict=True)
         return fields | {"modes": {name: dataclasses.replace(mode, result=each) for (name, mode), each in pairs}}
 
@@ -556,6 +552,11 @@ class ActiveLearning:
 def reliability_index_of(probability: float) -> float:
     """-Φ⁻¹(probability), but no less than `_NEAREST_SEARCH`."""
     return max(-float(special.ndtri(min(probability, 0.5))), _NEAREST_SEARCH) if probability else math.inf
+
+
+def _beyond(points: list[Array]) -> float:
+    """The most probability that lies beyond the tangent planes at these traced points."""
+    return sum(float(special.ndtr(ROUGH_ERROR - length(point))) for point in points)
 
 
 def _normal_hypercube(size: int, dimension: int, seed: int) -> Array:

@@ -17,9 +17,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otuq._base.formatting import counted, number, outwards, percent
+from otuq._base.formatting import counted, number, outwards
 from otuq._base.seeds import Stream, generator
-from otuq.reliability.estimates import FEW_EVENTS, Convergence, Estimate, Tally, WeightedTerms, as_history
+from otuq.reliability.estimates import FEW_EVENTS, Convergence, Estimate, Tally, WeightedTerms, as_history, short_of
 from otuq.reliability.levels import SMALLEST_PROBABILITY
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.mixture import MOST_POINTS, Mixture
@@ -117,10 +117,7 @@ def shortfall_notes(estimate: Estimate, cov: float, budget: int) -> list[str]:
             "whether the event happens. Read it as negligible."
         ]
     if estimate.cov > cov:
-        return [
-            f"the budget of {counted(budget, 'run')} allowed a coefficient of variation of "
-            f"{number(100 * estimate.cov, 2)} %, not the {percent(cov)} asked for. Raise the budget."
-        ]
+        return [f"the budget of {counted(budget, 'run')} allowed {short_of(estimate.cov, cov)}. Raise the budget."]
     return []
 
 

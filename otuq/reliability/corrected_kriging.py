@@ -11,11 +11,12 @@ import math
 
 import numpy as np
 
-from otuq.reliability.active_learning import ActiveLearning, LearningOptions, UnsuitedModel, full_search, whole_batches
+from otuq.reliability.active_learning import ActiveLearning, LearningOptions, UnsuitedModel, whole_batches
 from otuq.reliability.candidate_pool import CandidatePool
 from otuq.reliability.estimates import Estimate
 from otuq.reliability.kriging_check import CHECK_RUNS, Check, can_check, is_rough, pool_to_check, run_check
 from otuq.reliability.limit_state import LimitState
+from otuq.reliability.search_design import full_search
 
 # Each value is a choice; docs/benchmarks.md measures them together.
 # Learning.
@@ -92,6 +93,8 @@ class CorrectedKriging:
             raise UnsuitedModel("too many runs disagree with it")
         self.check = check = self._topped_up(check, _MOST_CHECK_RUNS, whatever_it_takes=True)
         learning.checks.append(check.describe())
+        if check.estimate().cov > self._cov and limit_state.remaining >= _SAMPLING_COST[0]:
+            raise UnsuitedModel("its check does not reach the precision asked for")
         return check.final_estimate(learning, self._cov)
 
     def _learnt_pool(self) -> CandidatePool:

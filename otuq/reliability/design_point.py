@@ -19,7 +19,7 @@ from otuq._base.errors import ConvergenceError, InputError
 from otuq._base.formatting import counted
 from otuq._base.validation import Array, listed
 from otuq.models.gradients import oblique
-from otuq.reliability.failure_regions import BEYOND_INDEX, FailureRegions
+from otuq.reliability.failure_regions import BEYOND_INDEX, ROUGH_ERROR, FailureRegions
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.solvers import NOISE_FACTOR, DesignPointSolver, FormMethod, NearestPoint, differentiator_of
 from otuq.reliability.spherical import length, reliability_index, tangent_basis, unit
@@ -36,7 +36,6 @@ _CLEARLY_NEARER = 0.02  # a point replaces a neighbour only if it is this much n
 _SAME_POINT = 0.2  # a point that a solver found is the same as a known one within this radius
 _SAME_ROUGH_POINT = 0.8  # that radius for a rough point
 _ANGULAR_ERRORS = 10  # noise adds to that radius this × the point's distance × the angular error of its normal
-_ROUGH_ERROR = 0.1  # a rough point may be this much further out than its design point
 _JUMP_STEP = 0.06  # between the three runs that tell a jump from a slope
 _JUMP_RATIO = 4  # a first difference so many times the second is a jump
 # Probes on a sphere.
@@ -284,7 +283,7 @@ class _DesignPointSearch:
 
     def _solve_regions(self, rough_points: list[Array]) -> None:
         for rough in sorted(rough_points, key=length)[:_MOST_POINTS]:
-            if self._law.tail(length(rough) - _ROUGH_ERROR) < _KEPT_SHARE * self._law.tail(self._least_distance):
+            if self._law.tail(length(rough) - ROUGH_ERROR) < _KEPT_SHARE * self._law.tail(self._least_distance):
                 break
             found = self.solver.solve(rough, is_near=True)
             if found is not None:

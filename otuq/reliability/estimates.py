@@ -122,6 +122,12 @@ def none_seen(runs: int, event: str, limit: float | None, confidence: float, adv
     )
 
 
+def short_of(cov: float, target: float) -> str:
+    """The words for a coefficient of variation that is above its target, with the digits that show it."""
+    reached = f"{outwards(100 * cov, 2, True)} %" if cov < 1 else "over 100 %"
+    return f"a coefficient of variation of {reached}, not the {percent(target)} asked for"
+
+
 def effective_size(weights: Array) -> float:
     """The effective sample size, (Σw)² / Σw²."""
     scaled = weights / weights.max()

@@ -139,7 +139,24 @@ def stated_event(above: Thresholds, below: Thresholds, system: System, output: O
         raise InputError(f"{len(stated):,} thresholds are past the limit of {SYSTEM_MODES} modes in a system.")
     outputs = [name for name, _, _ in stated]
     modes = {name if outputs.count(name) == 1 else f"{name} {side}": (name, event) for name, side, event in stated}
-    return SystemEvent(modes, system)
+    event = SystemEvent(modes, system)
+    _refuse_swapped_limits(event)
+    return event
+
+
+def _refuse_swapped_limits(system: SystemEvent) -> None:
+    """Refuse two thresholds of one output that leave no value between them, or none outside."""
+    for output in system.outputs:
+        pair = [mode for mode, (name, _) in enumerate(system.modes.values()) if name == output]
+        if len(pair) == 2:
+            above, below = (system.modes[system.names[mode]][1].threshold for mode in pair)
+            first, second = (system.describe_mode(system.names[mode]) for mode in pair)
+            if above <= below and all([mode] in system.cut_sets for mode in pair):
+                raise InputError(
+                    f"{first} or {second} is always true. For a value between them, set system='parallel'."
+                )
+            if above > below and any(set(pair) <= set(cut) for cut in system.cut_sets):
+                raise InputError(f"{first} and {second} is never true. Swap them, or put them in series.")
 
 
 def _stated_cut_sets(names: list[str], system: System) -> list[list[int]]:

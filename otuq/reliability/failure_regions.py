@@ -25,6 +25,7 @@ from otuq.reliability.spherical import length, unit
 # Each is a choice with no published source. The benchmarks `reliability` and `harder_reliability` check them together.
 # Lengths, in standard deviations.
 BEYOND_INDEX = 2.2  # no input goes this much past the reliability index: little lies there, and a code may not run
+ROUGH_ERROR = 0.1  # a nearest point may be this much further out than its design point
 _TOLERANCE = 0.05  # of a crossing along its ray
 _GRADIENT_STEP = 0.05  # long, so that rounding and slight noise do not upset it: a rough normal is enough
 _ALIGNED = 0.35  # a crossing is a nearest point if its normal line passes this near to the origin

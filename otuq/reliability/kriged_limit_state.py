@@ -68,13 +68,18 @@ class KrigedLimitState:
 
     @classmethod
     def of_runs(
-        cls, problem: Problem, u: Array, margins: Array, confidence: float, seed: int
+        cls, problem: Problem, u: Array, margins: Array, confidence: float, seed: int, searched: int = 0
     ) -> KrigedLimitState | None:
-        """The krigings of runs that another method has made; None if there are none, or too many inputs."""
+        """The krigings of runs that another method has made; None if there are none, or too many inputs.
+
+        Of many runs it takes a part, and always the last `searched`.
+        """
         if not len(u) or u.shape[1] > MOST_KRIGED_INPUTS:
             return None
         kriged = cls(problem, None, confidence, seed)
-        rows = np.unique(np.linspace(0, len(u) - 1, _MOST_TESTING_RUNS).round().astype(int))
+        rows = np.union1d(
+            np.linspace(0, len(u) - 1, _MOST_TESTING_RUNS).astype(int), np.arange(len(u) - searched, len(u))
+        )
         kriged.add(u[rows], margins[rows])
         constant, per_input = _FIRST_TRAINING_RUNS
         kriged.is_trained[

@@ -3,8 +3,8 @@
     P = P(the kriging fails) + E[(1 if the model fails) - (1 if the kriging fails)]
 
 The first term costs no run. The second is estimated from runs drawn from the kriging's failures, from as much
-probability again on their safe side, and more and more thinly from all the rest. It is unbiased however wrong the
-kriging is, and its interval has a width even when no run disagrees.
+probability again on their safe side, and more and more thinly from all the rest. For a given number of runs it
+is unbiased however wrong the kriging is, and its interval has a width even when no run disagrees.
 """
 
 from __future__ import annotations
@@ -61,6 +61,8 @@ class Check:
         A kriging that is wrong more often than the model fails is worse than no control, and is then left out.
         """
         margins, means = (combined(each, self.pool.cut_sets) for each in (self.mode_margins, self.means))
+        # What a skipped run may hide is allowed for apart, with all that lies near it.
+        margins = np.where(np.isnan(margins), means, margins)
         corrections = WeightedTerms.of(margins, self.weights, means <= 0, self.kriged.probability, self.typical)
         plain = WeightedTerms.of(margins, self.weights, typical=self.typical)
         return plain if 0 < plain.values @ plain.values < corrections.values @ corrections.values else corrections

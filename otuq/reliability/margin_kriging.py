@@ -35,6 +35,10 @@ from otuq.surrogates.polynomials import is_skewed_or_heavy
 
 # Unless a source is given, each value is a choice, not tuned; docs/benchmarks.md measures them together.
 _WARP_WIDTHS = (math.inf, 2.0, 0.3)  # of arcsinh(margin / width), in median margins; infinite for no warp
+_NARROW_WIDTHS = (0.02, 1e-3)  # tried in turn, for an output that spans decades
+_LOGARITHM = 0.0  # stands for the logarithm of the output itself, in which a power law is a plane
+_LOGARITHM_WIDTH = 1e-9  # of the arcsinh(output / width) that serves as one, in thresholds
+_MOST_SWITCHES = 3  # of the specification, in one fit of few runs
 _SWITCH_GAIN = 2.0  # the log-likelihood that another specification must gain to replace the present one
 _FIRST_STARTS = 6  # random starts of the likelihood's search, at the first fit
 _LATER_STARTS = 2  # the same at later fits, beside the previous optimum
@@ -63,9 +67,11 @@ class _Specification:
     is_mapped: bool = False
     width: float = math.inf
 
-    def neighbours(self, can_map: bool) -> list[_Specification]:
+    def neighbours(self, can_map: bool, has_logarithm: bool) -> list[_Specification]:
         """The specifications that differ from this one in one respect."""
-        found = [dataclasses.replace(self, width=width) for width in _WARP_WIDTHS if width != self.width]
+        narrower = [width for width in _NARROW_WIDTHS if width < self.width <= _WARP_WIDTHS[-1]][:1]
+        widths = [*_WARP_WIDTHS, *narrower, *[_LOGARITHM] * has_logarithm]
+        found = [dataclasses.replace(self, width=width) for width in widths if width != self.width]
         found.append(dataclasses.replace(self, kernel="matern32" if self.kernel == "matern52" else "matern52"))
         if can_map:
             found.append(dataclasses.replace(self, is_mapped=not self.is_mapped))
@@ -145,25 +151,53 @@ class MarginKriging:
         self._median_margin = self._median_margin or float(np.median(np.abs(known[known != 0])))
         self._boundary = _failure_boundary(known)
         is_searched = len(known) < _COSTLY_RUNS or len(known) >= _SEARCH_GROWTH * self._searched_runs
-        neighbours = self.specification.neighbours(can_map=bool(self._skewed)) if is_searched else []
         if is_searched:
             self._refits += 1
             self._searched_runs = len(known)
-            if self._best and len(known) >= _CHEAP_RUNS:
-                neighbours = [neighbours[self._refits % len(neighbours)]]
         is_skipped = np.isnan(margins)
         runs = x[~is_skipped], margins[~is_skipped]
-        fits = [self._fitted(each, *runs, is_searched) for each in (self.specification, *neighbours)]
-        self._best = min(fits, key=lambda fit: fit.misfit + (0 if fit is fits[0] else _SWITCH_GAIN))
-        self._process = kriging_believer(self._best.process, np.unique(x[is_skipped], axis=0))
+        has_logarithm = bool((np.sign(self._event.output_at(known)) * np.sign(self._limit) > 0).all())
+        is_cheap = self._best is None or len(known) < _CHEAP_RUNS
+        best = self._fitted(self.specification, *runs, is_searched)
+        tried = {best.specification}
+        for _ in range(0 if not is_searched else _MOST_SWITCHES if is_cheap else 1):
+            neighbours = [
+                each for each in best.specification.neighbours(bool(self._skewed), has_logarithm) if each not in tried
+            ]
+            neighbours = neighbours if is_cheap else [neighbours[self._refits % len(neighbours)]]
+            tried.update(neighbours)
+            other = min(
+                (self._fitted(each, *runs, True) for each in neighbours), key=lambda fit: fit.misfit, default=best
+            )
+            if other.misfit + _SWITCH_GAIN >= best.misfit:
+                break
+            best = self._best = other
+        self._best = best
+        self._process = kriging_believer(best.process, np.unique(x[is_skipped], axis=0))
 
-    def _warped(self, margins: Array, width: float) -> Array:
-        relative = np.where(np.isneginf(margins), -1.0, (margins - self._boundary) / self._median_margin)
-        return relative if width == math.inf else np.arcsinh(relative / width)
+    @property
+    def _limit(self) -> float:
+        """The output at which failure begins."""
+        return float(self._event.output_at(self._boundary))
+
+    def _warp(self, width: float) -> Warp | None:
+        """The warp of the output that a specification's `width` stands for."""
+        if width == _LOGARITHM:
+            return Warp(0.0, _LOGARITHM_WIDTH * abs(self._limit) or self._median_margin)
+        return None if width == math.inf else Warp(self._limit, width * self._median_margin)
+
+    def _warped(self, margins: Array, width: float) -> tuple[Array, Array]:
+        """The warped margins, which are 0 where failure begins, and the logarithms of their slopes."""
+        gaps = np.where(np.isneginf(margins), -self._median_margin, margins - self._boundary)
+        warp = self._warp(width)
+        if warp is None:
+            return gaps / self._median_margin, np.zeros_like(gaps)
+        start = self._event.sign * (self._limit - warp.centre) / warp.width
+        ends = start + gaps / warp.width
+        return np.arcsinh(ends) - math.asinh(start), -np.log(np.hypot(1, ends) * (warp.width / self._median_margin))
 
     def _fitted(self, specification: _Specification, x: Array, margins: Array, is_searched: bool) -> _MarginFit:
-        width = specification.width
-        warped = self._warped(margins, width)
+        warped, log_slopes = self._warped(margins, specification.width)
         z, offsets, scales = standardised(warped[:, None])
         scale = float(scales[0] or 1)
         observed = Observations.of(Frame.around(x, self._skewed if specification.is_mapped else {}), x, z[:, 0])
@@ -180,15 +214,14 @@ class MarginKriging:
         else:
             process = process_at(observed, kernel, earlier[0])
         # With the Jacobians of the warp and of the scaling, likelihoods can be compared between specifications.
-        log_jacobian = 0.0 if width == math.inf else float(np.log(width * np.cosh(warped)).mean())
-        misfit = process.misfit + observed.freedom * (math.log(scale) + log_jacobian)
+        misfit = process.misfit + observed.freedom * (math.log(scale) - float(log_slopes.mean()))
         return _MarginFit(specification, process, float(offsets[0]), scale, misfit)
 
     def in_process_units(self, margins: Array) -> Array:
         """The margins of runs, as they compare with the predictions."""
         if self._best is None:
             return np.where(margins == 0, -1.0, np.sign(margins))
-        return self._warped(margins, self.specification.width) / self._best.scale
+        return self._warped(margins, self.specification.width)[0] / self._best.scale
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         """The mean of the margin, and its standard deviation times the `inflation`."""
@@ -210,11 +243,9 @@ class MarginKriging:
         """The same process as one of the output `y` itself, on the finished runs."""
         if self._best is None or len(np.unique(x, axis=0)) < FEWEST_RUNS:
             return Emulator([], np.zeros((0, 1)), np.array([np.median(y)]), np.zeros(1), np.zeros(1))
-        warp = None
-        if self.specification.width != math.inf:
-            centre = self._event.threshold + (-self._boundary if self._event.is_above else self._boundary)
-            warp = Warp(centre, self.specification.width * self._median_margin)
-            y = np.arcsinh((y - centre) / warp.width)
+        warp = self._warp(self.specification.width)
+        if warp is not None:
+            y = np.arcsinh((y - warp.centre) / warp.width)
         z, offset, scale = standardised(y[:, None])
         best = self._best.process
         process = process_at(Observations.of(best.observed.frame, x, z[:, 0]), best.kernel, best.parameters)

@@ -2,14 +2,14 @@
 
 The draws of an estimator give the shares, and with them the probability of a mode that fails the system by itself and
 often. They say little of any other mode, which mostly fails where they do not go. That gets a kriging of its own output
-on the runs already made, and only if the kriging is poor, a small subset simulation.
+on those runs and a short search, and only if the kriging is poor, a small subset simulation.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,14 +22,17 @@ from otuq._base.threads import one_thread
 from otuq._base.validation import Array, Mask
 from otuq.reliability.candidate_pool import CandidatePool
 from otuq.reliability.estimates import Estimate, binomial_interval, effective_size
-from otuq.reliability.kriged_limit_state import KrigedLimitState
+from otuq.reliability.kriged_limit_state import MOST_KRIGED_INPUTS, KrigedLimitState
 from otuq.reliability.limit_state import LimitState
+from otuq.reliability.search_design import SearchDesign, full_search
+from otuq.reliability.spherical import reliability_index
 from otuq.reliability.subset_sampler import Population, SubsetSampler, with_fit_error
 
 # Each is a choice, not tuned.
 _ENOUGH_DRAWS = 40  # effective ones that show a mode, which give its share within about 15 %
 _POOR_COV = 0.3  # a kriging that is less precise gives way to subset simulation
 _LEVEL_RUNS = 500  # of that simulation
+_FURTHEST_SEARCH = 4.0  # the largest reliability index for which the modes are searched
 _SHOWN_MODES = 12  # in a table
 
 
@@ -44,7 +47,7 @@ class FailureMode:
     probability, interval
         Its probability, whatever the other modes do, with an interval of the same kind as the system's.
     share
-        The share of the system's failures in which it fails. Modes can fail together, so shares add up to 1 or more.
+        The share of the system's failures in which it fails. Modes can fail together, so shares may add up to over 1.
     beta
         Its reliability index: -Φ⁻¹(`probability`), or for `form` and `sorm` the distance of its design point.
     design_point
@@ -80,7 +83,15 @@ def mode_tables(modes: Mapping[str, FailureMode] | None) -> list[Grid]:
             interval = f"[{outwards(mode.interval[0], 2, False)}, {outwards(mode.interval[1], 2, True)}]"
         beta = f"{round(mode.beta, 2) + 0.0:.2f}" if math.isfinite(mode.beta) else MISSING
         share = MISSING if math.isnan(mode.share) else f"{100 * mode.share:.1f} %"
-        rows.append([mode.event, number(mode.probability, 3), interval, beta, share])
+        rows.append(
+            [
+                mode.event,
+                MISSING if math.isnan(mode.probability) else number(mode.probability, 3),
+                interval,
+                beta,
+                share,
+            ]
+        )
     caption = "Failure modes" + (f"; the first {_SHOWN_MODES} of {len(modes)}" if len(modes) > _SHOWN_MODES else "")
     return [Grid(["mode", "probability", "interval", "β", "share of the failures"], rows, caption)]
 
@@ -122,6 +133,12 @@ class FailingDraws:
         weights = pool.failing_weights()
         return cls(pool.prediction.mean + pool.noise <= 0, weights, effective_size(weights))
 
+    def sizes(self) -> Array:
+        """What the draws are worth for the share of each mode: less than `size`, if its own have the heavy weights."""
+        shares, weights = self.shares(), np.abs(self.weights) / (self.weights.sum() or 1)
+        variances = weights**2 @ (self.fail - shares) ** 2
+        return np.asarray(np.fmin(self.size, shares * (1 - shares) / np.where(variances > 0, variances, np.nan)))
+
     def shares(self) -> Array:
         """That of each mode; NaN if no draw fails."""
         total = self.weights.sum()
@@ -135,22 +152,28 @@ def sampled_modes(
     confidence: float,
     seed: int,
     kriged: KrigedLimitState | None = None,
+    left_out: Sequence[float] = (),
 ) -> dict[str, FailureMode] | None:
-    """The modes of a system that has this `estimate`. If the `draws` are those of a `kriged` one, its error counts."""
+    """The modes of a system that has this `estimate`.
+
+    If the `draws` are those of a `kriged` system, its error counts, and the most that it has `left_out` of each.
+    """
     system = limit_state.system
     if system is None or draws is None:
         return None
-    shares = draws.shares()
+    shares, sizes = draws.shares().tolist(), draws.sizes().tolist()
     is_settled = [
-        [mode] in system.cut_sets and share * draws.size >= _ENOUGH_DRAWS for mode, share in enumerate(shares)
+        [mode] in system.cut_sets and shares[mode] * sizes[mode] >= _ENOUGH_DRAWS for mode in range(len(sizes))
     ]
     is_kriging_error = kriged is not None
+    # The system's interval allows for any outcome of skipped runs, so they cannot hide more than its width.
+    has_skipped = limit_state.runner.failures and limit_state.runner.on_failure == "skip"
+    hidden = estimate.high - estimate.low if has_skipped else 0.0
     if kriged is None and not all(is_settled):
-        with one_thread():
-            kriged = KrigedLimitState.of_runs(limit_state.problem, *limit_state.visited_modes(), confidence, seed)
+        kriged = _kriged_modes(limit_state, estimate.probability, confidence, seed)
     modes = {}
-    for mode, (name, share) in enumerate(zip(system.names, shares.tolist(), strict=True)):
-        found = joint = _joint_estimate(estimate, share, draws.size, confidence)
+    for mode, (name, share) in enumerate(zip(system.names, shares, strict=True)):
+        found = joint = _joint_estimate(estimate, share, sizes[mode], confidence)
         with one_thread():
             own = None if kriged is None or (is_settled[mode] and not is_kriging_error) else kriged.mode_estimate(mode)
         is_poor = own is None or own.cov > _POOR_COV or own.high < joint.low
@@ -164,10 +187,27 @@ def sampled_modes(
         elif own is not None and not is_poor and own.low < joint.high and estimate.probability:
             found = dataclasses.replace(own, probability=min(own.probability, estimate.probability))
             share = found.probability / estimate.probability
+        high = found.high + hidden + (left_out[mode] if left_out else 0)
+        found = dataclasses.replace(found, low=max(found.low - hidden, 0), high=min(high, 1))
         with limit_state.focused([mode]):
             found = with_fit_error(limit_state, found, confidence, seed)
         modes[name] = FailureMode.of(system.describe_mode(name), found, share)
     return modes
+
+
+def _kriged_modes(limit_state: LimitState, probability: float, confidence: float, seed: int) -> KrigedLimitState | None:
+    """The krigings of the runs so far. A mode that is no cut set may fail far from them all, so it needs a search."""
+    if limit_state.dimension > MOST_KRIGED_INPUTS:
+        return None
+    start = limit_state.rows
+    if any(len(cut) > 1 for cut in limit_state.cut_sets):
+        index = min(reliability_index(probability), _FURTHEST_SEARCH)
+        with limit_state.allowance(limit_state.remaining), limit_state.runner.past_failures():
+            design = SearchDesign(np.empty((0, limit_state.dimension)), index, generator(seed, Stream.EXPLORATION, 1))
+            limit_state.mode_margins(design.next(full_search(limit_state.dimension) // 2).points)
+    u, margins = limit_state.visited_modes()
+    with one_thread():
+        return KrigedLimitState.of_runs(limit_state.problem, u, margins, confidence, seed, limit_state.rows - start)
 
 
 def _joint_estimate(system: Estimate, share: float, draws: float, confidence: float) -> Estimate:
@@ -178,9 +218,7 @@ def _joint_estimate(system: Estimate, share: float, draws: float, confidence: fl
     count = share * draws
     least, most = map(float, binomial_interval(count if count >= 1 else 0, draws, confidence))
     low = p * share - math.hypot(share * (p - system.low), p * (share - least))
-    # What skipped runs add to the system's upper end may all belong to one mode.
-    excess = max(system.high - p - 2 * (p - system.low), 0)
-    high = p * share + math.hypot(share * (system.high - p - excess), p * (most - share)) + excess
+    high = p * share + math.hypot(share * (system.high - p), p * (most - share))
     return Estimate(p * share, max(low, 0), min(high, system.high), math.inf)
 
 

@@ -19,6 +19,8 @@ from otuq.reliability.mixture import Mixture, NormalComponent
 from otuq.surrogates.kernels import squared_distances
 
 # Each is a choice with no published source. The benchmarks of `failure_probability` check them together.
+_SEARCH_RUNS = (48, 56, 448)  # a full search: a constant, runs for each input, and the most
+_SEARCH_RUNS_OF_ONE_INPUT = 32
 _INDEX_MARGIN = 0.5  # the widest draws aim this much beyond the reliability index
 _WIDEST_SCORE = 1.35  # their standard deviation, which is also each coordinate of a corner, is that distance over this
 _LEAST_WIDENING = 1.5  # their smallest standard deviation
@@ -31,6 +33,12 @@ _REMEMBERED_POINTS = 500  # the latest, from which it keeps away
 _BEYOND_PLAIN_DRAWS = 2.5  # added to the root of the dimension, which is about their distance from the origin
 _LEAST_GAP = 0.8  # an earlier run counts if it is this far from the others, and beyond the index
 _MOST_SPREAD_INPUTS = 12  # with more, random directions are as well spread
+
+
+def full_search(dimension: int) -> int:
+    """The runs of a search that meets a region where four inputs must be high at once, about 99 times in 100."""
+    constant, per_input, most = _SEARCH_RUNS
+    return _SEARCH_RUNS_OF_ONE_INPUT if dimension == 1 else min(constant + per_input * dimension, most)
 
 
 def far_apart(u: Array, index: float) -> Array:

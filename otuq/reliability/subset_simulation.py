@@ -8,6 +8,7 @@ probability is their real share, so ties do no harm; and all its chains step tog
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -132,7 +133,9 @@ def subset_simulation(
             history = as_history([limit_state.calls], [estimate])
             margins = []
             # OpenTURNS does not say which proposals its chains took, so all those of its last level count.
+            # They are worth about one draw a chain.
             draws = FailingDraws.of_runs(limit_state, np.ones(min(size, limit_state.rows)))
+            draws = draws and dataclasses.replace(draws, size=share * draws.size)
         notes: list[str] = []
         if check and estimate.probability < share:
             estimate, notes = cross_check(limit_state, estimate, "subset simulation", confidence, seed)

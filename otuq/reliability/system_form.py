@@ -15,7 +15,7 @@ import numpy as np
 
 from otuq._base.errors import ConvergenceError
 from otuq._base.formatting import number
-from otuq._base.validation import shown
+from otuq._base.validation import listed, shown
 from otuq.inputs.inputs import Inputs
 from otuq.inputs.transforms import StandardSpace
 from otuq.models.model import Model, ModelLike, as_model
@@ -118,6 +118,12 @@ def _combined(
     leading = max(found, key=lambda name: (np.nan_to_num(modes[name].share), found[name].beta))
     search = _design_points(planes, system, results) or found[leading]._analysis.search
     notes = _mode_notes(system, results)
+    for cut in cut_sets:
+        if np.isfinite(planes.betas[cut]).all() and planes.design_point(cut) is None:
+            notes.append(
+                f"the tangent planes of {listed([system.names[mode] for mode in cut])} never fail together, though "
+                "curved limit states may. Use failure_probability()."
+            )
 
     interval = None
     if all(each.interval is not None for each in found.values()):
@@ -205,7 +211,7 @@ def _mode_notes(system: SystemEvent, results: Mapping[str, FirstOrder | float]) 
             notes = each.warnings
         for note in notes:
             names_by_note.setdefault(note, []).append(system.describe_mode(name))
-    return [f"for {' and '.join(names)}: {note}" for note, names in names_by_note.items()]
+    return [f"for {', and for '.join(names)}: {note}" for note, names in names_by_note.items()]
 
 
 def _checked_at_corners(
@@ -226,12 +232,6 @@ def _checked_at_corners(
                 betas = planes.normals @ corner + limit_state.modes_at(corner[None])[0] / slopes
             moved = dataclasses.replace(planes, betas=np.where(np.isfinite(betas), betas, planes.betas)).probability(
                 [cut]
-            )
-        elif len(cut) > 1 and not own and np.isfinite(planes.betas[list(cut)]).all():
-            names = " and ".join(shown(list(results)[mode]) for mode in cut)
-            notes.append(
-                f"the tangent planes of {names} never fail together, though curved limit states may. Use "
-                "failure_probability()."
             )
         before += own
         after += moved

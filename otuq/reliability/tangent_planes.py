@@ -28,6 +28,7 @@ from otuq.reliability.spherical import SphericalLaw, length
 
 # Each is a choice, not tuned.
 _MOST_MODES_OF_OPENTURNS = 4
+_LEAST_OF_OPENTURNS = 1e-12  # with negative correlations, it rounds a smaller probability to 0
 _DEPENDENT = 1e-4  # a unit normal this near to the span of the others depends on them
 _POINTS = 2**14  # of the Sobol sequence, for each cut set; they give about three digits
 _MOST_PAIRED = 30  # cut sets in the bounds; less likely ones add to the upper bound alone
@@ -63,7 +64,9 @@ class TangentPlanes:
             and self.law.dof is None
             and _BETAS[0] < min(self.betas[modes]) <= max(self.betas[modes]) < _BETAS[1]
         ):
-            return self._by_openturns(cuts)
+            probability = self._by_openturns(cuts)
+            if probability > _LEAST_OF_OPENTURNS:
+                return probability
         return min(sum(self._part(cut, cuts) for cut in cuts), 1.0)
 
     def bounds(self, cut_sets: CutSets) -> tuple[float, float]:
@@ -108,6 +111,7 @@ class TangentPlanes:
         """The probability of a cut set, in which a point that fails k of the cut sets counts 1 / k.
 
         This is Genz's separation of variables: each coordinate is drawn within the limits that the earlier ones leave.
+        Its law is shifted as far as the planes that limit later ones pull it at the design point (Botev, 2017).
         """
         design_point = self.design_point(cut)
         if design_point is None:
@@ -119,6 +123,8 @@ class TangentPlanes:
         limited = {mode: np.flatnonzero(np.abs(normals[mode]) > _DEPENDENT)[-1] for mode in cut}
         levels = np.vstack([*level_blocks("sobol", _POINTS, len(basis) + 1, [], 0)])
         scales, weights = self._scales(levels[:, -1], length(design_point))
+        is_active = np.abs(self.normals[cut] @ design_point - self.betas[cut]) < _DEPENDENT
+        multipliers = np.linalg.lstsq(self.normals[cut].T * is_active, design_point)[0]
         z = np.zeros((_POINTS, len(basis)))
         for axis in range(len(basis)):
             low, high = np.full(_POINTS, -np.inf), np.full(_POINTS, np.inf)
@@ -127,8 +133,10 @@ class TangentPlanes:
                 low, high = (
                     (np.maximum(low, limit), high) if normals[mode, axis] > 0 else (low, np.minimum(high, limit))
                 )
-            z[:, axis], masses = _truncated_normal(levels[:, axis], low, high)
-            weights = weights * masses
+            shift = scales * (multipliers * [limited[mode] > axis for mode in cut] @ normals[cut, axis])
+            steps, masses = _truncated_normal(levels[:, axis], low - shift, high - shift)
+            z[:, axis] = shift + np.where(masses > 0, steps, 0)
+            weights = weights * masses * np.exp(shift**2 / 2 - shift * z[:, axis])
         margins = scales[:, None] * self.betas - z @ normals.T
         others = sum(combined(margins, [other]) <= 0 for other in cut_sets if set(other) != set(cut))
         return float(np.mean(weights / (1 + others)))

@@ -49,6 +49,7 @@ ROUGH = {
     ),
     "step": (lambda x: 3.8 - x[:, 0] - 0.5 * (x[:, 1] > 0), PLANE, (tail(3.8) + tail(3.3)) / 2),
     "noise": (lambda x: 4 - x[:, 0] + np.random.normal(0, 0.2, len(x)), PLANE, tail(4 / 1.04**0.5)),
+    "life less its limit": (lambda x: np.exp(3 * x.sum(axis=1)) - math.exp(-15), PLANE, tail(5 / 2**0.5)),
     "yes/no": (lambda x: x[:, 0] < 3.5, PLANE, tail(3.5)),
 }
 
@@ -97,6 +98,17 @@ def test_the_interval_has_a_width_when_no_run_disagrees_and_batches_suit_eight_w
     assert {size % 8 for size in sizes} == {0}
     assert found.surrogate([1, 2]) == pytest.approx(3, abs=1e-3)
     assert list(found.regions[0].values()) == pytest.approx([2.5, 2.5], abs=0.2)
+
+
+@pytest.mark.statistical
+def test_a_power_law_is_learnt_through_its_logarithm():
+    inputs = uq.Inputs(dict.fromkeys("abcdef", uq.laws.lognormal(mu_log=0, sigma_log=0.3)))
+    threshold = math.exp(-3.5 * 0.9 * 6**0.5)
+    found = uq.failure_probability(
+        on_arrays(lambda x: x.prod(axis=1) ** 3), inputs, below=threshold, budget=400, seed=0
+    )
+    assert found.probability == pytest.approx(tail(3.5), rel=4 * found.cov)
+    assert found.surrogate([0.7] * 6) == pytest.approx(0.7**18, rel=0.01)
 
 
 def test_the_kind_of_model_chooses_the_method_unless_the_user_does():

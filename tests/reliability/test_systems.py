@@ -88,6 +88,17 @@ def test_a_remote_mode_and_a_mode_among_many_inputs_have_their_own_probabilities
 
 
 @pytest.mark.statistical
+def test_a_mode_keeps_a_region_in_which_the_system_never_fails():
+    formulas = {"A": "maximum(x1 - 3, 4 * (-x1 - 2.5))", "B": "x1 + x2"}
+    for seed in seeds(4):
+        with ignoring_warnings():
+            found = uq.importance_sampling(
+                formulas, numbered_normals(2), above={"A": 0, "B": 4.5}, system="parallel", seed=seed
+            )
+        assert found.modes["A"].probability == pytest.approx(tail(3) + tail(2.5), rel=0.3)
+
+
+@pytest.mark.statistical
 @pytest.mark.parametrize(("method", "most_runs"), [("kriging", 600), ("sampling", 10_000)])
 def test_a_thin_shell_between_two_thresholds_of_one_output(method, most_runs):
     options = {"above": {"y": 5}, "below": {"y": 5.1}, "system": "parallel", "method": method, "seed": 0}
@@ -114,6 +125,17 @@ def test_a_failed_run_of_a_system_follows_the_policy(policy, least):
     assert 0.7 * least <= found.interval[0] < tail(2) < found.interval[1]
 
 
+@pytest.mark.statistical
+def test_the_interval_of_a_minor_mode_allows_for_its_jump_and_for_skipped_runs():
+    options = {"method": "kriging", "seed": 0}
+    jump = uq.failure_probability({"A": "x1", "B": "x2 + 10 * (x3 > 3.5)"}, INPUTS, above={"A": 2, "B": 3.5}, **options)
+    assert jump.modes["B"].interval[0] < 2 * tail(3.5) < jump.modes["B"].interval[1]
+    fragile = uq.Model({"A": "x1 + 0 * sqrt(2.5 - x1)", "B": "x2"}, on_failure="skip")
+    with pytest.warns(uq.UQWarning, match="failed"):
+        skipped = uq.failure_probability(fragile, INPUTS, above={"A": 2, "B": 4}, **options)
+    assert skipped.modes["B"].interval[1] > tail(2.5)
+
+
 def test_the_error_of_a_fit_widens_the_interval_of_the_mode_that_it_fits_poorly():
     runs = uq.simulate({"A": "x1", "B": "x2 + 0.5 * sin(7 * x3)"}, INPUTS, n=30, seed=0)
     with ignoring_warnings():
@@ -131,6 +153,8 @@ def test_the_error_of_a_fit_widens_the_interval_of_the_mode_that_it_fits_poorly(
         ({"above": {"A": 1, "B": 1}, "system": []}, "one cut set at least"),
         ({"above": {"A": 1, "B": 1}, "system": [["A"]]}, "no cut set has 'B'"),
         ({"above": {"A": 1}, "below": {"A": 0}, "system": [["A"]]}, "A above"),
+        ({"above": {"A": -3}, "below": {"A": 3}}, "always true"),
+        ({"above": {"A": 3}, "below": {"A": -3}, "system": "parallel"}, "never true"),
         ({"above": {"A": 1}, "below": 0}, "every threshold names its output"),
         ({"above": {"A": 1}, "output": "A"}, "leave output= out"),
         ({"above": {"A": "1"}}, r"above\['A'\] must be a finite number"),
@@ -176,7 +200,8 @@ def test_form_gives_the_shares_and_the_corner_of_a_cut_set_and_its_search_is_reu
     options = LIMITS | {"system": CUT_SETS, "form": found}
     sampled = uq.importance_sampling(model, INPUTS, n=3000, seed=0, **options)
     assert sampled.probability == pytest.approx(P, rel=4 * sampled.cov)
-    assert (sampled.new_calls, uq.sorm(model, INPUTS, **options).new_calls < 30) == (3000, True)
+    assert sampled.calls == found.calls + sampled.new_calls == model.calls
+    assert uq.sorm(model, INPUTS, **options).new_calls < 30
     with pytest.raises(uq.InputError, match="form= is a search for"):
         uq.sorm(model, INPUTS, **LIMITS, form=found)
 
@@ -221,6 +246,25 @@ def test_form_warns_if_the_modes_bend_before_they_meet_or_one_is_out_of_reach():
     assert (found.probability, found.modes["B"].probability) == (pytest.approx(tail(3)), 0)
 
 
+def test_form_keeps_the_correlation_of_a_mode_that_fails_at_the_medians():
+    found = uq.form({"A": "x1", "B": "0.6 * x2 - 0.8 * x1"}, INPUTS, above={"A": 3, "B": -0.5}, system="parallel")
+    truth = integrate.quad(lambda t: stats.norm.pdf(t) * tail((0.8 * t - 0.5) / 0.6), 3, 10, epsabs=0)[0]
+    assert found.probability == pytest.approx(truth, rel=5e-3)
+
+
+def test_form_integrates_a_narrow_wedge_far_beyond_each_of_its_planes():
+    formulas = {"A": "x1", "B": "0.2 * x1 + x2", "C": "0.2 * x1 - x2"}
+    found = uq.form(formulas, numbered_normals(2), above={"A": 2, "B": 0.96, "C": 0.96}, system="parallel")
+    truth = integrate.quad(lambda t: stats.norm.pdf(t) * (1 - 2 * tail(0.2 * t - 0.96)), 4.8, 12, epsabs=0)[0]
+    assert found.probability == pytest.approx(truth, rel=5e-3)
+
+
+def test_planes_that_never_meet_are_a_warning_even_without_the_checks():
+    formulas = {"A": "x1 + 0.2 * x2^2", "B": "0.2 * x2^2 - x1"}
+    with pytest.warns(uq.UQWarning, match="never fail together"):
+        uq.form(formulas, INPUTS, above={"A": 1, "B": 1}, system="parallel", check=False)
+
+
 def test_form_takes_a_student_copula():
     found = uq.form({"y": "x1"}, student_inputs(2), above={"y": 9}, below={"y": -12})
     assert found.probability == pytest.approx(stats.t.sf([9, 12], 4).sum(), rel=2e-3)
@@ -247,9 +291,7 @@ def test_planes_in_series_and_in_parallel_match_a_quadrature(count, beta):
     assert planes.probability(series) == pytest.approx(truth, rel=2e-3)
     low, high = planes.bounds(series)
     assert low * (1 - 1e-6) <= truth <= high * (1 + 1e-6)
-    assert planes.probability([range(count)]) == pytest.approx(
-        mean(lambda p: p**count), rel=0.05 if count > 8 else 0.01
-    )
+    assert planes.probability([range(count)]) == pytest.approx(mean(lambda p: p**count), rel=0.01)
 
 
 def test_ditlevsens_bounds_match_their_formula_and_cut_sets_may_share_modes():
