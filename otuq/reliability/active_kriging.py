@@ -196,7 +196,7 @@ def _learnt(learning: ActiveLearning, earlier: GivenRuns, cov: float) -> tuple[C
             break
     if pool is None:
         return None, None
-    learning.trace_far_failures(pool, every_run=is_rough(pool))
+    learning.trace_far_failures(pool, every_run=is_rough(pool) and pool.estimate().surrogate_cov > cov)
     pool = learning.sampler.final_pool(learning.kriged.failing(), pool, _SAMPLING_SHARE * cov)
     learning.checks.append(learning.describe(pool))
     if not (

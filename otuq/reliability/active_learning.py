@@ -63,6 +63,7 @@ _MOST_REFITS = 4  # in which the krigings may come to explain the runs of a sear
 _MOST_DENSE_INPUTS = 3  # with so few, a kriging may learn an unexplained region before it is traced
 _RAY = (0.35, 1.15)  # where runs first test the way to such a region for a jump, as shares of its distance
 _REGION_SLACK = 0.5  # a run belongs to a region if it is at most this far short of its tangent plane
+_FAR_SLACK = 1.25  # a failure is apart from it at this distance, which noise or curvature seldom explain
 _NOTABLE_SHARE = 0.02  # a traced region matters if the half-space beyond it has this share of the probability
 
 _MOST_SURROGATE_RUNS = 2000  # on which a result gives its kriging
@@ -401,7 +402,7 @@ class ActiveLearning:
         if not is_far.any():
             return
         for point in self._region_points(pool) + self.traced_points:
-            is_far &= kriged.u @ point < length(point) * (length(point) - _REGION_SLACK)
+            is_far &= kriged.u @ point < length(point) * (length(point) - _FAR_SLACK)
         if is_far.any() and self.search.draws:
             outcome = self._trace([np.flatnonzero(is_far & (margins <= 0)) for margins in kriged.margins.T])
             self.checks.append(

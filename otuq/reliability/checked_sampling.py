@@ -60,6 +60,7 @@ _ROUND_RUNS = (150, 3)  # the first round of learning: a constant, and runs for 
 _LEAST_ROUND_RUNS = 20
 _LATER_ROUND_FACTOR = 1.4  # on the size of the later rounds
 _MOST_ROUNDS = 8
+_THIN_ROUNDS = 3  # before the last, at least, with a thin region: a variance looks low until the fit has covered it
 _LEAST_EFFECTIVE_RUNS = 15  # the effective draws that a round needs for its variance to be trusted
 _NEAR_ROUNDS = 4  # learning ends when the target is within so many rounds of draws
 _LEAST_GAIN = 0.7  # or when a round has not cut the draws needed to this share
@@ -312,7 +313,8 @@ class _SamplingStrategy:
                 continue
             if round_number > 1 and math.isinf(min(needed_before, needed)):
                 break
-            is_believed = round_number > 0 and sample.terms.effective_runs >= _LEAST_EFFECTIVE_RUNS
+            least_rounds = _THIN_ROUNDS if self.search.thin_regions(probability) else 1
+            is_believed = round_number >= least_rounds and sample.terms.effective_runs >= _LEAST_EFFECTIVE_RUNS
             is_learnt = is_believed and (needed < _NEAR_ROUNDS * size or needed > _LEAST_GAIN * needed_before)
             is_last = round_number == _MOST_ROUNDS - 1 or limit_state.remaining < 2 * size
             if not (is_learnt or is_last):

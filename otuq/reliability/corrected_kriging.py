@@ -21,7 +21,7 @@ from otuq.reliability.search_design import full_search
 # Each value is a choice; docs/benchmarks.md measures them together.
 # Learning.
 _SURROGATE_SHARE = 0.4  # of `cov`: with that error, the kriging is expected to misjudge under one run of the check
-_LEAST_SURROGATE_COV = 0.005  # below it, more checks are cheaper than a better kriging
+_SURROGATE_COVS = (0.005, 0.04)  # the range of that error: below it, more checks are cheaper than a better kriging
 _CHOSEN_RUNS = (56, 8)  # the most in a row, before the check has its say: a constant, and runs for each input
 _HOPELESS_COV = 2.0  # the kriging is given up if its error stays above this
 _HOPELESS_RUNS = (32, 2)  # for so many chosen runs in a row: a constant, and runs for each input
@@ -50,7 +50,7 @@ class CorrectedKriging:
         self._check_runs = min(CHECK_RUNS, math.ceil(_CHECK_BUDGET_SHARE * limit_state.remaining))
         search_runs = full_search(limit_state.dimension)
         options = LearningOptions(
-            surrogate_cov=max(_SURROGATE_SHARE * cov, _LEAST_SURROGATE_COV),
+            surrogate_cov=float(np.clip(_SURROGATE_SHARE * cov, *_SURROGATE_COVS)),
             confidence=confidence,
             seed=seed,
             batch=batch,

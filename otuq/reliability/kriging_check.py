@@ -32,7 +32,7 @@ _CORE = 2  # it is 1 until m is so many times the probability of failure
 _DECAY = 4  # then it falls as this power of m
 _ROUGH_DECAY = 1.7  # or as this one, if the kriging has not converged: it is then also wrong where it is sure
 _FLOOR_SHARE = 0.06  # but no faster than 1 / m, which takes this many draws for each one in the core
-_ROUGH_COV = 0.04  # a kriging whose own error is above this has not converged
+_ROUGH_COV = 0.06  # a kriging whose own error is above this has not converged
 _LEAST_CORE = 1e-3  # of the probability beyond the plane of a traced region, if the kriging predicts less
 # The sampling of the kriging, whose error is given as a share of `cov`.
 _POOL_SHARE = 0.2  # at which its pool aims

@@ -187,17 +187,17 @@ class RegionSearch:
         """Search again if the event is rarer than the search has allowed for. Say whether a region came up."""
         return index > self.searched_index + _INDEX_SLACK and self._finds_more(index)
 
-    def show_thin_regions(self, probability: float) -> None:
-        """Draw around each region that may matter beside `probability`, until the sampler has seen some of it fail.
+    def thin_regions(self, probability: float) -> list[Array]:
+        """The nearest points of corners, spikes and islands: far more than the whole `probability` lies beyond them."""
+        return [point for point in self.regions.rough if self._limit_state.law.tail(length(point)) > 2 * probability]
 
-        A thin region is otherwise left out of the fit, and so out of the estimate.
-        """
+    def show_thin_regions(self, probability: float) -> None:
+        """Draw around each until the sampler has seen some of it fail, or the fit would leave it out."""
         limit_state = self._limit_state
-        for point in self.regions.rough:
-            if limit_state.law.tail(length(point)) > probability:
-                with limit_state.allowance(min(_MOST_SHOWING_DRAWS, limit_state.remaining / _DIPS_BUDGET_SHARE)):
-                    while self.sampler.failures_beyond(point) < _SHOWING_FAILURES:
-                        self.sampler.draw(Mixture.around([point]), _SHOWING_BATCH)
+        for point in self.thin_regions(probability):
+            with limit_state.allowance(min(_MOST_SHOWING_DRAWS, limit_state.remaining / _DIPS_BUDGET_SHARE)):
+                while self.sampler.failures_beyond(point) < _SHOWING_FAILURES:
+                    self.sampler.draw(Mixture.around([point]), _SHOWING_BATCH)
 
     def density(self, probability: float = 0.0) -> Mixture:
         """The density to draw from next. Regions that cannot matter beside `probability` get no draws of their own."""
