@@ -32,6 +32,14 @@ from otuq.reliability.candidate_pool import (
 from otuq.reliability.estimates import Estimate, none_seen, short_of
 from otuq.reliability.events import System, SystemEvent, Thresholds, stated_event
 from otuq.reliability.kriging_check import CHECK_RUNS, Check, can_check, is_rough, run_check
+from otuq.reliability.learning_result import (
+    allowing_for_skipped,
+    describe_learning,
+    learning_fields,
+    plain_limit,
+    search_notes,
+    unchecked_estimate,
+)
 from otuq.reliability.limit_state import open_limit_state, what_failed_runs_mean
 from otuq.reliability.probability import Probability
 from otuq.reliability.search_design import full_search
@@ -198,10 +206,9 @@ def _learnt(learning: ActiveLearning, earlier: GivenRuns, cov: float) -> tuple[C
         return None, None
     learning.trace_far_failures(pool, every_run=is_rough(pool) and pool.estimate().surrogate_cov > cov)
     pool = learning.sampler.final_pool(learning.kriged.failing(), pool, _SAMPLING_SHARE * cov)
-    learning.checks.append(learning.describe(pool))
-    if not (
-        (is_far or learning.rough_points) and limit_state.remaining >= _LEAST_CHECK_RUNS and can_check(learning, pool)
-    ):
+    learning.checks.append(describe_learning(learning, pool))
+    needs_check = is_far or learning.tracer.rough_points
+    if not (needs_check and limit_state.remaining >= _LEAST_CHECK_RUNS and can_check(learning, pool)):
         return pool, None
     limit_state.forget()
     check = run_check(learning, pool, limit_state.remaining, cov)
@@ -224,15 +231,17 @@ def _result(
     elif check is None:
         estimate, surrogate_cov, sampling_cov = pool.estimate()
         notes = _warnings(learning, estimate, event, cov)
-        estimate = _allowing_for_noise(learning.unchecked_estimate(pool), pool, options.noise, notes)
-        estimate = learning.allowing_for_skipped(estimate, pool)
+        estimate = _allowing_for_noise(unchecked_estimate(learning, pool), pool, options.noise, notes)
+        estimate = allowing_for_skipped(learning, estimate, pool)
     else:
         estimate = check.final_estimate(learning, cov)
         surrogate_cov, sampling_cov = check.covs()
         notes = _warnings(learning, estimate, event, cov)
     learning.learn_modes()
     runs = earlier.with_new_runs(options.seed)
-    fields = learning.fields(estimate, pool, check.failing_draws() if check and system else None, runs, output_name)
+    fields = learning_fields(
+        learning, estimate, pool, check.failing_draws() if check and system else None, runs, output_name
+    )
     estimate = with_fit_error(limit_state, estimate, options.confidence, options.seed)
     failed_runs = int(runs.failed.sum())
     return Probability(
@@ -262,7 +271,7 @@ def _result(
 
 def _estimate_without_a_fit(learning: ActiveLearning, event: str) -> tuple[Estimate, list[str]]:
     """What the runs alone say, when the output never varied, and the warning."""
-    limit, margins = learning.plain_limit, learning.limit_state.visited()[1]
+    limit, margins = plain_limit(learning), learning.limit_state.visited()[1]
     advice = "The output never varied, so a kriging has nothing to follow. Use failure_probability with a large budget."
     if not (margins <= 0).any():
         note = none_seen(len(margins), event, limit, learning.options.confidence, advice)
@@ -283,7 +292,8 @@ def _warnings(learning: ActiveLearning, estimate: Estimate, event: str, cov: flo
             advice = "Raise the budget to look further."
         found.append(
             f"none of the {runs:,} runs gave {event}, so the answer is an extrapolation of the kriging. With no "
-            f"assumption, the probability is only known to be below {outwards(learning.plain_limit, 2, True)}. {advice}"
+            "assumption, the probability is only known to be below "
+            f"{outwards(plain_limit(learning), 2, True)}. {advice}"
         )
     elif not estimate.probability:
         found.append(
@@ -299,9 +309,10 @@ def _warnings(learning: ActiveLearning, estimate: Estimate, event: str, cov: flo
     if is_seen and estimate.probability and reliability_index_of(estimate.probability) > FURTHEST - 0.5:
         found.append("the estimate is below 1e-15, further than the search goes. Read it as negligible.")
     elif is_seen:
-        found += learning.search_notes(
+        found += search_notes(
+            learning,
             f"Go on with runs=result.runs and budget={min(runs + 2 * options.search_runs, LEARNING_RUNS)}, of which it "
-            "spends only what it needs."
+            "spends only what it needs.",
         )
     inflation = max(kriging.inflation for kriging in learning.kriged.krigings)
     if inflation > _SUSPECT_INFLATION:

@@ -15,6 +15,11 @@ from otuq.reliability.active_learning import ActiveLearning, LearningOptions, Un
 from otuq.reliability.candidate_pool import CandidatePool
 from otuq.reliability.estimates import Estimate
 from otuq.reliability.kriging_check import CHECK_RUNS, Check, can_check, is_rough, pool_to_check, run_check
+from otuq.reliability.learning_result import (
+    allowing_for_skipped,
+    describe_learning,
+    unchecked_estimate,
+)
 from otuq.reliability.limit_state import LimitState
 from otuq.reliability.search_design import full_search
 
@@ -74,9 +79,9 @@ class CorrectedKriging:
         needed_before = math.inf
         for round_number in range(1, _MOST_CHECKS + 1):
             pool = self.pool = self._learnt_pool()
-            learning.checks.append(learning.describe(pool))
+            learning.checks.append(describe_learning(learning, pool))
             if not (limit_state.remaining and limit_state.has_shown_event):
-                return learning.allowing_for_skipped(learning.unchecked_estimate(pool), pool)
+                return allowing_for_skipped(learning, unchecked_estimate(learning, pool), pool)
             if not can_check(learning, pool):
                 raise UnsuitedModel("it predicts none of the failures that the runs have shown")
             check = run_check(learning, pool, min(self._check_runs, limit_state.remaining), self._cov)
@@ -106,9 +111,8 @@ class CorrectedKriging:
         pool = None
         hopeful_at = learning.chosen_runs
         for pool in learning.stages(most_chosen, self._check_runs):
-            if pool.estimate().surrogate_cov < _HOPELESS_COV or not (
-                learning.search.draws and limit_state.has_shown_event
-            ):
+            has_had_its_chance = learning.search.draws and limit_state.has_shown_event
+            if pool.estimate().surrogate_cov < _HOPELESS_COV or not has_had_its_chance:
                 hopeful_at = learning.chosen_runs
             elif learning.chosen_runs - hopeful_at >= patience and limit_state.remaining >= _LEAST_SAMPLING_RUNS:
                 raise UnsuitedModel("it does not converge")

@@ -25,6 +25,10 @@ from otuq.reliability.checked_sampling import by_sampling, shortfall_notes
 from otuq.reliability.corrected_kriging import CorrectedKriging
 from otuq.reliability.events import System, Thresholds, stated_event
 from otuq.reliability.kriged_limit_state import MOST_KRIGED_INPUTS
+from otuq.reliability.learning_result import (
+    learning_fields,
+    search_notes,
+)
 from otuq.reliability.limit_state import LimitState, open_limit_state
 from otuq.reliability.probability import Probability, probability_result, zero_estimate_note
 from otuq.reliability.region_search import RegionSearch
@@ -160,10 +164,12 @@ def _kriging_result(limit_state: LimitState, kriging: CorrectedKriging, cov: flo
         budget = counted(learning.budget, "run")
         notes = [f"the budget of {budget} left too few to check the kriging, which may be far off. Raise the budget."]
     else:
-        notes = shortfall_notes(estimate, cov, learning.budget) + learning.search_notes("Raise the budget.")
+        notes = shortfall_notes(estimate, cov, learning.budget) + search_notes(learning, "Raise the budget.")
     learning.learn_modes()
     draws = check.failing_draws() if check and limit_state.system else None
-    fields = learning.fields(estimate, kriging.pool, draws, limit_state.runner.table(), limit_state.output_name)
+    fields = learning_fields(
+        learning, estimate, kriging.pool, draws, limit_state.runner.table(), limit_state.output_name
+    )
     if check is not None:
         fields["surrogate_cov"], fields["sampling_cov"] = check.covs()
     estimate = with_fit_error(limit_state, estimate, options.confidence, options.seed)

@@ -109,6 +109,13 @@ class KrigedLimitState:
         self.margins = np.vstack([self.margins, margins])
         self.is_trained = np.vstack([self.is_trained, np.zeros(margins.shape, dtype=bool)])
 
+    def catch_up(self, u: Array, margins: Array) -> Indices:
+        """Take in those of all the runs so far that are new. Return their rows."""
+        start = len(self.u)
+        if len(u) > start:
+            self.add(u[start:], margins[start:])
+        return np.arange(start, len(u))
+
     def refit(self, is_barred: Mask | bool = False) -> bool:
         """Train each kriging on the runs that it most needs, unless they are barred. Say whether any has changed."""
         is_free = ~(self.is_trained | is_barred)

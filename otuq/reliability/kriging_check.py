@@ -22,6 +22,7 @@ from otuq.reliability.active_learning import ActiveLearning
 from otuq.reliability.candidate_pool import CandidatePool
 from otuq.reliability.estimates import Estimate, WeightedTerms, effective_size
 from otuq.reliability.events import combined
+from otuq.reliability.learning_result import allowing_for_skipped, unchecked_estimate
 from otuq.reliability.modes import FailingDraws
 from otuq.reliability.spherical import length, unit
 
@@ -112,11 +113,11 @@ class Check:
         """The same, with all that is left unknown. A check that falls short of `cov` may have missed where to look."""
         estimate = self.estimate()
         if estimate.cov > cov:
-            estimate = estimate.widened_to(learning.unchecked_estimate(self.pool))
+            estimate = estimate.widened_to(unchecked_estimate(learning, self.pool))
         if not estimate.probability:
             # The corrections have cancelled the kriging's probability, which is then the only sign of the event's size.
             estimate = dataclasses.replace(estimate, probability=min(self.kriged.probability, self.estimate().high))
-        return learning.allowing_for_skipped(estimate, self.pool)
+        return allowing_for_skipped(learning, estimate, self.pool)
 
     def runs_needed(self, cov: float) -> float:
         """The size at which the check would reach `cov`, going by these runs."""
@@ -138,7 +139,7 @@ def pool_to_check(learning: ActiveLearning, like: CandidatePool, cov: float) -> 
 
 def can_check(learning: ActiveLearning, pool: CandidatePool) -> bool:
     """Whether there are failures to draw around."""
-    return bool(pool.failing_weights(with_noise=False).any() or learning.traced_points)
+    return bool(pool.failing_weights(with_noise=False).any() or learning.tracer.traced_points)
 
 
 def is_rough(pool: CandidatePool) -> bool:
@@ -148,7 +149,7 @@ def is_rough(pool: CandidatePool) -> bool:
 
 def run_check(learning: ActiveLearning, pool: CandidatePool, n: int, cov: float, earlier: Check | None = None) -> Check:
     """A check of `n` runs, after those of an `earlier` one on the same pool."""
-    order, rates = _ranked_rates(pool, learning.traced_points)
+    order, rates = _ranked_rates(pool, learning.tracer.traced_points)
     chances = np.cumsum(pool.weights[order] * rates)
     # Evenly spaced along the ranking, so that each distance from failure gets its share of the runs.
     places = np.searchsorted(chances, (np.arange(n) + learning.source.random()) / n * chances[-1])

@@ -9,13 +9,15 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from functools import partial
+from operator import attrgetter
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from otuq._base.errors import ConvergenceError
 from otuq._base.formatting import number
-from otuq._base.validation import listed, shown
+from otuq._base.validation import Array, listed, shown
 from otuq.inputs.inputs import Inputs
 from otuq.inputs.transforms import StandardSpace
 from otuq.models.model import Model, ModelLike, as_model
@@ -30,10 +32,12 @@ from otuq.reliability.spherical import length, reliability_index, unit
 from otuq.reliability.tangent_planes import TangentPlanes
 
 _Result = TypeVar("_Result", bound=FirstOrder)
+# For each mode its result, or its probability if that is 0 or 1.
+_Results: TypeAlias = Mapping[str, FirstOrder | float]
 
 _OFF = 1.25  # a warning comes if the check at the corners changes the probability by this factor; a choice
-# The fields of SORM's result that are probabilities too.
-_OTHER_FORMULAS = ("breitung", "hohenbichler", "tvedt", "form_probability")
+# The fields of a result that are probabilities, the first two of which are the same.
+_FORMULAS = ("probability", "breitung", "hohenbichler", "tvedt", "form_probability")
 
 
 def analyse_system(
@@ -97,61 +101,67 @@ def _combined(
     planes = _tangent_planes(limit_state, results)
     cut_sets = system.cut_sets
 
-    def moved(value_of: Callable[[Any], float | None]) -> TangentPlanes | None:
-        values = [each if isinstance(each, float) else value_of(each) for each in results.values()]
-        return None if None in values else planes.moved_to([value or 0.0 for value in values])
-
-    def probability_by(value_of: Callable[[Any], float | None]) -> float | None:
-        equivalent = moved(value_of)
-        return None if equivalent is None else equivalent.probability(cut_sets)
-
-    # SORM's planes are moved to its probabilities, where it has one for every mode.
-    equivalent = moved(lambda each: each.probability) or planes
-    p = equivalent.probability(cut_sets)
+    # SORM's planes are moved to its probabilities, if it has one for every mode.
+    equivalent = _moved(planes, results, attrgetter("probability")) or planes
     low, high = equivalent.bounds(cut_sets)
-    p = min(max(p, low), high)
-    shares = [equivalent.probability([{*cut, mode} for cut in cut_sets]) for mode in range(len(results))]
-    modes = {
-        name: _mode(system.describe_mode(name), each, min(share / p, 1) if p else math.nan)
-        for (name, each), share in zip(results.items(), shares, strict=True)
-    }
-    leading = max(found, key=lambda name: (np.nan_to_num(modes[name].share), found[name].beta))
-    search = _design_points(planes, system, results) or found[leading]._analysis.search
-    notes = _mode_notes(system, results)
-    for cut in cut_sets:
-        if np.isfinite(planes.betas[cut]).all() and planes.design_point(cut) is None:
-            notes.append(
-                f"the tangent planes of {listed([system.names[mode] for mode in cut])} never fail together, though "
-                "curved limit states may. Use failure_probability()."
-            )
+    p = min(max(equivalent.probability(cut_sets), low), high)
+    modes = {}
+    for mode, (name, each) in enumerate(results.items()):
+        with_system = equivalent.probability([{*cut, mode} for cut in cut_sets])
+        modes[name] = _mode(system.describe_mode(name), each, min(with_system / p, 1) if p else math.nan)
+    leading = found[max(found, key=lambda name: (np.nan_to_num(modes[name].share), found[name].beta))]
 
-    interval = None
-    if all(each.interval is not None for each in found.values()):
-        ends = [p, *(probability_by(lambda each, end=end: each.interval[end]) or 0.0 for end in (0, 1))]  # type: ignore[misc]
-        if check:
-            ends.append(_checked_at_corners(limit_state, planes, results, p, notes))
-        interval = min(ends), max(ends)
+    notes = _mode_notes(system, results) + _disjoint_notes(system, planes)
+    at_ends = [_moved(planes, results, partial(_interval_end, end=end)) for end in (0, 1)]
+    ends = [p, *(each.probability(cut_sets) for each in at_ends if each)]
+    if check:
+        ends.append(_checked_at_corners(limit_state, planes, results, p, notes))
 
-    system.scales = np.array([1.0 if isinstance(each, float) else each._analysis.slope for each in results.values()])
+    system.scales = np.nan_to_num(_slopes(results), nan=1.0)
+    search = _design_points(planes, system, results) or leading._analysis.search
     fields = FormAnalysis.of(limit_state, search, None).fields(limit_state)
-    formulas = [name for name in ("probability", *_OTHER_FORMULAS) if hasattr(found[leading], name)]
-    fields |= {name: probability_by(lambda each, name=name: getattr(each, name)) for name in formulas}  # type: ignore[misc]
-    fields |= {name: p for name in ("probability", "breitung") if fields.get(name) is not None}
+    for formula in (name for name in _FORMULAS if hasattr(leading, name)):
+        moved = _moved(planes, results, attrgetter(formula))
+        is_main = formula in _FORMULAS[:2]
+        fields[formula] = moved and (p if is_main else moved.probability(cut_sets))
     correlations = np.clip(planes.normals @ planes.normals.T, -1, 1)
     positions = {name: system.names.index(name) for name in found}
     fields |= {
         "beta": limit_state.law.distance(reliability_index(p)),
-        "interval": interval,
+        "interval": (min(ends), max(ends)) if all(at_ends) else None,
         "search_calls": sum(each.search_calls for each in found.values()),
         "modes": modes,
         "correlations": {a: {b: float(correlations[i, j]) for b, j in positions.items()} for a, i in positions.items()},
         "bounds": (low, high),
         "warnings": tuple(notes),
     }
-    return dataclasses.replace(found[leading], **fields)
+    return dataclasses.replace(leading, **fields)
 
 
-def _tangent_planes(limit_state: LimitState, results: Mapping[str, FirstOrder | float]) -> TangentPlanes:
+def _moved(planes: TangentPlanes, results: _Results, value_of: Callable[[Any], Any]) -> TangentPlanes | None:
+    """The planes, each moved to a probability that its result gives; None if one gives none."""
+    values = [each if isinstance(each, float) else value_of(each) for each in results.values()]
+    return None if None in values else planes.moved_to(values)
+
+
+def _interval_end(result: FirstOrder, end: int) -> float | None:
+    return None if result.interval is None else result.interval[end]
+
+
+def _slopes(results: _Results) -> Array:
+    return np.array([math.nan if isinstance(each, float) else each._analysis.slope for each in results.values()])
+
+
+def _disjoint_notes(system: SystemEvent, planes: TangentPlanes) -> list[str]:
+    return [
+        f"the tangent planes of {listed([system.names[mode] for mode in cut])} never fail together, though curved "
+        "limit states may. Use failure_probability()."
+        for cut in system.cut_sets
+        if np.isfinite(planes.betas[cut]).all() and planes.design_point(cut) is None
+    ]
+
+
+def _tangent_planes(limit_state: LimitState, results: _Results) -> TangentPlanes:
     normals, betas = np.zeros((len(results), limit_state.dimension)), np.empty(len(results))
     for mode, each in enumerate(results.values()):
         if isinstance(each, float):
@@ -179,9 +189,7 @@ def _mode(event: str, result: FirstOrder | float, share: float) -> FailureMode:
     )
 
 
-def _design_points(
-    planes: TangentPlanes, system: SystemEvent, results: Mapping[str, FirstOrder | float]
-) -> DesignPoints | None:
+def _design_points(planes: TangentPlanes, system: SystemEvent, results: _Results) -> DesignPoints | None:
     """Those of each mode that is a cut set, and the corners of the other cut sets. None if the origin fails."""
     searches = [None if isinstance(each, float) else each._analysis.search for each in results.values()]
     points: list[NearestPoint] = []
@@ -198,7 +206,7 @@ def _design_points(
     return DesignPoints.joined([each for each in searches if each], points) if points else None
 
 
-def _mode_notes(system: SystemEvent, results: Mapping[str, FirstOrder | float]) -> list[str]:
+def _mode_notes(system: SystemEvent, results: _Results) -> list[str]:
     """The warnings on the modes. One that several have is given once."""
     names_by_note: dict[str, list[str]] = {}
     for name, each in results.items():
@@ -217,12 +225,12 @@ def _mode_notes(system: SystemEvent, results: Mapping[str, FirstOrder | float]) 
 def _checked_at_corners(
     limit_state: LimitState,
     planes: TangentPlanes,
-    results: Mapping[str, FirstOrder | float],
+    results: _Results,
     p: float,
     notes: list[str],
 ) -> float:
     """The probability with the planes of each cut set moved to where a run at its corner puts the limit states."""
-    slopes = np.array([math.nan if isinstance(each, float) else each._analysis.slope for each in results.values()])
+    slopes = _slopes(results)
     before = after = 0.0
     for cut in limit_state.cut_sets:
         own = moved = planes.probability([cut])
