@@ -31,7 +31,7 @@ from otuq.reliability.candidate_pool import (
 )
 from otuq.reliability.estimates import Estimate, none_seen, short_of
 from otuq.reliability.events import System, SystemEvent, Thresholds, stated_event
-from otuq.reliability.kriging_check import CHECK_RUNS, Check, can_check, is_rough, run_check
+from otuq.reliability.kriging_check import CHECK_RUNS, Check, can_check, run_check
 from otuq.reliability.learning_result import (
     allowing_for_skipped,
     describe_learning,
@@ -204,7 +204,7 @@ def _learnt(learning: ActiveLearning, earlier: GivenRuns, cov: float) -> tuple[C
             break
     if pool is None:
         return None, None
-    learning.trace_far_failures(pool, every_run=is_rough(pool) and pool.estimate().surrogate_cov > cov)
+    learning.trace_far_failures(pool)
     pool = learning.sampler.final_pool(learning.kriged.failing(), pool, _SAMPLING_SHARE * cov)
     learning.checks.append(describe_learning(learning, pool))
     needs_check = is_far or learning.tracer.rough_points

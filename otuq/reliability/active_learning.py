@@ -298,9 +298,9 @@ class ActiveLearning:
         self._give_up_if_rough()
         return True
 
-    def trace_far_failures(self, pool: CandidatePool, every_run: bool) -> None:
+    def trace_far_failures(self, pool: CandidatePool) -> None:
         """After the last stage, trace the failures that the krigings have not led to."""
-        self.checks += self.tracer.trace_far_failures(pool, every_run)
+        self.checks += self.tracer.trace_far_failures(pool)
         self._give_up_if_rough()
 
     def _give_up_if_rough(self) -> None:

@@ -118,7 +118,7 @@ class CorrectedKriging:
                 raise UnsuitedModel("it does not converge")
         if pool is None:
             raise UnsuitedModel("the output has too few values")
-        learning.trace_far_failures(pool, every_run=is_rough(pool))
+        learning.trace_far_failures(pool)
         return pool_to_check(learning, pool, self._cov)
 
     def _is_sampling_better(self, check: Check) -> bool:

@@ -25,6 +25,7 @@ _MOST_DENSE_INPUTS = 3  # with so few, a kriging may learn an unexplained region
 _RAY_RUNS = 8
 _RAY = (0.35, 1.15)  # where runs first test the way to such a region for a jump, as shares of its distance
 _REGION_SLACK = 0.5  # a run belongs to a region if it is at most this far short of its tangent plane
+_POOR_COV = 0.2  # a kriging with a larger error may have been spoilt by a jump
 _FAR_SLACK = 1.25  # a failure is apart from it at this distance, which noise or curvature seldom explain
 _NOTABLE_SHARE = 0.02  # a traced region matters if the half-space beyond it has this share of the probability
 
@@ -124,14 +125,14 @@ class RegionTracer:
         outcome = f"led to failure at β = {distances}" if new else "found no further region"
         return f"{counted(limit_state.calls - start, 'more run')} {outcome}"
 
-    def trace_far_failures(self, pool: CandidatePool, every_run: bool) -> list[str]:
+    def trace_far_failures(self, pool: CandidatePool) -> list[str]:
         """Trace the deferred failures that lie beyond no design point of the krigings.
 
-        A poor kriging explains anything, and calls for the same on `every_run`. It returns the line on that, if any.
+        A poor kriging explains anything, and calls for the same on every run. It returns the line on that, if any.
         """
         kriged = self._kriged
         is_far = combined(kriged.margins, self._limit_state.cut_sets) <= 0
-        is_far &= every_run | np.isin(np.arange(len(is_far)), self._deferred_rows)
+        is_far &= (pool.estimate().surrogate_cov > _POOR_COV) | np.isin(np.arange(len(is_far)), self._deferred_rows)
         if not (is_far.any() and self._search.draws):
             return []
         for point in self.region_points(pool) + self.traced_points:
