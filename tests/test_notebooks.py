@@ -16,7 +16,11 @@ SECTION = re.compile(r"\[\w+\]\(\.\./notebooks/courses/(\w+)\.ipynb\), (.+)")
 refresh = SimpleNamespace(**runpy.run_path(str(ROOT / "notebooks" / "refresh.py")))
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, marks=[pytest.mark.slow] * path.stem.startswith("moutoussamy")) for path in NOTEBOOKS],
+    ids=lambda path: path.stem,
+)
 def test_a_notebook_runs_cleanly_and_is_stored_with_its_outputs(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]

@@ -208,6 +208,7 @@ def steel_temperature(fire, duration, thickness, conductivity, density, heat, se
     return fire - (fire - ambient) * left
 
 
+@pytest.mark.slow
 def test_the_fire_goes_from_screening_to_a_report_on_one_store(here):
     assert main(["example", "fire"]) == 0
     found = runpy.run_path("fire.py")

@@ -140,9 +140,8 @@ class FirstOrder(Result):
         estimate = "no probability" if self.probability is None else f"P({self.event}) ≈ {number(self.probability, 3)}"
         text = f"{self.method} gives {estimate}, with β = {number(self.beta)}."
         if self.bounds is not None and self.probability:
-            text += (
-                f" Ditlevsen's bounds are {outwards(self.bounds[0], 3, False)} and {outwards(self.bounds[1], 3, True)}."
-            )
+            least, most = outwards(self.bounds[0], 3, False), outwards(self.bounds[1], 3, True)
+            text += f" Ditlevsen's bounds on that are {least} and {most}."
         if self.interval is None:
             return text
         low, high = self.interval

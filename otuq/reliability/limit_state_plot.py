@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,6 +28,7 @@ _MOST_INPUTS_OF_FINE_GRID = 50
 _PARABOLOID_GRID = 61
 _LEAST_BORDER = 2  # around the origin and the design points
 _LARGEST_MARGIN = 100  # margins are clipped to this, for the contours
+_PLANE_STYLES = [(colour, dashes) for dashes in ("--", ":") for colour in (plotting.BLUE, plotting.GREEN, "black")]
 _IN_SECTION = 0.05  # a further design point this near to the section is shown in it
 _OFF_AXIS = 0.1  # and one this far from the normal sets the direction across it
 _DOMINANT = 0.99  # an input whose component of the normal passes this cannot be the second axis
@@ -55,14 +58,18 @@ def draw_search(ax: Axes, search: DesignPoints) -> None:
 
 
 class LimitStatePlot:
-    """The picture of a search for design points. Its runs lie in the picture's plane only when there are two inputs."""
+    """The picture of a search for design points. Its runs lie in the picture's plane only when there are two inputs.
+
+    For a system, `mode_planes` has the normal and the β of each mode's tangent plane, by name.
+    """
 
     def __init__(self, limit_state: LimitState, search: DesignPoints, crossings: Array | None) -> None:
         self._problem = limit_state.problem
         self._names = limit_state.space.names
         self._is_formula = limit_state.runner.has_gradient
         self._search = search
-        self._runs = limit_state.visited() if len(self._names) == 2 else None
+        self._runs = limit_state.visited() if len(self._names) == 2 and limit_state.system is None else None
+        self.mode_planes: dict[str, tuple[Array, float]] = {}
         self._crossings = crossings
 
     def draw(self, ax: Axes, paraboloid: Paraboloid | None, section: Sequence[str] | None, trace: bool | None) -> None:
@@ -95,7 +102,12 @@ class LimitStatePlot:
             ax.fill([], [], color=plotting.RED, alpha=0.12, label="failure")
         elif section is None:
             self._draw_runs(ax)
-        _outline(ax, on_grid(plane, 3), "tangent plane (FORM)", plotting.BLUE, "--")
+        if not self.mode_planes:
+            _outline(ax, on_grid(plane, 3), "tangent plane (FORM)", plotting.BLUE, "--")
+        for style, (name, (normal, beta)) in zip(cycle(_PLANE_STYLES), self.mode_planes.items()):
+            grid = on_grid(partial(np.dot, b=normal), 3)
+            if grid[2].min() < beta < grid[2].max():
+                _outline(ax, (*grid[:2], grid[2] - beta), plotting.literal(f"plane of {name}"), *style)
         if paraboloid is not None:
             directions, curvatures = paraboloid.directions, paraboloid.curvatures
             grid = on_grid(lambda u: plane(u) + (u @ directions.T) ** 2 @ curvatures / 2, _PARABOLOID_GRID)

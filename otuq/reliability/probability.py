@@ -172,8 +172,8 @@ class Probability(Result):
         ax.fill_between(calls, self.history.low, self.history.high, color=plotting.BLUE, alpha=0.2, lw=0, label=band)
         ax.plot(calls, estimates, color=plotting.BLUE, label="estimate")
         ax.plot([calls[-1]] * 2, [low or high / 1000, high], color=plotting.BLUE, marker="_", clip_on=low == 0)
-        ax.set(xscale="log" if calls[-1] > 10 * calls[0] else "linear", yscale="log", xlabel="runs")
-        ax.set_ylabel(plotting.literal(f"P({self.event})"))
+        ax.set(xscale="log" if calls[-1] > 100 * calls[0] else "linear", yscale="log", xlabel="runs")
+        ax.set_ylabel("probability that the system fails" if self.modes else plotting.literal(f"P({self.event})"))
         # A precise estimate needs a closer look than a rough one.
         room = min(max(min(high / low, 2), 1.2) ** 8, _WIDEST_VIEW) if low else _WIDEST_VIEW
         ax.set_ylim(min(self.probability or high, high) / room, min(room * high, 1.5))

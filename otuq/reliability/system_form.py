@@ -119,13 +119,15 @@ def _combined(
 
     system.scales = np.nan_to_num(_slopes(results), nan=1.0)
     search = _design_points(planes, system, results) or leading._analysis.search
-    fields = FormAnalysis.of(limit_state, search, None).fields(limit_state)
+    positions = {name: system.names.index(name) for name in found}
+    analysis = FormAnalysis.of(limit_state, search, None)
+    analysis.plot.mode_planes = {name: (planes.normals[mode], planes.betas[mode]) for name, mode in positions.items()}
+    fields = analysis.fields(limit_state)
     for formula in (name for name in _FORMULAS if hasattr(leading, name)):
         moved = _moved(planes, results, attrgetter(formula))
         is_main = formula in _FORMULAS[:2]
         fields[formula] = moved and (p if is_main else moved.probability(cut_sets))
     correlations = np.clip(planes.normals @ planes.normals.T, -1, 1)
-    positions = {name: system.names.index(name) for name in found}
     fields |= {
         "beta": limit_state.law.distance(reliability_index(p)),
         "interval": (min(ends), max(ends)) if all(at_ends) else None,

@@ -67,6 +67,7 @@ def test_the_model_is_given_batches():
     assert len(sizes) <= 12
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_the_flood_is_told_within_a_factor_of_two_by_300_runs():
     with ignoring_warnings():
@@ -79,6 +80,7 @@ def test_the_flood_is_told_within_a_factor_of_two_by_300_runs():
     assert result.events <= plain.events <= result.events + result.undecided < 1.5 * plain.events
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize("model", [SUM, f"3 * ({SUM} > 2)"], ids=["real", "yes or no"])
 def test_the_interval_covers_when_n_is_chosen(model):

@@ -25,6 +25,7 @@ def test_enough_runs_give_the_very_bound_of_the_full_study(side):
     assert f"{result.calls} runs stand for {full.calls:,} draws, at order 3." in result.answer()
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_a_hundred_runs_bound_the_flood_at_999_in_1000():
     gaps = []
@@ -97,10 +98,10 @@ def test_draws_in_a_region_of_failed_runs_count_as_the_most_extreme():
     model = on_arrays(lambda x: np.where(x[:, 0] > 2.5, np.nan, x @ [1, -1, 1]), on_failure="skip")
     for seed in seeds(4):
         with ignoring_warnings():
-            result = uq.monotone_wilks(model, normals(*"abc"), directions=DIRECTIONS, seed=seed)
-            full = uq.wilks.study(model, normals(*"abc"), order=result.order, seed=seed)
-        # A sixth of a standard deviation.
-        assert -1e-12 < result.upper - full.upper < 0.3
+            result = uq.monotone_wilks(model, normals(*"abc"), directions=DIRECTIONS, order=200, seed=seed)
+            full = uq.wilks.study(model, normals(*"abc"), order=200, seed=seed)
+        # At this order the budget has runs to spare, so the bound is the order statistic, or a close neighbour of it.
+        assert -1e-12 < result.upper - full.upper < 0.03
 
 
 def test_a_loose_bound_from_a_table_is_told():

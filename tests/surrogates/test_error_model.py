@@ -36,6 +36,7 @@ def holds(ends, value):
     return ends[0] <= value <= ends[1]
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize("kind", KINDS)
 def test_intervals_on_a_fit_hold_the_true_model_without_useless_width(kind):
