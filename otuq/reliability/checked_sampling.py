@@ -64,8 +64,6 @@ _THIN_ROUNDS = 3  # before the last, at least, with a thin region: a variance lo
 _LEAST_EFFECTIVE_RUNS = 15  # the effective draws that a round needs for its variance to be trusted
 _NEAR_ROUNDS = 4  # learning ends when the target is within so many rounds of draws
 _LEAST_GAIN = 0.7  # or when a round has not cut the draws needed to this share
-_TERMS_OF_A_VARIANCE = 12  # draws go on until the estimate of the variance has so many effective terms
-_MOST_VARIANCE_FACTOR = 3  # if that takes no more than so many times the draws
 _EVEN_WEIGHTS = 5  # the largest Var(term) / probability² at which weights count as even; a plane gives 1 to 3
 _UNEVEN_INFLATION = 1.25  # past it, the standard error ran low by about this factor in trials on noise and on corners
 _FRESH_FACTOR = 2.5  # past it, up to so many times the draws that seem needed are made afresh
@@ -337,10 +335,7 @@ class _SamplingStrategy:
 
     def _draws_needed(self, terms: WeightedTerms) -> float:
         """The draws that would reach the target, going by these."""
-        needed = len(terms) * (terms.estimate(self._confidence).cov / self._cov) ** 2
-        # Heavy weights that have not come up yet make the variance look small.
-        for_the_variance = _TERMS_OF_A_VARIANCE * terms.unevenness * len(terms)
-        return max(needed, min(for_the_variance, _MOST_VARIANCE_FACTOR * needed / terms.inflation**2))
+        return terms.draws_to_trust(len(terms) * (terms.estimate(self._confidence).cov / self._cov) ** 2)
 
     def _draw_to_target(self, sample: _ImportanceSample, most_draws: float) -> bool:
         """Add draws until the target is met. False if a heavy weight puts it past `most_draws`, so learning pays."""

@@ -14,7 +14,7 @@ import numpy as np
 from otuq.reliability.active_learning import ActiveLearning, LearningOptions, UnsuitedModel, whole_batches
 from otuq.reliability.candidate_pool import CandidatePool
 from otuq.reliability.estimates import Estimate
-from otuq.reliability.kriging_check import CHECK_RUNS, Check, can_check, is_rough, pool_to_check, run_check
+from otuq.reliability.kriging_check import CHECK_RUNS, Check, can_check, pool_to_check, run_check
 from otuq.reliability.learning_result import (
     allowing_for_skipped,
     describe_learning,
@@ -39,6 +39,7 @@ _MOST_CHECK_RUNS = 20_000
 _MOST_CHECKS = 3
 _CHEAP_TOP_UP = 2.5  # a check goes on, rather than the kriging be trained again, up to so many times its first size
 _ROUGH_TOP_UP = 12  # or so many, if the kriging has not converged
+_PERSISTENCE = 8  # once it has gone on, it is dropped only if it would take this many times more
 _LEAST_GAIN = 0.6  # training is tried once more only if it has cut the runs needed to this share
 _TOP_UP_FACTOR = 1.1  # a further batch aims this far past the runs that seem needed
 # What sampling the model would take instead: runs for its searches, and this over cov² more.
@@ -86,7 +87,10 @@ class CorrectedKriging:
                 raise UnsuitedModel("it predicts none of the failures that the runs have shown")
             check = run_check(learning, pool, min(self._check_runs, limit_state.remaining), self._cov)
             # More training seldom helps a kriging on a rough model.
-            check = self._topped_up(check, (_ROUGH_TOP_UP if is_rough(pool) else _CHEAP_TOP_UP) * len(check.rows))
+            most_runs = (_ROUGH_TOP_UP if check.is_rough else _CHEAP_TOP_UP) * len(check.rows)
+            if check.runs_needed(self._cov) <= most_runs:
+                # To drop a check at its first heavy term would keep only those that are too low.
+                check = self._topped_up(check, _PERSISTENCE * most_runs)
             needed = check.runs_needed(self._cov)
             may_retrain = round_number < _MOST_CHECKS and limit_state.remaining >= _CHEAP_TOP_UP * self._check_runs
             if needed <= len(check.rows) or not (may_retrain and needed < _LEAST_GAIN * needed_before):

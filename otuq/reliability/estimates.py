@@ -25,6 +25,8 @@ from otuq.runs.surrogate_error import widened_by_ratio
 FEW_EVENTS = 10  # with fewer events, a single draw changes an estimate by over a tenth
 _ROUGH_COV = 0.2  # past this, the variance is itself too ill known for an interval to be relied on
 _FEW_TERMS = 4  # fewer terms than this do not tell how large a term can be
+_TERMS_OF_A_VARIANCE = 12  # draws go on until the estimate of the variance has so many effective terms
+_MOST_VARIANCE_FACTOR = 3  # if that takes no more than so many times the draws
 _HISTORY_POINTS = 60  # the points of a history
 _HISTORY_RANGE = 1000  # its last number of runs over its first
 _TALLY_MARKS = np.unique(np.geomspace(1, 1e12, 241).round())  # where a tally keeps its counts: 20 to a decade of runs
@@ -224,6 +226,11 @@ class WeightedTerms:
         """Σv⁴ / (Σv²)² over the `values` v: one over the effective number of terms in the estimate of the variance."""
         squares = (self.values / (np.abs(self.values).max() or 1)) ** 2
         return float(squares @ squares / squares.sum() ** 2) if squares.any() else 1.0
+
+    def draws_to_trust(self, needed: float) -> float:
+        """The draws that seem `needed`, or more if a few terms carry the variance, which then tends to look small."""
+        for_the_variance = _TERMS_OF_A_VARIANCE * self.unevenness * len(self)
+        return max(needed, min(for_the_variance, _MOST_VARIANCE_FACTOR * needed / self.inflation**2))
 
     def estimate(self, confidence: float, n: int | None = None) -> Estimate:
         """The estimate from the first `n` terms, or from all."""

@@ -54,6 +54,7 @@ class Check:
     weights: Array
     mode_margins: Array
     typical: float
+    is_rough: bool
 
     @property
     def terms(self) -> WeightedTerms:
@@ -122,7 +123,8 @@ class Check:
     def runs_needed(self, cov: float) -> float:
         """The size at which the check would reach `cov`, going by these runs."""
         of_runs, of_pool = self.covs()
-        return len(self.rows) * of_runs**2 / (cov**2 - min(of_pool, _MOST_POOL_SHARE * cov) ** 2)
+        needed = len(self.rows) * of_runs**2 / (cov**2 - min(of_pool, _MOST_POOL_SHARE * cov) ** 2)
+        return self.terms.draws_to_trust(needed) if self.is_rough else needed
 
     def describe(self) -> str:
         """The outcome, as a line of `checks`."""
@@ -157,7 +159,7 @@ def run_check(learning: ActiveLearning, pool: CandidatePool, n: int, cov: float,
     rows, weights = order[places], typical / rates[places]
     margins = learning.run(pool.points[rows])
     if earlier is None:
-        return Check(pool, _kriged_probability(learning, pool, cov), rows, weights, margins, typical)
+        return Check(pool, _kriged_probability(learning, pool, cov), rows, weights, margins, typical, is_rough(pool))
     return dataclasses.replace(
         earlier,
         rows=np.append(earlier.rows, rows),
