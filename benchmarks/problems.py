@@ -187,7 +187,7 @@ def reported() -> dict[str, Problem]:
 
 
 def held_out() -> dict[str, Problem]:
-    """Of the same kinds as the others, written before the method was tuned, and not run until it was."""
+    """Of the same kinds as the others, written before the corrected kriging was tuned. docs/benchmarks.md says more."""
     tail, laws = normal.sf, uq.laws
     lognormal = laws.lognormal(mu_log=0, sigma_log=0.25)
 

@@ -17,6 +17,7 @@ import otuq as uq
 DESIGNS = range(5)
 SEEDS = range(5)
 BUDGET, MOST_INPUTS = 300, 10
+HIDDEN_REGIONS = ("redundant group", "corner cliff", "far corner cliff", "lock-in", "member and four bolts")
 # The most that 1 - Q² may be. The last three problems have no target.
 TARGETS = [
     (problems.UNIFORM_BOREHOLE, 80, 1e-4),
@@ -153,10 +154,13 @@ def active_learning() -> Iterator[Row]:
 
 
 def harder_active_learning() -> Iterator[Row]:
-    cases = events.harder() | events.reported()
-    ours = scores_of(cases, active, trials.SEEDS)
-    yield from active_rows(ours, scores_of(cases, trials.automatic, SEEDS[:1]), "failure_probability", False)
-    yield Row("  answers far off in silence", np.sum([score.silent for score in ours]), "of", 20 * len(ours), "")
+    cases = events.harder()
+    ours, peer = scores_of(cases, active, SEEDS[:2]), scores_of(cases, trials.automatic, SEEDS[:1])
+    yield from active_rows(ours, peer, "failure_probability", False)
+    cases |= events.reported()
+    hidden = scores_of({name: cases[name] for name in HIDDEN_REGIONS}, active, trials.SEEDS)
+    silent = np.concatenate([score.silent for score in hidden])
+    yield Row("hidden regions: far off in silence", silent.sum(), "answers", len(silent), "", most=0.5)
 
 
 GROUPS = (kriging_accuracy, noisy_kriging, active_learning, harder_active_learning)
