@@ -102,9 +102,10 @@ def bounded_modes(
 
     The runs were chosen for the system, and leave wide intervals on the modes. A kriging gives the estimates in them.
     """
-    system, inputs, table = checked.order.system, checked.order.inputs, checked.table()
+    system, inputs = checked.order.system, checked.order.inputs
     if system is None or not checked.is_finished.any():
         return None
+    table = checked.table()
     problem = Problem(None, inputs, system, inputs.standard_space("rosenblatt"), None)
     margins = system.mode_margins(table.select(system.outputs).y_table)
     with one_thread():

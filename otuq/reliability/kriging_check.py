@@ -62,9 +62,7 @@ class Check:
 
         A kriging that is wrong more often than the model fails is worse than no control, and is then left out.
         """
-        margins, means = (combined(each, self.pool.cut_sets) for each in (self.mode_margins, self.means))
-        # What a skipped run may hide is allowed for apart, with all that lies near it.
-        margins = np.where(np.isnan(margins), means, margins)
+        margins, means = (combined(each, self.pool.cut_sets) for each in (self.outcomes, self.means))
         corrections = WeightedTerms.of(margins, self.weights, means <= 0, self.kriged.probability, self.typical)
         plain = WeightedTerms.of(margins, self.weights, typical=self.typical)
         return plain if 0 < plain.values @ plain.values < corrections.values @ corrections.values else corrections
@@ -72,8 +70,13 @@ class Check:
     @property
     def disagreements(self) -> int:
         """The runs whose outcome the krigings had not predicted."""
-        margins, means = (combined(each, self.pool.cut_sets) for each in (self.mode_margins, self.means))
-        return int(np.sum(np.where(means <= 0, margins > 0, margins <= 0)))
+        margins, means = (combined(each, self.pool.cut_sets) for each in (self.outcomes, self.means))
+        return int(np.sum((margins <= 0) != (means <= 0)))
+
+    @property
+    def outcomes(self) -> Array:
+        """The margins of the runs. A skipped one counts as predicted: what it may hide is allowed for apart."""
+        return np.where(np.isnan(self.mode_margins), self.means, self.mode_margins)
 
     @property
     def means(self) -> Array:
@@ -98,17 +101,11 @@ class Check:
     def failing_draws(self) -> FailingDraws:
         """The kriging's failures, and the runs that correct them: plus as they came out, minus as predicted."""
         pool = self.pool
-        fail = (
-            np.vstack(
-                [pool.prediction.mean, self.means, np.where(np.isnan(self.mode_margins), self.means, self.mode_margins)]
-            )
-            <= 0
-        )
+        margins = np.vstack([pool.prediction.mean, self.means, self.outcomes])
         of_runs = self.weights / len(self.rows)
-        weights = np.concatenate([pool.weights / len(pool.weights), -of_runs, of_runs]) * ~combined(
-            ~fail, pool.cut_sets
-        )
-        return FailingDraws(fail, weights, effective_size(pool.failing_weights(with_noise=False)))
+        weights = np.concatenate([pool.weights / len(pool.weights), -of_runs, of_runs])
+        weights *= combined(margins, pool.cut_sets) <= 0
+        return FailingDraws(margins <= 0, weights, effective_size(pool.failing_weights(with_noise=False)))
 
     def final_estimate(self, learning: ActiveLearning, cov: float) -> Estimate:
         """The same, with all that is left unknown. A check that falls short of `cov` may have missed where to look."""

@@ -245,7 +245,7 @@ class MarginKriging:
             return Emulator([], np.zeros((0, 1)), np.array([np.median(y)]), np.zeros(1), np.zeros(1))
         warp = self._warp(self.specification.width)
         if warp is not None:
-            y = np.arcsinh((y - warp.centre) / warp.width)
+            y = warp.warped(y)
         z, offset, scale = standardised(y[:, None])
         best = self._best.process
         process = process_at(Observations.of(best.observed.frame, x, z[:, 0]), best.kernel, best.parameters)
