@@ -36,7 +36,7 @@ _MOST_SPREAD_INPUTS = 12  # with more, random directions are as well spread
 
 
 def full_search(dimension: int) -> int:
-    """The runs of a search that meets a region where four inputs must be high at once, about 99 times in 100."""
+    """The runs of a search that meets a region where four inputs must be high at once, on all but a few seeds."""
     constant, per_input, most = _SEARCH_RUNS
     return _SEARCH_RUNS_OF_ONE_INPUT if dimension == 1 else min(constant + per_input * dimension, most)
 
