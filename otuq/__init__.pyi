@@ -15,6 +15,8 @@ from .exact.law import ExactLaw as ExactLaw
 from .exact.linear_combination import linear_combination as linear_combination
 from .exact.product import product as product
 from .exact.pushforward import pushforward as pushforward
+from .inference.fit_inputs import InputFit as InputFit
+from .inference.fit_inputs import fit_inputs as fit_inputs
 from .inputs.conversion import as_law as as_law
 from .inputs.distribution import Law as Law
 from .inputs.inputs import Inputs as Inputs

@@ -53,6 +53,7 @@ class Copula(ABC):
     """The dependence within one group of inputs."""
 
     dimension: int
+    has_density = True
 
     @abstractmethod
     def from_normal(self, u: Array) -> Levels:
@@ -187,6 +188,7 @@ class OpenTurnsCopula(Copula):
     def __init__(self, copula: Any) -> None:
         self._copula = ot.Distribution(concrete(copula))
         self.dimension = copula.getDimension()
+        self.has_density = bool(copula.isContinuous())
 
     def draw(self, uniforms: Array, source: np.random.Generator) -> Levels:
         with borrowed_generators(source), openturns_refusal(f"OpenTURNS cannot sample {self.describe()}"):
@@ -209,7 +211,7 @@ class OpenTurnsCopula(Copula):
         return u
 
     def log_density(self, below: Array, above: Array) -> Array:
-        if not self._copula.isContinuous():
+        if not self.has_density:
             raise InputError(f"{self.describe()} has no density.")
         with openturns_refusal(f"OpenTURNS has no density for {self.describe()}"):
             densities: Array = np.array(self._copula.computePDF(as_sample(_open_levels(below)[0])))[:, 0]
@@ -253,7 +255,7 @@ class OpenTurnsCopula(Copula):
     @functools.cached_property
     def has_conditionals(self) -> bool:
         """Whether OpenTURNS' conditional laws can be trusted: on MinCopula they give independent values, silently."""
-        if not self._copula.isContinuous():
+        if not self.has_density:
             return False
         probes = np.random.default_rng(0).uniform(_PROBE_MARGIN, 1 - _PROBE_MARGIN, (_PROBES, self.dimension))
         try:

@@ -24,6 +24,7 @@ from otuq._base.openturns_bridge import is_distribution
 from otuq._base.validation import Array, finite, listed, name_list, one_of, real_array, shown
 from otuq.inputs.copulas import Copula, GaussianCopula, split_copula
 from otuq.inputs.distribution import Law
+from otuq.inputs.imprecise import ImpreciseLaw, IntervalInput
 
 # These constants are choices, not tuned.
 # Terms of Mehler's series, and the normal scores on which their coefficients are summed.
@@ -100,12 +101,16 @@ def fictive_correlation(first: HermiteExpansion, second: HermiteExpansion, wante
 
 @dataclass(frozen=True)
 class Group:
-    """Inputs that depend on each other, and on no other. `stated` keeps correlations as the user gave them."""
+    """Inputs that depend on each other, and on no other. `stated` keeps correlations as the user gave them.
+
+    If the copula was fitted to measurements, `resampled` has the fits to their bootstrap samples.
+    """
 
     names: tuple[str, ...]
     copula: Copula
     kind: str = "copula"
     stated: Pairs | None = None
+    resampled: tuple[Copula, ...] = ()
 
     def restricted(self, names: Sequence[str]) -> Group | None:
         """The group of those of `names` that are in it, in their order; None when fewer than two are."""
@@ -115,7 +120,11 @@ class Group:
         stated = self.stated and {pair: value for pair, value in self.stated.items() if set(pair) <= set(kept)}
         if stated == {}:
             return None
-        return Group(kept, self.copula.marginal([self.names.index(name) for name in kept]), self.kind, stated)
+        if kept == self.names:
+            return self
+        columns = [self.names.index(name) for name in kept]
+        resampled = tuple(copula.marginal(columns) for copula in self.resampled)
+        return Group(kept, self.copula.marginal(columns), self.kind, stated, resampled)
 
     def with_laws(self, laws: Mapping[str, Law]) -> list[Group]:
         """The dependence as it was stated, for other laws: a copula stays, and correlations get a new one."""
@@ -146,7 +155,14 @@ def read_groups(
             groups = _copula_groups(list(laws), random, copula)
         else:
             groups = _correlated_groups(laws, random, given[used[0]], of_ranks=correlation is None)
+    refuse_dependent_intervals(laws, groups)
     return without_constants(groups, constants)
+
+
+def refuse_dependent_intervals(laws: Mapping[str, Law], groups: Sequence[Group]) -> None:
+    """An input with no law has no copula."""
+    if tied := [name for group in groups for name in group.names if isinstance(laws[name], IntervalInput)]:
+        raise InputError(f"{listed(tied)} is an interval, with no law, so it cannot depend on other inputs.")
 
 
 def without_constants(groups: Sequence[Group], constants: Collection[str]) -> tuple[Group, ...]:
@@ -205,6 +221,11 @@ def _correlated_groups(laws: Mapping[str, Law], random: list[str], stated: Any, 
 
     @functools.cache
     def expansion(name: str) -> HermiteExpansion:
+        if isinstance(laws[name], ImpreciseLaw):
+            raise InputError(
+                f"{shown(name)} is known only imprecisely, and this correlation would depend on its law. Give "
+                f"{'a copula' if of_ranks else 'rank_correlation'} instead."
+            )
         if not of_ranks and not math.isfinite(laws[name].std()):
             raise InputError(f"{shown(name)} has no finite variance, so no Pearson correlation. Use rank_correlation.")
         return HermiteExpansion(laws[name], of_ranks)

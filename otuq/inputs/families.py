@@ -9,27 +9,41 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import openturns as ot
 from numpy.typing import ArrayLike
 
 from otuq._base.errors import InputError, concerning
-from otuq._base.openturns_bridge import is_distribution, openturns_refusal
-from otuq._base.validation import finite, finite_vector, listed, missing_keywords, one_of, positive
+from otuq._base.openturns_bridge import as_point, as_sample, is_distribution, openturns_refusal
+from otuq._base.validation import (
+    Array,
+    finite,
+    finite_vector,
+    listed,
+    missing_keywords,
+    one_of,
+    positive,
+    shown,
+)
 from otuq.inputs.conversion import as_law
 from otuq.inputs.curvilinear_trapezoid import CurvilinearTrapezoid
 from otuq.inputs.distribution import probability_between
 from otuq.inputs.family_table import FAMILIES
+from otuq.inputs.imprecise import ImpreciseLaw, IntervalInput
 
 Distribution: TypeAlias = Any
-P = ParamSpec("P")
 
 # The least probability that a truncation may keep. Below it, OpenTURNS' cut at its numerical range distorts the law.
 LEAST_KEPT_PROBABILITY = 1e-9
 
-# Every function below that is a `named_law`, by its name.
+# The most values of `integers`, since OpenTURNS lists them all.
+_MOST_INTEGERS = 100_000
+# The shapes among which a Weibull law of given moments is sought. Their coefficients of variation span 1e14 to 1e-6.
+_WEIBULL_SHAPES = (0.02, 1e6)
+
+# Every function that is a `named_law`, by its name.
 CONSTRUCTORS: dict[str, Callable[..., Distribution]] = {}
 
 
@@ -37,12 +51,13 @@ class KeywordError(InputError, TypeError):
     """A law was called with the wrong keywords: bad input, and also what Python calls a `TypeError`."""
 
 
-def named_law(construct: Callable[P, Distribution]) -> Callable[P, Distribution]:
-    """List a law's constructor, and make each of its errors an `InputError` that names the law."""
+def named_law(construct: Callable[..., Distribution]) -> Callable[..., Distribution]:
+    """List a law's constructor, let each of its numbers be a pair, and make its errors name the law."""
     parameters = inspect.signature(construct).parameters
+    numbers = [name for name, parameter in parameters.items() if parameter.annotation.startswith("float")]
 
     @functools.wraps(construct)
-    def checked(*arguments: P.args, **keywords: P.kwargs) -> Distribution:
+    def checked(*arguments: Any, **keywords: Any) -> Distribution:
         try:
             for keyword in keywords:
                 one_of("keyword", keyword, parameters)
@@ -53,10 +68,22 @@ def named_law(construct: Callable[P, Distribution]) -> Callable[P, Distribution]
         except InputError as error:
             raise KeywordError(f"{construct.__name__}: {error}") from None
         with concerning(construct.__name__), openturns_refusal("OpenTURNS refuses these parameters"):
-            return construct(*arguments, **keywords)
+            pairs = {name: _pair(name, value) for name, value in keywords.items() if name in numbers and np.ndim(value)}
+            keywords |= {name: low for name, (low, _) in pairs.items()}
+            ranges = {name: (low, high) for name, (low, high) in pairs.items() if low < high}
+            if not ranges:
+                return construct(**keywords)
+        return ImpreciseLaw(checked, keywords, ranges)
 
     CONSTRUCTORS[construct.__name__] = checked
     return checked
+
+
+def _pair(name: str, value: Any) -> tuple[float, float]:
+    ends = [finite(name, end) for end in value]
+    if len(ends) != 2 or ends[0] > ends[1]:
+        raise InputError(f"{name} must be a finite number, or a pair with the lower end first; got {shown(value)}.")
+    return ends[0], ends[1]
 
 
 def build(name: str, keywords: Mapping[str, Any]) -> Distribution:
@@ -109,6 +136,21 @@ def _uses_first_pair(first: dict[str, float | None], second: dict[str, float | N
             f"give either {' and '.join(first)}, or {' and '.join(second)}; got {listed(sorted(given)) or 'neither'}."
         )
     return given == set(first)
+
+
+def stated_sd(mean: float | None, sd: float | None, cov: float | None) -> float | None:
+    """The standard deviation, from itself or from the coefficient of variation; None if neither is given."""
+    if cov is None:
+        return sd
+    if sd is not None:
+        raise InputError("give sd or cov, not both.")
+    if not mean:
+        raise InputError("cov is the sd over the mean, so it needs a mean that is not 0.")
+    return positive("cov", cov) * abs(finite("mean", mean))
+
+
+def _excess(mean: float | None, shift: float) -> float:
+    return positive("mean minus shift" if shift else "mean", finite("mean", mean) - finite("shift", shift))
 
 
 @named_law
@@ -164,13 +206,22 @@ def arcsine(*, low: float, high: float) -> Distribution:
 
 
 @named_law
-def normal(*, mean: float, sd: float, low: float | None = None, high: float | None = None) -> Distribution:
+def normal(
+    *,
+    mean: float,
+    sd: float | None = None,
+    cov: float | None = None,
+    low: float | None = None,
+    high: float | None = None,
+) -> Distribution:
     """The normal law.
 
     Parameters
     ----------
     mean, sd
         The mean and the standard deviation, before truncation.
+    cov
+        In place of `sd`, the coefficient of variation: the sd over the mean.
     low, high
         Limits to which the law is truncated, if any.
 
@@ -179,7 +230,9 @@ def normal(*, mean: float, sd: float, low: float | None = None, high: float | No
     Distribution
         An OpenTURNS distribution.
     """
-    return truncated(ot.Normal(finite("mean", mean), positive("sd", sd)), low, high)
+    if sd is None and cov is None:
+        raise InputError("'sd' is missing. Give it, or cov.")
+    return truncated(ot.Normal(finite("mean", mean), positive("sd", stated_sd(mean, sd, cov))), low, high)
 
 
 @named_law
@@ -187,6 +240,7 @@ def lognormal(
     *,
     mean: float | None = None,
     sd: float | None = None,
+    cov: float | None = None,
     mu_log: float | None = None,
     sigma_log: float | None = None,
     shift: float = 0.0,
@@ -199,6 +253,8 @@ def lognormal(
     ----------
     mean, sd
         Those of the variable itself, with its shift and before truncation.
+    cov
+        In place of `sd`, the coefficient of variation: the sd over the mean.
     mu_log, sigma_log
         In their place, the mean and the standard deviation of log(X - shift).
     shift
@@ -217,8 +273,9 @@ def lognormal(
     10.0
     """
     shift = finite("shift", shift)
+    sd = stated_sd(mean, sd, cov)
     if _uses_first_pair({"mean": mean, "sd": sd}, {"mu_log": mu_log, "sigma_log": sigma_log}):
-        excess = positive("mean minus shift" if shift else "mean", finite("mean", mean) - shift)
+        excess = _excess(mean, shift)
         sigma_log = math.sqrt(math.log1p((positive("sd", sd) / excess) ** 2))
         mu_log = math.log(excess) - sigma_log**2 / 2
     return truncated(ot.LogNormal(finite("mu_log", mu_log), positive("sigma_log", sigma_log), shift), low, high)
@@ -229,6 +286,7 @@ def gumbel(
     *,
     mean: float | None = None,
     sd: float | None = None,
+    cov: float | None = None,
     mode: float | None = None,
     scale: float | None = None,
     low: float | None = None,
@@ -240,6 +298,8 @@ def gumbel(
     ----------
     mean, sd
         The mean and the standard deviation, before truncation.
+    cov
+        In place of `sd`, the coefficient of variation: the sd over the mean.
     mode, scale
         In their place, the parameters of the CDF.
     low, high
@@ -250,6 +310,7 @@ def gumbel(
     Distribution
         An OpenTURNS distribution.
     """
+    sd = stated_sd(mean, sd, cov)
     if _uses_first_pair({"mean": mean, "sd": sd}, {"mode": mode, "scale": scale}):
         scale = positive("sd", sd) * math.sqrt(6) / math.pi
         mode = finite("mean", mean) - np.euler_gamma * scale
@@ -347,9 +408,13 @@ def histogram(*, edges: ArrayLike, weights: ArrayLike) -> Distribution:
         raise InputError(f"{shares.size} weights need {shares.size + 1} edges, got {limits.size}.")
     if (np.diff(limits) <= 0).any():
         raise InputError("edges must be strictly increasing.")
-    if (shares < 0).any() or shares.sum() == 0:
+    return ot.Histogram(limits.tolist(), _probabilities(shares).tolist())
+
+
+def _probabilities(weights: Array) -> Array:
+    if (weights < 0).any() or weights.sum() == 0:
         raise InputError("weights must be at least 0, and not all 0.")
-    return ot.Histogram(limits.tolist(), (shares / shares.sum()).tolist())
+    return np.asarray(weights / weights.sum())
 
 
 @named_law
@@ -377,7 +442,15 @@ def exponential(
 
 @named_law
 def gamma(
-    *, shape: float, scale: float, shift: float = 0.0, low: float | None = None, high: float | None = None
+    *,
+    shape: float | None = None,
+    scale: float | None = None,
+    mean: float | None = None,
+    sd: float | None = None,
+    cov: float | None = None,
+    shift: float = 0.0,
+    low: float | None = None,
+    high: float | None = None,
 ) -> Distribution:
     """The gamma law, of mean shift + shape * scale.
 
@@ -385,6 +458,10 @@ def gamma(
     ----------
     shape, scale
         Both positive.
+    mean, sd
+        In their place, those of the variable itself, with its shift and before truncation.
+    cov
+        In place of `sd`, the coefficient of variation: the sd over the mean.
     shift
         The lower end of the law before truncation.
     low, high
@@ -395,13 +472,25 @@ def gamma(
     Distribution
         An OpenTURNS distribution.
     """
+    sd = stated_sd(mean, sd, cov)
+    if not _uses_first_pair({"shape": shape, "scale": scale}, {"mean": mean, "sd": sd}):
+        shape = (_excess(mean, shift) / positive("sd", sd)) ** 2
+        scale = _excess(mean, shift) / shape
     law = ot.Gamma(positive("shape", shape), 1 / positive("scale", scale), finite("shift", shift))
     return truncated(law, low, high)
 
 
 @named_law
 def weibull(
-    *, shape: float, scale: float, shift: float = 0.0, low: float | None = None, high: float | None = None
+    *,
+    shape: float | None = None,
+    scale: float | None = None,
+    mean: float | None = None,
+    sd: float | None = None,
+    cov: float | None = None,
+    shift: float = 0.0,
+    low: float | None = None,
+    high: float | None = None,
 ) -> Distribution:
     """The Weibull law of minima, with survival exp(-((x - shift) / scale) ** shape).
 
@@ -409,6 +498,10 @@ def weibull(
     ----------
     shape, scale
         Both positive.
+    mean, sd
+        In their place, those of the variable itself, with its shift and before truncation.
+    cov
+        In place of `sd`, the coefficient of variation: the sd over the mean.
     shift
         The lower end of the law before truncation.
     low, high
@@ -419,7 +512,72 @@ def weibull(
     Distribution
         An OpenTURNS distribution.
     """
+    sd = stated_sd(mean, sd, cov)
+    if not _uses_first_pair({"shape": shape, "scale": scale}, {"mean": mean, "sd": sd}):
+        shape = _weibull_shape(positive("sd", sd) / _excess(mean, shift))
+        scale = _excess(mean, shift) / math.gamma(1 + 1 / shape)
     law = ot.WeibullMin(positive("scale", scale), positive("shape", shape), finite("shift", shift))
+    return truncated(law, low, high)
+
+
+def _weibull_shape(cov: float) -> float:
+    from scipy.optimize import brentq
+
+    def gap(log_shape: float) -> float:
+        power = math.exp(-log_shape)
+        return math.lgamma(1 + 2 * power) - 2 * math.lgamma(1 + power) - math.log1p(cov**2)
+
+    low, high = np.log(_WEIBULL_SHAPES)
+    if not gap(high) < 0 < gap(low):
+        raise InputError(f"a coefficient of variation of {cov:g} is out of this family's reach.")
+    return math.exp(brentq(gap, low, high, xtol=1e-14))
+
+
+@named_law
+def gev(
+    *, location: float, scale: float, shape: float, low: float | None = None, high: float | None = None
+) -> Distribution:
+    """The generalised extreme value law of maxima, with CDF exp(-(1 + shape (x - location) / scale) ** (-1 / shape)).
+
+    Parameters
+    ----------
+    location, scale
+        Those of the CDF.
+    shape
+        Positive for a heavy upper tail, 0 for Gumbel's law, and negative for an upper bound. SciPy's `c` is -shape.
+    low, high
+        Limits to which the law is truncated, if any.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
+    law = ot.GeneralizedExtremeValue(finite("location", location), positive("scale", scale), finite("shape", shape))
+    return truncated(law, low, high)
+
+
+@named_law
+def gpd(
+    *, threshold: float, scale: float, shape: float, low: float | None = None, high: float | None = None
+) -> Distribution:
+    """The generalised Pareto law of peaks, with survival (1 + shape (x - threshold) / scale) ** (-1 / shape).
+
+    Parameters
+    ----------
+    threshold, scale
+        The lower end of the law, and its scale.
+    shape
+        Positive for a heavy upper tail, 0 for the exponential law, and negative for an upper bound.
+    low, high
+        Limits to which the law is truncated, if any.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
+    law = ot.GeneralizedPareto(positive("scale", scale), finite("shape", shape), finite("threshold", threshold))
     return truncated(law, low, high)
 
 
@@ -485,86 +643,65 @@ def poisson(*, mean: float, low: float | None = None, high: float | None = None)
 
 
 @named_law
-def from_knowledge(
-    *,
-    low: float | None = None,
-    high: float | None = None,
-    nominal: float | None = None,
-    mean: float | None = None,
-    sd: float | None = None,
-) -> Distribution:
-    """The law that JCGM 101 assigns to what is known. The law honours every value given.
-
-    | known                 | law                           |
-    |-----------------------|-------------------------------|
-    | low, high             | uniform                       |
-    | low, high, nominal    | triangular, peaked at nominal |
-    | mean (or nominal), sd | normal                        |
-    | low, mean             | exponential from low          |
-    | low, mean, sd         | gamma from low                |
-    | low, high, mean, sd   | beta                          |
-    | low, high, mean       | the flattest beta             |
-
-    The last three are outside the guide's table.
+def discrete(*, values: ArrayLike, weights: ArrayLike | None = None) -> Distribution:
+    """A law on a finite list of values, such as the gauges in stock or the numbers of some scenarios.
 
     Parameters
     ----------
-    low, high
-        Limits that the quantity cannot pass.
-    nominal
-        Its most likely value.
-    mean, sd
-        Its mean and its standard deviation.
+    values
+        The possible values. One that is repeated counts each time.
+    weights
+        The probability or the count of each. By default they are equally likely.
 
     Returns
     -------
     Distribution
         An OpenTURNS distribution.
-
-    Examples
-    --------
-    >>> from_knowledge(low=0.15, high=6.5, nominal=1).getClassName()
-    'Triangular'
     """
-    given = {"low": low, "high": high, "nominal": nominal, "mean": mean, "sd": sd}
-    known = {name: finite(name, value) for name, value in given.items() if value is not None}
-    if "sd" in known:
-        positive("sd", sd)
-    if "low" in known and "high" in known:
-        ordered_limits(low, high)
-    start, end = known.get("low", -math.inf), known.get("high", math.inf)
-    if not start <= known.get("nominal", start) <= end:
-        raise InputError(f"nominal must lie between low and high, got {nominal:g} outside [{start:g}, {end:g}].")
-    if "mean" in known and not start < known["mean"] < end:
-        raise InputError(f"mean must lie strictly between low and high, got {mean:g} for [{start:g}, {end:g}].")
-    match tuple(known):
-        case ("low", "high"):
-            return uniform(low=start, high=end)
-        case ("low", "high", "nominal"):
-            return triangular(low=start, mode=known["nominal"], high=end)
-        case ("mean" | "nominal" as centre, "sd"):
-            return normal(mean=known[centre], sd=known["sd"])
-        case ("low", "mean"):
-            return exponential(rate=1 / (known["mean"] - start), shift=start)
-        case ("low", "mean", "sd"):
-            excess = known["mean"] - start
-            return gamma(shape=(excess / known["sd"]) ** 2, scale=known["sd"] ** 2 / excess, shift=start)
-        case ("low", "high", "mean") | ("low", "high", "mean", "sd"):
-            return _beta_from_moments(start, end, known["mean"], known.get("sd"))
-    raise InputError(
-        f"no law follows from {listed(known) or 'nothing'}. Give low and high (with nominal, or mean, or mean and sd), "
-        "or mean and sd (with or without low), or low and mean."
-    )
+    atoms = finite_vector("values", values)
+    if not atoms.size:
+        raise InputError("values is empty.")
+    shares = np.ones(atoms.size) if weights is None else finite_vector("weights", weights)
+    if shares.size != atoms.size:
+        raise InputError(f"{atoms.size} values need as many weights, got {shares.size}.")
+    shares = _probabilities(shares)
+    return ot.FiniteDiscreteDistribution(as_sample(atoms[shares > 0]), as_point(shares[shares > 0]))
 
 
-def _beta_from_moments(low: float, high: float, mean: float, sd: float | None) -> Distribution:
-    """Without `sd`, the flattest beta law of that mean with a bounded density: its smaller shape is 1."""
-    position = (mean - low) / (high - low)
-    if sd is None:
-        total = 1 / min(position, 1 - position)
-    else:
-        widest = math.sqrt((mean - low) * (high - mean))
-        if sd >= widest:
-            raise InputError(f"on [{low:g}, {high:g}] with mean {mean:g}, sd must be below {widest:g}; got {sd:g}.")
-        total = (widest / sd) ** 2 - 1
-    return beta(a=position * total, b=(1 - position) * total, low=low, high=high)
+@named_law
+def integers(*, low: int, high: int) -> Distribution:
+    """Equally likely whole numbers.
+
+    Parameters
+    ----------
+    low, high
+        The least and the greatest, which are both possible.
+
+    Returns
+    -------
+    Distribution
+        An OpenTURNS distribution.
+    """
+    start, end = ordered_limits(low, high)
+    if start % 1 or end % 1:
+        raise InputError(f"low and high must be whole numbers, got {start:g} and {end:g}.")
+    if end - start >= _MOST_INTEGERS:
+        raise InputError(f"that is past the limit of {_MOST_INTEGERS:,} values. Round a uniform law in the model.")
+    return discrete(values=np.arange(start, end + 1))
+
+
+def interval(*, low: float, high: float) -> IntervalInput:
+    """An input with no law: only its range is known. It is for `probability_range` and `quantile_range`.
+
+    Parameters
+    ----------
+    low, high
+        The ends of the range.
+
+    Returns
+    -------
+    Law
+        An imprecise law.
+    """
+    with concerning("interval"):
+        return IntervalInput(*ordered_limits(low, high))

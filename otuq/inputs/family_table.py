@@ -26,6 +26,10 @@ from otuq.inputs.measurements import LocationScale, Measurements
 _BOUNDED_PRIOR = 0.01
 # A special case or a close variant of another family needs "strong" evidence, or it would count that family twice.
 _VARIANT_PRIOR = 0.1
+# The GEV and the GPD are the only families with a power tail on one side, but each holds a simpler one: a choice.
+_EXTREME_VALUE_PRIOR = 0.5
+# The scale of the logistic prior on their shape: 93 % of it lies within ±0.5, where they have a variance.
+_TAIL_SHAPE_SCALE = 0.15
 # Medians of the priors on shapes: choices, not tuned. Half of each prior lies within a factor of 1.7.
 _USUAL_LOG_SPREAD = 0.3
 _USUAL_DOF = 8.0
@@ -305,9 +309,12 @@ def _gumbel_form(mean: Array, sd: Array, mode: Array, scale: Array, low: Array, 
     return _by_one_pair(_unbounded(GUMBEL, peak, width, low, high), (mean, sd), (mode, scale))
 
 
-def _fit_gumbel(data: Measurements, shift: Array, stretch: Array) -> Keywords:
-    mean, sd = _moved(data.of_values, shift, stretch)
+def _gumbel_keywords(mean: Array, sd: Array) -> Keywords:
     return {"mode": mean - np.euler_gamma * sd / _GUMBEL_SD, "scale": sd / _GUMBEL_SD}
+
+
+def _fit_gumbel(data: Measurements, shift: Array, stretch: Array) -> Keywords:
+    return _gumbel_keywords(*_moved(data.of_values, shift, stretch))
 
 
 GUMBEL = StandardDensity(lambda anchor, offset: -(anchor + offset) - np.exp(-(anchor + offset)), (-_INF, _INF))
@@ -397,6 +404,51 @@ FAMILIES["exponential"] = LawFamily(
     standard_form=lambda rate, shift, low, high: _unbounded(GAMMA, _or(shift, 0), 1 / rate, low, high, 1.0),
     polynomials=lambda rate, shift: ("Laguerre", ot.Gamma(1, 1), shift, 1 / rate),
     likelihood=Likelihood(_fit_exponential, "expon", lambda rate: (0, 1 / rate), "positive", _VARIANT_PRIOR, 2.3),
+)
+
+
+def _extreme_value(log: Array, shape: float) -> Array:
+    """(exp(shape × log) - 1) / shape, which is `log` itself at a shape of 0."""
+    return np.asarray(log * special.exprel(shape * log))
+
+
+def _fit_gev(data: Measurements, shift: Array, stretch: Array, tail: Array) -> Keywords:
+    # The quartiles are stable even when the tail is too heavy for a mean.
+    gumbel = _gumbel_keywords(*_moved(data.of_quartiles, shift, stretch))
+    return {"location": gumbel["mode"], "scale": gumbel["scale"], "shape": _TAIL_SHAPE_SCALE * tail}
+
+
+FAMILIES["gev"] = LawFamily(
+    limits="truncation",
+    openturns={"GeneralizedExtremeValue": lambda at, by, shape: {"location": at, "scale": by, "shape": shape}},
+    scipy={"genextreme": lambda at, by, c: {"location": at, "scale": by, "shape": -c}},
+    quantile=lambda p, q, at, by, shape: at + by * _extreme_value(-np.log(_minus_log(p, q)), shape),
+    likelihood=Likelihood(
+        _fit_gev, "genextreme", lambda location, scale, shape: (-shape, location, scale), prior=_EXTREME_VALUE_PRIOR
+    ),
+)
+
+
+def _fit_gpd(data: Measurements, stretch: Array, tail: Array) -> Keywords:
+    """The threshold is the quantity's lower bound, or else one mean spacing under the lowest value."""
+    lowest, mean = data.lower[0], data.of_values.centre
+    threshold = data.low if math.isfinite(data.low) else lowest - abs(mean - lowest) / (data.size - 1)
+    scale = max(data.of_quartiles.centre - threshold, data.of_quartiles.spread) * np.exp(stretch)
+    return {"threshold": np.full(len(tail), threshold), "scale": scale, "shape": _TAIL_SHAPE_SCALE * tail}
+
+
+FAMILIES["gpd"] = LawFamily(
+    limits="truncation",
+    openturns={"GeneralizedPareto": lambda by, shape, at: {"threshold": at, "scale": by, "shape": shape}},
+    scipy={"genpareto": lambda at, by, c: {"threshold": at, "scale": by, "shape": c}},
+    quantile=lambda p, q, by, shape, at: at + by * _extreme_value(_minus_log(q, p), shape),
+    likelihood=Likelihood(
+        _fit_gpd,
+        "genpareto",
+        lambda threshold, scale, shape: (shape, threshold, scale),
+        prior=_EXTREME_VALUE_PRIOR,
+        critical=2.0,
+    ),
 )
 
 
@@ -643,6 +695,11 @@ FAMILIES["poisson"] = LawFamily(
     scipy={"poisson": lambda at, by, mean: None if at else {"mean": mean}},
     polynomials=lambda mean: ("Charlier", ot.Poisson(mean), 0, 1),
 )
+
+
+# OpenTURNS' class lists its values, so the general methods serve.
+FAMILIES["discrete"] = LawFamily()
+FAMILIES["integers"] = LawFamily(limits="support")
 
 
 FAMILIES["binomial"] = LawFamily(

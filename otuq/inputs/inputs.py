@@ -13,16 +13,17 @@ from numpy.typing import ArrayLike
 
 from otuq._base import plotting
 from otuq._base.errors import InputError, concerning
-from otuq._base.formatting import Grid, exact, near, number, with_unit
+from otuq._base.formatting import Grid, exact, interval, near, number, with_unit
 from otuq._base.limits import check_size
 from otuq._base.openturns_bridge import quiet_log
 from otuq._base.seeds import Seed, resolve_seed
 from otuq._base.validation import Array, finite, listed, name_list, one_of, shown, unit_table, whole
 from otuq.inputs.conversion import as_law
 from otuq.inputs.copulas import SMALLEST_LEVEL
-from otuq.inputs.dependence import Group, joint_copula, read_groups, without_constants
+from otuq.inputs.dependence import Group, joint_copula, read_groups, refuse_dependent_intervals, without_constants
 from otuq.inputs.designs import DESIGNS, Design, level_blocks
 from otuq.inputs.distribution import Law, both_tails
+from otuq.inputs.imprecise import USE_A_RANGE, ImpreciseLaw
 from otuq.inputs.transforms import StandardSpace, Transform, as_rows
 
 if TYPE_CHECKING:
@@ -99,6 +100,11 @@ class Inputs:
         return [name for name in self._laws if name not in constants]
 
     @property
+    def imprecise(self) -> dict[str, ImpreciseLaw]:
+        """The inputs that are intervals, or whose laws have a range for a parameter."""
+        return {name: law for name, law in self._laws.items() if isinstance(law, ImpreciseLaw)}
+
+    @property
     def groups(self) -> tuple[Group, ...]:
         """The groups of inputs that depend on each other; empty for independent inputs."""
         return self._groups
@@ -162,6 +168,26 @@ class Inputs:
         for group in without_constants(self._groups, changed.constants):
             groups += [group] if laws.keys().isdisjoint(group.names) else group.with_laws(changed._laws)
         changed._groups = tuple(groups)
+        refuse_dependent_intervals(changed._laws, changed._groups)
+        return changed
+
+    def __or__(self, other: Inputs | Mapping[str, Any]) -> Inputs:
+        """The inputs of both, each with its dependence. A name that both have takes the law of the second."""
+        if not isinstance(other, Inputs | Mapping):
+            return NotImplemented
+        second = other if isinstance(other, Inputs) else Inputs(other)
+        tied = [name for group in second._groups for name in group.names]
+        first = self.replace(**{name: law for name, law in second._laws.items() if name in self._laws})
+        # An input is in one group at most, so it leaves that of the first.
+        groups = without_constants(first._groups, tied)
+        return first._changed(first._laws | second._laws, first._units | second._units, (*groups, *second._groups))
+
+    def __ror__(self, other: Mapping[str, Any]) -> Inputs:
+        return Inputs(other) | self if isinstance(other, Mapping) else NotImplemented
+
+    def _changed(self, laws: dict[str, Law], units: dict[str, str], groups: Sequence[Group]) -> Inputs:
+        changed = copy.copy(self)
+        changed._laws, changed._units, changed._groups = laws, units, tuple(groups)
         return changed
 
     def logpdf(self, x: ArrayLike | Mapping[str, ArrayLike]) -> Any:
@@ -376,6 +402,10 @@ class Inputs:
             label = with_unit(name, self._units)
             if name in constants:
                 rows.append([label, "constant", exact(constants[name]), "0"])
+            elif isinstance(law, ImpreciseLaw):
+                ranges = law.moment_ranges()
+                cells = [number(low) if np.isclose(low, high, atol=0) else interval(low, high) for low, high in ranges]
+                rows.append([label, law.describe(), *cells])
             else:
                 sd = law.std()
                 rows.append([label, law.describe(), near(law.mean(), sd), number(sd)])
@@ -392,11 +422,20 @@ class Inputs:
         return self.table().html() + "".join(f"<p>{html.escape(line)}</p>" for line in self.dependence())
 
 
-def require_inputs(inputs: object) -> Inputs:
+def with_groups(inputs: Inputs, groups: Sequence[Group]) -> Inputs:
+    """The same inputs, with this dependence in place of their own."""
+    return inputs._changed(inputs.laws, inputs.units, groups)
+
+
+def require_inputs(inputs: object, may_be_imprecise: bool = False) -> Inputs:
     """`inputs`, which must be an `Inputs`."""
     if not isinstance(inputs, Inputs):
         advice = " Wrap the dict: uq.Inputs({...})." if isinstance(inputs, Mapping) else ""
         raise InputError(f"inputs must be a uq.Inputs, got {shown(inputs)}.{advice}")
+    if inputs.imprecise and not may_be_imprecise:
+        raise InputError(
+            f"{listed(inputs.imprecise)} is known only imprecisely, so there is no one answer. {USE_A_RANGE}"
+        )
     return inputs
 
 

@@ -1,7 +1,7 @@
 """Measured values as a likelihood uses them: exact points, and classes with their counts.
 
 A rounded value is the class of all that rounds to it. Numerous values are gathered in classes too, so that the cost of
-a fit does not grow with their number.
+a fit does not grow with their number. A censored value is a class with no end on one side.
 """
 
 from __future__ import annotations
@@ -24,6 +24,8 @@ _FINEST_ROUNDING = 1e-6
 _COARSEST_ROUNDING = 1 / 3
 # The interquartile range of the standard normal law.
 _NORMAL_QUARTILE_RANGE = 1.349
+# Turnbull's iteration gains a constant share at each step, which is about that of the values that are not censored.
+_TURNBULL_STEPS = 2000
 
 
 class LocationScale(NamedTuple):
@@ -31,6 +33,24 @@ class LocationScale(NamedTuple):
 
     centre: float
     spread: float
+
+
+class CensoredValues(NamedTuple):
+    """`counts[i]` values are known only to lie beyond `limits[i]`: above it if `is_above[i]`, and else below."""
+
+    limits: Array = np.empty(0)
+    is_above: Mask = np.empty(0, dtype=bool)
+    counts: Array = np.empty(0)
+
+    @classmethod
+    def of(cls, values: Array, sides: Array) -> CensoredValues:
+        """From sorted values and the side of each, which is 0 for one that is not censored."""
+        parts = []
+        for side in (-1, 1):
+            limits, counts = np.unique(values[sides == side], return_counts=True)
+            lower, upper, gathered = _gathered(limits, limits, counts)
+            parts.append(((lower + upper) / 2, np.full(len(lower), side > 0), gathered))
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +70,19 @@ class Measurements:
     of_values: LocationScale
     of_quartiles: LocationScale
     of_logs: LocationScale | None
+    censored: CensoredValues = CensoredValues()  # noqa: RUF009
 
     @classmethod
-    def of(cls, values: Array, cut: float, high: float, is_positive: bool) -> Measurements:
-        """From sorted values within [cut, high], not all tied. A quantity that `is_positive` has its `low` at 0."""
+    def of(cls, values: Array, sides: Array, cut: float, high: float, is_positive: bool) -> Measurements:
+        """From sorted values within [cut, high]. A quantity that `is_positive` has its `low` at 0.
+
+        `sides` is 1 where the true value is greater, and -1 where it is less. The others must not all be tied.
+        """
         low = 0.0 if is_positive else cut
-        starts = distinct_starts(values)
-        distinct = values[starts]
-        counts = np.diff(starts, append=len(values))
+        observed = values[sides == 0]
+        starts = distinct_starts(observed)
+        distinct = observed[starts]
+        counts = np.diff(starts, append=len(observed))
         of_values = _mean_and_sd(values)
         step = np.diff(distinct).min()
         is_rounded = counts.max() > 1 and step > _FINEST_ROUNDING * of_values.spread
@@ -69,7 +94,7 @@ class Measurements:
             upper[0] = (low + distinct[1]) / 2
         if lower[-1] == high:
             lower[-1] = (high + distinct[-2]) / 2
-        middles = np.repeat((lower + upper) / 2, counts)
+        middles = np.append(np.repeat((lower + upper) / 2, counts), values[(sides != 0) & (values > 0)])
         first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
         return cls(
             *_gathered(lower, upper, counts),
@@ -79,12 +104,13 @@ class Measurements:
             of_values=of_values,
             of_quartiles=LocationScale(median, (third - first) / _NORMAL_QUARTILE_RANGE or of_values.spread),
             of_logs=_mean_and_sd(np.log(middles)) if middles[0] > 0 else None,
+            censored=CensoredValues.of(values, sides),
         )
 
     @property
     def size(self) -> int:
-        """The number of values."""
-        return int(self.counts.sum())
+        """The number of values, with those that are censored."""
+        return int(self.counts.sum() + self.censored.counts.sum())
 
     @property
     def is_exact(self) -> Mask:
@@ -98,7 +124,28 @@ class Measurements:
 
     def empirical_cdf(self) -> tuple[Array, Array]:
         """The boundaries between the classes, and the share of the values under each."""
-        return (self.upper[:-1] + self.lower[1:]) / 2, np.cumsum(self.counts[:-1]) / self.size
+        return (self.upper[:-1] + self.lower[1:]) / 2, self._levels()[1:-1]
+
+    def plotting_positions(self) -> tuple[Array, Array]:
+        """The middle of each class, and the share of the values under it."""
+        levels = self._levels()
+        return (self.lower + self.upper) / 2, (levels[:-1] + levels[1:]) / 2
+
+    def _levels(self) -> Array:
+        """The share of the values under each class, and then under the end of the last.
+
+        Censored values are shared out among the classes beyond them (Turnbull, 1976). On one side alone that is
+        Kaplan and Meier's estimate; SciPy's takes no value that is censored on the left.
+        """
+        counts = np.concatenate([[0], self.counts, [0]])
+        limits, is_above, censored = self.censored
+        if len(limits):
+            places = np.concatenate([[-np.inf], (self.lower + self.upper) / 2, [np.inf]])
+            is_possible = np.where(is_above[:, None], places > limits[:, None], places < limits[:, None])
+            observed, counts = counts, counts + 1.0
+            for _ in range(_TURNBULL_STEPS):
+                counts = observed + counts * (censored / (is_possible @ counts) @ is_possible)
+        return np.asarray(np.cumsum(counts)[:-1] / self.size)
 
 
 def distinct_starts(values: Array) -> Indices:

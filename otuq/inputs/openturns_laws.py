@@ -22,6 +22,7 @@ from otuq.inputs.family_table import FAMILIES
 _CLEAR_OF_AN_ATOM = 1e-13
 # Bounded families whose moments OpenTURNS gets right however narrow they are.
 _STABLE_MOMENTS = ("Uniform", "Beta", "Arcsine", "Triangular", "Histogram")
+_STATED_BY_MOMENTS_TOO = ("lognormal", "gumbel", "weibull", "gamma")
 # The other constants are choices, not tuned.
 # Any other law's moments are integrated if its support is narrower than this share of its distance from 0.
 _NARROW = 0.1
@@ -73,13 +74,16 @@ class OpenTurnsLaw(Law):
         if self.family == "Histogram":
             classes = counted(len(self.parameters) // 2, "class", "classes")
             return f"histogram of {classes} on [{exact(self._support[0])}, {exact(self._support[1])}]"
+        if self.family == "FiniteDiscreteDistribution":
+            values = counted(len(self.atoms), "value")
+            return f"discrete law of {values} from {exact(self.atoms[0])} to {exact(self.atoms[-1])}"
         entry = FAMILIES[self._constructor] if self._constructor else None
         keywords = entry.openturns[self.family](*self.parameters) if entry else None
         if keywords is None:
             text = " ".join(str(self._distribution).split())
             return text if len(text) <= _LONGEST_DESCRIPTION else text[: _LONGEST_DESCRIPTION - 3] + "..."
         shift = keywords.pop("shift", 0)
-        if entry and {"mean", "sd"} <= set(entry.columns) - set(keywords):
+        if self._constructor in _STATED_BY_MOMENTS_TOO:
             # Of two ways to state a law, the one with round numbers is the one that the user typed.
             moments = {"mean": self._distribution.getMean()[0], "sd": self._distribution.getStandardDeviation()[0]}
             keywords = min(keywords, moments, key=lambda form: sum(len(exact(value)) for value in form.values()))
@@ -140,6 +144,11 @@ class OpenTurnsLaw(Law):
         if self.family == "Student":  # OpenTURNS loses its tails, down to negative probabilities
             dof, mean, scale = self.parameters
             return np.asarray(special.stdtr(dof, (mean - x if upper else x - mean) / scale))
+        if self.family == "GeneralizedExtremeValue" and upper:  # OpenTURNS takes 1 - CDF
+            from scipy import stats
+
+            location, scale, shape = self.parameters
+            return np.asarray(stats.genextreme.sf(x, -shape, location, scale))
         compute = self._distribution.computeComplementaryCDF if upper else self._distribution.computeCDF
         # Just below a whole number, some of OpenTURNS' laws on the integers give the CDF of that number.
         return np.array(compute(as_sample(np.floor(x) if self._is_count else x)))[:, 0]

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from otuq._base.validation import Array
+from otuq._base.validation import Array, Indices
 from otuq.inputs.conversion import as_law
 from otuq.inputs.families import LEAST_KEPT_PROBABILITY, Distribution, build, truncated
 from otuq.inputs.family_table import FAMILIES, Keywords, Likelihood
@@ -36,6 +36,8 @@ _PROPOSAL_SCALE = 0.8
 # Occam's window: each family gives up this much of the whole posterior, from its least probable parameters. Without it
 # the moments would be those of absurd parameters; a lognormal law of unknown spread has no mean.
 _NEGLECTED = 5e-4
+# A family this far behind in log evidence has no weight, whatever the error of a pilot step.
+_HOPELESS_LAG = 10.0
 # Below this, 1 - cdf has lost six digits, and the survival function is computed.
 _FAR_TAIL = 1e-6
 
@@ -72,8 +74,12 @@ class FamilyPosterior:
 
     def most_probable(self) -> FamilyPosterior:
         """The same family, with its first node only."""
-        first = {name: values[:1] for name, values in self.parameters.items()}
-        return replace(self, parameters=first, weights=np.ones(1))
+        return self.at_nodes(np.zeros(1, dtype=np.intp))
+
+    def at_nodes(self, nodes: Indices) -> FamilyPosterior:
+        """The same family, with these nodes only, equally weighted."""
+        chosen = {name: values[nodes] for name, values in self.parameters.items()}
+        return replace(self, parameters=chosen, weights=np.full(len(nodes), 1 / len(nodes)))
 
     def cdf(self, x: Array) -> Array:
         """P(X ≤ x), with a row for each node and a column for each point."""
@@ -88,6 +94,8 @@ class FamilyPosterior:
         kind = CANDIDATES[self.name].support
         if kind == "bounded":
             return float(self.parameters["low"].min()), float(self.parameters["high"].max())
+        if "threshold" in self.parameters:
+            return max(self.low, float(self.parameters["threshold"].min())), self.high
         return max(self.low, 0.0) if kind == "positive" else self.low, self.high
 
     def _between(self, lower: Array, upper: Array) -> Array:
@@ -117,6 +125,15 @@ class ModelAverage:
         """The probability of each family."""
         return {name: family.weight for name, family in self.families.items()}
 
+    def drawn(self, count: int) -> list[FamilyPosterior]:
+        """`count` equally likely nodes by systematic sampling, family by family."""
+        families = list(self.families.values())
+        masses = np.concatenate([family.weight * family.weights for family in families])
+        times = np.diff(np.floor(count * np.cumsum(masses) / masses.sum() + 0.5), prepend=0).astype(int)
+        by_family = np.split(times, np.cumsum([len(family.weights) for family in families])[:-1])
+        pairs = zip(families, by_family, strict=True)
+        return [family.at_nodes(np.repeat(np.arange(len(each)), each)) for family, each in pairs if each.any()]
+
     def cdf(self, x: Array) -> Array:
         """P(X ≤ x), averaged over the families and their nodes."""
         return np.asarray(sum(family.weight * family.weights @ family.cdf(x) for family in self.families.values()))
@@ -143,9 +160,26 @@ class WeightedNodes:
     weights: Array
     log_evidence: float
 
+    def family(self, data: Measurements, masses: Array | None = None, total: float = 1.0) -> FamilyPosterior:
+        """In the family's own keywords. With `masses`, only as many nodes, which have those out of a `total`."""
+        masses = self.weights if masses is None else masses
+        parameters = CANDIDATES[self.name].parameters(data, *self.nodes[: len(masses)].T)
+        return FamilyPosterior(
+            self.name, float(masses.sum() / total), parameters, masses / masses.sum(), data.low, data.high
+        )
 
-def integrate(name: str, data: Measurements) -> WeightedNodes | None:
-    """The posterior of one family; None if no member can have given the measurements."""
+
+def integrate_all(names: Sequence[str], data: Measurements) -> list[WeightedNodes]:
+    """The posterior of each of these families that can have given the measurements."""
+    integrals: list[WeightedNodes] = []
+    for name in names:
+        hopeless = max((each.log_evidence for each in integrals), default=-math.inf) - _HOPELESS_LAG
+        integrals += filter(None, [_integrate(name, data, hopeless)])
+    return integrals
+
+
+def _integrate(name: str, data: Measurements, hopeless: float) -> WeightedNodes | None:
+    """A family whose log evidence is under `hopeless` keeps the nodes of its last pilot step."""
     family = CANDIDATES[name]
     if family.support == "positive" and not (data.of_logs and data.of_logs.spread):
         return None
@@ -160,7 +194,7 @@ def integrate(name: str, data: Measurements) -> WeightedNodes | None:
         return nodes, logs, logs - log_logistic(net) + np.log(root.diagonal()).sum() - math.log(count)
 
     for _ in range(_MOST_STEPS):
-        nodes, _, log_weights = weighed_nodes(_PILOT_NODES)
+        nodes, logs, log_weights = weighed_nodes(_PILOT_NODES)
         if np.isfinite(log_weights).sum() <= family.dimension:
             return None
         weights, is_whole_step = _tempered(log_weights)
@@ -172,7 +206,8 @@ def integrate(name: str, data: Measurements) -> WeightedNodes | None:
             return None
         if is_whole_step:
             break
-    nodes, logs, log_weights = weighed_nodes(_NODES)
+    if not is_whole_step or special.logsumexp(log_weights) + math.log(family.prior) > hopeless:
+        nodes, logs, log_weights = weighed_nodes(_NODES)
     total = float(special.logsumexp(log_weights))
     if not math.isfinite(total):
         return None
@@ -189,31 +224,25 @@ def average(integrals: Sequence[WeightedNodes], data: Measurements) -> ModelAver
         if share > 2 * _NEGLECTED:
             kept.append((integral, masses[remaining > _NEGLECTED]))
     total = sum(masses.sum() for _, masses in kept)
-    families = {}
-    for integral, masses in sorted(kept, key=lambda pair: -pair[1].sum()):
-        families[integral.name] = FamilyPosterior(
-            name=integral.name,
-            weight=float(masses.sum() / total),
-            parameters=CANDIDATES[integral.name].parameters(data, *integral.nodes[: len(masses)].T),
-            weights=masses / masses.sum(),
-            low=data.low,
-            high=data.high,
-        )
-    return ModelAverage(families, data)
+    ranked = sorted(kept, key=lambda pair: -pair[1].sum())
+    return ModelAverage({integral.name: integral.family(data, masses, total) for integral, masses in ranked}, data)
 
 
 def log_likelihood(family: Likelihood, data: Measurements, nodes: Array) -> Array:
     """The log likelihood of the law truncated to [data.cut, data.high], at rows of free coordinates."""
     is_exact = data.is_exact
+    limits, is_above, censored = data.censored
+    counts = np.append(data.counts[~is_exact], censored)
     smallest = np.finfo(float).tiny
     with np.errstate(all="ignore"):
         parameters = family.parameters(data, *nodes.T)
-        lower, upper = np.append(data.lower[~is_exact], data.cut), np.append(data.upper[~is_exact], data.high)
+        lower = np.concatenate([data.lower[~is_exact], np.where(is_above, limits, data.cut), [data.cut]])
+        upper = np.concatenate([data.upper[~is_exact], np.where(is_above, data.high, limits), [data.high]])
         shares = _probabilities(family, lower, upper, parameters)
         of_classes = shares[:, :-1]
         kept = shares[:, -1]
         logs = evaluate(family, "logpdf", data.lower[is_exact], parameters) @ data.counts[is_exact]
-        logs += np.log(np.maximum(of_classes, smallest)) @ data.counts[~is_exact] - data.size * np.log(kept)
+        logs += np.log(np.maximum(of_classes, smallest)) @ counts - data.size * np.log(kept)
     return np.where(np.isfinite(logs) & (kept > LEAST_KEPT_PROBABILITY), logs, -np.inf)
 
 
@@ -232,7 +261,11 @@ def _probabilities(family: Likelihood, lower: Array, upper: Array, parameters: K
     below = evaluate(family, "cdf", edges, parameters)
     above = 1 - below
     is_far = (above < _FAR_TAIL).any(axis=0)
-    above[:, is_far] = evaluate(family, "sf", edges[is_far], parameters)
+    if family.scipy_name == "beta":  # SciPy's survival function is ten times slower than the mirrored CDF
+        a, b, low, high = (parameters[key][:, None] for key in ("a", "b", "low", "high"))
+        above[:, is_far] = special.betainc(b, a, np.clip((high - edges[is_far]) / (high - low), 0, 1))
+    else:
+        above[:, is_far] = evaluate(family, "sf", edges[is_far], parameters)
     return np.where(below[:, start] > 0.5, above[:, start] - above[:, end], below[:, end] - below[:, start])
 
 

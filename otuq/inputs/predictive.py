@@ -7,15 +7,14 @@ and every transform to standard space is made of quantiles.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from otuq._base.validation import Array
-from otuq.inputs.distribution import Law
 from otuq.inputs.posterior import ModelAverage
+from otuq.inputs.quantile_table import Link, SplineLaw, increasing
 from otuq.inputs.truncated import bounds_in_words
 
 # These constants are choices, not tuned, unless their effect is stated.
@@ -32,8 +31,6 @@ _DEGREE = 15
 _SCORE_STEP = 0.04
 # Past this score no tail probability is a float.
 _LAST_SCORE = 40.0
-# Each step doubles the digits of a start that is interpolated in the table.
-_NEWTON_STEPS = 5
 # A bound this many ranges away is ignored: it is never reached, and values measured from it would lose their digits.
 _FURTHEST_BOUND = 1e6
 # A bound is approached to this share of its size, below which distances have too few digits.
@@ -44,42 +41,7 @@ _NEAREST_TO_ZERO = 1e-250
 _WIDEST_MARGIN = 1e-3
 
 
-@dataclass(frozen=True)
-class _Link:
-    """A smooth map from the real line onto (low, high): exponential near a bound, and linear far from any."""
-
-    low: float
-    high: float
-    scale: float
-
-    def value(self, y: Array) -> Array:
-        if math.isfinite(self.low) and math.isfinite(self.high):
-            distance = (self.high - self.low) * special.expit(-np.abs(y))
-            return np.asarray(np.where(y < 0, self.low + distance, self.high - distance))
-        if math.isfinite(self.low):
-            return np.asarray(self.low + self.scale * np.logaddexp(0, y))
-        if math.isfinite(self.high):
-            return np.asarray(self.high - self.scale * np.logaddexp(0, -y))
-        return self.scale * y
-
-    def slope(self, y: Array) -> Array:
-        scale = self.high - self.low if math.isfinite(self.high - self.low) else self.scale
-        from_low = special.expit(y) if math.isfinite(self.low) else np.ones(len(y))
-        return np.asarray(scale * from_low * (special.expit(-y) if math.isfinite(self.high) else 1))
-
-    def inverse(self, x: Array) -> Array:
-        above = np.maximum(x - self.low, 0) / self.scale
-        below = np.maximum(self.high - x, 0) / self.scale
-        if math.isfinite(self.low) and math.isfinite(self.high):
-            return np.asarray(np.log(above) - np.log(below))
-        if math.isfinite(self.low):
-            return np.asarray(above + np.log(-np.expm1(-above)))
-        if math.isfinite(self.high):
-            return np.asarray(-below - np.log(-np.expm1(-below)))
-        return x / self.scale
-
-
-class PredictiveLaw(Law):
+class PredictiveLaw(SplineLaw):
     """The law of one more value, averaged over the families and the parameters of its `posterior`.
 
     Attributes
@@ -98,18 +60,14 @@ class PredictiveLaw(Law):
         low, high = self._support
         centre, spread = posterior.measurements.of_quartiles
         reach = _FURTHEST_BOUND * posterior.measurements.range
-        self._link = _Link(
-            low if centre - low < reach else -math.inf, high if high - centre < reach else math.inf, spread
-        )
+        link = Link(low if centre - low < reach else -math.inf, high if high - centre < reach else math.inf, spread)
         with np.errstate(all="ignore"):
-            z, y = _tabulate(posterior, self._link)
+            z, y = _tabulate(posterior, link)
             if follows_values:
-                z, y = _through_the_values(z, y, posterior, self._link)
+                z, y = _through_the_values(z, y, posterior, link)
         # The spline is relative to the median, so that a large offset costs no digits of the slope.
-        self._origin = float(np.interp(0, z, y))
-        self._spline = _smoothed(z, y, self._origin)
-        self._scores: Array = self._spline.x
-        self._heights = self._spline(self._scores)
+        origin = float(np.interp(0, z, y))
+        super().__init__(_smoothed(z, y, origin), origin, link)
 
     def support(self) -> tuple[float, float]:
         return self._support
@@ -121,40 +79,11 @@ class PredictiveLaw(Law):
             for name, weight in self.posterior.weights.items()
         )
         bounds = bounds_in_words(data.low, data.high)
+        if censored := int(data.censored.counts.sum()):
+            bounds += f" ({censored:,} censored)"
         if self.follows_values:
             return f"{data.size:,} values{bounds}, smoothed, with tails from {weights}"
         return f"fit to {data.size:,} values{bounds}: {weights}"
-
-    def from_normal(self, z: Array) -> Array:
-        heights = self._spline(np.clip(z, self._scores[0], self._scores[-1]))
-        return self._link.value(self._origin + heights)
-
-    def _to_normal(self, x: Array) -> Array:
-        """The inverse of `from_normal`: Newton's method, kept within one step of the table."""
-        heights = np.clip(self._link.inverse(x) - self._origin, self._heights[0], self._heights[-1])
-        cell = np.clip(np.searchsorted(self._heights, heights), 1, len(self._scores) - 1)
-        z = np.interp(heights, self._heights, self._scores)
-        for _ in range(_NEWTON_STEPS):
-            step = np.nan_to_num((self._spline(z) - heights) / self._spline(z, 1))
-            z = np.clip(z - step, self._scores[cell - 1], self._scores[cell])
-        return np.asarray(z)
-
-    def _density(self, x: Array) -> Array:
-        z = self._to_normal(x)
-        slope = self._spline(z, 1) * self._link.slope(self._origin + self._spline(z))
-        return np.asarray(np.nan_to_num(np.exp(-z * z / 2) / (math.sqrt(2 * math.pi) * slope)))
-
-    def _cdf(self, x: Array) -> Array:
-        return np.asarray(special.ndtr(self._to_normal(x)))
-
-    def _sf(self, x: Array) -> Array:
-        return np.asarray(special.ndtr(-self._to_normal(x)))
-
-    def _ppf(self, p: Array) -> Array:
-        return self.from_normal(special.ndtri(p))
-
-    def _isf(self, q: Array) -> Array:
-        return self.from_normal(-special.ndtri(q))
 
 
 def _smoothed(z: Array, y: Array, origin: float) -> Any:
@@ -172,7 +101,7 @@ def _smoothed(z: Array, y: Array, origin: float) -> Any:
     return PPoly(np.array(powers), breaks)
 
 
-def _tabulate(posterior: ModelAverage, link: _Link) -> tuple[Array, Array]:
+def _tabulate(posterior: ModelAverage, link: Link) -> tuple[Array, Array]:
     """Increasing normal scores z, and the y for which `link.value(y)` is the posterior's quantile at each."""
     data = posterior.measurements
 
@@ -199,10 +128,10 @@ def _tabulate(posterior: ModelAverage, link: _Link) -> tuple[Array, Array]:
         y = np.insert(y, places, middles)
         z = np.insert(z, places, scores(middles))
     is_inside = np.abs(z) <= _DEEPEST_SCORE
-    return _increasing(z[is_inside], y[is_inside])
+    return increasing(z[is_inside], y[is_inside])
 
 
-def _through_the_values(z: Array, y: Array, posterior: ModelAverage, link: _Link) -> tuple[Array, Array]:
+def _through_the_values(z: Array, y: Array, posterior: ModelAverage, link: Link) -> tuple[Array, Array]:
     """The empirical quantiles, and past them the table's tails, moved so as to join them."""
     boundaries, shares = posterior.measurements.empirical_cdf()
     own_z = special.ndtri(shares)
@@ -215,13 +144,7 @@ def _through_the_values(z: Array, y: Array, posterior: ModelAverage, link: _Link
     first, last = np.interp(own_y[[0, -1]], y, z)
     is_below = y < own_y[0]
     is_above = y > own_y[-1]
-    return _increasing(
+    return increasing(
         np.concatenate([z[is_below] + own_z[0] - first, own_z[chosen], z[is_above] + own_z[-1] - last]),
         np.concatenate([y[is_below], own_y[chosen], y[is_above]]),
     )
-
-
-def _increasing(z: Array, y: Array) -> tuple[Array, Array]:
-    """Without the points that rounding has put level with an earlier one, or behind it."""
-    is_new = (np.diff(np.maximum.accumulate(z), prepend=-np.inf) > 0) & (np.diff(y, prepend=-np.inf) > 0)
-    return z[is_new], y[is_new]

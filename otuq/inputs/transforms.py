@@ -109,7 +109,7 @@ class StandardSpace:
     def from_standard(self, u: Any) -> Array:
         """Points of standard space to input values, constants included."""
         points, is_point = as_rows("u", u, self.names, {})
-        below, above = self._levels(points)
+        below, above = self.levels(points)
         x = np.empty((len(points), len(self._laws)))
         for column, (name, law) in enumerate(self._laws.items()):
             axis = self._axis.get(name)
@@ -118,7 +118,7 @@ class StandardSpace:
 
     def marginal_scores(self, u: Array) -> Array:
         """At one point, each input's CDF value as a standard normal quantile, or a Student one in a Student space."""
-        below, above = self._levels(u[None])
+        below, above = self.levels(u[None])
         return (student_score(below, above, self.dof) if self.dof else normal_score(below, above)).ravel()
 
     def jacobian(self, u: Array) -> Array:
@@ -127,7 +127,8 @@ class StandardSpace:
         ahead, behind = np.split(self.from_standard(np.vstack([u + steps, u - steps])), 2)
         return np.asarray((ahead - behind) / (2 * _STEP))
 
-    def _levels(self, points: Array) -> Levels:
+    def levels(self, points: Array) -> Levels:
+        """For rows of standard space, the probability below and above the value of each random input."""
         below, above = normal_levels(points)
         for axes, copula in self._ties if len(points) else ():
             if not np.isfinite(points[:, axes]).all():

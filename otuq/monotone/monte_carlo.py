@@ -19,6 +19,7 @@ from otuq._base.formatting import Grid, counted, estimate_figures, percent
 from otuq._base.limits import SETTLED_TABLE_RUNS, SETTLED_VALUES, at_most
 from otuq._base.seeds import Seed
 from otuq._base.validation import Array, Indices, fraction, whole
+from otuq.inputs.data_uncertainty import MOST_FAILURES, data_sentence, fitted_laws, probability_interval
 from otuq.inputs.inputs import Inputs
 from otuq.models.model import ModelLike
 from otuq.monotone.cover import COST_EXPONENT, Cover, CoverSearch, cost_of
@@ -82,6 +83,8 @@ class SettledProbability(MonotoneResult):
         The share of the draws that are events. Open ones are counted in, which is the cautious side.
     interval
         Its exact interval, which allows for any outcome of the open draws.
+    data_interval
+        With fitted laws, the range of the true probability that their few data leave. Otherwise None.
     confidence
         The level of the interval.
     n
@@ -100,6 +103,7 @@ class SettledProbability(MonotoneResult):
 
     probability: float
     interval: tuple[float, float]
+    data_interval: tuple[float, float] | None
     confidence: float
     n: int
     events: int
@@ -117,7 +121,7 @@ class SettledProbability(MonotoneResult):
         return (
             f"P({self.event}) {claim} with {percent(self.confidence)} confidence, {self._proviso}. "
             f"{counted(self.calls, 'run')} settled {settled} {counted(self.n, 'draw')}."
-        )
+        ) + data_sentence(self.data_interval, self.confidence)
 
     def tables(self) -> list[Grid]:
         estimate, low, high = estimate_figures(self.probability, *self.interval)
@@ -268,6 +272,7 @@ def monotone_monte_carlo(
     return SettledProbability(
         probability=(events + undecided) / draws.n,
         interval=(low, high),
+        data_interval=draws.data_interval((events + undecided) / draws.n, confidence),
         confidence=confidence,
         n=draws.n,
         events=events,
@@ -316,6 +321,22 @@ class _OpenDraws:
         low = binomial_interval(events, self.n, confidence)[0]
         high = binomial_interval(events + undecided, self.n, confidence)[1]
         return SettledHistory(np.arange(1, len(settled) + 1), events, undecided, low, high)
+
+    def data_interval(self, probability: float, confidence: float) -> tuple[float, float] | None:
+        """That of fitted laws, from the first draws that no run has cleared."""
+        runs, inputs = self._runs, self._runs.order.inputs
+        if not fitted_laws(inputs):
+            return None
+        failures = np.empty((0, len(inputs.names)))
+        for x in inputs.sample_blocks(self.n, "random", runs.seed):
+            points = runs.order.oriented(x)
+            for row in np.flatnonzero(runs.outputs > self._threshold):
+                is_open = ~(runs.floors(int(row), points, 1) > self._threshold)
+                x, points = x[is_open], points[is_open]
+            failures = np.vstack([failures, x])
+            if len(failures) >= MOST_FAILURES:
+                break
+        return probability_interval(inputs, failures, np.ones(len(failures)), probability, confidence)
 
     def _apply_new_runs(self) -> None:
         new_runs = range(self._runs_applied, len(self._runs))

@@ -138,7 +138,7 @@ def propagate(
     runs = runner.chosen_table()
     if len(runs) - runs.failed.sum() < FEWEST_RUNS:
         raise ModelError(f"too few runs finished for a summary: {runs.warnings[0]}", runs=every)
-    return summary_of(runs, confidence, just_made=True).keeping(every).announced()
+    return summary_of(runs, confidence, just_made=True, inputs=inputs).keeping(every).announced()
 
 
 def _run_design(

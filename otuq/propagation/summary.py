@@ -30,10 +30,12 @@ from otuq._base.formatting import (
 )
 from otuq._base.result import json_ready
 from otuq._base.validation import Array, Mask, flag, fraction, listed, one_of, real_array, shown
+from otuq.inputs.data_uncertainty import fitted_laws, quantile_intervals
+from otuq.inputs.inputs import Inputs
 from otuq.propagation.intervals import is_dominated_by_extremes, mean_half_width, mean_interval, sd_interval
 from otuq.runs.outputs import Output, OutputChoice, column_parts
 from otuq.runs.runs import Runs, RunsResult, require_runs
-from otuq.runs.surrogate_error import ErrorBars, FitInUse, widened_by_ratio
+from otuq.runs.surrogate_error import ErrorBars, FitInUse, depths, representative_rows, widened_by_ratio
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +47,8 @@ FEWEST_RUNS = 2
 _USUAL_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _USUAL_COVERAGE = 0.95
 _OUTPUTS_IN_THE_ANSWER = 3
+# The runs that stand for a larger sample in `data_interval`.
+_REWEIGHTED_RUNS = 4000
 # The coverage and the opacity of each band of a series.
 _BANDS = ((_USUAL_COVERAGE, 0.2), (0.5, 0.4))
 _INTERVALS = "The intervals give the error of the mean and of the sd, not the range of the output."
@@ -76,6 +80,8 @@ class Summary(RunsResult):
     minimum: Any
     maximum: Any
     confidence: float
+    # Only if some of their laws were fitted.
+    _inputs: Inputs | None = None
 
     @property
     def times(self) -> Array | None:
@@ -132,12 +138,39 @@ class Summary(RunsResult):
         (40.0, 61.0)
         """
         levels = _checked_levels(p)
+        return self._packed_ends(levels, *self._quantile_ends(levels.ravel()))
+
+    def data_interval(self, p: ArrayLike) -> Any:
+        """With fitted laws, the range of the true quantile of level `p` that their few data leave.
+
+        More runs narrow `quantile_interval`; only more data narrow this.
+
+        Parameters
+        ----------
+        p
+            A level between 0 and 1, or several.
+
+        Returns
+        -------
+        tuple
+            As `quantile_interval` does; or None, unless `propagate` was given a fitted law.
+        """
+        levels = _checked_levels(p)
+        return None if self._inputs is None else self._packed_ends(levels, *self._data_ends(levels.ravel()))
+
+    def _packed_ends(self, levels: Array, low: Array, high: Array) -> Any:
         outputs = self._studied.outputs
-        low, high = self._quantile_ends(levels.ravel())
         if levels.ndim == 0:
             return outputs.pack_interval(low[0], high[0])
-        low, high = (_stacked([outputs.pack(row) for row in end]) for end in (low, high))
-        return {name: (low[name], high[name]) for name in low} if isinstance(low, dict) else (low, high)
+        lows, highs = (_stacked([outputs.pack(row) for row in end]) for end in (low, high))
+        return {name: (lows[name], highs[name]) for name in lows} if isinstance(lows, dict) else (lows, highs)
+
+    def _data_ends(self, levels: Array, columns: slice = slice(None)) -> Array:
+        assert self._inputs is not None
+        runs = self._studied
+        x, y = runs.x[~runs.failed], runs.y_table[~runs.failed, columns]
+        rows, weights = representative_rows(depths(y), y[:, 0], _REWEIGHTED_RUNS)
+        return quantile_intervals(self._inputs, x[rows], weights, y[rows], levels, self.confidence)
 
     def cdf(self, y: ArrayLike) -> Any:
         """The share of the finished runs whose output is at most `y`.
@@ -240,6 +273,9 @@ class Summary(RunsResult):
             "coverage_interval": None if band is None else outputs.pack_interval(*band),
             "times": self.times,
         }
+        if self._inputs is not None:
+            ends = zip(levels, *self._data_ends(np.array(levels)), strict=True)
+            extra["data_intervals"] = {str(level): outputs.pack_interval(low, high) for level, low, high in ends}
         return super().to_dict() | dict(json_ready(extra))
 
     def answer(self) -> str:
@@ -263,6 +299,12 @@ class Summary(RunsResult):
         if band is not None:
             low, high = (near(end[column], sd) for end in band)
             text += f"; {percent(_USUAL_COVERAGE)} of its values lie between {low} and {high}{unit}"
+            if self._inputs is not None:
+                levels = np.array([1 - _USUAL_COVERAGE, 1 + _USUAL_COVERAGE]) / 2
+                first, second = (
+                    interval(*ends) for ends in self._data_ends(levels, slice(column, column + 1))[..., 0].T
+                )
+                text += f". The few data behind the fitted laws leave those two ends within {first} and {second}"
         return text + "."
 
     def tables(self) -> list[Grid]:
@@ -304,9 +346,13 @@ class Summary(RunsResult):
             for column in runs.outputs.listed_columns()
         ]
         if len(sd) == 1:
-            for side, end in zip(("from", "to"), self._quantile_ends(np.array(levels)), strict=True):
-                cells = [near(value, sd[0]) if math.isfinite(value) else MISSING for value in end[:, 0]]
-                rows.append([f"{percent(self.confidence)} interval, {side}", "", *cells, ""])
+            intervals: dict[str, Any] = {"interval": self._quantile_ends(np.array(levels))}
+            if self._inputs is not None:
+                intervals["data interval"] = self._data_ends(np.array(levels))
+            for kind, ends in intervals.items():
+                for side, end in zip(("from", "to"), ends, strict=True):
+                    cells = [near(value, sd[0]) if math.isfinite(value) else MISSING for value in end[:, 0]]
+                    rows.append([f"{percent(self.confidence)} {kind}, {side}", "", *cells, ""])
         return Grid(["output", "min", *map(percent, levels), "max"], rows, "Quantiles")
 
     def plot(self, ax: Axes | None = None, *, output: str | None = None, kind: PlotKind = "histogram") -> Axes:
@@ -388,7 +434,7 @@ def summarize(runs: Runs, *, confidence: float = 0.95, output: OutputChoice = No
     return summary_of(every.select(output), confidence, just_made=False).keeping(every).announced()
 
 
-def summary_of(runs: Runs, confidence: float, just_made: bool) -> Summary:
+def summary_of(runs: Runs, confidence: float, just_made: bool, inputs: Inputs | None = None) -> Summary:
     """The summary, with its warnings not yet issued. If the runs were `just_made`, it has their cost and warnings."""
     notes = runs.require_finished(FEWEST_RUNS, "the summary")
     parts = [runs.select(range(part.start, part.stop)) for part in column_parts(*runs.y_table.shape)]
@@ -409,6 +455,7 @@ def summary_of(runs: Runs, confidence: float, just_made: bool) -> Summary:
         new_calls=runs.new_calls if just_made else 0,
         warnings=tuple(dict.fromkeys([*(runs.warnings if just_made else ()), *notes])),
         seed=runs.seed,
+        _inputs=inputs if inputs is not None and fitted_laws(inputs) else None,
     )
 
 

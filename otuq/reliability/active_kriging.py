@@ -240,7 +240,7 @@ def _result(
     learning.learn_modes()
     runs = earlier.with_new_runs(options.seed)
     fields = learning_fields(
-        learning, estimate, pool, check.failing_draws() if check and system else None, runs, output_name
+        learning, estimate, pool, check.failing_draws(limit_state.physical) if check else None, runs, output_name
     )
     estimate = with_fit_error(limit_state, estimate, options.confidence, options.seed)
     failed_runs = int(runs.failed.sum())

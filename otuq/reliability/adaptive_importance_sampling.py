@@ -138,6 +138,7 @@ def adaptive_importance_sampling(
             confidence=confidence,
             seed=seed,
             modes=modes,
+            draws=draws,
             _mean_failure=mean,
             _openturns=Transient(own_result),
         )

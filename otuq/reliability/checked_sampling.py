@@ -105,6 +105,7 @@ def by_sampling(
         checks=(*checks, *strategy.checks),
         regions=strategy.search.regions.described(),
         modes=modes,
+        draws=answer.draws,
     )
 
 

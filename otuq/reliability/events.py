@@ -85,10 +85,6 @@ class SystemEvent:
                 self.scales = np.where(sizes > 0, sizes, 1.0)
         return combined(mode_margins / (1 if self.scales is None else self.scales), cut_sets or self.cut_sets)
 
-    def fails(self, failed_modes: Mask) -> Mask:
-        """Whether the system fails, for each row of the outcomes of its modes."""
-        return ~combined(~failed_modes, self.cut_sets)
-
     def describe_mode(self, name: str) -> str:
         """The event of one mode, as it is written."""
         output, event = self.modes[name]

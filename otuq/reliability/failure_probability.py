@@ -166,7 +166,7 @@ def _kriging_result(limit_state: LimitState, kriging: CorrectedKriging, cov: flo
     else:
         notes = shortfall_notes(estimate, cov, learning.budget) + search_notes(learning, "Raise the budget.")
     learning.learn_modes()
-    draws = check.failing_draws() if check and limit_state.system else None
+    draws = check.failing_draws(limit_state.physical) if check else None
     fields = learning_fields(
         learning, estimate, kriging.pool, draws, limit_state.runner.table(), limit_state.output_name
     )

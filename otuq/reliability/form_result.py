@@ -5,12 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from otuq._base import plotting
 from otuq._base.formatting import Grid, counted, near, number, outwards, with_unit
 from otuq._base.result import Result
 from otuq._base.validation import Array, listed, one_of
+from otuq.inputs.data_uncertainty import data_sentence, fitted_laws, probability_interval
 from otuq.reliability.design_point import DesignPoints, find_design_points
 from otuq.reliability.events import Event, SystemEvent
 from otuq.reliability.limit_state import LimitState
@@ -20,7 +24,7 @@ from otuq.reliability.modes import FailureMode, mode_tables
 from otuq.reliability.openturns_results import analytical_result, system_result
 from otuq.reliability.problem import Problem
 from otuq.reliability.solvers import FormMethod, NearestPoint
-from otuq.reliability.spherical import SphericalLaw, unit
+from otuq.reliability.spherical import SphericalLaw, length, unit
 from otuq.runs.runs import Runs
 
 if TYPE_CHECKING:
@@ -34,6 +38,8 @@ _FAR_LESS = 20  # a check this many times below the approximation is too rough t
 NOTABLE_SHARE = 0.05  # further design points are a warning once they add this share
 _NOTABLE_NOISE = 1e-3  # and so is noise past this many standard deviations
 _LEAST_DISTANCE = 1e-3  # the importance of dependent inputs is taken at least this far from the origin
+_PLANE_DRAWS = 2000  # around a design point, for `data_interval`
+_DATA_CONFIDENCE = 0.95
 _SHOWN_ROWS = 12  # inputs in the table of the design point
 _SHOWN_POINTS = 6  # design points in their table, and modes in that of their correlations
 _SHOWN_COLUMNS = 4  # inputs in that table
@@ -136,16 +142,29 @@ class FirstOrder(Result):
         hessian = None if paraboloid is None else slope * paraboloid.hessian
         return analytical_result(self, nearest.point, -slope * nearest.normal, hessian, nearest.optimization.value)
 
+    @cached_property
+    def data_interval(self) -> tuple[float, float] | None:
+        """With fitted laws, the 95 % range of the probability that their few data leave, by the tangent planes."""
+        problem = self._problem
+        if not (self.probability and hasattr(problem, "inputs") and fitted_laws(problem.inputs)):
+            return None
+        points = self.design_points if self.modes else self.design_points[:1]
+        parts = [_beyond_plane(problem.law, each) for each in points if each.beta]
+        if not parts:
+            return None
+        u, weights = map(np.concatenate, zip(*parts, strict=True))
+        return probability_interval(problem.inputs, problem.physical(u), weights, self.probability, _DATA_CONFIDENCE)
+
     def answer(self) -> str:
         estimate = "no probability" if self.probability is None else f"P({self.event}) ≈ {number(self.probability, 3)}"
         text = f"{self.method} gives {estimate}, with β = {number(self.beta)}."
         if self.bounds is not None and self.probability:
             least, most = outwards(self.bounds[0], 3, False), outwards(self.bounds[1], 3, True)
             text += f" Ditlevsen's bounds on that are {least} and {most}."
-        if self.interval is None:
-            return text
-        low, high = self.interval
-        return f"{text} Its checks suggest {outwards(low, 2, False)} to {outwards(high, 2, True)}."
+        if self.interval is not None:
+            low, high = self.interval
+            text += f" Its checks suggest {outwards(low, 2, False)} to {outwards(high, 2, True)}."
+        return text + data_sentence(self.data_interval, _DATA_CONFIDENCE)
 
     def tables(self) -> list[Grid]:
         names = sorted(self.importance, key=lambda name: -self.importance[name])
@@ -170,7 +189,8 @@ class FirstOrder(Result):
 
     def to_dict(self) -> dict[str, Any]:
         of_systems = () if self.modes else ("modes", "correlations", "bounds")
-        return {name: value for name, value in super().to_dict().items() if name not in of_systems}
+        of_data = {"data_interval": list(self.data_interval)} if self.data_interval else {}
+        return {name: value for name, value in super().to_dict().items() if name not in of_systems} | of_data
 
     def _correlation_tables(self) -> list[Grid]:
         correlations = self.correlations or {}
@@ -229,6 +249,15 @@ class FirstOrder(Result):
 
     def _paraboloid(self) -> Paraboloid | None:
         return None
+
+
+def _beyond_plane(law: SphericalLaw, found: DesignPoint) -> tuple[Array, Array]:
+    """Points on the failing side of a tangent plane, and their importance weights. None is run."""
+    point = np.array(list(found.standard_design_point.values()))
+    steps = law.sample(_PLANE_DRAWS, np.random.default_rng(0))
+    u = steps + point * (found.beta > 0)
+    fails = u @ unit(point) * math.copysign(1, found.beta) >= math.copysign(length(point), found.beta)
+    return u[fails], np.exp(law.log_density(u[fails]) - law.log_density(steps[fails]))
 
 
 @dataclass(frozen=True, eq=False)

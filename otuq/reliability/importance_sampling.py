@@ -296,7 +296,8 @@ def _correct_form(
                 "failure_probability()."
             )
         mean = estimator.mean_failure()
-        modes = sampled_modes(limit_state, estimate, estimator.failing_draws(), confidence, seed)
+        draws = estimator.failing_draws()
+        modes = sampled_modes(limit_state, estimate, draws, confidence, seed)
         return probability_result(
             limit_state,
             with_fit_error(limit_state, estimate, confidence, seed),
@@ -311,6 +312,7 @@ def _correct_form(
             design_points=tuple(limit_state.named(found.point) for found in search.points),
             effective_runs=terms.effective_runs,
             modes=modes,
+            draws=draws,
             _mean_failure=mean,
             _openturns=Transient(estimator.openturns_result(estimate.probability)),
         )
@@ -367,7 +369,7 @@ class _FormCorrection:
         return mean_failure(self._limit_state, np.concatenate(self._failure_weights))
 
     def failing_draws(self) -> FailingDraws | None:
-        """The draws that tell the shares of the modes of a system."""
+        """The draws that show the event."""
         return FailingDraws.of_runs(self._limit_state, np.concatenate(self._failure_weights))
 
     def _draw_by_openturns(self, n: int, source: np.random.Generator) -> Any:

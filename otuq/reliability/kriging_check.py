@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,14 +99,17 @@ class Check:
             return math.inf, math.inf
         return corrected.cov, self.kriged.cov * self.kriged.probability / corrected.probability
 
-    def failing_draws(self) -> FailingDraws:
+    def failing_draws(self, physical: Callable[[Array], Array]) -> FailingDraws:
         """The kriging's failures, and the runs that correct them: plus as they came out, minus as predicted."""
         pool = self.pool
         margins = np.vstack([pool.prediction.mean, self.means, self.outcomes])
         of_runs = self.weights / len(self.rows)
         weights = np.concatenate([pool.weights / len(pool.weights), -of_runs, of_runs])
         weights *= combined(margins, pool.cut_sets) <= 0
-        return FailingDraws(margins <= 0, weights, effective_size(pool.failing_weights(with_noise=False)))
+        points = np.vstack([pool.points, pool.points[self.rows], pool.points[self.rows]])
+        kept, own = weights != 0, pool.failing_weights(with_noise=False)
+        size = effective_size(own) if own.any() else 0.0
+        return FailingDraws(physical(points[kept]), margins[kept] <= 0, weights[kept], size)
 
     def final_estimate(self, learning: ActiveLearning, cov: float) -> Estimate:
         """The same, with all that is left unknown. A check that falls short of `cov` may have missed where to look."""

@@ -99,7 +99,9 @@ def learning_fields(
     calls = [*learning.stage_calls, learning.given + limit_state.calls]
     # The final estimate replaces that of a stage after which no run was made.
     estimates = dict(zip(calls, [*learning.stage_estimates, estimate], strict=True))
+    draws = draws or FailingDraws.of_pool(limit_state.problem, pool)
     fields: dict[str, Any] = {
+        "data_interval": draws.data_interval(limit_state.inputs, estimate.probability, options.confidence),
         "history": as_history(list(estimates), list(estimates.values())),
         "checks": tuple(learning.checks),
         "regions": () if pool is None else tuple(map(limit_state.named, learning.tracer.region_points(pool))),
@@ -110,7 +112,6 @@ def learning_fields(
         return fields | {"surrogate": _surrogate(learning, 0, runs, output_name)}
     surrogates = [_surrogate(learning, mode, runs, output) for mode, (output, _) in enumerate(system.modes.values())]
     left_out = learning.tracer.left_out
-    draws = draws or FailingDraws.of_pool(pool, len(surrogates))
     modes = (
         sampled_modes(limit_state, estimate, draws, options.confidence, options.seed, learning.kriged, left_out) or {}
     )

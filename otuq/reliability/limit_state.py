@@ -11,11 +11,12 @@ from otuq._base.errors import ConvergenceError, InputError, ModelError
 from otuq._base.limits import RETURNED_VALUES
 from otuq._base.threads import usual_threads
 from otuq._base.validation import Array, Indices, Mask, shown
+from otuq.inputs.data_uncertainty import fitted_laws
 from otuq.inputs.inputs import Inputs
 from otuq.inputs.transforms import StandardSpace
 from otuq.models.model import ModelLike, as_model
 from otuq.models.runner import Runner
-from otuq.reliability.events import CutSets, Event, SystemEvent
+from otuq.reliability.events import CutSets, Event, SystemEvent, combined
 from otuq.reliability.problem import Problem
 from otuq.runs.outputs import OutputChoice
 from otuq.runs.runs import Runs
@@ -60,7 +61,7 @@ class LimitState:
         self._cache: dict[bytes, Array] = {}
         self._by_inputs: dict[bytes, Array] | None = None
         self._batches: list[tuple[Array, Array]] = []
-        self._failed_modes: list[Mask] = []
+        self._failures: list[tuple[Indices, Array, Mask]] = []
         self.rows = 0
 
     @property
@@ -183,8 +184,9 @@ class LimitState:
             self._batches.append((u.copy(), margins.copy()))
         else:
             self._batches.clear()
-        if self.system is not None:
-            self._failed_modes.append(margins <= 0)
+        fails = combined(margins, self.cut_sets) <= 0
+        if self.system is not None or fitted_laws(self.inputs):
+            self._failures.append((self.rows + np.flatnonzero(fails), x[fails], margins[fails] <= 0))
         self.rows += len(u)
         if self.calls >= _HOPELESS_RUNS:
             self._require_a_finished_run()
@@ -197,9 +199,17 @@ class LimitState:
             margins[np.isnan(margins)] = -np.inf
         return margins
 
-    def failed_modes(self, rows: Indices) -> Mask:
-        """Which modes of a system failed in these runs, numbered from 0 to `rows`."""
-        return np.vstack(self._failed_modes)[rows]
+    def failures(self, rows: Indices) -> tuple[Mask, Array, Mask] | None:
+        """Which of these runs, numbered from 0, showed the event; and for those, their inputs and their failed modes.
+
+        None unless the result needs them, as it does for a system or for fitted laws.
+        """
+        if not self._failures:
+            return None
+        known, x, modes = map(np.concatenate, zip(*self._failures, strict=True))
+        fails = np.isin(rows, known)
+        places = np.searchsorted(known, rows[fails])
+        return fails, x[places], modes[places]
 
     def at(self, u: Array) -> Array:
         """The margins of the points of a search, which may come back to a point: none is run twice."""

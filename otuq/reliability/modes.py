@@ -20,10 +20,13 @@ from otuq._base.formatting import MISSING, Grid, number, outwards
 from otuq._base.seeds import Stream, generator
 from otuq._base.threads import one_thread
 from otuq._base.validation import Array, Mask
+from otuq.inputs.data_uncertainty import probability_interval
+from otuq.inputs.inputs import Inputs
 from otuq.reliability.candidate_pool import CandidatePool
 from otuq.reliability.estimates import Estimate, binomial_interval, effective_size
 from otuq.reliability.kriged_limit_state import MOST_KRIGED_INPUTS, KrigedLimitState
 from otuq.reliability.limit_state import LimitState
+from otuq.reliability.problem import Problem
 from otuq.reliability.search_design import SearchDesign, full_search
 from otuq.reliability.spherical import reliability_index
 from otuq.reliability.subset_sampler import Population, SubsetSampler, with_fit_error
@@ -98,40 +101,50 @@ def mode_tables(modes: Mapping[str, FailureMode] | None) -> list[Grid]:
 
 @dataclass(frozen=True)
 class FailingDraws:
-    """Which modes `fail` in each of some draws, whose `weights` make them follow the system's failures.
+    """Rows `x` of the inputs whose `weights` make them follow the failures, and the modes that `fail` in each.
 
     They are worth `size` independent draws.
     """
 
+    x: Array
     fail: Mask
     weights: Array
     size: float
 
     @classmethod
     def of_runs(cls, limit_state: LimitState, weights: Array, end: int | None = None) -> FailingDraws | None:
-        """The runs before the `end`, or the latest, with their importance weights. None for a single event."""
-        if limit_state.system is None:
-            return None
+        """The runs before the `end`, or the latest, with their importance weights. None if they were not kept."""
         end = limit_state.rows if end is None else end
-        fail = limit_state.failed_modes(np.arange(end - len(weights), end))
-        weights = weights * limit_state.system.fails(fail)
-        return cls(fail, weights, effective_size(weights) if weights.any() else 0.0)
+        found = limit_state.failures(np.arange(end - len(weights), end))
+        if found is None:
+            return None
+        fails, x, modes = found
+        return cls(x, modes, weights[fails], effective_size(weights[fails]) if weights[fails].any() else 0.0)
 
     @classmethod
     def of_chains(cls, limit_state: LimitState, failing: Population) -> FailingDraws | None:
-        """The failures of a subset simulation. None for a single event."""
-        if limit_state.system is None:
+        """The failures of a subset simulation. None if they were not kept."""
+        found = limit_state.failures(failing.rows)
+        if found is None:
             return None
-        size = failing.weighted().size if len(failing) else 0.0
-        return cls(limit_state.failed_modes(failing.rows), np.ones(len(failing)), size)
+        _, x, modes = found
+        return cls(x, modes, np.ones(len(x)), failing.weighted().size if len(failing) else 0.0)
 
     @classmethod
-    def of_pool(cls, pool: CandidatePool | None, modes: int) -> FailingDraws:
+    def of_pool(cls, problem: Problem, pool: CandidatePool | None) -> FailingDraws:
         """The failures that krigings predict, if there are any."""
         if pool is None or not pool.failing_weights().any():
-            return cls(np.empty((0, modes), dtype=bool), np.empty(0), 0.0)
+            return cls(
+                np.empty((0, len(problem.inputs.names))), np.empty((0, len(problem.events)), bool), np.empty(0), 0.0
+            )
         weights = pool.failing_weights()
-        return cls(pool.prediction.mean + pool.noise <= 0, weights, effective_size(weights))
+        rows = weights > 0
+        fail = pool.prediction.mean[rows] + pool.noise[rows] <= 0
+        return cls(problem.physical(pool.points[rows]), fail, weights[rows], effective_size(weights))
+
+    def data_interval(self, inputs: Inputs, probability: float, confidence: float) -> tuple[float, float] | None:
+        """The range of the probability that the data behind any fitted laws leave."""
+        return probability_interval(inputs, self.x, self.weights, probability, confidence)
 
     def sizes(self) -> Array:
         """What the draws are worth for the share of each mode: less than `size`, if its own have the heavy weights."""

@@ -14,6 +14,7 @@ from otuq._base.errors import ModelError
 from otuq._base.limits import RETURNED_VALUES, STREAMED_VALUES, check_size
 from otuq._base.seeds import Seed
 from otuq._base.validation import Array, fraction, whole
+from otuq.inputs.data_uncertainty import MOST_FAILURES, probability_interval
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.models.model import ModelLike, as_model, seed_for
 from otuq.reliability.estimates import FEW_EVENTS, Estimate, Tally, none_seen
@@ -115,9 +116,11 @@ def monte_carlo(
             f"a few runs carry the estimate: only {tally.events} of {n:,} gave {written}. The interval is exact, but "
             "the estimate may be far off. Raise n, or use failure_probability()."
         )
+    failures = counts.first_failures
     return Probability(
         probability=estimate.probability,
         interval=(estimate.low, estimate.high),
+        data_interval=probability_interval(inputs, failures, np.ones(len(failures)), estimate.probability, confidence),
         cov=estimate.cov,
         method="Monte Carlo",
         event=written,
@@ -147,6 +150,7 @@ class _Counts:
         self.is_worst = is_worst
         self.tallies = [Tally() for _ in range(1 if problem.system is None else 1 + len(problem.events))]
         self.failing_sum = np.zeros(len(problem.inputs.names))
+        self.first_failures = np.empty((0, len(problem.inputs.names)))
         self._with_system = np.zeros(len(self.tallies))
         # For each tally and each draw of a surrogate's error, how many events that adds.
         self._differences: list[list[Array]] = [[] for _ in self.tallies]
@@ -164,6 +168,7 @@ class _Counts:
         failed = np.isnan(y[:, 0])
         events = (margins <= 0) | (failed & self.is_worst)[:, None]
         self.failing_sum += x[events[:, 0]].sum(axis=0)
+        self.first_failures = np.vstack([self.first_failures, x[events[:, 0]]])[:MOST_FAILURES]
         self._with_system += events[events[:, 0]].sum(axis=0)
         for column, tally in enumerate(self.tallies):
             tally.add(events[:, column], skipped=failed & (not self.is_worst))

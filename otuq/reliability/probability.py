@@ -20,9 +20,10 @@ from otuq._base.formatting import (
 )
 from otuq._base.result import Result
 from otuq._base.validation import Array
+from otuq.inputs.data_uncertainty import data_sentence
 from otuq.reliability.estimates import Convergence, Estimate, none_seen
 from otuq.reliability.limit_state import LimitState
-from otuq.reliability.modes import FailureMode, mode_tables
+from otuq.reliability.modes import FailingDraws, FailureMode, mode_tables
 from otuq.reliability.openturns_results import simulation_result
 from otuq.reliability.problem import Problem, Transient
 from otuq.runs.runs import Runs
@@ -48,6 +49,9 @@ class Probability(Result):
         The estimate.
     interval
         Its confidence interval. For a chaos or a kriging, it includes the fit's own error.
+    data_interval
+        With fitted laws, the range of the true probability that their few data leave, at the same level. `probability`
+        is its average over the plausible laws. More runs narrow `interval`; only more data narrow this. Otherwise None.
     cov
         The coefficient of variation of the estimate, without the error of such a fit.
     method
@@ -95,6 +99,7 @@ class Probability(Result):
     history: Convergence
     failed_runs: int
     runs: Runs | None
+    data_interval: tuple[float, float] | None = None
     events: int | None = None
     beta: float | None = None
     form_probability: float | None = None
@@ -128,7 +133,8 @@ class Probability(Result):
         confidence = f"with {percent(self.confidence)} confidence"
         if self.probability == 0:
             return f"P({self.event}) is below {high} {confidence}."
-        return f"P({self.event}) = {estimate}, between {low} and {high} {confidence}."
+        of_data = data_sentence(self.data_interval, self.confidence)
+        return f"P({self.event}) = {estimate}, between {low} and {high} {confidence}.{of_data}"
 
     def tables(self) -> list[Grid]:
         estimate, low, high = estimate_figures(self.probability, *self.interval)
@@ -189,10 +195,17 @@ class Probability(Result):
 
 
 def probability_result(
-    limit_state: LimitState, estimate: Estimate, notes: list[str], earlier_calls: int = 0, **fields: Any
+    limit_state: LimitState,
+    estimate: Estimate,
+    notes: list[str],
+    earlier_calls: int = 0,
+    draws: FailingDraws | None = None,
+    **fields: Any,
 ) -> Probability:
     """The result of an estimate on this limit state. `fields` has the method, history, confidence, seed and extras."""
     runner = limit_state.runner
+    if draws is not None:
+        fields["data_interval"] = draws.data_interval(limit_state.inputs, estimate.probability, fields["confidence"])
     return Probability(
         probability=estimate.probability,
         interval=(estimate.low, estimate.high),

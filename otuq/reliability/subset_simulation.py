@@ -152,6 +152,7 @@ def subset_simulation(
             seed=seed,
             thresholds=tuple(limit_state.event.output_at(margin) for margin in [*margins, 0.0]),
             modes=modes,
+            draws=draws,
             _mean_failure=mean_failure,
             _openturns=Transient(own_result),
         )

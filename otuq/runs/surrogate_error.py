@@ -144,7 +144,7 @@ class FitInUse:
 
     def sample_differences(self, statistic: Callable[[Array, Array], Array], x: Array, y: Array) -> Array:
         """The same for a sample of any size. `statistic` takes some of its rows, and weights that add up to 1."""
-        rows, weights = representative_rows(_depths(y), y[:, 0], min(MOST_VALUES / y.shape[1], MOST_ROWS))
+        rows, weights = representative_rows(depths(y), y[:, 0], min(MOST_VALUES / y.shape[1], MOST_ROWS))
         return self.differences(lambda values: statistic(values, weights / len(y)), x[rows], y[rows])
 
     def quantile_error_bars(self, x: Array, y: Array, levels: Array, confidence: float) -> ErrorBars:
@@ -159,28 +159,28 @@ class FitInUse:
         return ErrorBars.of(self.sample_differences(quantiles, x, y), confidence)
 
 
-def _depths(y: Array) -> Array:
+def depths(y: Array) -> Array:
     """For each row, how many lie beyond it in the column where it is most extreme."""
-    depths = np.full(len(y), np.inf)
+    found = np.full(len(y), np.inf)
     from_an_end = np.minimum(np.arange(len(y)), np.arange(len(y))[::-1])
     for column in y.T:
         order = column.argsort()
-        depths[order] = np.minimum(depths[order], from_an_end)
-    return depths
+        found[order] = np.minimum(found[order], from_an_end)
+    return found
 
 
-def representative_rows(depths: Array, strata: Array, wanted: float) -> tuple[Indices, Array]:
+def representative_rows(depth: Array, strata: Array, wanted: float) -> tuple[Indices, Array]:
     """About `wanted` rows that stand for a large sample, and how many each stands for.
 
-    Those of least `depths` are all kept, and the others ever more sparsely, at even steps in the order of `strata`.
+    Those of least `depth` are all kept, and the others ever more sparsely, at even steps in the order of `strata`.
     """
-    count = len(depths)
+    count = len(depth)
     most = max(wanted, _FEWEST_ROWS)
     if count <= most:
         return np.arange(count), np.ones(count)
     chances = np.empty(count)
     # The k-th most extreme row is kept with a chance proportional to 1 / k: at most 1, at least half the even rate.
-    chances[depths.argsort()] = np.clip(_EXTREME_SHARE * most / np.arange(1, count + 1), most / 2 / count, 1)
+    chances[depth.argsort()] = np.clip(_EXTREME_SHARE * most / np.arange(1, count + 1), most / 2 / count, 1)
     # Systematic sampling: a row is taken each time that the sum of the chances passes a half-integer.
     order = strata.argsort()
     rows = order[np.diff(np.floor(chances[order].cumsum() + 0.5), prepend=0) > 0]

@@ -105,7 +105,7 @@ def report(
         seed=None,
         steps=tuple(outcome.step for outcome in outcomes),
         folder=target.parent,
-        inputs=None if inputs is None else require_inputs(inputs),
+        inputs=None if inputs is None else require_inputs(inputs, may_be_imprecise=True),
         model=None if model is None else as_model(model),
     )
     with replacing(target) as stream:

@@ -20,7 +20,7 @@ from otuq.inputs.copulas import Copula, GaussianCopula, StudentCopula
 from otuq.inputs.curvilinear_trapezoid import CurvilinearTrapezoid
 from otuq.inputs.distribution import Law, interval_ends
 from otuq.inputs.inputs import Inputs
-from otuq.inputs.measurements import LocationScale, Measurements
+from otuq.inputs.measurements import CensoredValues, LocationScale, Measurements
 from otuq.inputs.openturns_laws import OpenTurnsLaw, safe_sum
 from otuq.inputs.posterior import FamilyPosterior, ModelAverage
 from otuq.inputs.predictive import PredictiveLaw
@@ -258,6 +258,9 @@ def _predictive_record(law: PredictiveLaw) -> Record:
         "median_and_spread": data.of_quartiles,
         "mean_and_sd_of_logs": data.of_logs,
     }
+    limits, is_above, counts = data.censored
+    if len(limits):
+        measurements["censored"] = [limits, np.where(is_above, 1.0, -1.0), counts]
     return {"kind": "fitted", "families": families, "measurements": measurements, "follows_values": law.follows_values}
 
 
@@ -274,6 +277,7 @@ def _read_predictive(record: Record) -> Law:
         )
         for each in record["families"]
     }
+    limits, sides, counts = data.get("censored", np.empty((3, 0)))
     of_logs = data["mean_and_sd_of_logs"]
     measurements = Measurements(
         lower=data["lower"],
@@ -285,6 +289,7 @@ def _read_predictive(record: Record) -> Law:
         of_values=LocationScale(*data["mean_and_sd"]),
         of_quartiles=LocationScale(*data["median_and_spread"]),
         of_logs=None if of_logs is None else LocationScale(*of_logs),
+        censored=CensoredValues(limits, sides > 0, counts),
     )
     return PredictiveLaw(ModelAverage(families, measurements), record["follows_values"])
 

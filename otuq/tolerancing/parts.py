@@ -29,6 +29,7 @@ from otuq.inputs.distribution import Law
 from otuq.inputs.families import CONSTRUCTORS
 from otuq.inputs.family_table import FAMILIES, StandardForm
 from otuq.inputs.fitting import FEWEST_VALUES, fit
+from otuq.inputs.knowledge import from_knowledge
 from otuq.runs.tables.reading import read_table
 from otuq.tolerancing.table import AN_OBJECT, Sheet, is_blank, is_path, numbers_in_cell
 
@@ -58,7 +59,10 @@ _SAME_NUMBER = 1e-14
 _COMPARED_LEVELS = [0.001, 0.1, 0.37, 0.5, 0.8, 0.999]
 
 _MEASURED = "measured"
-_CONSTRUCTORS: dict[str, Callable[..., Any]] = {**CONSTRUCTORS, "fit": fit}
+# A table has no columns for the laws of extremes, which no dimension follows.
+_CONSTRUCTORS: dict[str, Callable[..., Any]] = {
+    name: construct for name, construct in CONSTRUCTORS.items() if name not in ("gev", "gpd")
+} | {"from_knowledge": from_knowledge, "fit": fit}
 # The columns that each kind of row reads, besides those of every row. A row with no law, "", is a sub-assembly.
 _TAKES = {name: list(inspect.signature(construct).parameters) for name, construct in _CONSTRUCTORS.items()}
 _TAKES |= {"constant": ["value"], _MEASURED: ["measurements"], AN_OBJECT: [], "": []}
@@ -150,6 +154,14 @@ class PartLaws:
 
     def _add(self, law: str, rows: Indices, keywords: Mapping[str, Array]) -> None:
         if law in FAMILIES and FAMILIES[law].standard_form:
+            # Only the constructor knows the other ways to state a law, such as a Weibull law by its moments.
+            others = [values for key, values in keywords.items() if key not in FAMILIES[law].columns]
+            is_other = ~np.isnan(others).all(axis=0) if others else np.zeros(len(rows), bool)
+            if is_other.any():
+                self._add_one_by_one(law, rows[is_other], {key: values[is_other] for key, values in keywords.items()})
+                rows, keywords = rows[~is_other], {key: values[~is_other] for key, values in keywords.items()}
+                if not len(rows):
+                    return
             form = FAMILIES[law].in_standard_form(keywords, len(rows))
             # The constructor is called only on the rows most likely to be wrong, and says what is wrong with them.
             for position in (*np.flatnonzero(~form.is_valid)[:1], *_most_truncated(form)):
@@ -323,11 +335,13 @@ def _keywords(sheet: Sheet, law: str, rows: Indices) -> dict[str, Array]:
         case "triangular":
             implied["mode"] = nominal
         case "normal":
-            implied = {"mean": nominal, "sd": tolerance / _SIGMAS}
+            implied = {"mean": nominal, "sd": np.where(np.isnan(found.get("cov", absent)), tolerance / _SIGMAS, np.nan)}
         case "student":
             implied["mean"] = nominal
-        case "lognormal" | "gumbel":
-            implied["mean"] = np.where(np.isnan(found.get("sd", absent)), np.nan, nominal)
+        case "lognormal" | "gumbel" | "weibull" | "gamma":
+            implied["mean"] = np.where(
+                np.isnan(np.fmax(found.get("sd", absent), found.get("cov", absent))), np.nan, nominal
+            )
         case "constant":
             implied["value"] = nominal
         case "from_knowledge":  # beside a mean, the nominal value says nothing of the law

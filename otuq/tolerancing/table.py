@@ -35,7 +35,7 @@ from otuq.runs.tables.reading import read_table
 AN_OBJECT = "\0"
 
 _KEYWORDS = dict.fromkeys(keyword for family in FAMILIES.values() for keyword in family.columns)
-_NUMBERS = ("nominal", "tolerance", "weight", "value", *_KEYWORDS)
+_NUMBERS = ("nominal", "tolerance", "weight", "value", "cov", *_KEYWORDS)
 _LISTS = ("measurements", "values", "edges", "weights")
 _KNOWN = ("name", "law", "parent", "unit", *_NUMBERS, *_LISTS)
 _REQUIRED = ("name", "law", "nominal")

@@ -1,0 +1,1 @@
+"""From measurements and partial knowledge to inputs: fitting, calibration, and ranges over imprecise laws."""
