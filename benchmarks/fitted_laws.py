@@ -1,5 +1,6 @@
 """Fitted laws: how their tails compare with the truth over many samples, and how fast they are."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -76,4 +77,33 @@ def fit_speed() -> Iterator[Row]:
     yield Row("fit, 1e6 draws of the predictive law", ours, "the single best fit", theirs, most=1)
 
 
-GROUPS = (fitted_tails, fitted_medians, fit_speed)
+def fit_inputs_speed() -> Iterator[Row]:
+    def table(rows: int) -> dict[str, np.ndarray]:
+        scores = np.random.default_rng(0).multivariate_normal(np.zeros(20), (np.eye(20) + 1) / 2, rows)
+        return {f"x{index}": np.exp(0.3 * z) if index % 2 else z for index, z in enumerate(scores.T)}
+
+    with warnings.catch_warnings(action="ignore", category=uq.UQWarning):
+        many, few = timed(*(lambda rows=rows: uq.fit_inputs(table(rows)) for rows in (10_000, 1000)), repeats=1)
+        (one,) = timed(lambda: uq.laws.fit(table(1000)["x1"]), repeats=3)
+    yield Row("fit_inputs, 20 columns of 1,000", few, "laws.fit, one column", one, most=15)
+    yield Row("  of 10,000", many, "of 1,000", few, most_ratio=10)
+
+
+def data_intervals() -> Iterator[Row]:
+    """How often the data interval of `failure_probability` misses the true tail, against its sampling interval."""
+    for case, size in itertools.product((*CASES, OTHERS[1], OTHERS[2]), (30, 200)):
+        event = {"above": case.truth.isf(case.tail)} if case.tail > 0 else {"below": case.truth.ppf(-case.tail)}
+        misses = []
+        for seed in range(SAMPLES):
+            with warnings.catch_warnings(action="ignore", category=uq.UQWarning):
+                inputs = uq.Inputs({"x": uq.laws.fit(case.truth.rvs(size, random_state=seed))})
+                found = uq.failure_probability("x", inputs, seed=seed, **event)
+            intervals = found.data_interval or (0, 0), found.interval
+            misses.append([not low <= abs(case.tail) <= high for low, high in intervals])
+        ours, sampling = 100 * np.mean(misses, axis=0)
+        # The log-logistic law is in no family.
+        most = None if case is OTHERS[2] else 10
+        yield Row(f"data_interval misses: {case.label(size)}", ours, "interval", sampling, "%", most=most)
+
+
+GROUPS = (fitted_tails, fitted_medians, fit_speed, fit_inputs_speed, data_intervals)

@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median
 
+import calibration
 import chaos_and_indices
 import codes
 import exact_laws
@@ -28,6 +29,7 @@ import numpy as np
 import openturns as ot
 import problems
 import processes
+import ranges
 import settled_samples
 import sure_bounds
 import systems
@@ -180,6 +182,8 @@ GROUPS = {
         *sure_bounds.GROUPS,
         *settled_samples.GROUPS,
         *fitted_laws.GROUPS,
+        *ranges.GROUPS,
+        *calibration.GROUPS,
         *intervals.GROUPS,
         *exact_laws.GROUPS,
         *chaos_and_indices.GROUPS,

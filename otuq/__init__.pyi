@@ -15,8 +15,13 @@ from .exact.law import ExactLaw as ExactLaw
 from .exact.linear_combination import linear_combination as linear_combination
 from .exact.product import product as product
 from .exact.pushforward import pushforward as pushforward
+from .inference.calibration import calibrate as calibrate
+from .inference.calibration_result import Calibration as Calibration
 from .inference.fit_inputs import InputFit as InputFit
 from .inference.fit_inputs import fit_inputs as fit_inputs
+from .inference.probability_range import probability_range as probability_range
+from .inference.quantile_range import quantile_range as quantile_range
+from .inference.range_result import Range as Range
 from .inputs.conversion import as_law as as_law
 from .inputs.distribution import Law as Law
 from .inputs.inputs import Inputs as Inputs

@@ -15,7 +15,7 @@ PACKAGE = ROOT / "otuq"
 # From the bottom up. "" is the package itself, which exports every workflow.
 LAYERS = [
     "_base", "inputs", "runs", "models", "exact", "propagation", "tolerancing", "sensitivity", "surrogates",
-    "reliability", "monotone", "laws", "wilks", "", "study", "cli", "__main__",
+    "reliability", "monotone", "inference", "laws", "wilks", "", "study", "cli", "__main__",
 ]  # fmt: skip
 SOURCES = {
     path.relative_to(PACKAGE).with_suffix("").parts: path.read_text(encoding="utf-8")

@@ -16,7 +16,10 @@ from otuq.inputs.distribution import both_tails, normal_score
 from otuq.inputs.inputs import Inputs
 from otuq.inputs.predictive import PredictiveLaw
 
-# Each is a choice, not tuned.
+# Few values hide a power tail, and the simpler families then take most of the weight. Without this factor on the laws
+# that have one, the interval held a tail of 1e-3 for only 80 % of samples of 30 values from a GEV of shape 0.15.
+_POWER_TAIL_FACTOR = 6.0
+# Each of the others is a choice, not tuned.
 _LAWS = 400  # plausible laws: ten lie beyond each end of a 95 % interval
 MOST_FAILURES = 1000  # draws that are reweighted
 # The edges of the cells in which the ratio of densities is constant, as normal scores of the predictive law.
@@ -133,7 +136,7 @@ def _cell_masses(scores: Array) -> Array:
 def _plausible_scores(law: PredictiveLaw, source: np.random.Generator) -> Array:
     """For each of `_LAWS` draws from the posterior, the normal score that it gives to each edge."""
     edges = law.from_normal(_EDGES)
-    families = law.posterior.drawn(_LAWS)
+    families = law.posterior.drawn(_LAWS, _POWER_TAIL_FACTOR)
     below, above = (np.vstack([getattr(family, tail)(edges) for family in families]) for tail in ("cdf", "sf"))
     if law.follows_values:
         below, above = _bootstrapped(law, below, above, source)

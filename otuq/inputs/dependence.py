@@ -201,6 +201,9 @@ def _copula_groups(names: list[str], random: list[str], stated: Any) -> list[Gro
     groups = []
     for key, copula in stated.items():
         members = [one_of("input", name, names) for name in name_list("a group", key)]
+        if isinstance(copula, Copula) and copula.dimension == len(members):
+            groups.append(Group(tuple(members), copula))
+            continue
         if not is_distribution(copula) or not copula.isCopula():
             raise InputError(f"expected an OpenTURNS copula, such as ot.ClaytonCopula(2), got {shown(copula)}.")
         if copula.getDimension() != len(members):

@@ -26,9 +26,9 @@ from otuq.inputs.measurements import LocationScale, Measurements
 _BOUNDED_PRIOR = 0.01
 # A special case or a close variant of another family needs "strong" evidence, or it would count that family twice.
 _VARIANT_PRIOR = 0.1
-# The GEV and the GPD are the only families with a power tail on one side, but each holds a simpler one: a choice.
-_EXTREME_VALUE_PRIOR = 0.5
-# The scale of the logistic prior on their shape: 93 % of it lies within ±0.5, where they have a variance.
+# The logistic prior on the shape of a GEV or a GPD. Its centre is that of Martins and Stedinger (2000) for floods, and
+# its scale a choice: 92 % of it lies within ±0.5.
+_USUAL_TAIL_SHAPE = 0.1
 _TAIL_SHAPE_SCALE = 0.15
 # Medians of the priors on shapes: choices, not tuned. Half of each prior lies within a factor of 1.7.
 _USUAL_LOG_SPREAD = 0.3
@@ -415,7 +415,7 @@ def _extreme_value(log: Array, shape: float) -> Array:
 def _fit_gev(data: Measurements, shift: Array, stretch: Array, tail: Array) -> Keywords:
     # The quartiles are stable even when the tail is too heavy for a mean.
     gumbel = _gumbel_keywords(*_moved(data.of_quartiles, shift, stretch))
-    return {"location": gumbel["mode"], "scale": gumbel["scale"], "shape": _TAIL_SHAPE_SCALE * tail}
+    return {"location": gumbel["mode"], "scale": gumbel["scale"], "shape": _USUAL_TAIL_SHAPE + _TAIL_SHAPE_SCALE * tail}
 
 
 FAMILIES["gev"] = LawFamily(
@@ -423,9 +423,7 @@ FAMILIES["gev"] = LawFamily(
     openturns={"GeneralizedExtremeValue": lambda at, by, shape: {"location": at, "scale": by, "shape": shape}},
     scipy={"genextreme": lambda at, by, c: {"location": at, "scale": by, "shape": -c}},
     quantile=lambda p, q, at, by, shape: at + by * _extreme_value(-np.log(_minus_log(p, q)), shape),
-    likelihood=Likelihood(
-        _fit_gev, "genextreme", lambda location, scale, shape: (-shape, location, scale), prior=_EXTREME_VALUE_PRIOR
-    ),
+    likelihood=Likelihood(_fit_gev, "genextreme", lambda location, scale, shape: (-shape, location, scale)),
 )
 
 
@@ -434,7 +432,11 @@ def _fit_gpd(data: Measurements, stretch: Array, tail: Array) -> Keywords:
     lowest, mean = data.lower[0], data.of_values.centre
     threshold = data.low if math.isfinite(data.low) else lowest - abs(mean - lowest) / (data.size - 1)
     scale = max(data.of_quartiles.centre - threshold, data.of_quartiles.spread) * np.exp(stretch)
-    return {"threshold": np.full(len(tail), threshold), "scale": scale, "shape": _TAIL_SHAPE_SCALE * tail}
+    return {
+        "threshold": np.full(len(tail), threshold),
+        "scale": scale,
+        "shape": _USUAL_TAIL_SHAPE + _TAIL_SHAPE_SCALE * tail,
+    }
 
 
 FAMILIES["gpd"] = LawFamily(
@@ -446,7 +448,6 @@ FAMILIES["gpd"] = LawFamily(
         _fit_gpd,
         "genpareto",
         lambda threshold, scale, shape: (shape, threshold, scale),
-        prior=_EXTREME_VALUE_PRIOR,
         critical=2.0,
     ),
 )

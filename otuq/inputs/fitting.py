@@ -17,6 +17,7 @@ from otuq.inputs.families import Distribution, build, optional_limits
 from otuq.inputs.measurements import Measurements, distinct_starts
 from otuq.inputs.posterior import (
     CANDIDATES,
+    EXTREME_VALUE_FAMILIES,
     FamilyPosterior,
     ModelAverage,
     WeightedNodes,
@@ -323,7 +324,7 @@ def best_parameters(integral: WeightedNodes, data: Measurements) -> dict[str, fl
 
     # The ends of a bounded law would touch the values, and a truncated law or a shape could run off to infinity.
     is_cut = math.isfinite(data.high) or data.cut > (0 if family.support == "positive" else -math.inf)
-    if integral.name in ("gev", "gpd"):
+    if integral.name in EXTREME_VALUE_FAMILIES:
         found = optimum(with_prior=False)
         return found if abs(found["shape"]) < _WIDEST_SHAPE else optimum(with_prior=True)
     return optimum(with_prior=family.support == "bounded" or family.dimension > 2 or is_cut)

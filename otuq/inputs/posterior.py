@@ -10,6 +10,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -42,6 +43,7 @@ _HOPELESS_LAG = 10.0
 _FAR_TAIL = 1e-6
 
 CANDIDATES = {name: family.likelihood for name, family in FAMILIES.items() if family.likelihood}
+EXTREME_VALUE_FAMILIES = ("gev", "gpd")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +91,10 @@ class FamilyPosterior:
         """P(X > x), in the same shape."""
         return self._between(np.clip(x, self.low, self.high), np.full(len(x), self.high))
 
+    def has_power_tail(self) -> Any:
+        """For each node, or for all, whether it is a law of extremes with a heavy tail."""
+        return self.name in EXTREME_VALUE_FAMILIES and self.parameters["shape"] > 0
+
     def support(self) -> tuple[float, float]:
         """The lowest and the highest value that some node allows."""
         kind = CANDIDATES[self.name].support
@@ -125,10 +131,12 @@ class ModelAverage:
         """The probability of each family."""
         return {name: family.weight for name, family in self.families.items()}
 
-    def drawn(self, count: int) -> list[FamilyPosterior]:
-        """`count` equally likely nodes by systematic sampling, family by family."""
+    def drawn(self, count: int, power_tail_factor: float) -> list[FamilyPosterior]:
+        """`count` nodes by systematic sampling, family by family. Those with a power tail weigh this factor more."""
         families = list(self.families.values())
-        masses = np.concatenate([family.weight * family.weights for family in families])
+        masses = np.concatenate(
+            [each.weight * each.weights * np.where(each.has_power_tail(), power_tail_factor, 1) for each in families]
+        )
         times = np.diff(np.floor(count * np.cumsum(masses) / masses.sum() + 0.5), prepend=0).astype(int)
         by_family = np.split(times, np.cumsum([len(family.weights) for family in families])[:-1])
         pairs = zip(families, by_family, strict=True)

@@ -156,6 +156,21 @@ def adapt(source: Any, inputs: Inputs, vectorized: bool) -> Adapter:
     return _python_function(source, names, vectorized)
 
 
+def names_taken(source: Any) -> list[str]:
+    """The names of the inputs that a model says it takes. A program's are known only with the inputs."""
+    if isinstance(source, Surrogate):
+        return source.columns
+    if isinstance(source, str | Mapping):
+        formulas = parse_formulas(source)
+        return [name for formula in formulas.values() for name in formula.names if name not in formulas]
+    if isinstance(source, (*OPENTURNS_FUNCTIONS, ot.PointToFieldFunction)):
+        return list(source.getInputDescription())
+    try:
+        return list(inspect.signature(source.pyfunc if isinstance(source, np.vectorize) else source).parameters)
+    except (TypeError, ValueError):
+        return []
+
+
 def _formulas(formulas: dict[str, Formula], names: list[str]) -> Adapter:
     known = dict.fromkeys(names)
     for output, formula in formulas.items():

@@ -59,7 +59,7 @@ def read_points(points: Any, inputs: Inputs | None, reading: Mapping[str, Any]) 
     constants = {} if inputs is None else inputs.constants
     columns = {name: found.values[name] if name in found.values else np.full(rows, constants[name]) for name in names}
     units = found.units | (inputs.units if inputs else {})
-    spans = Inputs({name: _span(values) for name, values in columns.items()}, units=units)
+    spans = Inputs({name: spanning_law(values) for name, values in columns.items()}, units=units)
     return np.column_stack(list(columns.values())), spans, found.notes
 
 
@@ -146,7 +146,7 @@ def _row_count(columns: Mapping[str, Array]) -> int:
     return len(columns[longest])
 
 
-def _span(values: Array) -> Any:
+def spanning_law(values: Array) -> Any:
     """A law over the range of the values, for the checks of a code or a surrogate. Nothing is drawn from it."""
     low, high = float(values.min()), float(values.max())
     return low if low == high else uniform(low=low, high=high)

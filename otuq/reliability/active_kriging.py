@@ -31,7 +31,7 @@ from otuq.reliability.candidate_pool import (
 )
 from otuq.reliability.estimates import Estimate, none_seen, short_of
 from otuq.reliability.events import System, SystemEvent, Thresholds, stated_event
-from otuq.reliability.kriging_check import CHECK_RUNS, Check, can_check, run_check
+from otuq.reliability.kriging_check import CHECK_RUNS, Check, CheckContext, can_check, run_check
 from otuq.reliability.learning_result import (
     allowing_for_skipped,
     describe_learning,
@@ -211,7 +211,7 @@ def _learnt(learning: ActiveLearning, earlier: GivenRuns, cov: float) -> tuple[C
     if not (needs_check and limit_state.remaining >= _LEAST_CHECK_RUNS and can_check(learning, pool)):
         return pool, None
     limit_state.forget()
-    check = run_check(learning, pool, limit_state.remaining, cov)
+    check = run_check(CheckContext.of(learning), pool, limit_state.remaining, cov)
     learning.checks.append(check.describe())
     return pool, check
 

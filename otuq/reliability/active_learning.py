@@ -11,7 +11,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +56,12 @@ _BLIND_INDICES = (3.0, 5.0, 7.2)  # searched for in turn, as long as no run fail
 def whole_batches(runs: float) -> int:
     """`runs`, rounded up to a multiple of `BATCH`."""
     return BATCH * math.ceil(runs / BATCH)
+
+
+def first_design_size(dimension: int) -> int:
+    """The runs of the first design, if the budget allows."""
+    constant, per_input = _FIRST_RUNS
+    return whole_batches(constant + per_input * max(dimension, 2))
 
 
 class UnsuitedModel(Exception):
@@ -114,14 +120,13 @@ class ActiveLearning:
         self.kriged.add(*limit_state.visited_modes(), x)
         self.given = len(x)
         self.search.given = self.kriged.u
-        constant, per_input = _FIRST_RUNS
         affordable = max(self.budget // 2, min(self.budget, dimension + FEWEST_RUNS))
-        size = min(whole_batches(constant + per_input * max(dimension, 2)), affordable)
+        size = min(first_design_size(dimension), affordable)
         size -= int(np.isfinite(self.kriged.margins).all(axis=1).sum())
         if size > 0:
             self.plain_runs = size - size // 2
-            plain = _normal_hypercube(self.plain_runs, dimension, seed)
-            wide = _WIDENING * _normal_hypercube(size // 2, dimension, seed + 1)
+            plain = normal_hypercube(self.plain_runs, dimension, seed)
+            wide = _WIDENING * normal_hypercube(size // 2, dimension, seed + 1)
             self.run(np.vstack([plain, np.clip(wide, -_WIDEST_SCORE, _WIDEST_SCORE)]))
         # A widened run may fail in a region of its own. If it trained the kriging, that would seem to explain it.
         is_widened = np.arange(len(self.kriged.u)) >= len(x) + self.plain_runs
@@ -181,7 +186,7 @@ class ActiveLearning:
                 return
 
             calls = limit_state.calls
-            self._refine(pool, runs_left)
+            self.refine(pool, runs_left)
             if converged_stages or (surrogate_cov < _ROUGH_COV and not self.limit_state.has_shown_event):
                 # The runs on the boundary do not test the inside of the predicted failure.
                 count = max(_CONFIRMATION_RUNS, min(self.options.batch, BATCH))
@@ -203,18 +208,27 @@ class ActiveLearning:
                 is_remote = reliability_index_of(estimate.probability) > furthest_score(self.search.searched_index)
                 if surrogate_cov < _MODE_COV or is_remote or not limit_state.remaining:
                     break
-                self._refine(pool, limit_state.remaining)
+                self.refine(pool, limit_state.remaining)
                 kriged.refit(self.tracer.barred_runs())
         if limit_state.calls > start:
             self.checks.append(
                 f"Modes, {counted(limit_state.calls - start, 'run')} chosen for their own probabilities."
             )
 
-    def _refine(self, pool: CandidatePool, runs_left: int) -> None:
-        """One stage of runs that the learning function chooses. It ends early if little is left undecided."""
+    def refine(
+        self,
+        pool: CandidatePool,
+        runs_left: int,
+        to_own_space: Callable[[Array], Array] = np.asarray,
+        shift: float = 0.0,
+    ) -> None:
+        """One stage of runs that the learning function chooses. It ends early if little is left undecided.
+
+        The pool may be of other laws, whose points go `to_own_space`, and of margins less a `shift`.
+        """
         kriged, cov = self.kriged, self.options.surrogate_cov
         rows, masses = pool.undecided_candidates(self.source)
-        points, modes = pool.points[rows], pool.deciding_modes()[rows]
+        points, modes = to_own_space(pool.points[rows]), pool.deciding_modes()[rows]
         x = kriged.random_inputs(points)
         # A candidate is judged by its deciding mode alone, and the krigings of two modes are independent.
         mean, covariance = np.zeros(len(x)), np.zeros((len(x), len(x)))
@@ -222,7 +236,7 @@ class ActiveLearning:
             own = modes == mode
             mean[own], covariance[np.ix_(own, own)] = kriged.krigings[mode].predict_jointly(x[own])
         criterion = LearningFunction(
-            mean,
+            mean - shift,
             covariance,
             masses=masses,
             noise=pool.noise[rows, modes],
@@ -249,7 +263,7 @@ class ActiveLearning:
             for row, (gains, variance), margin in zip(chosen, updates, margins, strict=True):
                 if not np.isnan(margin):
                     kriging = kriged.krigings[modes[row]]
-                    error = criterion.update_mean(row, float(kriging.in_process_units(margin)), gains)
+                    error = criterion.update_mean(row, float(kriging.in_process_units(margin)) - shift, gains)
                     kriging.record_error(error / math.sqrt(variance + negligible**2))
 
     # The search.
@@ -316,7 +330,7 @@ def reliability_index_of(probability: float) -> float:
     return max(-float(special.ndtri(min(probability, 0.5))), _NEAREST_SEARCH) if probability else math.inf
 
 
-def _normal_hypercube(size: int, dimension: int, seed: int) -> Array:
+def normal_hypercube(size: int, dimension: int, seed: int) -> Array:
     """A Latin hypercube of standard space, which may be empty."""
     levels = np.vstack([np.empty((0, dimension)), *level_blocks("lhs", size, dimension, [], seed)])
     return np.asarray(special.ndtri(levels))

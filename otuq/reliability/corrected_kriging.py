@@ -14,7 +14,15 @@ import numpy as np
 from otuq.reliability.active_learning import ActiveLearning, LearningOptions, UnsuitedModel, whole_batches
 from otuq.reliability.candidate_pool import CandidatePool
 from otuq.reliability.estimates import Estimate
-from otuq.reliability.kriging_check import CHECK_RUNS, Check, can_check, pool_to_check, run_check
+from otuq.reliability.kriging_check import (
+    CHECK_RUNS,
+    Check,
+    CheckContext,
+    can_check,
+    pool_to_check,
+    run_check,
+    topped_up,
+)
 from otuq.reliability.learning_result import (
     allowing_for_skipped,
     describe_learning,
@@ -41,7 +49,6 @@ _CHEAP_TOP_UP = 2.5  # a check goes on, rather than the kriging be trained again
 _ROUGH_TOP_UP = 12  # or so many, if the kriging has not converged
 _PERSISTENCE = 8  # once it has gone on, it is dropped only if it would take this many times more
 _LEAST_GAIN = 0.6  # training is tried once more only if it has cut the runs needed to this share
-_TOP_UP_FACTOR = 1.1  # a further batch aims this far past the runs that seem needed
 # What sampling the model would take instead: runs for its searches, and this over cov² more.
 _SAMPLING_COST = (1200, 10)
 _LEAST_SAMPLING_RUNS = 150  # with so many, sampling still does better than a kriging that is known to be poor
@@ -56,7 +63,7 @@ class CorrectedKriging:
         self._check_runs = min(CHECK_RUNS, math.ceil(_CHECK_BUDGET_SHARE * limit_state.remaining))
         search_runs = full_search(limit_state.dimension)
         options = LearningOptions(
-            surrogate_cov=float(np.clip(_SURROGATE_SHARE * cov, *_SURROGATE_COVS)),
+            surrogate_cov=surrogate_target(cov),
             confidence=confidence,
             seed=seed,
             batch=batch,
@@ -73,8 +80,7 @@ class CorrectedKriging:
         """Make the runs. It raises `UnsuitedModel` if sampling should go on from them."""
         limit_state, learning = self._limit_state, self.learning
         learning.start(np.empty((0, len(limit_state.inputs.names))), np.empty((0, 1)))
-        if any(len(np.unique(margins)) <= _FEW_VALUES for margins in learning.kriged.margins.T):
-            raise UnsuitedModel("the output has too few values")
+        refuse_few_values(learning)
         # A repeated point of a noisy model must be run again, or the check would be biased.
         limit_state.forget()
         needed_before = math.inf
@@ -85,7 +91,7 @@ class CorrectedKriging:
                 return allowing_for_skipped(learning, unchecked_estimate(learning, pool), pool)
             if not can_check(learning, pool):
                 raise UnsuitedModel("it predicts none of the failures that the runs have shown")
-            check = run_check(learning, pool, min(self._check_runs, limit_state.remaining), self._cov)
+            check = run_check(CheckContext.of(learning), pool, min(self._check_runs, limit_state.remaining), self._cov)
             # More training seldom helps a kriging on a rough model.
             most_runs = (_ROUGH_TOP_UP if check.is_rough else _CHEAP_TOP_UP) * len(check.rows)
             if check.runs_needed(self._cov) <= most_runs:
@@ -123,7 +129,7 @@ class CorrectedKriging:
         if pool is None:
             raise UnsuitedModel("the output has too few values")
         learning.trace_far_failures(pool)
-        return pool_to_check(learning, pool, self._cov)
+        return pool_to_check(CheckContext.of(learning), pool, self._cov)
 
     def _is_sampling_better(self, check: Check) -> bool:
         """Whether sampling would reach the target sooner, or come nearer to it within the budget."""
@@ -136,10 +142,16 @@ class CorrectedKriging:
         return per_variance / (runs - searches) < self._cov**2 * needed / min(done + runs, _MOST_CHECK_RUNS)
 
     def _topped_up(self, check: Check, most_runs: float, whatever_it_takes: bool = False) -> Check:
-        """The check, with more runs until it meets the target, as long as that seems to take `most_runs` at most."""
-        while True:
-            done, needed = len(check.rows), check.runs_needed(self._cov)
-            size = min(whole_batches(min(_TOP_UP_FACTOR * needed - done, done)), self._limit_state.remaining)
-            if needed <= done or not size or done >= most_runs or (needed > most_runs and not whatever_it_takes):
-                return check
-            check = run_check(self.learning, check.pool, size, self._cov, check)
+        context = CheckContext.of(self.learning)
+        return topped_up(context, check, self._cov, most_runs, self._limit_state.remaining, whatever_it_takes)
+
+
+def surrogate_target(cov: float) -> float:
+    """The error of the kriging at which learning ends."""
+    return float(np.clip(_SURROGATE_SHARE * cov, *_SURROGATE_COVS))
+
+
+def refuse_few_values(learning: ActiveLearning) -> None:
+    """Give up the kriging of an output such as a yes or a no."""
+    if any(len(np.unique(margins)) <= _FEW_VALUES for margins in learning.kriged.margins.T):
+        raise UnsuitedModel("the output has too few values")

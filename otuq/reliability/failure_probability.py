@@ -107,15 +107,10 @@ def failure_probability(
     (2, True, True)
     """
     event = stated_event(above, below, system, output)
-    cov = fraction("cov", cov)
+    cov, budget = checked_precision(cov, budget)
     confidence = fraction("confidence", confidence)
     one_of("method", method, get_args(_ProbabilityMethod))
     batch = at_most("batch", whole("batch", batch), WORKERS)
-    if cov < SMALLEST_COV:
-        raise InputError(f"cov={cov:g} is past the limit of {SMALLEST_COV:g}, which already takes millions of runs.")
-    if budget is None:
-        budget = max(math.ceil(_DEFAULT_BUDGET_FACTOR / cov**2), _LEAST_DEFAULT_BUDGET)
-    budget = min(whole("budget", budget), KEPT_VALUES)
     space = require_inputs(inputs).standard_space("rosenblatt")
     obstacle = _obstacle_to_kriging(budget, len(space.names))
     if obstacle and method == "kriging":
@@ -143,12 +138,27 @@ def failure_probability(
     return result.announced()
 
 
-def _obstacle_to_kriging(budget: int, dimension: int) -> str | None:
+def checked_precision(cov: float, budget: int | None) -> tuple[float, int]:
+    """`cov`, and the budget or its default."""
+    cov = fraction("cov", cov)
+    if cov < SMALLEST_COV:
+        raise InputError(f"cov={cov:g} is past the limit of {SMALLEST_COV:g}, which already takes millions of runs.")
+    if budget is None:
+        budget = max(math.ceil(_DEFAULT_BUDGET_FACTOR / cov**2), _LEAST_DEFAULT_BUDGET)
+    return cov, min(whole("budget", budget), KEPT_VALUES)
+
+
+def least_kriging_runs(dimension: int) -> int:
+    """The smallest budget with which a kriging is tried."""
     constant, per_input = _LEAST_KRIGING_RUNS
+    return constant + per_input * dimension
+
+
+def _obstacle_to_kriging(budget: int, dimension: int) -> str | None:
     if dimension > MOST_KRIGED_INPUTS:
         return f"a kriging takes at most {MOST_KRIGED_INPUTS} random inputs, and there are {dimension:,}"
-    if budget < constant + per_input * dimension:
-        return f"a kriging of these inputs takes a budget of {constant + per_input * dimension} at least"
+    if budget < least_kriging_runs(dimension):
+        return f"a kriging of these inputs takes a budget of {least_kriging_runs(dimension)} at least"
     return None
 
 

@@ -174,8 +174,12 @@ class KrigedLimitState:
 
     def predict(self, u: Array, only: int | None = None) -> Prediction:
         """The margins of the modes, each in the units of its kriging. If `only` one is wanted, the others are 1."""
-        x = self.random_inputs(u)
-        mean, sd = np.ones((2, len(u), len(self.krigings)))
+        return self.predict_rows(self._problem.physical(u), only)
+
+    def predict_rows(self, rows: Array, only: int | None = None) -> Prediction:
+        """The same at rows of all the inputs."""
+        x = rows[:, self._columns]
+        mean, sd = np.ones((2, len(x), len(self.krigings)))
         for mode, kriging in enumerate(self.krigings):
             if only in (None, mode):
                 mean[:, mode], sd[:, mode] = kriging.predict(x)

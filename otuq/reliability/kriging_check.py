@@ -13,14 +13,15 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from otuq._base.formatting import counted
 from otuq._base.validation import Array, Indices, Mask
-from otuq.reliability.active_learning import ActiveLearning
-from otuq.reliability.candidate_pool import CandidatePool
+from otuq.reliability.active_learning import ActiveLearning, whole_batches
+from otuq.reliability.candidate_pool import CandidatePool, PoolSampler
 from otuq.reliability.estimates import Estimate, WeightedTerms, effective_size
 from otuq.reliability.events import combined
 from otuq.reliability.learning_result import allowing_for_skipped, unchecked_estimate
@@ -36,6 +37,7 @@ _ROUGH_DECAY = 1.7  # or as this one, if the kriging has not converged: it is th
 _FLOOR_SHARE = 0.06  # but no faster than 1 / m, which takes this many draws for each one in the core
 _ROUGH_COV = 0.06  # a kriging whose own error is above this has not converged
 _LEAST_CORE = 1e-3  # of the probability beyond the plane of a traced region, if the kriging predicts less
+_TOP_UP_FACTOR = 1.1  # a further batch aims this far past the runs that seem needed
 # The sampling of the kriging, whose error is given as a share of `cov`.
 _POOL_SHARE = 0.2  # at which its pool aims
 _MOST_POOL_DRAWS = 150_000
@@ -135,9 +137,26 @@ class Check:
         )
 
 
-def pool_to_check(learning: ActiveLearning, like: CandidatePool, cov: float) -> CandidatePool:
+class CheckContext(NamedTuple):
+    """What a check draws on, all in one standard space: how to `run` points, and the runs known to be `failing`."""
+
+    run: Callable[[Array], Array]
+    sampler: PoolSampler
+    failing: Array
+    traced_points: list[Array]
+    source: np.random.Generator
+
+    @classmethod
+    def of(cls, learning: ActiveLearning) -> CheckContext:
+        """That of the laws on which the kriging was learnt, as it stands."""
+        return cls(
+            learning.run, learning.sampler, learning.kriged.failing(), learning.tracer.traced_points, learning.source
+        )
+
+
+def pool_to_check(context: CheckContext, like: CandidatePool, cov: float) -> CandidatePool:
     """A large pool of the kriging, from which a check to this `cov` can draw."""
-    return learning.sampler.final_pool(learning.kriged.failing(), like, _POOL_SHARE * cov, _MOST_POOL_DRAWS)
+    return context.sampler.final_pool(context.failing, like, _POOL_SHARE * cov, _MOST_POOL_DRAWS)
 
 
 def can_check(learning: ActiveLearning, pool: CandidatePool) -> bool:
@@ -150,17 +169,17 @@ def is_rough(pool: CandidatePool) -> bool:
     return pool.estimate().surrogate_cov > _ROUGH_COV
 
 
-def run_check(learning: ActiveLearning, pool: CandidatePool, n: int, cov: float, earlier: Check | None = None) -> Check:
+def run_check(context: CheckContext, pool: CandidatePool, n: int, cov: float, earlier: Check | None = None) -> Check:
     """A check of `n` runs, after those of an `earlier` one on the same pool."""
-    order, rates = _ranked_rates(pool, learning.tracer.traced_points)
+    order, rates = _ranked_rates(pool, context.traced_points)
     chances = np.cumsum(pool.weights[order] * rates)
     # Evenly spaced along the ranking, so that each distance from failure gets its share of the runs.
-    places = np.searchsorted(chances, (np.arange(n) + learning.source.random()) / n * chances[-1])
+    places = np.searchsorted(chances, (np.arange(n) + context.source.random()) / n * chances[-1])
     typical = float(chances[-1] / len(chances))
     rows, weights = order[places], typical / rates[places]
-    margins = learning.run(pool.points[rows])
+    margins = context.run(pool.points[rows])
     if earlier is None:
-        return Check(pool, _kriged_probability(learning, pool, cov), rows, weights, margins, typical, is_rough(pool))
+        return Check(pool, _kriged_probability(context, pool, cov), rows, weights, margins, typical, is_rough(pool))
     return dataclasses.replace(
         earlier,
         rows=np.append(earlier.rows, rows),
@@ -169,17 +188,30 @@ def run_check(learning: ActiveLearning, pool: CandidatePool, n: int, cov: float,
     )
 
 
-def _kriged_probability(learning: ActiveLearning, pool: CandidatePool, cov: float) -> Estimate:
+def topped_up(
+    context: CheckContext, check: Check, cov: float, most_runs: float, runs_left: int, whatever_it_takes: bool = False
+) -> Check:
+    """The check, with more runs until it meets `cov`, as long as that seems to take `most_runs` at most."""
+    last = len(check.rows) + runs_left
+    while True:
+        done, needed = len(check.rows), check.runs_needed(cov)
+        size = min(whole_batches(min(_TOP_UP_FACTOR * needed - done, done)), last - done)
+        if needed <= done or size <= 0 or done >= most_runs or (needed > most_runs and not whatever_it_takes):
+            return check
+        check = run_check(context, check.pool, size, cov, check)
+
+
+def _kriged_probability(context: CheckContext, pool: CandidatePool, cov: float) -> Estimate:
     """The probability that the kriging's mean fails, from this pool and as many more as the target takes."""
 
     def sampled(each: CandidatePool) -> Estimate:
         return each.sampled(each.failing_weights(with_noise=False))
 
-    first, failing = sampled(pool), learning.kriged.failing()
+    first = sampled(pool)
     if not first.probability:
         return Estimate(0.0, 0.0, 0.0, 0.0)
     count = min(math.ceil((first.cov / (_POOLS_SHARE * cov)) ** 2), _MOST_POOLS, math.ceil(_POOLS_BY_COV / cov**2))
-    others = [sampled(learning.sampler.pool(failing, len(pool.points))).probability for _ in range(count - 1)]
+    others = [sampled(context.sampler.pool(context.failing, len(pool.points))).probability for _ in range(count - 1)]
     p, root = float(np.mean([first.probability, *others])), math.sqrt(1 + len(others))
     fall, rise = first.probability - first.low, first.high - first.probability
     return Estimate(p, p - fall / root, p + rise / root, first.cov * first.probability / p / root)

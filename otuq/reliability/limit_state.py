@@ -53,8 +53,9 @@ class LimitState:
         self.named = problem.named
         self.dimension = len(self.space.names)
         self.law = problem.law
+        self.keeps_failures = self.system is not None or bool(fitted_laws(self.inputs))
         self.has_shown_event = False
-        self._has_finished_run = False
+        self.has_finished_run = False
         self._most_calls = _NO_BUDGET if budget is None else budget
         self._side = 1.0
         self._focus: CutSets | None = None
@@ -178,14 +179,14 @@ class LimitState:
             self._explain_remote_failure(stop, u)
             raise
         self.has_shown_event |= bool(self.event.holds(self.problem.response(y)).any())
-        self._has_finished_run |= not np.isnan(y).all()
+        self.has_finished_run |= not np.isnan(y).all()
         margins = self.mode_margins_of(y)
         if self.runner.has_every_run:
             self._batches.append((u.copy(), margins.copy()))
         else:
             self._batches.clear()
-        fails = combined(margins, self.cut_sets) <= 0
-        if self.system is not None or fitted_laws(self.inputs):
+        if self.keeps_failures:
+            fails = combined(margins, self.cut_sets) <= 0
             self._failures.append((self.rows + np.flatnonzero(fails), x[fails], margins[fails] <= 0))
         self.rows += len(u)
         if self.calls >= _HOPELESS_RUNS:
@@ -202,7 +203,7 @@ class LimitState:
     def failures(self, rows: Indices) -> tuple[Mask, Array, Mask] | None:
         """Which of these runs, numbered from 0, showed the event; and for those, their inputs and their failed modes.
 
-        None unless the result needs them, as it does for a system or for fitted laws.
+        None unless it `keeps_failures`, as it does for a system or for fitted laws.
         """
         if not self._failures:
             return None
@@ -258,7 +259,7 @@ class LimitState:
         return self.runner.warnings + what_failed_runs_mean(self.runner.failures, self.runner.on_failure, self.written)
 
     def _require_a_finished_run(self) -> None:
-        if self.runner.failures and not self._has_finished_run and self.runner.on_failure == "skip":
+        if self.runner.failures and not self.has_finished_run and self.runner.on_failure == "skip":
             raise ModelError(f"no run finished: {self.runner.warnings[0]}")
 
     def _explain_remote_failure(self, stop: ModelError, u: Array) -> None:

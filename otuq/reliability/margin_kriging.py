@@ -223,6 +223,17 @@ class MarginKriging:
             return np.where(margins == 0, -1.0, np.sign(margins))
         return self._warped(margins, self.specification.width)[0] / self._best.scale
 
+    def as_margins(self, predictions: Array) -> Array:
+        """The inverse of `in_process_units`."""
+        if self._best is None:
+            return predictions
+        warped, warp = predictions * self._best.scale, self._warp(self.specification.width)
+        if warp is None:
+            return self._boundary + warped * self._median_margin
+        start = self._event.sign * (self._limit - warp.centre) / warp.width
+        with np.errstate(over="ignore"):
+            return np.asarray(self._boundary + (np.sinh(warped + math.asinh(start)) - start) * warp.width)
+
     def predict(self, x: Array) -> tuple[Array, Array]:
         """The mean of the margin, and its standard deviation times the `inflation`."""
         if self._best is None or self._process is None:

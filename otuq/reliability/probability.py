@@ -116,6 +116,7 @@ class Probability(Result):
     _output_name: str
     _units: dict[str, str] = field(default_factory=dict)
     _fit: FitInUse | None = None
+    _failures: FailingDraws | None = None
     _mean_failure: Array | None = None
     _openturns: Transient = field(default_factory=Transient)
 
@@ -220,6 +221,7 @@ def probability_result(
         _output_name=limit_state.output_name,
         _units=runner.units,
         _fit=runner.fit,
+        _failures=draws,
         **fields,
     )
 

@@ -50,6 +50,7 @@ class RegionTracer:
         self._deferred_rows = np.empty(0, dtype=np.intp)
         self.untested = np.empty((0, len(modes)), dtype=bool)
         self.probability = 0.0
+        self.bars_rough_regions = True
 
     def examine(self, rows: Indices, spare_runs: int) -> str:
         """Test the krigings on these runs and the `untested` ones, and follow up their misses. Say what came of it."""
@@ -165,6 +166,8 @@ class RegionTracer:
 
         A jump would spoil a kriging everywhere. Only real runs can weigh what lies behind it.
         """
+        if not self.bars_rough_regions:
+            return self._marked([])
         is_barred = self._marked(self._traced_rows) & [bool(regions.rough) for regions in self._regions]
         is_barred[: len(self.untested)] |= self.untested
         for mode, regions in enumerate(self._regions):

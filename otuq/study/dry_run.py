@@ -59,7 +59,10 @@ def dry_run(study: Study) -> None:
                     raise InputError("save_runs goes with a step that runs the model.")
             with suppress(_WorkBegins):
                 runs = functools.partial(_pending_runs, study, model, step)
-                step.call(unread, model, runs, functools.partial(_pending_directions, study, number))
+                result = step.call(unread, model, runs, functools.partial(_pending_directions, unread, number))
+                # A calibration stops before this, and its priors then stand for its posterior.
+                if step.needs.gives_inputs:
+                    unread = dataclasses.replace(unread, inputs=result.inputs)
 
 
 def _pending_directions(study: Study, number: int) -> dict[str, int]:

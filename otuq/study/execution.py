@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import importlib
 import platform
 import warnings
@@ -87,8 +88,18 @@ def run_study(study: Study, on_outcome: Callable[[int, Outcome], None]) -> list[
             raise _unavailable(f"it takes the directions of step {number}", outcome)
         return cast(dict[str, int], outcome.result.directions())
 
+    def with_latest_inputs() -> Study:
+        for number, outcome in reversed(list(enumerate(outcomes, 1))):
+            if outcome.step.needs.gives_inputs:
+                if outcome.result is None:
+                    raise _unavailable(f"it takes the inputs of step {number}", outcome)
+                return dataclasses.replace(study, inputs=outcome.result.inputs)
+        return study
+
     def called(step: Step) -> Any:
-        return step.call(study, study.model, latest_runs, latest_directions)
+        return step.call(
+            with_latest_inputs() if step.needs.inputs else study, study.model, latest_runs, latest_directions
+        )
 
     with chdir(study.folder), warnings.catch_warnings():
         warnings.simplefilter("ignore", UQWarning)  # each result carries its own

@@ -36,6 +36,8 @@ class Needs:
         its `output` is the default of the steps that analyse them.
     finds_directions
         A later step can take its directions of monotonicity from this one.
+    gives_inputs
+        Later steps take the `inputs` of its result in place of the study's.
     files
         The keywords that may name a file to read, which no result may overwrite.
     function
@@ -47,6 +49,7 @@ class Needs:
     runs: Literal["analysed", "of the file", "latest"] | None = None
     makes_table: Literal["chosen outputs", "all outputs"] | None = None
     finds_directions: bool = False
+    gives_inputs: bool = False
     files: tuple[str, ...] = ()
     function: str | None = None
 
@@ -58,6 +61,8 @@ _TABLE_AND_INPUTS = Needs(runs="analysed", inputs="required")
 _MODEL_OR_TABLE = Needs(model="or table", inputs="required", runs="of the file")
 
 STEPS = {
+    "fit_inputs": Needs(inputs="optional", gives_inputs=True, files=("table",)),
+    "calibrate": Needs(model="required", inputs="required", gives_inputs=True, files=("observed",)),
     "simulate": Needs(model="required", inputs="or points", makes_table="chosen outputs", files=("points",)),
     "propagate": Needs(model="required", inputs="required", makes_table="all outputs"),
     "summarize": _TABLE,
@@ -93,6 +98,8 @@ STEPS = {
     "subset_simulation": _MODEL,
     "active_kriging": Needs(model="required", inputs="required", runs="of the file"),
     "failure_probability": _MODEL,
+    "probability_range": _MODEL,
+    "quantile_range": _MODEL,
     "monotone_bounds": _MODEL_OR_TABLE,
     "monotone_quantile": _MODEL_OR_TABLE,
     "monotone_monte_carlo": _MODEL_OR_TABLE,
@@ -131,7 +138,9 @@ class Study:
 
     @property
     def model_inputs(self) -> Inputs | None:
-        """`inputs`, unless they are only constants, to which the points of a step add the others."""
+        """`inputs`, if the model can be checked on them alone. A step may add to them, or choose among their laws."""
+        if any(step.needs.gives_inputs for step in self.steps) or (self.inputs is not None and self.inputs.imprecise):
+            return None
         only_constants = self.inputs is not None and not self.inputs.random_names
         if only_constants and any(step.has_points for step in self.steps):
             return None

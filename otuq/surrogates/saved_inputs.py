@@ -21,9 +21,11 @@ from otuq.inputs.curvilinear_trapezoid import CurvilinearTrapezoid
 from otuq.inputs.distribution import Law, interval_ends
 from otuq.inputs.inputs import Inputs
 from otuq.inputs.measurements import CensoredValues, LocationScale, Measurements
+from otuq.inputs.normal_mixture import MixtureCopula, NormalMixture
 from otuq.inputs.openturns_laws import OpenTurnsLaw, safe_sum
 from otuq.inputs.posterior import FamilyPosterior, ModelAverage
 from otuq.inputs.predictive import PredictiveLaw
+from otuq.inputs.quantile_table import TabulatedLaw
 from otuq.inputs.scipy_laws import FrozenSciPyLaw
 from otuq.inputs.truncated import TruncatedLaw
 
@@ -109,6 +111,10 @@ def _law_record(law: Law) -> Record | None:
         return {"kind": "curvilinear trapezoid", "low": law.low, "high": law.high, "slack": law.slack}
     if isinstance(law, PredictiveLaw):
         return _predictive_record(law)
+    if isinstance(law, TabulatedLaw):
+        low, high = law.support()
+        table = {"scores": law.scores, "quantiles": law.quantiles}
+        return {"kind": "quantile table", **table, "low": low, "high": high, "description": law.describe()}
     if isinstance(law, FrozenSciPyLaw):
         return _scipy_record(law._law)
     if isinstance(law, OpenTurnsLaw | TruncatedLaw):
@@ -125,6 +131,9 @@ def _read_law(record: Record) -> Any:
             return CurvilinearTrapezoid(record["low"], record["high"], record["slack"])
         case "fitted":
             return _read_predictive(record)
+        case "quantile table":
+            bounds = record["low"], record["high"]
+            return TabulatedLaw(record["scores"], record["quantiles"], bounds, str(record["description"]))
         case "scipy" | "scipy values":
             return _read_scipy(record)
     return _read_openturns(record)
@@ -302,6 +311,14 @@ def _copula_record(copula: Copula) -> Record:
         return {"kind": "normal", "matrix": copula.matrix}
     if isinstance(copula, StudentCopula):
         return {"kind": "student", "dof": copula.dof, "matrix": copula.matrix}
+    if isinstance(copula, MixtureCopula):
+        mixture = copula.mixture
+        return {
+            "kind": "normal mixture",
+            "weights": mixture.weights,
+            "means": mixture.means,
+            "covariances": list(mixture.covariances),
+        }
     inner = concrete(copula.to_openturns())
     if inner.getClassName() == "MinCopula":
         return {"kind": "comonotone"}
@@ -316,6 +333,8 @@ def _read_copula(record: Record) -> Any:
             return GaussianCopula(record["matrix"]).to_openturns()
         case "student":
             return StudentCopula(record["dof"], record["matrix"]).to_openturns()
+        case "normal mixture":
+            return MixtureCopula(NormalMixture(record["weights"], record["means"], np.array(record["covariances"])))
         case "comonotone":
             return ot.MinCopula(len(record["inputs"]))
         case "openturns":
