@@ -52,6 +52,9 @@ nav:
       - openturns.md
   - The problem:
       - inputs.md
+      - fitting.md
+      - imprecise.md
+      - calibration.md
       - models.md
       - codes.md
       - store.md

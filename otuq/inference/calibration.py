@@ -272,7 +272,8 @@ def _require_a_usable_kriging(error: float, runs: int) -> None:
     if not error < _HOPELESS_ERROR:
         raise ConvergenceError(
             f"after {counted(runs, 'run')}, the kriging's error is still {number(error, 2)} times the spread of the "
-            "posterior. Raise the budget, narrow the priors, or for a cheap model leave budget= out."
+            "posterior. Raise the budget, narrow the priors, give noise= if the data are exact, or for a cheap model "
+            "leave budget= out."
         )
 
 

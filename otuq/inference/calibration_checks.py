@@ -17,6 +17,7 @@ from otuq.inference.posterior_sampler import LogLikelihood
 _FALSE_ALARM = 1e-3  # the level of each test of fit
 _TREND_DEGREES = (2, 5)  # of the polynomials that look for a pattern in the residuals: with few values, and at most
 _VALUES_PER_TERM = 5
+_EXACT_FIT = 1e-5  # residuals under this share of the values are not tested
 _RESOLVED_SD = 0.3  # a parameter is known once its sd is under this share of the prior's, in normal scores
 _TIED_LOSS = 3.0  # the fall of the log likelihood when it is shuffled: that of a correlation of 0.87
 _UNCHANGED = 0.1  # the Kolmogorov distance under which a posterior is its prior
@@ -48,7 +49,8 @@ def misfit_notes(table: ExperimentTable, observed: ObservedValues, u: Array, pre
     for index in np.flatnonzero(observed.is_estimated).tolist():
         own = observed.output == index
         axes = dict(zip(table.condition_names, table.conditions[observed.experiment[own]].T, strict=True))
-        if pattern := _pattern(residuals[own], axes | {TIME: observed.time[own]}):
+        is_exact = np.abs(residuals[own]).max() < _EXACT_FIT * np.abs(observed.values[own]).max()
+        if not is_exact and (pattern := _pattern(residuals[own], axes | {TIME: observed.time[own]})):
             notes.append(
                 f"{start}: the residuals of {shown(observed.names[index])} {pattern}, so its estimated noise holds an "
                 f"error of the model. {end} Check the model and the ranges of the priors."

@@ -44,7 +44,8 @@ _LEAST_FIRST_RUNS = (4, 2)
 _WIDENING = 1.25  # of the priors, in the first design
 _GROWTH = 0.3  # a batch adds this share of the runs so far
 _STARTS = (6, 1)  # random starts of the likelihood's search, at the first fit and at later ones
-_WILD_OUTPUT = 5  # an output is compressed if the runs go this many times further than the observations spread
+_WILD_OUTPUT = 5  # compression is tried if the runs go this many times further than the observations spread,
+_COMPARED_RUNS = 120  # and is judged on so many
 _MOST_COMPONENTS = 20  # of a series,
 _NEGLIGIBLE_REST = 0.02  # which end once the others are under this share of the noise
 _CANDIDATES = 400  # among which a batch is chosen
@@ -86,6 +87,7 @@ class CodeKriging:
         values = table.space.from_standard(_WIDENING * special.ndtri(levels))
         experiments = np.linspace(0, len(table.conditions), len(values), endpoint=False).astype(np.intp)
         rows = table.run_rows(values, experiments)
+        self._first_runs = len(rows)
         # The table is matched to the outputs after one run, so that a misspelt column costs no more.
         for part in np.split(rows, [1]):
             with usual_threads():
@@ -129,16 +131,14 @@ class CodeKriging:
         members = [runner.outputs.members[name] for name in observed.names]
         warped = np.zeros(y.shape)
         warped[:, self._used] = y[:, self._used]
+        frame = Frame.mapping_skewed_laws(x, self._table.inputs)
         self._warps: list[tuple[range, Warp]] = []
         for index, member in enumerate(members):
-            values, own = observed.values[observed.output == index], y[:, np.intersect1d(member.columns, self._used)]
-            width = max(float(np.ptp(values)), float(np.median(np.abs(own - values.mean()))))
-            # Runs that are far from any observation would otherwise set the kriging's variance.
-            if np.abs(own - values.mean()).max() > _WILD_OUTPUT * width > 0:
-                self._warps.append((member.columns, Warp(float(values.mean()), width)))
-                warped[:, member.columns] = self._warps[-1][1].warped(warped[:, member.columns])
+            own = y[:, np.intersect1d(member.columns, self._used)]
+            if warp := self._warp(frame, x, own, observed.values[observed.output == index]):
+                self._warps.append((member.columns, warp))
+                warped[:, member.columns] = warp.warped(warped[:, member.columns])
         z, self._offset, self._scale = standardised(warped)
-        frame = Frame.mapping_skewed_laws(x, self._table.inputs)
         parts, self._rest = {}, np.zeros(y.shape[1])
         for index, member in enumerate(members):
             noise = min(float(self._noise[observed.output == index].min()), float(self._scale[member.columns].max()))
@@ -156,6 +156,24 @@ class CodeKriging:
                         break
         self._parts = parts
         self._loadings = np.reshape([part.loadings for part in parts.values()], (len(parts), y.shape[1]))
+
+    def _warp(self, frame: Frame, x: Array, y: Array, observed: Array) -> Warp | None:
+        """A compression of outputs that go far from any observation, if the likelihood of one step prefers it."""
+        gaps = np.abs(y - observed.mean())
+        warp = Warp(float(observed.mean()), max(float(np.ptp(observed)), float(np.median(gaps[: self._first_runs]))))
+        if not gaps.max() > _WILD_OUTPUT * warp.width > 0:
+            return None
+
+        def misfit(values: Array, log_slope: float) -> float:
+            z, _, scale = standardised(values[:, None])
+            runs = Observations.of(frame, x[:_COMPARED_RUNS], z[:_COMPARED_RUNS, 0])
+            process = fit_process(runs, _KERNEL, self._source, starts=_STARTS[0] // 2)
+            return process.misfit + runs.freedom * (math.log(scale[0] or 1) - log_slope)
+
+        widest = y[:, gaps.max(axis=0).argmax()]
+        warped = warp.warped(widest)
+        log_slope = -float(np.log(warp.rate(warped[:_COMPARED_RUNS])).mean())
+        return warp if misfit(warped, log_slope) < misfit(widest, 0.0) else None
 
     def _outputs(self, scores: Array) -> Array:
         """From the values of the processes, which are on the last axis."""
