@@ -86,6 +86,8 @@ CASES = {
         _probability("adaptive_importance_sampling", n_per_level=100),
         _probability("failure_probability", budget=216, cov=0.1),
         _probability("active_kriging", budget=20),
+        Case("probability_range", "lower upper", EVENT | {"budget": 80}, needs_one_output=True),
+        Case("quantile_range", "*lower *upper", {"level": 0.8, "budget": 80}, needs_one_output=True),
         Case("monotone_bounds", "lower upper", {"above": 1, "budget": 20} | DIRECTIONS, "refuses", True),
         Case("monotone_quantile", "*lower *upper", {"level": 0.95, "budget": 20} | DIRECTIONS, "refuses", True),
         Case("monotone_monte_carlo", "probability interval", EVENT | SETTLED | {"n": 60}, "follows", True),
@@ -108,7 +110,9 @@ CASES = {
     ]
 }
 # These see no model and no runs. The tests of their own subjects hold them to what applies.
-WITHOUT_A_MODEL = {"wilks.size", "wilks.rank", "wilks.confidence", "tolerance_stack"}
+WITHOUT_A_MODEL = {"wilks.size", "wilks.rank", "wilks.confidence", "tolerance_stack", "fit_inputs"}
+# Its answer is on the inputs, from a table of observed outputs. Its own tests hold it to the rest of the contract.
+INVERSE = {"calibrate"}
 
 
 def margin(x):

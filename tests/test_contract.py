@@ -17,7 +17,7 @@ import openturns as ot
 import pytest
 import threadpoolctl
 from cases import without_new_calls
-from contract_cases import CASES, WITHOUT_A_MODEL, A, margin, problem
+from contract_cases import CASES, INVERSE, WITHOUT_A_MODEL, A, margin, problem
 from matplotlib import pyplot
 
 import otuq as uq
@@ -371,7 +371,7 @@ def test_a_workflow_keeps_the_contract(name, holds, tmp_path):
 
 
 def test_no_public_workflow_is_left_out():
-    assert set(CASES) | WITHOUT_A_MODEL == set(STEPS)
+    assert set(CASES) | WITHOUT_A_MODEL | INVERSE == set(STEPS)
 
 
 def test_a_stack_is_presentable_though_it_has_no_model():

@@ -252,3 +252,33 @@ def test_the_shaft_has_the_probabilities_of_its_three_criteria(tmp_path, capsys)
         assert step["probability"] == pytest.approx(np.any(list(fails.values()), axis=0).mean(), rel=0.2)
         for name, each in fails.items():
             assert step["modes"][name]["probability"] == pytest.approx(each.mean(), rel=0.1 + 4 / each.sum() ** 0.5)
+
+
+def test_the_roof_anchor_holds_the_probability_under_the_laws_that_made_its_table(tmp_path, capsys):
+    study = str(ROOT / "recipes/roof_anchor.toml")
+    assert main(["run", study, "--report", str(tmp_path / "r.html"), "--json", "-"]) == 0
+    fit, failure = json.loads(capsys.readouterr().out)["steps"]
+    wind = stats.genextreme(-0.05, 24, 3).rvs(10**6, random_state=0)
+    shape = uq.as_law(uq.laws.lognormal(mean=1.1, cov=0.12)).rvs(10**6, seed=0)
+    truth = stats.weibull_min(9, scale=51).cdf(0.015 * wind**2 * shape).mean()
+    assert failure["data_interval"][0] < truth < failure["data_interval"][1] < 0.02
+    assert (fit["counts"], fit["censored"]["strength"]) == ({"wind": 30, "strength": 60}, 15)
+
+
+@pytest.mark.slow
+def test_the_oxide_in_service_is_that_of_a_least_squares_fit(tmp_path, capsys):
+    from scipy import optimize
+
+    def thickness(conditions, k, E, n):
+        return k * np.exp(-E / 8.314e-3 * (1 / (conditions[0] + 273) - 1 / 823)) * (conditions[1] / 100) ** n
+
+    assert main(["run", str(ROOT / "recipes/oxide.toml"), "--report", str(tmp_path / "r.html"), "--json", "-"]) == 0
+    posterior, service = json.loads(capsys.readouterr().out)["steps"]
+    *conditions, values = np.loadtxt(ROOT / "recipes/oxide.csv", delimiter=",", skiprows=2, encoding="utf-8").T
+    best, covariance = optimize.curve_fit(thickness, conditions, values, [2, 100, 0.5])
+    assert (list(posterior["mean"].values()) - best) / np.sqrt(covariance.diagonal()) == pytest.approx(0, abs=0.2)
+    source = np.random.default_rng(0)
+    # With the noise estimated from 12 tests, the posterior is nearly Student's law with 9 degrees of freedom.
+    draws = stats.multivariate_t(best, covariance, df=9).rvs(10**5, random_state=source)
+    expected = thickness([source.normal(520, 4, 10**5), 8760], *draws.T)
+    assert (service["mean"], service["sd"]) == pytest.approx((expected.mean(), expected.std()), abs=0.04)

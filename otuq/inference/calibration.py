@@ -15,7 +15,7 @@ from otuq._base.limits import KRIGED_EXPERIMENTS, LEARNING_RUNS
 from otuq._base.seeds import Seed, Stream, generator
 from otuq._base.threads import one_thread, usual_threads
 from otuq._base.validation import Array, fraction, listed, whole
-from otuq.inference.calibration_checks import kriging_notes, misfit_notes, unresolved
+from otuq.inference.calibration_checks import kriging_notes, misfit_notes, unresolved, with_several_modes
 from otuq.inference.calibration_kriging import CodeKriging, least_budget
 from otuq.inference.calibration_result import Calibration, ObservedSeries
 from otuq.inference.observations import ExperimentTable, Noise, ObservedValues
@@ -48,6 +48,7 @@ def calibrate(
     budget: int | None = None,
     output: str | Sequence[str] | None = None,
     confidence: float = 0.95,
+    names: Sequence[str] | None = None,
     decimal: str | None = None,
     header_row: int | None = None,
     sheet: str | None = None,
@@ -77,7 +78,7 @@ def calibrate(
         The observed outputs to use. By default every column must be an input or an output.
     confidence
         The level of the intervals.
-    decimal, header_row, sheet, encoding
+    names, decimal, header_row, sheet, encoding
         How to read a file, as in `read_runs`.
     seed
         Repeats the draws.
@@ -105,7 +106,7 @@ def calibrate(
     """
     confidence = fraction("confidence", confidence)
     wrapped = as_model(model)
-    reading = {"decimal": decimal, "header_row": header_row, "sheet": sheet, "encoding": encoding}
+    reading = {"names": names, "decimal": decimal, "header_row": header_row, "sheet": sheet, "encoding": encoding}
     table = ExperimentTable(wrapped, inputs, observed, output, noise, reading)
     budget = _checked_budget(budget, table, is_program=isinstance(wrapped.f, Code))
     seed = seed_for(wrapped, seed)
@@ -122,13 +123,15 @@ def calibrate(
         predicted = code.predicted(u[:_PREDICTED_DRAWS])
         misfits = misfit_notes(table, code.observed, u[:_PREDICTED_DRAWS], predicted)
         tied, unchanged = unresolved(table.parameters, u, code.log_likelihood)
-        notes = [*table.notes, *misfits, *_tied_notes(tied)]
+        split = with_several_modes(table.parameters, u)
+        tied = [] if set(tied) <= set(split) else tied
+        notes = [*table.notes, *misfits, *_identifiability_notes(tied, split)]
         surrogate_error = None
         if isinstance(code, CodeKriging):
-            shifts, surrogate_error = code.error(u)
+            surrogate_error = code.error(u)
             _require_a_usable_kriging(surrogate_error, runner.calls)
             notes += kriging_notes(surrogate_error, runner.calls)
-            u = u + source.choice(shifts, len(u))
+            u = code.widened(u, effective_size)
         posterior = _posterior_inputs(table, u, effective_size)
         notes += _smoothing_notes(table, posterior, u, code.log_likelihood, seed)
 
@@ -257,7 +260,13 @@ def _smoothing_notes(
     x = posterior.sample(_PREDICTED_DRAWS // 2, seed=seed)[
         :, [posterior.names.index(name) for name in table.parameters]
     ]
-    ends = np.transpose([[law.ppf(1e-15), law.isf(1e-15)] for law in table.prior.laws.values()])
+    # A bound itself has no image in standard space.
+    ends = np.transpose(
+        [
+            np.where(np.isfinite(law.support()), law.ppf([1e-15, 1 - 1e-15]), law.support())
+            for law in table.prior.laws.values()
+        ]
+    )
     smooth, own = (log_likelihood(each) for each in (table.space.to_standard(np.clip(x, *ends)), u[: len(x)]))
     low, middle = np.quantile(own, [0.1, 0.5], method="lower")
     if np.quantile(smooth, 0.1, method="lower") >= low - _LOOSE_FIT * max(middle - low, 1):
@@ -277,13 +286,19 @@ def _require_a_usable_kriging(error: float, runs: int) -> None:
         )
 
 
-def _tied_notes(names: list[str]) -> list[str]:
-    if not names:
-        return []
-    return [
-        f"the data cannot tell {listed(names)} apart: a change of one is made up by the others, and each owes much to "
-        "its prior. Use them only together, as result.inputs does."
-    ]
+def _identifiability_notes(tied: list[str], split: list[str]) -> list[str]:
+    notes = []
+    if tied:
+        notes.append(
+            f"the data cannot tell {listed(tied)} apart: a change of one is made up by the others, and each owes much "
+            "to its prior. Use them only together, as result.inputs does."
+        )
+    if split:
+        notes.append(
+            f"separate values of {listed(split)} fit the data, so a mean and an interval say little. See plot(); "
+            "result.inputs keeps all the modes."
+        )
+    return notes
 
 
 def _failure_notes(runner: Runner) -> list[str]:

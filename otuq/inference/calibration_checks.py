@@ -22,6 +22,8 @@ _RESOLVED_SD = 0.3  # a parameter is known once its sd is under this share of th
 _TIED_LOSS = 3.0  # the fall of the log likelihood when it is shuffled: that of a correlation of 0.87
 _UNCHANGED = 0.1  # the Kolmogorov distance under which a posterior is its prior
 _SHUFFLED_DRAWS = 64
+_LEAST_MODE = 0.01  # the share of the draws that a mode must have,
+_MODE_GAP = 0.5  # and its distance from the others, in standard deviations
 
 
 def misfit_notes(table: ExperimentTable, observed: ObservedValues, u: Array, predicted: Array) -> list[str]:
@@ -31,9 +33,11 @@ def misfit_notes(table: ExperimentTable, observed: ObservedValues, u: Array, pre
     count, best = int(observed.counts[is_given].sum()), int((squares + distances).argmin())
     start = "no value of the parameters fits the data"
     end = "The posterior is then too narrow, and may be far off."
-    # For a linear model and normal priors, the least of this sum follows a chi-square law.
+    # For a linear model and normal priors, the least of this sum follows a chi-square law, and its mean over the
+    # posterior is greater by the number of parameters. With many of them, no draw comes near the least.
+    least = min(squares[best] + distances[best], np.nanmean(squares + distances) - u.shape[1])
     freedom = count + u.shape[1] * (not is_given.all())
-    if special.chdtrc(freedom, squares[best] + distances[best]) < _FALSE_ALARM:
+    if special.chdtrc(freedom, max(least, 0)) < _FALSE_ALARM:
         if distances[best] > squares[best]:
             name = table.parameters[int(np.abs(u[best]).argmax())]
             return [
@@ -101,6 +105,13 @@ def unresolved(names: list[str], u: Array, log_likelihood: LogLikelihood) -> tup
     distances = np.abs(np.sort(special.ndtr(u), axis=0) - np.linspace(0, 1, len(u))[:, None]).max(axis=0)
     unchanged = [axis for axis in wide if axis not in tied and distances[axis] < _UNCHANGED]
     return [names[axis] for axis in tied], [names[axis] for axis in unchanged]
+
+
+def with_several_modes(names: list[str], u: Array) -> list[str]:
+    """The parameters whose draws lie in groups with a clear gap between them."""
+    margin = int(_LEAST_MODE * len(u))
+    gaps = np.diff(np.sort(u, axis=0)[margin:-margin], axis=0).max(axis=0)
+    return [name for name, gap, sd in zip(names, gaps, u.std(axis=0), strict=True) if gap > _MODE_GAP * sd]
 
 
 def kriging_notes(size: float, runs: int) -> list[str]:

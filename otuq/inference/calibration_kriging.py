@@ -20,6 +20,7 @@ from otuq._base.validation import Array, Indices
 from otuq.inference.observations import ExperimentTable, ObservedValues
 from otuq.inference.posterior_sampler import tempered
 from otuq.inputs.designs import level_blocks
+from otuq.inputs.normal_mixture import NormalMixture
 from otuq.models.runner import Runner
 from otuq.reliability.active_learning import whole_batches
 from otuq.runs.outputs import standardised
@@ -55,16 +56,9 @@ _PROBES = 128  # points of the posterior at which its effect is measured
 _ENOUGH = 0.04  # that effect, in posterior standard deviations, at which the runs end
 
 
-class _Component(NamedTuple):
+class _KrigedComponent(NamedTuple):
     process: FittedProcess
     loadings: Array
-
-
-class KrigingError(NamedTuple):
-    """Draws of the `shifts` of the posterior in standard space, and their `size` in its standard deviations."""
-
-    shifts: Array
-    size: float
 
 
 def least_budget(table: ExperimentTable) -> int:
@@ -79,7 +73,7 @@ class CodeKriging:
     def __init__(self, table: ExperimentTable, runner: Runner, budget: int, seed: int, source: np.random.Generator):
         self._table, self._runner, self._budget, self._source = table, runner, budget, source
         self._columns = [table.inputs.names.index(name) for name in table.inputs.random_names]
-        self._parts: dict[tuple[str, int], _Component] = {}
+        self._parts: dict[tuple[str, int], _KrigedComponent] = {}
         self._inflation = 1.0
         constant, per_input = _FIRST_RUNS
         size = min(whole_batches(constant + per_input * len(self._columns)), int(_FIRST_SHARE * budget))
@@ -113,7 +107,7 @@ class CodeKriging:
                 return
             least = float((((predicted - self.observed.values) / self._noise) ** 2).sum(axis=1).min())
             wide, _ = tempered(functools.partial(self._plausibility, least_squares=least), dimension, self._source)
-            if is_tested and max(self.error(u).size, self.error(wide).size) < _ENOUGH:
+            if is_tested and max(self.error(u), self.error(wide)) < _ENOUGH:
                 return
             size = whole_batches(_GROWTH * self._runner.calls)
             rows = self._chosen_rows(np.vstack([u, wide]), left if left < 1.5 * size else size)
@@ -149,7 +143,7 @@ class CodeKriging:
                 process = fit_process(
                     Observations.of(frame, x, component.scores), _KERNEL, self._source, starts=starts, earlier=earlier
                 )
-                parts[member.name, rank] = _Component(process, component.loadings * self._scale)
+                parts[member.name, rank] = _KrigedComponent(process, component.loadings * self._scale)
                 if component.rest is not None:
                     self._rest[member.columns] = (component.rest * self._scale**2)[member.columns]
                     if self._rest[member.columns].max() <= (_NEGLIGIBLE_REST * noise) ** 2:
@@ -269,9 +263,25 @@ class CodeKriging:
 
     # Its error.
 
-    def error(self, u: Array) -> KrigingError:
-        """The effect of the kriging's error on the posterior, of which `u` are draws."""
-        u = u[:_PROBES]
+    def error(self, u: Array) -> float:
+        """The effect of the kriging's error on the posterior, of which `u` are draws, in its standard deviations."""
+        return math.sqrt(self._likelihood_changes(u[:_PROBES]).var(axis=1).mean() / u.shape[1])
+
+    def widened(self, u: Array, effective_size: float) -> Array:
+        """The draws, each moved as one draw of the kriging's error moves its part of the posterior."""
+        # An error that shifts weight between two modes moves neither, so each normal component moves by itself.
+        labels = NormalMixture.fitted(u, effective_size).component_logs(u).argmax(axis=0)
+        probes, moved = u[: 2 * _PROBES], u.copy()
+        changes = self._likelihood_changes(probes)
+        for label in np.unique(labels[: len(probes)]):
+            own = labels[: len(probes)] == label
+            # To first order, a change of the log likelihood moves a mean by its covariance with that change.
+            shifts = changes[:, own] @ (probes[own] - probes[own].mean(axis=0)) / own.sum()
+            moved[labels == label] += self._source.choice(np.vstack([shifts, -shifts]), np.sum(labels == label))
+        return moved
+
+    def _likelihood_changes(self, u: Array) -> Array:
+        """What draws of the kriging's error add to the log likelihood: a row for each, and a column for each point."""
         x = self._sites(u)
         scores = self._scores(x)
         anchors: Indices = self._source.permutation(len(x))[:_ANCHORS]
@@ -285,9 +295,7 @@ class CodeKriging:
             )
             moved = self._by_observation(self._outputs(scores + self._inflation * errors.T), len(u))
             changes[path] = (slopes * (moved - predicted)).sum(axis=1)
-        # To first order, a change of the log likelihood moves a mean by its covariance with that change.
-        shifts = changes @ (u - u.mean(axis=0)) / len(u)
-        return KrigingError(np.vstack([shifts, -shifts]), math.sqrt(changes.var(axis=1).mean() / u.shape[1]))
+        return changes
 
     @staticmethod
     def _error_basis(process: FittedProcess, x: Array, anchors: Indices) -> Array:

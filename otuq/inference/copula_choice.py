@@ -1,7 +1,10 @@
 """The dependence between measured columns: which of them are tied, and by which of OpenTURNS' copulas.
 
 Kendall's test finds the dependent pairs, which join into groups. OpenTURNS' factories fit each family to the ranks of a
-group, and the Bayesian information criterion (BIC) weighs them.
+group, and the Bayesian information criterion (BIC) weighs them. Censored values have no ranks, so a group that has some
+gets the normal copula, by its censored likelihood.
+
+A column is an array of two: the normal score of each value under its fitted law, and the side on which it is censored.
 """
 
 from __future__ import annotations
@@ -33,6 +36,7 @@ _MOST_ROWS = 2000  # on which the families are compared and the resamples fitted
 _RESAMPLES = (10, 40)  # the fewest and the most
 _RESAMPLED_PAIRS = 1000  # in all the resamples of a large group
 _LEAST_EIGENVALUE = 1e-4  # of a correlation matrix that is put together pair by pair
+_BEYOND_LEVELS = (np.arange(16) + 0.5) / 16  # the nodes of an integral beyond a censored value
 _STUDENT_DOFS = np.geomspace(2.5, 40, 13)
 
 
@@ -65,10 +69,10 @@ def fit_copulas(columns: Mapping[str, Array], family: str) -> tuple[list[Group],
     pairs = list(itertools.combinations(range(len(names)), 2))
     for i, j in pairs:
         first, second = _shared_rows(columns[names[i]], columns[names[j]])
-        if len(first) < _FEWEST_ROWS or not (np.ptp(first) and np.ptp(second)):
+        if len(first) < _FEWEST_ROWS or not (np.ptp(first[:, 0]) and np.ptp(second[:, 0])):
             continue
         pair = f"{shown(names[i])} and {shown(names[j])}"
-        if _is_sorted(first) and _is_sorted(second):
+        if _is_sorted(first[:, 0]) and _is_sorted(second[:, 0]):
             notes.append(f"{pair} are both sorted, so their rows are not paired. They are taken as independent.")
             continue
         tau, p_value = _kendall(first, second)
@@ -85,7 +89,7 @@ def fit_copulas(columns: Mapping[str, Array], family: str) -> tuple[list[Group],
 
 def _shared_rows(first: Array, second: Array) -> tuple[Array, Array]:
     count = min(len(first), len(second))
-    is_full = ~np.isnan(first[:count] + second[:count])
+    is_full = ~np.isnan(first[:count, 0] + second[:count, 0])
     return first[:count][is_full], second[:count][is_full]
 
 
@@ -98,15 +102,45 @@ def _kendall(first: Array, second: Array) -> tuple[float, float]:
 
     if len(first) < _FEWEST_ROWS:
         return 0.0, 1.0
-    found = stats.kendalltau(first, second)
+    if first[:, 1].any() or second[:, 1].any():
+        return _censored_kendall(first[:_MOST_ROWS], second[:_MOST_ROWS])
+    found = stats.kendalltau(first[:, 0], second[:, 0])
     return float(np.nan_to_num(found.statistic)), float(found.pvalue)
+
+
+def _censored_kendall(first: Array, second: Array) -> tuple[float, float]:
+    """The tau of the most likely normal copula, and the p-value of its likelihood ratio against independence."""
+    from scipy import optimize
+
+    # In each row, `a` is the value that is observed if one is. If neither is, it is integrated beyond its limit.
+    is_swapped = (first[:, [1]] != 0) & (second[:, [1]] == 0)
+    (a, a_side), (b, b_side) = np.where(is_swapped, second, first).T, np.where(is_swapped, first, second).T
+    levels = np.maximum(special.ndtr(-a_side * a)[:, None] * _BEYOND_LEVELS, 1e-300)
+    nodes = np.where(a_side[:, None] == 0, a[:, None], -a_side[:, None] * special.ndtri(levels))
+
+    def loss(rho: float) -> float:
+        sd = math.sqrt(1 - rho**2)
+        gaps = (b[:, None] - rho * nodes) / sd
+        logs = np.where(b_side[:, None] == 0, -(gaps**2) / 2 - math.log(sd), special.log_ndtr(-b_side[:, None] * gaps))
+        return -float(special.logsumexp(logs, axis=1).sum())
+
+    found = optimize.minimize_scalar(loss, bounds=(-0.999, 0.999), method="bounded", options={"xatol": 1e-3})
+    return 2 / math.pi * math.asin(found.x), float(special.chdtrc(1, max(2 * (loss(0) - found.fun), 0)))
 
 
 def _fit_group(columns: dict[str, Array], asked: str) -> tuple[Group, FittedCopula]:
     names = tuple(columns)
     longest = max(map(len, columns.values()))
-    table = np.column_stack([np.append(each, np.full(longest - len(each), np.nan)) for each in columns.values()])
-    table = table[np.count_nonzero(~np.isnan(table), axis=1) > 1]
+    table = np.stack(
+        [np.vstack([each, np.tile([np.nan, 0], (longest - len(each), 1))]) for each in columns.values()], 1
+    )
+    table = table[np.count_nonzero(~np.isnan(table[..., 0]), axis=1) > 1]
+    if table[..., 1].any():
+        if asked not in ("auto", "normal"):
+            raise InputError(
+                f"some values of {listed(names)} are censored, and only the normal copula allows for that."
+            )
+        asked = "normal"
     taus = _tau_matrix(table)
     source = np.random.default_rng(0)
     rows = table[np.sort(source.permutation(len(table))[:_MOST_ROWS])]
@@ -144,7 +178,7 @@ def _levels(table: Array) -> Array:
     """The ranks of the full rows, as levels."""
     from scipy import stats
 
-    full = table[~np.isnan(table).any(axis=1)]
+    full = table[~np.isnan(table).any(axis=(1, 2)), :, 0]
     return np.asarray(stats.rankdata(full, axis=0) / (len(full) + 1))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -20,7 +21,7 @@ from otuq.inference.columns import MeasuredColumns, read_columns
 from otuq.inference.copula_choice import COPULA_FAMILIES, FittedCopula, fit_copulas
 from otuq.inputs.conversion import as_law
 from otuq.inputs.data_uncertainty import input_quantile_interval
-from otuq.inputs.distribution import Law
+from otuq.inputs.distribution import Law, both_tails, normal_score
 from otuq.inputs.fitting import WeighedFamilies, best_parameters, weigh_families
 from otuq.inputs.inputs import Inputs, require_inputs, with_groups
 from otuq.inputs.posterior import CANDIDATES
@@ -52,8 +53,12 @@ _MARKS = {
     ),
 }
 _SIDES = {mark.casefold(): side for side, marks in _MARKS.items() for mark in marks}
+_LABEL = re.compile(
+    r"(?i)(?:date|year|année|specimen|éprouvette|sample|batch|lot|heat|test|site)[ _.-]*(?:id|no|#)?\.?"
+)
 # Each is a choice.
 _INDEX_GAPS = 1.5  # rising whole numbers that span less than this many times their count only number the rows
+_LEAST_TAIL = 1e-12  # keeps the score of a value on a bound finite
 _SHOWN_COLUMNS = 6  # in the answer, in tables of their own, and in a report's plots
 _SHOWN_FAMILIES = 5
 _LONGEST_PERIOD = 1e4  # of a plot of return levels
@@ -160,21 +165,23 @@ class InputFit(Result):
 
     def tables(self) -> list[Grid]:
         is_whole = len(self.candidates) <= _SHOWN_COLUMNS
-        within = f"{percent(self.confidence)} interval"
-        header = ["column", "family", "weight", f"parameters, with their {within}", "Anderson-Darling"]
-        rows = []
+        rows, of_best = [], []
         for column, families in self.candidates.items():
+            label = with_unit(column, self.inputs.units)
             shown_fits = [(name, fit) for rank, (name, fit) in enumerate(families.items()) if fit.weight or not rank]
             for rank, (family, fit) in enumerate(shown_fits[: _SHOWN_FAMILIES if is_whole else 1]):
-                label = "" if rank else with_unit(column, self.inputs.units)
-                parameters = "; ".join(
-                    f"{key} {near(value, abs(value))}" + (f" {interval(low, high)}" if low < high else "")
-                    for (key, value), (low, high) in zip(fit.parameters.items(), fit.intervals.values(), strict=True)
-                )
+                parameters = ", ".join(f"{key} {number(value)}" for key, value in fit.parameters.items())
                 test = f"{number(fit.anderson_darling, 2)}, {'passes' if fit.passes else 'fails'}"
-                rows.append([label, family, f"{100 * fit.weight:.1f} %", parameters, test])
+                rows.append(["" if rank else label, family, f"{100 * fit.weight:.1f} %", parameters, test])
+            family, fit = shown_fits[0]
+            for rank, (key, (low, high)) in enumerate(fit.intervals.items()):
+                figures = [near(fit.parameters[key], 10 * (high - low)), interval(low, high) if low < high else "fixed"]
+                of_best.append([*(["", ""] if rank else [label, family]), key, *figures])
         note = "The predictive law of a column averages its families, and their parameters, by these weights."
-        grids = [Grid(header, rows, "Families", note)]
+        grids = [Grid(["column", "family", "weight", "parameters", "Anderson-Darling"], rows, "Families", note)]
+        if is_whole:
+            header = ["column", "family", "parameter", "value", f"{percent(self.confidence)} interval"]
+            grids.append(Grid(header, of_best, "Best fits"))
         if self.dependence:
             rows = [
                 [
@@ -258,6 +265,7 @@ def fit_inputs(
     copula: str = "auto",
     inputs: Inputs | None = None,
     confidence: float = 0.95,
+    names: Sequence[str] | None = None,
     decimal: str | None = None,
     header_row: int | None = None,
     sheet: str | None = None,
@@ -286,7 +294,7 @@ def fit_inputs(
         Stated inputs, which the result's `inputs` and `best` then hold too.
     confidence
         The level of the intervals.
-    decimal, header_row, sheet, encoding
+    names, decimal, header_row, sheet, encoding
         How to read a file, as in `read_runs`.
 
     Returns
@@ -311,6 +319,8 @@ def fit_inputs(
             f"censored must name the column of marks of each, as in {{'life': 'runout'}}; got {shown(censored)}."
         )
     censored = censored or {}
+    if unnamed := [name for name, marks in censored.items() if not isinstance(marks, str)]:
+        raise InputError(f"the marks of {listed(unnamed)} must be a column of the table, and censored= gives its name.")
     options = {"families": families, "low": low, "high": high}
     named = [
         name
@@ -321,22 +331,29 @@ def fit_inputs(
     chosen = None if columns is None else name_list("columns", columns)
     if chosen is not None and (stray := [name for name in named if name not in chosen]):
         raise InputError(f"{listed(dict.fromkeys(stray))} has options, but is not among columns=.")
-    marks = [name for mark in dict.fromkeys(map(str, censored.values())) for name in name_list("censored", mark)]
-    reading = {"decimal": decimal, "header_row": header_row, "sheet": sheet, "encoding": encoding}
+    marks = [name for mark in dict.fromkeys(censored.values()) for name in name_list("censored", mark)]
+    reading = {"names": names, "decimal": decimal, "header_row": header_row, "sheet": sheet, "encoding": encoding}
     found = read_columns(table, chosen or list(dict.fromkeys(named)), reading, textual=marks, others=chosen is None)
     row_numbers = [] if chosen else [name for name in _row_numbers(found) if name not in named]
     values = {name: found.values[name] for name in chosen or found.values if name not in row_numbers}
+    if flags := [name for name, column in values.items() if set(column[~np.isnan(column)]) == {0, 1}]:
+        raise InputError(
+            f"column {shown(flags[0])} holds only 0 and 1. If it marks censored values, say of which column, as in "
+            f"censored={{'life': {shown(flags[0])}}}. If not, leave it out with columns=, and use laws.discrete."
+        )
     if stated is not None and (twice := [name for name in values if name in stated.names]):
         raise InputError(f"{listed(twice)} is both stated and measured. Remove its law, or leave it out with columns=.")
 
-    weighed, notes = {}, list(found.notes)
+    weighed, laws, scores, notes = {}, {}, {}, list(found.notes)
     for name, column in values.items():
         own = {key: each.get(name) if isinstance(each, Mapping) else each for key, each in options.items()}
         with concerning(f"column {shown(name)}"):
             sides = _sides(found.texts[censored[name]], len(column)) if name in censored else np.zeros(len(column))
             weighed[name] = _weigh_column(column, sides, **own)
+        laws[name] = weighed[name].predictive()
+        scores[name] = np.column_stack([normal_score(*both_tails(laws[name], column, _LEAST_TAIL)), sides])
         notes += [f"column {shown(name)}: {note}" for note in weighed[name].notes]
-    groups, copulas, remarks = ([], [], []) if copula == "independent" else fit_copulas(values, copula)
+    groups, copulas, remarks = ([], [], []) if copula == "independent" else fit_copulas(scores, copula)
     candidates = {name: _candidates(each, confidence) for name, each in weighed.items()}
 
     def joined(laws: Mapping[str, Any], is_predictive: bool) -> Inputs:
@@ -347,7 +364,7 @@ def fit_inputs(
     best = {name: each.member(each.best, candidates[name][each.best].parameters) for name, each in weighed.items()}
     measured = {name: each.posterior.measurements for name, each in weighed.items()}
     return InputFit(
-        inputs=joined({name: each.predictive() for name, each in weighed.items()}, is_predictive=True),
+        inputs=joined(laws, is_predictive=True),
         best=joined({name: as_law(law) for name, law in best.items()}, is_predictive=False),
         candidates=candidates,
         dependence={group.names: fit for group, fit in zip(groups, copulas, strict=True)},
@@ -360,14 +377,15 @@ def fit_inputs(
 
 
 def _row_numbers(found: MeasuredColumns) -> list[str]:
-    """The columns that count the rows, as years do. A table's only column is never one."""
+    """The columns that number the rows, as years and specimens do. A table's only column is never one."""
 
-    def is_index(values: Array) -> bool:
+    def is_index(name: str, values: Array) -> bool:
         values = values[~np.isnan(values)]
         is_rising = len(values) > 2 and not (values % 1).any() and (np.diff(values) > 0).all()
-        return bool(is_rising and np.ptp(values) < _INDEX_GAPS * len(values))
+        is_label = _LABEL.fullmatch(name) and not (values % 1).any()
+        return bool(is_label or (is_rising and np.ptp(values) < _INDEX_GAPS * len(values)))
 
-    indices = [name for name, values in found.values.items() if is_index(values)]
+    indices = [name for name, values in found.values.items() if is_index(name, values)]
     return indices if len(indices) < len(found.values) else []
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from otuq._base.errors import InputError
 from otuq._base.formatting import counted, exact, series_of
 from otuq._base.limits import CALIBRATED_PARAMETERS, OBSERVATIONS
-from otuq._base.validation import Array, Indices, listed, name_list, one_of, positive, shown, suggestion
+from otuq._base.validation import Array, Indices, listed, name_list, nearest, one_of, positive, shown, suggestion
 from otuq.inference.columns import read_columns
 from otuq.inputs.inputs import Inputs, require_inputs, with_groups
 from otuq.models.adapters import names_taken
@@ -132,7 +132,7 @@ class ObservedValues:
             member = outputs.members.get(source) or members[outputs.choose(source)[0]]
             names += [member.name] * (member.name not in names)
             rows, positions, values = _positions(table, name, source, member, outputs)
-            sd = table.noise.get(member.name, table.noise.get(name, table.noise.get(None)))
+            sd = table.noise.get(member.name, table.noise.get(series_of(name) or name, table.noise.get(None)))
             sds = (
                 table.per_row(sd, table.noise_columns[sd])[rows]
                 if isinstance(sd, str)
@@ -149,7 +149,7 @@ class ObservedValues:
             part = [values, np.full(len(rows), names.index(member.name)), table.of_row[rows], positions, times, sds]
             parts.append(np.array(part)[:, ~np.isnan(values)])
         for key in table.noise.keys() - {None}:
-            one_of("output in noise", key, [*names, *table.columns])
+            one_of("output in noise", key, [*names, *(name for name in table.columns if not series_of(name))])
         values, output, experiment, positions, times, sds = np.hstack(parts)
         found = cls(
             names,
@@ -228,7 +228,15 @@ def _observed_columns(table: ExperimentTable, outputs: Outputs) -> dict[str, str
     if table.chosen is not None:
         for name in table.chosen:
             one_of("observed column", name, [*names, *filter(None, map(series_of, names))])
-        names = [name for name in names if name in table.chosen or series_of(name) in table.chosen]
+        ignored = [name for name in names if name not in table.chosen and series_of(name) not in table.chosen]
+        unset = [name for name in table.stated.names if name not in table.condition_names]
+        for name in (name for name in ignored if name not in known):
+            # A constant would otherwise stand in for the conditions of every experiment.
+            if meant := nearest(name, unset):
+                raise InputError(
+                    f"the table has a column {shown(name)}. Did you mean {shown(meant)}? If not, rename it."
+                )
+        names = [name for name in names if name not in ignored]
     # A model that does not name its one output takes the name of the column.
     if list(outputs.members) == ["y"] and len(names) == 1 and not series_of(names[0]):
         return {names[0]: "y"}

@@ -12,7 +12,7 @@ from otuq._base.errors import InputError
 from otuq._base.limits import IMPRECISE_PARAMETERS
 from otuq._base.validation import Array, Mask, is_number, one_of, shown
 from otuq.inputs.distribution import Law
-from otuq.inputs.imprecise import IntervalInput
+from otuq.inputs.imprecise import IntervalInput, spans_decades
 from otuq.inputs.inputs import Inputs, require_inputs
 from otuq.monotone.assumptions import HasDirections
 from otuq.reliability.events import Event, SystemEvent
@@ -42,6 +42,7 @@ class ParameterBox:
         if len(self.axes) > IMPRECISE_PARAMETERS:
             raise InputError(f"{len(self.axes)} ranges are past the limit of {IMPRECISE_PARAMETERS}.")
         self._ends = np.array([self._laws[name].ranges[key] for name, key in self.axes]).reshape(-1, 2)
+        self._is_logarithmic = np.array([spans_decades(*ends) for ends in self._ends], dtype=bool)
         self.intervals = [name for name, law in self._laws.items() if isinstance(law, IntervalInput)]
         self.envelope = inputs.replace(**{name: law.envelope() for name, law in self._laws.items()})
         self.space = self.envelope.standard_space("rosenblatt")
@@ -53,7 +54,10 @@ class ParameterBox:
         return len(self.intervals) == len(self.space.names)
 
     def _keywords(self, point: Array) -> dict[str, dict[str, float]]:
-        values = np.clip((1 - point) * self._ends[:, 0] + point * self._ends[:, 1], *self._ends.T)
+        low, high = self._ends.T
+        ratios = np.divide(high, low, out=np.ones(len(low)), where=self._is_logarithmic)
+        values = np.where(self._is_logarithmic, low * ratios**point, (1 - point) * low + point * high)
+        values = np.where(point == 1, high, np.clip(values, low, high))
         found: dict[str, dict[str, float]] = {name: {} for name in self._laws}
         for (name, key), value in zip(self.axes, values.tolist(), strict=True):
             found[name][key] = value
@@ -76,7 +80,7 @@ class ParameterBox:
         moved = point.copy()
         for axis, (name, _) in enumerate(self.axes):
             if name in self.intervals:
-                moved[axis] = (row[self.inputs.names.index(name)] - self._ends[axis, 0]) / np.ptp(self._ends[axis])
+                moved[axis] = self.envelope.laws[name].cdf(row[self.inputs.names.index(name)])
         return np.asarray(np.clip(moved.round(_DIGITS), 0, 1))
 
     def rows_of(self, u: Array) -> Callable[[Array], Array]:

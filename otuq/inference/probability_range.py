@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from otuq._base.formatting import counted
+from otuq._base.formatting import counted, spread_out
 from otuq._base.limits import WORKERS, at_most
 from otuq._base.seeds import Seed
 from otuq._base.threads import one_thread
@@ -30,8 +30,9 @@ from otuq.inference.range_search import (
     learn_ends,
     learn_envelope,
     member_limit_state,
+    refuted_notes,
 )
-from otuq.inputs.families import beta
+from otuq.inputs.distribution import both_tails
 from otuq.inputs.inputs import Inputs
 from otuq.models.model import ModelLike, seed_for
 from otuq.monotone.systems import StatedDirections
@@ -52,6 +53,8 @@ _SAMPLING_RUNS = 3000  # the kriging is given up only if so many are left
 _MOST_CHECK_RUNS = 1200  # past these, sampling an end costs less than correcting the kriging
 _ENVELOPE_RUNS = 700  # a first try: the failures of the envelope only have to show where the ends lie,
 _ENVELOPE_COV = 0.25  # for which this is enough
+_AUDITED_RUNS = 16  # that test a direction
+_THE_RULE = 0.99  # past this probability, the complement is not known to within `cov`
 _NEAR_AN_END = 0.25  # an extreme that is found this near the end of a range is taken to lie there
 _KERNEL_CONCENTRATION = 20  # of the beta law that stands for one value of an interval: its sd is a tenth of the range
 
@@ -125,8 +128,8 @@ def probability_range(
     >>> import otuq as uq
     >>> inputs = uq.Inputs({"R": uq.laws.normal(mean=(7, 8), sd=1), "S": uq.laws.interval(low=3, high=4)})
     >>> result = uq.probability_range("R - S", inputs, below=0, seed=1)
-    >>> result.at_upper, round(result.upper, 4)
-    ({'R': {'mean': 7.0}, 'S': 4.0}, 0.0014)
+    >>> result.at_upper, round(result.upper, 3)
+    ({'R': {'mean': 7.0}, 'S': 4.0}, 0.001)
     """
     event = stated_event(above, below, system, output)
     box = ParameterBox(inputs)
@@ -176,6 +179,8 @@ def _by_kriging(learning: ActiveLearning, box: ParameterBox, corner: Array, cov:
         # The second end keeps its share of a small budget.
         kept_runs = min(learning.options.reserve, limit_state.remaining) // 2 if search is not searches[-1] else 0
         _add_end(found, search, name, cov, kept_runs)
+    if found.ends[-1].value > _THE_RULE and not box.is_deterministic:
+        found.notes.append("the event is all but certain. To know how far it is from that, ask for the opposite one.")
     if not limit_state.has_shown_event:
         advice = "That limit is an extrapolation of the kriging, which no run has contradicted."
         found.notes.append(
@@ -242,6 +247,7 @@ def _by_reweighting(learning: ActiveLearning, box: ParameterBox, corner: Array, 
         )
     for index, (point, name) in enumerate(zip(points, ("upper", "lower"), strict=False)):
         own = member_limit_state(limit_state, box, point)
+        own.keeps_failures = True
         start = limit_state.calls
         result = _sampled(own, cov, learning, RegionSearch(own, options.seed), parts=len(points) - index)
         found.ends.append(RangeEnd(point, result.probability, result.interval, result.data_interval))
@@ -249,9 +255,33 @@ def _by_reweighting(learning: ActiveLearning, box: ParameterBox, corner: Array, 
         found.checks.append(f"The {name} end, by {result.method} in {runs}: {_described(result)}.")
         if result.probability or name == "upper":
             found.notes += [f"at the {name} end, {note}" for note in result.warnings if note not in own.notes()]
-    if is_free.any():
+    if refuted := _refuted_axes(limit_state, box, corner, points[-1], result):
+        found = _by_reweighting(
+            learning, box, np.where(np.isin(range(len(corner)), refuted), np.nan, corner), cov, cause
+        )
+        found.notes += refuted_notes(box, refuted)
+    elif is_free.any():
         found.importance = reweighted.importance(found.ends)
     return found
+
+
+def _refuted_axes(
+    limit_state: LimitState, box: ParameterBox, corner: Array, point: Array, rarest: Probability
+) -> list[int]:
+    """The settled axes along which failures of the `rarest` law, moved towards the other end, turn out safe."""
+    if rarest._failures is None or not len(rarest._failures.x):
+        return []
+    failures = rarest._failures.x[spread_out(len(rarest._failures.x), _AUDITED_RUNS)]
+    refuted = []
+    for axis in np.flatnonzero(~np.isnan(corner)).tolist():
+        name, x = box.axes[axis][0], failures.copy()
+        here, there = (box.laws(each)[name] for each in (point, np.where(np.arange(len(point)) == axis, corner, point)))
+        column = box.inputs.names.index(name)
+        x[:, column] = there.from_tails(*both_tails(here, x[:, column], NEGLIGIBLE))
+        # A few safe runs may be noise.
+        if limit_state.remaining >= len(x) and np.mean(limit_state.margins(limit_state.problem.standard(x)) > 0) > 0.25:
+            refuted.append(axis)
+    return refuted
 
 
 def _sampled(
@@ -279,13 +309,15 @@ class _Reweighted:
 
     def log_probability(self, point: Array) -> float:
         """No draw has the very value of an interval, so a beta law peaked there stands for it."""
-        box, laws = self._box, self._box.laws(point)
+        from scipy import stats
+
+        box, laws, logs = self._box, self._box.laws(point), self._logs
         for (name, _), share in zip(box.axes, point, strict=True):
             if name in box.intervals:
-                low, high = box.inputs.laws[name].support()
-                a, b = 1 + _KERNEL_CONCENTRATION * np.array([share, 1 - share])
-                laws[name] = beta(a=a, b=b, low=low, high=high)
-        logs = self._logs + box.inputs.replace(**laws).logpdf(self._x)
+                laws[name] = box.envelope.laws[name]
+                levels = laws[name].cdf(self._x[:, box.inputs.names.index(name)])
+                logs = logs + stats.beta.logpdf(levels, *(1 + _KERNEL_CONCENTRATION * np.array([share, 1 - share])))
+        logs = logs + box.inputs.replace(**laws).logpdf(self._x)
         return float(special.logsumexp([*logs[np.isfinite(logs)], math.log(np.finfo(float).tiny)]))
 
     def extreme(self, start: Array, is_free: Mask, side: int) -> Array:

@@ -22,6 +22,7 @@ from otuq.inference.parameter_box import ParameterBox
 from otuq.inference.range_result import Range, probability_box, range_result
 from otuq.inference.range_search import (
     NEGLIGIBLE,
+    SETTLED_SHARE,
     EndSearch,
     RangeEnd,
     checked_budget,
@@ -160,7 +161,7 @@ def _at_a_first_threshold(pilot: LimitState, tail: float, seed: int) -> LimitSta
     margins = pilot.margins(widening * normal_hypercube(size, pilot.dimension, seed))
     if not np.isfinite(margins).any():
         raise ModelError(f"no run finished: {pilot.runner.warnings[0]}")
-    margin = np.quantile(margins[np.isfinite(margins)], special.ndtr(-index / widening), method="higher")
+    margin = np.quantile(margins[np.isfinite(margins)], special.ndtr(-index / widening))
     event, problem = Event(float(pilot.event.output_at(margin)), pilot.event.is_above), pilot.problem
     own = Problem(problem.model, problem.inputs, event, problem.space, problem.output)
     limit_state = LimitState(pilot.runner, own, pilot.calls + pilot.remaining)
@@ -179,7 +180,11 @@ def _end(search: EndSearch, name: str, cov: float, kept_runs: int, notes: list[s
     if box.is_deterministic:
         point, margin = search.extreme_run()
         learning.checks.append(f"The {name} end: {counted(search.chosen_runs + 1, 'run')} chosen.")
-        return RangeEnd(point, event.output_at(margin), (event.output_at(margin),) * 2)
+        # The true extreme lies beyond the most extreme run, by about the error at which the search ends.
+        slack = pool.half_width * max(float(pool.prediction.sd.max()), SETTLED_SHARE)
+        beyond = kriging.as_margins(kriging.in_process_units(np.array(margin)) - search.side * slack)
+        low, high = sorted(event.output_at(np.array([margin, beyond])).tolist())
+        return RangeEnd(point, event.output_at(margin), (low, high))
     check = search.check(pool, cov, kept_runs, _CHECK_COST / cov**2)
     learning.checks.append(f"The {name} end: {search.describe(check)}")
 
@@ -231,8 +236,11 @@ def _corrected_quantile(pool: CandidatePool, check: Check | None, tail: float) -
         values, reached = atoms, reached[np.searchsorted(values, atoms, side="right") - 1]
     if not tail or not (reached >= tail).any():
         return math.inf if tail else -math.inf
-    # The corrections make it cross the level several times. Counting sorts those crossings out.
-    return float(values[np.count_nonzero(reached < tail)])
+    # The corrections make it cross the level several times. Past the first, only the stretches under the level count.
+    first = int(np.argmax(reached >= tail))
+    if math.isinf(values[first]):
+        return -math.inf
+    return float(values[first] + np.diff(values[first:]) @ (reached[first:-1] < tail))
 
 
 def _at_threshold(check: Check | None, step: float) -> Check | None:

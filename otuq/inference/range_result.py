@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 # Each is a choice.
 _SHOWN_RANGES = 8
+_NEAR_ONE = 0.99  # a greater probability is shown with the digits of its complement
 _BOX_LAWS = 16  # whose CDFs make the p-box, beside those of the two ends, and as many corners
 _BOX_DRAWS = 2000  # from the pool of each end
 _BULK_SCORE = 2.3  # the p-box goes this far on the side away from the event,
@@ -100,7 +101,9 @@ class Range(Result):
         return self._inputs[1]
 
     def _figure(self, value: float) -> str:
-        return number(value, 3) if self._level is None else near(value, 10 * (self.upper - self.lower) or abs(value))
+        if self._level is not None:
+            return near(value, 10 * (self.upper - self.lower) or abs(value))
+        return near(value, 10 * (1 - value)) if value > _NEAR_ONE else number(value, 3)
 
     def _span(self, low: float, high: float) -> str:
         return f"[{outwards(low, 3, False)}, {outwards(high, 3, True)}]" if self._level is None else interval(low, high)
@@ -199,7 +202,7 @@ def probability_box(searches: Sequence[EndSearch], rarest: float) -> Probability
     box, learning = searches[0].box, searches[0].learning
     limit_state, kriged = learning.limit_state, learning.kriged
     pools = [search.pool() for search in searches]
-    kept = slice(None, None, len(pools[0].points) // _BOX_DRAWS)
+    kept = slice(None, None, max(len(pools[0].points) // _BOX_DRAWS, 1))
     points, weights, noise = (
         np.concatenate([getattr(pool, key)[kept] for pool in pools]) for key in ("points", "weights", "noise")
     )

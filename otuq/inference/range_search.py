@@ -48,12 +48,13 @@ _CHECK_RUNS = 64  # at each end: with no disagreement, they give the probability
 _CHECK_SHARE = 0.2  # of a small budget, for each check
 _COMPARED_DRAWS = 1500  # on which the laws are compared
 _NEAR_TAILS = np.geomspace(0.7, 1.4, 7)  # the quantile is averaged over these multiples of its tail, which smooths it
-_LARGEST_TAIL = 0.7
+_LEAST_SAFE_TAIL = 2e-3  # where failure is the rule, the pool reaches no further into the safe side
 _OPTIMISM = 2.0  # in standard deviations of the kriging
 _OPTIMISTIC_SHARE = 0.7  # of the chosen runs of an end, at most
 _SEEDS = 16  # runs whose values of the intervals a search also tries
-_SETTLED_SHARE = 1e-3  # of the spread of the runs: without random inputs, the error at which a search ends
-_WRONG_DIRECTION = 0.03  # in standard deviations of the margin: how far the other end must be ahead to refute one
+SETTLED_SHARE = 1e-3  # of the spread of the runs: without random inputs, the error at which a search ends
+_WRONG_DIRECTION = 0.03  # in standard deviations of the margin: by how much a point must pass the end to refute one
+_TESTED_SHARES = np.linspace(0, 1, 11)  # of a range, at which its direction is tested
 
 
 class RangeEnd(NamedTuple):
@@ -135,7 +136,7 @@ class EndSearch:
         self.is_free = np.isnan(corner)
         self.shift = 0.0
         self.chosen_runs = 0
-        self._side = side
+        self.side = side
         self._kriged = learning.kriged
         limit_state = learning.limit_state
         self._cut_sets = limit_state.cut_sets
@@ -163,6 +164,9 @@ class EndSearch:
 
     def pool(self) -> CandidatePool:
         """A pool on the event under this law."""
+        if self.box.is_deterministic:  # all its draws are the same
+            pool = dataclasses.replace(self._sampler.pool(self._no_runs, 4), weights=np.ones(4))
+            return pool if self.tail is None else self._centred(pool)
         if self.tail is None:
             return self._sampler.adapted_pool(self._no_runs)
         pool = self._centred(self._sampler.pool(self._no_runs, 4 * _COMPARED_DRAWS))
@@ -181,25 +185,26 @@ class EndSearch:
     def _objective(self, pool: CandidatePool, optimism: float) -> Callable[[Array], float]:
         """What is least at this end, as a function of the point, in about standard deviations of the margin."""
         kept = slice(None, None, max(len(pool.points) // _COMPARED_DRAWS, 1))
-        if self.box.is_deterministic:
-            kept = slice(1)
         rows, weights, noise = self.box.rows_of(pool.points[kept]), pool.weights[kept], pool.noise[kept]
-        tails = float(np.clip(self.tail or pool.band()[1], NEGLIGIBLE, _LARGEST_TAIL)) * _NEAR_TAILS
+        probability = self.tail or pool.estimate().estimate.probability
+        # The quantile is taken from the nearer end, where the weights are the more precise.
+        sign, least = (1, NEGLIGIBLE) if probability <= 0.5 else (-1, _LEAST_SAFE_TAIL)
+        tails = max(min(probability, 1 - probability), least) * _NEAR_TAILS
         # The kriging's units are the spread of all the runs, which may be far more than that under one law.
         scale = 1.0 if self.box.is_deterministic else float(self._margins(pool).std()) or 1.0
 
         def objective(point: Array) -> float:
             mean, sd, _, _ = self._kriged.predict_rows(rows(point))
-            margins = combined(mean + noise - self._side * optimism * sd, self._cut_sets) - self.shift
-            return self._side * float(lower_quantile(margins, weights, tails).mean()) / scale
+            margins = combined(mean + noise - self.side * optimism * sd, self._cut_sets) - self.shift
+            return self.side * sign * float(lower_quantile(sign * margins, weights, tails).mean()) / scale
 
         return objective
 
     def _seeds(self) -> Array:
         """The point, with its intervals as in the most extreme runs: a narrow peak may lie between those of a net."""
         kriged = self._kriged
-        margins = np.nan_to_num(self._side * combined(kriged.margins, self._cut_sets), nan=np.inf)
-        is_extreme = (margins <= np.sort(margins)[:_SEEDS][-1]) | ((margins <= 0) & (self._side > 0))
+        margins = np.nan_to_num(self.side * combined(kriged.margins, self._cut_sets), nan=np.inf)
+        is_extreme = (margins <= np.sort(margins)[:_SEEDS][-1]) | ((margins <= 0) & (self.side > 0))
         rows = spread_rows(kriged.u, is_extreme.astype(float), _SEEDS, self.learning.source)
         x = self.learning.limit_state.physical(kriged.u[rows])
         return np.array([self.box.with_intervals_of(self.point, row) for row in x])
@@ -212,16 +217,15 @@ class EndSearch:
         return pool if np.array_equal(before, self.point) else self.pool()
 
     def refuted_axes(self) -> list[int]:
-        """Free the settled axes whose other end is surely the more extreme, and return them."""
+        """The settled axes along which some other point is surely more extreme."""
         self._kriged.refit(self.learning.tracer.barred_runs())
         pool = self.pool()
         cautious, hopeful = self._objective(pool, -_OPTIMISM), self._objective(pool, _OPTIMISM)(self.point)
         refuted = []
         for axis in np.flatnonzero(~self.is_free).tolist():
-            other = np.where(np.arange(len(self.point)) == axis, 1 - self.point, self.point)
-            if cautious(other) < hopeful - _WRONG_DIRECTION:
+            others = np.where(np.arange(len(self.point)) == axis, _TESTED_SHARES[:, None], self.point)
+            if min(map(cautious, others)) < hopeful - _WRONG_DIRECTION:
                 refuted.append(axis)
-        self.is_free[refuted] = True
         return refuted
 
     def learn(self, kept_runs: int) -> CandidatePool:
@@ -250,7 +254,7 @@ class EndSearch:
         if self.box.is_deterministic:
             mean, sd = pool.prediction.mean[0], pool.prediction.sd[0]
             is_decided = self.tail is None and (np.abs(mean) > pool.half_width * sd).all()
-            return bool(is_decided or (sd < _SETTLED_SHARE).all())
+            return bool(is_decided or (sd < SETTLED_SHARE).all())
         return pool.estimate().surrogate_cov <= self.learning.options.surrogate_cov or pool.band()[2] < NEGLIGIBLE
 
     def _add_runs(self, pool: CandidatePool, most: int) -> None:
@@ -268,7 +272,7 @@ class EndSearch:
         pool = self._move(self.pool(), 0.0, is_global=False) if is_pinched.any() else self.pool()
         self.point, self.is_free = point, is_free
         if self.tail is None:
-            return float(special.ndtri(np.clip(pool.band()[1], NEGLIGIBLE, 1 - NEGLIGIBLE)))
+            return float(special.ndtri(np.clip(pool.estimate().estimate.probability, NEGLIGIBLE, 1 - NEGLIGIBLE)))
         return float(self._kriged.krigings[0].as_margins(np.array(self.shift)))
 
     # Step 3.
@@ -278,7 +282,7 @@ class EndSearch:
         limit_state = self.learning.limit_state
         self.learning.run(self._to_envelope(np.zeros((1, limit_state.dimension))))
         margins = limit_state.combined(self._kriged.margins)
-        row = int(np.nanargmin(self._side * margins))
+        row = int(np.nanargmin(self.side * margins))
         return self.box.with_intervals_of(self.point, limit_state.physical(self._kriged.u[row])), float(margins[row])
 
     def check(self, like: CandidatePool, cov: float, kept_runs: int, most_runs: float) -> Check | None:
@@ -313,7 +317,7 @@ class EndSearch:
             pool = dataclasses.replace(pool, points=self._to_envelope(pool.points))
         if check is not None:
             estimate = dataclasses.replace(check, pool=pool).final_estimate(learning, cov)
-        elif self._side > 0:
+        elif self.side > 0:
             estimate = allowing_for_skipped(learning, unchecked_estimate(learning, pool), pool)
         else:
             own = pool.estimate().estimate
@@ -341,11 +345,16 @@ def learn_ends(
 ) -> tuple[list[EndSearch], list[str]]:
     """The searches for the likeliest end and for the rarest, and the warning on directions that the runs refute."""
     ends = [EndSearch(learning, box, 1, corner, tail), EndSearch(learning, box, -1, 1 - corner, tail)]
-    refuted = [] if np.isnan(corner).all() else ends[0].refuted_axes()
-    ends[1].is_free = ends[0].is_free.copy()
-    names = dict.fromkeys(box.axes[axis][0] for axis in refuted)
-    notes = [f"the runs contradict the direction of {name!r}, so its whole range was searched." for name in names]
-    return ends[: 1 + bool(box.axes)], notes
+    refuted = [] if np.isnan(corner).all() else [axis for end in ends for axis in end.refuted_axes()]
+    for end in ends:
+        end.is_free[refuted] = True
+    return ends[: 1 + bool(box.axes)], refuted_notes(box, refuted)
+
+
+def refuted_notes(box: ParameterBox, axes: list[int]) -> list[str]:
+    """The warnings on directions that the runs refute."""
+    names = dict.fromkeys(box.axes[axis][0] for axis in axes)
+    return [f"the runs contradict the direction of {name!r}, so its whole range was searched." for name in names]
 
 
 def importance_of(box: ParameterBox, pinched: list[Callable[[int], float]]) -> dict[str, float]:

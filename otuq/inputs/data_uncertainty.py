@@ -98,12 +98,12 @@ def _density_ratios(inputs: Inputs, x: Array) -> Array:
     source = np.random.default_rng(0)
     columns = dict(zip(inputs.names, x.T, strict=True))
     logs = np.zeros((_LAWS, len(x)))
-    own, plausible = {}, {}
+    own, plausible, at_edges = {}, {}, _joint_scores(inputs, source)
     for name, law in inputs.laws.items():
-        if isinstance(law, PredictiveLaw) or any(name in group.names for group in inputs.groups):
+        if name in at_edges or any(name in group.names for group in inputs.groups):
             own[name] = normal_score(*both_tails(law, columns[name], SMALLEST_LEVEL))
-        if isinstance(law, PredictiveLaw):
-            scores = _plausible_scores(law, source)
+        if name in at_edges:
+            scores = at_edges[name]
             cells = np.clip(np.searchsorted(_EDGES, own[name]) - 1, 0, len(_EDGES) - 2)
             with np.errstate(divide="ignore"):
                 logs += np.log(_cell_masses(scores) / _cell_masses(_EDGES))[:, cells]
@@ -117,6 +117,31 @@ def _density_ratios(inputs: Inputs, x: Array) -> Array:
                 logs[index :: len(copulas)] += _log_density(copula, scores[index :: len(copulas)])
             logs -= _log_density(group.copula, np.column_stack([own[name] for name in group.names]))
     return np.asarray(np.exp(np.where(np.isfinite(logs), np.minimum(logs, _FURTHEST_SCORE), -np.inf)))
+
+
+def _joint_scores(inputs: Inputs, source: np.random.Generator) -> dict[str, Array]:
+    """The `_plausible_scores` of each fitted input. Laws that rest on the same measurements err together."""
+    laws = fitted_laws(inputs)
+    by_law = {law: _plausible_scores(law, source) for law in dict.fromkeys(laws.values())}
+    found = {name: by_law[law] for name, law in laws.items()}
+    for group in (group for group in inputs.groups if group.resampled):
+        # If columns have the correlation r, the errors of their centres have it too, and those of their spreads r².
+        draws = normal_score(*group.copula.draw(source.uniform(1e-9, 1, (4 * _LAWS, len(group.names))), source))
+        matrix = np.corrcoef(draws, rowvar=False)
+        errors = np.stack(
+            [source.multivariate_normal(np.zeros(len(group.names)), m, _LAWS) for m in (matrix, matrix**2)], -1
+        )
+        found |= {name: _matched(found[name], errors[:, k]) for k, name in enumerate(group.names) if name in found}
+    return found
+
+
+def _matched(scores: Array, errors: Array) -> Array:
+    """The plausible laws, in the order that best gives their centres and their spreads the ranks of these errors."""
+    from scipy import optimize, spatial, stats
+
+    low, high = np.transpose([np.interp([-1, 1], each, _EDGES) for each in scores])
+    own, wanted = (stats.rankdata(each, axis=0) for each in (np.column_stack([high + low, high - low]), errors))
+    return np.asarray(scores[optimize.linear_sum_assignment(spatial.distance.cdist(wanted, own, "sqeuclidean"))[1]])
 
 
 def _log_density(copula: Copula, scores: Array) -> Array:
@@ -149,7 +174,11 @@ def _bootstrapped(law: PredictiveLaw, below: Array, above: Array, source: np.ran
     size = law.posterior.measurements.size
     first, last = np.searchsorted(_EDGES, special.ndtri([1 / (size + 1), size / (size + 1)]))
     masses = _cell_masses(np.concatenate([[-np.inf], _EDGES[first : last + 1], [np.inf]]))
-    inner = np.cumsum(source.dirichlet(size * masses, _LAWS), axis=1)[:, :-1]
+    # Where values were censored, each of the others stands for several.
+    places, observed, shares = law.posterior.measurements.observed_classes()
+    counts = masses * np.interp(law.from_normal(_EDGES[first - 1 : last + 1]), places, observed / shares)
+    drawn = source.gamma(counts, masses / counts, (_LAWS, len(masses)))
+    inner = np.cumsum(drawn, axis=1)[:, :-1] / drawn.sum(axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):
         lower = np.nan_to_num(below[:, :first] / below[:, [first]]) * inner[:, :1]
         upper = np.nan_to_num(above[:, last + 1 :] / above[:, [last]]) * (1 - inner[:, -1:])

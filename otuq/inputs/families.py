@@ -231,7 +231,7 @@ def normal(
         An OpenTURNS distribution.
     """
     if sd is None and cov is None:
-        raise InputError("'sd' is missing. Give it, or cov.")
+        raise InputError("'sd' is missing. Give it, or 'cov'.")
     return truncated(ot.Normal(finite("mean", mean), positive("sd", stated_sd(mean, sd, cov))), low, high)
 
 

@@ -53,6 +53,10 @@ _FIT_TOLERANCE = 1e-6
 _WIDEST_SHAPE = 0.99
 # The test of fit keeps levels this far from 0 and 1.
 _LEAST_LEVEL = 1e-15
+# Whole numbers from 0 or 1 are taken for counts if they have no more distinct values than this.
+_FEW_COUNTS = 10
+
+_CHECK_THE_MARKS = "Check that 1 marks a censored value, not an observed one."
 
 
 def fit(
@@ -188,13 +192,18 @@ def weigh_families(
     if data.low < 0 <= ordered[0] and low is None and names is None and _rule_out_normal(integrals):
         data = dataclasses.replace(data, low=0.0)
     posterior = average(integrals, data)
-    empirical = data.empirical_cdf()
-    statistics = {each.name: _anderson_darling(each.family(data), data, *empirical) for each in integrals}
+    empirical = (*data.empirical_cdf(), data.effective_sizes())
+    statistics = {each.name: _anderson_darling(each.family(data), *empirical) for each in integrals}
     found = WeighedFamilies({each.name: each for each in integrals}, posterior, statistics, names is not None, [])
     if low is None and data.low == 0 < ordered[0] and next(iter(posterior.families)) == "normal":
         found.notes.append(
             "these values look normal, and come close to 0 without passing it. They are taken as those of a positive "
             "quantity: confirm that with low=0, or give low=-math.inf for a margin."
+        )
+    if ordered[0] in (0, 1) and not (ordered % 1).any() and len(data.counts) <= min(_FEW_COUNTS, data.size / 2):
+        found.notes.append(
+            "these values look like counts, but are taken as a continuous quantity that was rounded. For a count, use "
+            "laws.poisson or laws.discrete."
         )
     if not found.passing:
         outcome = "" if names else "The predictive law follows the values, and its tails past them are a guess. "
@@ -222,11 +231,12 @@ def _checked_values(values: ArrayLike, censored: ArrayLike | None) -> tuple[Arra
         count = f"{given.size - observed.size:,} of the" if observed.size else "all"
         raise InputError(
             f"{count} {given.size:,} values are censored, and a law needs at least {_FEWEST_OBSERVED} that were "
-            "observed. Check that 1 marks a censored value, not an observed one."
+            f"observed. {_CHECK_THE_MARKS}"
         )
     if len(distinct_starts(observed)) == 1:
-        kind = "value that is not censored" if sides.any() else "value"
-        raise InputError(f"every {kind} is {observed[0]:g}. Give that number as a constant input.")
+        if sides.any():
+            raise InputError(f"every value that is not censored is {observed[0]:g}. {_CHECK_THE_MARKS}")
+        raise InputError(f"every value is {observed[0]:g}. Give that number as a constant input.")
     order = np.argsort(given, kind="stable")
     return given[order], sides[order]
 
@@ -274,7 +284,8 @@ def _suitable_families(data: Measurements) -> list[str]:
 
 def _without_needless_johnson(integrals: list[WeightedNodes]) -> list[WeightedNodes]:
     """Keep Johnson's law only if it is near the best. It is for skewed values that are shifted or mirrored."""
-    best = max(each.log_evidence for each in integrals)
+    # The GEV fits such values too, with a tail that may be far heavier, so it must not stand alone.
+    best = max(each.log_evidence for each in integrals if each.name != "gev")
     return [each for each in integrals if each.name != "johnson_su" or each.log_evidence > best - _JOHNSON_LAG]
 
 
@@ -291,14 +302,11 @@ def _without_needless_student(integrals: list[WeightedNodes]) -> list[WeightedNo
     return [each for each in integrals if is_needed or each.name != "student"]
 
 
-def _anderson_darling(family: FamilyPosterior, data: Measurements, boundaries: Array, shares: Array) -> float:
+def _anderson_darling(family: FamilyPosterior, boundaries: Array, shares: Array, sizes: Array) -> float:
     """The statistic of the most probable member, in its form for classes (Choulakian, Lockhart and Stephens 1994)."""
     levels = np.clip(family.most_probable().cdf(boundaries)[0], _LEAST_LEVEL, 1 - _LEAST_LEVEL)
     masses = np.diff(levels, prepend=0, append=1)
-    # Censored values tell little of the fit, and would make the test reject true families.
-    return float(
-        data.counts.sum() * ((shares - levels) ** 2 / (levels * (1 - levels))) @ (masses[:-1] + masses[1:]) / 2
-    )
+    return float(sizes * ((shares - levels) ** 2 / (levels * (1 - levels))) @ (masses[:-1] + masses[1:]) / 2)
 
 
 def best_parameters(integral: WeightedNodes, data: Measurements) -> dict[str, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -24,6 +25,12 @@ if TYPE_CHECKING:
 USE_A_RANGE = "Use probability_range() or quantile_range(), or state one law."
 # The normal scores at which the envelope is tabulated. At 12 the tail is 2e-33.
 _SCORES = np.linspace(-12, 12, 481)
+_WIDE_RATIO = 100  # of the ends of a range: a choice
+
+
+def spans_decades(low: float, high: float) -> bool:
+    """Whether a range is searched on a logarithmic scale."""
+    return 0 < _WIDE_RATIO * low <= high
 
 
 class ImpreciseLaw(Law):
@@ -86,7 +93,7 @@ class ImpreciseLaw(Law):
         return ax
 
     def _refuse(self, x: object = None) -> NoReturn:
-        raise InputError(f"{self.describe()} is known only imprecisely. {USE_A_RANGE}")
+        raise InputError(f"an imprecise law has no one density or quantile. {USE_A_RANGE}")
 
     _density = _cdf = _sf = _ppf = _isf = _refuse  # type: ignore[assignment]
 
@@ -107,7 +114,18 @@ class IntervalInput(ImpreciseLaw):
         self.is_continuous, self.is_discrete = True, False
 
     def envelope(self) -> Law:
-        return as_law(ot.Uniform(*self.support()))
+        low, high = self.support()
+        return as_law(
+            ot.LogUniform(math.log(low), math.log(high)) if spans_decades(low, high) else ot.Uniform(low, high)
+        )
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the range as a bar."""
+        ax = plotting.axes(ax)
+        ax.plot(self.support(), [0.5, 0.5], "|-", color=plotting.BLUE, markersize=14, linewidth=2, markeredgewidth=2)
+        ax.set(xlabel="value", yticks=[], ylim=(0, 1))
+        ax.margins(x=0.15)
+        return ax
 
     def describe(self) -> str:
         low, high = self.support()

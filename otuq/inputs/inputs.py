@@ -434,7 +434,7 @@ def require_inputs(inputs: object, may_be_imprecise: bool = False) -> Inputs:
         raise InputError(f"inputs must be a uq.Inputs, got {shown(inputs)}.{advice}")
     if inputs.imprecise and not may_be_imprecise:
         raise InputError(
-            f"{listed(inputs.imprecise)} is known only imprecisely, so there is no one answer. {USE_A_RANGE}"
+            f"there is no one answer, since only ranges are given for {listed(inputs.imprecise)}. {USE_A_RANGE}"
         )
     return inputs
 

@@ -131,6 +131,19 @@ class Measurements:
         levels = self._levels()
         return (self.lower + self.upper) / 2, (levels[:-1] + levels[1:]) / 2
 
+    def observed_classes(self) -> tuple[Array, Array, Array]:
+        """The middle of each class, its count, and its share of all the values, the censored ones included."""
+        return (self.lower + self.upper) / 2, self.counts, np.diff(self._levels())
+
+    def effective_sizes(self) -> Array:
+        """How many values the `empirical_cdf` is worth at each boundary: fewer past those that are censored."""
+        levels = self._levels()
+        inner, terms = levels[1:-1], np.diff(levels) ** 2 / self.counts
+        below = levels[0] / self.size + np.cumsum(terms)[:-1]
+        above = (1 - levels[-1]) / self.size + np.cumsum(terms[::-1])[::-1][1:]
+        variances = below * (1 - inner) ** 2 + above * inner**2
+        return np.asarray(np.minimum(inner * (1 - inner) / variances, self.counts.sum()))
+
     def _levels(self) -> Array:
         """The share of the values under each class, and then under the end of the last.
 

@@ -25,7 +25,8 @@ _DOUBLINGS = 4  # of the components, from one
 _EM_STEPS = 40
 _LEAST_GAIN = 2e-4  # in the mean log density, at which they end
 _SHRINKAGE = 1e-7  # the share of the sample's covariance that each component has at least
-_TABLE_SCORES = np.linspace(-12, 12, 161)  # around each component, for the table of a marginal law
+_JITTER = 1e-12  # and of its variances, which keeps a matrix definite on repeated points
+_TABLE_SCORES = np.linspace(-12, 12, 385)  # around each component, for the table of a marginal law
 _FURTHEST_SCORE = 30.0
 _BLOCK_ROWS = 8192
 
@@ -78,13 +79,14 @@ class NormalMixture:
         """By expectation-maximisation, with as many components as the Bayesian information criterion prefers."""
         dimension = points.shape[1]
         whole = np.cov(points, rowvar=False).reshape(dimension, dimension)
-        whole += np.diag(whole.diagonal() * 1e-14 + 1e-300)
+        jitter = np.diag(whole.diagonal() * _JITTER + _JITTER**2)
+        whole += jitter
         penalty = (1 + dimension * (dimension + 3) / 2) * math.log(effective_size) / 2
         fits = [cls(np.ones(1), points.mean(axis=0)[None], whole[None])]
         scores = [effective_size * fits[0].log_density(points).mean() - penalty]
         # A ring gains nothing from two components, so the doubling ends only after two steps without a gain.
         while len(fits) <= _DOUBLINGS and np.argmax(scores) >= len(scores) - 2:
-            fits.append(fits[-1]._split(whole)._refined(points, _SHRINKAGE * whole))
+            fits.append(fits[-1]._split(whole)._refined(points, _SHRINKAGE * whole + jitter))
             scores.append(effective_size * fits[-1].log_density(points).mean() - len(fits[-1].weights) * penalty)
         return fits[int(np.argmax(scores))]
 

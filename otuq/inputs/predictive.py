@@ -26,7 +26,8 @@ _FURTHEST_RANGES = 100.0
 _WIDEST_GAP = 0.15
 _MOST_HALVINGS = 40
 # The spline has the quantiles as its coefficients, which keeps it increasing. With this degree and this step, it is
-# smooth enough for exact sums to tabulate, and its tail probabilities are within about 1 % of the posterior's.
+# smooth enough for exact sums to tabulate, and its tail probabilities are within 1 % of the posterior's, or
+# 2 % far out in a power tail.
 _DEGREE = 15
 _SCORE_STEP = 0.04
 # Past this score no tail probability is a float.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import dataclasses
 import datetime
 import functools
 import io
@@ -141,6 +142,8 @@ def render_report(study: Study, outcomes: list[Outcome]) -> str:
     )
     environment.filters["grid"] = lambda grid: Markup(grid.html())
     environment.filters["sentence"] = _sentence
+    fits = [each.result for each in outcomes if each.step.do == "fit_inputs" and each.result is not None]
+    study = dataclasses.replace(study, inputs=fits[-1].inputs) if fits else study
     table, drawings = _inputs_section(study)
     return environment.get_template("report.html").render(
         study=study,
@@ -185,7 +188,7 @@ def _inputs_section(study: Study) -> tuple[Grid | None, dict[str, Callable[[Axes
         table = study.inputs.table()
         if any(study.input_notes.values()):
             rows = [
-                [row[0], study.input_notes[name], *row[1:]]
+                [row[0], study.input_notes.get(name, ""), *row[1:]]
                 for name, row in zip(study.inputs.names, table.rows, strict=True)
             ]
             table = Grid([table.header[0], "meaning", *table.header[1:]], rows)

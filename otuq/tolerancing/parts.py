@@ -29,6 +29,7 @@ from otuq.inputs.distribution import Law
 from otuq.inputs.families import CONSTRUCTORS
 from otuq.inputs.family_table import FAMILIES, StandardForm
 from otuq.inputs.fitting import FEWEST_VALUES, fit
+from otuq.inputs.imprecise import USE_A_RANGE
 from otuq.inputs.knowledge import from_knowledge
 from otuq.runs.tables.reading import read_table
 from otuq.tolerancing.table import AN_OBJECT, Sheet, is_blank, is_path, numbers_in_cell
@@ -272,6 +273,10 @@ def _law_codes(sheet: Sheet) -> tuple[list[str], Indices]:
         name = _SYNONYMS.get(name, name)
         if name not in _TAKES:
             advice = suggestion(name, [*_CONSTRUCTORS, "constant"])
+            if name in ("gev", "gpd"):
+                advice = "A table has no columns for it. In Python, put the law itself in the cell."
+            if name == "interval":
+                advice = f"A stack needs a law for each part. {USE_A_RANGE}"
             if "trunc" in name:
                 advice = "To truncate a law, give low and high."
             sheet.refuse(sheet.laws.index(cell), f"unknown law {shown(cell)}. {advice}")

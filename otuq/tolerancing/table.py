@@ -178,6 +178,10 @@ def _recognised(headers: Sequence[str]) -> tuple[dict[str, int], list[int]]:
             meant = nearest(key, unknown)
             advice = f" Did you mean {shown(meant)}?" if meant else ""
             raise InputError(f"there is no column {key!r}.{advice} The columns are {listed(headers)}.")
+    if "quantiles" in unknown:
+        raise InputError(
+            "a stack does not read quantiles. Put the law of from_knowledge(quantiles=) in the column 'law'."
+        )
     for key, names in _OTHER_NAMES.items():
         for header in unknown if key not in positions else ():
             is_alike = abs(len(header) - len(key)) <= _MISSPELT_LETTERS and header[0].casefold() == key[0]

@@ -23,6 +23,10 @@ EXAMPLES = {
     "weibull": {"shape": 3, "scale": 2, "shift": 1},
     "gamma": {"shape": 3, "scale": 2, "shift": 1},
     "exponential": {"rate": 4, "shift": 1},
+    "gev": {"location": 10, "scale": 3, "shape": 0.2},
+    "gpd": {"threshold": 10, "scale": 3, "shape": -0.2},
+    "discrete": {"values": [1, 4], "weights": [1, 3]},
+    "integers": {"low": 1, "high": 6},
     "uniform": {"low": 2, "high": 5},
     "triangular": {"low": 1, "mode": 2, "high": 5},
     "beta": {"a": 2, "b": 3, "low": 1, "high": 5},
@@ -49,11 +53,11 @@ def assert_rebuilt(law):
 
 def test_the_table_and_the_constructors_name_the_same_families():
     assert set(EXAMPLES) == set(FAMILIES)
-    assert set(uq.laws.__all__) == {*CONSTRUCTORS, "fit"}
+    assert set(uq.laws.__all__) == {*CONSTRUCTORS, "fit", "interval"}
     assert {name for name, family in FAMILIES.items() if not family.make} == set(CONSTRUCTORS) - {"from_knowledge"}
     for name in set(FAMILIES) & set(CONSTRUCTORS):
         keywords = list(inspect.signature(CONSTRUCTORS[name]).parameters)
-        assert FAMILIES[name].columns in ([], keywords)
+        assert FAMILIES[name].columns == [keyword for keyword in keywords if keyword in FAMILIES[name].columns]
         assert bool(FAMILIES[name].limits) == ("low" in keywords)
 
 

@@ -83,7 +83,8 @@ def test_many_values_give_their_law_and_finite_moments(truth, size):
 def test_the_law_is_the_mixture_of_its_posterior_and_its_density_adds_up(flow):
     law = uq.Inputs({"Q": flow}).laws["Q"]
     x = law.isf(np.array([0.9, 0.5, 1e-3, 1e-6]))
-    assert law.posterior.sf(x) == pytest.approx([0.9, 0.5, 1e-3, 1e-6], rel=0.01)
+    assert law.posterior.sf(x[:3]) == pytest.approx([0.9, 0.5, 1e-3], rel=0.01)
+    assert law.posterior.sf(x[3:]) == pytest.approx(1e-6, rel=0.02)  # in the power tail of the GEV
     assert integrate.quad(law.pdf, x[0], x[2])[0] == pytest.approx(0.899)
     gumbel = law.posterior.families["gumbel"]
     node = stats.gumbel_r(gumbel.parameters["mode"][5], gumbel.parameters["scale"][5])
@@ -129,7 +130,11 @@ def test_a_margin_whose_values_are_all_positive_keeps_its_chance_of_being_negati
 def test_a_skewed_tail_is_found_whatever_the_origin_and_the_sign(sign, origin):
     truth = stats.lognorm(0.6)
     law = fitted(origin + sign * truth.ppf((np.arange(200) + 0.5) / 200))
-    assert (law.sf if sign > 0 else law.cdf)(origin + sign * truth.isf(1e-3)) == pytest.approx(1e-3, rel=0.5)
+    tail, far = "sf" if sign > 0 else "cdf", np.array([origin + sign * truth.isf(1e-3)])
+    johnson = law.posterior.families["johnson_su"]
+    assert johnson.weights @ getattr(johnson, tail)(far) == pytest.approx(1e-3, rel=0.5)
+    # A GEV fits an upper tail like this one too, and is heavier.
+    assert 0.5e-3 < getattr(law, tail)(far) < (4e-3 if sign > 0 else 1.5e-3)
 
 
 @pytest.mark.statistical

@@ -360,3 +360,61 @@ def test_from_knowledge_honours_all_that_is_known(known, family):
     found["nominal"] = distribution.getParameter()[1]
     assert distribution.getClassName() == family
     assert {key: found[key] for key in known} == pytest.approx(known)
+
+
+@pytest.mark.parametrize("shape", [-0.3, 0, 1e-9, 0.2, 1.2])
+def test_the_laws_of_extremes_are_scipys_far_into_the_tail(shape):
+    tails = np.array([0.9, 0.3, 1e-4, 1e-13 if shape < 0 else 1e-18])
+    gev, gpd = laws.gev(location=10, scale=2, shape=shape), laws.gpd(threshold=10, scale=2, shape=shape)
+    for law, expected in ((gev, stats.genextreme(-shape, 10, 2)), (gpd, stats.genpareto(shape, 10, 2))):
+        assert uq.as_law(law).isf(tails) == pytest.approx(expected.isf(tails), rel=1e-9)
+        assert uq.as_law(law).sf(expected.isf(tails)) == pytest.approx(tails, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("family", ["normal", "lognormal", "gumbel", "gamma", "weibull", "from_knowledge"])
+def test_a_mean_with_an_sd_or_a_cov_gives_those_moments(family):
+    shift = {"shift": 10} if family in ("lognormal", "gamma", "weibull") else {}
+    for spread in ({"sd": 6}, {"cov": 0.15}):
+        law = uq.as_law(getattr(laws, family)(mean=40, **spread, **shift))
+        assert (law.mean(), law.std()) == pytest.approx((40, 6), rel=1e-9)
+    with pytest.raises(uq.InputError, match="sd or cov, not both"):
+        getattr(laws, family)(mean=40, sd=6, cov=0.15)
+
+
+@pytest.mark.parametrize("bounds", [{}, {"low": 5}, {"low": 5, "high": 40}])
+@pytest.mark.parametrize("quantiles", [{0.05: 12, 0.9: 30}, [[0.9, 30], [0.05, 12]], {"0.05": 12, "0.9": 30}])
+def test_a_law_from_quantiles_honours_them_and_its_bounds(bounds, quantiles):
+    law = uq.as_law(laws.from_knowledge(quantiles=quantiles, **bounds))
+    assert law.ppf([0.05, 0.9]) == pytest.approx([12, 30])
+    assert law.support() == (bounds.get("low", -np.inf), bounds.get("high", np.inf))
+
+
+def test_discrete_and_integer_laws_have_their_masses():
+    law = uq.as_law(laws.discrete(values=[2.5, 1, 2.5, 7], weights=[1, 2, 1, 0]))
+    assert (law.pmf([1, 2.5, 7]).tolist(), law.support()) == ([0.5, 0.5, 0], (1, 2.5))
+    assert uq.as_law(laws.integers(low=-1, high=2)).pmf([-2, -1, 0.5, 2]).tolist() == [0, 0.25, 0, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("family", "keywords", "message"),
+    [
+        ("from_knowledge", {"quantiles": {0.05: 30, 0.95: 12}}, "must rise"),
+        ("from_knowledge", {"quantiles": {5: 12, 95: 30}}, "write 0.05"),
+        ("from_knowledge", {"quantiles": {0.5: 12}}, "give two quantiles"),
+        ("normal", {"mean": 0, "cov": 0.1}, "mean that is not 0"),
+        ("weibull", {"shape": 2, "sd": 1}, "give either"),
+        ("discrete", {"values": [1, 2], "weights": [1]}, "as many weights"),
+        ("integers", {"low": 0.5, "high": 3}, "whole numbers"),
+        ("integers", {"low": 0, "high": 1e9}, "past the limit"),
+    ],
+)
+def test_bad_keywords_of_these_laws_are_refused(family, keywords, message):
+    with pytest.raises(uq.InputError, match=message):
+        getattr(laws, family)(**keywords)
+
+
+def test_a_stack_takes_a_cov_and_a_weibull_law_by_its_moments():
+    rows = [{"name": "a", "law": "normal", "cov": 0.03}, {"name": "b", "law": "weibull", "sd": 0.4}]
+    rows += [{"name": "c", "law": "normal", "tolerance": 3.6}]
+    stack = uq.tolerance_stack([row | {"nominal": 10} for row in rows])
+    assert (stack.mean, stack.sd) == pytest.approx((30, 1.3))

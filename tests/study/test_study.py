@@ -125,7 +125,7 @@ def test_every_public_function_that_answers_a_question_is_a_step():
         ("sd = 1,", "std = 1,", "input 'a': unknown key of normal 'std'. Did you mean 'sd'?"),
         ("sd = 1,", "sd = -8,", "input 'a': normal: sd must be positive, got -8."),
         ("sd = 1,", 'sd = "1",', "sd must be a finite number"),
-        ("sd = 1,", "", "normal needs 'sd'"),
+        ("sd = 1,", "", "'sd' is missing"),
         ("unit =", "units =", "Did you mean 'unit'?"),
         ("Ks = 2", "Ks = 2,5", "Decimals take a point"),
         ("Ks = 2", "débit = 2", "goes in quotes"),

@@ -26,6 +26,7 @@ class TableOptions:
     """The names that the header must hold, and the keywords of `read_runs`.
 
     If the table `has_labels`, the first of the `wanted` columns names the rows, whose other cells may be empty.
+    In one `of_measurements`, any cell may be empty, and the columns may differ in length.
     """
 
     wanted: Sequence[str]
@@ -35,6 +36,7 @@ class TableOptions:
     sheet: str | None = None
     encoding: str | None = None
     has_labels: bool = False
+    of_measurements: bool = False
 
     def __post_init__(self) -> None:
         self.names = None if self.names is None else name_list("names", self.names)

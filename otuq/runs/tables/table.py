@@ -17,6 +17,7 @@ from otuq._base.formatting import series_of
 from otuq._base.limits import TABLE_COLUMNS
 from otuq._base.validation import Array, listed, shown
 from otuq.runs.tables.cells import (
+    BLANKS,
     NO_UNIT,
     Cell,
     CellError,
@@ -32,6 +33,7 @@ from otuq.runs.tables.plausibility import SUMMARY_LABEL, SUMMARY_ROWS, refuse_su
 
 # How many rows, other than blank ones and comments, are searched for the header.
 HEAD_ROWS = 1000
+CENSORED_ADVICE = "For a censored value, write its limit, and mark it in another column that censored= names."
 
 
 class ColumnArrays(NamedTuple):
@@ -189,10 +191,10 @@ class Table(ABC):
             if len(row.cells) == size:
                 yield row
                 continue
-            if len(row.cells) < self._width:
-                remedy = (
-                    "keep the separators of empty cells" if self._options.has_labels else "write NaN for a failed run"
-                )
+            # Where spaces separate the cells, there is no telling which one is missing.
+            is_sparse = self._options.has_labels or self._options.of_measurements
+            if len(row.cells) < self._width and not (self._options.of_measurements and self._header.split != " "):
+                remedy = "keep the separators of empty cells" if is_sparse else "write NaN for a failed run"
                 advice = f"column {shown(self.names[len(row.cells)])}, or one before it, has no cell; {remedy}"
             elif used_width(row.cells) > size:
                 advice = "a column has no name, perhaps one of row labels, or numbers are cut in two at a decimal comma"
@@ -227,6 +229,8 @@ class Table(ABC):
         return ColumnArrays(np.array(lines, int), numbers, np.array(texts, object).reshape(len(lines), len(textual)))
 
     def _cell_reader(self, notation: Notation) -> Callable[[Cell], float]:
+        if self._options.of_measurements:
+            return lambda cell: math.nan if cell in BLANKS else notation.read(cell)
         return notation.read_sparse if self._options.has_labels else notation.read
 
     def _cell_message(self, row: Row, column: int, error: CellError, may_be_missing: bool) -> str:
@@ -234,8 +238,10 @@ class Table(ABC):
         advice = ""
         if SUMMARY_LABEL.fullmatch(str(cell)):
             advice = " The row looks like a summary of those above: remove it."
+        elif self._options.of_measurements and str(cell)[:1] in "<>≤≥":
+            advice = f" {CENSORED_ADVICE}"
         elif not (is_numeric(cell) or is_missing(cell) or self._options.has_labels):
-            advice = " For a failed run, write NaN." if may_be_missing else ""
+            advice = " For a failed run, write NaN." if may_be_missing and not self._options.of_measurements else ""
             if row == next(self.rows()) and not any(map(is_numeric, row.cells)):
                 advice += " If this row holds units, put them in brackets, or start it with #."
         subject = "an empty cell" if cell == "" else shown(cell)
