@@ -52,7 +52,7 @@ def read_columns(
         raise InputError("the table has no column of numbers.")
     for name, values in found.values.items():
         if np.isinf(values).any():
-            raise InputError(f"column {shown(name)} has an infinite value. Give a number, or leave the cell empty.")
+            raise InputError(f"column {shown(name)} has an infinite value. {CENSORED_ADVICE}")
     return found
 
 

@@ -21,6 +21,7 @@ from otuq._base.validation import Array, Mask, fraction, whole
 from otuq.inference.parameter_box import ParameterBox, minimise
 from otuq.inference.range_result import ProbabilityBox, Range, probability_box, range_result
 from otuq.inference.range_search import (
+    IN_DOUBT,
     NEGLIGIBLE,
     EndSearch,
     RangeEnd,
@@ -52,11 +53,11 @@ from otuq.runs.outputs import OutputChoice
 _SAMPLING_RUNS = 3000  # the kriging is given up only if so many are left
 _MOST_CHECK_RUNS = 1200  # past these, sampling an end costs less than correcting the kriging
 _ENVELOPE_RUNS = 700  # a first try: the failures of the envelope only have to show where the ends lie,
-_ENVELOPE_COV = 0.25  # for which this is enough
+_ENVELOPE_COV = 0.14  # for which this is enough
 _AUDITED_RUNS = 16  # that test a direction
 _THE_RULE = 0.99  # past this probability, the complement is not known to within `cov`
-_NEAR_AN_END = 0.25  # an extreme that is found this near the end of a range is taken to lie there
-_KERNEL_CONCENTRATION = 20  # of the beta law that stands for one value of an interval: its sd is a tenth of the range
+_NEAR_AN_END = 0.2  # an extreme that is found this near the end of a range is taken to lie there
+_KERNEL_CONCENTRATION = 4  # of the beta law that stands for one value of an interval. A narrower one is too noisy
 
 
 @dataclass
@@ -198,6 +199,7 @@ def _add_end(found: _Findings, search: EndSearch, name: str, cov: float, kept_ru
     learning, box = search.learning, search.box
     limit_state, options = learning.limit_state, learning.options
     pool = search.learn(kept_runs)
+    found.notes += [IN_DOUBT] * search.is_in_doubt
     if box.is_deterministic:
         point, margin = search.extreme_run()
         found.ends.append(RangeEnd(point, float(margin <= 0), (float(margin <= 0),) * 2))
@@ -209,6 +211,10 @@ def _add_end(found: _Findings, search: EndSearch, name: str, cov: float, kept_ru
         learning.checks += [*found.checks, f"The {name} end: {search.describe(check)}"]
         raise UnsuitedModel("too many runs disagree with the kriging")
     estimate = search.final_estimate(pool, check, cov)
+    if search.side > 0 and limit_state.has_shown_event and not estimate.probability:
+        if may_sample:
+            raise UnsuitedModel("the kriging predicts none of the failures that the runs have shown")
+        found.notes.append(zero_estimate_note(limit_state, estimate.high, options.confidence, ""))
     of_data = None
     if check is not None:
         draws = check.failing_draws(search.rows)
@@ -225,7 +231,7 @@ def _add_end(found: _Findings, search: EndSearch, name: str, cov: float, kept_ru
 def _by_reweighting(learning: ActiveLearning, box: ParameterBox, corner: Array, cov: float, cause: str) -> _Findings:
     limit_state, options = learning.limit_state, learning.options
     limit_state.forget()
-    found = _Findings(checks=[cause], importance=dict.fromkeys(box.labels, math.nan if len(box.axes) > 1 else 1.0))
+    found = _Findings(checks=[cause])
     is_free = np.isnan(corner)
     points = [np.where(is_free, 0.5, corner), np.where(is_free, 0.5, 1 - corner)][: 1 + bool(box.axes)]
     if is_free.any():

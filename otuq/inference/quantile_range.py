@@ -21,6 +21,7 @@ from otuq._base.validation import Array, fraction, whole
 from otuq.inference.parameter_box import ParameterBox
 from otuq.inference.range_result import Range, probability_box, range_result
 from otuq.inference.range_search import (
+    IN_DOUBT,
     NEGLIGIBLE,
     SETTLED_SHARE,
     EndSearch,
@@ -177,6 +178,7 @@ def _end(search: EndSearch, name: str, cov: float, kept_runs: int, notes: list[s
     if not kriging.is_fitted:
         return RangeEnd(search.point, event.threshold, (event.threshold,) * 2)
     pool = search.learn(kept_runs)
+    notes += [IN_DOUBT] * search.is_in_doubt
     if box.is_deterministic:
         point, margin = search.extreme_run()
         learning.checks.append(f"The {name} end: {counted(search.chosen_runs + 1, 'run')} chosen.")
@@ -204,10 +206,7 @@ def _end(search: EndSearch, name: str, cov: float, kept_runs: int, notes: list[s
     elif estimate.cov > cov:
         notes.append(f"at the {name} end, the runs gave the probability of the tail {short_of(estimate.cov, cov)}.")
     if (is_rough(pool) or learning.tracer.rough_points) and search.is_free.any():
-        notes.append(
-            "the kriging that found the two extreme laws does not follow this model closely, as at a jump. The true "
-            "extremes may lie elsewhere, and the range be too short. Give directions= for the inputs that have one."
-        )
+        notes.append(IN_DOUBT)
     of_data = None
     if fitted_laws(box.inputs):
         kept = slice(None, None, max(len(pool.points) // _REWEIGHTED_DRAWS, 1))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from otuq._base import plotting
-from otuq._base.formatting import Grid, counted, exact, interval, near, number, outwards, percent, unit_suffix
+from otuq._base.formatting import MISSING, Grid, counted, interval, near, number, outwards, percent, unit_suffix
 from otuq._base.result import Result
 from otuq._base.validation import Array, one_of
 from otuq.inference.parameter_box import ParameterBox
@@ -57,7 +57,7 @@ class Range(Result):
         If some laws were fitted to measurements, the range that their few data leave, over both ends. Otherwise None.
     importance
         For each range, as "k" or "R.mean": the share of the width that would go if it shrank to its middle. For a
-        probability, the width is that of the reliability index.
+        probability, the width is that of the reliability index. It is empty if nothing was fitted that could tell.
     quantity
         What the range is of, such as "P(S ≥ 0)".
     confidence
@@ -124,20 +124,15 @@ class Range(Result):
         rows = [[name, self._figure(value), self._span(*span)] for name, value, span in ends]
         header = ["end", self.quantity, f"{percent(self.confidence)} interval"]
         grids = [Grid(header, rows, f"From {counted(self.calls, 'run')}")]
-        if self.importance:
-            lower, upper = _by_label(self.at_lower), _by_label(self.at_upper)
-            rows = [
-                [
-                    label,
-                    exact(float(f"{lower[label]:.6g}")),
-                    exact(float(f"{upper[label]:.6g}")),
-                    f"{100 * self.importance[label]:.0f} %",
-                ]
-                for label in plotting.strongest(self.importance, _SHOWN_RANGES)
-            ]
+        lower, upper = _by_label(self.at_lower), _by_label(self.at_upper)
+        if lower:
+            rows = []
+            for label in plotting.strongest(self.importance or dict.fromkeys(lower, 0), _SHOWN_RANGES):
+                share = f"{100 * self.importance[label]:.0f} %" if self.importance else MISSING
+                rows.append([label, f"{lower[label]:.6g}", f"{upper[label]:.6g}", share])
             caption = "Where the ends are reached"
-            if len(self.importance) > _SHOWN_RANGES:
-                caption += f"; the first {_SHOWN_RANGES} of {len(self.importance)} ranges"
+            if len(lower) > _SHOWN_RANGES:
+                caption += f"; the first {_SHOWN_RANGES} of {len(lower)} ranges"
             note = "The last column is the share of the width that would go if that range shrank to its middle."
             grids.append(Grid(["range", "at the lower end", "at the upper end", "importance"], rows, caption, note))
         return [*grids, Grid([], [[f"{step}. {line}"] for step, line in enumerate(self.checks, 1)], "Checks")]

@@ -54,7 +54,14 @@ _OPTIMISTIC_SHARE = 0.7  # of the chosen runs of an end, at most
 _SEEDS = 16  # runs whose values of the intervals a search also tries
 SETTLED_SHARE = 1e-3  # of the spread of the runs: without random inputs, the error at which a search ends
 _WRONG_DIRECTION = 0.03  # in standard deviations of the margin: by how much a point must pass the end to refute one
+_NOTABLE_LEAD = 0.1  # in the same unit: about a factor of 1.5 on a small probability
 _TESTED_SHARES = np.linspace(0, 1, 11)  # of a range, at which its direction is tested
+
+
+IN_DOUBT = (
+    "the kriging that found the two extreme laws does not follow this model closely. The true extremes may lie "
+    "elsewhere, and the range be too short. Give directions= for the inputs that have one, or narrow the ranges."
+)
 
 
 class RangeEnd(NamedTuple):
@@ -123,7 +130,8 @@ class EndSearch:
     """The search for one end: the law under which the event is likeliest if `side` is 1, and rarest if it is -1.
 
     With a `tail`, the threshold moves so that the event keeps that probability, by `shift` in the kriging's units.
-    `corner` has the coordinates that the directions settle, and NaN for the others.
+    `corner` has the coordinates that the directions settle, and NaN for the others. It `is_in_doubt` if its runs ended
+    while the error of the kriging still allowed a clearly more extreme law.
     """
 
     def __init__(
@@ -136,6 +144,7 @@ class EndSearch:
         self.is_free = np.isnan(corner)
         self.shift = 0.0
         self.chosen_runs = 0
+        self.is_in_doubt = False
         self.side = side
         self._kriged = learning.kriged
         limit_state = learning.limit_state
@@ -234,6 +243,7 @@ class EndSearch:
         constant, per_input = _CHOSEN_RUNS
         start = limit_state.calls
         most = min(constant + per_input * limit_state.dimension, limit_state.remaining - kept_runs - self._check_runs)
+        rival = None
         # First the law that may be the most extreme, and then, once that is well known, the one that is.
         for optimism in (_OPTIMISM, 0.0) if self.is_free.any() else (0.0,):
             is_global = True
@@ -247,7 +257,12 @@ class EndSearch:
                 if limit_state.calls == calls and (is_global or not optimism):
                     break
                 is_global = limit_state.calls == calls
+            if optimism and not self._is_known(pool):
+                rival = self.point
         self.chosen_runs += limit_state.calls - start
+        if rival is not None:
+            lead = self._objective(pool, 0.0)(self.point) - self._objective(pool, _OPTIMISM)(rival)
+            self.is_in_doubt = lead > _NOTABLE_LEAD
         return pool
 
     def _is_known(self, pool: CandidatePool) -> bool:

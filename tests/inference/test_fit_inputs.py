@@ -237,9 +237,10 @@ def test_short_rows_and_dashes_are_empty_cells_and_columns_that_are_left_out_are
     with pytest.warns(uq.UQWarning, match="'Re' is left out"):
         fit = uq.fit_inputs(tmp_path / "tests.csv", families=["weibull"])
     assert (fit.counts, "Specimen only numbers" in fit.answer()) == ({"life": 20, "flow": 12}, True)
-    (tmp_path / "tests.csv").write_text("life\n1.5\n>1e7\n")
-    with pytest.raises(uq.InputError, match="row 3.*For a censored value"):
-        uq.fit_inputs(tmp_path / "tests.csv")
+    for cell in (">1e7", "inf"):
+        (tmp_path / "tests.csv").write_text(f"life,flow\n1.5,\n{cell},2\n")
+        with pytest.raises(uq.InputError, match="'life'.*For a censored value"):
+            uq.fit_inputs(tmp_path / "tests.csv")
 
 
 def test_counts_are_told_from_measurements():

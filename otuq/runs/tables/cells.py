@@ -123,6 +123,12 @@ class Notation:
             return _YES_OR_NO[word]
         raise CellError("is not a number.")
 
+    def read_measured(self, cell: Cell) -> float:
+        """As `read`, where a dash is an empty cell. Infinity is kept: it may stand for a specimen that never broke."""
+        if isinstance(cell, str) and cell.casefold().lstrip("+-") in ("inf", "infinity", "∞"):
+            return math.inf
+        return math.nan if cell in BLANKS else self.read(cell)
+
     def read_sparse(self, cell: Cell) -> float:
         """As `read`, where an empty cell stands for a default: #N/A is then an error, and infinity is kept."""
         if not isinstance(cell, str) or cell.casefold().lstrip("+-") in ("inf", "infinity"):

@@ -17,7 +17,6 @@ from otuq._base.formatting import series_of
 from otuq._base.limits import TABLE_COLUMNS
 from otuq._base.validation import Array, listed, shown
 from otuq.runs.tables.cells import (
-    BLANKS,
     NO_UNIT,
     Cell,
     CellError,
@@ -230,7 +229,7 @@ class Table(ABC):
 
     def _cell_reader(self, notation: Notation) -> Callable[[Cell], float]:
         if self._options.of_measurements:
-            return lambda cell: math.nan if cell in BLANKS else notation.read(cell)
+            return notation.read_measured
         return notation.read_sparse if self._options.has_labels else notation.read
 
     def _cell_message(self, row: Row, column: int, error: CellError, may_be_missing: bool) -> str:
