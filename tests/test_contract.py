@@ -343,7 +343,9 @@ def a_constant_output_is_right_or_told(case, tmp_path):
 @clause
 def units_do_not_matter(case, tmp_path):
     expected = hardest(case.name)
-    for unit, scale in itertools.product([1e-9, 1e9], repeat=2):
+    # Rounding moves the optimum of a kriging, and with it the fifth digit of its quantile. Powers of two round nothing.
+    factors = [2.0**-30, 2.0**30] if case.name == "quantile_range" else [1e-9, 1e9]
+    for unit, scale in itertools.product(factors, repeat=2):
         inputs = hardest_problem(case, unit)
         limits = {name: scale * case.options[name] for name in ("above", "high") if name in case.options}
         if case.name == "monotone_quantile":

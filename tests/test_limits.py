@@ -10,7 +10,9 @@ from contract_cases import CASES, margin, problem
 import otuq as uq
 
 # These only cap the work, or choose among few values.
-_CAPS = {"batch", "wilks.study budget", "failure_probability budget", "chaos.sobol order"}
+_CAPS = {"batch", "chaos.sobol order"} | {
+    f"{name} budget" for name in ("wilks.study", "failure_probability", "probability_range", "quantile_range")
+}
 COUNTS = [
     (name, option)
     for name, case in CASES.items()

@@ -146,8 +146,12 @@ class WeighedFamilies:
         """The law of the next value."""
         if self.passing or self.is_named:
             return PredictiveLaw(self.posterior)
-        # The ends of a bounded family that does not fit are no evidence of bounds.
-        unbounded = [each for name, each in self.integrals.items() if CANDIDATES[name].support != "bounded"]
+        # The ends of a bounded family that does not fit are no evidence of bounds. A GEV or a GPD may be bounded too.
+        unbounded = [
+            each
+            for name, each in self.integrals.items()
+            if CANDIDATES[name].support != "bounded" and name not in EXTREME_VALUE_FAMILIES
+        ]
         return PredictiveLaw(average(unbounded, self.posterior.measurements), follows_values=True)
 
     def single_fit(self, name: str) -> Distribution:

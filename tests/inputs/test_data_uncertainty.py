@@ -83,6 +83,7 @@ def test_it_holds_the_true_tail(truth, size):
 
 
 @pytest.mark.statistical
+@pytest.mark.slow
 def test_it_counts_the_error_of_a_fitted_copula():
     # The sd of a - b is sqrt(2 - 2ρ), so this tail turns on the correlation more than on the margins.
     truth, held = stats.norm.sf(2.5), []

@@ -196,6 +196,12 @@ def test_where_no_family_fits_the_law_follows_the_values():
     assert law.support() == (-math.inf, math.inf)
 
 
+def test_two_populations_get_no_upper_bound_from_a_gev():
+    values = np.random.default_rng(0).normal(np.repeat([9.9, 10.1], 100), 0.02)
+    with pytest.warns(uq.UQWarning, match="no family fits"):
+        assert fitted(values).sf(10.18) > stats.norm.sf(4) / 2
+
+
 def test_few_values_warn_only_of_a_single_fit():
     values = [1.2, 2.3, 1.9, 2.8, 1.6]
     assert np.std(values, ddof=1) < fitted(values).std() < 3 * np.std(values, ddof=1)
