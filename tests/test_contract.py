@@ -360,7 +360,7 @@ def units_do_not_matter(case, tmp_path):
 # The quick tier calls each workflow for one clause.
 IN_THE_QUICK_TIER = its_result_is_frozen_and_prints_plots_and_pickles
 PAIRS = [
-    pytest.param(name, each, marks=() if each is IN_THE_QUICK_TIER else pytest.mark.integration)
+    pytest.param(name, each, marks=() if each is IN_THE_QUICK_TIER else (pytest.mark.integration, pytest.mark.grid))
     for name, case in CASES.items()
     for each in ([*CLAUSES, its_budget_is_never_passed] if case.takes("budget") else CLAUSES)
 ]

@@ -10,6 +10,7 @@ from cases import ROOT
 pytestmark = pytest.mark.integration
 
 NOTEBOOKS = sorted((ROOT / "notebooks" / "courses").glob("*.ipynb"))
+LONGEST = ("baccou", "bect", "dubreuil", "moutoussamy")
 NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?")
 SECTION = re.compile(r"\[\w+\]\(\.\./notebooks/courses/(\w+)\.ipynb\), (.+)")
 
@@ -18,7 +19,7 @@ refresh = SimpleNamespace(**runpy.run_path(str(ROOT / "notebooks" / "refresh.py"
 
 @pytest.mark.parametrize(
     "path",
-    [pytest.param(path, marks=[pytest.mark.slow] * path.stem.startswith("moutoussamy")) for path in NOTEBOOKS],
+    [pytest.param(path, marks=[pytest.mark.slow] * path.stem.startswith(LONGEST)) for path in NOTEBOOKS],
     ids=lambda path: path.stem,
 )
 def test_a_notebook_runs_cleanly_and_is_stored_with_its_outputs(path, tmp_path):
