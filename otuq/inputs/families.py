@@ -40,7 +40,7 @@ LEAST_KEPT_PROBABILITY = 1e-9
 
 # The most values of `integers`, since OpenTURNS lists them all.
 _MOST_INTEGERS = 100_000
-# The shapes among which a Weibull law of given moments is sought. Their coefficients of variation span 1e14 to 1e-6.
+# The shapes that a Weibull law of given moments may have. Their coefficients of variation span 1e14 to 1e-6.
 _WEIBULL_SHAPES = (0.02, 1e6)
 
 # Every function that is a `named_law`, by its name.
@@ -514,23 +514,13 @@ def weibull(
     """
     sd = stated_sd(mean, sd, cov)
     if not _uses_first_pair({"shape": shape, "scale": scale}, {"mean": mean, "sd": sd}):
-        shape = _weibull_shape(positive("sd", sd) / _excess(mean, shift))
-        scale = _excess(mean, shift) / math.gamma(1 + 1 / shape)
+        spread = positive("sd", sd) / _excess(mean, shift)
+        unit_scale, shape, _ = ot.WeibullMinMuSigma(1, spread, 0).evaluate()
+        if not _WEIBULL_SHAPES[0] < shape < _WEIBULL_SHAPES[1]:
+            raise InputError(f"a coefficient of variation of {spread:g} is out of this family's reach.")
+        scale = unit_scale * _excess(mean, shift)
     law = ot.WeibullMin(positive("scale", scale), positive("shape", shape), finite("shift", shift))
     return truncated(law, low, high)
-
-
-def _weibull_shape(cov: float) -> float:
-    from scipy.optimize import brentq
-
-    def gap(log_shape: float) -> float:
-        power = math.exp(-log_shape)
-        return math.lgamma(1 + 2 * power) - 2 * math.lgamma(1 + power) - math.log1p(cov**2)
-
-    low, high = np.log(_WEIBULL_SHAPES)
-    if not gap(high) < 0 < gap(low):
-        raise InputError(f"a coefficient of variation of {cov:g} is out of this family's reach.")
-    return math.exp(brentq(gap, low, high, xtol=1e-14))
 
 
 @named_law
