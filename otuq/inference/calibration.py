@@ -194,11 +194,9 @@ class _DirectCode:
         raise ModelError(f"no run finished: {runner.warnings[0]}")
 
     def _outputs(self, u: Array) -> Array:
-        count = len(self._table.conditions)
-        values = np.repeat(self._table.space.from_standard(u), count, axis=0)
         with usual_threads():
-            y = self._runner.run(self._table.run_rows(values, np.tile(np.arange(count), len(u))))
-        return y.reshape(len(u), count, -1)
+            y = self._runner.run(self._table.rows_at(u))
+        return y.reshape(len(u), len(self._table.conditions), -1)
 
     def predicted(self, u: Array) -> Array:
         """The observed values as the model gives them, at points of the prior's standard space."""

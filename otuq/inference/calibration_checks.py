@@ -10,7 +10,7 @@ from scipy import special
 
 from otuq._base.formatting import counted, number
 from otuq._base.validation import Array, shown
-from otuq.inference.observations import TIME, ExperimentTable, ObservedValues
+from otuq.inference.observations import ExperimentTable, ObservedValues
 from otuq.inference.posterior_sampler import LogLikelihood
 
 # Each is a choice, not tuned.
@@ -52,9 +52,9 @@ def misfit_notes(table: ExperimentTable, observed: ObservedValues, u: Array, pre
     notes = []
     for index in np.flatnonzero(observed.is_estimated).tolist():
         own = observed.output == index
-        axes = dict(zip(table.condition_names, table.conditions[observed.experiment[own]].T, strict=True))
+        axes = {name: values[own] for name, values in observed.axes(table).items()}
         is_exact = np.abs(residuals[own]).max() < _EXACT_FIT * np.abs(observed.values[own]).max()
-        if not is_exact and (pattern := _pattern(residuals[own], axes | {TIME: observed.time[own]})):
+        if not is_exact and (pattern := _pattern(residuals[own], axes)):
             notes.append(
                 f"{start}: the residuals of {shown(observed.names[index])} {pattern}, so its estimated noise holds an "
                 f"error of the model. {end} Check the model and the ranges of the priors."

@@ -12,17 +12,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from otuq._base.errors import ModelError
 from otuq._base.threads import usual_threads
 from otuq._base.validation import Array, Indices
 from otuq.inference.observations import ExperimentTable, ObservedValues
 from otuq.inference.posterior_sampler import tempered
-from otuq.inputs.designs import level_blocks
 from otuq.inputs.normal_mixture import NormalMixture
 from otuq.models.runner import Runner
-from otuq.reliability.active_learning import whole_batches
+from otuq.reliability.active_learning import normal_hypercube, whole_batches
 from otuq.runs.outputs import standardised
 from otuq.surrogates.components import components
 from otuq.surrogates.gaussian_process import (
@@ -77,8 +75,8 @@ class CodeKriging:
         self._inflation = 1.0
         constant, per_input = _FIRST_RUNS
         size = min(whole_batches(constant + per_input * len(self._columns)), int(_FIRST_SHARE * budget))
-        levels = np.vstack([*level_blocks("lhs", max(size, least_budget(table) // 2), len(table.parameters), [], seed)])
-        values = table.space.from_standard(_WIDENING * special.ndtri(levels))
+        design = normal_hypercube(max(size, least_budget(table) // 2), len(table.parameters), seed)
+        values = table.space.from_standard(_WIDENING * design)
         experiments = np.linspace(0, len(table.conditions), len(values), endpoint=False).astype(np.intp)
         rows = table.run_rows(values, experiments)
         self._first_runs = len(rows)
@@ -187,10 +185,7 @@ class CodeKriging:
         return mean, sd
 
     def _sites(self, u: Array) -> Array:
-        """Each point under each experiment."""
-        count = len(self._table.conditions)
-        values = np.repeat(self._table.space.from_standard(u), count, axis=0)
-        return self._table.run_rows(values, np.tile(np.arange(count), len(u)))[:, self._columns]
+        return self._table.rows_at(u)[:, self._columns]
 
     def _by_observation(self, y: Array, points: int) -> Array:
         return self.observed.predicted(y.reshape(*y.shape[:-2], points, len(self._table.conditions), y.shape[-1]))

@@ -13,7 +13,7 @@ from otuq._base import plotting
 from otuq._base.formatting import Grid, counted, interval, near, number, percent, unit_suffix, with_unit
 from otuq._base.result import Result
 from otuq._base.validation import Array, name_list, one_of
-from otuq.inference.observations import TIME, ExperimentTable, ObservedValues
+from otuq.inference.observations import ExperimentTable, ObservedValues
 from otuq.inputs.inputs import Inputs
 from otuq.runs.runs import Runs
 
@@ -47,13 +47,10 @@ class ObservedSeries(NamedTuple):
         """By output."""
         predicted = predicted[np.isfinite(predicted).all(axis=1)]
         band, noise = np.quantile(predicted, [0.5, *levels], axis=0), observed.noise_at(predicted)
-        axes = dict(zip(table.condition_names, table.conditions[observed.experiment].T, strict=True))
         found = {}
         for index, name in enumerate(observed.names):
             own = observed.output == index
-            varying = [
-                (key, each[own]) for key, each in (axes | {TIME: observed.time}).items() if np.ptp(each[own]) > 0
-            ]
+            varying = [(key, each[own]) for key, each in observed.axes(table).items() if np.ptp(each[own]) > 0]
             axis, positions = varying[0] if len(varying) == 1 else (None, None)
             found[name] = cls(observed.values[own], noise[own], band[:, own], axis, positions)
         return found

@@ -22,7 +22,7 @@ from scipy import special
 from otuq._base.errors import InputError
 from otuq._base.openturns_bridge import OPENTURNS_ERRORS, as_sample, quiet_log
 from otuq._base.validation import Array, listed, shown
-from otuq.inputs.copulas import Copula, GaussianCopula, StudentCopula, split_copula
+from otuq.inputs.copulas import Copula, GaussianCopula, StudentCopula, correlation_matrix, split_copula
 from otuq.inputs.dependence import Group
 
 # Clayton's copula ties the lower tails, Gumbel's the upper ones, and Student's both.
@@ -188,10 +188,7 @@ def _correlations(taus: Array) -> Array:
     OpenTURNS' two factories invert tau likewise, but take no empty cell, and fail where the matrix is not definite.
     """
     values, vectors = np.linalg.eigh(np.sin(np.pi / 2 * taus))
-    matrix = (vectors * np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T
-    matrix /= np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
-    np.fill_diagonal(matrix, 1)
-    return np.asarray((matrix + matrix.T) / 2)
+    return correlation_matrix((vectors * np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T)
 
 
 def _candidates(table: Array, taus: Array, asked: str) -> dict[str, Copula]:

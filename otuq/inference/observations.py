@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -94,6 +95,12 @@ class ExperimentTable:
         by_name = {name: np.full(len(values), value) for name, value in self.inputs.constants.items()} | by_name
         return np.column_stack([by_name[name] for name in self.inputs.names])
 
+    def rows_at(self, u: Array) -> Array:
+        """Those of each point of the prior's standard space under each experiment."""
+        count = len(self.conditions)
+        values = np.repeat(self.space.from_standard(u), count, axis=0)
+        return self.run_rows(values, np.tile(np.arange(count), len(u)))
+
 
 def _checked_noise(noise: Noise) -> dict[str | None, float | str | None]:
     """By output, or under None for all."""
@@ -176,12 +183,12 @@ class ObservedValues:
                     f"{counted(parameters, 'parameter')}: that takes {parameters + 2}. Give its sd as noise=."
                 )
 
-    @property
+    @cached_property
     def counts(self) -> Indices:
         """The number of values of each output."""
         return np.bincount(self.output, minlength=len(self.names))
 
-    @property
+    @cached_property
     def is_estimated(self) -> Any:
         """For each output, whether its noise is to be estimated."""
         return np.bincount(self.output, np.isnan(self.sd), len(self.names)) > 0
@@ -191,6 +198,10 @@ class ObservedValues:
         """The other column of the interpolation."""
         return self.column + (self.share > 0)
 
+    def axes(self, table: ExperimentTable) -> dict[str, Array]:
+        """Each condition, and the time, at each value."""
+        return dict(zip(table.condition_names, table.conditions[self.experiment].T, strict=True)) | {TIME: self.time}
+
     def predicted(self, y: Array) -> Array:
         """The observed values as the model gives them, from outputs whose last axes are experiments and columns."""
         first, second = (y[..., self.experiment, column] for column in (self.column, self.next_column))
@@ -198,14 +209,14 @@ class ObservedValues:
 
     def squares(self, predicted: Array) -> Array:
         """For each row and each output, the sum of the squared residuals, in units of their noise if that is given."""
-        floor = np.where(np.isnan(self.sd), _LEAST_NOISE * self._sizes(), 0)
         with np.errstate(over="ignore"):
-            terms = ((predicted - self.values) / np.nan_to_num(self.sd, nan=1.0)) ** 2 + floor**2
+            terms = ((predicted - self.values) / np.nan_to_num(self.sd, nan=1.0)) ** 2 + self._noise_floor**2
             return np.column_stack([terms[:, self.output == each].sum(axis=1) for each in range(len(self.names))])
 
-    def _sizes(self) -> Array:
+    @cached_property
+    def _noise_floor(self) -> Array:
         sizes = np.bincount(self.output, np.abs(self.values)) / self.counts
-        return np.asarray(np.where(sizes > 0, sizes, 1.0)[self.output])
+        return np.where(np.isnan(self.sd), _LEAST_NOISE * np.where(sizes > 0, sizes, 1.0)[self.output], 0)
 
     def log_likelihood(self, predicted: Array) -> Array:
         """Under independent normal errors. An unknown noise is integrated out, under Jeffreys' prior."""
@@ -258,9 +269,8 @@ def _positions(
     values, rows = table.columns[name], np.arange(table.rows)
     if member.times is None or source != member.name:
         if len(values) != table.rows and not table.condition_names and values.ndim == 1:
-            rows = np.arange(
-                len(values)
-            )  # with no conditions, the outputs may have been measured a different number of times
+            # With no conditions, the outputs may have been measured a different number of times.
+            rows = np.arange(len(values))
         elif values.shape != (table.rows,):
             raise InputError(
                 f"column {shown(name)} has the shape {values.shape}, and the table {counted(table.rows, 'row')}."

@@ -32,6 +32,7 @@ from otuq.inference.range_search import (
     learn_envelope,
     member_limit_state,
     refuted_notes,
+    runs_kept,
 )
 from otuq.inputs.distribution import both_tails
 from otuq.inputs.inputs import Inputs
@@ -177,9 +178,7 @@ def _by_kriging(learning: ActiveLearning, box: ParameterBox, corner: Array, cov:
     searches, notes = learn_ends(learning, box, corner)
     found = _Findings(notes=notes)
     for search, name in zip(searches, ("upper", "lower"), strict=False):
-        # The second end keeps its share of a small budget.
-        kept_runs = min(learning.options.reserve, limit_state.remaining) // 2 if search is not searches[-1] else 0
-        _add_end(found, search, name, cov, kept_runs)
+        _add_end(found, search, name, cov, runs_kept(search, searches))
     if found.ends[-1].value > _THE_RULE and not box.is_deterministic:
         found.notes.append("the event is all but certain. To know how far it is from that, ask for the opposite one.")
     if not limit_state.has_shown_event:

@@ -28,9 +28,11 @@ from otuq.inference.range_search import (
     RangeEnd,
     checked_budget,
     envelope_learning,
+    every_nth,
     importance_of,
     learn_ends,
     learn_envelope,
+    runs_kept,
     shifted,
 )
 from otuq.inputs.data_uncertainty import fitted_laws, quantile_intervals
@@ -129,8 +131,7 @@ def quantile_range(
         ends = []
         names = ("upper", "lower") if side.is_above else ("lower", "upper")
         for search, name in zip(searches, names, strict=False):
-            kept_runs = min(learning.options.reserve, limit_state.remaining) // 2 if search is not searches[-1] else 0
-            ends.append(_end(search, name, cov, kept_runs, notes))
+            ends.append(_end(search, name, cov, runs_kept(search, searches), notes))
         is_fitted = learning.kriged.is_fitted
         if not is_fitted:
             notes.append(
@@ -209,7 +210,7 @@ def _end(search: EndSearch, name: str, cov: float, kept_runs: int, notes: list[s
         notes.append(IN_DOUBT)
     of_data = None
     if fitted_laws(box.inputs):
-        kept = slice(None, None, max(len(pool.points) // _REWEIGHTED_DRAWS, 1))
+        kept = every_nth(pool, _REWEIGHTED_DRAWS)
         margins = (pool.prediction.mean + pool.noise)[kept] + step
         rows, confidence = search.rows(pool.points[kept]), learning.options.confidence
         ends = quantile_intervals(

@@ -14,7 +14,7 @@ from otuq._base.formatting import MISSING, Grid, counted, interval, near, number
 from otuq._base.result import Result
 from otuq._base.validation import Array, one_of
 from otuq.inference.parameter_box import ParameterBox
-from otuq.inference.range_search import EndSearch, RangeEnd, lower_quantile
+from otuq.inference.range_search import EndSearch, RangeEnd, every_nth, lower_quantile
 from otuq.inputs.inputs import Inputs
 from otuq.reliability.limit_state import LimitState
 from otuq.runs.runs import Runs
@@ -197,7 +197,7 @@ def probability_box(searches: Sequence[EndSearch], rarest: float) -> Probability
     box, learning = searches[0].box, searches[0].learning
     limit_state, kriged = learning.limit_state, learning.kriged
     pools = [search.pool() for search in searches]
-    kept = slice(None, None, max(len(pools[0].points) // _BOX_DRAWS, 1))
+    kept = every_nth(pools[0], _BOX_DRAWS)
     points, weights, noise = (
         np.concatenate([getattr(pool, key)[kept] for pool in pools]) for key in ("points", "weights", "noise")
     )
@@ -219,7 +219,7 @@ def range_result(
     limit_state: LimitState, box: ParameterBox, ends: Sequence[RangeEnd], notes: list[str], **fields: Any
 ) -> Range:
     """The result that has these ends, of which there is one if no input is imprecise."""
-    lower, *_, upper = sorted([ends[0], ends[-1]], key=lambda end: end.value)
+    lower, upper = sorted([ends[0], ends[-1]], key=lambda end: end.value)
     of_data = [value for end in ends for value in end.data_interval or ()]
     runner = limit_state.runner
     return Range(

@@ -120,6 +120,11 @@ def member_limit_state(
     return LimitState(limit_state.runner, own, limit_state.calls + limit_state.remaining)
 
 
+def every_nth(pool: CandidatePool, least: int) -> slice:
+    """Evenly spaced draws of a pool: `least` of them or more, if it has so many."""
+    return slice(None, None, max(len(pool.points) // least, 1))
+
+
 def lower_quantile(values: Array, weights: Array, tails: Array | float) -> Array:
     """From importance `weights`, whose mean is about 1."""
     order = np.argsort(values)
@@ -193,7 +198,7 @@ class EndSearch:
 
     def _objective(self, pool: CandidatePool, optimism: float) -> Callable[[Array], float]:
         """What is least at this end, as a function of the point, in about standard deviations of the margin."""
-        kept = slice(None, None, max(len(pool.points) // _COMPARED_DRAWS, 1))
+        kept = every_nth(pool, _COMPARED_DRAWS)
         rows, weights, noise = self.box.rows_of(pool.points[kept]), pool.weights[kept], pool.noise[kept]
         probability = self.tail or pool.estimate().estimate.probability
         # The quantile is taken from the nearer end, where the weights are the more precise.
@@ -364,6 +369,12 @@ def learn_ends(
     for end in ends:
         end.is_free[refuted] = True
     return ends[: 1 + bool(box.axes)], refuted_notes(box, refuted)
+
+
+def runs_kept(search: EndSearch, searches: list[EndSearch]) -> int:
+    """What this search must leave, so that the second end keeps its share of a small budget."""
+    learning = search.learning
+    return 0 if search is searches[-1] else min(learning.options.reserve, learning.limit_state.remaining) // 2
 
 
 def refuted_notes(box: ParameterBox, axes: list[int]) -> list[str]:

@@ -49,6 +49,14 @@ def normal_levels(z: Array) -> Levels:
     return special.ndtr(z), special.ndtr(-z)
 
 
+def correlation_matrix(covariance: Array) -> Array:
+    """That of a covariance matrix, exactly symmetric and with ones on its diagonal."""
+    sds = np.sqrt(covariance.diagonal())
+    matrix = covariance / np.outer(sds, sds)
+    np.fill_diagonal(matrix, 1)
+    return np.asarray((matrix + matrix.T) / 2)
+
+
 class Copula(ABC):
     """The dependence within one group of inputs."""
 

@@ -7,6 +7,7 @@ a fit does not grow with their number. A censored value is a class with no end o
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -124,26 +125,27 @@ class Measurements:
 
     def empirical_cdf(self) -> tuple[Array, Array]:
         """The boundaries between the classes, and the share of the values under each."""
-        return (self.upper[:-1] + self.lower[1:]) / 2, self._levels()[1:-1]
+        return (self.upper[:-1] + self.lower[1:]) / 2, self._levels[1:-1]
 
     def plotting_positions(self) -> tuple[Array, Array]:
         """The middle of each class, and the share of the values under it."""
-        levels = self._levels()
+        levels = self._levels
         return (self.lower + self.upper) / 2, (levels[:-1] + levels[1:]) / 2
 
     def observed_classes(self) -> tuple[Array, Array, Array]:
         """The middle of each class, its count, and its share of all the values, the censored ones included."""
-        return (self.lower + self.upper) / 2, self.counts, np.diff(self._levels())
+        return (self.lower + self.upper) / 2, self.counts, np.diff(self._levels)
 
     def effective_sizes(self) -> Array:
         """How many values the `empirical_cdf` is worth at each boundary: fewer past those that are censored."""
-        levels = self._levels()
+        levels = self._levels
         inner, terms = levels[1:-1], np.diff(levels) ** 2 / self.counts
         below = levels[0] / self.size + np.cumsum(terms)[:-1]
         above = (1 - levels[-1]) / self.size + np.cumsum(terms[::-1])[::-1][1:]
         variances = below * (1 - inner) ** 2 + above * inner**2
         return np.asarray(np.minimum(inner * (1 - inner) / variances, self.counts.sum()))
 
+    @cached_property
     def _levels(self) -> Array:
         """The share of the values under each class, and then under the end of the last.
 

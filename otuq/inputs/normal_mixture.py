@@ -16,7 +16,7 @@ import openturns as ot
 from scipy import special
 
 from otuq._base.validation import Array, Indices
-from otuq.inputs.copulas import SMALLEST_LEVEL, Copula, GaussianCopula, Levels
+from otuq.inputs.copulas import SMALLEST_LEVEL, Copula, GaussianCopula, Levels, correlation_matrix
 from otuq.inputs.distribution import normal_score
 from otuq.inputs.quantile_table import TabulatedLaw
 
@@ -118,12 +118,7 @@ class NormalMixture:
 
     def copula(self) -> Copula:
         """With one component, that is a normal copula."""
-        if len(self.weights) > 1:
-            return MixtureCopula(self)
-        sds = np.sqrt(self.covariances[0].diagonal())
-        matrix = self.covariances[0] / np.outer(sds, sds)
-        np.fill_diagonal(matrix, 1)
-        return GaussianCopula((matrix + matrix.T) / 2)
+        return MixtureCopula(self) if len(self.weights) > 1 else GaussianCopula(correlation_matrix(self.covariances[0]))
 
 
 class MixtureCopula(Copula):

@@ -167,8 +167,9 @@ class _Counts:
         margins = self._margins(y)
         failed = np.isnan(y[:, 0])
         events = (margins <= 0) | (failed & self.is_worst)[:, None]
-        self.failing_sum += x[events[:, 0]].sum(axis=0)
-        self.first_failures = np.vstack([self.first_failures, x[events[:, 0]]])[:MOST_FAILURES]
+        failures = x[events[:, 0]]
+        self.failing_sum += failures.sum(axis=0)
+        self.first_failures = np.vstack([self.first_failures, failures[: MOST_FAILURES - len(self.first_failures)]])
         self._with_system += events[events[:, 0]].sum(axis=0)
         for column, tally in enumerate(self.tallies):
             tally.add(events[:, column], skipped=failed & (not self.is_worst))

@@ -31,6 +31,7 @@ from otuq.inputs.family_table import FAMILIES, StandardForm
 from otuq.inputs.fitting import FEWEST_VALUES, fit
 from otuq.inputs.imprecise import USE_A_RANGE
 from otuq.inputs.knowledge import from_knowledge
+from otuq.inputs.posterior import EXTREME_VALUE_FAMILIES
 from otuq.runs.tables.reading import read_table
 from otuq.tolerancing.table import AN_OBJECT, Sheet, is_blank, is_path, numbers_in_cell
 
@@ -62,7 +63,7 @@ _COMPARED_LEVELS = [0.001, 0.1, 0.37, 0.5, 0.8, 0.999]
 _MEASURED = "measured"
 # A table has no columns for the laws of extremes, which no dimension follows.
 _CONSTRUCTORS: dict[str, Callable[..., Any]] = {
-    name: construct for name, construct in CONSTRUCTORS.items() if name not in ("gev", "gpd")
+    name: construct for name, construct in CONSTRUCTORS.items() if name not in EXTREME_VALUE_FAMILIES
 } | {"from_knowledge": from_knowledge, "fit": fit}
 # The columns that each kind of row reads, besides those of every row. A row with no law, "", is a sub-assembly.
 _TAKES = {name: list(inspect.signature(construct).parameters) for name, construct in _CONSTRUCTORS.items()}
@@ -273,7 +274,7 @@ def _law_codes(sheet: Sheet) -> tuple[list[str], Indices]:
         name = _SYNONYMS.get(name, name)
         if name not in _TAKES:
             advice = suggestion(name, [*_CONSTRUCTORS, "constant"])
-            if name in ("gev", "gpd"):
+            if name in EXTREME_VALUE_FAMILIES:
                 advice = "A table has no columns for it. In Python, put the law itself in the cell."
             if name == "interval":
                 advice = f"A stack needs a law for each part. {USE_A_RANGE}"
